@@ -1,0 +1,32 @@
+"""Keeping ranks in step when only some of them see an error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+@contextmanager
+def shared_failure(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block itself must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(failure, root=first)
+        raise failure if failure is not None and comm.rank == first else shared
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0, and give its value or its error to all ranks."""
+    with shared_failure(comm):
+        value = task() if comm.rank == 0 else None
+    return comm.bcast(value, root=0)
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether `condition` holds on some rank."""
+    return comm.allreduce(bool(condition), op=MPI.LOR)
