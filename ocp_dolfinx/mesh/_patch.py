@@ -1,0 +1,135 @@
+"""One rank's share of a simplex mesh as plain arrays, and its conversion to a DOLFINx mesh.
+
+DOLFINx's `create_mesh` takes superlinear time and numbers cells by the partition. Here the cells of
+all ranks form one sequence, in which children replace their parent, and each rank holds a stretch
+of it. So neither that order nor the order of a cell's vertices depends on the number of ranks.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import cpp
+
+from ocp_dolfinx.mesh._exchange import Meeting, Route, group_rows, offset
+
+SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+@cache
+def reference_entities(cell: str, dim: int) -> np.ndarray:
+    """The local vertices of each entity of dimension `dim` of a cell, in DOLFINx's order."""
+    return np.array(basix.topology(basix.CellType[cell])[dim])
+
+
+def edge_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """One integer for each unordered pair of local vertices."""
+    keys = np.minimum(first, second).astype(np.int64)
+    keys <<= 32
+    keys |= np.maximum(first, second)
+    return keys
+
+
+def edge_ends(keys: np.ndarray) -> np.ndarray:
+    return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1, dtype=np.int32)
+
+
+@dataclass(frozen=True)
+class Patch:
+    x: np.ndarray  # (vertices, geometric dimension)
+    cells: np.ndarray  # (cells, dim + 1) local vertices
+    labels: np.ndarray  # (cells, dim + 2): the label of each facet, then the cell's; see `Parts`
+    names: np.ndarray  # a number for each vertex, the same on every rank that holds it
+    shared: np.ndarray  # False for vertices that no other rank holds
+
+    @property
+    def dim(self) -> int:
+        return self.cells.shape[1] - 1
+
+    def entities(self, dim: int) -> np.ndarray:
+        return reference_entities(SIMPLICES[self.dim], dim)
+
+    def meet_on_edges(self, comm: MPI.Comm, ends: np.ndarray) -> Meeting:
+        return Meeting(comm, np.sort(self.names[ends], axis=1))
+
+    def with_midpoints(self, comm: MPI.Comm, ends: np.ndarray) -> "Patch":
+        """Append a vertex for each edge in `ends`. Every rank that holds such an edge must name it."""
+        first = comm.allreduce(int(self.names.max(initial=-1)), op=MPI.MAX) + 1 + offset(comm, len(ends))
+        names = np.arange(first, first + len(ends))
+        shared = self.shared[ends[:, 0]] & self.shared[ends[:, 1]]
+        names[shared] = self.meet_on_edges(comm, ends[shared]).reduce(np.minimum, names[shared])
+        middle = 0.5 * (self.x.take(ends[:, 0], axis=0) + self.x.take(ends[:, 1], axis=0))
+        return replace(
+            self,
+            x=np.concatenate([self.x, middle]),
+            names=np.concatenate([self.names, names]),
+            shared=np.concatenate([self.shared, shared]),
+        )
+
+
+def balanced(comm: MPI.Comm, patch: Patch) -> tuple[Patch, Route]:
+    """Give each rank an equal stretch of the cells. The route moves other cell data along."""
+    count = len(patch.cells)
+    route = Route(comm, (offset(comm, count) + np.arange(count)) * comm.size // comm.allreduce(count))
+    if comm.size == 1:
+        return patch, route
+    names = route.send(patch.names[patch.cells]).reshape(-1, 1)
+    order, starts, group = group_rows(names)
+    first = order[starts]
+    x = route.send(patch.x[patch.cells]).reshape(-1, patch.x.shape[1])[first]
+    cells = group.reshape(-1, patch.dim + 1)
+    return Patch(x, cells, route.send(patch.labels), names[first, 0], np.ones(len(x), bool)), route
+
+
+def numbered(comm: MPI.Comm, patch: Patch) -> tuple[Patch, cpp.common.IndexMap, np.ndarray]:
+    """Put owned vertices first, in the order of the cells, and name each by its global index.
+
+    Returns the patch, its vertex map, and the former index of each vertex. Unused vertices go.
+    """
+    flat = patch.cells.ravel()
+    seen_at = np.full(len(patch.x), -1, np.int32)
+    seen_at[flat] = np.arange(len(flat), dtype=np.int32)
+    order = flat[np.sort(seen_at[seen_at >= 0])]
+
+    candidates = order[patch.shared[order]]
+    meeting = Meeting(comm, patch.names[candidates, None])
+    rank = np.full(len(candidates), comm.rank, np.int32)
+    owners = meeting.reduce(np.minimum, rank)
+    shared, ghost = np.zeros((2, len(patch.x)), bool)
+    shared[candidates] = owners != meeting.reduce(np.maximum, rank)
+    ghost[candidates] = foreign = owners != comm.rank
+    owned = len(order) - int(foreign.sum())
+    order = np.concatenate([order[~ghost[order]], candidates[foreign]])
+
+    position = np.empty(len(patch.x), np.int32)
+    position[order] = np.arange(len(order), dtype=np.int32)
+    names = offset(comm, owned) + np.arange(len(order))
+    names[owned:] = -1
+    names[owned:] = meeting.reduce(np.maximum, names[position[candidates]])[foreign]
+    vertex_map = cpp.common.IndexMap(comm, owned, names[owned:], owners[foreign], 1202)
+    x = patch.x.take(order, axis=0)
+    return Patch(x, position[patch.cells], patch.labels, names, shared[order]), vertex_map, order
+
+
+def to_mesh(
+    comm: MPI.Comm, patch: Patch, vertex_map: cpp.common.IndexMap, x: np.ndarray
+) -> dolfinx.mesh.Mesh:
+    """The mesh of a `numbered` patch with vertices at `x`. Vertex i is geometry node i."""
+    element = basix.ufl.element("Lagrange", SIMPLICES[patch.dim], 1, shape=(x.shape[1],))
+    cell_map = cpp.common.IndexMap(comm, len(patch.cells))
+    topology = cpp.mesh.Topology(
+        dolfinx.mesh.CellType[SIMPLICES[patch.dim]],
+        vertex_map,
+        cell_map,
+        cpp.graph.AdjacencyList_int32(patch.cells),
+        np.arange(*cell_map.local_range),
+    )
+    coordinate_map = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
+    geometry = cpp.mesh.Geometry_float64(vertex_map, patch.cells, coordinate_map, x, patch.names)
+    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))

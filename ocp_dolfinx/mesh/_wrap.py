@@ -1,0 +1,67 @@
+"""Reading labels and patches off a mesh that DOLFINx made."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx.mesh._parts import Parts, label
+from ocp_dolfinx.mesh._patch import SIMPLICES, Patch
+
+
+def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The facets of each local cell. Collective when first called."""
+    topology = mesh.topology
+    topology.create_entities(topology.dim - 1)
+    width = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1)
+    return topology.connectivity(topology.dim, topology.dim - 1).array.reshape(-1, width)
+
+
+def read_tags(mesh: dolfinx.mesh.Mesh, data: Any = None) -> tuple[np.ndarray, Parts]:
+    """Labels for the boundary, and for the tags of a `MeshData` by number and by name."""
+    dim, facets = mesh.topology.dim, cell_facets(mesh)
+
+    def everywhere(found: list) -> list:
+        return [item for items in mesh.comm.allgather(found) for item in items]
+
+    def index(entity_dim: int, entities: np.ndarray) -> tuple:
+        # Ghosts learn of their tags from the owners, and the other way round.
+        flags = dolfinx.la.vector(mesh.topology.index_map(entity_dim))
+        flags.array[entities] = 1
+        flags.scatter_reverse(dolfinx.la.InsertMode.add)
+        flags.scatter_forward()
+        inside = flags.array > 0
+        return (np.flatnonzero(inside), -1) if entity_dim == dim else np.nonzero(inside[facets])
+
+    mesh.topology.create_connectivity(dim - 1, dim)
+    members = {}
+    for tags in () if data is None else (data.cell_tags, data.facet_tags):
+        for number in () if tags is None else sorted(set(everywhere(np.unique(tags.values).tolist()))):
+            members[tags.dim, str(number)] = index(tags.dim, tags.find(number))
+    for name, (entity_dim, number) in (getattr(data, "physical_groups", None) or {}).items():
+        if (entity_dim, str(number)) in members:
+            members[entity_dim, name] = members[entity_dim, str(number)]
+    members[dim - 1, ""] = index(dim - 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+    return label((len(facets), facets.shape[1] + 1), members, everywhere)
+
+
+def to_patch(mesh: dolfinx.mesh.Mesh, labels: np.ndarray) -> Patch:
+    """The owned cells, with the local vertex numbers of the mesh."""
+    topology, geometry = mesh.topology, mesh.geometry
+    if topology.cell_name() not in SIMPLICES.values():
+        raise InputError(
+            f"A mesh of {topology.cell_name()} cells can be solved on, but not refined or graded: "
+            "use triangles or tetrahedra, or supply a finer mesh."
+        )
+    if geometry.cmaps[0].degree > 1:
+        raise InputError(
+            f"A mesh with curved cells (geometry of order {geometry.cmaps[0].degree}) can be solved on, but "
+            "not refined or graded: supply a finer mesh, or one of first order."
+        )
+    owned, vertex_map = topology.index_map(topology.dim).size_local, topology.index_map(0)
+    cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)[:owned]
+    names = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    x = np.zeros((len(names), geometry.dim))
+    x[cells] = geometry.x[geometry.dofmaps[0][:owned], : geometry.dim]
+    return Patch(x, cells.copy(), labels[:owned], names, np.full(len(names), mesh.comm.size > 1))
