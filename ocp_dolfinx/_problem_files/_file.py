@@ -1,0 +1,123 @@
+"""A problem file, read and checked."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import ocp_dolfinx as ocp
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._parallel import on_root
+from ocp_dolfinx._problem_files._data import Data
+from ocp_dolfinx._problem_files._decoding import MAX_BYTES, decode, parse_toml
+from ocp_dolfinx._problem_files._document import assemble
+from ocp_dolfinx._problem_files._domains import make_domain
+from ocp_dolfinx._problem_files._examples import example_name, example_text
+from ocp_dolfinx._problem_files._finite import check_data
+from ocp_dolfinx._problem_files._forms import build_problem, new_state
+from ocp_dolfinx._problem_files._messages import about
+from ocp_dolfinx._problem_files._settings import Settings, normalise
+from ocp_dolfinx.mesh import Domain
+
+# Up to this many cells, all data are checked beforehand. On finer meshes the engine's check is cheaper.
+_SMALL = 2000
+# Words in the engine's messages, and the keys that they point to.
+_BLAMED = (
+    (("state", "bound"), "state.lower and state.upper"),
+    (("bound", "cross"), "control.lower and control.upper"),
+    (("singular",), "state.reaction, state.boundary_reaction and state.dirichlet"),
+    (("petsc_options",), "solver.petsc_options"),
+)
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """`settings` is the problem in normal form; `source` is what messages call the file."""
+
+    comm: MPI.Comm
+    name: str
+    source: str
+    description: str
+    settings: Settings
+    mesh_file: Path | None
+
+    @property
+    def solver(self) -> dict[str, Any]:
+        """Keywords for `solve`."""
+        return {key: value for key, value in self.settings["solver"].items() if key != "second_order_check"}
+
+    @property
+    def second_order_check(self) -> bool:
+        return self.settings["solver"].get("second_order_check", False)
+
+    def domain(self, level: int | None = None) -> Domain:
+        with about(self.source):
+            return make_domain(self.comm, self.settings, self.mesh_file, level)
+
+    def build(self, domain: Domain) -> "ocp.Problem":
+        with self.explained():
+            state = new_state(self.settings, domain)
+            data = Data(self.settings, domain, state)
+            topology = domain.mesh.topology
+            if domain.coarser is None or topology.index_map(topology.dim).size_global <= _SMALL:
+                check_data(data)
+            return build_problem(data, state, self.solver)
+
+    def exact(self, domain: Domain) -> dict[str, Any]:
+        """The exact solution as keywords for `errors`."""
+        if "exact" not in self.settings:
+            return {}
+        with about(self.source):
+            data = Data(self.settings, domain, new_state(self.settings, domain))
+        return {name: data[f"exact.{name}"][0].symbol for name in self.settings["exact"]}
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Name the file, and if possible the keys, in the InputErrors of the engine."""
+        with about(self.source):
+            yield
+
+
+def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[str] = ()) -> ProblemFile:
+    """Read a problem file or a packaged example, and apply overrides of the form KEY=VALUE. Collective."""
+    source = os.fspath(name_or_path)
+    with about(source):
+        return ProblemFile(comm, *on_root(comm, lambda: _read(source, overrides)))
+
+
+def _read(source: str, overrides: Sequence[str]) -> tuple[str, str, str, Settings, Path | None]:
+    path = Path(os.path.expanduser(source))
+    # A folder with an example's name is most likely the output of an earlier run.
+    if os.path.exists(path) and not os.path.isdir(path):
+        name, text = path.stem, _text_of(path)
+    elif path.name != source:
+        raise InputError("this is a folder, not a problem file" if os.path.isdir(path) else "no such file")
+    else:
+        with about("this is no file"):
+            name = example_name(source)
+        text = example_text(name)
+    document, changed = assemble(parse_toml(text), overrides)
+    settings, mesh_file = normalise(document, changed), None
+    if "file" in settings["mesh"]:
+        typed = Path(os.path.expanduser(settings["mesh"]["file"].replace("\\", "/")))
+        mesh_file = path.parent / typed
+        if "mesh.file" in changed and not os.path.exists(mesh_file) and os.path.exists(typed):
+            mesh_file = typed
+        if not os.path.isfile(mesh_file):
+            raise InputError(f"mesh.file: no such file: {mesh_file}")
+        mesh_file = mesh_file.absolute()
+    return name, source, str(document.get("description", "")), settings, mesh_file
+
+
+def _text_of(path: Path) -> str:
+    if path.suffix.casefold() in (".msh", ".geo", ".xdmf"):
+        raise InputError("this is a mesh; name it as mesh.file in a problem file")
+    try:
+        with path.open("rb") as file:
+            return decode(file.read(MAX_BYTES + 1))
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
