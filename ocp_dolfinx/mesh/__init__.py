@@ -1,6 +1,18 @@
 """Domains with named parts: built-in shapes, mesh files, grading and refinement."""
 
 from ocp_dolfinx.mesh._domain import Domain, as_domain
-from ocp_dolfinx.mesh._shapes import box, lshape, rectangle
+from ocp_dolfinx.mesh._read import read
+from ocp_dolfinx.mesh._shapes import box, corner, fichera, lshape, polygon, rectangle, sector
 
-__all__ = ["Domain", "as_domain", "box", "lshape", "rectangle"]
+__all__ = [
+    "Domain",
+    "as_domain",
+    "box",
+    "corner",
+    "fichera",
+    "lshape",
+    "polygon",
+    "read",
+    "rectangle",
+    "sector",
+]

@@ -11,13 +11,17 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import anywhere, shared_failure
-from ocp_dolfinx.mesh._grading import Corner, transformed
-from ocp_dolfinx.mesh._parts import Condition, On, Parts, holds, part_names
-from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, reference_entities, to_mesh
-from ocp_dolfinx.mesh._uniform import split_all
+from ocp_dolfinx.mesh._exchange import fetch, offset
+from ocp_dolfinx.mesh._grading import Corner, Grading
+from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name
+from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
+from ocp_dolfinx.mesh._regions import Condition, holds, midpoints
+from ocp_dolfinx.mesh._split import longest_edges, split_all, split_edges
 from ocp_dolfinx.mesh._wrap import cell_facets, read_tags, to_patch
 
 
@@ -28,28 +32,33 @@ class Domain:
         mesh: The `dolfinx.mesh.Mesh`.
         level: Each level halves the mesh size.
         parts: The dimension of each named part.
-        corners: The corners that the mesh is graded towards.
         coarser: The level below, or None. The children of its owned cell c are the cells
             c * 2^dim, ..., c * 2^dim + 2^dim - 1 of the same rank.
         vertex_parents: For each local vertex the two local vertices of `coarser` that it lies
             between, equal if it is inherited.
+        parent_cells: After `refine_marked`, the global index of the old cell around each cell.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, labels: np.ndarray, parts: Parts, level: int = 0) -> None:
         self.mesh, self.level = mesh, level
-        self.corners: tuple[Corner, ...] = ()
         self.coarser: Domain | None = None
         self.vertex_parents: np.ndarray | None = None
-        self._dim = dim = mesh.topology.dim
-        self._labels, self._labelled = labels, parts
-        self.parts = {"boundary": dim - 1} | {
-            name: d for d, name in sorted(parts, key=lambda k: k[0]) if name
-        }
+        self.parent_cells: np.ndarray | None = None
+        self._dim = mesh.topology.dim
+        self._owned = mesh.topology.index_map(self._dim).size_local
+        self._labels, self._labelled = labels, with_boundary_name(parts, self._dim)
+        self.parts = {name: dim for dim, name in sorted(self._labelled, key=lambda key: key[0]) if name}
         self._patch: Patch | None = None
-        self._regions: dict[str, Condition] = {}
+        self._grading = Grading()
+        self._regions: dict[str, Condition | _Outside] = {}
         self._selected: dict[tuple[int, str], np.ndarray] = {}
         # DOLFINx wants all measures of one type in a form to share one object of subdomain data.
         self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"dx": [], "ds": []}
+
+    @property
+    def corners(self) -> tuple[Corner, ...]:
+        """The corners that the mesh is graded towards, with the grading and radius of each."""
+        return self._grading.corners
 
     def cells(self, on: On = None) -> np.ndarray:
         """The sorted local cells, owned and ghost, of a part or a list of parts; all by default."""
@@ -66,8 +75,9 @@ class Domain:
         """The measure of the cells of parts; of the whole domain by default."""
         if on is None:
             return ufl.Measure("dx", domain=self.mesh)
-        cells = self.cells(on)
-        return self._measure("dx", self._names(self._dim, on), cells[cells < self._owned])
+        names = self._names(self._dim, on)
+        cells = self._members(self._dim, names)
+        return self._measure("dx", names, cells[cells < self._owned])
 
     def ds(self, on: On = None) -> ufl.Measure:
         """The measure of the boundary facets of parts; of the whole boundary by default."""
@@ -77,7 +87,7 @@ class Domain:
         names = self._names(dim, on)
         for name in names:
             labels = self._labelled.get((dim, name))
-            if labels and set(labels).isdisjoint(self._labelled[dim, ""]):
+            if labels and name not in self._regions and set(labels).isdisjoint(self._labelled[dim, ""]):
                 raise InputError(f"Part '{name}' lies inside the domain, not on its boundary.")
         sides = np.intersect1d(self._members(dim, names), self._members(dim, [""]))
         cells, facets = np.divmod(sides, self._labels.shape[1] - 1)
@@ -87,75 +97,115 @@ class Domain:
         """The same mesh with more parts: the cells and boundary facets whose midpoints meet a condition.
 
         A condition maps points of shape (3, n) to n truth values, and is tested anew on every level.
+        A region hides a part of the mesh that has the same name.
         """
-        if not regions:
-            return self
-        for name in regions:
-            if name in self.parts or not isinstance(name, str) or not name:
-                raise InputError(f"A region needs a name of its own; {name!r} is taken or is no name.")
-        domain = copy(self)
-        domain.parts, domain._selected = dict(self.parts), dict(self._selected)
-        domain._regions = self._regions | dict(regions)
-        domain._subdomains = {kind: list(data) for kind, data in self._subdomains.items()}
-        domain.coarser = self.coarser and self.coarser.with_regions(regions)
-        dim, geometry = self._dim, self.mesh.geometry
-        cell = self.mesh.topology.cell_name()
-        sides, nodes = self._members(dim - 1, [""]), geometry.dofmaps[0]
-        cells, facets = np.divmod(sides, self._labels.shape[1] - 1)
-        facet_nodes = nodes[cells[:, None], reference_entities(cell, dim - 1)[facets]]
-        cell_nodes = nodes[:, : len(reference_entities(cell, 0))]
-        at_cells, at_facets = (
-            sum(geometry.x.take(column, axis=0) for column in rows.T) / rows.shape[1]
-            for rows in (cell_nodes, facet_nodes)
-        )
-        for name, condition in regions.items():
-            with shared_failure(self.mesh.comm):
-                domain._selected[dim, name] = np.flatnonzero(holds(name, condition, at_cells))
-                domain._selected[dim - 1, name] = sides[holds(name, condition, at_facets)]
-            inside, outside = (
-                anywhere(self.mesh.comm, len(domain._selected[d, name])) for d in (dim, dim - 1)
-            )
-            domain.parts[name] = dim - 1 if outside and not inside else dim
-        return domain
+        return self._with(regions)
+
+    def with_complement(self, name: str, on: On) -> "Domain":
+        """The same mesh with a part `name`: the boundary facets that are not in the parts `on`."""
+        return self._with({name: _Outside(self._names(self._dim - 1, on))})
 
     def refine(self) -> "Domain":
         """The next level, with the same parts and grading."""
-        comm = self.mesh.comm
+        comm, grading, level = self.mesh.comm, self._grading, self.level + 1
         patch = self._patch or to_patch(self.mesh, self._labels)
-        fine, parents = split_all(comm, patch)
-        small = comm.allreduce(len(patch.cells)) < max(500, 100 * comm.size)
-        if small:
-            fine = balanced(comm, fine)[0]
-        domain, order = from_patch(comm, fine, self._labelled, self.level + 1, self.corners)
-        domain = domain.with_regions(self._regions)
-        if not small:
+        count = comm.allreduce(len(patch.cells))
+        require_room(comm, count * (1 if grading.method == "bisection" else 2**self._dim), self._dim, level)
+        grading.require_resolvable(level)
+        parts, parents = self._labelled, None
+        if grading.remesh:
+            fine, parts = grading.remesh(grading.h(level), grading.corners)
+        elif grading.method == "bisection":
+            fine = grading.bisect(comm, patch, level)
+        else:
+            fine, parents = split_all(comm, patch)
+            fine = grading.onto_arc(fine, len(patch.x))
+            if count < max(500, 100 * comm.size):
+                fine, parents = balanced(comm, fine)[0], None
+        domain, order = from_patch(comm, fine, parts, level, grading)
+        domain = domain._with(self._regions)
+        if parents is not None:
             domain.coarser, domain.vertex_parents = self, parents.take(order, axis=0)
         return domain
 
-    @property
-    def _owned(self) -> int:
-        return self.mesh.topology.index_map(self._dim).size_local
+    def refine_marked(self, cells: ArrayLike, *, all_edges: bool = True) -> "Domain":
+        """Bisect all edges of the given local cells, or only the longest, and rebalance.
+
+        The result conforms, is nested in this mesh, and refines uniformly from then on.
+        """
+        comm, marked = self.mesh.comm, np.ravel(cells)
+        if self._patch:
+            patch = replace(self._patch, x=self.mesh.geometry.x[:, : self.mesh.geometry.dim])
+        else:
+            patch = to_patch(self.mesh, self._labels)
+        if anywhere(comm, len(marked) and marked.dtype.kind not in "iu") or anywhere(
+            comm, ((marked < 0) | (marked >= len(self._labels))).any()
+        ):
+            raise InputError("The marked cells must be given as indices of local cells.")
+        cell_map = self.mesh.topology.index_map(self._dim)
+        if anywhere(comm, (marked >= self._owned).any()):
+            flags = dolfinx.la.vector(cell_map)
+            flags.array[marked.astype(int)] = 1
+            flags.scatter_reverse(dolfinx.la.InsertMode.add)
+            marked = np.flatnonzero(flags.array[: self._owned])
+        marked = marked.astype(int)
+        require_room(comm, cell_map.size_global + comm.allreduce(len(marked)), self._dim, self.level)
+        grading = Grading(arc=self._grading.arc)
+        edges = patch.edges(marked) if all_edges else longest_edges(patch, marked)
+        fine, parents = split_edges(comm, patch, edges)
+        parents = parents.astype(np.int64) + offset(comm, self._owned)
+        fine, (parents,) = balanced(comm, grading.onto_arc(fine, len(patch.x)), parents)
+        domain = from_patch(comm, fine, self._labelled, self.level, grading)[0]
+        domain.parent_cells = parents
+        return domain._with(self._regions)
+
+    def from_parents(self, rows: np.ndarray) -> np.ndarray:
+        """After `refine_marked`: from a row for each owned old cell, the row of each cell's parent."""
+        if self.parent_cells is None:
+            raise InputError("Only a domain that refine_marked made knows its parent cells.")
+        return fetch(self.mesh.comm, np.asarray(rows), self.parent_cells)
+
+    def _with(self, regions: Mapping[str, "Condition | _Outside"]) -> "Domain":
+        if not regions:
+            return self
+        domain, dim, comm = copy(self), self._dim, self.mesh.comm
+        domain.parts, domain._selected = dict(self.parts), dict(self._selected)
+        domain._regions = self._regions | dict(regions)
+        domain._subdomains = {kind: list(data) for kind, data in self._subdomains.items()}
+        sides, points = self._members(dim - 1, [""]), None
+        for name, rule in regions.items():
+            if not isinstance(name, str) or name in ("", "boundary", *self._regions):
+                raise InputError(f"A region needs a name of its own; {name!r} is taken or is no name.")
+            if isinstance(rule, _Outside):
+                domain._selected[dim - 1, name] = np.setdiff1d(sides, domain._members(dim - 1, rule))
+                domain.parts[name] = dim - 1
+                continue
+            points = points or midpoints(self.mesh, sides)
+            with shared_failure(comm):
+                cells = domain._selected[dim, name] = np.flatnonzero(holds(name, rule, points[0]))
+                facets = domain._selected[dim - 1, name] = sides[holds(name, rule, points[1])]
+            domain.parts[name] = (
+                dim if anywhere(comm, len(cells)) or not anywhere(comm, len(facets)) else dim - 1
+            )
+        domain.coarser = self.coarser and self.coarser._with(regions)
+        return domain
 
     def _names(self, dim: int, on: On) -> list[str]:
-        known = [name for d, name in [*self._labelled, *self._selected] if d == dim and name]
-        if dim == self._dim:
-            return part_names(on, known, "cell")
-        return part_names(on, ["boundary", *known], "boundary")
+        known = [name for other, name in [*self._labelled, *self._selected] if other == dim and name]
+        return part_names(on, known, "cell" if dim == self._dim else "boundary")
 
     def _members(self, dim: int, names: list[str]) -> np.ndarray:
         """Sorted cells, or facets as cell * (facets of a cell) + local facet."""
-        found = [self._selected[dim, name] for name in names if name in self._regions]
+        found = [self._selected[dim, name] for name in names if (dim, name) in self._selected]
         keys = [(dim, name) for name in names if name not in self._regions]
-        wanted = [
-            number for key in keys for number in self._labelled.get(key, self._labelled[self._dim - 1, ""])
-        ]
-        if dim == self._dim:
-            found.append(np.flatnonzero(np.isin(self._labels[:, -1], wanted)))
-        else:
-            tagged = np.flatnonzero(self._labels)
-            tagged = tagged[np.isin(self._labels.ravel()[tagged], wanted)]
-            found.append(tagged - tagged // self._labels.shape[1])
-        return found[0] if len(found) == 1 else np.unique(np.concatenate(found))
+        if wanted := [number for key in keys for number in self._labelled.get(key, ())]:
+            if dim == self._dim:
+                found.append(np.flatnonzero(np.isin(self._labels[:, -1], wanted)))
+            else:
+                tagged = np.flatnonzero(self._labels.ravel() != 0)
+                tagged = tagged[np.isin(self._labels.ravel()[tagged], wanted)]
+                found.append(tagged - tagged // self._labels.shape[1])
+        return found[0] if len(found) == 1 else np.unique(np.concatenate([np.zeros(0, int), *found]))
 
     def _measure(self, kind: str, names: list[str], entities: np.ndarray) -> ufl.Measure:
         # The number depends on the names alone, so that all levels share their compiled forms.
@@ -166,14 +216,18 @@ class Domain:
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=number, subdomain_data=data)
 
 
+class _Outside(list[str]):
+    """The boundary without these parts."""
+
+
 def from_patch(
-    comm: MPI.Comm, patch: Patch, parts: Parts, level: int, corners: tuple[Corner, ...]
+    comm: MPI.Comm, patch: Patch, parts: Parts, level: int, grading: Grading
 ) -> tuple[Domain, np.ndarray]:
     """The domain of a patch, and the index in the patch of each of its vertices."""
     patch, vertex_map, order = numbered(comm, patch)
-    mesh = to_mesh(comm, patch, vertex_map, transformed(patch.x, corners))
+    mesh = to_mesh(comm, patch, vertex_map, grading.coordinates(comm, patch))
     domain = Domain(mesh, patch.labels, parts, level)
-    domain._patch, domain.corners = replace(patch, cells=mesh.geometry.dofmaps[0]), corners
+    domain._patch, domain._grading = replace(patch, cells=mesh.geometry.dofmaps[0]), grading
     return domain, order
 
 

@@ -12,15 +12,13 @@ from unicodedata import normalize
 import numpy as np
 
 from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx.mesh._exchange import group_rows
 
 type On = str | int | Iterable[str | int] | None
-type Condition = Callable[[np.ndarray], np.ndarray]
 type Parts = Mapping[tuple[int, str], tuple[int, ...]]  # (dimension, name) -> labels
 
 
 def label(
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     members: Mapping[tuple[int, str], tuple],
     everywhere: Callable[[list], list] = lambda found: found,
 ) -> tuple[np.ndarray, Parts]:
@@ -43,12 +41,6 @@ def label(
     return np.searchsorted(used, labels).astype(np.min_scalar_type(len(used))), parts
 
 
-def match_facets(facets: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number facets given by their vertices, so that equal ones in both arrays get equal numbers."""
-    group = group_rows(np.sort(np.concatenate([facets, wanted]), axis=1))[2]
-    return group[: len(facets)], group[len(facets) :]
-
-
 def part_names(on: On, known: Iterable[str], kind: str) -> list[str]:
     """The sorted names that `on` stands for. Each must be `known`."""
     known = list(dict.fromkeys(known))
@@ -69,13 +61,6 @@ def part_names(on: On, known: Iterable[str], kind: str) -> list[str]:
     return sorted(names)
 
 
-def holds(name: str, condition: Condition, points: np.ndarray) -> np.ndarray:
-    """A region's condition at points of shape (n, 2) or (n, 3)."""
-    x = np.zeros((3, len(points)))
-    x[: points.shape[1]] = points.T
-    if not len(points):
-        return np.zeros(0, bool)
-    values = np.asarray(condition(x)) if callable(condition) else None
-    if values is None or values.shape not in ((), (len(points),)):
-        raise InputError(f"Region '{name}' must be a function from points (3, n) to n truth values.")
-    return np.broadcast_to(values.astype(bool), len(points))
+def with_boundary_name(parts: Parts, dim: int) -> Parts:
+    """Let "boundary" name the whole boundary, unless the mesh has its own part of that name."""
+    return {(dim - 1, "boundary"): parts[dim - 1, ""], **parts}

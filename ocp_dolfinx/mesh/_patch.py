@@ -40,6 +40,13 @@ def edge_ends(keys: np.ndarray) -> np.ndarray:
     return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1, dtype=np.int32)
 
 
+def signed_volumes(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Of triangles in the plane, or of tetrahedra."""
+    origin = x.take(cells[:, 0], axis=0)
+    a, b, *c = (x.take(column, axis=0) - origin for column in cells.T[1:])
+    return (np.cross(a, b) * c[0]).sum(axis=1) / 6 if c else (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+
+
 @dataclass(frozen=True)
 class Patch:
     x: np.ndarray  # (vertices, geometric dimension)
@@ -54,6 +61,16 @@ class Patch:
 
     def entities(self, dim: int) -> np.ndarray:
         return reference_entities(SIMPLICES[self.dim], dim)
+
+    def edges(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The `edge_keys` of each of the cells."""
+        return edge_keys(*(self.cells[cells].take(column, axis=1) for column in self.entities(1).T))
+
+    def lengths(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The length of each edge of the cells. Every cell at an edge gets the very same number."""
+        rows, (first, second) = self.cells[cells], self.entities(1).T
+        at_vertices = (coordinate[rows] for coordinate in self.x.T)
+        return np.sqrt(sum((x.take(first, axis=1) - x.take(second, axis=1)) ** 2 for x in at_vertices))
 
     def meet_on_edges(self, comm: MPI.Comm, ends: np.ndarray) -> Meeting:
         return Meeting(comm, np.sort(self.names[ends], axis=1))
@@ -73,18 +90,25 @@ class Patch:
         )
 
 
-def balanced(comm: MPI.Comm, patch: Patch) -> tuple[Patch, Route]:
-    """Give each rank an equal stretch of the cells. The route moves other cell data along."""
-    count = len(patch.cells)
-    route = Route(comm, (offset(comm, count) + np.arange(count)) * comm.size // comm.allreduce(count))
-    if comm.size == 1:
-        return patch, route
+def balanced(comm: MPI.Comm, patch: Patch, *data: np.ndarray) -> tuple[Patch, list[np.ndarray]]:
+    """Give each rank an equal stretch of the cells, to within 5%, and move cell `data` along."""
+    counts = comm.allgather(len(patch.cells))
+    if max(counts) <= 1.05 * np.mean(counts):
+        return patch, list(data)
+    route = Route(comm, (sum(counts[: comm.rank]) + np.arange(len(patch.cells))) * comm.size // sum(counts))
     names = route.send(patch.names[patch.cells]).reshape(-1, 1)
     order, starts, group = group_rows(names)
     first = order[starts]
-    x = route.send(patch.x[patch.cells]).reshape(-1, patch.x.shape[1])[first]
+    x = route.send(patch.x.take(patch.cells, axis=0)).reshape(-1, patch.x.shape[1])[first]
     cells = group.reshape(-1, patch.dim + 1)
-    return Patch(x, cells, route.send(patch.labels), names[first, 0], np.ones(len(x), bool)), route
+    moved = Patch(x, cells, route.send(patch.labels), names[first, 0], np.ones(len(x), bool))
+    return moved, [route.send(rows) for rows in data]
+
+
+def from_root(comm: MPI.Comm, patch: Patch | None) -> Patch:
+    """Spread a patch that rank 0 holds."""
+    empty = comm.bcast(patch and Patch(*(array[:0] for array in vars(patch).values())))
+    return balanced(comm, patch or empty)[0]
 
 
 def numbered(comm: MPI.Comm, patch: Patch) -> tuple[Patch, cpp.common.IndexMap, np.ndarray]:

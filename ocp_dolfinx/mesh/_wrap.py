@@ -46,19 +46,23 @@ def read_tags(mesh: dolfinx.mesh.Mesh, data: Any = None) -> tuple[np.ndarray, Pa
     return label((len(facets), facets.shape[1] + 1), members, everywhere)
 
 
+def require_refinable(cell: str, degree: int) -> None:
+    if cell not in SIMPLICES.values():
+        raise InputError(
+            f"A mesh of {cell} cells can be solved on, but not refined or graded: "
+            "use triangles or tetrahedra, or supply a finer mesh."
+        )
+    if degree > 1:
+        raise InputError(
+            f"A mesh with curved cells (geometry of order {degree}) can be solved on, but not refined or "
+            "graded: supply a finer mesh, or one of first order."
+        )
+
+
 def to_patch(mesh: dolfinx.mesh.Mesh, labels: np.ndarray) -> Patch:
     """The owned cells, with the local vertex numbers of the mesh."""
     topology, geometry = mesh.topology, mesh.geometry
-    if topology.cell_name() not in SIMPLICES.values():
-        raise InputError(
-            f"A mesh of {topology.cell_name()} cells can be solved on, but not refined or graded: "
-            "use triangles or tetrahedra, or supply a finer mesh."
-        )
-    if geometry.cmaps[0].degree > 1:
-        raise InputError(
-            f"A mesh with curved cells (geometry of order {geometry.cmaps[0].degree}) can be solved on, but "
-            "not refined or graded: supply a finer mesh, or one of first order."
-        )
+    require_refinable(topology.cell_name(), geometry.cmaps[0].degree)
     owned, vertex_map = topology.index_map(topology.dim).size_local, topology.index_map(0)
     cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)[:owned]
     names = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])

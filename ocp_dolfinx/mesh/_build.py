@@ -1,0 +1,184 @@
+"""From a level-0 mesh and the user's options to a graded domain of any level."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import TypedDict
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._parallel import on_root, shared_failure
+from ocp_dolfinx.mesh._coarse import Coarse, point_text
+from ocp_dolfinx.mesh._corners import Boundary
+from ocp_dolfinx.mesh._domain import Domain, from_patch
+from ocp_dolfinx.mesh._exchange import fetch
+from ocp_dolfinx.mesh._grading import Corner, Grading
+from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._parts import On, Parts
+from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, from_root, signed_volumes
+from ocp_dolfinx.mesh._regions import Condition
+from ocp_dolfinx.mesh._wrap import require_refinable
+
+type Strength = float | str | Mapping[tuple[float, ...], float]
+
+
+class Keywords(TypedDict, total=False):
+    regions: Mapping[str, Condition] | None
+    dirichlet: On
+    norm: str
+
+
+class Options(Keywords, total=False):
+    """The keywords of all shapes and of `read`; see docs/meshes.md."""
+
+    grading: Strength
+    radius: float | None
+    method: str | None
+
+
+@dataclass(frozen=True)
+class Source:
+    """A geometry. Its functions run on rank 0."""
+
+    coarse: Callable[[], Coarse]
+    remesh: Callable[[float, tuple[Corner, ...]], Coarse] | None = None  # by gmsh, for a size and corners
+    apex: bool = False  # whether a plain number grades towards the origin alone
+    arc: str | None = None  # the part that lies on the unit circle
+
+
+def build(
+    comm: MPI.Comm,
+    source: Source,
+    level: int,
+    grading: Strength = 1,
+    radius: float | None = None,
+    method: str | None = None,
+    regions: Mapping[str, Condition] | None = None,
+    dirichlet: On = None,
+    norm: str = "l2",
+) -> Domain:
+    _check(comm, level, grading, radius, method, norm)
+    regions = regions or {}
+    with shared_failure(comm):
+        coarse = source.coarse() if comm.rank == 0 else None
+    cell, degree, parts = comm.bcast(coarse and (coarse.cell, coarse.degree, coarse.parts))
+    if degree > 1 or cell not in SIMPLICES.values():
+        if level > 0 or grading != 1:
+            require_refinable(cell, degree)
+        return _unrefinable(comm, coarse, cell, degree, parts).with_regions(regions)
+    dim = 2 if cell == "triangle" else 3
+    method = method or ("bisection" if dim == 3 and grading != 1 else "transform")
+    if dim == 3 and (method == "gmsh" or (method == "transform" and grading != 1)):
+        raise InputError(f'Method "{method}" grades plane meshes only. In 3D use "bisection", or adaptivity.')
+    if method == "gmsh" and source.remesh is None:
+        raise InputError('Method "gmsh" needs a shape or a .geo file. For a finished mesh use "bisection".')
+
+    def plan() -> tuple[Grading, float]:
+        assert coarse
+        arc = parts[1, source.arc] if source.arc else ()
+        corners, size = [], float(coarse.patch.lengths().max())
+        if grading != 1:
+            boundary = Boundary(coarse, regions, dirichlet, arc)
+            corners = _choose(boundary.corners(), grading, norm, source.apex)
+            reach = radius or (0.4 if source.apex else 0.2 * np.ptp(coarse.x, axis=0).max())
+            limits = (
+                boundary.clearances(corners) if corners and method == "transform" else [reach] * len(corners)
+            )
+            corners = [replace(c, radius=float(min(reach, r))) for c, r in zip(corners, limits, strict=True)]
+        count: float = len(coarse.cells)
+        if method != "transform":  # at least this many regular simplices of that size fill the domain
+            count = np.abs(signed_volumes(coarse.x, coarse.cells)).sum() / size**dim / (0.44, 0.12)[dim - 2]
+        return Grading(method, tuple(corners), size, arc), float(count)
+
+    rule, count = on_root(comm, plan)
+    require_room(comm, count * 2.0 ** (dim * min(level, 200)), dim, level)
+    rule.require_resolvable(level)
+
+    def remesh(h: float, corners: tuple[Corner, ...]) -> tuple[Patch, Parts]:
+        with shared_failure(comm):
+            made = source.remesh(h, corners) if source.remesh and comm.rank == 0 else None
+        return from_root(comm, made and made.patch), comm.bcast(made and made.parts)
+
+    if method == "gmsh":
+        patch, parts = remesh(rule.h(level), rule.corners)
+        rule = replace(rule, remesh=remesh, arc=parts[1, source.arc] if source.arc else ())
+        return from_patch(comm, patch, parts, level, rule)[0].with_regions(regions)
+    patch = from_root(comm, coarse and coarse.patch)
+    if method == "bisection":
+        patch = rule.bisect(comm, patch, 0)
+    domain = from_patch(comm, patch, parts, 0, rule)[0]
+    for _ in range(level):
+        domain = domain.refine()
+    return domain.with_regions(regions)
+
+
+def needed_grading(exponent: float, norm: str) -> float:
+    """A grading that gives full order at a corner: a tenth inside the bound of the theory."""
+    bound = min(exponent, 1 / 4 + exponent / 2, exponent / 2 if norm == "max" else 1)
+    if bound > 1 - 1e-6:
+        return 1.0
+    # The estimate on the boundary also asks for more than 1/4.
+    return round(max(0.9 * bound, 1 / 8 + bound / 2) if bound > 1 / 4 else 0.9 * bound, 6)
+
+
+def _choose(found: list[Corner], grading: Strength, norm: str, apex: bool) -> list[Corner]:
+    found = sorted(found, key=lambda corner: corner.position)
+    if isinstance(grading, str):
+        chosen = [replace(corner, grading=needed_grading(corner.exponent, norm)) for corner in found]
+    elif isinstance(grading, Mapping):
+        chosen = [
+            replace(c, grading=float(value)) for point, value in grading.items() for c in _at(found, point)
+        ]
+    else:
+        if apex:
+            found = [c for c in found if not any(c.position)] or [Corner((0.0, 0.0), np.pi, 1.0)]
+        singular = [corner for corner in found if needed_grading(corner.exponent, norm) < 1]
+        if not found:
+            raise InputError("The mesh has no corner to grade towards. Set the grading to 1.")
+        chosen = [replace(corner, grading=float(grading)) for corner in singular or found]
+    return [corner for corner in chosen if corner.grading < 1]
+
+
+def _at(corners: list[Corner], point: tuple[float, ...]) -> list[Corner]:
+    if corners and np.shape(point) == np.shape(corners[0].position):
+        tolerance = 1e-5 * (np.ptp([corner.position for corner in corners]) or 1)
+        if near := [c for c in corners if c.distance(np.array([point], float))[0] <= tolerance]:
+            return near
+    listed = ", ".join(point_text(corner.position) for corner in corners[:20]) or "none"
+    raise InputError(f"The mesh has no corner at {point}. Its corners: {listed}.")
+
+
+def _check(
+    comm: MPI.Comm, level: int, grading: Strength, radius: float | None, method: str | None, norm: str
+) -> None:
+    if not isinstance(comm, MPI.Comm):
+        raise InputError(
+            f"The first argument must be an MPI communicator such as MPI.COMM_WORLD, not {comm!r}."
+        )
+    if isinstance(level, bool) or not isinstance(level, Integral) or level < 0:
+        raise InputError(f"The level must be a whole number, 0 or more, not {level!r}.")
+    for value in grading.values() if isinstance(grading, Mapping) else [] if grading == "auto" else [grading]:
+        if not isinstance(value, Real) or not 0 < float(value) <= 1:
+            raise InputError(f'The grading must be above 0 and at most 1, or "auto", not {value!r}.')
+    if radius is not None and not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
+        raise InputError(f"The radius must be a positive number, not {radius!r}.")
+    if method not in (None, "transform", "bisection", "gmsh"):
+        raise InputError(f'The method must be "transform", "bisection" or "gmsh", not {method!r}.')
+    if norm not in ("l2", "max"):
+        raise InputError(f'The norm must be "l2" or "max", not {norm!r}.')
+
+
+def _unrefinable(comm: MPI.Comm, coarse: Coarse | None, cell: str, degree: int, parts: Parts) -> Domain:
+    """Curved cells, quadrilaterals and hexahedra go through DOLFINx's own mesh creation."""
+    arrays = coarse and (coarse.x, coarse.cells, coarse.labels)
+    empty = comm.bcast(arrays and [array[:0] for array in arrays])
+    x, cells, labels = arrays or empty
+    element = basix.ufl.element("Lagrange", cell, degree, basix.LagrangeVariant.equispaced, shape=x.shape[1:])
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x)
+    return Domain(mesh, fetch(comm, labels, np.array(mesh.topology.original_cell_index)), parts)

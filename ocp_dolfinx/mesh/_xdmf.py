@@ -1,0 +1,110 @@
+"""XDMF meshes, as DOLFINx and meshio write them.
+
+DOLFINx's reader must be told the names of the grids, and leaves ranks waiting if a file is damaged.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from dolfinx import cpp, mesh
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
+from ocp_dolfinx.mesh._msh import runs
+
+# XDMF's topology type -> its number in a mixed topology, cell, degree, nodes
+_TYPES = {
+    "polyvertex": (1, "point", 1, 1),
+    "polyline": (2, "interval", 1, 2),
+    "edge_3": (34, "interval", 2, 3),
+    "triangle": (4, "triangle", 1, 3),
+    "triangle_6": (36, "triangle", 2, 6),
+    "quadrilateral": (5, "quadrilateral", 1, 4),
+    "quadrilateral_9": (35, "quadrilateral", 2, 9),
+    "tetrahedron": (6, "tetrahedron", 1, 4),
+    "tetrahedron_10": (38, "tetrahedron", 2, 10),
+    "hexahedron": (9, "hexahedron", 1, 8),
+}
+
+
+def parse_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
+    """The first geometry, and the elements of all grids on it. Whole numbers on cells are tags."""
+    try:
+        root = ElementTree.parse(path).getroot()
+        geometries = root.findall(".//Geometry")
+        if not geometries:
+            raise InputError("The file holds no mesh: it has no Geometry.")
+        x = _array(path, geometries[0])
+        x = x.reshape(-1, 2 if geometries[0].get("GeometryType", "XYZ").upper() == "XY" else 3)
+        blocks = []
+        for grid in root.iter("Grid"):
+            topology, own = grid.find("Topology"), grid.find("Geometry")
+            if topology is not None and (
+                own in (None, geometries[0]) or np.array_equal(_array(path, own), x)
+            ):
+                blocks += _blocks(path, grid, topology)
+        return x, blocks
+    except InputError:
+        raise
+    except (ElementTree.ParseError, OSError, KeyError, ValueError, IndexError) as error:
+        raise InputError(f"The file, or its data file, is truncated or damaged ({error}).") from error
+
+
+def _blocks(path: Path, grid: ElementTree.Element, topology: ElementTree.Element) -> Iterator[Block]:
+    attributes = {a.get("Name", ""): a for a in grid.findall("Attribute") if a.get("Center") == "Cell"}
+    arrays = {name: _array(path, a).ravel() for name, a in attributes.items() if name != "gmsh:geometrical"}
+    pieces = list(_elements(topology, _array(path, topology).astype(np.int64).ravel()))
+    total, start = sum(len(rows) for _, _, rows in pieces), 0
+    tags = {name: v for name, v in arrays.items() if len(v) == total and (v == np.round(v)).all()}
+    for cell, degree, rows in pieces:
+        if DIMENSIONS[cell] > 1:
+            rows = rows[:, cpp.io.perm_vtk(mesh.CellType[cell], rows.shape[1])]
+        if not tags:
+            yield Block(cell, rows, (), degree)
+        for name, values in tags.items():
+            own = values[start : start + len(rows)]
+            if len(numbers := np.unique(own)) > 1000:  # cell data such as an index, not tags
+                yield Block(cell, rows, (), degree)
+                continue
+            for number in numbers:
+                untagged = number == 0 and name == "gmsh:physical"
+                yield Block(cell, rows[own == number], () if untagged else (str(int(number)),), degree)
+        start += len(rows)
+
+
+def _elements(topology: ElementTree.Element, values: np.ndarray) -> Iterator[tuple[str, int, np.ndarray]]:
+    kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+    if kind in _TYPES:
+        _, cell, degree, nodes = _TYPES[kind]
+        yield cell, degree, values.reshape(-1, int(topology.get("NodesPerElement", nodes)))
+        return
+    by_number, at = {number: rest for number, *rest in _TYPES.values()}, 0
+    while at < len(values):
+        if kind != "mixed" or values[at] not in by_number:
+            raise InputError(f"The topology type '{kind}' has cells that are not supported.")
+        cell, degree, nodes = by_number[values[at]]
+        rows = runs(values, at, nodes + 1 + (values[at] <= 2), [0], len(values))
+        at += rows.size
+        yield cell, degree, rows[:, -nodes:]
+
+
+def _array(path: Path, parent: ElementTree.Element) -> np.ndarray:
+    item = parent.find("DataItem")
+    if item is None:
+        raise ValueError(f"a {parent.tag} has no DataItem")
+    text, storage = (item.text or "").strip(), item.get("Format", "XML")
+    if storage == "XML":
+        return np.array(text.split(), float).reshape([int(n) for n in item.get("Dimensions", "-1").split()])
+    if storage != "HDF":
+        raise InputError(f"The data format '{storage}' is not supported. Save the mesh with HDF5 or as XML.")
+    name, dataset = text.rsplit(":", 1)
+    if not (path.parent / name).is_file():
+        raise InputError(f"Its data file {path.parent / name} does not exist.")
+    try:
+        import h5py
+    except ImportError as error:
+        raise InputError("Reading XDMF meshes needs h5py. Install it with 'pip install h5py'.") from error
+    with h5py.File(path.parent / name, "r") as file:
+        return file[dataset][()]
