@@ -13,7 +13,7 @@ def default_environment(environment: Mapping[str, str], cores: int, wheel: bool)
     """The variables to set for a process that was started with `environment`."""
     ranks_here = int(environment.get("MPI_LOCALNRANKS") or environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") or 1)
     one_node = int(environment.get("PMI_SIZE") or environment.get("SLURM_NTASKS") or 1) == ranks_here
-    defaults = {}
+    defaults = {"UCX_LOG_FILE": "stderr"}  # Its warnings would go to standard output, amid the JSON.
     if ranks_here > 1:  # Otherwise BLAS starts a thread for each core in each rank.
         defaults["OMP_NUM_THREADS"] = "1"
     if ranks_here > cores:  # Otherwise waiting ranks spin, and starve the one they wait for.
