@@ -1,0 +1,1 @@
+"""The projected active-set (semismooth Newton) loop on the reduced problem."""

@@ -1,0 +1,73 @@
+"""The Newton system `(cost + H D) dz = -N`, with H the Hessian and D the derivative of the projection.
+
+The operator is self-adjoint in the product `(a, D b)` of L², which sees the inactive set alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+Operator = Callable[[np.ndarray], np.ndarray]
+Product = Callable[[np.ndarray, np.ndarray], float]
+
+
+@dataclass(frozen=True)
+class NewtonSystem:
+    cost: float
+    hessian: Operator
+    derivative: Operator
+    inner: Product
+
+    def apply(self, direction: np.ndarray) -> np.ndarray:
+        return self.cost * direction + self.hessian(self.derivative(direction))
+
+    def norm(self, values: np.ndarray) -> float:
+        return max(self.inner(values, self.derivative(values)), 0.0) ** 0.5
+
+
+@dataclass(frozen=True)
+class Direction:
+    """`downhill` is a direction of negative curvature and unit length, if one was met."""
+
+    step: np.ndarray
+    iterations: int
+    downhill: np.ndarray | None = None
+
+
+def conjugate_gradients(system: NewtonSystem, load: np.ndarray, tolerance: float, limit: int) -> Direction:
+    step, residual, search = np.zeros_like(load), load, load
+    size, iterations = system.norm(load), 0
+    while size > tolerance and iterations < limit:
+        image = system.apply(search)
+        iterations += 1
+        curvature = system.inner(system.derivative(search), image)
+        if curvature <= 0:
+            return Direction(step, iterations, system.derivative(search) / system.norm(search))
+        length = size**2 / curvature
+        step, residual = step + length * search, residual - length * image
+        size, previous = system.norm(residual), size
+        search = residual + (size / previous) ** 2 * search
+    # On the active set the equation is explicit.
+    return Direction(step + (residual - system.derivative(residual)) / system.cost, iterations)
+
+
+def smallest_eigenvalue(system: NewtonSystem, seed: np.ndarray, tolerance: float, limit: int) -> float:
+    """By Lanczos's method, which approaches it from above. Infinite if nothing is inactive."""
+    basis: list[np.ndarray] = []
+    projected = np.zeros((limit + 1, limit))
+    vector, size, lowest = seed, system.norm(seed), np.inf
+    for k in range(limit if size else 0):
+        basis.append(vector / size)
+        vector = system.apply(basis[-1])
+        for _ in range(2):  # Orthogonalizing twice keeps round-off out of the small eigenvalues.
+            weighted = system.derivative(vector)
+            overlaps = [system.inner(weighted, other) for other in basis]
+            projected[: k + 1, k] += overlaps
+            vector = vector - np.array(overlaps) @ np.array(basis)
+        size = system.norm(vector)
+        values, vectors = np.linalg.eigh(projected[: k + 1, : k + 1], UPLO="U")
+        lowest = values[0]
+        if size * abs(vectors[-1, 0]) <= tolerance * abs(lowest) or size <= 1e-12 * np.abs(values).max():
+            break
+    return float(lowest)

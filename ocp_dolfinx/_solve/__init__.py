@@ -1,0 +1,1 @@
+"""Running the optimizer on a problem: start, levels, state bounds and the result."""

@@ -1,0 +1,152 @@
+"""Solving one problem on one mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ocp_dolfinx._exceptions import ConvergenceError, SolverError
+from ocp_dolfinx._optimizer.newton import Progress, newton_steps
+from ocp_dolfinx._optimizer.reduced import ReducedProblem
+from ocp_dolfinx._problem import Problem
+from ocp_dolfinx._result import Result, Start, Step
+from ocp_dolfinx._solve.discrete import DiscreteProblem, unknown_space
+from ocp_dolfinx._solve.start import first_iterate, state_guess
+from ocp_dolfinx._solvers.assembler import Assembler
+from ocp_dolfinx._solvers.state import StateEquation
+
+Callback = Callable[[Step, Callable[[], Result]], None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    tolerance: float
+    max_iterations: int
+    callback: Callback | None
+    seconds: Callable[[], dict[str, float]]
+
+
+def blank_fields(problem: Problem) -> dict[str, fem.Function]:
+    fields = {name: fem.Function(problem.y.function_space, name=name) for name in ("state", "adjoint")}
+    if problem.control is None:
+        return {"state": fields["state"]}
+    return fields | {"unprojected": unknown_space(problem).function(name="unprojected")}
+
+
+def _measures(assembler: Assembler, equation: StateEquation, controls: int, steps: int) -> dict[str, Any]:
+    mesh, comm = assembler.mesh, assembler.comm
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    solver = equation.solver
+    return {
+        "problem": assembler.problem,
+        "h": comm.allreduce(float(mesh.h(mesh.topology.dim, cells).max(initial=0)), op=MPI.MAX),
+        "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(controls)},
+        "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},
+    }
+
+
+def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -> Result:
+    """A problem without a control."""
+    problem = assembler.problem
+    equation = StateEquation(assembler, assembler.prepare(problem.F), None)
+    guess = state_guess(assembler, start, "state")
+    values = equation.solve(
+        np.zeros(0), assembler.read(problem.y) if guess is None else guess, 0.1 * settings.tolerance
+    )
+    error, size = equation.solver.estimate(equation.residual(values)), equation.solver.norm(values)
+    objective = None if problem.J is None else assembler.scalar(assembler.prepare(problem.J))()
+    if objective is not None and not np.isfinite(objective):
+        raise SolverError("the objective is not finite")
+    state = assembler.function(values, "state")
+    return Result(
+        **_measures(assembler, equation, 0, 0),
+        converged=True,
+        objective=objective,
+        residual=error / size if size else error,
+        history=(),
+        seconds=settings.seconds(),
+        restart=Start({"state": state}),
+        state=state,
+    )
+
+
+class ControlRun:
+    """The Newton steps on one mesh, with their history."""
+
+    def __init__(self, assembler: Assembler, settings: Settings, is_final: bool) -> None:
+        self._assembler, self._settings, self._is_final = assembler, settings, is_final
+        self._discrete = DiscreteProblem(assembler)
+        self._reduced = ReducedProblem(self._discrete.model, self._discrete.control, settings.tolerance)
+        self._history: list[Step] = []
+
+    def solve(self, start: Start | None) -> Result:
+        discrete, reduced = self._discrete, self._reduced
+        self._iterate = first_iterate(discrete, reduced, start)
+        seek_descent = start is None and not discrete.model.looks_convex()
+        steps = newton_steps(reduced, self._iterate, discrete.cost, seek_descent)
+        while True:
+            try:
+                progress = next(steps, None)
+            except SolverError as error:
+                raise self._failure(str(error)) from error
+            if progress is None:
+                return self._result(converged=True)
+            self._record(progress)
+
+    def _record(self, progress: Progress) -> None:
+        settings, iterate = self._settings, progress.iterate
+        if len(self._history) > settings.max_iterations:
+            raise self._failure(f"max_iterations ({settings.max_iterations}) is reached")
+        self._iterate = iterate
+        step = Step(
+            level=self._discrete.problem.control.domain.level,
+            iteration=len(self._history),
+            objective=iterate.objective,
+            residual=iterate.residual,
+            cost=iterate.cost,
+            step_length=progress.step_length,
+            active=iterate.projection.active,
+            cg_iterations=progress.cg_iterations,
+        )
+        self._history.append(step)
+        if settings.callback:
+            settings.callback(step, partial(self._result, converged=False))
+
+    def _failure(self, cause: str) -> ConvergenceError:
+        result = self._result(converged=False)
+        return ConvergenceError(f"not converged: {cause}; the residual is {result.residual:.2e}", result)
+
+    def _result(self, converged: bool) -> Result:
+        assembler, discrete, iterate = self._assembler, self._discrete, self._iterate
+        values = iterate.projection.values
+        for function, part in (
+            (assembler.problem.y, iterate.state),
+            (assembler.adjoint, iterate.adjoint),
+            (discrete.u, values),
+        ):
+            assembler.write(function, part)
+        discrete.publish()
+        functions = {name: assembler.function(getattr(iterate, name), name) for name in ("state", "adjoint")}
+        unprojected = discrete.control.space.function(iterate.z, "unprojected")
+        # A coarse level only hands on its state and adjoint.
+        fields = (
+            discrete.control_fields(iterate.z, values, iterate.cost)
+            if self._is_final or not converged
+            else {}
+        )
+        return Result(
+            **_measures(assembler, discrete.model.equation, len(values), max(len(self._history) - 1, 0)),
+            converged=converged,
+            objective=iterate.objective,
+            residual=iterate.residual,
+            history=tuple(self._history),
+            seconds=self._settings.seconds(),
+            restart=Start(functions | {"unprojected": unprojected}, {"cost": iterate.cost}),
+            **functions,
+            **fields,
+        )

@@ -1,0 +1,41 @@
+"""The first iterate: from the functions in the forms, or from an earlier result on any mesh."""
+
+import numpy as np
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._optimizer.newton import starting_cost
+from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem
+from ocp_dolfinx._result import Start
+from ocp_dolfinx._solve.discrete import DiscreteProblem
+from ocp_dolfinx._solvers.assembler import Assembler
+from ocp_dolfinx._solvers.transfer import same_dofs
+
+
+def state_guess(assembler: Assembler, start: Start | None, name: str) -> np.ndarray | None:
+    if start is None or name not in start.fields:
+        return None
+    return assembler.transfer(start.fields[name])
+
+
+def first_iterate(discrete: DiscreteProblem, reduced: ReducedProblem, start: Start | None) -> Iterate:
+    assembler, control, model = discrete.assembler, discrete.control, discrete.model
+    scalars = start.scalars if start else {}
+    cost = max(discrete.cost, scalars.get("cost", 0.0))
+    state, adjoint = (state_guess(assembler, start, name) for name in ("state", "adjoint"))
+    values, given = assembler.read(discrete.u), start.fields.get("unprojected") if start else None
+    state = model.state if state is None else state
+    if adjoint is not None:
+        model.adjoint = adjoint
+    if given is not None and same_dofs(given.function_space, control.space.space):
+        z = control.rethreshold(assembler.read(given), scalars.get("cost", cost), cost)
+    elif adjoint is not None:
+        z = -control.riesz(model.gradient_at(state, adjoint, values)) / cost
+    else:
+        z = control.preimage(values, cost)
+    if not np.isfinite(control.norm(z) + model.equation.solver.norm(state)):
+        raise InputError("the starting values of the control or the state are not finite")
+    iterate = reduced.complete(reduced.trial(z, cost, state))
+    if cost < 1.01 * discrete.cost or iterate.residual > 0.1:
+        if (higher := starting_cost(reduced, iterate)) > cost:
+            return reduced.with_cost(iterate, higher)
+    return iterate

@@ -1,0 +1,1 @@
+"""State, adjoint and linearized equations: assembly, KSP and SNES, multigrid, transfer."""

@@ -1,0 +1,68 @@
+"""Which PETSc methods solve a system, best first, as entries of the options database."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+Method = dict[str, Any]
+
+# Measured sizes up to which one reused factorization beats the iterative methods.
+_DIRECT_BELOW_MULTIGRID = 5_000
+_DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
+
+_MULTIGRID: Method = {
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+
+def _direct(symmetric: bool, dim: int, ranks: int, prefix: str = "") -> Method:
+    method: Method = {"ksp_type": "preonly", "pc_type": "lu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        method |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+        if symmetric:
+            method["pc_type"] = "cholesky"
+        if dim < 3:  # In the plane, minimum fill is found much faster than the default ordering.
+            method["mat_mumps_icntl_7"] = 2
+    elif PETSc.Sys.hasExternalPackage("superlu_dist"):
+        method["pc_factor_mat_solver_type"] = "superlu_dist"
+    elif ranks > 1:
+        method["pc_type"] = "redundant"
+    return {prefix + key: value for key, value in method.items()}
+
+
+def _algebraic_multigrid(dim: int) -> Method:
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        return {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.25 if dim < 3 else 0.6}
+    return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+
+
+def wants_hierarchy(size: int) -> bool:
+    return size > _DIRECT_BELOW_MULTIGRID
+
+
+def methods(size: int, dim: int, ranks: int, symmetric: bool, hierarchy: bool) -> list[Method]:
+    """Each is tried if those before it fail, as they may on an indefinite operator."""
+    direct = _direct(symmetric, dim, ranks)
+    if hierarchy:
+        preconditioner = _MULTIGRID | _direct(symmetric, dim, ranks, "mg_coarse_")
+    elif size > _DIRECT_BELOW_AMG[dim]:
+        preconditioner = _algebraic_multigrid(dim)
+    else:
+        return [direct]
+    krylov = ["cg", "gmres"] if symmetric else ["gmres"]
+    return [{"ksp_type": name, "ksp_max_it": 200, **preconditioner} for name in krylov] + [direct]
+
+
+def overridden(defaults: list[Method], chosen: Method, symmetric: bool) -> list[Method]:
+    """The user's options on top of the first default; there is no fallback from a user's own solver."""
+    if not {"ksp_type", "pc_type"} & set(chosen):
+        return [default | chosen for default in defaults]
+    first = defaults[0]
+    if chosen.get("pc_type", first["pc_type"]) != first["pc_type"]:
+        exact = chosen["pc_type"] in ("lu", "cholesky")
+        first = {"ksp_type": "preonly" if exact else "cg" if symmetric else "gmres"}
+    return [first | chosen]

@@ -1,0 +1,1 @@
+"""Error norms, reference solutions and convergence tables."""
