@@ -13,7 +13,7 @@ from ocp_dolfinx._problem_files._syntax import KEYWORDS, MAX_DEPTH, NAME, Call, 
 MAX_SIZE = 10_000
 _DERIVATIVE_GROWTH = 4
 
-COORDINATES = ("x1", "x2", "x3", "r", "phi")
+COORDINATES: tuple[str, ...] = ("x1", "x2", "x3", "r", "phi")
 BUILT_IN = (*COORDINATES, "n", "y", "pi", "inf")
 _COORDINATES_ARE = "the coordinates are x1, x2 and x3"
 _MENDS = {

@@ -15,12 +15,21 @@ from ocp_dolfinx import mesh
 from ocp_dolfinx._pointwise import evaluate_at
 from ocp_dolfinx._problem_files._data import part_named
 from ocp_dolfinx._problem_files._keys import SHAPES
-from ocp_dolfinx._problem_files._messages import about
+from ocp_dolfinx._problem_files._messages import about, blame
 from ocp_dolfinx._problem_files._scope import Scope
 from ocp_dolfinx._problem_files._settings import Settings, definitions_of, pieces
 
 # Words in the messages of the mesh package, and the keys that they point to.
-_BLAMED = ("holes", "vertices", "corners", "angle", "level", "method", "radius", "grading")
+_BLAMED = {
+    "[Mm]esh file": "mesh.file",
+    "[Hh]ole": "mesh.holes",
+    "polygon|vertices": "mesh.vertices",
+    "corners must": "mesh.corners",
+    "grades plane|needs a shape|transform": "mesh.method",
+    "[Gg]rading": "mesh.grading",
+    "[Ll]evel|not refined": "mesh.level",
+    "[Rr]egion": "regions",
+}
 
 
 def make_domain(comm: MPI.Comm, settings: Settings, file: Path | None, level: int | None) -> mesh.Domain:
@@ -34,10 +43,11 @@ def make_domain(comm: MPI.Comm, settings: Settings, file: Path | None, level: in
         make = partial(mesh.read, comm, file, regions=_regions(settings))
 
     def blamed(message: str) -> str:
-        named = [name for name in _BLAMED if name in keys and name.removesuffix("s") in message.casefold()]
-        return f"mesh.{named[0]}" if named else "mesh.file" if file else "mesh"
+        return blame(_BLAMED, message) or ("mesh.file" if file else "mesh")
 
-    options = {name: keys[name] for name in ("grading", "radius", "method", "norm") if name in keys}
+    options: dict[str, Any] = {
+        name: keys[name] for name in ("grading", "radius", "method", "norm") if name in keys
+    }
     dirichlet = [(key, part or "boundary") for key, part, _ in pieces(settings, "state.dirichlet")]
     if dirichlet and keys["grading"] != 1:
         # Grading depends on these parts, and only a mesh can tell how they are spelt.
@@ -51,11 +61,12 @@ def make_domain(comm: MPI.Comm, settings: Settings, file: Path | None, level: in
 def _regions(settings: Settings) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
     # A file's dimension is not known yet. Midpoints come with three coordinates in any case.
     space = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-    scope, regions = Scope(definitions_of(settings), space), {}
+    scope = Scope(definitions_of(settings), space)
+    regions: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
     for name, expression in settings.get("regions", {}).items():
         with about(f"regions.{name}"):
             regions[name] = partial(_holds, scope.condition(expression))
-    return regions  # type: ignore[return-value]
+    return regions
 
 
 def _holds(indicator: Any, x: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,19 +19,22 @@ from ocp_dolfinx._problem_files._domains import make_domain
 from ocp_dolfinx._problem_files._examples import example_name, example_text
 from ocp_dolfinx._problem_files._finite import check_data
 from ocp_dolfinx._problem_files._forms import build_problem, new_state
-from ocp_dolfinx._problem_files._messages import about
+from ocp_dolfinx._problem_files._keys import SECTIONS
+from ocp_dolfinx._problem_files._messages import about, blame
 from ocp_dolfinx._problem_files._settings import Settings, normalise
 from ocp_dolfinx.mesh import Domain
 
-# Up to this many cells, all data are checked beforehand. On finer meshes the engine's check is cheaper.
+# Data are checked beforehand on meshes up to this many cells, and on the coarsest of a hierarchy.
 _SMALL = 2000
 # Words in the engine's messages, and the keys that they point to.
-_BLAMED = (
-    (("state", "bound"), "state.lower and state.upper"),
-    (("bound", "cross"), "control.lower and control.upper"),
-    (("singular",), "state.reaction, state.boundary_reaction and state.dirichlet"),
-    (("petsc_options",), "solver.petsc_options"),
-)
+_BLAMED = {
+    "state_lower|state_upper|state bounds": "state.lower and state.upper",
+    "crossed bounds": "control.lower and control.upper",
+    "bound lower": "control.lower",
+    "bound upper": "control.upper",
+    "singular": "state.reaction, state.boundary_reaction and state.dirichlet",
+    "petsc_options": "solver.petsc_options",
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class ProblemFile:
     description: str
     settings: Settings
     mesh_file: Path | None
+    _latest: list[Data] = field(default_factory=list, repr=False, compare=False)
 
     @property
     def solver(self) -> dict[str, Any]:
@@ -62,6 +66,7 @@ class ProblemFile:
         with self.explained():
             state = new_state(self.settings, domain)
             data = Data(self.settings, domain, state)
+            self._latest[:] = [data]
             topology = domain.mesh.topology
             if domain.coarser is None or topology.index_map(topology.dim).size_global <= _SMALL:
                 check_data(data)
@@ -79,7 +84,15 @@ class ProblemFile:
     def explained(self) -> Iterator[None]:
         """Name the file, and if possible the keys, in the InputErrors of the engine."""
         with about(self.source):
-            yield
+            try:
+                yield
+            except InputError as error:
+                if str(error).startswith((f"{self.source}: ", *(f"{section}." for section in SECTIONS))):
+                    raise
+                if "not finite" in str(error) and self._latest:
+                    check_data(self._latest[0])
+                with about(blame(_BLAMED, str(error)) or self.source):
+                    raise
 
 
 def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[str] = ()) -> ProblemFile:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ type Kind = Callable[[Any], Any]
 
 def word(value: Any) -> str:
     """A key or a choice, whatever its letter case and separators."""
-    return re.sub(r"[\s-]+", "_", str(value).strip().casefold())
+    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", str(value)).strip().casefold())
 
 
 def text(value: Any) -> str:

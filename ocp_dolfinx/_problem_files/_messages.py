@@ -1,7 +1,8 @@
 """Pieces of error messages: where the fault is, and what was probably meant."""
 
 import difflib
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from ocp_dolfinx._exceptions import InputError
@@ -20,6 +21,11 @@ def about(place: str | Callable[[str], str]) -> Iterator[None]:
         if not str(error).startswith(prefix):
             error.args = (prefix + str(error),)
         raise
+
+
+def blame(keys: Mapping[str, str], message: str) -> str | None:
+    """The key of the first pattern that occurs in a message from another part of the package."""
+    return next((key for pattern, key in keys.items() if re.search(pattern, message)), None)
 
 
 def shown(value: object) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 import ufl
 from ufl.algorithms import extract_type
-from ufl.classes import Coefficient, Condition, FacetNormal, ScalarValue, SpatialCoordinate, Zero
+from ufl.classes import Abs, Coefficient, Condition, FacetNormal, ScalarValue, SpatialCoordinate, Zero
 
 from ocp_dolfinx._exceptions import InputError
 
@@ -74,9 +74,13 @@ def _where(condition: Value, a: Value, b: Value) -> Value:
     return ufl.conditional(condition, a, b)
 
 
+def _abs(a: Value) -> Value:
+    return a if isinstance(a, Abs) else abs(a)  # UFL makes abs(abs(a)) its own operand.
+
+
 def _distance(a: Value, b: Value) -> Value:
     """What == compares with its tolerance: coordinates carry round-off."""
-    return abs(a - b) / (1 + abs(a))
+    return _abs(a - b) / (1 + _abs(a))
 
 
 _EQUAL = 1e-12
@@ -102,7 +106,7 @@ OPERATIONS = {
     },
     "log": Operation("s", math.log, ufl.ln),
     "atan2": Operation("ss", math.atan2, ufl.atan2),
-    "abs": Operation("s", abs, abs),
+    "abs": Operation("s", abs, _abs),
     "sign": Operation("s", lambda a: float((a > 0) - (a < 0)), ufl.sign),
     "min": Operation("ss", min, ufl.min_value),
     "max": Operation("ss", max, ufl.max_value),

@@ -98,6 +98,6 @@ def _coordinates(mesh: Any) -> dict[str, Any]:
     values["r"] = ufl.sqrt(sum(component * component for component in values.values()))
     if len(x) > 1:
         # Measured from the negative axis, so the jump lies on the ray phi = 0 and no branch is needed.
-        # The shift puts that jump just below the ray, out of the reach of round-off in x2.
-        values["phi"] = math.pi - ufl.atan2(x[1] + (1e-12 * x[0] + 1e-15), -x[0])
+        # The shear puts that jump just below the ray, out of the reach of round-off in x2.
+        values["phi"] = math.pi - ufl.atan2(x[1] + 1e-10 * x[0], -x[0])
     return values

@@ -41,7 +41,7 @@ def definitions_of(settings: Settings) -> Definitions:
     if "angle" in mesh or mesh.get("shape") == "lshape":
         entries["angle"] = Definition("mesh.angle", mesh.get("angle", _LSHAPE_ANGLE))
     if "control" in settings:
-        for name, absent in (("cost", None), ("sparsity", None), ("lower", "-inf"), ("upper", "inf")):
+        for name, absent in (("cost", ""), ("sparsity", ""), ("lower", "-inf"), ("upper", "inf")):
             entries[name] = Definition(f"control.{name}", settings["control"].get(name, absent))
     for name, expression in settings.get("parameters", {}).items():
         entries[name] = Definition(f"parameters.{name}", expression)
@@ -126,7 +126,8 @@ def _check_names(settings: Settings) -> set[str]:
 
 def _compute_numbers(settings: Settings) -> set[str]:
     """Put values in place of the expressions of numeric keys, and give the names that they used."""
-    scope, used = Scope(definitions_of(settings)), set()
+    scope = Scope(definitions_of(settings))
+    used: set[str] = set()
 
     def computed(value: Any) -> Any:
         if isinstance(value, list):
