@@ -1,7 +1,6 @@
 """Elliptic optimal control with bounds on the control, for FEniCSx."""
 
-from mpi4py import MPI as _MPI  # noqa: F401  The DOLFINx wheel needs MPI loaded first.
-
+from ocp_dolfinx import _launch  # noqa: F401  # isort: skip  It starts MPI before DOLFINx loads.
 from ocp_dolfinx import forms, mesh
 from ocp_dolfinx._controls.control import BoundaryControl, DistributedControl
 from ocp_dolfinx._exceptions import ConvergenceError, InputError, OcpError, SolverError

@@ -20,7 +20,7 @@ class Problem:
     """Minimise `J` plus the control's cost, subject to `F == 0`, `bcs` and all bounds.
 
     `F` is a form in the state `y`, a test function and `control.function`. Without `J` and
-    `control` this is a boundary value problem.
+    `control` this is a boundary value problem. `elements` replaces the space of `y` in the solve.
     """
 
     F: ufl.Form
@@ -31,6 +31,7 @@ class Problem:
     _: KW_ONLY
     state_lower: Any = None
     state_upper: Any = None
+    elements: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bcs", tuple(self.bcs or ()))
@@ -38,14 +39,18 @@ class Problem:
         self._check_forms()
         if self.control is not None:
             self._check_control(self.control)
-        elif self.state_lower is not None or self.state_upper is not None:
+        elif self._bounds_state:
             raise InputError("bounds on the state need a control")
+
+    @property
+    def _bounds_state(self) -> bool:
+        return self.state_lower is not None or self.state_upper is not None
 
     def _check_build(self) -> None:
         if np.dtype(dolfinx.default_scalar_type) != np.float64:
             raise InputError(
-                f"this PETSc is built with {np.dtype(dolfinx.default_scalar_type)} scalars, and bounds need real "
-                "double precision: use the real build of PETSc and DOLFINx, not a complex one"
+                f"this PETSc is built with {np.dtype(dolfinx.default_scalar_type)} scalars, and bounds need "
+                "real double precision: use the real build of PETSc and DOLFINx, not a complex one"
             )
         if not isinstance(self.y, fem.Function):
             raise InputError(f"the state y must be a dolfinx.fem.Function, not {type(self.y).__name__}")

@@ -13,7 +13,7 @@ _FIELDS = ("state", "adjoint", "control", "postprocessed", "active_set", "multip
 
 @dataclass(frozen=True)
 class Step:
-    """One Newton step; iteration 0 is the start. `cost` and `penalty` are those of the continuation's stage."""
+    """One Newton step; iteration 0 is the start. `cost` and `penalty` are those of its stage."""
 
     level: int
     iteration: int
@@ -75,7 +75,9 @@ class Result:
     projection: Any = None
     multiplier: fem.Function | None = None
     violation: float | None = None
+    _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
 
     @property
     def fields(self) -> dict[str, fem.Function]:
-        return {name: function for name in _FIELDS if (function := getattr(self, name)) is not None}
+        found = {name: function for name in _FIELDS if (function := getattr(self, name)) is not None}
+        return found | dict(self._extra_fields)

@@ -81,7 +81,8 @@ class Control:
         if self._region.cell_type == basix.CellType.point:
             family, degree = "DG", 0
         if (family, degree) not in self._spaces:
-            self._spaces[family, degree] = ControlSpace(self._region, family, degree)
+            space = fem.functionspace(self._region.submesh or self._region.mesh, (family, degree))
+            self._spaces[family, degree] = ControlSpace(self._region, space)
         return self._spaces[family, degree]
 
     def _submesh(self, dim: int, entities: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:

@@ -19,10 +19,10 @@ Bound = float | np.ndarray
 class ControlSpace:
     """The space, its mass matrix cell by cell, and the values of bounds at its nodes."""
 
-    def __init__(self, region: Region, family: str, degree: int) -> None:
-        self.region, self.degree, self.comm = region, degree, region.mesh.comm
-        self.continuous = family != "DG"
-        self.space = fem.functionspace(region.submesh or region.mesh, (family, degree))
+    def __init__(self, region: Region, space: fem.FunctionSpace) -> None:
+        self.region, self.space, self.comm = region, space, region.mesh.comm
+        self.degree = degree = space.ufl_element().degree
+        self.continuous = not space.ufl_element().discontinuous
         self.element = self.space.ufl_element().basix_element
         self.size = self.space.dofmap.index_map.size_local
         self.dofs = self.space.dofmap.list[: len(region.cells)]
@@ -76,6 +76,12 @@ class ControlSpace:
 
     def mass(self, values: np.ndarray) -> np.ndarray:
         return self.summed(self.cell_mass(self.by_cell(values)))
+
+    def positive_weights(self) -> np.ndarray:
+        """Lumped masses from the diagonal, which stay positive for any degree."""
+        diagonal = np.einsum("cii->ci", self._block)
+        share = self._block.sum(axis=(1, 2)) / diagonal.sum(axis=1)
+        return self.summed(self._scale * share[:, None] * diagonal)
 
     def riesz(self, dual: np.ndarray) -> np.ndarray:
         """The inverse of `mass`, for a discontinuous space."""

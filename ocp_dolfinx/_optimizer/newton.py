@@ -49,7 +49,7 @@ def _is_close(problem: ReducedProblem, iterate: Iterate) -> bool:
 
 
 def newton_steps(
-    problem: ReducedProblem, iterate: Iterate, cost: float, seek_descent: bool
+    problem: ReducedProblem, iterate: Iterate, cost: float, tolerance: float, seek_descent: bool = False
 ) -> Iterator[Progress]:
     """Yield the start and then each step, until the residual at `cost` meets the tolerance.
 
@@ -61,8 +61,8 @@ def newton_steps(
             lower = iterate.cost / _COST_FACTOR
             iterate = problem.with_cost(iterate, lower if lower > 1.01 * cost else cost)
         yield Progress(iterate, length, iterations)
-        if iterate.residual > problem.tolerance:
-            direction = _newton_direction(problem, iterate, is_last_stage=iterate.cost == cost)
+        if iterate.residual > tolerance or iterate.cost > cost:
+            direction = _newton_direction(problem, iterate, tolerance if iterate.cost == cost else None)
             found = _line_search(problem, iterate, direction) or _line_search(
                 problem, iterate, _gradient_direction(iterate)
             )
@@ -87,13 +87,14 @@ def newton_steps(
             raise Stalled("the residual has stopped falling, probably at the level of round-off")
 
 
-def _newton_direction(problem: ReducedProblem, iterate: Iterate, is_last_stage: bool) -> Direction:
+def _newton_direction(problem: ReducedProblem, iterate: Iterate, goal: float | None) -> Direction:
+    is_last_stage = goal is not None
     # The error that the control can have is the defect over the cost; resolve that, not the defect.
     size = problem.control.norm(iterate.projection.derivative(iterate.defect))
     reach = iterate.cost * problem.control.norm(iterate.projection.values)
     forcing = float(np.clip(0.03 * reach / size if size else 1.0, 1e-3, 0.03))
     if is_last_stage:
-        needed = 0.3 * problem.tolerance / iterate.residual
+        needed = 0.3 * goal / iterate.residual
         forcing = max(min(forcing, iterate.residual), needed) if needed < 1e-5 else min(needed, forcing)
     system = problem.system(iterate, 0.3 * forcing)
     tolerance = forcing * min(

@@ -16,6 +16,7 @@ from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._solvers.assembler import Assembler
 from ocp_dolfinx._solvers.model import ReducedModel
 from ocp_dolfinx._solvers.operators import Vector
+from ocp_dolfinx._solvers.state_bounds import StateBounds
 
 
 def control_of(problem: Problem) -> Control:
@@ -25,7 +26,7 @@ def control_of(problem: Problem) -> Control:
 
 
 def gradient_space(problem: Problem) -> ControlSpace:
-    """Discontinuous polynomials that hold the gradient: degree 1 for `p`, 2 for `y p`, with linear elements."""
+    """Broken polynomials that hold the gradient: with linear elements, degree 1 for `p`, 2 for `y p`."""
     control, state_degree = control_of(problem), problem.y.ufl_element().embedded_superdegree
     parts = derivative(forms.lagrangian(problem.F, problem.J, problem.y), control.function).integrals()
     degree = max((estimate_total_polynomial_degree(part.integrand()) for part in parts), default=0)
@@ -40,14 +41,14 @@ def unknown_space(problem: Problem) -> ControlSpace:
 
 
 class DiscreteProblem:
-    """`penalty` is added to the objective. `space` overrides the space of the control's unknowns."""
+    """`space` overrides the space of the control's unknowns, and drops the bounds on the state."""
 
-    def __init__(
-        self, assembler: Assembler, penalty: ufl.Form | None = None, space: ControlSpace | None = None
-    ) -> None:
+    def __init__(self, assembler: Assembler, space: ControlSpace | None = None) -> None:
         self.assembler, self.problem = assembler, assembler.problem
         self._declared = declared = control_of(self.problem)
         self.cost, sparsity = declared._weights()
+        bounded = self.problem._bounds_state and space is None
+        self.state_bounds = StateBounds(assembler, self.cost) if bounded else None
         space = space or unknown_space(self.problem)
         is_variational = declared.discretization == "variational" and space.degree > 0
         discretization = VariationalDiscretization if is_variational else NodalDiscretization
@@ -59,9 +60,7 @@ class DiscreteProblem:
             self.u.interpolate(declared.function)
             F, J = (ufl.replace(form, {declared.function: self.u}) for form in (F, J))
         self._F, self._J = assembler.prepare(F), assembler.prepare(J)
-        self.model = ReducedModel(
-            assembler, self._F, self._J if penalty is None else self._J + penalty, self.u
-        )
+        self.model = ReducedModel(assembler, self._F, self._J, self.u, self.state_bounds)
         self._pointwise_gradient: Vector | None = None
 
     def control_fields(self, z: np.ndarray, values: np.ndarray, cost: float) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._result import Result
 from ocp_dolfinx._solve.discrete import DiscreteProblem, control_of
 from ocp_dolfinx._solve.start import first_iterate
-from ocp_dolfinx._solvers.assembler import Assembler, Options
+from ocp_dolfinx._solvers.assembler import Options, assembler_for
 
 _ACCURACY = 1e-13
 
@@ -30,7 +30,7 @@ class ReducedFunctional:
 
     def __init__(self, problem: Problem, **options: Any) -> None:
         self._space = control_of(problem)._own_space
-        self._assembler = Assembler(problem, Options(**options))
+        self._assembler = assembler_for(problem, Options(**options))
         self._discrete = DiscreteProblem(self._assembler, space=self._space)
         self.size: int = self._space.size
         self._at: np.ndarray | None = None
@@ -130,7 +130,7 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
     If it is positive, the result is a strict local minimum of the discrete problem, provided that no
     bound is active with a zero multiplier. It is infinite if the control is active everywhere.
     """
-    with closing(Assembler(result.problem, Options(**options))) as assembler:
+    with closing(assembler_for(result.problem, Options(**options))) as assembler:
         discrete = DiscreteProblem(assembler)
         reduced = ReducedProblem(discrete.model, discrete.control, 1e-8)
         iterate = first_iterate(discrete, reduced, result.restart)

@@ -1,6 +1,7 @@
 """Solving one problem on one mesh."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,12 +13,13 @@ from dolfinx import fem
 
 from ocp_dolfinx._exceptions import ConvergenceError, SolverError
 from ocp_dolfinx._optimizer.newton import Progress, newton_steps
+from ocp_dolfinx._optimizer.path import follow_path
 from ocp_dolfinx._optimizer.reduced import ReducedProblem
 from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._result import Result, Start, Step
 from ocp_dolfinx._solve.discrete import DiscreteProblem, unknown_space
 from ocp_dolfinx._solve.start import first_iterate, state_guess
-from ocp_dolfinx._solvers.assembler import Assembler
+from ocp_dolfinx._solvers.assembler import Assembler, Options, assembler_for
 from ocp_dolfinx._solvers.state import StateEquation
 
 Callback = Callable[[Step, Callable[[], Result]], None]
@@ -26,13 +28,15 @@ Callback = Callable[[Step, Callable[[], Result]], None]
 @dataclass(frozen=True)
 class Settings:
     tolerance: float
+    state_tolerance: float
     max_iterations: int
     callback: Callback | None
     seconds: Callable[[], dict[str, float]]
 
 
 def blank_fields(problem: Problem) -> dict[str, fem.Function]:
-    fields = {name: fem.Function(problem.y.function_space, name=name) for name in ("state", "adjoint")}
+    with closing(assembler_for(problem, Options())) as assembler:
+        fields = {name: assembler.function(np.zeros(assembler.size), name) for name in ("state", "adjoint")}
     if problem.control is None:
         return {"state": fields["state"]}
     return fields | {"unprojected": unknown_space(problem).function(name="unprojected")}
@@ -44,6 +48,7 @@ def _measures(assembler: Assembler, equation: StateEquation, controls: int, step
     solver = equation.solver
     return {
         "problem": assembler.problem,
+        "_extra_fields": assembler.extra_fields(),
         "h": comm.allreduce(float(mesh.h(mesh.topology.dim, cells).max(initial=0)), op=MPI.MAX),
         "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(controls)},
         "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},
@@ -87,8 +92,11 @@ class ControlRun:
     def solve(self, start: Start | None) -> Result:
         discrete, reduced = self._discrete, self._reduced
         self._iterate = first_iterate(discrete, reduced, start)
-        seek_descent = start is None and not discrete.model.looks_convex()
-        steps = newton_steps(reduced, self._iterate, discrete.cost, seek_descent)
+        if bounds := discrete.state_bounds:
+            steps = follow_path(reduced, bounds, self._iterate, discrete.cost, self._settings.state_tolerance)
+        else:
+            seek_descent = start is None and not discrete.model.looks_convex()
+            steps = newton_steps(reduced, self._iterate, discrete.cost, reduced.tolerance, seek_descent)
         while True:
             try:
                 progress = next(steps, None)
@@ -100,6 +108,9 @@ class ControlRun:
 
     def _record(self, progress: Progress) -> None:
         settings, iterate = self._settings, progress.iterate
+        if self._history and not progress.step_length:  # A new stage begins where the last one ended.
+            self._iterate = iterate
+            return
         if len(self._history) > settings.max_iterations:
             raise self._failure(f"max_iterations ({settings.max_iterations}) is reached")
         self._iterate = iterate
@@ -112,6 +123,7 @@ class ControlRun:
             step_length=progress.step_length,
             active=iterate.projection.active,
             cg_iterations=progress.cg_iterations,
+            penalty=bounds.weight if (bounds := self._discrete.state_bounds) else 0.0,
         )
         self._history.append(step)
         if settings.callback:
@@ -139,14 +151,19 @@ class ControlRun:
             if self._is_final or not converged
             else {}
         )
+        objective, scalars = iterate.objective, {"cost": iterate.cost}
+        if bounds := discrete.state_bounds:
+            objective, scalars["penalty"] = objective - bounds.value(iterate.state), bounds.weight
+            fields["multiplier"] = assembler.function(bounds.multiplier(iterate.state), "multiplier")
+            fields["violation"] = bounds.violation(iterate.state)
         return Result(
             **_measures(assembler, discrete.model.equation, len(values), max(len(self._history) - 1, 0)),
             converged=converged,
-            objective=iterate.objective,
+            objective=objective,
             residual=iterate.residual,
             history=tuple(self._history),
             seconds=self._settings.seconds(),
-            restart=Start(functions | {"unprojected": unprojected}, {"cost": iterate.cost}),
+            restart=Start(functions | {"unprojected": unprojected}, scalars),
             **functions,
             **fields,
         )

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
+from numbers import Integral, Real
 from typing import Any
 
 from ocp_dolfinx._compilation import compile_seconds
@@ -12,7 +13,7 @@ from ocp_dolfinx._exceptions import InputError, SolverError
 from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._result import Result, Start
 from ocp_dolfinx._solve.level import Callback, ControlRun, Settings, solve_state
-from ocp_dolfinx._solvers.assembler import Assembler, Options
+from ocp_dolfinx._solvers.assembler import Options, assembler_for
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 Build = Callable[[Domain], Problem]
@@ -25,6 +26,7 @@ def solve(
     domain: Any = None,
     *,
     tolerance: float = 1e-8,
+    state_tolerance: float = 1e-5,
     max_iterations: int = 200,
     start: Result | Start | None = None,
     callback: Callback | None = None,
@@ -40,6 +42,7 @@ def solve(
             meshes, as coarser levels of `domain` then supply the start.
         domain: Where the function builds the problem.
         tolerance: For the relative defect of the optimality condition.
+        state_tolerance: How far the state may violate its bounds.
         max_iterations: The limit on Newton steps on one level.
         start: An earlier result, on any mesh. By default, the values of `y` and `control.function`.
         callback: Called on all ranks as `callback(step, snapshot)` for each `Step`; `snapshot()`
@@ -51,12 +54,13 @@ def solve(
         ConvergenceError: The optimizer did not converge; `result` holds its last iterate.
         SolverError: The state equation could not be solved at the start.
     """
-    if not isinstance(tolerance, (int, float)) or not 0 < tolerance < math.inf:
-        raise InputError(f"tolerance must be a positive number, not {tolerance!r}")
-    if not isinstance(max_iterations, int) or max_iterations < 0:
+    for name, value in (("tolerance", tolerance), ("state_tolerance", state_tolerance)):
+        if not isinstance(value, Real) or not 0 < value < math.inf:
+            raise InputError(f"{name} must be a positive number, not {value!r}")
+    if not isinstance(max_iterations, Integral) or max_iterations < 0:
         raise InputError(f"max_iterations must be a whole number, zero or more, not {max_iterations!r}")
     options = Options(petsc_options, petsc_options_prefix, jit_options, form_compiler_options)
-    settings = Settings(tolerance, max_iterations, callback, _stopwatch())
+    settings = Settings(tolerance, state_tolerance, max_iterations, callback, _stopwatch())
     start = start.restart if isinstance(start, Result) else start
     domain = None if domain is None else as_domain(domain)
     if isinstance(problem, Problem):
@@ -103,7 +107,7 @@ def _solve_level(
 ) -> Result:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")
-    with closing(Assembler(problem, options, domain)) as assembler:
+    with closing(assembler_for(problem, options, domain)) as assembler:
         if problem.control is None:
             return solve_state(assembler, settings, start)
         return ControlRun(assembler, settings, is_final).solve(start)

@@ -21,6 +21,8 @@ def first_iterate(discrete: DiscreteProblem, reduced: ReducedProblem, start: Sta
     assembler, control, model = discrete.assembler, discrete.control, discrete.model
     scalars = start.scalars if start else {}
     cost = max(discrete.cost, scalars.get("cost", 0.0))
+    if discrete.state_bounds:
+        discrete.state_bounds.weight = scalars.get("penalty") or discrete.cost
     state, adjoint = (state_guess(assembler, start, name) for name in ("state", "adjoint"))
     values, given = assembler.read(discrete.u), start.fields.get("unprojected") if start else None
     state = model.state if state is None else state
@@ -35,7 +37,5 @@ def first_iterate(discrete: DiscreteProblem, reduced: ReducedProblem, start: Sta
     if not np.isfinite(control.norm(z) + model.equation.solver.norm(state)):
         raise InputError("the starting values of the control or the state are not finite")
     iterate = reduced.complete(reduced.trial(z, cost, state))
-    if cost < 1.01 * discrete.cost or iterate.residual > 0.1:
-        if (higher := starting_cost(reduced, iterate)) > cost:
-            return reduced.with_cost(iterate, higher)
-    return iterate
+    higher = starting_cost(reduced, iterate) if cost == discrete.cost or iterate.residual > 0.1 else cost
+    return reduced.with_cost(iterate, higher) if higher > cost else iterate

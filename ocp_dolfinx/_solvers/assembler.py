@@ -134,6 +134,10 @@ class Assembler:
         found = hierarchy.prolongations(self.domain, self.problem.y.function_space, self._fixed)
         return [self.own(matrix) for matrix in found]
 
+    def extra_fields(self) -> dict[str, fem.Function]:
+        """What a result should show of this space."""
+        return {}
+
     def own[T](self, petsc_object: T) -> T:
         self._owned.append(petsc_object)
         return petsc_object
@@ -143,6 +147,10 @@ class Assembler:
         while self._owned:
             self._owned.pop().destroy()
         PETSc.garbage_cleanup(self.comm)
+
+
+def assembler_for(problem: Problem, options: Options, domain: Domain | None = None) -> Assembler:
+    return (problem.elements.assembler if problem.elements else Assembler)(problem, options, domain)
 
 
 def _owned_size(space: Any) -> int:

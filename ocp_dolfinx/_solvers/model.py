@@ -12,13 +12,16 @@ from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._solvers.assembler import Assembler
 from ocp_dolfinx._solvers.operators import AffineVector, Matrix, Vector
 from ocp_dolfinx._solvers.state import StateEquation
+from ocp_dolfinx._solvers.state_bounds import StateBounds
 
 
 class ReducedModel:
-    """Stays at the control last given to `value`. Derivatives are dual vectors, without the control's cost."""
+    """Stays at the control last given to `value`. Derivatives are dual vectors, and lack the cost."""
 
-    def __init__(self, assembler: Assembler, F: ufl.Form, J: ufl.Form, u: Any) -> None:
-        self.assembler, self._u = assembler, u
+    def __init__(
+        self, assembler: Assembler, F: ufl.Form, J: ufl.Form, u: Any, bounds: StateBounds | None = None
+    ) -> None:
+        self.assembler, self._u, self.bounds = assembler, u, bounds
         y, p = assembler.problem.y, assembler.adjoint
         self.equation = StateEquation(assembler, F, u)
         self.state, self.adjoint, self.control = assembler.read(y), np.zeros(assembler.size), np.zeros(0)
@@ -47,7 +50,7 @@ class ReducedModel:
             raise (InputError if is_first else SolverError)(
                 "the data of the objective are not finite: NaN or infinite somewhere"
             )
-        return value
+        return value + (self.bounds.value(self.state) if self.bounds else 0.0)
 
     def _quadratic_value(self) -> float:
         """By the trapezoidal rule from an assembled value, which is exact, unless digits cancel."""
@@ -65,6 +68,8 @@ class ReducedModel:
 
     def gradient(self, accuracy: float) -> np.ndarray:
         self._load = self._slopes[0] + self._general_y()
+        if self.bounds:
+            self._load = self._load + self.bounds.slope(self.state)
         if anywhere(self.assembler.comm, not np.isfinite(self._load).all()):
             raise SolverError("the derivative of the objective is not finite")
         self.adjoint = self.equation.solve_adjoint(self._load, self.adjoint, accuracy)
@@ -78,7 +83,7 @@ class ReducedModel:
         return self._direct - self.equation.by_control(adjoint, transpose=True)
 
     def looks_convex(self) -> bool:
-        """Whether this is a linear equation with a quadratic objective that has the signs of a tracking term."""
+        """Whether the equation is linear and the objective has the signs of a tracking term."""
         tracking = self._quadratic_y.by_state.current()
         if (
             not self.is_quadratic
@@ -98,6 +103,8 @@ class ReducedModel:
     def gradient_scale(self) -> np.ndarray:
         """The gradient if none of its terms cancelled, which sets the level of its round-off."""
         load = np.abs(self._load) + np.abs(self._quadratic_y.by_state(self.state))
+        if self.bounds:  # In full, this would loosen the tolerance far beyond what round-off asks for.
+            load = load + 1e-3 * np.abs(self.bounds.curvature(self.state) * self.state)
         adjoint = self.equation.solver.solve(self.equation.constrained(load), 0.3, transpose=True)
         return np.abs(self._direct) + np.abs(self.equation.by_control(adjoint, transpose=True))
 
@@ -110,6 +117,8 @@ class ReducedModel:
             + self._curvature_yy(state)
             + sum(part(direction) for part in mixed)
         )
+        if self.bounds:
+            load = load + self.bounds.curvature(self.state) * state
         adjoint = equation.solver.solve(equation.constrained(load), accuracy, transpose=True)
         direct = self._quadratic_u.by_control(direction) + self._curvature_uu(direction)
         return (

@@ -91,9 +91,7 @@ class StateEquation:
         is_first, self._is_first = self._is_first, False
         if not np.isfinite(self.solver.norm(residual)):
             error = InputError if is_first else SolverError
-            raise error(
-                "the data of the state equation are not finite at the starting point: NaN or infinite somewhere"
-            )
+            raise error("the data of the state equation are not finite: NaN or infinite somewhere")
         if self.is_linear:
             self.linearize()
         elif not self._is_near(state, residual, update=is_first):
@@ -115,7 +113,7 @@ class StateEquation:
     def _correct(
         self, values: np.ndarray, residual: np.ndarray, accuracy: float, adjoint_residual: Any = None
     ) -> np.ndarray:
-        """Subtract corrections until they are small. One is enough for our own solvers on a linear equation."""
+        """Subtract corrections until they are small. Our own solvers need one for a linear equation."""
         norm, is_adjoint = self.solver.norm, adjoint_residual is not None
         is_linear, previous = self.is_linear or is_adjoint, np.inf
         for _ in range(_MAX_CORRECTIONS):
@@ -143,7 +141,7 @@ class StateEquation:
             return False
 
     def _approach(self, state: np.ndarray) -> np.ndarray:
-        """Newton's method with a line search. Terms like y³ have a singular Jacobian at zero, so try one too."""
+        """Newton's method with a line search. Terms like y³ are singular at zero, so try from one too."""
         with in_database(
             self.solver.prefix, {key: v for key, v in self.solver.chosen.items() if key.startswith("snes")}
         ):
