@@ -1,5 +1,6 @@
 """Fixtures for tests that start processes or run on several ranks."""
 
+import json
 import os
 import shutil
 import signal
@@ -8,7 +9,9 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from io import StringIO
 from pathlib import Path
+from types import SimpleNamespace
 
 # Set before MPI and BLAS load: tests start more ranks than a small machine has cores.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPIR_CVAR_CH4_PROGRESS_THROTTLE="1")
@@ -98,6 +101,25 @@ def run(start):
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """`cli(*arguments, code=0, comm=MPI.COMM_WORLD)` runs a command line in this process, which is quicker.
+
+    All ranks get rank 0's `stdout` and `stderr`, and with --json the parsed `document`.
+    """
+    from ocp_dolfinx._cli.entry import execute
+
+    def cli(*arguments, code=0, comm=MPI.COMM_WORLD):
+        out, log = StringIO(), StringIO()
+        returned = execute(comm, list(map(str, arguments)), out, log)
+        out, log = comm.bcast((out.getvalue(), log.getvalue()))
+        assert code in (None, returned) and "Traceback" not in log, f"exit code {returned}\n{log}"
+        document = json.loads(out) if "--json" in arguments else None
+        return SimpleNamespace(returncode=returned, stdout=out, stderr=log, document=document)
+
+    return cli
 
 
 @pytest.fixture

@@ -1,11 +1,11 @@
 """What the optimizer needs to go on, in an archive. A stored result holds it too."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ocp_dolfinx._result import Result, Start
 from ocp_dolfinx._storage.archive import Archive, write_archive
 from ocp_dolfinx._storage.atomic import staged
 from ocp_dolfinx._storage.fields import field_tables, read_field
@@ -17,7 +17,7 @@ def cell_count(mesh: Any) -> int:
 
 
 def restart_tables(
-    result: Any, record: dict[str, Any], more: dict[str, Any]
+    result: Result, record: dict[str, Any], more: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The content and the tables of an archive from which a solve can go on, with `more` functions."""
     start = result.restart
@@ -27,15 +27,16 @@ def restart_tables(
     return plain(content | {"fields": {name: elements[name] for name in more}}), tables
 
 
-def write_checkpoint(result: Any, path: Path, record: dict[str, Any]) -> None:
+def write_checkpoint(result: Result, path: Path, record: dict[str, Any]) -> None:
     """Store an iterate without its mesh, which the problem describes. Collective."""
     with staged(result.state.function_space.mesh.comm) as staging:
         write_archive(staging, path, *restart_tables(result, record, {}))
 
 
-def read_start(archive: Archive, blank: Any) -> Any:
+def read_start(archive: Archive, blank: Start) -> Start:
     """Fill a blank start, made on the mesh that the archive was written from. Collective."""
     for name, function in blank.fields.items():
         read_field(archive, f"restart/{name}", function)
     scalars = {name: value for name, value in archive.content["scalars"].items() if value is not None}
-    return replace(blank, scalars=dict(blank.scalars) | scalars)
+    # The optimizer then keeps to the stage of its continuation, which it would choose anew for a warm start.
+    return Start(blank.fields, scalars | {"resumed": 1.0})

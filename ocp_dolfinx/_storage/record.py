@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+from collections.abc import Mapping
 from dataclasses import asdict
 from importlib import metadata
 from typing import Any
@@ -15,6 +16,8 @@ import ffcx
 import numpy as np
 import ufl
 from petsc4py import PETSc
+
+from ocp_dolfinx._result import Result
 
 FORMAT = 1
 
@@ -37,7 +40,7 @@ def plain(value: Any) -> Any:
     """A value with Python's own types only, and None for what JSON has no number for."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
@@ -48,9 +51,9 @@ def to_json(record: dict) -> str:
     return json.dumps(plain(record), indent=1) + "\n"
 
 
-def describe(result: Any) -> dict[str, Any]:
+def describe(result: Result) -> dict[str, Any]:
     """What a result itself knows of its record."""
-    figures = ("converged", "objective", "residual", "h", "dofs", "iterations", "seconds")
+    figures = ("converged", "objective", "residual", "violation", "h", "dofs", "iterations", "seconds")
     return plain(
         {
             "format": FORMAT,

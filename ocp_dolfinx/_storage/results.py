@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import on_root
+from ocp_dolfinx._result import Result
 from ocp_dolfinx._storage.archive import Archive, write_archive
 from ocp_dolfinx._storage.atomic import staged
 from ocp_dolfinx._storage.checkpoints import restart_tables
@@ -47,7 +48,7 @@ class StoredResult:
         raise AttributeError(f"The stored result has no '{name}'.")
 
 
-def save_result(result: Any, folder: str | PathLike, *, overwrite: bool = False) -> None:
+def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = False) -> None:
     """Write result.json, a ParaView file for each field, and result.ocp for `load_result`. Collective."""
     comm, folder = result.state.function_space.mesh.comm, Path(folder)
     names = [RECORD, FIELDS, *(f"{name}.vtu" for name in result.fields)]
@@ -57,7 +58,7 @@ def save_result(result: Any, folder: str | PathLike, *, overwrite: bool = False)
     write_result(result, folder, describe(result))
 
 
-def write_result(result: Any, folder: Path, record: dict[str, Any]) -> None:
+def write_result(result: Result, folder: Path, record: dict[str, Any]) -> None:
     """Write all files of a result, result.json last. Collective."""
     mesh = result.state.function_space.mesh
     functions = dict(unmixed(result.fields))

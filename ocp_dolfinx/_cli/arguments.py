@@ -1,0 +1,106 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ocp_dolfinx._storage.record import versions
+
+_EXIT_CODES = """exit codes:
+  0  converged
+  1  not converged, or a solver or write failure
+  2  bad input
+  3  stopped by a signal or the time limit; continue with --resume
+
+Put `mpirun -n RANKS` in front of a command to run it in parallel."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """The options, with the function to run as `command`. Like argparse, it may raise SystemExit."""
+    style: dict[str, Any] = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(
+        "ocp-dolfinx",
+        description="Elliptic optimal control with bounds on the control.",
+        epilog=_EXIT_CODES,
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=versions()["ocp_dolfinx"])
+    commands = parser.add_subparsers(dest="name", metavar="COMMAND")
+
+    def add(name: str, summary: str, solves: bool = False) -> argparse.ArgumentParser:
+        epilog = _EXIT_CODES if solves else None
+        command = commands.add_parser(name, help=summary, description=summary, epilog=epilog, **style)
+        if solves:
+            _add_run_options(command)
+        return command
+
+    add("solve", "solve a problem", solves=True)
+    examples = add("examples", "list the packaged problems, or print one to start from")
+    examples.add_argument("example", nargs="?", metavar="NAME")
+    info = add("info", "show versions, the MPI library, the scalar type and the available solvers")
+    info.add_argument("--json", action="store_true", help="print one JSON document")
+
+    options = parser.parse_args(arguments)
+    if options.name is None:
+        parser.error(f"name a command: {', '.join(commands.choices)}")
+    if getattr(options, "output", True) is None:
+        for flag in ("resume", "overwrite", "plot"):
+            if getattr(options, flag, False):
+                commands.choices[options.name].error(f"--{flag} needs a folder: add --output DIR")
+    options.command = import_module(f"ocp_dolfinx._cli.commands.{options.name}").run
+    return options
+
+
+def _add_run_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("problem", metavar="PROBLEM", help="a problem file, or the name of a packaged example")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a setting, such as mesh.level=6",
+    )
+    add("--output", type=_folder, metavar="DIR", help="write results and checkpoints to this folder")
+    add("--json", action="store_true", help="print one JSON document, and nothing else, on standard output")
+    earlier = command.add_mutually_exclusive_group().add_argument
+    earlier("--resume", action="store_true", help="continue the run in DIR, or start it if there is none")
+    earlier("--overwrite", action="store_true", help="replace the earlier run in DIR")
+    add(
+        "--time-limit",
+        type=_duration,
+        metavar="SECONDS",
+        help="stop at the first chance after this time (or H:MM:SS)",
+    )
+
+
+def _folder(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the folder's name is empty")
+    return Path(text).expanduser()
+
+
+def _duration(text: str) -> float:
+    if clock := re.fullmatch(r"(\d+):([0-5]\d):([0-5]\d)", text):
+        return 3600.0 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+    return _number(float, 0, "seconds (0 or more), or H:MM:SS")(text)
+
+
+def _number(kind: type, least: float, wanted: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if (value := float(text)) >= least and kind(value) == value:
+                return kind(value)
+        except (ValueError, OverflowError):
+            pass
+        raise argparse.ArgumentTypeError(f"expected {wanted}, not {text!r}")
+
+    return convert

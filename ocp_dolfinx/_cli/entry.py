@@ -1,0 +1,92 @@
+"""From the process's arguments to its exit code."""
+
+import ctypes
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from io import StringIO
+from typing import TextIO
+
+from mpi4py import MPI
+
+from ocp_dolfinx._cli.arguments import parse
+from ocp_dolfinx._cli.console import Console
+from ocp_dolfinx._cli.stopping import Stopped
+from ocp_dolfinx._exceptions import InputError, OcpError
+from ocp_dolfinx._storage.record import FORMAT, to_json
+
+FAILED, BAD_INPUT, STOPPED = 1, 2, 3
+_PATIENCE = 20.0  # seconds that a failing rank waits for the others to fail too
+
+
+def main() -> int:
+    # PETSc, MUMPS and gmsh print to file descriptor 1. Results get a copy; it becomes standard error.
+    sys.stdout.flush()
+    ctypes.CDLL(None).fflush(None)
+    out = os.fdopen(os.dup(1), "w", encoding="utf-8", errors="backslashreplace")
+    os.dup2(2, 1)
+    code = execute(MPI.COMM_WORLD, sys.argv[1:], out, sys.stderr)
+    with suppress(OSError):  # Console.result has reported it.
+        out.close()
+    return code
+
+
+def execute(comm: MPI.Comm, arguments: Sequence[str], out: TextIO, log: TextIO) -> int:
+    """Run one command line on all ranks of `comm`. Only rank 0 prints."""
+    if comm.rank != 0:
+        out = log = StringIO()
+    try:
+        with redirect_stdout(out), redirect_stderr(log):
+            options = parse(arguments)
+    except SystemExit as end:
+        return int(end.code or 0)
+
+    console = Console(out, log)
+    meeting = comm.Dup()
+    try:
+        with console:
+            options.command(comm, options, console)
+        return 0
+    except OcpError as error:
+        if not _all_arrive(meeting):
+            _abort(comm, f"error: {error}\n")
+        code = (
+            BAD_INPUT if isinstance(error, InputError) else STOPPED if isinstance(error, Stopped) else FAILED
+        )
+        word = "stopped" if code == STOPPED else "error"
+        console.say(f"{word}: {error}")
+        if getattr(options, "json", False):
+            with suppress(OcpError):
+                console.result(
+                    to_json({"format": FORMAT, "converged": False, **console.reached, word: str(error)})
+                )
+        return code
+    except Exception as error:
+        report = traceback.format_exc()
+        if isinstance(error, MemoryError):
+            report = "error: Out of memory. Lower mesh.level, or run on more nodes.\n"
+        if not _all_arrive(meeting, patience=1.0):
+            _abort(comm, report)
+        console.say(report.rstrip())
+        return FAILED
+    finally:
+        meeting.Free()
+
+
+def _all_arrive(comm: MPI.Comm, patience: float = _PATIENCE) -> bool:
+    """Whether all ranks have failed. If not, the others are waiting for this one in some collective call."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + patience
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
+
+
+def _abort(comm: MPI.Comm, report: str) -> None:
+    print(f"On rank {comm.rank} of {comm.size}:\n{report}", end="", file=sys.stderr, flush=True)
+    time.sleep(0.5)  # The launcher drops output that it has not yet passed on.
+    comm.Abort(FAILED)

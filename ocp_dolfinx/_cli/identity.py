@@ -1,0 +1,58 @@
+"""Whether files from an earlier run belong to the problem at hand."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._parallel import on_root
+from ocp_dolfinx._problem_files import ProblemFile
+
+
+def identity(file: ProblemFile, command: str) -> dict[str, Any]:
+    """The entries of a record that say what was solved."""
+    entries = {"command": command, "name": file.name, "problem": json.loads(json.dumps(file.settings))}
+    if (path := file.mesh_file) is not None:
+        entries["mesh_sha256"] = on_root(file.comm, lambda: _digest(path))
+    return entries
+
+
+def require_same_problem(path: Path, stored: dict[str, Any], ours: dict[str, Any]) -> None:
+    """Refuse a record of another problem. Solver settings may change, and files may move."""
+    before, now = dict(_defining(stored)), dict(_defining(ours))
+    for key in [*now, *before]:
+        if before.get(key) != now.get(key):
+            was, is_now = (json.dumps(side[key]) if key in side else "not set" for side in (before, now))
+            change = (
+                "the mesh file has changed"
+                if key == "mesh_sha256"
+                else f"{key} was {was} and is now {is_now}"
+            )
+            raise InputError(
+                f"--resume: {path} belongs to another problem: {change}. "
+                "Restore that, choose another folder, or start afresh with --overwrite."
+            )
+
+
+def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    yield "the command", record.get("command")
+    free = {"mesh.file", "mesh.level"} if record.get("command") == "study" else {"mesh.file"}
+    for section, entries in record.get("problem", {}).items():
+        for key, value in entries.items() if section != "solver" else ():
+            if f"{section}.{key}" not in free:
+                yield f"{section}.{key}", value
+    yield "mesh_sha256", record.get("mesh_sha256")
+
+
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    heavy = path.with_suffix(".h5")  # An XDMF file keeps its arrays there.
+    for source in [path, heavy] if path.suffix.casefold() == ".xdmf" and heavy.exists() else [path]:
+        try:
+            with source.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+        except OSError as error:
+            raise InputError(f"mesh.file: cannot read {source}: {error.strerror}") from None
+    return digest.hexdigest()
