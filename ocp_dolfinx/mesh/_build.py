@@ -103,13 +103,13 @@ def build(
     def remesh(h: float, corners: tuple[Corner, ...]) -> tuple[Patch, Parts]:
         with shared_failure(comm):
             made = source.remesh(h, corners) if source.remesh and comm.rank == 0 else None
-        return from_root(comm, made and made.patch), comm.bcast(made and made.parts)
+        return from_root(comm, made.patch if made else None), comm.bcast(made and made.parts)
 
     if method == "gmsh":
         patch, parts = remesh(rule.h(level), rule.corners)
         rule = replace(rule, remesh=remesh, arc=parts[1, source.arc] if source.arc else ())
         return from_patch(comm, patch, parts, level, rule)[0].with_regions(regions)
-    patch = from_root(comm, coarse and coarse.patch)
+    patch = from_root(comm, coarse.patch if coarse else None)
     if method == "bisection":
         patch = rule.bisect(comm, patch, 0)
     domain = from_patch(comm, patch, parts, 0, rule)[0]

@@ -37,7 +37,9 @@ class Boundary:
         dim, found = points.shape[1], np.zeros(len(points), bool)
         parts = {name: v for (d, name), v in with_boundary_name(self.coarse.parts, dim).items() if d < dim}
         known = [*filter(None, parts), *self.regions]
-        for name in part_names(self.dirichlet, known, "boundary") if self.dirichlet else ():
+        for name in (
+            part_names(self.dirichlet, known, "boundary") if self.dirichlet or self.dirichlet == 0 else ()
+        ):
             found |= (
                 holds(name, self.regions[name], points)
                 if name in self.regions

@@ -81,10 +81,11 @@ class Domain:
 
     def ds(self, on: On = None) -> ufl.Measure:
         """The measure of the boundary facets of parts; of the whole boundary by default."""
-        if on is None:
-            return ufl.Measure("ds", domain=self.mesh)
         dim = self._dim - 1
-        names = self._names(dim, on)
+        # On intervals without ghost cells, DOLFINx's own ds includes the points between ranks.
+        if on is None and dim > 0:
+            return ufl.Measure("ds", domain=self.mesh)
+        names = [""] if on is None else self._names(dim, on)
         for name in names:
             labels = self._labelled.get((dim, name))
             if labels and name not in self._regions and set(labels).isdisjoint(self._labelled[dim, ""]):

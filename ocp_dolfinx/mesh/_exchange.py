@@ -57,7 +57,7 @@ def group_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def offset(comm: MPI.Comm, count: int) -> int:
     """The sum of `count` over the lower ranks."""
-    return comm.exscan(count) or 0
+    return sum(comm.allgather(count)[: comm.rank])
 
 
 def fetch(comm: MPI.Comm, rows: np.ndarray, indices: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Meshing outlines and .geo scripts with gmsh, on the calling rank."""
 
+import re
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -47,9 +48,23 @@ def mesh_outline(outline: Outline, h: float | None = None, corners: tuple[Corner
 
 def mesh_script(path: Path, h: float | None = None, corners: tuple[Corner, ...] = ()) -> Coarse:
     """The mesh that a script asks for or, with h, one of that size and graded towards the corners."""
+    if re.search(rb"\bExit\s*\d*\s*;", re.sub(rb'(?s)"[^"\n]*"|//[^\n]*|/\*.*?\*/', b"", path.read_bytes())):
+        raise InputError("The script's Exit command would end this program too. Remove it.")
     with _session() as gmsh:
+        # An exception inside gmsh's parser spoils it for all later scripts, so errors go to the log.
+        gmsh.option.setNumber("General.AbortOnError", 0)
         gmsh.parser.clear()
-        gmsh.merge(str(path))
+        gmsh.logger.start()
+        try:
+            gmsh.merge(str(path))
+            errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
+        except UnicodeDecodeError:
+            errors = ["it cannot read the script. Save it as UTF-8 without a byte-order mark."]
+        finally:
+            gmsh.logger.stop()
+        if errors:
+            raise InputError(f"gmsh failed: {errors[0].removeprefix('Error: ')}")
+        gmsh.option.setNumber("General.AbortOnError", 2)
         return assemble(*parse_msh(_generate(gmsh, h, corners)))
 
 
@@ -93,8 +108,8 @@ def _session() -> Iterator[Any]:
         import gmsh
     except (ImportError, OSError) as error:
         raise InputError(
-            f"This mesh needs gmsh, which does not load ({error}). Install it with 'pip install gmsh'; it needs "
-            "the system libraries libGLU, libGL, libXcursor, libXft and libXinerama."
+            f"This mesh needs gmsh, which does not load ({error}). Install it with 'pip install gmsh'; "
+            "it needs the system libraries libGLU, libGL, libXcursor, libXft and libXinerama."
         ) from error
     borrowed = gmsh.isInitialized()
     with TemporaryDirectory() as folder:

@@ -60,6 +60,7 @@ class _Numbers:
         return self.take(kind, self.take("<u8")[0])
 
 
+@np.errstate(invalid="raise", over="raise")
 def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block]]:
     """Coordinates and elements. A group is a part under its name and, with `numbers`, its number."""
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)\r?\n(.{4})", data, re.DOTALL)
@@ -95,7 +96,7 @@ def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block
             blocks.append(Block(cell, order[position], tuple(filter(None, parts)), degree))
     except InputError:
         raise
-    except (ValueError, IndexError, OverflowError, DeprecationWarning) as error:
+    except (ValueError, IndexError, ArithmeticError, DeprecationWarning) as error:
         raise InputError("The file is truncated or damaged: its numbers do not fit its counts.") from error
     return x, blocks
 

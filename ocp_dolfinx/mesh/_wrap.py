@@ -25,16 +25,18 @@ def read_tags(mesh: dolfinx.mesh.Mesh, data: Any = None) -> tuple[np.ndarray, Pa
     def everywhere(found: list) -> list:
         return [item for items in mesh.comm.allgather(found) for item in items]
 
+    def count(entity_dim: int, entities: np.ndarray) -> np.ndarray:
+        """How often each local entity is listed, on all ranks together."""
+        counts = dolfinx.la.vector(mesh.topology.index_map(entity_dim))
+        counts.array[:] = np.bincount(entities, minlength=len(counts.array))
+        counts.scatter_reverse(dolfinx.la.InsertMode.add)
+        counts.scatter_forward()
+        return counts.array.copy()
+
     def index(entity_dim: int, entities: np.ndarray) -> tuple:
-        # Ghosts learn of their tags from the owners, and the other way round.
-        flags = dolfinx.la.vector(mesh.topology.index_map(entity_dim))
-        flags.array[entities] = 1
-        flags.scatter_reverse(dolfinx.la.InsertMode.add)
-        flags.scatter_forward()
-        inside = flags.array > 0
+        inside = count(entity_dim, entities) > 0
         return (np.flatnonzero(inside), -1) if entity_dim == dim else np.nonzero(inside[facets])
 
-    mesh.topology.create_connectivity(dim - 1, dim)
     members = {}
     for tags in () if data is None else (data.cell_tags, data.facet_tags):
         for number in () if tags is None else sorted(set(everywhere(np.unique(tags.values).tolist()))):
@@ -42,7 +44,8 @@ def read_tags(mesh: dolfinx.mesh.Mesh, data: Any = None) -> tuple[np.ndarray, Pa
     for name, (entity_dim, number) in (getattr(data, "physical_groups", None) or {}).items():
         if (entity_dim, str(number)) in members:
             members[entity_dim, name] = members[entity_dim, str(number)]
-    members[dim - 1, ""] = index(dim - 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+    owned = facets[: mesh.topology.index_map(dim).size_local]
+    members[dim - 1, ""] = np.nonzero((count(dim - 1, owned.ravel()) == 1)[facets])
     return label((len(facets), facets.shape[1] + 1), members, everywhere)
 
 
@@ -63,6 +66,9 @@ def to_patch(mesh: dolfinx.mesh.Mesh, labels: np.ndarray) -> Patch:
     """The owned cells, with the local vertex numbers of the mesh."""
     topology, geometry = mesh.topology, mesh.geometry
     require_refinable(topology.cell_name(), geometry.cmaps[0].degree)
+    if topology.dim == 1 and mesh.comm.size > 1:
+        # Refined meshes have no ghost cells; DOLFINx would take the points between ranks for boundary.
+        raise InputError("An interval mesh can be refined on one rank only: create a finer one instead.")
     owned, vertex_map = topology.index_map(topology.dim).size_local, topology.index_map(0)
     cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)[:owned]
     names = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])

@@ -30,20 +30,19 @@ _TYPES = {
 
 
 def parse_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
-    """The first geometry, and the elements of all grids on it. Whole numbers on cells are tags."""
+    """The geometry, and the elements of all grids on it. Whole numbers on cells are tags."""
     try:
         root = ElementTree.parse(path).getroot()
-        geometries = root.findall(".//Geometry")
-        if not geometries:
+        grids = [grid for grid in root.iter("Grid") if grid.find("Geometry") is not None]
+        if not grids:
             raise InputError("The file holds no mesh: it has no Geometry.")
-        x = _array(path, geometries[0])
-        x = x.reshape(-1, 2 if geometries[0].get("GeometryType", "XYZ").upper() == "XY" else 3)
-        blocks = []
+        x, *others = (_array(path, grid.findall("Geometry")[0]) for grid in grids)
+        if not all(np.array_equal(x, other) for other in others):
+            raise InputError("The file holds several meshes. Save the one to use in a file of its own.")
+        x = x.reshape(-1, 2 if grids[0].findall("Geometry")[0].get("GeometryType") == "XY" else 3)
+        blocks: list[Block] = []
         for grid in root.iter("Grid"):
-            topology, own = grid.find("Topology"), grid.find("Geometry")
-            if topology is not None and (
-                own in (None, geometries[0]) or np.array_equal(_array(path, own), x)
-            ):
+            for topology in grid.findall("Topology"):
                 blocks += _blocks(path, grid, topology)
         return x, blocks
     except InputError:
@@ -80,7 +79,7 @@ def _elements(topology: ElementTree.Element, values: np.ndarray) -> Iterator[tup
         _, cell, degree, nodes = _TYPES[kind]
         yield cell, degree, values.reshape(-1, int(topology.get("NodesPerElement", nodes)))
         return
-    by_number, at = {number: rest for number, *rest in _TYPES.values()}, 0
+    by_number, at = {entry[0]: entry[1:] for entry in _TYPES.values()}, 0
     while at < len(values):
         if kind != "mixed" or values[at] not in by_number:
             raise InputError(f"The topology type '{kind}' has cells that are not supported.")
