@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,6 @@ from ocp_dolfinx._storage.record import FORMAT
 from ocp_dolfinx._storage.results import RECORD
 
 CHECKPOINT = "checkpoint.ocp"
-_SET_ASIDE = "overwritten"
 # The names that runs write. Everything else in the folder is the user's, and is never touched.
 _OURS = re.compile(
     r"result\.(json|ocp)|checkpoint\.ocp|(study|adapt)\.(json|csv|tex)|(level|cycle)-\d+|reference-solution"
@@ -32,10 +31,7 @@ _OURS = re.compile(
 
 @contextmanager
 def claimed(comm: MPI.Comm, folder: Path, *, resume: bool, overwrite: bool) -> Iterator[None]:
-    """Make sure that the folder can be written, and that nothing in it is lost unasked. Collective.
-
-    With `overwrite`, earlier files are set aside, and deleted only when the block ends without an error.
-    """
+    """Make sure that the folder can be written, and that nothing in it is lost unasked. Collective."""
     with ExitStack() as held:
         with shared_failure(comm):
             if comm.rank == 0:
@@ -44,8 +40,6 @@ def claimed(comm: MPI.Comm, folder: Path, *, resume: bool, overwrite: bool) -> I
             if not folder.is_dir():
                 raise InputError(f"--output: rank {comm.rank} cannot see {folder}. Use a shared file system.")
         yield
-        if comm.rank == 0 and overwrite:
-            shutil.rmtree(folder / _SET_ASIDE, ignore_errors=True)
 
 
 def _prepare(folder: Path, held: ExitStack, resume: bool, overwrite: bool) -> None:
@@ -54,14 +48,9 @@ def _prepare(folder: Path, held: ExitStack, resume: bool, overwrite: bool) -> No
         with tempfile.TemporaryFile(dir=folder) as probe:
             probe.write(b"?")
         _lock(folder, held)
-        earlier = sorted(
-            path for path in folder.iterdir() if _OURS.fullmatch(path.name) and _has_content(path)
-        )
+        earlier = _written(folder)
         if earlier and overwrite:
-            (folder / _SET_ASIDE).mkdir(exist_ok=True)
-            aside = tempfile.mkdtemp(prefix="run-", dir=folder / _SET_ASIDE)
-            for path in earlier:
-                path.rename(Path(aside, path.name))
+            held.enter_context(_set_aside(folder, earlier))
         elif earlier and not resume:
             raise InputError(
                 f"--output: {folder} already holds the files of an earlier run ({earlier[0].name}). "
@@ -72,8 +61,27 @@ def _prepare(folder: Path, held: ExitStack, resume: bool, overwrite: bool) -> No
         raise InputError(f"--output: cannot write to the folder {folder}: {cause}.") from None
 
 
-def _has_content(path: Path) -> bool:
-    return not path.is_dir() or any(path.iterdir())
+def _written(folder: Path) -> list[Path]:
+    ours = sorted(path for path in folder.iterdir() if _OURS.fullmatch(path.name))
+    return [path for path in ours if not path.is_dir() or any(path.iterdir())]
+
+
+@contextmanager
+def _set_aside(folder: Path, earlier: list[Path]) -> Iterator[None]:
+    """Delete the earlier files once the block succeeds. If it fails before writing any, put them back."""
+    aside = Path(tempfile.mkdtemp(prefix="overwritten-", dir=folder))
+    for path in earlier:
+        path.rename(aside / path.name)
+    try:
+        yield
+    except Exception:
+        with suppress(OSError):
+            if not _written(folder):
+                for path in earlier:
+                    (aside / path.name).rename(path)
+                aside.rmdir()
+        raise
+    shutil.rmtree(aside, ignore_errors=True)
 
 
 def _lock(folder: Path, held: ExitStack) -> None:
@@ -111,9 +119,7 @@ def read_record(comm: MPI.Comm, folder: Path) -> dict[str, Any] | None:
 
 def earlier_records(comm: MPI.Comm, folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
     """The record of each result and checkpoint in the folder and in its levels or cycles. Collective."""
-    inner = on_root(
-        comm, lambda: sorted(p for p in folder.iterdir() if _OURS.fullmatch(p.name) and p.is_dir())
-    )
+    inner = on_root(comm, lambda: list(filter(Path.is_dir, _written(folder))))
     for place in [folder, *inner]:
         if (record := read_record(comm, place)) is not None:
             yield place / RECORD, record
