@@ -1,0 +1,198 @@
+"""`study`: one problem on a sequence of levels, with its errors and their rates."""
+
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx.mesh import exterior_facet_indices
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._problem import Problem
+from ocp_dolfinx._result import Result
+from ocp_dolfinx._solve.nested import Build, solve
+from ocp_dolfinx._storage.record import FORMAT, describe, plain, to_json
+from ocp_dolfinx._studies import tables
+from ocp_dolfinx._studies.norms import checked_names, errors
+from ocp_dolfinx.mesh._domain import Domain, as_domain
+
+Exact = Callable[[Domain], Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Study:
+    """`records` has one dict for each level, shaped like result.json; `result` is the last level's."""
+
+    records: tuple[dict[str, Any], ...]
+    result: Result = field(repr=False, compare=False)
+
+    @property
+    def errors(self) -> dict[str, list[float]]:
+        """For each norm, its value on each level."""
+        return self._columns("errors")
+
+    @property
+    def rates(self) -> dict[str, list[float | None]]:
+        """For each norm, the order in h since the level before; None on the first."""
+        return self._columns("rates")
+
+    def __str__(self) -> str:
+        return tables.to_text(self.records)
+
+    def to_json(self) -> str:
+        return to_json({"format": FORMAT, "levels": self.records})
+
+    def to_csv(self, name: str | None = None) -> str:
+        return tables.to_csv(self.records, name)
+
+    def to_latex(self, name: str | None = None) -> str:
+        return tables.to_latex(self.records, name)
+
+    def _columns(self, key: str) -> dict[str, list]:
+        return {name: [record[key].get(name) for record in self.records] for name in self.records[-1][key]}
+
+
+def study(
+    build: Build,
+    domain: Any,
+    levels: Iterable[int],
+    *,
+    exact: Exact | None = None,
+    reference_level: int | None = None,
+    reference: Any = None,
+    names: Collection[str] | None = None,
+    **options: Any,
+) -> Study:
+    """Solve on each level, starting from the one before, and measure the errors. Collective.
+
+    Args:
+        build: A function from a `Domain` to a `Problem`.
+        domain: One on the first level or below, which is refined; or a function from a level to one.
+        levels: In rising order, such as `range(2, 7)`.
+        exact: A function from a `Domain` to the keywords `state`, `adjoint`, `control` of `errors`.
+        reference_level: Compare with the solution on this finer level instead.
+        reference: Or with this `Result`, or the solution on this `Domain`, which may be graded otherwise.
+        names: The error norms to compute; by default all.
+        options: Keywords for `solve`.
+    """
+    keywords = {"exact": exact, "reference_level": reference_level, "reference": reference, "names": names}
+    start = options.pop("start", None)
+    records = []
+    for record, result in run_levels(
+        build, domain, levels, **keywords, start=start, solve=partial(_solve_from, **options)
+    ):
+        records.append(record)
+        last = result
+    return Study(tuple(tables.with_rates(records)), last)
+
+
+def _solve_from(build: Build, domain: Domain, start: Result | None = None, **options: Any) -> Result:
+    """Nested iteration would solve the start's level again, so it serves only where the start is far."""
+    if isinstance(start, Result) and _cells(domain.mesh) <= 20 * _cells(start.state.function_space.mesh):
+        return solve(build(domain), domain, start=start, **options)
+    return solve(build, domain, start=start, **options)
+
+
+def run_levels(
+    build: Build,
+    domain: Any,
+    levels: Iterable[int],
+    *,
+    exact: Any = None,
+    reference_level: Any = None,
+    reference: Any = None,
+    names: Any = None,
+    start: Any = None,
+    solve: Callable[..., Result] = _solve_from,
+) -> Iterator[tuple[dict[str, Any], Result]]:
+    """Each level's record, without rates, and result; `solve(build, domain, start=)` does the solving.
+
+    A reference that is not a `Result` is solved last, from the finest level; the records come then.
+    """
+    levels = checked_levels(levels, reference_level)
+    checked_names(names)
+    if isinstance(build, Problem) or not callable(build):
+        raise InputError("a study needs a function from a domain to a Problem, to build it on each level")
+    if sum(choice is not None for choice in (exact, reference_level, reference)) > 1:
+        raise InputError("give only one of exact, reference_level and reference")
+    if exact is not None and not callable(exact):
+        raise InputError(
+            "exact must be a function from a domain to a dict, since each level has its own mesh"
+        )
+    if not isinstance(reference, Result | None):
+        reference = as_domain(reference)
+    domains = _domains(domain, levels if reference_level is None else [*levels, reference_level])
+    waiting = []
+
+    def measured(level: int, here: Domain, meshing: float, result: Result) -> tuple[dict[str, Any], Result]:
+        began = time.perf_counter()
+        known = _exact_on(here, exact)
+        found = errors(result, **known, reference=reference, names=names) if known or reference else {}
+        seconds = {"mesh": meshing, **result.seconds, "errors": time.perf_counter() - began}
+        more = {"level": level, "errors": found, "seconds": seconds | {"total": sum(seconds.values())}}
+        more["corners"] = [asdict(corner) for corner in here.corners]
+        return plain(describe(result) | _boundary_size(result) | more), result
+
+    for level, (here, meshing) in zip(levels, domains, strict=False):
+        start = solve(build, here, start=start)
+        if reference_level is None and not isinstance(reference, Domain):
+            yield measured(level, here, meshing, start)
+        else:
+            waiting.append((level, here, meshing, start))
+    if waiting:
+        reference = solve(build, reference or next(domains)[0], start=start)
+        yield from (measured(*entry) for entry in waiting)
+
+
+def checked_levels(levels: Iterable[int], reference_level: int | None = None) -> list[int]:
+    def is_level(value: Any) -> bool:
+        return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+
+    listed = list(levels) if isinstance(levels, Iterable) else []
+    if not listed or not all(map(is_level, listed)) or listed != sorted(set(listed)):
+        raise InputError(f"levels must be whole numbers, 0 or more, in rising order, not {levels!r}")
+    if reference_level is not None and not (is_level(reference_level) and reference_level > listed[-1]):
+        raise InputError(
+            f"the reference level must be above the last level, {listed[-1]}, not {reference_level!r}"
+        )
+    return [int(level) for level in listed]
+
+
+def _domains(source: Any, levels: list[int]) -> Iterator[tuple[Domain, float]]:
+    """Each level's domain, and the seconds that it took to make."""
+    domain = None if callable(source) else as_domain(source)
+    if domain is not None and domain.level > levels[0]:
+        raise InputError(f"the domain is on level {domain.level}, above the study's first level, {levels[0]}")
+    for level in levels:
+        began = time.perf_counter()
+        if domain is None or callable(source):
+            domain = as_domain(source(level))
+        else:
+            while domain.level < level:
+                domain = domain.refine()
+        yield domain, time.perf_counter() - began
+
+
+def _exact_on(domain: Domain, exact: Exact | None) -> Mapping[str, Any]:
+    known = {} if exact is None else exact(domain)
+    if not isinstance(known, Mapping) or not set(known) <= {"state", "adjoint", "control"}:
+        raise InputError("exact must return a dict with the keys state, adjoint or control")
+    return known
+
+
+def _boundary_size(result: Result) -> dict[str, float]:
+    """With boundary-concentrated elements only the cells at the boundary shrink from level to level."""
+    if result.problem.elements is None:
+        return {}
+    mesh = result.state.function_space.mesh
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    sizes = mesh.h(mesh.topology.dim - 1, exterior_facet_indices(mesh.topology))
+    return {"boundary_h": mesh.comm.allreduce(float(sizes.max(initial=0)), op=MPI.MAX)}
+
+
+def _cells(mesh: Any) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_global

@@ -1,0 +1,172 @@
+"""Evaluating at physical points on a distributed mesh, also a little outside it."""
+
+from collections.abc import Callable
+from itertools import chain
+
+import basix
+import numpy as np
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._parallel import shared_failure
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx.mesh._exchange import Route
+
+# From entities (n,) and their reference points (n, dim) to values (n, m).
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_INSIDE = 1e-12
+_NEWTON_STEPS = 8
+_POINTS_PER_BATCH = 30_000
+_STRIDE = 12
+
+
+class Locator:
+    """Finds the entity of a region that holds a point, or else is nearest to it.
+
+    A point may lie outside by `slack` cell diameters, as between an arc and its chords. The entity's
+    polynomials are then continued to it. DOLFINx's own search is ten times slower, and gives zero there.
+    """
+
+    def __init__(self, region: Region, slack: float) -> None:
+        from scipy.spatial import cKDTree
+
+        self._region, mesh = region, region.mesh
+        vertices = vertices_of(region)
+        self._middle, self._is_simplex = vertices.mean(axis=0), len(vertices) == vertices.shape[1] + 1
+        self._is_affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        steps = np.vstack([np.zeros(len(self._middle)), np.eye(len(self._middle))])
+        x = region.points(np.arange(len(region.cells)), self._middle + steps / 4).x
+        self._centres, axes = np.ascontiguousarray(x[..., 0]), 4 * (x[..., 1:] - x[..., :1]).swapaxes(0, 1)
+        self._is_flat = axes.shape[1] > axes.shape[2]
+        self._axes = np.ascontiguousarray(axes.transpose(1, 2, 0))
+        invert = np.linalg.pinv if self._is_flat else np.linalg.inv
+        self._inverse = np.ascontiguousarray(invert(axes).transpose(1, 2, 0))
+        self._sizes = mesh.h(mesh.topology.dim, region.cells.astype(np.int32))
+        self._slack, self._reach = slack, (1 + slack) * self._sizes
+        self._tree = cKDTree(self._centres.T, balanced_tree=False)
+        low = (self._centres - self._reach).min(axis=1, initial=np.inf)
+        high = (self._centres + self._reach).max(axis=1, initial=-np.inf)
+        self._boxes = np.array(mesh.comm.allgather((low, high)))
+
+    def sample(self, x: np.ndarray, evaluate: Evaluate) -> np.ndarray:
+        """Values (n, m) at this rank's points `x` (gdim, n). Collective; only points and values travel."""
+        comm = self._region.mesh.comm
+        if comm.size == 1:
+            answers = self._answer(x, evaluate)
+        else:
+            asked, ranks = self._candidates(x)
+            route = Route(comm, ranks)
+            arrived = np.ascontiguousarray(route.send(x.T[asked]).T)
+            with shared_failure(comm):
+                found = self._answer(arrived, evaluate)
+            found = route.answer(found)
+            answers = np.full((x.shape[1], found.shape[1]), np.inf)
+            best = _smallest_of_each(asked, found[:, 0])
+            answers[asked[best]] = found[best]
+        with shared_failure(comm):
+            if len(lost := np.flatnonzero(np.isinf(answers[:, 0]))):
+                place = ", ".join(f"{value:.4g}" for value in x[:, lost[0]])
+                raise InputError(f"the reference covers another region than the solution: it has ({place})")
+        return answers[:, 1:]
+
+    def _candidates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a point and a rank whose box holds it."""
+        low, high = self._boxes.swapaxes(0, 1)
+        near = (low <= x.max(axis=1, initial=-np.inf)) & (high >= x.min(axis=1, initial=np.inf))
+        ranks = np.flatnonzero(near.all(axis=1))
+        which, points = np.nonzero(((low[ranks, :, None] <= x) & (x <= high[ranks, :, None])).all(axis=1))
+        return points, ranks[which]
+
+    def _answer(self, x: np.ndarray, evaluate: Evaluate) -> np.ndarray:
+        """For each point its distance from this rank's entities, infinite if too far, and the values."""
+        parts = []
+        for first in range(0, max(x.shape[1], 1), _POINTS_PER_BATCH):
+            entities, reference, distance = self._locate(x[:, first : first + _POINTS_PER_BATCH])
+            found = slice(None) if np.isfinite(distance).all() else np.isfinite(distance)
+            values = evaluate(entities[found], reference.T[found])
+            parts.append(np.zeros((len(entities), 1 + values.shape[1])))
+            parts[-1][:, 0], parts[-1][found, 1:] = distance, values
+        return np.concatenate(parts)
+
+    def _locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        count = x.shape[1]
+        entities, reference = np.zeros(count, int), np.zeros((len(self._middle), count))
+        if count == 0 or len(self._sizes) == 0:
+            return entities, reference, np.full(count, np.inf)
+
+        def nearest(points: np.ndarray, rank: int) -> np.ndarray:
+            return self._tree.query(x[:, points].T, [min(rank, len(self._sizes))])[1][:, 0]
+
+        # Points that follow each other mostly share an entity, and a test is cheaper than a search.
+        leaders = nearest(np.arange(0, count + _STRIDE, _STRIDE).clip(max=count - 1), 1)
+        entities = np.repeat(leaders, _STRIDE)[:count]
+        reference, inside = self._pull(entities, x)
+        left = np.flatnonzero(~inside)
+        for rank in range(5):
+            if len(left):
+                guess = nearest(left, rank) if rank else leaders[left // _STRIDE + 1]
+                entities[left], (reference[:, left], inside) = guess, self._pull(guess, x[:, left])
+                left = left[~inside]
+        distance = np.zeros(count)
+        if len(left):
+            points, *found = self._search(x[:, left])
+            distance[left] = np.inf
+            entities[left[points]], reference[:, left[points]], distance[left[points]] = found
+        return entities, reference, distance
+
+    def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Try every entity within reach, however stretched or graded the mesh is."""
+        from scipy.spatial import cKDTree
+
+        gap = np.maximum(x.min(axis=1)[:, None] - self._centres, self._centres - x.max(axis=1)[:, None])
+        near, tree = np.flatnonzero(gap.max(axis=0) <= self._reach), cKDTree(x.T)
+        counts = tree.query_ball_point(self._centres.T[near], self._reach[near], return_length=True)
+        near, counts = near[counts > 0], counts[counts > 0]
+        balls = tree.query_ball_point(self._centres.T[near], self._reach[near])
+        entities, points = np.repeat(near, counts), np.fromiter(chain.from_iterable(balls), int)
+        reference = self._pull(entities, x[:, points])[0]
+        within = reference.clip(min=0)
+        within = within / np.maximum(within.sum(axis=0), 1) if self._is_simplex else within.clip(max=1)
+        distance = np.linalg.norm(x[:, points] - self._push(entities, within), axis=0)
+        close = np.flatnonzero(distance <= self._slack * self._sizes[entities])
+        best = close[_smallest_of_each(points[close], distance[close])]
+        return points[best], entities[best], reference[:, best], distance[best]
+
+    def _pull(self, entities: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Reference coordinates (dim, n), and whether each point lies in its entity."""
+        away = x - self._centres.take(entities, axis=1)
+        reference = (
+            np.einsum("tgn,gn->tn", self._inverse.take(entities, axis=2), away) + self._middle[:, None]
+        )
+        for _ in range(0 if self._is_affine or len(self._middle) == 0 else _NEWTON_STEPS):
+            reference = reference.clip(-1, 2)  # Far outside a cell its map may fold over.
+            points = self._region.points(entities, reference.T[:, None])
+            tangents = points.jacobian[:, 0]
+            if (frames := self._region.frames) is not None:
+                tangents = tangents @ (frames[entities, 1:] - frames[entities, :1]).swapaxes(1, 2)
+            step = np.einsum("ntg,gn->tn", np.linalg.pinv(tangents), x - points.x[..., 0])
+            reference += step
+            if np.abs(step).max(initial=0) < _INSIDE:
+                break
+        top = reference.sum(axis=0) if self._is_simplex else reference.max(axis=0)
+        inside = (reference.min(axis=0, initial=0) >= -_INSIDE) & (top <= 1 + _INSIDE)
+        if self._is_flat or not self._is_affine:
+            miss = np.linalg.norm(x - self._push(entities, reference), axis=0)
+            inside &= miss <= _INSIDE * self._sizes[entities]
+        return reference, inside
+
+    def _push(self, entities: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        if not self._is_affine:
+            return self._region.points(entities, reference.T[:, None]).x[..., 0]
+        along = np.einsum("gtn,tn->gn", self._axes[..., entities], reference - self._middle[:, None])
+        return self._centres[:, entities] + along
+
+
+def vertices_of(region: Region) -> np.ndarray:
+    """Those of the reference entity."""
+    return np.zeros((1, 0)) if region.cell_type == basix.CellType.point else basix.geometry(region.cell_type)
+
+
+def _smallest_of_each(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    order = np.lexsort((values, groups))
+    return order[np.diff(groups[order], prepend=-1) > 0]

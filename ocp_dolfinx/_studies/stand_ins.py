@@ -1,0 +1,85 @@
+"""A result's functions as UFL terms on the mesh of a reference solution, which need not be nested."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._pointwise.interpreter import kinks
+from ocp_dolfinx._pointwise.points import tabulate
+from ocp_dolfinx._studies.locator import Evaluate, Locator, vertices_of
+from ocp_dolfinx._studies.sweeps import inward
+
+
+class StandIns:
+    """`terms[name]` stands in `space` for `expressions[name]`, which lives on `region`.
+
+    Calling it at points of the reference's mesh gives the values of the terms. With `degree`, the
+    expressions are finite element functions of that degree.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        expressions: Mapping[str, Any],
+        space: fem.FunctionSpace,
+        slack: float,
+        degree: int | None = None,
+        gradients: bool = False,
+    ) -> None:
+        self._region, self._locator, self._space = region, Locator(region, slack), space
+        self.terms = {name: ufl.Coefficient(space) for name in expressions}
+        self._sources = {self.terms[name]: expression for name, expression in expressions.items()}
+        if gradients:
+            self._sources |= {ufl.grad(term): ufl.grad(source) for term, source in self._sources.items()}
+        parts = [part[at] for part in self._sources.values() for at in np.ndindex(part.ufl_shape)]
+        if degree is not None and region.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+            self._evaluate = _tabulated(region, parts, degree)
+        else:
+            self._evaluate = _interpreted(region, parts)
+
+    def __call__(self, points: Points) -> dict[Any, np.ndarray]:
+        values = self._sample(points, self._evaluate)
+        ends = np.cumsum([np.prod(term.ufl_shape, dtype=int) for term in self._sources])
+        return {
+            term: part.reshape(points.shape + term.ufl_shape)
+            for term, part in zip(self._sources, np.split(values, ends[:-1], axis=1), strict=True)
+        }
+
+    def kinked_like(self, expression: Any, target: Region) -> Any:
+        """An expression on `target`, the cells of the discontinuous `space`, with the same kinks."""
+        level_sets, space = kinks(expression), self._space
+        if not level_sets or target.cell_type == basix.CellType.point:
+            return 0
+        entities = np.arange(len(target.cells))
+        nodes = target.points(entities, inward(space.element.interpolation_points, vertices_of(target)))
+        carried = [fem.Function(space) for _ in level_sets]
+        values = self._sample(nodes, _interpreted(self._region, level_sets))
+        for function, column in zip(carried, values.T, strict=True):
+            function.x.array[space.dofmap.list[entities].ravel()] = column
+        return sum(abs(function) for function in carried)
+
+    def _sample(self, points: Points, evaluate: Evaluate) -> np.ndarray:
+        return self._locator.sample(points.x.reshape(len(points.x), -1), evaluate)
+
+
+def _interpreted(region: Region, parts: Sequence[Any]) -> Evaluate:
+    vector = ufl.as_vector(parts)
+    return lambda entities, reference: region.points(entities, reference[:, None]).evaluate(vector)[:, 0]
+
+
+def _tabulated(region: Region, parts: Sequence[Any], degree: int) -> Evaluate:
+    """For polynomials: from their values at each cell's nodes, which is several times faster."""
+    element = basix.create_element(
+        basix.ElementFamily.P, region.cell_type, degree, basix.LagrangeVariant.gll_warped, discontinuous=True
+    )
+    table = np.empty((len(region.cells), element.dim, len(parts)))
+    for batch in region.batches(element.dim):
+        table[batch] = region.points(batch, element.points).evaluate(ufl.as_vector(parts))
+    return lambda cells, reference: np.einsum(
+        "nd,ndm->nm", tabulate(element, reference)[0], table.take(cells, axis=0)
+    )

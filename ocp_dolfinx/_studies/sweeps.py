@@ -1,0 +1,109 @@
+"""Integrals and maxima of several squared errors in one pass over a region."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from ocp_dolfinx._parallel import anywhere, shared_failure
+from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._studies.locator import vertices_of
+
+# The values at some points of the terms that stand for functions on another mesh. Collective.
+Given = Callable[[Points], Mapping[Any, np.ndarray]]
+Batches = Iterator[tuple[Points, Any]]
+
+# A cell with this share of an integral is integrated again, by a rule that copes with a singular corner.
+_DOMINANT_SHARE = 1e-3
+FINE_DEGREE = 19
+
+
+def inward(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """Just off the border of their entity, so that another mesh can tell on which side they lie."""
+    return points + 1e-8 * (vertices.mean(axis=0) - points)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`squares` are scalar UFL expressions. Each method is collective, and returns roots by name."""
+
+    region: Region
+    squares: Mapping[str, Any]
+    given: Given | None = None
+
+    def norms(self, degree: int, across: Any = 0) -> dict[str, float]:
+        """With a rule that is cut along the kinks of `across`."""
+        total = np.zeros(len(self.squares))
+        for _, weights, values in self._values(self.region.quadrature(degree, across)):
+            total += np.einsum("cq,cqm->m", weights, values)
+        return self._roots(total, MPI.SUM)
+
+    def cell_norms(self, degree: int) -> tuple[dict[str, float], dict[str, float]]:
+        """The norms over all cells, and the maxima over the points that were used."""
+        mesh = self.region.mesh
+        shares, largest = np.zeros((len(self.region.cells), len(self.squares))), np.zeros(len(self.squares))
+
+        def integrate(region: Region, degree: int) -> None:
+            for points, weights, values in self._values(region.quadrature(degree)):
+                shares[points.cells] = (weights[:, None] @ values)[:, 0]
+                np.fmax(largest, _largest(values), out=largest)
+
+        integrate(self.region, degree)
+        if degree < FINE_DEGREE:
+            limit = _DOMINANT_SHARE * mesh.comm.allreduce(shares.sum(axis=0))
+            integrate(Region(mesh, np.flatnonzero((shares > limit).any(axis=1))), FINE_DEGREE)
+        return self._roots(shares.sum(axis=0), MPI.SUM), self._roots(largest, MPI.MAX)
+
+    def maxima(self, degree: int) -> dict[str, float]:
+        """Over each entity's vertices and the points of a rule."""
+        region = self.region
+        reference = np.vstack([self._vertices(), region.rule(degree)[0]])
+        return self._maxima((region.points(part, reference), 0) for part in region.batches(len(reference)))
+
+    def vertex_maxima(self) -> dict[str, float]:
+        """Of continuous expressions, over the vertices of all cells, each once."""
+        mesh, vertices = self.region.mesh, self._vertices()
+        nodes = mesh.geometry.dofmaps[0][: len(self.region.cells), : len(vertices)].ravel()
+        places = np.full(len(mesh.geometry.x), -1)
+        places[nodes] = np.arange(len(nodes))
+        cells, local = np.divmod(np.sort(places[places >= 0]), len(vertices))
+        groups = [(Region(mesh, cells[local == k]), vertex[None]) for k, vertex in enumerate(vertices)]
+        return self._maxima((group.points(part, at), 0) for group, at in groups for part in group.batches(1))
+
+    def _vertices(self) -> np.ndarray:
+        vertices = vertices_of(self.region)
+        return inward(vertices, vertices) if self.given else vertices
+
+    def _maxima(self, batches: Batches) -> dict[str, float]:
+        largest = np.zeros(len(self.squares))
+        for _, _, values in self._values(batches):
+            largest = np.fmax(largest, _largest(values))
+        return self._roots(largest, MPI.MAX)
+
+    def _values(self, batches: Batches) -> Iterator[tuple[Points, np.ndarray, np.ndarray]]:
+        """Ranks that run out of points go on with none, since the others may ask them for values."""
+        comm, expression = self.region.mesh.comm, ufl.as_vector(list(self.squares.values()) or [0])
+        nothing = self.region.points(np.zeros(0, int), self.region.rule(1)[0]), np.zeros((0, 1))
+        while self.squares:
+            with shared_failure(comm):
+                batch = next(batches, None)
+            if not anywhere(comm, batch):
+                return
+            points, weights = batch or nothing
+            given = self.given(points) if self.given else None
+            with shared_failure(comm):
+                values = points.evaluate(expression, given)
+            yield points, weights, values
+
+    def _roots(self, values: np.ndarray, operation: MPI.Op) -> dict[str, float]:
+        self.region.mesh.comm.Allreduce(MPI.IN_PLACE, values, op=operation)
+        return dict(zip(self.squares, np.sqrt(values).tolist(), strict=True))
+
+
+def _largest(values: np.ndarray) -> list[float]:
+    """Singular data may be undefined at a vertex."""
+    return [np.fmax.reduce(values[..., k], axis=None, initial=0.0) for k in range(values.shape[-1])]
