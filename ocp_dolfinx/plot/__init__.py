@@ -1,0 +1,10 @@
+"""Pictures, drawn without a display.
+
+Every function is collective, writes to `path` if one is given, and returns the Matplotlib figure on
+rank 0 and None elsewhere.
+"""
+
+from ocp_dolfinx.plot._charts import convergence, history
+from ocp_dolfinx.plot._pictures import control, field, mesh, save_all, solution
+
+__all__ = ["control", "convergence", "field", "history", "mesh", "save_all", "solution"]

@@ -1,0 +1,138 @@
+"""Charts of numbers: the Newton history and convergence."""
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._result import Result, Step
+from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, VERBATIM, Panel, Target, render
+
+_USUAL = ("state_l2", "state_h1", "adjoint_l2", "control_l2", "postprocessed_l2", "objective", "estimate")
+_ORDERS = np.array([1 / 3, 2 / 3, 4 / 3, *np.arange(0, 12, 0.5)])
+_MARKERS = "osD^vP<>X"
+
+
+def history(result: Result, path: Target = None, *, title: str | None = None) -> Any:
+    """The residual and the size of the active set in each Newton step on the finest mesh."""
+    if not getattr(result, "history", None):
+        raise InputError("only the result of a problem with a control has a Newton history")
+    panels = [
+        Panel(partial(_draw_residuals, result.history), "residual"),
+        Panel(partial(_draw_active, result.history), "active set", 4.0),
+    ]
+    return render(result.state.function_space.mesh.comm, [panels], path, title)
+
+
+def _by_step(axes: Any, steps: Sequence[Step]) -> None:
+    axes.set(xlabel="Newton step", xlim=(-0.3, max(len(steps) - 1, 1) + 0.3))
+    axes.locator_params(axis="x", integer=True)
+    axes.grid(color="0.92")
+
+
+def _draw_residuals(steps: Sequence[Step], axes: Any) -> None:
+    residuals = np.maximum([step.residual for step in steps], 1e-17)
+    axes.semilogy(residuals, "o-", color=BLUE)
+    kinds = (
+        ("at a higher cost", GREY, [step.cost > steps[-1].cost for step in steps]),
+        ("at a lower penalty", INK, [step.penalty < steps[-1].penalty for step in steps]),
+        ("shortened step", ORANGE, [0 < step.step_length < 1 for step in steps]),
+    )
+    for (label, colour, chosen), marker in zip(kinds, "sDo", strict=True):
+        if any(chosen):
+            style = {"color": colour, "fillstyle": "none", "markersize": 10, "label": label}
+            axes.semilogy(np.flatnonzero(chosen), residuals[chosen], marker, **style)
+            axes.legend(frameon=False, loc="lower left")
+    _by_step(axes, steps)
+
+
+def _draw_active(steps: Sequence[Step], axes: Any) -> None:
+    axes.plot([100 * step.active for step in steps], "o-", color=BLUE)
+    axes.set(ylabel="% of the control's region", ylim=(-3, 103))
+    _by_step(axes, steps)
+
+
+def convergence(
+    levels: Any,
+    path: Target = None,
+    *,
+    against: str | None = None,
+    names: Sequence[str] | None = None,
+    title: str | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Any:
+    """Errors on logarithmic axes, with their last rates and reference slopes.
+
+    Args:
+        levels: What `study` or `adapt` returns, the JSON document of their commands, or its `levels`.
+        against: "h" or "dofs". By default "dofs" for an adaptive run, else "h".
+        names: The errors to show, and "estimate". By default the L² and H¹ errors and the estimate.
+    """
+    records = levels.get("levels") if isinstance(levels, Mapping) else getattr(levels, "levels", levels)
+    try:
+        rows = [{**record["errors"], "estimate": record.get("estimate")} for record in records]
+        against = against or ("dofs" if any(row["estimate"] is not None for row in rows) else "h")
+        x = np.array(
+            [record["h"] if against == "h" else record["dofs"]["state"] for record in records], float
+        )
+    except (TypeError, KeyError):
+        raise InputError("expected the levels of a study or of an adaptive run") from None
+    if against not in ("h", "dofs"):
+        raise InputError(f'against must be "h" or "dofs", not {against!r}')
+    columns = {name: np.abs(np.array([r.get(name) for r in rows], float)) for row in rows for name in row}
+    columns = {name: values for name, values in columns.items() if (values > 0).any()}
+    names = [names] if isinstance(names, str) else names
+    names = names or [name for name in _USUAL if name in columns] or list(columns)
+    if not names or set(names) - set(columns):
+        raise InputError(
+            f"these levels have no such errors to draw; they have: {', '.join(columns) or 'none'}"
+        )
+    draw = partial(_draw_errors, x, {name: columns[name] for name in names}, against == "h")
+    return render(comm, [[Panel(draw, title or "", 7.0)]], path, None)
+
+
+def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], by_h: bool, axes: Any) -> None:
+    lines, labels, guides = [], [], {}
+    for k, (name, values) in enumerate(columns.items()):
+        at, errors = x[values > 0], values[values > 0]
+        style = {"marker": _MARKERS[k % len(_MARKERS)], "markersize": 4, "linewidth": 1.3}
+        lines += axes.loglog(at, errors, **style, **({"color": INK} if name == "estimate" else {}))
+        # Adaptive steps are small and uneven, so their rate is taken over the last factor of ten.
+        last = slice(-2, None) if by_h else slice(min(np.argmax(at >= at[-1] / 10), len(at) - 2), None)
+        if np.ptp(at[last]) == 0:
+            labels.append(name)
+            continue
+        slope = np.polyfit(np.log(at[last]), np.log(errors[last]), 1)[0]
+        labels.append(f"{name}  ({slope:.2f})".replace("-", "−"))
+        order = _ORDERS[np.argmin(np.abs(_ORDERS - (slope if by_h else -slope)))]
+        if order and errors[-1] < guides.get(order, (0, np.inf))[1]:
+            guides[order] = (at[-1], errors[-1])
+    for order, (end, value) in guides.items():
+        _guide(axes, np.array([(x[0] * end**2) ** (1 / 3), end]), value / 1.8, order, by_h)
+    axes.set(xlabel="mesh size h" if by_h else "unknowns N", ylabel="error")
+    axes.grid(color="0.92")
+    if x.max() < 30 * x.min():  # Matplotlib's own labels would overlap.
+        ticks = np.outer(10.0 ** np.arange(-15, 15), [1, 2, 5]).ravel()
+        ticks = ticks[(ticks >= x.min()) & (ticks <= x.max())]
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.tick_params(axis="x", which="minor", labelbottom=len(ticks) < 2)
+    legend = axes.legend(
+        lines, labels, title="(slope)", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+    )
+    for text in legend.get_texts():
+        text.set(**VERBATIM)
+
+
+def _guide(axes: Any, ends: np.ndarray, value: float, order: float, by_h: bool) -> None:
+    """A reference slope below the lowest curve that has it."""
+    heights = value * (ends / ends[1]) ** (order if by_h else -order)
+    axes.loglog(ends, heights, "--", color=GREY, linewidth=1)
+    power = Fraction(order).limit_denominator(6)
+    label = ("$h$" if power == 1 else f"$h^{{{power}}}$") if by_h else f"$N^{{-{power}}}$"
+    middle, side = (np.prod(ends) ** 0.5, np.prod(heights) ** 0.5), "left" if by_h else "right"
+    axes.annotate(label, middle, (0, -2), textcoords="offset points", ha=side, va="top", color="0.35")

@@ -1,0 +1,165 @@
+"""Fields over one coordinate: along the boundary of a plane domain, or on an interval."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ocp_dolfinx._parallel import shared_failure
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._result import Result
+from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, Panel
+
+_SAMPLES = 4000
+_LABELLED_CORNERS = 12
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Values of shape (segment, sample) at the positions `s`. `corners` maps positions to coordinates."""
+
+    s: np.ndarray
+    values: dict[str, np.ndarray]
+    corners: dict[float, np.ndarray]
+
+
+def line(region: Region, expression: Any, title: str) -> Panel:
+    curves = _sample(region, {"field": expression})
+
+    def draw(axes: Any) -> None:
+        _plot(axes, curves(), "field", color=BLUE)
+        axes.set_xlabel("x₁" if region.mesh.geometry.dim == 1 else "arc length")
+
+    return Panel(draw, title)
+
+
+def vertices(region: Region) -> Panel:
+    """The mesh of an interval, as the length of its cells."""
+    curves = _sample(region, {})
+
+    def draw(axes: Any) -> None:
+        s = curves().s
+        axes.semilogy(s.mean(axis=1), s[:, -1] - s[:, 0], "o", markersize=3, color=BLUE)
+        axes.set(xlabel="x₁", ylabel="cell length")
+
+    return Panel(draw, "mesh")
+
+
+def control_curve(result: Result, declared: Any) -> Panel:
+    space = declared._own_space
+    shown = {"postprocessed": result.projection, "active": result.active_set}
+    if declared.discretization != "variational":
+        shown["control"] = result.control
+    given = {"lower": declared.lower, "upper": declared.upper}
+    for (name, bound), at_nodes in zip(given.items(), space.bounds(*given.values()), strict=True):
+        if (expression := space.bound_expression(bound, at_nodes)) is not None:
+            shown[name] = expression
+    curves = _sample(declared._region, shown)
+    return Panel(partial(_draw_control, curves, declared.domain.mesh.geometry.dim), "control", 7.5)
+
+
+def _sample(region: Region, expressions: dict[str, Any]) -> Any:
+    """Collective; the callable that it returns orders the samples on rank 0."""
+    comm = region.mesh.comm
+    count = comm.allreduce(len(region.cells))
+    reference = np.linspace(0, 1, int(np.clip(_SAMPLES // count, 2, 100)))[:, None]
+    reference = reference if region.mesh.topology.dim > 1 or region.facets is None else np.zeros((2, 0))
+    with shared_failure(comm):
+        entities = np.arange(len(region.cells))
+        points = region.points(entities, reference)
+        # Just inside, so that data are seen from the segment's own side of a corner.
+        inside = region.points(entities, 0.5 + (reference - 0.5) * (1 - 1e-9))
+        x, values = points.x.transpose(1, 2, 0), [inside.evaluate(part) for part in expressions.values()]
+        table = np.dstack([x, *values])
+        chord = x[:, -1] - x[:, 0]
+        if x.shape[2] == 2 and region.facets is not None:  # The domain shall lie on the left.
+            normal = points.evaluate(ufl.FacetNormal(region.mesh)).mean(axis=1)
+            chord = normal[:, :1] * chord[:, 1:] - normal[:, 1:] * chord[:, :1]
+        table[chord[:, 0] < 0] = table[chord[:, 0] < 0, ::-1]
+    return partial(_arrange, comm.gather(table), x.shape[2], list(expressions))
+
+
+def _arrange(tables: list[np.ndarray], dim: int, names: list[str]) -> Curves:
+    table = np.concatenate(tables)
+    corners: dict[float, np.ndarray] = {}
+    if dim == 1:
+        table = table[np.argsort(table[:, 0, 0])]
+        s = table[..., 0]
+    else:
+        table = table[_walk(table[:, 0, :dim], table[:, -1, :dim])]
+        x = table[..., :dim]
+        steps = np.linalg.norm(np.diff(x, axis=1, prepend=x[:, :1]), axis=2)
+        breaks = np.linalg.norm(x[:, 0] - np.roll(x[:, -1], 1, axis=0), axis=1) > 1e-3 * steps.sum(axis=1)
+        breaks[0] = True
+        tangent = (x[:, -1] - x[:, 0]) / steps.sum(axis=1)[:, None]
+        turns = np.sum(tangent * np.roll(tangent, 1, axis=0), axis=1) < 0.9
+        steps[1:, 0] = breaks[1:] * 0.04 * steps.sum()
+        s = np.cumsum(steps).reshape(steps.shape)
+        corners = dict(zip(s[breaks | turns, 0], x[breaks | turns, 0], strict=True))
+        corners[s[-1, -1]] = x[-1, -1]
+    return Curves(s, {name: table[..., dim + k] for k, name in enumerate(names)}, corners)
+
+
+def _walk(starts: np.ndarray, ends: np.ndarray) -> list[int]:
+    """Segments from end to start: open paths first, then loops from their point nearest to the origin."""
+    scale = 1e13 / np.abs([starts, ends]).max()
+    first, last = (list(map(tuple, np.rint(scale * x + 0.137).tolist())) for x in (starts, ends))
+    following, reached = {point: k for k, point in enumerate(first)}, set(last)
+    order: dict[int, None] = {}
+    for k in np.lexsort([*starts.T, np.linalg.norm(starts, axis=1).round(12), [p in reached for p in first]]):
+        while k not in order:
+            order[k] = None
+            k = following.get(last[k], k)
+    return list(order)
+
+
+def _plot(axes: Any, curves: Curves, name: str, **style: Any) -> None:
+    """One line, lifted where the segments are apart."""
+    s, values = curves.s, np.where(np.abs(curves.values[name]) < 1e100, curves.values[name], np.nan)
+    apart = (np.flatnonzero(s[1:, 0] - s[:-1, -1] > 1e-9 * np.ptp(s)) + 1) * s.shape[1]
+    marker = "o" if not (s[:, -1] > s[:, 0]).any() else ""
+    axes.plot(np.insert(s, apart, np.nan), np.insert(values, apart, np.nan), marker=marker, **style)
+
+
+def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
+    curves = arranged()
+    values = curves.values
+    if "control" in values:
+        _plot(axes, curves, "control", color=BLUE, linewidth=2, label="discrete")
+    label = "postprocessed" if "control" in values else "variational"
+    _plot(axes, curves, "postprocessed", color=ORANGE, linewidth=1.2, label=label)
+    low, high = axes.get_ylim()
+    for name in ("lower", "upper"):
+        if name in values:
+            label = "bounds" if name == "lower" or "lower" not in values else None
+            _plot(axes, curves, name, color=INK, linewidth=0.8, linestyle="--", label=label, zorder=1)
+    # A far bound must not flatten the curve.
+    axes.set_ylim(np.clip(axes.get_ylim(), low - 2 * (high - low), high + 2 * (high - low)))
+    active = np.abs(values["active"]) > 0.5
+    if "control" not in values:
+        on_bound = [
+            np.isclose(values["postprocessed"], values[b], 1e-12, 0)
+            for b in ("lower", "upper")
+            if b in values
+        ]
+        active = np.any([np.zeros_like(active), *on_bound], axis=0)
+    if active.any():
+        s = curves.s.ravel()
+        runs = active.ravel()[:-1] & active.ravel()[1:]
+        runs[curves.s.shape[1] - 1 :: curves.s.shape[1]] &= curves.s[1:, 0] - curves.s[
+            :-1, -1
+        ] <= 1e-9 * np.ptp(s)
+        ends = s[np.flatnonzero(np.diff(runs, prepend=False, append=False))].reshape(-1, 2)
+        style = {"transform": axes.get_xaxis_transform(), "color": GREY, "alpha": 0.18, "linewidth": 0}
+        axes.broken_barh([(a, b - a) for a, b in ends], (0, 1), label="active set", **style)
+    axes.set_xlabel("x₁" if dim == 1 else "arc length along the boundary")
+    axes.margins(x=0.01)
+    if 0 < len(curves.corners) <= _LABELLED_CORNERS:
+        labels = ["({:.3g}, {:.3g})".format(*(x.round(12) + 0)) for x in curves.corners.values()]
+        top = axes.secondary_xaxis("top")
+        top.set_xticks(list(curves.corners), labels, size=8, rotation=0 if len(labels) < 9 else 45)
+        for position in curves.corners:
+            axes.axvline(position, color=GREY, linewidth=0.4, zorder=0)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False)

@@ -1,0 +1,129 @@
+"""Colour maps of fields and meshes: plane domains, and in 3D surfaces and cuts."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import exterior_facet_indices
+
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx.plot._figure import BLUE, INK, ORANGE, Panel
+from ocp_dolfinx.plot._raster import Image, View, rasterize
+
+_EYE = np.array([1.0, 0.62, 0.6])
+_NAMED = (BLUE, "#fbf3d5", ORANGE)
+_LIGHT = np.array([0.45, 0.15, 0.88])
+
+
+@dataclass(frozen=True)
+class Layer:
+    """An expression on a region. With `classes` its values are whole numbers, which `names` may label."""
+
+    region: Region
+    expression: Any
+    classes: bool = False
+    names: dict[int, str] | None = None
+
+
+def maps(mesh: Any, layer: Layer | None, title: str) -> list[Panel]:
+    """The mesh itself, or a layer on it. Collective."""
+    cells = Region.of_cells(mesh)
+    if mesh.geometry.dim == 2:
+        scenes = [(cells, None, layer, title)]
+    elif mesh.topology.dim == 2:
+        scenes = [(cells, _EYE, layer, title)]
+    else:
+        mesh.topology.create_connectivity(2, 3)
+        surface = Region.of_facets(mesh, exterior_facet_indices(mesh.topology))
+        if layer and layer.region.facets is not None:
+            scenes = [(surface, _EYE, layer, title), (surface, -_EYE, layer, f"{title}, from behind")]
+        elif layer and layer.region.submesh:
+            scenes = [(cells, None, layer, f"{title}, cut")]
+        else:
+            outside = layer and replace(layer, region=surface)
+            scenes = [(surface, _EYE, outside, title), (cells, None, layer, f"{title}, cut")]
+    shots = [_shoot(body, View.of(mesh, eye), shown) for body, eye, shown, _ in scenes]
+    everything = np.concatenate([values[np.isfinite(values)] for *_, values in shots])
+    return [
+        Panel(partial(_draw, *shot, layer, everything), scene[-1], _width(shot[0], layer))
+        for shot, scene in zip(shots, scenes, strict=True)
+    ]
+
+
+def _width(view: View, layer: Layer | None) -> float:
+    return float(np.clip(3.3 * view.size[0] / view.size[1], 1.5, 8)) + (1.5 if layer else 0.7)
+
+
+def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, np.ndarray]:
+    """The body, with its brightness as the first value, and the layer where the body does not hide it."""
+    light = 1.0
+    if body.facets is not None:
+        light = 0.7 + 0.33 * abs(ufl.dot(ufl.FacetNormal(body.mesh), ufl.as_vector(_LIGHT.tolist())))
+    whole = layer is not None and layer.region.submesh is None
+    image = rasterize(body, view, [light, layer.expression] if layer and whole else [light])
+    if layer is None or whole:
+        return view, image, image.values[-1]
+    part = rasterize(layer.region, view, [layer.expression])
+    return view, image, np.where(part.depth >= image.depth - 1e-3, part.values[0], np.nan)
+
+
+def _colours(layer: Layer, values: np.ndarray) -> tuple[Any, list[int] | None]:
+    from matplotlib import cm, colormaps, colors
+
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+    if layer.classes:
+        ticks = list(layer.names or range(round(low), round(high) + 1))
+        palette = colors.ListedColormap(_NAMED) if layer.names else colormaps["viridis"].resampled(len(ticks))
+        return cm.ScalarMappable(colors.Normalize(ticks[0] - 0.5, ticks[-1] + 0.5), palette), ticks
+    largest = max(-low, high)
+    if min(-low, high) > 0.2 * largest:
+        return cm.ScalarMappable(colors.Normalize(-largest, largest), "RdBu_r"), None
+    margin = 0.1 * (largest or 1) if high - low <= 1e-10 * largest else 0
+    return cm.ScalarMappable(colors.Normalize(low - margin, high + margin), "viridis"), None
+
+
+def _draw(
+    view: View, body: Image, values: np.ndarray, layer: Layer | None, scale: np.ndarray, axes: Any
+) -> None:
+    from matplotlib.colors import to_rgb
+
+    rgb = np.full((*view.shape, 3), (0.8, 0.8, 0.8) if layer else (0.94, 0.96, 0.99))
+    if layer:
+        colours, ticks = _colours(layer, scale)
+        rgb = np.where(np.isfinite(values)[..., None], colours.to_rgba(values)[..., :3], rgb)
+        legend = axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)), ticks=ticks)
+        if layer.names:
+            legend.set_ticklabels(list(layer.names.values()))
+    if layer is None or layer.classes and not layer.names:
+        ink = np.nan_to_num(1.1 - body.gap).clip(0, 1)[..., None] * (0.5 if layer else 0.9)
+        rgb = rgb * (1 - ink) + ink * to_rgb(INK)
+    rgb = (rgb * np.nan_to_num(body.values[0])[..., None]).clip(0, 1)
+    thin = view.size[:2].min() < 0.1 * view.size[:2].max()
+    picture = np.dstack([rgb, body.covered])
+    axes.imshow(picture, origin="lower", extent=view.extent, aspect="auto" if thin else "equal")
+    if not np.array_equal(view.axes, np.eye(len(view.axes))):
+        return _tripod(axes, view)
+    _outline(axes, view, body)
+    heights = np.round(view.origin[2:] / view.size[2:], 6) * view.size[2:] + 0
+    axes.set_xlabel("x₁" + "".join(f"   (x₃ = {height:.3g})" for height in heights))
+    axes.set_ylabel("x₂", rotation=0, labelpad=10, va="center")
+    axes.locator_params(nbins=5)
+
+
+def _outline(axes: Any, view: View, body: Image) -> None:
+    x, y = (view.origin[k] + view.pixel[k] * (np.arange(-1, view.shape[1 - k] + 1) + 0.5) for k in (0, 1))
+    if body.covered.any():
+        axes.contour(x, y, np.pad(body.covered, 1), [0.5], colors=INK, linewidths=0.7)
+    margin = 0.02 * view.size
+    axes.set(xlim=(x[0] - margin[0], x[-1] + margin[0]), ylim=(y[0] - margin[1], y[-1] + margin[1]))
+
+
+def _tripod(axes: Any, view: View) -> None:
+    axes.set_axis_off()
+    foot = np.array([0.0, 0.03])
+    for name, direction in zip(("x₁", "x₂", "x₃"), view.axes[:2].T, strict=True):
+        arrow = {"arrowstyle": "<-", "shrinkA": 0, "shrinkB": 0, "linewidth": 0.7}
+        tip = foot + 0.13 * direction
+        axes.annotate(name, foot, tip, "axes fraction", ha="center", va="center", size=8, arrowprops=arrow)
