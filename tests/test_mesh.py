@@ -124,7 +124,7 @@ def test_cells_are_the_same_on_any_number_of_ranks_and_balanced(make):
     [
         lambda: mesh.lshape(WORLD, 4),
         lambda: mesh.box(WORLD, 3),
-        lambda: mesh.as_domain(dolfinx.mesh.create_unit_square(WORLD, 17, 19)),
+        lambda: mesh.as_domain(dolfinx.mesh.create_unit_square(WORLD, 23, 19)),
         lambda: mesh.as_domain(dolfinx.mesh.create_unit_interval(SELF, 600)),
     ],
 )
