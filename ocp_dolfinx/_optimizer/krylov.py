@@ -11,6 +11,8 @@ import numpy as np
 Operator = Callable[[np.ndarray], np.ndarray]
 Product = Callable[[np.ndarray, np.ndarray], float]
 
+_STEP_ERROR = 0.1
+
 
 @dataclass(frozen=True)
 class NewtonSystem:
@@ -35,10 +37,17 @@ class Direction:
     downhill: np.ndarray | None = None
 
 
-def conjugate_gradients(system: NewtonSystem, load: np.ndarray, tolerance: float, limit: int) -> Direction:
+def conjugate_gradients(
+    system: NewtonSystem, load: np.ndarray, reduction: float, enough: float, limit: int
+) -> Direction:
+    """Reduce the residual by `reduction` and further until the step is accurate, or else by `enough`."""
     step, residual, search = np.zeros_like(load), load, load
-    size, iterations = system.norm(load), 0
-    while size > tolerance and iterations < limit:
+    size = first = system.norm(load)
+    iterations = 0
+    while size > enough * first and iterations < limit:
+        # The step's error is at most the residual over the cost, which matters if that is small.
+        if size <= reduction * first and size <= _STEP_ERROR * system.cost * system.norm(step):
+            break
         image = system.apply(search)
         iterations += 1
         curvature = system.inner(system.derivative(search), image)

@@ -11,11 +11,12 @@ from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem, Trial
 
 _COST_FACTOR = 10
 _STAGE_TOLERANCE = 0.05
+_FORCING = 0.03
 _DECREASE = 1e-4
 _MAX_HALVINGS = 40
-_MAX_CG = 500
+_MAX_CG = 1000
 _SADDLE_CG = 12
-_MAX_STALLS = 4
+_MAX_STALLS = 6
 
 
 @dataclass(frozen=True)
@@ -49,20 +50,23 @@ def _is_close(problem: ReducedProblem, iterate: Iterate) -> bool:
 
 
 def newton_steps(
-    problem: ReducedProblem, iterate: Iterate, cost: float, tolerance: float, seek_descent: bool = False
+    problem: ReducedProblem, iterate: Iterate, cost: float, *, rough: bool = False, seek_descent: bool = False
 ) -> Iterator[Progress]:
     """Yield the start and then each step, until the residual at `cost` meets the tolerance.
 
-    `seek_descent` looks for negative curvature before it accepts a stationary point.
+    `rough` ends as soon as the control is close. `seek_descent` looks for negative curvature
+    before it accepts a stationary point.
     """
-    length, iterations, stalls = 0.0, 0, 0
+    length, iterations, stalls, best = 0.0, 0, 0, np.inf
     while True:
         while iterate.cost > cost and _is_close(problem, iterate):
-            lower = iterate.cost / _COST_FACTOR
+            lower, best = iterate.cost / _COST_FACTOR, np.inf
             iterate = problem.with_cost(iterate, lower if lower > 1.01 * cost else cost)
         yield Progress(iterate, length, iterations)
-        if iterate.residual > tolerance or iterate.cost > cost:
-            direction = _newton_direction(problem, iterate, tolerance if iterate.cost == cost else None)
+        if rough and _is_close(problem, iterate):
+            return
+        if iterate.residual > problem.tolerance:
+            direction = _newton_direction(problem, iterate, iterate.cost == cost and not rough)
             found = _line_search(problem, iterate, direction) or _line_search(
                 problem, iterate, _gradient_direction(iterate)
             )
@@ -78,29 +82,19 @@ def newton_steps(
                 return
         previous, (trial, length), iterations = iterate, found, direction.iterations
         iterate = problem.complete(trial)
-        stuck = (
-            iterate.residual > 0.9 * previous.residual
-            and previous.objective - iterate.objective < problem.noise(iterate)
-        )
-        stalls = stalls + 1 if stuck else 0
+        best = min(best, previous.residual)
+        level = previous.objective - iterate.objective < problem.noise(iterate)
+        stalls = stalls + 1 if level and iterate.residual > best / 2 else 0
         if stalls > _MAX_STALLS:
             raise Stalled("the residual has stopped falling, probably at the level of round-off")
 
 
-def _newton_direction(problem: ReducedProblem, iterate: Iterate, goal: float | None) -> Direction:
-    is_last_stage = goal is not None
-    # The error that the control can have is the defect over the cost; resolve that, not the defect.
-    size = problem.control.norm(iterate.projection.derivative(iterate.defect))
-    reach = iterate.cost * problem.control.norm(iterate.projection.values)
-    forcing = float(np.clip(0.03 * reach / size if size else 1.0, 1e-3, 0.03))
-    if is_last_stage:
-        needed = 0.3 * goal / iterate.residual
-        forcing = max(min(forcing, iterate.residual), needed) if needed < 1e-5 else min(needed, forcing)
-    system = problem.system(iterate, 0.3 * forcing)
-    tolerance = forcing * min(
-        system.norm(iterate.defect) if not is_last_stage else np.inf, problem.control.norm(iterate.defect)
-    )
-    return conjugate_gradients(system, -iterate.defect, tolerance, _MAX_CG)
+def _newton_direction(problem: ReducedProblem, iterate: Iterate, is_last_stage: bool) -> Direction:
+    enough = float(np.clip(0.3 * problem.tolerance / iterate.residual, 1e-7, _FORCING))
+    # Near the end, go all the way in one step: an evaluation costs more than the extra iterations.
+    reduction = enough if is_last_stage and iterate.residual < 1e-3 else _FORCING
+    system = problem.system(iterate, 0.3 * reduction)
+    return conjugate_gradients(system, -iterate.defect, reduction, enough, _MAX_CG)
 
 
 def _gradient_direction(iterate: Iterate) -> Direction:
@@ -110,7 +104,7 @@ def _gradient_direction(iterate: Iterate) -> Direction:
 def _escape_direction(problem: ReducedProblem, iterate: Iterate) -> Direction:
     """CG on a rough right-hand side meets negative curvature, if there is much of it."""
     system, load = problem.system(iterate, 1e-4), problem.control.space.rough_values()
-    found = conjugate_gradients(system, load, 1e-4 * system.norm(load), _SADDLE_CG)
+    found = conjugate_gradients(system, load, 1e-4, 1e-4, _SADDLE_CG)
     return Direction(np.zeros_like(load), found.iterations, found.downhill)
 
 

@@ -7,7 +7,6 @@ from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem
 from ocp_dolfinx._solvers.state_bounds import StateBounds
 
 _GROWTH = 10.0
-_STAGE_TOLERANCE = 1e-2
 _MAX_STAGES = 30
 
 
@@ -15,22 +14,22 @@ def follow_path(
     problem: ReducedProblem, bounds: StateBounds, iterate: Iterate, cost: float, allowed: float
 ) -> Iterator[Progress]:
     """Yield each stage's start and Newton steps, until the bounds are violated by at most `allowed`."""
-    tolerance, squares = max(_STAGE_TOLERANCE, problem.tolerance), []
+    rough, squares = True, []
     for _ in range(_MAX_STAGES):
-        for progress in newton_steps(problem, iterate, cost, tolerance):
+        for progress in newton_steps(problem, iterate, cost, rough=rough):
             iterate = progress.iterate
             yield progress
         violation, penalty = bounds.violation(iterate.state), bounds.value(iterate.state)
         if violation <= allowed:
-            if tolerance == problem.tolerance:
+            if not rough:
                 return
-            tolerance = problem.tolerance
+            rough = False
             continue
         squares.append(penalty / bounds.weight)
         if penalty > 1e4 * abs(iterate.objective - penalty) and _has_levelled_off(squares):
             break
         bounds.weight *= _GROWTH
-        iterate = problem.complete(problem.trial(iterate.z, cost, iterate.state))
+        iterate = problem.with_penalty(iterate)
     raise Stalled(
         f"the bounds on the state cannot be met: their violation stays at {violation:.3g} however "
         "strongly it is penalized; widen them or the bounds on the control"

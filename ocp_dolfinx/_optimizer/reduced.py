@@ -87,6 +87,11 @@ class ReducedProblem:
         z = self.control.rethreshold(iterate.z, iterate.cost, cost)
         return self.complete(self.trial(z, cost, iterate.state))
 
+    def with_penalty(self, iterate: Iterate) -> Iterate:
+        """The same control after the penalty on the state has changed."""
+        self._terms_at = None
+        return self.complete(self.trial(iterate.z, iterate.cost, iterate.state))
+
     def system(self, iterate: Iterate, accuracy: float) -> NewtonSystem:
         control = self.control
 

@@ -96,7 +96,7 @@ class ControlRun:
             steps = follow_path(reduced, bounds, self._iterate, discrete.cost, self._settings.state_tolerance)
         else:
             seek_descent = start is None and not discrete.model.looks_convex()
-            steps = newton_steps(reduced, self._iterate, discrete.cost, reduced.tolerance, seek_descent)
+            steps = newton_steps(reduced, self._iterate, discrete.cost, seek_descent=seek_descent)
         while True:
             try:
                 progress = next(steps, None)

@@ -103,8 +103,8 @@ class ReducedModel:
     def gradient_scale(self) -> np.ndarray:
         """The gradient if none of its terms cancelled, which sets the level of its round-off."""
         load = np.abs(self._load) + np.abs(self._quadratic_y.by_state(self.state))
-        if self.bounds:  # In full, this would loosen the tolerance far beyond what round-off asks for.
-            load = load + 1e-3 * np.abs(self.bounds.curvature(self.state) * self.state)
+        if self.bounds:
+            load = load + np.abs(self.bounds.curvature(self.state) * self.state)
         adjoint = self.equation.solver.solve(self.equation.constrained(load), 0.3, transpose=True)
         return np.abs(self._direct) + np.abs(self.equation.by_control(adjoint, transpose=True))
 
