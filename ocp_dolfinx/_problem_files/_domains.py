@@ -14,6 +14,7 @@ import ufl
 from ocp_dolfinx import mesh
 from ocp_dolfinx._pointwise import evaluate_at
 from ocp_dolfinx._problem_files._data import part_named
+from ocp_dolfinx._problem_files._interfaces import interfaces
 from ocp_dolfinx._problem_files._keys import SHAPES
 from ocp_dolfinx._problem_files._messages import about, blame
 from ocp_dolfinx._problem_files._scope import Scope
@@ -21,6 +22,7 @@ from ocp_dolfinx._problem_files._settings import Settings, definitions_of, piece
 
 # Words in the messages of the mesh package, and the keys that they point to.
 _BLAMED = {
+    "boundary-concentrated": "state.degree",
     "[Mm]esh file": "mesh.file",
     "[Hh]ole": "mesh.holes",
     "polygon|vertices": "mesh.vertices",
@@ -54,8 +56,14 @@ def make_domain(comm: MPI.Comm, settings: Settings, file: Path | None, level: in
         with about(blamed):
             coarsest = make(level=0)
         options["dirichlet"] = [part_named(coarsest, key, part, True) for key, part in dirichlet]
+    level, is_hp = keys["level"] if level is None else level, settings["state"]["degree"] == "hp"
     with about(blamed):
-        return make(level=keys["level"] if level is None else level, **options)
+        domain = make(level=0 if is_hp else level, **options)
+    if not is_hp:
+        return domain
+    towards = interfaces(settings, domain)
+    with about(blamed):
+        return mesh.concentrated(domain, level, towards)
 
 
 def _regions(settings: Settings) -> dict[str, Callable[[np.ndarray], np.ndarray]]:

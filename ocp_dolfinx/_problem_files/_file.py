@@ -9,9 +9,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-import ocp_dolfinx as ocp
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import on_root
+from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._problem_files._data import Data
 from ocp_dolfinx._problem_files._decoding import MAX_BYTES, decode, parse_toml
 from ocp_dolfinx._problem_files._document import assemble
@@ -28,11 +28,11 @@ from ocp_dolfinx.mesh import Domain
 _SMALL = 2000
 # Words in the engine's messages, and the keys that they point to.
 _BLAMED = {
+    "hp elements": "state.degree",
     "state_lower|state_upper|state bounds": "state.lower and state.upper",
     "crossed bounds": "control.lower and control.upper",
     "bound lower": "control.lower",
     "bound upper": "control.upper",
-    "singular": "state.reaction, state.boundary_reaction and state.dirichlet",
     "petsc_options": "solver.petsc_options",
 }
 
@@ -62,7 +62,7 @@ class ProblemFile:
         with about(self.source):
             return make_domain(self.comm, self.settings, self.mesh_file, level)
 
-    def build(self, domain: Domain) -> "ocp.Problem":
+    def build(self, domain: Domain) -> Problem:
         with self.explained():
             state = new_state(self.settings, domain)
             data = Data(self.settings, domain, state)

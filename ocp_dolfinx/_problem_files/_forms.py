@@ -10,13 +10,16 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-import ocp_dolfinx as ocp
+from ocp_dolfinx._controls.control import BoundaryControl, DistributedControl
 from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._hp import HpElements
 from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._pointwise import evaluate_at
+from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._problem_files._data import Data, Piece
 from ocp_dolfinx._problem_files._finite import check_values
 from ocp_dolfinx._problem_files._settings import Settings
+from ocp_dolfinx._solve.nested import solve
 from ocp_dolfinx.mesh import Domain
 
 type Term = Callable[[Any, Any, Any], Any]
@@ -47,16 +50,16 @@ _NO_POLYNOMIAL = (
 
 def new_state(settings: Settings, domain: Domain) -> fem.Function:
     degree = settings["state"]["degree"]
-    if degree == "hp":
-        raise InputError('state.degree: "hp" is not available')
-    return fem.Function(fem.functionspace(domain.mesh, ("Lagrange", degree)), name="state")
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1 if degree == "hp" else degree))
+    return fem.Function(space, name="state")
 
 
-def build_problem(data: Data, y: fem.Function, solver: dict[str, Any]) -> "ocp.Problem":
+def build_problem(data: Data, y: fem.Function, solver: dict[str, Any]) -> Problem:
     """The problem in the state `y`. `solver` serves a target that is itself a state."""
     v, bcs = ufl.TestFunction(y.function_space), _dirichlet(data, y.function_space)
-    degree = y.function_space.ufl_element().degree
-    data_degree = data.settings["state"].get("quadrature_degree", 2 * degree + 3)
+    degree, state = y.function_space.ufl_element().degree, data.settings["state"]
+    elements = HpElements(state["slope"]) if state["degree"] == "hp" else None
+    data_degree = state.get("quadrature_degree", 2 * degree + 3)
 
     def integral(integrand: Any, measure: ufl.Measure) -> ufl.Form:
         # The engine gives polynomials their exact rule.
@@ -74,20 +77,20 @@ def build_problem(data: Data, y: fem.Function, solver: dict[str, Any]) -> "ocp.P
         raise InputError("state.diffusion: must not be zero")
     F = sum(form for key, term in _TERMS.items() for form in terms(key, term))
     if "control" not in data.settings:
-        return ocp.Problem(F, None, y, None, bcs=bcs)
+        return Problem(F, None, y, None, bcs=bcs, elements=elements)
 
     control_term = _CONTROL_TERMS[data.settings["control"]["kind"]]
     if data["objective.target_control"]:
         target = fem.Function(y.function_space, name="target")
         equation = ufl.replace(F + sum(terms("objective.target_control", control_term)), {y: target})
-        target = ocp.solve(ocp.Problem(equation, None, target, None, bcs=bcs), **solver).state
+        target = solve(Problem(equation, None, target, None, bcs=bcs, elements=elements), **solver).state
     else:
         target = data["objective.target"][0].symbol
     J = integral(0.5 * (y - target) ** 2, data.observed.measure)
     J += sum(terms("objective.boundary_weight", lambda weight, y, v: weight * y))
 
     keys, place = data.settings["control"], data.control
-    control = (ocp.BoundaryControl if place.on_boundary else ocp.DistributedControl)(
+    control = (BoundaryControl if place.on_boundary else DistributedControl)(
         place.domain,
         on=place.on,
         **{name: keys[name] for name in ("cost", "discretization", "sparsity")},
@@ -97,7 +100,7 @@ def build_problem(data: Data, y: fem.Function, solver: dict[str, Any]) -> "ocp.P
     bounds = {
         f"state_{name}": _bound(piece) for name in ("lower", "upper") for piece in data[f"state.{name}"]
     }
-    return ocp.Problem(F, J, y, control, bcs=bcs, **bounds)
+    return Problem(F, J, y, control, bcs=bcs, elements=elements, **bounds)
 
 
 def _bound(piece: Piece) -> Any:
@@ -128,9 +131,20 @@ def _dirichlet(data: Data, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
         if piece.number is not None:
             bcs.append(fem.dirichletbc(default_scalar_type(piece.number), dofs, space))
             continue
-        values, x = fem.Function(space), space.tabulate_dof_coordinates()[dofs].T
+        values, x = fem.Function(space), _coordinates(space, dofs)
         with shared_failure(mesh.comm), np.errstate(all="ignore"):
             values.x.array[dofs] = evaluate_at(piece.symbol, x)
             check_values(piece.key, values.x.array[dofs], x[: mesh.geometry.dim])
         bcs.append(fem.dirichletbc(values, dofs))
     return bcs
+
+
+def _coordinates(space: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
+    """Of shape (3, n), without the round-off that would put sqrt(x1) out of its range at x1 = 0."""
+    x = space.tabulate_dof_coordinates()[dofs].T
+    if len(dofs):
+        for axis, nodes in zip(x, np.sort(space.mesh.geometry.x.T), strict=True):
+            slack = 1e-15 * np.abs(nodes).max()
+            nearest = nodes[np.searchsorted(nodes, axis - slack).clip(max=len(nodes) - 1)]
+            np.copyto(axis, nearest, where=np.abs(axis - nearest) <= slack)
+    return x

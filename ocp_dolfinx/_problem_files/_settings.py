@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._hp import HpElements
 from ocp_dolfinx._problem_files import _kinds as kinds
 from ocp_dolfinx._problem_files._definitions import COORDINATES, Definition, Definitions, check_parameter_name
 from ocp_dolfinx._problem_files._keys import DATA, DEFAULT_LEVEL, KEYS, NAMED_SECTIONS, SHAPES, mesh_keys
@@ -25,9 +26,14 @@ def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settin
             settings[section] = _normal_section(section, document.get(section, {}))
     _check_mesh(settings["mesh"])
     _check_sections(settings)
+    if settings["state"]["degree"] == "hp":
+        settings["state"].setdefault("slope", HpElements.slope)
+        if "control" in settings and "discretization" not in document["control"]:
+            settings["control"]["discretization"] = "variational"
     used = _check_names(settings) | _compute_numbers(settings)
     for section in ("state", "control"):
         _check_bounds(settings, section)
+    _check_reactions(settings)
     _check_used(settings.get("parameters", {}), used, changed)
     mesh = settings["mesh"]
     if mesh.get("shape") == "lshape" and not math.isclose(mesh.pop("angle", _LSHAPE_ANGLE), _LSHAPE_ANGLE):
@@ -162,6 +168,24 @@ def _check_bounds(settings: Settings, section: str) -> None:
         raise InputError(
             f"{section}.lower and {section}.upper: the bounds are crossed, "
             f"{numbers['lower']:g} > {numbers['upper']:g}"
+        )
+
+
+def _check_reactions(settings: Settings) -> None:
+    definitions = definitions_of(settings)
+    anchored = "dirichlet" in settings["state"] or settings.get("control", {}).get("kind") == "robin"
+    for key, instead in (("state.reaction", "state.source"), ("state.boundary_reaction", "state.flux")):
+        for place, _, expression in pieces(settings, key):
+            if "y" in definitions.resolve(expression, DATA[key].allowed).names:
+                anchored = True
+            elif expression != 0:
+                raise InputError(
+                    f"{place}: is the whole term and must hold y: write ({expression})*y, or move it to {instead}"
+                )
+    if not anchored:
+        raise InputError(
+            "state: the operator is singular, as y is fixed only up to a constant; "
+            "give state.reaction, state.boundary_reaction or state.dirichlet"
         )
 
 

@@ -1,5 +1,6 @@
 """Domains with named parts: built-in shapes, mesh files, grading and refinement."""
 
+from ocp_dolfinx.mesh._concentrated import concentrated
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 from ocp_dolfinx.mesh._read import read
 from ocp_dolfinx.mesh._shapes import box, corner, fichera, lshape, polygon, rectangle, sector
@@ -8,6 +9,7 @@ __all__ = [
     "Domain",
     "as_domain",
     "box",
+    "concentrated",
     "corner",
     "fichera",
     "lshape",

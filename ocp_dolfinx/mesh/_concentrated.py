@@ -1,0 +1,145 @@
+"""Geometric meshes: fine at the boundary and at interfaces, and inside as coarse as conformity allows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._parallel import anywhere, shared_failure
+from ocp_dolfinx.mesh._domain import Domain, as_domain, from_patch
+from ocp_dolfinx.mesh._exchange import Meeting
+from ocp_dolfinx.mesh._grading import Corner, Grading
+from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._parts import part_names
+from ocp_dolfinx.mesh._patch import Patch, balanced
+from ocp_dolfinx.mesh._regions import Condition, holds
+from ocp_dolfinx.mesh._split import split_edges
+from ocp_dolfinx.mesh._wrap import to_patch
+
+# A condition is sampled at least this often across the domain, so that small regions are found.
+_SAMPLES = 128
+# One cell at the boundary costs a solve as much memory as this many cells with linear elements.
+_WEIGHT = 100
+
+
+def concentrated(domain: Any, level: int, interfaces: Any = ()) -> Domain:
+    """`domain` refined to `level` at its boundary only; further in, cells grow with their distance from it.
+
+    `interfaces` lists where else to refine: the edge of each cell part or region, curves inside the
+    domain, and where a condition on points of shape (3, n) changes. `refine` gives the next such mesh.
+    """
+    domain = as_domain(domain)
+    mesh, comm = domain.mesh, domain.mesh.comm
+    if (mesh.topology.cell_name(), mesh.geometry.dim) != ("triangle", 2):
+        raise InputError(
+            f"A boundary-concentrated mesh needs triangles in the plane, not {mesh.topology.cell_name()} "
+            f"cells in {mesh.geometry.dim}D."
+        )
+    if isinstance(level, bool) or not isinstance(level, Integral) or level < domain.level:
+        raise InputError(f"The level must be a whole number, {domain.level} or more, not {level!r}.")
+    patch = domain._patch or to_patch(mesh, domain._labels)
+    if domain._patch:  # A grading transform has moved the vertices of the mesh, but not of its patch.
+        patch = replace(patch, x=mesh.geometry.x[:, :2])
+    rule = _rule(domain, patch, interfaces)
+    sizes = patch.lengths(np.flatnonzero(rule.touching(comm, patch))).max(axis=1)
+    largest = comm.allreduce(float(sizes.max(initial=0)), op=MPI.MAX)
+    rule = replace(rule, size=largest * 2.0**domain.level)
+    count = comm.allreduce(float(sizes.sum())) / largest * 2.0 ** min(level - domain.level, 200)
+    require_room(comm, _WEIGHT * count / 4, 2, level)
+    rule.require_resolvable(level)
+    for step in range(domain.level, level + 1):
+        patch = rule.bisect(comm, patch, step)
+    return from_patch(comm, patch, domain._labelled, int(level), rule)[0]._with(domain._regions)
+
+
+def size_factor(corners: Iterable[Corner], x: np.ndarray) -> np.ndarray:
+    """How much smaller than elsewhere a grading makes the cells at the points `x`, of shape (n, 2)."""
+    factor = np.ones(len(x))
+    for corner in corners:
+        factor = np.minimum(factor, (corner.distance(x) / corner.radius) ** (1 - corner.grading))
+    return factor
+
+
+@dataclass(frozen=True)
+class Concentration(Grading):
+    """Only the cells that touch the boundary or an interface are held to the size of a level."""
+
+    curves: tuple[int, ...] = ()  # labels of the facets to refine towards
+    materials: tuple[tuple[int, ...], ...] = ()  # labels of the cells of each part
+    conditions: tuple[tuple[str, Condition], ...] = ()
+    spacing: float = 1.0
+
+    def bisect(self, comm: MPI.Comm, patch: Patch, level: int) -> Patch:
+        cells = np.arange(len(patch.cells))
+        while True:
+            near = self.touching(comm, patch)[cells]
+            with shared_failure(comm):
+                near[~near] = self._crossed(patch, cells[~near])
+            cells = cells[near]
+            size = self.h(level) * size_factor(self.corners, sum(patch.x[patch.cells[cells].T]) / 3)
+            long = patch.lengths(cells) > size[:, None] * (1 + 1e-9)
+            if not anywhere(comm, long.any()):
+                return balanced(comm, patch)[0]
+            require_room(comm, _WEIGHT * comm.allreduce(len(cells)) / 2, 2, level)
+            fine, parents = split_edges(comm, patch, patch.edges(cells)[long])
+            patch = self.onto_arc(fine, len(patch.x))
+            cells = np.flatnonzero(np.bincount(parents)[parents] > 1)
+
+    def touching(self, comm: MPI.Comm, patch: Patch) -> np.ndarray:
+        """Whether each cell has a vertex on a curve, or between a part and its outside."""
+        flags = np.zeros((len(patch.x), 1 + 2 * len(self.materials)), bool)
+        cells, facets = np.nonzero(np.isin(patch.labels[:, :-1], self.curves))
+        flags[patch.cells[cells[:, None], patch.entities(1)[facets]], 0] = True
+        for number, labels in enumerate(self.materials):
+            inside = np.isin(patch.labels[:, -1], labels)
+            flags[patch.cells, 1 + 2 * number + inside[:, None]] = True
+        meeting = Meeting(comm, patch.names[patch.shared, None])
+        flags[patch.shared] = meeting.reduce(np.logical_or, flags[patch.shared])
+        return (flags[:, 0] | (flags[:, 1::2] & flags[:, 2::2]).any(axis=1))[patch.cells].any(axis=1)
+
+    def _crossed(self, patch: Patch, cells: np.ndarray) -> np.ndarray:
+        """Whether a condition changes on a lattice in each cell, which juts out a little to see its edges."""
+        crossed = np.zeros(len(cells), bool)
+        if not self.conditions:
+            return crossed
+        doublings = np.ceil(np.log2(patch.lengths(cells).max(axis=1) / self.spacing)).clip(min=1)
+        for count in np.unique(doublings):
+            rows, n = np.flatnonzero(doublings == count), 2 ** int(count)
+            lattice = np.array([(i, j, n - i - j) for i in range(n + 1) for j in range(n + 1 - i)]) / n
+            weights = np.vstack([lattice + 1e-6 * (lattice - 1 / 3), [1 / 3] * 3])
+            # No matrix product: its rounding would depend on how many cells a rank has.
+            x = sum(patch.x[patch.cells[cells[rows], k], None] * weights[:, k, None] for k in range(3))
+            for name, condition in self.conditions:
+                inside = holds(name, condition, np.reshape(x, (-1, 2))).reshape(len(rows), -1)
+                crossed[rows] |= inside.any(axis=1) & ~inside.all(axis=1)
+        return crossed
+
+
+def _rule(domain: Domain, patch: Patch, interfaces: Any) -> Concentration:
+    is_list = isinstance(interfaces, Iterable) and not isinstance(interfaces, str)
+    items = list(interfaces) if is_list else [] if interfaces is None else [interfaces]
+    conditions = [(f"interfaces[{index}]", item) for index, item in enumerate(items) if callable(item)]
+    named = [item for item in items if not callable(item)]
+    curves, materials = list(domain._labelled[1, ""]), []
+    for name in part_names(named, domain.parts, "named") if named else []:
+        if name not in domain._regions:
+            curves += domain._labelled.get((1, name), ())
+            materials += [domain._labelled[2, name]] if (2, name) in domain._labelled else []
+        elif callable(condition := domain._regions[name]):
+            conditions.append((name, condition))
+    box = np.array([patch.x.max(axis=0, initial=-np.inf), -patch.x.min(axis=0, initial=np.inf)])
+    domain.mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
+    return Concentration(
+        method="bisection",
+        corners=domain.corners,
+        arc=domain._grading.arc,
+        curves=tuple(curves),
+        materials=tuple(materials),
+        conditions=tuple(conditions),
+        spacing=float(box.sum(axis=0).max()) / _SAMPLES,
+    )
