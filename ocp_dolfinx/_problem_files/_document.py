@@ -6,7 +6,7 @@ from typing import Any
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._problem_files._decoding import parse_value
-from ocp_dolfinx._problem_files._keys import KEYS, NAMED_SECTIONS, SECTIONS, SYNONYMS, mesh_keys
+from ocp_dolfinx._problem_files._keys import KEYS, NAMED_SECTIONS, SECTIONS, SOLIDS, SYNONYMS, mesh_keys
 from ocp_dolfinx._problem_files._kinds import text, word
 from ocp_dolfinx._problem_files._messages import about, shown, spelling, unknown
 from ocp_dolfinx._problem_files._syntax import tidy
@@ -99,7 +99,9 @@ def _change_shape(document: dict[str, Any], changed: list[str]) -> None:
     mesh = document["mesh"]
     if "shape" in changed and "shape" in mesh:
         with about("mesh.shape"):
-            kept = mesh_keys({"shape": KEYS["mesh"]["shape"].kind(mesh["shape"])})
+            shape = KEYS["mesh"]["shape"].kind(mesh["shape"])
+        # Solids have one method of grading.
+        kept = tuple(key for key in mesh_keys({"shape": shape}) if key != "method" or shape not in SOLIDS)
     elif "file" in changed:
         kept = tuple(key for key in mesh_keys({}) if key not in ("level", "method"))
     elif "angle" in changed and word(mesh.get("shape")) == "lshape":

@@ -24,6 +24,7 @@ from ocp_dolfinx._problem_files._settings import Settings, definitions_of, piece
 _BLAMED = {
     "boundary-concentrated": "state.degree",
     "[Mm]esh file": "mesh.file",
+    "too fine": "mesh.level",
     "[Hh]ole": "mesh.holes",
     "polygon|vertices": "mesh.vertices",
     "corners must": "mesh.corners",

@@ -24,16 +24,14 @@ from ocp_dolfinx._problem_files._messages import about, blame
 from ocp_dolfinx._problem_files._settings import Settings, normalise
 from ocp_dolfinx.mesh import Domain
 
-# Data are checked beforehand on meshes up to this many cells, and on the coarsest of a hierarchy.
-_SMALL = 2000
 # Words in the engine's messages, and the keys that they point to.
 _BLAMED = {
     "hp elements": "state.degree",
-    "state_lower|state_upper|state bounds": "state.lower and state.upper",
+    "bounds on the state": "state.lower and state.upper",
     "crossed bounds": "control.lower and control.upper",
     "bound lower": "control.lower",
     "bound upper": "control.upper",
-    "petsc_options": "solver.petsc_options",
+    "state equation are not finite": "state.reaction or state.boundary_reaction, or a derivative in y",
 }
 
 
@@ -67,9 +65,7 @@ class ProblemFile:
             state = new_state(self.settings, domain)
             data = Data(self.settings, domain, state)
             self._latest[:] = [data]
-            topology = domain.mesh.topology
-            if domain.coarser is None or topology.index_map(topology.dim).size_global <= _SMALL:
-                check_data(data)
+            check_data(data)
             return build_problem(data, state, self.solver)
 
     def exact(self, domain: Domain) -> dict[str, Any]:
@@ -90,7 +86,7 @@ class ProblemFile:
                 if str(error).startswith((f"{self.source}: ", *(f"{section}." for section in SECTIONS))):
                     raise
                 if "not finite" in str(error) and self._latest:
-                    check_data(self._latest[0])
+                    check_data(self._latest[0], everywhere=True)
                 with about(blame(_BLAMED, str(error)) or self.source):
                     raise
 

@@ -1,8 +1,7 @@
-"""Finding the key whose data are not finite."""
+"""Finding the key whose data are not finite, or otherwise unfit."""
 
 import basix
 import numpy as np
-from ufl.algorithms import extract_coefficients
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import shared_failure
@@ -11,27 +10,63 @@ from ocp_dolfinx._problem_files._data import Data, Piece
 from ocp_dolfinx._problem_files._keys import DATA
 
 _DEGREE = 4
+_SAMPLE = 2000
 # The power of each datum that the problem integrates.
 _POWERS = {"state.source": 1, "state.flux": 1, "objective.boundary_weight": 1, "objective.target": 2}
 _STEPS = (1e-4, 1e-5, 1e-6)
 
 
-def check_data(data: Data) -> None:
-    """Refuse data that are NaN or infinite inside a cell or facet, or that have no integral. Collective."""
+def check_data(data: Data, everywhere: bool = False) -> None:
+    """Refuse data that are not finite inside a cell or facet, have no integral, or are not elliptic.
+
+    On a fine mesh only a sample is checked, unless `everywhere`. Collective.
+    """
+    mesh = data.domain.mesh
     for key in DATA:
         for piece in data[key]:
-            # A reaction may be finite only near the solution, and Dirichlet data count at the nodes.
-            if piece.number is not None or key == "state.dirichlet" or extract_coefficients(piece.symbol):
+            # Dirichlet data count at the nodes, and are checked there.
+            if key == "state.dirichlet" or (piece.number is not None and key != "state.diffusion"):
                 continue
-            mesh, place = data.domain.mesh, piece.place
+            place = piece.place
             region = (Region.of_facets if place.on_boundary else Region.of_cells)(mesh, place.entities())
+            reference = region.rule(_DEGREE)[0]
             with shared_failure(mesh.comm), np.errstate(all="ignore"):
-                reference = region.rule(_DEGREE)[0]
-                for entities in region.batches(len(reference)):
+                if piece.number is not None:
+                    batches = [np.arange(min(1, len(region.cells)))]
+                else:
+                    batches = list(region.batches(len(reference))) if everywhere else [_sample(region)]
+                for entities in filter(len, batches):
                     points = region.points(entities, reference)
-                    check_values(piece.key, points.evaluate(piece.symbol), points.x)
+                    values = points.evaluate(piece.symbol)
+                    check_values(piece.key, values, points.x)
+                    if key == "state.diffusion":
+                        _check_positive(piece.key, values, points.x)
                     if key in _POWERS and region.cell_type != basix.CellType.point:
                         _check_poles(piece, region, entities, _POWERS[key])
+
+
+def _sample(region: Region) -> np.ndarray:
+    """Some entities at random, and those at the origin, where `r` puts singularities."""
+    count, geometry = len(region.cells), region.mesh.geometry
+    if count <= _SAMPLE:
+        return np.arange(count)
+    origin = np.einsum("ij,ij->i", geometry.x, geometry.x).argmin()
+    around = np.flatnonzero(geometry.dofmaps[0] == origin) // geometry.dofmaps[0].shape[1]
+    nearby = (
+        np.searchsorted(region.cells, around)
+        if region.facets is None
+        else np.isin(region.cells, around).nonzero()[0]
+    )
+    return np.union1d(np.random.default_rng(0).integers(count, size=_SAMPLE), nearby[nearby < count])
+
+
+def _check_positive(key: str, values: np.ndarray, x: np.ndarray) -> None:
+    is_matrix = values.ndim == 4
+    lowest = np.linalg.eigvalsh(values + values.swapaxes(2, 3))[..., 0] if is_matrix else values
+    if len(bad := np.argwhere(lowest <= 0)):
+        raise InputError(
+            f"{key}: must be positive{' definite' * is_matrix}, but is not at {_point(x, bad[0])}"
+        )
 
 
 def check_values(key: str, values: np.ndarray, x: np.ndarray) -> None:
@@ -40,7 +75,8 @@ def check_values(key: str, values: np.ndarray, x: np.ndarray) -> None:
     bad = np.argwhere(~np.isfinite(values) & (values != absent))
     if len(bad):
         kind = "NaN" if np.isnan(values[tuple(bad[0])]) else "infinite"
-        raise InputError(f"{key}: must be finite, but is {kind} at {_point(x, bad[0])}")
+        start = ", for the y that the solver starts from" if "reaction" in key else ""
+        raise InputError(f"{key}: must be finite, but is {kind} at {_point(x, bad[0])}{start}")
 
 
 def _check_poles(piece: Piece, region: Region, entities: np.ndarray, power: int) -> None:
@@ -54,8 +90,8 @@ def _check_poles(piece: Piece, region: Region, entities: np.ndarray, power: int)
         approach = [region.points(entities, spots + step * (inside - spots)) for step in _STEPS]
         sizes = np.abs([points.evaluate(piece.symbol) for points in approach])
         orders = np.diff(np.log(sizes), axis=0) / np.log(_STEPS[0] / _STEPS[1])
-        # A pole grows at one steady order; a layer, a jump or round-off does not.
-        steady = np.ptp(orders, axis=0) < 0.01
+        # A pole grows at one steady order; a layer or a jump does not. Round-off may, but stays tiny.
+        steady = (np.ptp(orders, axis=0) < 0.01) & (sizes[0] > 1e-3)
         poles = steady & (power * orders[-1] > dimension - below - 0.005)
         if poles.any():
             place = _point(region.points(entities, spots).x, np.argwhere(poles)[0])
@@ -67,4 +103,5 @@ def _check_poles(piece: Piece, region: Region, entities: np.ndarray, power: int)
 
 def _point(x: np.ndarray, index: np.ndarray) -> str:
     coordinates = x[(slice(None), *index[: x.ndim - 1])]
-    return f"x = ({', '.join(f'{value:.4g}' for value in coordinates)})"
+    plain = np.where(np.abs(coordinates) > 1e-14 * np.abs(x).max(), coordinates, 0)
+    return f"x = ({', '.join(f'{value:.4g}' for value in plain)})"

@@ -11,7 +11,6 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ocp_dolfinx._controls.control import BoundaryControl, DistributedControl
-from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._hp import HpElements
 from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._pointwise import evaluate_at
@@ -73,8 +72,6 @@ def build_problem(data: Data, y: fem.Function, solver: dict[str, Any]) -> Proble
         present = [piece for piece in data[key] if not isinstance(piece.symbol, classes.Zero)]
         return [integral(term(piece.symbol, y, v), piece.place.measure) for piece in present]
 
-    if all(piece.number is not None and piece.number == 0 for piece in data["state.diffusion"]):
-        raise InputError("state.diffusion: must not be zero")
     F = sum(form for key, term in _TERMS.items() for form in terms(key, term))
     if "control" not in data.settings:
         return Problem(F, None, y, None, bcs=bcs, elements=elements)

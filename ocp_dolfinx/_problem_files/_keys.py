@@ -51,6 +51,7 @@ SHAPES: dict[str, tuple[str, ...]] = {
     "box": ("corners",),
     "fichera": (),
 }
+SOLIDS = ("box", "fichera")
 DEFAULT_LEVEL = 4
 
 KEYS: dict[str, dict[str, Key]] = {
@@ -104,6 +105,7 @@ KEYS: dict[str, dict[str, Key]] = {
     },
     "solver": {
         "tolerance": Key(_POSITIVE, 1e-8),
+        "state_tolerance": Key(_POSITIVE),
         "max_iterations": Key(_whole(0, 1_000_000)),
         "second_order_check": Key(kinds.flag),
         "petsc_options": Key(kinds.table(kinds.petsc_option)),

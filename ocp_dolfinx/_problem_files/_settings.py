@@ -180,7 +180,8 @@ def _check_reactions(settings: Settings) -> None:
                 anchored = True
             elif expression != 0:
                 raise InputError(
-                    f"{place}: is the whole term and must hold y: write ({expression})*y, or move it to {instead}"
+                    f"{place}: is the whole term and must hold y: "
+                    f"write ({expression})*y, or move it to {instead}"
                 )
     if not anchored:
         raise InputError(
