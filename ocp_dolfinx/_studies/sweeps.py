@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -9,8 +10,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
+
 from ocp_dolfinx._parallel import anywhere, shared_failure
 from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._pointwise.interpreter import _lower
 from ocp_dolfinx._studies.locator import vertices_of
 
 # The values at some points of the terms that stand for functions on another mesh. Collective.
@@ -18,7 +21,7 @@ Given = Callable[[Points], Mapping[Any, np.ndarray]]
 Batches = Iterator[tuple[Points, Any]]
 
 # A cell with this share of an integral is integrated again, by a rule that copes with a singular corner.
-_DOMINANT_SHARE = 1e-3
+_DOMINANT_SHARE = 4e-3
 FINE_DEGREE = 19
 
 
@@ -74,6 +77,10 @@ class Sweep:
         groups = [(Region(mesh, cells[local == k]), vertex[None]) for k, vertex in enumerate(vertices)]
         return self._maxima((group.points(part, at), 0) for group, at in groups for part in group.batches(1))
 
+    @cached_property
+    def _vector(self) -> Any:
+        return _lower(ufl.as_vector(list(self.squares.values())))
+
     def _vertices(self) -> np.ndarray:
         vertices = vertices_of(self.region)
         return inward(vertices, vertices) if self.given else vertices
@@ -86,7 +93,7 @@ class Sweep:
 
     def _values(self, batches: Batches) -> Iterator[tuple[Points, np.ndarray, np.ndarray]]:
         """Ranks that run out of points go on with none, since the others may ask them for values."""
-        comm, expression = self.region.mesh.comm, ufl.as_vector(list(self.squares.values()) or [0])
+        comm = self.region.mesh.comm
         nothing = self.region.points(np.zeros(0, int), self.region.rule(1)[0]), np.zeros((0, 1))
         while self.squares:
             with shared_failure(comm):
@@ -96,7 +103,7 @@ class Sweep:
             points, weights = batch or nothing
             given = self.given(points) if self.given else None
             with shared_failure(comm):
-                values = points.evaluate(expression, given)
+                values = points.evaluate(self._vector, given)
             yield points, weights, values
 
     def _roots(self, values: np.ndarray, operation: MPI.Op) -> dict[str, float]:
