@@ -1,0 +1,26 @@
+"""Carrying a function to a locally refined mesh, without a search for points."""
+
+import numpy as np
+from dolfinx import fem
+
+from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._pointwise.points import _scalar_part, combine, tabulate
+from ocp_dolfinx.mesh._domain import Domain
+
+
+def carried(function: fem.Function, refined: Domain, space: fem.FunctionSpace) -> fem.Function:
+    """The same function in `space`, the same element on a domain that `refine_marked` made."""
+    old, target = function.function_space, fem.Function(space, name=function.name)
+    parents, cells = Region.of_cells(old.mesh).cells, Region.of_cells(refined.mesh).cells
+    geometry = old.mesh.geometry
+    corners = refined.from_parents(geometry.x[geometry.dofmaps[0][parents], : geometry.dim])
+    edges = corners[:, 1:] - corners[:, :1]
+    inverse = np.linalg.inv(edges) if geometry.dim == old.mesh.topology.dim else np.linalg.pinv(edges)
+    for component in range(old.ufl_element().reference_value_size):
+        element, dofs = _scalar_part(old, component, parents)
+        x = Points(refined.mesh, cells, element.points).x.transpose(1, 2, 0)
+        basis = tabulate(element, (x - corners[:, :1]) @ inverse)[0]
+        values = combine(basis, refined.from_parents(function.x.array[dofs]))
+        target.x.array[_scalar_part(space, component, cells)[1]] = values
+    target.x.scatter_forward()
+    return target

@@ -1,0 +1,137 @@
+"""The problem with a state of one degree more, whose solutions weight the residuals."""
+
+from dataclasses import replace
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from ocp_dolfinx._adaptivity.carrying import carried
+from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._integrals import raise_quadrature
+from ocp_dolfinx._parallel import anywhere
+from ocp_dolfinx._problem import Problem
+from ocp_dolfinx._solve.nested import Build
+from ocp_dolfinx._solvers import methods
+from ocp_dolfinx._solvers.assembler import Assembler
+from ocp_dolfinx._solvers.transfer import transfer
+from ocp_dolfinx.mesh._domain import Domain
+
+EXTRA_QUADRATURE = 2
+
+
+def raised(element: Any) -> Any:
+    """A continuous Lagrange element, or a product of such, with one degree more."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([raised(part) for part in element.sub_elements])
+    if element.family_name != "P" or element.discontinuous or element.is_symmetric:
+        raise InputError(f"adaptivity needs a state of continuous Lagrange elements, not {element}")
+    return basix.ufl.element(
+        "P", element.cell_type, element.degree + 1, shape=element.reference_value_shape or None
+    )
+
+
+class Enriched(Assembler):
+    """Assembles in the richer space. Its forms are those of `problem`; the control is data to them."""
+
+    def __init__(self, plain: Assembler, build: Build, domain: Domain) -> None:
+        self._plain, given = plain, plain.problem
+        y = fem.Function(fem.functionspace(plain.mesh, raised(given.y.ufl_element())))
+        swap = {given.y: y, given.F.arguments()[0]: ufl.TestFunction(y.function_space)}
+        F, J = (
+            None
+            if form is None
+            else ufl.replace(raise_quadrature(plain.prepare(form), EXTRA_QUADRATURE), swap)
+            for form in (given.F, given.J)
+        )
+        options = replace(plain.options, petsc_options=_coarse_solver(plain), petsc_options_prefix=None)
+        super().__init__(Problem(F, J, y, given.control), options)
+        if anywhere(self.comm, len(plain.fixed_dofs)):
+            self._prescribe(build, domain)
+
+    def embed(self, function: fem.Function) -> np.ndarray:
+        return self.transfer(function)
+
+    def surplus(self, values: np.ndarray) -> np.ndarray:
+        """What the ordinary interpolant misses of a vector of this space."""
+        interpolant = self._plain.problem.y.copy()
+        transfer(self.function(values, "enriched"), interpolant, None)
+        return values - self.embed(interpolant)
+
+    def per_cell(self, values: np.ndarray) -> np.ndarray:
+        """Share each dof's value equally among the owned cells around it."""
+        dofmap = self.problem.y.function_space.dofmap
+        dofs = dofmap.list[: self.mesh.topology.index_map(self.mesh.topology.dim).size_local]
+        shares = la.vector(dofmap.index_map)
+        shares.array[:] = np.bincount(dofs.ravel(), minlength=len(shares.array))
+        shares.scatter_reverse(la.InsertMode.add)
+        owned = dofmap.index_map.size_local
+        shares.array[:owned] = values.reshape(owned, dofmap.bs).sum(axis=1) / shares.array[:owned]
+        shares.scatter_forward()
+        return shares.array[dofs].sum(axis=1)
+
+    def _prescribe(self, build: Build, domain: Domain) -> None:
+        """Conditions hold nodal values only. The problem on a mesh with more nodes tells what lies between."""
+        plain, space = self._plain, self.problem.y.function_space
+        dofmap = plain.problem.y.function_space.dofmap
+        cells = np.flatnonzero(plain._fixed.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1))
+        refined = domain.refine_marked(cells)
+        finer = build(refined)
+        values = carried(plain.problem.y, refined, finer.y.function_space)
+        flags = fem.Function(finer.y.function_space)
+        for condition in finer.bcs:
+            condition.set(values.x.array)
+            flags.x.array[condition.dof_indices()[0]] = 1
+        found = [self.function(self.embed(plain.problem.y), "values"), fem.Function(space)]
+        _interpolate([values, flags], found, cells.astype(np.int32))
+        self._fixed = found[1].x.array > 0.5
+        self.fixed_dofs = np.flatnonzero(self._fixed[: self.size])
+        self.fixed_values = found[0].x.array[self.fixed_dofs]
+
+    def prolongations(self) -> list[PETSc.Mat]:
+        """Two levels, of which the ordinary space is the coarse one. Fixed and free dofs stay apart."""
+        plain = self._plain
+        if plain.problem.y.ufl_element().is_mixed:
+            return []
+        free = self.own(
+            petsc.interpolation_matrix(plain.problem.y.function_space, self.problem.y.function_space)
+        )
+        free.assemble()
+        fixed = self.own(free.copy())
+        columns, rows = map(self.own, free.createVecs())
+        for matrix, kept in ((free, False), (fixed, True)):
+            columns.array_w[:] = plain._fixed[: plain.size] == kept
+            rows.array_w[:] = self._fixed[: self.size] == kept
+            matrix.diagonalScale(rows, columns)
+        free.axpy(1.0, fixed, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return [free]
+
+
+def _coarse_solver(plain: Assembler) -> dict[str, Any]:
+    """Algebraic multigrid on the coarse level, where the ordinary space is too large to factorize."""
+    size, comm = plain.comm.allreduce(plain.size), plain.comm
+    usual = methods.methods(size, plain.mesh.topology.dim, comm.size, True, False)[0]
+    if usual["ksp_type"] == "preonly":
+        return {}
+    return {f"mg_coarse_{key}": value for key, value in usual.items() if key.startswith("pc_")}
+
+
+def _interpolate(sources: list[fem.Function], targets: list[fem.Function], cells: np.ndarray) -> None:
+    """From another mesh, on some cells."""
+    old, new = sources[0].function_space, targets[0].function_space
+    if new.ufl_element().is_mixed:
+        for part in range(new.num_sub_spaces):
+            pieces = [target.sub(part).collapse() for target in targets]
+            _interpolate([source.sub(part).collapse() for source in sources], pieces, cells)
+            for target, piece in zip(targets, pieces, strict=True):
+                target.sub(part).interpolate(piece)
+    else:
+        located = fem.create_interpolation_data(new, old, cells, padding=1e-14)
+        for source, target in zip(sources, targets, strict=True):
+            target.interpolate_nonmatching(source, cells, located)
+    for target in targets:
+        target.x.scatter_forward()

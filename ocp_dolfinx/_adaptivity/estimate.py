@@ -1,0 +1,71 @@
+"""The error estimate of a result, and its cell indicators."""
+
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp_dolfinx._adaptivity.cellwise import control_gap, quadrature_error
+from ocp_dolfinx._adaptivity.enriched import Enriched, raised
+from ocp_dolfinx._adaptivity.residuals import adjoint_of, energy_residuals, weighted_residuals
+from ocp_dolfinx._exceptions import InputError, SolverError
+from ocp_dolfinx._problem import Problem
+from ocp_dolfinx._result import Result
+from ocp_dolfinx._solve.nested import Build
+from ocp_dolfinx._solvers.assembler import Assembler, Options
+from ocp_dolfinx.mesh._domain import Domain
+
+# The weights are not exact. Where terms of both signs cancel, this part of their size may be left.
+_UNCERTAINTY = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Of the error in the objective, or without one of the error in the energy norm.
+
+    Attributes:
+        contributions: Signed, and their sum estimates the exact less the discrete objective.
+        value: The size of that sum.
+        guarded: At least `value`, and not small by cancellation.
+        indicators: For each owned cell.
+    """
+
+    contributions: dict[str, float]
+    value: float
+    guarded: float
+    indicators: np.ndarray
+
+
+def require_estimable(problem: Problem) -> None:
+    if problem.elements is not None:
+        raise InputError("hp elements come with their own mesh, so they cannot be adapted; choose a degree")
+    if problem._bounds_state:
+        raise InputError("the error estimate does not cover bounds on the state; use a study instead")
+    raised(problem.y.ufl_element())
+
+
+def estimate(result: Result, build: Build, domain: Domain, options: Options) -> Estimate:
+    """For a result of `build(domain)` that its problem's functions still hold. Collective."""
+    problem, comm = result.problem, domain.mesh.comm
+    with (
+        closing(Assembler(problem, options, domain)) as plain,
+        closing(Enriched(plain, build, domain)) as rich,
+    ):
+        if problem.J is None:
+            by_dof, by_cell = {"state": energy_residuals(rich, result.state)}, {}
+        else:
+            adjoint = adjoint_of(plain) if result.adjoint is None else result.adjoint
+            by_dof = weighted_residuals(rich, result.state, adjoint)
+            by_cell = {} if problem.control is None else {"control": control_gap(result)}
+            by_cell["quadrature"] = quadrature_error(plain, adjoint)
+        indicators = rich.per_cell(np.sum(np.abs(list(by_dof.values())), axis=0))
+    indicators += sum(np.abs(part) for part in by_cell.values())
+    sums = {name: comm.allreduce(float(part.sum())) for name, part in (by_dof | by_cell).items()}
+    spread = comm.allreduce(float(indicators.sum()))
+    if not np.isfinite(spread):
+        raise SolverError("the error estimate is not finite: the data are NaN or infinite somewhere")
+    value, sizes = abs(sum(sums.values())), sum(map(abs, sums.values()))
+    guarded = sizes + _UNCERTAINTY * max(spread - sizes, 0.0)
+    if problem.J is None:
+        return Estimate({"state": value**0.5}, value**0.5, guarded**0.5, indicators)
+    return Estimate(sums, value, guarded, indicators)
