@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
+from ocp_dolfinx._exceptions import OcpError
+
 
 @contextmanager
 def shared_failure(comm: MPI.Comm) -> Iterator[None]:
@@ -18,6 +20,11 @@ def shared_failure(comm: MPI.Comm) -> Iterator[None]:
     if first < comm.size:
         shared = comm.bcast(failure, root=first)
         raise failure if failure is not None and comm.rank == first else shared
+
+
+def is_collective(error: BaseException | None, comm: MPI.Comm) -> bool:
+    """Whether all ranks are sure to leave a block in this way, so that cleaning up may communicate."""
+    return error is None or isinstance(error, OcpError) or comm.size == 1
 
 
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp_dolfinx._exceptions import SolverError
+from ocp_dolfinx._optimizer.continuation import is_close, next_cost
 from ocp_dolfinx._optimizer.krylov import Direction, conjugate_gradients
 from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem, Trial
 
-_COST_FACTOR = 10
-_STAGE_TOLERANCE = 0.05
 _FORCING = 0.03
 _DECREASE = 1e-4
 _MAX_HALVINGS = 40
@@ -30,25 +29,6 @@ class Stalled(SolverError):
     """No step leads further."""
 
 
-def starting_cost(problem: ReducedProblem, iterate: Iterate) -> float:
-    """A cost that rivals the Hessian, so that Newton's method converges from afar."""
-    if problem.control.is_smooth or _is_close(problem, iterate):
-        return iterate.cost
-    slope = iterate.defect / problem.control.norm(iterate.defect)
-    curvature = problem.control.inner(slope, problem.system(iterate, 0.1).hessian(slope))
-    stages = np.floor(np.log(max(curvature / iterate.cost, 1)) / np.log(_COST_FACTOR))
-    return iterate.cost * _COST_FACTOR ** float(stages)
-
-
-def _is_close(problem: ReducedProblem, iterate: Iterate) -> bool:
-    """Whether a gradient step would hardly move the control."""
-    control, values = problem.control, iterate.projection.values
-    moved = control.project(iterate.z - iterate.defect / iterate.cost, iterate.cost).values
-    return iterate.residual <= problem.tolerance or control.norm(
-        moved - values
-    ) <= _STAGE_TOLERANCE * control.norm(values)
-
-
 def newton_steps(
     problem: ReducedProblem, iterate: Iterate, cost: float, *, rough: bool = False, seek_descent: bool = False
 ) -> Iterator[Progress]:
@@ -59,11 +39,10 @@ def newton_steps(
     """
     length, iterations, stalls, best = 0.0, 0, 0, np.inf
     while True:
-        while iterate.cost > cost and _is_close(problem, iterate):
-            lower, best = iterate.cost / _COST_FACTOR, np.inf
-            iterate = problem.with_cost(iterate, lower if lower > 1.01 * cost else cost)
+        while iterate.cost > cost and is_close(problem, iterate):
+            iterate, best = problem.with_cost(iterate, next_cost(iterate.cost, cost)), np.inf
         yield Progress(iterate, length, iterations)
-        if rough and _is_close(problem, iterate):
+        if rough and is_close(problem, iterate):
             return
         if iterate.residual > problem.tolerance:
             direction = _newton_direction(problem, iterate, iterate.cost == cost and not rough)

@@ -1,6 +1,5 @@
 """The reduced functional for other optimizers, and checks of its derivatives."""
 
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -78,8 +77,8 @@ class ReducedFunctional:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, *failure: Any) -> None:
+        self._assembler.__exit__(*failure)
 
 
 @dataclass(frozen=True)
@@ -130,7 +129,7 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
     If it is positive, the result is a strict local minimum of the discrete problem, provided that no
     bound is active with a zero multiplier. It is infinite if the control is active everywhere.
     """
-    with closing(assembler_for(result.problem, Options(**options))) as assembler:
+    with assembler_for(result.problem, Options(**options)) as assembler:
         discrete = DiscreteProblem(assembler)
         reduced = ReducedProblem(discrete.model, discrete.control, 1e-8)
         iterate = first_iterate(discrete, reduced, result.restart)

@@ -1,12 +1,9 @@
 """Solving one problem on one mesh."""
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +12,7 @@ from ocp_dolfinx._exceptions import ConvergenceError, SolverError
 from ocp_dolfinx._optimizer.newton import Progress, newton_steps
 from ocp_dolfinx._optimizer.path import follow_path
 from ocp_dolfinx._optimizer.reduced import ReducedProblem
+from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._result import Result, Start, Step
 from ocp_dolfinx._solve.discrete import DiscreteProblem, unknown_space
@@ -35,7 +33,7 @@ class Settings:
 
 
 def blank_fields(problem: Problem) -> dict[str, fem.Function]:
-    with closing(assembler_for(problem, Options())) as assembler:
+    with assembler_for(problem, Options()) as assembler:
         fields = {name: assembler.function(np.zeros(assembler.size), name) for name in ("state", "adjoint")}
     if problem.control is None:
         return {"state": fields["state"]}
@@ -43,13 +41,11 @@ def blank_fields(problem: Problem) -> dict[str, fem.Function]:
 
 
 def _measures(assembler: Assembler, equation: StateEquation, controls: int, steps: int) -> dict[str, Any]:
-    mesh, comm = assembler.mesh, assembler.comm
-    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-    solver = equation.solver
+    comm, solver = assembler.comm, equation.solver
     return {
         "problem": assembler.problem,
         "_extra_fields": assembler.extra_fields(),
-        "h": comm.allreduce(float(mesh.h(mesh.topology.dim, cells).max(initial=0)), op=MPI.MAX),
+        "h": assembler.mesh_size(),
         "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(controls)},
         "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},
     }
@@ -67,7 +63,6 @@ def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -
     objective = None if problem.J is None else assembler.scalar(assembler.prepare(problem.J))()
     if objective is not None and not np.isfinite(objective):
         raise SolverError("the objective is not finite")
-    state = assembler.function(values, "state")
     return Result(
         **_measures(assembler, equation, 0, 0),
         converged=True,
@@ -75,8 +70,8 @@ def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -
         residual=error / size if size else error,
         history=(),
         seconds=settings.seconds(),
-        restart=Start({"state": state}),
-        state=state,
+        restart=Start({"state": assembler.function(values, "state")}),
+        state=assembler.solution(values, "state"),
     )
 
 
@@ -95,7 +90,8 @@ class ControlRun:
         if bounds := discrete.state_bounds:
             steps = follow_path(reduced, bounds, self._iterate, discrete.cost, self._settings.state_tolerance)
         else:
-            seek_descent = start is None and not discrete.model.looks_convex()
+            is_cold = start is None or "resumed" in start.scalars
+            seek_descent = is_cold and not discrete.model.looks_convex()
             steps = newton_steps(reduced, self._iterate, discrete.cost, seek_descent=seek_descent)
         while True:
             try:
@@ -127,7 +123,8 @@ class ControlRun:
         )
         self._history.append(step)
         if settings.callback:
-            settings.callback(step, partial(self._result, converged=False))
+            with shared_failure(self._assembler.comm):
+                settings.callback(step, partial(self._result, converged=False))
 
     def _failure(self, cause: str) -> ConvergenceError:
         result = self._result(converged=False)
@@ -164,6 +161,7 @@ class ControlRun:
             history=tuple(self._history),
             seconds=self._settings.seconds(),
             restart=Start(functions | {"unprojected": unprojected}, scalars),
-            **functions,
+            state=assembler.solution(iterate.state, "state"),
+            adjoint=assembler.solution(iterate.adjoint, "adjoint"),
             **fields,
         )

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -107,7 +107,7 @@ def _solve_level(
 ) -> Result:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")
-    with closing(assembler_for(problem, options, domain)) as assembler:
+    with assembler_for(problem, options, domain) as assembler:
         if problem.control is None:
             return solve_state(assembler, settings, start)
         return ControlRun(assembler, settings, is_final).solve(start)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._optimizer.newton import starting_cost
+from ocp_dolfinx._optimizer.continuation import begin_cold, begin_warm
 from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem
 from ocp_dolfinx._result import Start
 from ocp_dolfinx._solve.discrete import DiscreteProblem
@@ -21,14 +21,17 @@ def first_iterate(discrete: DiscreteProblem, reduced: ReducedProblem, start: Sta
     assembler, control, model = discrete.assembler, discrete.control, discrete.model
     scalars = start.scalars if start else {}
     cost = max(discrete.cost, scalars.get("cost", 0.0))
-    if discrete.state_bounds:
-        discrete.state_bounds.weight = scalars.get("penalty") or discrete.cost
     state, adjoint = (state_guess(assembler, start, name) for name in ("state", "adjoint"))
     values, given = assembler.read(discrete.u), start.fields.get("unprojected") if start else None
     state = model.state if state is None else state
     if adjoint is not None:
         model.adjoint = adjoint
-    if given is not None and same_dofs(given.function_space, control.space.space):
+    is_same_mesh = given is not None and same_dofs(given.function_space, control.space.space)
+    if discrete.state_bounds:
+        # On another mesh the state touches its bounds elsewhere, which a stiff penalty finds slowly.
+        weight = scalars.get("penalty", 0.0)
+        discrete.state_bounds.weight = max(discrete.cost, weight if is_same_mesh else weight / 1e3)
+    if given is not None and is_same_mesh:
         z = control.rethreshold(assembler.read(given), scalars.get("cost", cost), cost)
     elif adjoint is not None:
         z = -control.riesz(model.gradient_at(state, adjoint, values)) / cost
@@ -37,5 +40,6 @@ def first_iterate(discrete: DiscreteProblem, reduced: ReducedProblem, start: Sta
     if not np.isfinite(control.norm(z) + model.equation.solver.norm(state)):
         raise InputError("the starting values of the control or the state are not finite")
     iterate = reduced.complete(reduced.trial(z, cost, state))
-    higher = starting_cost(reduced, iterate) if cost == discrete.cost or iterate.residual > 0.1 else cost
-    return reduced.with_cost(iterate, higher) if higher > cost else iterate
+    if "resumed" in scalars:
+        return iterate
+    return begin_cold(reduced, iterate) if adjoint is None else begin_warm(reduced, iterate, -cost * z)

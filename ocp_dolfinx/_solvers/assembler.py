@@ -7,7 +7,9 @@ this class alone.
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -18,7 +20,7 @@ from petsc4py import PETSc
 from ocp_dolfinx._compilation import compile_form
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._integrals import cheapen_quadrature, pin_quadrature, unify_subdomains
-from ocp_dolfinx._parallel import anywhere
+from ocp_dolfinx._parallel import anywhere, is_collective
 from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._solvers import hierarchy
 from ocp_dolfinx._solvers.transfer import transfer
@@ -35,6 +37,8 @@ class Options:
 
 class Assembler:
     """Assembles forms in `problem.y`, `adjoint` and the control, and owns the PETSc objects of a solve."""
+
+    needs_factorization = False
 
     def __init__(self, problem: Problem, options: Options, domain: Domain | None = None) -> None:
         self.problem, self.options = problem, options
@@ -82,6 +86,19 @@ class Assembler:
         function.x.array[: self.size] = values
         function.x.scatter_forward()
         return function
+
+    def solution(self, values: np.ndarray, name: str) -> fem.Function:
+        """The function that a result shows."""
+        return self.function(values, name)
+
+    def constant(self) -> np.ndarray:
+        """The vector of the function one."""
+        return np.ones(self.size)
+
+    def mesh_size(self) -> float:
+        dim = self.mesh.topology.dim
+        cells = np.arange(self.mesh.topology.index_map(dim).size_local, dtype=np.int32)
+        return self.comm.allreduce(float(self.mesh.h(dim, cells).max(initial=0)), op=MPI.MAX)
 
     def transfer(self, function: fem.Function) -> np.ndarray:
         """A vector near a function of any mesh, as a starting guess."""
@@ -147,6 +164,13 @@ class Assembler:
         while self._owned:
             self._owned.pop().destroy()
         PETSc.garbage_cleanup(self.comm)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if is_collective(error, self.comm):
+            self.close()
 
 
 def assembler_for(problem: Problem, options: Options, domain: Domain | None = None) -> Assembler:

@@ -75,7 +75,7 @@ class LinearSolver:
         scale = self.norm(self._diagonal)
         if not np.isfinite(scale):
             raise SolverError("the linearized state equation is not finite")
-        if self.norm(multiply(matrix, np.ones(len(self._diagonal)))) <= 1e-15 * scale:
+        if self.norm(multiply(matrix, self._assembler.constant())) <= 1e-15 * scale:
             raise SingularError(
                 "it maps constants to zero; add a reaction term, a Robin term or Dirichlet data"
             )
@@ -93,6 +93,8 @@ class LinearSolver:
     def _methods(self) -> list[methods.Method]:
         dim, hierarchy = self._assembler.mesh.topology.dim, bool(self._prolongations)
         defaults = methods.methods(self._size, dim, self._comm.size, self.symmetric, hierarchy)
+        if self._assembler.needs_factorization:
+            defaults = defaults[-1:]
         return methods.overridden(defaults, self.chosen, self.symmetric)
 
     @property

@@ -1,5 +1,6 @@
 """PETSc's SNES with a line search, around the shared linear solver."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._exceptions import SolverError
+from ocp_dolfinx._parallel import is_collective
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if isinstance(code, int)}
 _STEP_ACCURACY = 1e-4
@@ -70,5 +72,6 @@ def solve_with_snes(
             raise callbacks.failure or SolverError(f"Newton's method failed with {_REASONS[reason]}")
         return state.array_r.copy()
     finally:
-        for petsc_object in (snes, state, residual):
-            petsc_object.destroy()
+        if is_collective(sys.exception(), snes.comm):
+            for petsc_object in (snes, state, residual):
+                petsc_object.destroy()

@@ -149,6 +149,8 @@ class StateEquation:
                 return solve_with_snes(self, state, self._is_near)
             except SolverError as error:
                 try:
-                    return solve_with_snes(self, state + self.constrained(1.0), self._is_near)
+                    return solve_with_snes(
+                        self, state + self.constrained(self._assembler.constant()), self._is_near
+                    )
                 except SolverError:
                     raise SolverError(f"the state equation may have no solution: {error}") from error
