@@ -17,11 +17,11 @@ from ocp_dolfinx._adaptivity.marking import mark
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._problem import Problem
+from ocp_dolfinx._record import describe, plain
 from ocp_dolfinx._result import Result, Start
 from ocp_dolfinx._solve import nested
 from ocp_dolfinx._solve.nested import Build
 from ocp_dolfinx._solvers.assembler import Options
-from ocp_dolfinx._storage.record import describe, plain
 from ocp_dolfinx._studies import tables
 from ocp_dolfinx._studies.levels import Exact, Study, _exact_on
 from ocp_dolfinx._studies.norms import checked_names, errors

@@ -75,7 +75,7 @@ class Enriched(Assembler):
         return shares.array[dofs].sum(axis=1)
 
     def _prescribe(self, build: Build, domain: Domain) -> None:
-        """Conditions hold nodal values only. The problem on a mesh with more nodes tells what lies between."""
+        """Conditions hold nodal values only. The problem on a finer mesh tells what lies between."""
         plain, space = self._plain, self.problem.y.function_space
         dofmap = plain.problem.y.function_space.dofmap
         cells = np.flatnonzero(plain._fixed.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1))
