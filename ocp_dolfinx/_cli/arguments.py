@@ -1,13 +1,14 @@
 """The commands and their options."""
 
 import argparse
+import math
 import re
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ocp_dolfinx._storage.record import versions
+from ocp_dolfinx._record import versions
 
 _EXIT_CODES = """exit codes:
   0  converged
@@ -39,10 +40,19 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         epilog = _EXIT_CODES if solves else None
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog, **style)
         if solves:
-            _add_run_options(command)
+            _add_run_options(command, has_table=name != "solve")
         return command
 
     add("solve", "solve a problem", solves=True)
+    study = add("study", "solve on several levels, and tabulate errors and rates", solves=True).add_argument
+    study("--levels", type=_levels, required=True, metavar="FIRST:LAST", help="such as 1:7, or a list: 2,4,6")
+    study("--reference-level", type=_count, metavar="N", help="compare with the solution on this finer level")
+    adapt = add("adapt", "refine the mesh where an error estimate calls for it", solves=True).add_argument
+    positive = _number(float, math.ulp(0), "a positive number")
+    adapt("--tolerance", type=positive, metavar="E", help="end when the estimate is below this")
+    adapt("--max-dofs", type=_count, metavar="N", help="end before a mesh with more state unknowns")
+    adapt("--max-cycles", type=_count, metavar="N", help="end after this many solves")
+    adapt("--fraction", type=positive, metavar="F", help="refine the cells with this share of the indicators")
     examples = add("examples", "list the packaged problems, or print one to start from")
     examples.add_argument("example", nargs="?", metavar="NAME")
     info = add("info", "show versions, the MPI library, the scalar type and the available solvers")
@@ -59,7 +69,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def _add_run_options(command: argparse.ArgumentParser) -> None:
+def _add_run_options(command: argparse.ArgumentParser, has_table: bool) -> None:
     add = command.add_argument
     add("problem", metavar="PROBLEM", help="a problem file, or the name of a packaged example")
     add(
@@ -70,7 +80,11 @@ def _add_run_options(command: argparse.ArgumentParser) -> None:
         help="change a setting, such as mesh.level=6",
     )
     add("--output", type=_folder, metavar="DIR", help="write results and checkpoints to this folder")
-    add("--json", action="store_true", help="print one JSON document, and nothing else, on standard output")
+    add("--plot", action="store_true", help="draw pictures into that folder")
+    printed = command.add_mutually_exclusive_group().add_argument
+    printed("--json", action="store_true", help="print one JSON document, and nothing else")
+    if has_table:
+        printed("--table", choices=("text", "csv", "latex"), default="text", help="the printed table's form")
     earlier = command.add_mutually_exclusive_group().add_argument
     earlier("--resume", action="store_true", help="continue the run in DIR, or start it if there is none")
     earlier("--overwrite", action="store_true", help="replace the earlier run in DIR")
@@ -86,6 +100,20 @@ def _folder(text: str) -> Path:
     if not text:
         raise argparse.ArgumentTypeError("the folder's name is empty")
     return Path(text).expanduser()
+
+
+def _levels(text: str) -> list[int]:
+    if span := re.fullmatch(r"(\d{1,3}):(\d{1,3})", text):
+        levels = list(range(int(span[1]), int(span[2]) + 1))
+    else:
+        levels = sorted(set(map(int, text.split(",")))) if re.fullmatch(r"\d{1,3}(, ?\d{1,3})*", text) else []
+    if not levels:
+        raise argparse.ArgumentTypeError(f"expected rising levels such as 1:7 or 2,4,6, not {text!r}")
+    return levels
+
+
+def _count(text: str) -> int:
+    return _number(int, 1, "a whole number, 1 or more")(text)
 
 
 def _duration(text: str) -> float:

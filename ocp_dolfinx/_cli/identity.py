@@ -24,7 +24,9 @@ def require_same_problem(path: Path, stored: dict[str, Any], ours: dict[str, Any
     before, now = dict(_defining(stored)), dict(_defining(ours))
     for key in [*now, *before]:
         if before.get(key) != now.get(key):
-            was, is_now = (json.dumps(side[key]) if key in side else "not set" for side in (before, now))
+            was, is_now = (
+                "not set" if side.get(key) is None else json.dumps(side[key]) for side in (before, now)
+            )
             change = (
                 "the mesh file has changed"
                 if key == "mesh_sha256"
@@ -43,6 +45,7 @@ def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         for key, value in entries.items() if section != "solver" else ():
             if f"{section}.{key}" not in free:
                 yield f"{section}.{key}", value
+    yield "--reference-level", record.get("reference_level")
     yield "mesh_sha256", record.get("mesh_sha256")
 
 

@@ -4,61 +4,72 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from ocp_dolfinx import solve
+from ocp_dolfinx import second_order_check, solve
 from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.identity import identity, require_same_problem
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests
 from ocp_dolfinx._exceptions import ConvergenceError
-from ocp_dolfinx._parallel import anywhere, on_root
+from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._problem_files import ProblemFile, load
+from ocp_dolfinx._record import describe, plain
 from ocp_dolfinx._result import Result, Start, Step
 from ocp_dolfinx._storage.archive import Archive
 from ocp_dolfinx._storage.atomic import writing
 from ocp_dolfinx._storage.checkpoints import cell_count, read_start, write_checkpoint
-from ocp_dolfinx._storage.folder import CHECKPOINT, claimed, earlier_records, read_record
-from ocp_dolfinx._storage.record import describe, plain
-from ocp_dolfinx._storage.results import FIELDS, write_result
+from ocp_dolfinx._storage.folder import CHECKPOINT, claimed, earlier_records, read_record, restart_file
+from ocp_dolfinx._storage.results import write_result
 from ocp_dolfinx.mesh import Domain
+from ocp_dolfinx.plot import save_all
+from ocp_dolfinx.plot._figure import require_matplotlib
 
 # After a checkpoint the solver works this many times as long as the writing took, before the next one.
 _WORK_PER_CHECKPOINT = 10
 
 
 @contextmanager
-def session(comm: MPI.Comm, options: Namespace, console: Console) -> Iterator["Session"]:
-    """Read the problem and claim the output folder, so that bad input shows before any work is done."""
+def session(comm: MPI.Comm, options: Namespace, console: Console, **defining: Any) -> Iterator["Session"]:
+    """Read the problem and claim the output folder, so that bad input shows before any work is done.
+
+    `defining` are the options that a resumed run must share with the earlier one.
+    """
     with StopRequests(comm, options.time_limit) as requests, ExitStack() as stack:
-        run = Session(load(comm, options.problem, options.set), options, console, requests)
-        if options.output is not None:
-            stack.enter_context(
-                claimed(comm, options.output, resume=options.resume, overwrite=options.overwrite)
-            )
-            for path, record in earlier_records(comm, options.output):
+        file, folder = load(comm, options.problem, options.set), options.output
+        run = Session(file, identity(file, options.name) | defining, folder, console, requests)
+        if options.plot:
+            require_matplotlib()
+        if folder is not None:
+            stack.enter_context(claimed(comm, folder, resume=options.resume, overwrite=options.overwrite))
+            for path, record in earlier_records(comm, folder):
                 require_same_problem(path, record, run.identity)
         elif options.time_limit is not None:
             console.say("warning: without --output, a run that reaches --time-limit leaves no checkpoint")
-        yield run
+        with file.explained():
+            yield run
 
 
+@dataclass
 class Session:
     """Each solve has a `place`: the name of its folder within the output folder, "" for that itself."""
 
-    def __init__(
-        self, file: ProblemFile, options: Namespace, console: Console, requests: StopRequests
-    ) -> None:
-        self.file, self.comm, self.console = file, file.comm, console
-        self.identity = identity(file, options.name)
-        self._output: Path | None = options.output
-        self._requests = requests
-        self._next_checkpoint = 0.0
+    file: ProblemFile
+    identity: dict[str, Any]
+    _output: Path | None
+    console: Console
+    _requests: StopRequests
+    _next_checkpoint: float = 0.0
+    _domain: Domain = field(init=False)  # of the last solve
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.file.comm
 
     def folder(self, place: str = "") -> Path | None:
         return None if self._output is None else self._output / place
@@ -76,16 +87,12 @@ class Session:
         """The record of an earlier run that leaves nothing to solve here."""
         folder = self.folder(place)
         record = None if folder is None else read_record(self.comm, folder)
-        if (
-            record
-            and record["converged"]
-            and record["problem"]["solver"] == self.identity["problem"]["solver"]
-        ):
+        if record and record["converged"] and record["problem"]["solver"] == self.file.settings["solver"]:
             self.console.progress(f"{folder} holds a finished result")
             return record
         return None
 
-    def solve(self, domain: Domain, place: str = "", start: Result | None = None) -> Result:
+    def solve(self, domain: Domain, place: str = "", start: Result | Start | None = None) -> Result:
         """Solve from where an earlier run left off, or else from `start`. Store an unconverged end."""
         folder, steps = self.folder(place), count()
         stored = None if folder is None else self._stored_start(domain, folder)
@@ -95,39 +102,49 @@ class Session:
             if next(steps) == 0 and stored is not None:  # A resumed run must get further than its checkpoint.
                 return
             reason = self._requests.reason()
-            if folder is not None and anywhere(
-                self.comm, reason or time.monotonic() >= self._next_checkpoint
-            ):
+            is_due = anywhere(self.comm, reason or time.monotonic() >= self._next_checkpoint)
+            if folder is not None and is_due:
                 self._checkpoint(snapshot, folder)
             self._stop_for(reason)
 
         self.console.doing("solving")
+        self._domain = domain
         try:
-            with self.file.explained():
-                return solve(
-                    self.file.build, domain, start=stored or start, callback=after_step, **self.file.solver
-                )
+            result = solve(
+                self.file.build, domain, start=stored or start, callback=after_step, **self.file.solver
+            )
         except ConvergenceError as error:
             if error.result is not None:
-                record = self.record(error.result, domain, {"error": str(error)})
+                record = self.record(error.result, {"error": str(error)})
                 self.console.reached = self.console.reached or record
                 self.store(error.result, record, place)
             raise
+        self.console.doing("measuring")
+        return result
 
-    def record(self, result: Result, domain: Domain, more: dict[str, Any]) -> dict[str, Any]:
-        """The content of result.json."""
-        record = describe(result) | self.identity
+    def record(self, result: Result, more: dict[str, Any]) -> dict[str, Any]:
+        """The content of result.json, for the last solve."""
+        record, domain = describe(result) | self.identity, self._domain
         record |= {"level": domain.level, "corners": [asdict(corner) for corner in domain.corners]}
-        seconds = record["seconds"] | more.get("seconds", {})
-        return plain(record | more | {"seconds": seconds})
+        if record["command"] == "study":
+            record["problem"] = record["problem"] | {
+                "mesh": record["problem"]["mesh"] | {"level": domain.level}
+            }
+        if self.file.second_order_check and result.converged and result.control is not None:
+            record["smallest_eigenvalue"] = second_order_check(result)
+        return plain(record | more | {"seconds": record["seconds"] | more.get("seconds", {})})
 
-    def store(self, result: Result, record: dict[str, Any], place: str = "") -> None:
+    def store(self, result: Result, record: dict[str, Any], place: str = "", marked: Any = None) -> None:
         if (folder := self.folder(place)) is not None:
             self.console.doing(f"writing to {folder}")
-            write_result(result, folder, record)
+            write_result(result, folder, record, marked)
             with writing(self.comm, folder / CHECKPOINT):
                 if self.comm.rank == 0:  # The result holds all that the checkpoint did.
                     (folder / CHECKPOINT).unlink(missing_ok=True)
+
+    def draw(self, result: Result) -> None:
+        self.console.doing("drawing")
+        save_all(result, self._output or "")
 
     def stop_if_asked(self) -> None:
         self._stop_for(self._requests.reason())
@@ -144,13 +161,10 @@ class Session:
         self._next_checkpoint = time.monotonic() + _WORK_PER_CHECKPOINT * (time.monotonic() - started)
 
     def _stored_start(self, domain: Domain, folder: Path) -> Start | None:
-        path = on_root(
-            self.comm, lambda: next(filter(Path.exists, (folder / CHECKPOINT, folder / FIELDS)), None)
-        )
+        path = restart_file(self.comm, folder)
         if path is None:
             return None
         archive = Archive(self.comm, path)
-        require_same_problem(path, archive.content["record"], self.identity)
         level: Domain | None = domain
         while level is not None and cell_count(level.mesh) > archive.content["cells"]:
             level = level.coarser

@@ -46,6 +46,11 @@ def step(step: Step) -> str:
     )
 
 
+def finished(counter: str, record: dict[str, Any]) -> str:
+    estimate = "" if record.get("estimate") is None else f", estimate {record['estimate']:.2e}"
+    return f"{counter} {record[counter]} done: {record['dofs']['state']:,} unknowns{estimate}"
+
+
 def summary(record: dict[str, Any]) -> str:
     """The main entries of a record, one a line."""
 

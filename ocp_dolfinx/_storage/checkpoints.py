@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ocp_dolfinx._record import plain
 from ocp_dolfinx._result import Result, Start
 from ocp_dolfinx._storage.archive import Archive, write_archive
 from ocp_dolfinx._storage.atomic import staged
 from ocp_dolfinx._storage.fields import field_tables, read_field
-from ocp_dolfinx._storage.record import plain
 
 
 def cell_count(mesh: Any) -> int:

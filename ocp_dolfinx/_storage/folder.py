@@ -16,14 +16,14 @@ from mpi4py import MPI
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import on_root, shared_failure
+from ocp_dolfinx._record import FORMAT
 from ocp_dolfinx._storage.archive import Archive
-from ocp_dolfinx._storage.record import FORMAT
-from ocp_dolfinx._storage.results import RECORD
+from ocp_dolfinx._storage.results import FIELDS, RECORD
 
 CHECKPOINT = "checkpoint.ocp"
 # The names that runs write. Everything else in the folder is the user's, and is never touched.
 _OURS = re.compile(
-    r"result\.(json|ocp)|checkpoint\.ocp|(study|adapt)\.(json|csv|tex)|(level|cycle)-\d+|reference-solution"
+    r"result\.(json|ocp)|checkpoint\.ocp|table\.(csv|tex)|(level|cycle)-\d+|reference-solution"
     r"|(state|adjoint|control|postprocessed|active_set|multiplier|degree)\.vtu"
     r"|(mesh|state|adjoint|control|multiplier|degree|history|convergence)\.png"
 )
@@ -115,6 +115,11 @@ def read_record(comm: MPI.Comm, folder: Path) -> dict[str, Any] | None:
         return record
 
     return on_root(comm, read)
+
+
+def restart_file(comm: MPI.Comm, folder: Path) -> Path | None:
+    """The latest archive in the folder that a solve can go on from. Collective."""
+    return on_root(comm, lambda: next(filter(Path.exists, (folder / CHECKPOINT, folder / FIELDS)), None))
 
 
 def earlier_records(comm: MPI.Comm, folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:

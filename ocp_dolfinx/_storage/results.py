@@ -8,10 +8,12 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import on_root
+from ocp_dolfinx._record import describe, to_json
 from ocp_dolfinx._result import Result
 from ocp_dolfinx._storage.archive import Archive, write_archive
 from ocp_dolfinx._storage.atomic import staged
@@ -20,7 +22,6 @@ from ocp_dolfinx._storage.fields import read_field
 from ocp_dolfinx._storage.meshes import cell_table, mesh_tables, read_entities, read_mesh
 from ocp_dolfinx._storage.nodal import Lagrange, unmixed
 from ocp_dolfinx._storage.paraview import write_vtu
-from ocp_dolfinx._storage.record import describe, to_json
 
 RECORD, FIELDS = "result.json", "result.ocp"
 
@@ -58,13 +59,17 @@ def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = Fal
     write_result(result, folder, describe(result))
 
 
-def write_result(result: Result, folder: Path, record: dict[str, Any]) -> None:
-    """Write all files of a result, result.json last. Collective."""
+def write_result(
+    result: Result, folder: Path, record: dict[str, Any], marked: np.ndarray | None = None
+) -> None:
+    """Write all files of a result, result.json last. `marked` are the cells to refine next. Collective."""
     mesh = result.state.function_space.mesh
     functions = dict(unmixed(result.fields))
     content, tables = restart_tables(result, record, functions)
     content["mesh"], geometry = mesh_tables(mesh)
     tables |= geometry
+    if marked is not None:
+        tables["mesh/marked"] = cell_table(mesh, marked)
     content["submeshes"], content["located"] = {}, {}
     submeshes: dict[int, str] = {}
     for name, function in functions.items():
@@ -80,11 +85,11 @@ def write_result(result: Result, folder: Path, record: dict[str, Any]) -> None:
 
 
 def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
-    """Load a result on any number of ranks, from its folder or its result.ocp. It needs no problem file."""
-    path = Path(path)
-    archive = Archive(
-        comm, path / FIELDS if path.is_dir() else path.parent / FIELDS if path.name == RECORD else path
-    )
+    """Load a result on any number of ranks, without its problem file. Collective.
+
+    `path` is its folder, result.json or result.ocp. Of a study or an adaptive run it gives the finest mesh.
+    """
+    archive = Archive(comm, on_root(comm, lambda: _fields_file(Path(path))))
     content = archive.content
     if "mesh" not in content:
         raise InputError(f"{path} is a checkpoint, not a result. Finish its run with --resume.")
@@ -101,3 +106,21 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
         )
         read_field(archive, name, fields[name])
     return StoredResult(content["record"], mesh, fields, entity_maps)
+
+
+def _fields_file(path: Path) -> Path:
+    folder = path.parent if path.name == RECORD else path
+    if not folder.is_dir():
+        return path
+    numbered = [file for kind in ("level", "cycle") for file in folder.glob(f"{kind}-[0-9]*/{FIELDS}")]
+    if not numbered or (folder / FIELDS).exists():
+        return folder / FIELDS
+    return max(numbered, key=lambda file: (len(file.parent.name), file.parent.name))
+
+
+def read_marked(folder: Path, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The local cells that were stored as marked, with a result on this mesh. Collective."""
+    archive = Archive(mesh.comm, folder / FIELDS)
+    if "mesh/marked" not in archive:
+        raise InputError(f"{archive.path} ends its run, and yet a later cycle is there.")
+    return read_entities(archive, "mesh/marked", mesh, mesh.topology.dim)
