@@ -73,7 +73,7 @@ def convergence(
         against: "h" or "dofs". By default "dofs" for an adaptive run, else "h".
         names: The errors to show, and "estimate". By default the L² and H¹ errors and the estimate.
     """
-    records = levels.get("levels") if isinstance(levels, Mapping) else getattr(levels, "levels", levels)
+    records = levels.get("levels") if isinstance(levels, Mapping) else getattr(levels, "records", levels)
     try:
         rows = [{**record["errors"], "estimate": record.get("estimate")} for record in records]
         against = against or ("dofs" if any(row["estimate"] is not None for row in rows) else "h")
