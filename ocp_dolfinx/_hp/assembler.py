@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ocp_dolfinx._hp.degrees import linear_degrees
+from ocp_dolfinx._hp.degrees import cell_degrees
 from ocp_dolfinx._hp.integrals import CellIntegral, Geometry, with_growing_rule
 from ocp_dolfinx._hp.space import Group, HpSpace
 from ocp_dolfinx._parallel import anywhere, shared_failure
@@ -29,10 +29,10 @@ class HpAssembler(Assembler):
     def __init__(self, problem: Problem, options: Options, domain: Domain | None, slope: float) -> None:
         super().__init__(problem, options, domain)
         linear, corners = problem.y.function_space, self.domain.corners if self.domain else ()
-        degrees, self._h = linear_degrees(linear, slope, corners, self._fixed)
-        self.space = HpSpace(linear, degrees)
+        self.space = HpSpace(linear, cell_degrees(linear, slope, corners, self._fixed))
         self._vertices, self.size = self.size, self.space.size
         self._geometry = Geometry(self.space)
+        self._plain: PETSc.Mat | None = None
         self._values = {
             id(function): self.space.with_ghosts(self.read(function))
             for function in (problem.y, self.adjoint)
@@ -68,9 +68,6 @@ class HpAssembler(Assembler):
 
     def constant(self) -> np.ndarray:
         return self.space.extended(np.ones(self._vertices))
-
-    def mesh_size(self) -> float:
-        return self._h
 
     def extra_fields(self) -> dict[str, fem.Function]:
         degree = fem.Function(fem.functionspace(self.mesh, ("DG", 0)), name="degree")
@@ -112,17 +109,18 @@ class HpAssembler(Assembler):
         if not any(map(self._is_state, spaces)):
             return super().matrix(form)
         cells, boundary = self._split(form, super().matrix)
-        # Integrals over all cells share their entries; the pattern is their union with the others'.
+        # The integrals over all cells have one pattern, so their entries can be added beforehand.
         whole = [integral for integral in cells if integral.groups is self.space.groups]
         blocks = [whole] * bool(whole) + [[integral] for integral in cells if integral not in whole]
-        pattern = [self._pattern(group) for block in blocks for group in block[0].groups]
-        if boundary:
-            pattern.append(self._boundary_pattern(boundary(), spaces))
-        sizes = [self.size if self._is_state(s) else s.dofmap.index_map.size_local for s in spaces]
-        matrix = self.own(PETSc.Mat().create(self.comm))
-        matrix.setSizes([(size, None) for size in sizes])
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(*np.hstack([np.zeros((2, 0), PETSc.IntType), *pattern]))
+        if whole == cells and not boundary:  # Sorting a pattern costs more than filling it.
+            matrix = self._plain = (
+                self.own(self._plain.duplicate())
+                if self._plain
+                else self._allocate(self.space.groups, None, spaces)
+            )
+        else:
+            groups = [group for block in blocks for group in block[0].groups]
+            matrix = self._allocate(groups, boundary and boundary(), spaces)
 
         def assemble() -> PETSc.Mat:
             with shared_failure(self.comm), np.errstate(all="ignore"):
@@ -150,15 +148,21 @@ class HpAssembler(Assembler):
     def _entries(self, integral: CellIntegral) -> np.ndarray:
         return np.concatenate([[], *(matrices.ravel() for _, matrices in integral.tensors(self._values))])
 
-    def _pattern(self, group: Group) -> np.ndarray:
-        """Rows and columns of the cells' entries. PETSc skips the negative ones."""
-        dofs = np.where(group.signs, self.space.global_dofs[group.dofs], -1).astype(PETSc.IntType)
-        return np.reshape(np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :]), (2, -1))
-
-    def _boundary_pattern(self, linear: PETSc.Mat, spaces: list[Any]) -> np.ndarray:
-        starts, columns, _ = linear.getValuesCSR()
-        rows = np.arange(*linear.getOwnershipRange()).repeat(np.diff(starts))
-        pairs = zip((rows, columns), spaces, strict=True)
-        return np.array(
-            [self.space.from_linear(i) if self._is_state(s) else i for i, s in pairs], PETSc.IntType
-        )
+    def _allocate(self, groups: list[Group], boundary: PETSc.Mat | None, spaces: list[Any]) -> PETSc.Mat:
+        """A matrix that takes the entries of the groups' cells, and then those of a linear `boundary`."""
+        pattern = [np.zeros((2, 0), PETSc.IntType)]
+        for group in groups:  # PETSc skips negative indices.
+            dofs = np.where(group.signs, self.space.global_dofs[group.dofs], -1).astype(PETSc.IntType)
+            pattern.append(np.reshape(np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :]), (2, -1)))
+        if boundary:
+            starts, columns, _ = boundary.getValuesCSR()
+            rows = np.arange(*boundary.getOwnershipRange()).repeat(np.diff(starts))
+            pairs = zip((rows, columns), spaces, strict=True)
+            ours = [self.space.from_linear(dofs) if self._is_state(space) else dofs for dofs, space in pairs]
+            pattern.append(np.array(ours, PETSc.IntType))
+        sizes = [self.size if self._is_state(s) else s.dofmap.index_map.size_local for s in spaces]
+        matrix = self.own(PETSc.Mat().create(self.comm))
+        matrix.setSizes([(size, None) for size in sizes])
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(*np.hstack(pattern))
+        return matrix

@@ -15,10 +15,10 @@ from ocp_dolfinx.mesh._grading import Corner
 HIGHEST = 10
 
 
-def linear_degrees(
+def cell_degrees(
     linear: fem.FunctionSpace, slope: float, corners: Iterable[Corner], fixed: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The degrees of the owned cells, and the size h at the boundary. `fixed` flags Dirichlet vertices."""
+) -> np.ndarray:
+    """The degrees of the owned cells. `fixed` flags the local dofs with Dirichlet data."""
     mesh = linear.mesh
     mesh.topology.create_connectivity(1, 2)
     cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
@@ -30,4 +30,4 @@ def linear_degrees(
     # The small shift keeps round-off from deciding between cells of equal size.
     degrees = np.ceil(1 + slope * np.log(sizes / local_h * (1 - 1e-6))).clip(1, HIGHEST).astype(int)
     degrees[(on_boundary | fixed)[vertices].any(axis=1)] = 1
-    return degrees, h
+    return degrees
