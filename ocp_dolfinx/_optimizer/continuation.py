@@ -6,12 +6,13 @@ converges only if it starts with the switches inside them. A larger cost widens 
 
 import numpy as np
 
-from ocp_dolfinx._controls.projection import NodalDiscretization, Projection
+from ocp_dolfinx._controls.projection import NodalDiscretization
 from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem
 
 _FACTOR = 10.0
 _CLOSE = 0.05
 _CLOSE_IN_BAND = 0.5
+_WIDENING = 0.15
 _MAX_STAGES = 12
 
 
@@ -19,18 +20,14 @@ def next_cost(cost: float, final: float) -> float:
     return cost / _FACTOR if cost / _FACTOR > 1.01 * final else final
 
 
-def _differs_little(control: NodalDiscretization, projection: Projection, z: np.ndarray, cost: float) -> bool:
-    allowed = min(_CLOSE, _CLOSE_IN_BAND * max(1 - projection.active, 0) ** 0.5)
-    change = control.project(z, cost).values - projection.values
-    return control.norm(change) <= allowed * control.norm(projection.values)
-
-
 def is_close(problem: ReducedProblem, iterate: Iterate) -> bool:
     """Whether a gradient step would hardly move the control."""
     if iterate.residual <= problem.tolerance:
         return True
-    wanted = iterate.z - iterate.defect / iterate.cost
-    return _differs_little(problem.control, iterate.projection, wanted, iterate.cost)
+    control, projection = problem.control, iterate.projection
+    allowed = min(_CLOSE, _CLOSE_IN_BAND * max(1 - projection.active, 0) ** 0.5)
+    moved = control.project(iterate.z - iterate.defect / iterate.cost, iterate.cost).values
+    return control.norm(moved - projection.values) <= allowed * control.norm(projection.values)
 
 
 def begin_cold(problem: ReducedProblem, iterate: Iterate) -> Iterate:
@@ -40,15 +37,20 @@ def begin_cold(problem: ReducedProblem, iterate: Iterate) -> Iterate:
     slope = iterate.defect / problem.control.norm(iterate.defect)
     curvature = problem.control.inner(slope, problem.system(iterate, 0.1).hessian(slope))
     stages = int(np.log(max(curvature / iterate.cost, 1)) / np.log(_FACTOR))
-    return problem.with_cost(iterate, iterate.cost * _FACTOR**stages) if stages else iterate
-
-
-def begin_warm(problem: ReducedProblem, iterate: Iterate, expected: np.ndarray) -> Iterate:
-    """Raise the cost until the gradient that the start `expected` is as good as the true one."""
-    control = problem.control
-    if control.is_smooth or is_close(problem, iterate):
+    if not stages:
         return iterate
-    for cost in iterate.cost * _FACTOR ** np.arange(1, _MAX_STAGES):
-        if _differs_little(control, control.project(-expected / cost, cost), -iterate.gradient / cost, cost):
-            return problem.complete(problem.trial(-expected / cost, float(cost), iterate.state))
-    return begin_cold(problem, iterate)
+    cost = iterate.cost * _FACTOR**stages
+    return problem.complete(
+        problem.trial(problem.control.preimage(iterate.projection.values, cost), cost, iterate.state)
+    )
+
+
+def widened(control: NodalDiscretization, gradient: np.ndarray, cost: float) -> float:
+    """The largest cost at which a gradient from another mesh still gives nearly the same control."""
+    values = control.project(-gradient / cost, cost).values
+    for _ in range(_MAX_STAGES):
+        wider = control.project(-gradient / (_FACTOR * cost), _FACTOR * cost).values
+        if not control.norm(wider - values) < _WIDENING * control.norm(values):
+            break
+        cost *= _FACTOR
+    return cost

@@ -16,6 +16,7 @@ _MAX_HALVINGS = 40
 _MAX_CG = 1000
 _SADDLE_CG = 12
 _MAX_STALLS = 6
+_ROUND_OFF = 1e-5
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def newton_steps(
         iterate = problem.complete(trial)
         best = min(best, previous.residual)
         level = previous.objective - iterate.objective < problem.noise(iterate)
-        stalls = stalls + 1 if level and iterate.residual > best / 2 else 0
+        stalls = stalls + 1 if level and best / 2 < iterate.residual < _ROUND_OFF else 0
         if stalls > _MAX_STALLS:
             raise Stalled("the residual has stopped falling, probably at the level of round-off")
 
@@ -99,12 +100,24 @@ def _line_search(
             + sign * max(control.norm(values), control.norm(step), control.volume**0.5) * direction.downhill
         )
     slack = -problem.noise(iterate) if strict else problem.noise(iterate)
-    for length in 0.5 ** np.arange(_MAX_HALVINGS // (4 if strict else 1)):
-        try:
-            trial = problem.trial(iterate.z + length * step, iterate.cost, iterate.state)
-        except SolverError:
-            continue
-        predicted = abs(control.inner(iterate.defect, trial.projection.values - values))
-        if trial.objective <= iterate.objective - _DECREASE * predicted + slack:
-            return trial, float(length)
+    idle, too_long, length = 0.0, 1.0, 1.0
+    for _ in range(_MAX_HALVINGS // (4 if strict else 1)):
+        z = iterate.z + length * step
+        change = control.project(z, iterate.cost).values - values
+        if not strict and length < 1 and control.norm(change) == 0:
+            idle = length  # No value has left its bound yet, so look further out.
+        elif (trial := _attempt(problem, iterate, z)) and trial.objective <= (
+            iterate.objective - _DECREASE * abs(control.inner(iterate.defect, change)) + slack
+        ):
+            return trial, length
+        else:
+            too_long = length
+        length = (idle + too_long) / 2
     return None
+
+
+def _attempt(problem: ReducedProblem, iterate: Iterate, z: np.ndarray) -> Trial | None:
+    try:
+        return problem.trial(z, iterate.cost, iterate.state)
+    except SolverError:
+        return None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._optimizer.continuation import begin_cold, begin_warm
+from ocp_dolfinx._optimizer.continuation import begin_cold, widened
 from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem
 from ocp_dolfinx._result import Start
 from ocp_dolfinx._solve.discrete import DiscreteProblem
@@ -34,12 +34,15 @@ def first_iterate(discrete: DiscreteProblem, reduced: ReducedProblem, start: Sta
     if given is not None and is_same_mesh:
         z = control.rethreshold(assembler.read(given), scalars.get("cost", cost), cost)
     elif adjoint is not None:
-        z = -control.riesz(model.gradient_at(state, adjoint, values)) / cost
+        gradient = control.riesz(model.gradient_at(state, adjoint, values))
+        cost = widened(control, gradient, cost)
+        z = -gradient / cost
     else:
         z = control.preimage(values, cost)
     if not np.isfinite(control.norm(z) + model.equation.solver.norm(state)):
         raise InputError("the starting values of the control or the state are not finite")
     iterate = reduced.complete(reduced.trial(z, cost, state))
-    if "resumed" in scalars:
-        return iterate
-    return begin_cold(reduced, iterate) if adjoint is None else begin_warm(reduced, iterate, -cost * z)
+    is_warm = "resumed" in scalars or (
+        adjoint is not None and (iterate.residual < 0.9 or discrete.state_bounds)
+    )
+    return iterate if is_warm else begin_cold(reduced, iterate)

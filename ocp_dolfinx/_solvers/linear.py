@@ -91,8 +91,10 @@ class LinearSolver:
 
     @property
     def _methods(self) -> list[methods.Method]:
-        dim, hierarchy = self._assembler.mesh.topology.dim, bool(self._prolongations)
-        defaults = methods.methods(self._size, dim, self._comm.size, self.symmetric, hierarchy)
+        dim, domain, grading = self._assembler.mesh.topology.dim, self._assembler.domain, None
+        if domain and self._prolongations:
+            grading = min((corner.grading for corner in domain.corners), default=1.0)
+        defaults = methods.methods(self._size, dim, self._comm.size, self.symmetric, grading)
         if self._assembler.needs_factorization:
             defaults = defaults[-1:]
         return methods.overridden(defaults, self.chosen, self.symmetric)

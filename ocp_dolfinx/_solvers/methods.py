@@ -10,13 +10,17 @@ Method = dict[str, Any]
 _DIRECT_BELOW_MULTIGRID = 5_000
 _DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
 
-_MULTIGRID: Method = {
-    "pc_type": "mg",
-    "pc_mg_galerkin": "both",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
+
+def _multigrid(grading: float) -> Method:
+    """Moving nodes stretches cells by 1/grading, which takes more smoothing."""
+    return {
+        "pc_type": "mg",
+        "pc_mg_galerkin": "both",
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": max(1, round((0.5 / grading) ** 2)),
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_type": "ilu",
+    }
 
 
 def _direct(symmetric: bool, dim: int, ranks: int, prefix: str = "") -> Method:
@@ -44,11 +48,14 @@ def wants_hierarchy(size: int) -> bool:
     return size > _DIRECT_BELOW_MULTIGRID
 
 
-def methods(size: int, dim: int, ranks: int, symmetric: bool, hierarchy: bool) -> list[Method]:
-    """Each is tried if those before it fail, as they may on an indefinite operator."""
+def methods(size: int, dim: int, ranks: int, symmetric: bool, grading: float | None) -> list[Method]:
+    """Each is tried if those before it fail, as they may on an indefinite operator.
+
+    `grading` is that of the multigrid hierarchy; None if there is no hierarchy.
+    """
     direct = _direct(symmetric, dim, ranks)
-    if hierarchy:
-        preconditioner = _MULTIGRID | _direct(symmetric, dim, ranks, "mg_coarse_")
+    if grading is not None:
+        preconditioner = _multigrid(grading) | _direct(symmetric, dim, ranks, "mg_coarse_")
     elif size > _DIRECT_BELOW_AMG[dim]:
         preconditioner = _algebraic_multigrid(dim)
     else:
