@@ -2,6 +2,7 @@
 
 from ocp_dolfinx import _launch  # noqa: F401  # isort: skip  It starts MPI before DOLFINx loads.
 from ocp_dolfinx import forms, mesh, plot
+from ocp_dolfinx._adaptivity import Adaptation, adapt
 from ocp_dolfinx._controls.control import BoundaryControl, DistributedControl
 from ocp_dolfinx._exceptions import ConvergenceError, InputError, OcpError, SolverError
 from ocp_dolfinx._hp import HpElements
@@ -14,6 +15,7 @@ from ocp_dolfinx._studies.levels import Study, study
 from ocp_dolfinx._studies.norms import errors
 
 __all__ = [
+    "Adaptation",
     "BoundaryControl",
     "ConvergenceError",
     "DistributedControl",
@@ -26,6 +28,7 @@ __all__ = [
     "SolverError",
     "Step",
     "Study",
+    "adapt",
     "errors",
     "forms",
     "load_result",

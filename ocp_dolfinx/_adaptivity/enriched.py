@@ -49,7 +49,7 @@ class Enriched(Assembler):
             for form in (given.F, given.J)
         )
         options = replace(plain.options, petsc_options=_coarse_solver(plain), petsc_options_prefix=None)
-        super().__init__(Problem(F, J, y, given.control), options)
+        super().__init__(Problem(F, J, y, given.control), options, domain)
         if anywhere(self.comm, len(plain.fixed_dofs)):
             self._prescribe(build, domain)
 
@@ -114,7 +114,7 @@ class Enriched(Assembler):
 def _coarse_solver(plain: Assembler) -> dict[str, Any]:
     """Algebraic multigrid on the coarse level, where the ordinary space is too large to factorize."""
     size, comm = plain.comm.allreduce(plain.size), plain.comm
-    usual = methods.methods(size, plain.mesh.topology.dim, comm.size, True, False)[0]
+    usual = methods.methods(size, plain.mesh.topology.dim, comm.size, True, None)[0]
     if usual["ksp_type"] == "preonly":
         return {}
     return {f"mg_coarse_{key}": value for key, value in usual.items() if key.startswith("pc_")}

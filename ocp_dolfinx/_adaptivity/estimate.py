@@ -1,6 +1,5 @@
 """The error estimate of a result, and its cell indicators."""
 
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,10 +46,7 @@ def require_estimable(problem: Problem) -> None:
 def estimate(result: Result, build: Build, domain: Domain, options: Options) -> Estimate:
     """For a result of `build(domain)` that its problem's functions still hold. Collective."""
     problem, comm = result.problem, domain.mesh.comm
-    with (
-        closing(Assembler(problem, options, domain)) as plain,
-        closing(Enriched(plain, build, domain)) as rich,
-    ):
+    with Assembler(problem, options, domain) as plain, Enriched(plain, build, domain) as rich:
         if problem.J is None:
             by_dof, by_cell = {"state": energy_residuals(rich, result.state)}, {}
         else:
