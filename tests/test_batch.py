@@ -143,7 +143,7 @@ def test_a_full_disk_keeps_the_earlier_files(run, cli, tmp_path, room):
 @pytest.mark.parametrize("ending", [(), ("--time-limit", "0")])
 def test_earlier_files_are_kept_unless_told_otherwise(cli, shared_tmp_path, ending):
     command = (*SMALL, "--output", shared_tmp_path)
-    on_root(WORLD, lambda: (shared_tmp_path / "study.toml").write_text("the user's own"))
+    on_root(WORLD, lambda: (shared_tmp_path / "convergence.csv").write_text("the user's own"))
     cli(*command, *ending, code=3 if ending else 0)
     before = contents(shared_tmp_path)
     assert "--overwrite" in cli(*command, code=2).stderr
@@ -155,7 +155,7 @@ def test_earlier_files_are_kept_unless_told_otherwise(cli, shared_tmp_path, endi
     assert contents(shared_tmp_path) == before
     cli("solve", "poisson-corner", "--set", "mesh.level=2", "--output", shared_tmp_path, "--overwrite")
     names = on_root(WORLD, lambda: {path.name for path in shared_tmp_path.iterdir()})
-    assert names == {"study.toml", "result.json", "result.ocp", "state.vtu"}
+    assert names == {"convergence.csv", "result.json", "result.ocp", "state.vtu"}
 
 
 def test_a_failed_overwrite_loses_nothing(cli, tmp_path):

@@ -34,12 +34,12 @@ class Series:
         self.document |= {"converged": True, **entries}
         if (folder := self._job.folder()) is not None:
             with staged(self._job.comm) as staging:
-                staging.write_text(folder / "table.csv", self._table("csv"))
-                staging.write_text(folder / "table.tex", self._table("latex"))
+                staging.write_text(folder / "convergence.csv", self._table("csv"))
+                staging.write_text(folder / "convergence.tex", self._table("latex"))
                 staging.write_text(folder / RECORD, to_json(self.document))
 
     def draw(self, last: Result) -> None:
-        self._job.draw(last)
+        self._job.draw(last, self.records[-1])
         if any(any(record["errors"].values()) or record.get("estimate") for record in self.records):
             path = self._options.output / "convergence.png"
             plot.convergence(self.records, path, title=self._job.file.name, comm=self._job.comm)

@@ -4,7 +4,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,15 @@ from ocp_dolfinx._result import Result, Start, Step
 from ocp_dolfinx._storage.archive import Archive
 from ocp_dolfinx._storage.atomic import writing
 from ocp_dolfinx._storage.checkpoints import cell_count, read_start, write_checkpoint
-from ocp_dolfinx._storage.folder import CHECKPOINT, claimed, earlier_records, read_record, restart_file
+from ocp_dolfinx._storage.folder import (
+    CHECKPOINT,
+    SERIES_NAMES,
+    SOLVE_NAMES,
+    claimed,
+    earlier_records,
+    read_record,
+    restart_file,
+)
 from ocp_dolfinx._storage.results import write_result
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.plot import save_all
@@ -46,8 +54,11 @@ def session(comm: MPI.Comm, options: Namespace, console: Console, **defining: An
         if options.plot:
             require_matplotlib()
         if folder is not None:
-            stack.enter_context(claimed(comm, folder, resume=options.resume, overwrite=options.overwrite))
-            for path, record in earlier_records(comm, folder):
+            names = SOLVE_NAMES if options.name == "solve" else SERIES_NAMES
+            stack.enter_context(
+                claimed(comm, folder, names, resume=options.resume, overwrite=options.overwrite)
+            )
+            for path, record in earlier_records(comm, folder, names):
                 require_same_problem(path, record, run.identity)
         elif options.time_limit is not None:
             console.say("warning: without --output, a run that reaches --time-limit leaves no checkpoint")
@@ -142,9 +153,11 @@ class Session:
                 if self.comm.rank == 0:  # The result holds all that the checkpoint did.
                     (folder / CHECKPOINT).unlink(missing_ok=True)
 
-    def draw(self, result: Result) -> None:
+    def draw(self, result: Result, record: dict[str, Any]) -> None:
+        """Draw a result with the record's history: one that was only reloaded has none of its own."""
         self.console.doing("drawing")
-        save_all(result, self._output or "")
+        history = tuple(Step(**step) for step in record["history"])
+        save_all(replace(result, history=history), self._output or "")
 
     def stop_if_asked(self) -> None:
         self._stop_for(self._requests.reason())

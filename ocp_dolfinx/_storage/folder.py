@@ -22,35 +22,36 @@ from ocp_dolfinx._storage.results import FIELDS, RECORD
 
 CHECKPOINT = "checkpoint.ocp"
 # The names that runs write. Everything else in the folder is the user's, and is never touched.
-_OURS = re.compile(
-    r"result\.(json|ocp)|checkpoint\.ocp|table\.(csv|tex)|(level|cycle)-\d+|reference-solution"
+SOLVE_NAMES = (
+    r"result\.(json|ocp)|checkpoint\.ocp"
     r"|(state|adjoint|control|postprocessed|active_set|multiplier|degree)\.vtu"
-    r"|(mesh|state|adjoint|control|multiplier|degree|history|convergence)\.png"
+    r"|(mesh|state|adjoint|control|multiplier|degree|history)\.png"
 )
+SERIES_NAMES = SOLVE_NAMES + r"|convergence\.(csv|tex|png)|(level|cycle)-\d+|reference-solution"
 
 
 @contextmanager
-def claimed(comm: MPI.Comm, folder: Path, *, resume: bool, overwrite: bool) -> Iterator[None]:
+def claimed(comm: MPI.Comm, folder: Path, names: str, *, resume: bool, overwrite: bool) -> Iterator[None]:
     """Make sure that the folder can be written, and that nothing in it is lost unasked. Collective."""
     with ExitStack() as held:
         with shared_failure(comm):
             if comm.rank == 0:
-                _prepare(folder, held, resume, overwrite)
+                _prepare(folder, names, held, resume, overwrite)
         with shared_failure(comm):
             if not folder.is_dir():
                 raise InputError(f"--output: rank {comm.rank} cannot see {folder}. Use a shared file system.")
         yield
 
 
-def _prepare(folder: Path, held: ExitStack, resume: bool, overwrite: bool) -> None:
+def _prepare(folder: Path, names: str, held: ExitStack, resume: bool, overwrite: bool) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as probe:
             probe.write(b"?")
         _lock(folder, held)
-        earlier = _written(folder)
+        earlier = _written(folder, names)
         if earlier and overwrite:
-            held.enter_context(_set_aside(folder, earlier))
+            held.enter_context(_set_aside(folder, names))
         elif earlier and not resume:
             raise InputError(
                 f"--output: {folder} already holds the files of an earlier run ({earlier[0].name}). "
@@ -61,14 +62,15 @@ def _prepare(folder: Path, held: ExitStack, resume: bool, overwrite: bool) -> No
         raise InputError(f"--output: cannot write to the folder {folder}: {cause}.") from None
 
 
-def _written(folder: Path) -> list[Path]:
-    ours = sorted(path for path in folder.iterdir() if _OURS.fullmatch(path.name))
+def _written(folder: Path, names: str) -> list[Path]:
+    ours = sorted(path for path in folder.iterdir() if re.fullmatch(names, path.name))
     return [path for path in ours if not path.is_dir() or any(path.iterdir())]
 
 
 @contextmanager
-def _set_aside(folder: Path, earlier: list[Path]) -> Iterator[None]:
+def _set_aside(folder: Path, names: str) -> Iterator[None]:
     """Delete the earlier files once the block succeeds. If it fails before writing any, put them back."""
+    earlier = _written(folder, names)
     aside = Path(tempfile.mkdtemp(prefix="overwritten-", dir=folder))
     for path in earlier:
         path.rename(aside / path.name)
@@ -76,7 +78,7 @@ def _set_aside(folder: Path, earlier: list[Path]) -> Iterator[None]:
         yield
     except Exception:
         with suppress(OSError):
-            if not _written(folder):
+            if not _written(folder, names):
                 for path in earlier:
                     (aside / path.name).rename(path)
                 aside.rmdir()
@@ -122,9 +124,9 @@ def restart_file(comm: MPI.Comm, folder: Path) -> Path | None:
     return on_root(comm, lambda: next(filter(Path.exists, (folder / CHECKPOINT, folder / FIELDS)), None))
 
 
-def earlier_records(comm: MPI.Comm, folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+def earlier_records(comm: MPI.Comm, folder: Path, names: str) -> Iterator[tuple[Path, dict[str, Any]]]:
     """The record of each result and checkpoint in the folder and in its levels or cycles. Collective."""
-    inner = on_root(comm, lambda: list(filter(Path.is_dir, _written(folder))))
+    inner = on_root(comm, lambda: list(filter(Path.is_dir, _written(folder, names))))
     for place in [folder, *inner]:
         if (record := read_record(comm, place)) is not None:
             yield place / RECORD, record

@@ -19,7 +19,7 @@ def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
         if record is None:
             record, result = _solve(job)
         if options.plot:
-            job.draw(result or job.solve(job.domain()))
+            job.draw(result or job.solve(job.domain()), record)
     console.result(to_json(record) if options.json else wording.summary(record))
 
 

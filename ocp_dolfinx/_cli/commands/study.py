@@ -10,8 +10,10 @@ from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.series import Series
 from ocp_dolfinx._cli.session import Session, session
 from ocp_dolfinx._result import Result
+from ocp_dolfinx._storage.checkpoints import cell_count
 from ocp_dolfinx._studies.levels import checked_levels, run_levels
 from ocp_dolfinx.mesh import Domain
+from ocp_dolfinx.mesh._limits import require_room
 
 _REFERENCE = "reference-solution"
 
@@ -57,4 +59,9 @@ def _solve(job: Session, levels: list[int], reference_level: int | None) -> Iter
         if not is_stored:
             job.store(reference, job.record(reference, {}), _REFERENCE)
         measure = {"reference": reference}
-    yield from run_levels(job.file.build, job.domain(levels[0]), levels, solve=solve, **measure)
+    first = job.domain(levels[0])
+    if job.file.settings["state"]["degree"] != "hp":  # Refuse a last level that cannot fit before any work.
+        dim = first.mesh.topology.dim
+        growth = 2.0 ** min(dim * (levels[-1] - levels[0]), 200)
+        require_room(job.comm, growth * cell_count(first.mesh), dim, levels[-1])
+    yield from run_levels(job.file.build, first, levels, solve=solve, **measure)
