@@ -69,6 +69,7 @@ class Domain:
     def facets(self, on: On = None) -> np.ndarray:
         """The sorted local facets, owned and ghost, of parts; the boundary by default. Collective."""
         names = [""] if on is None else self._names(self._dim - 1, on)
+        self.mesh.topology.create_connectivity(self._dim - 1, self._dim)  # for locate_dofs_topological
         return np.unique(cell_facets(self.mesh).ravel()[self._members(self._dim - 1, names)])
 
     def dx(self, on: On = None) -> ufl.Measure:
