@@ -138,22 +138,38 @@ class Locator:
         reference = (
             np.einsum("tgn,gn->tn", self._inverse.take(entities, axis=2), away) + self._middle[:, None]
         )
-        for _ in range(0 if self._is_affine or len(self._middle) == 0 else _NEWTON_STEPS):
-            reference = reference.clip(-1, 2)  # Far outside a cell its map may fold over.
-            points = self._region.points(entities, reference.T[:, None])
-            tangents = points.jacobian[:, 0]
-            if (frames := self._region.frames) is not None:
-                tangents = tangents @ (frames[entities, 1:] - frames[entities, :1]).swapaxes(1, 2)
-            step = np.einsum("ntg,gn->tn", np.linalg.pinv(tangents), x - points.x[..., 0])
-            reference += step
-            if np.abs(step).max(initial=0) < _INSIDE:
-                break
-        top = reference.sum(axis=0) if self._is_simplex else reference.max(axis=0)
-        inside = (reference.min(axis=0, initial=0) >= -_INSIDE) & (top <= 1 + _INSIDE)
-        if self._is_flat or not self._is_affine:
+        if not self._is_affine and len(self._middle):
+            return self._correct(entities, x, reference)
+        inside = self._holds(reference)
+        if self._is_flat:
             miss = np.linalg.norm(x - self._push(entities, reference), axis=0)
             inside &= miss <= _INSIDE * self._sizes[entities]
         return reference, inside
+
+    def _correct(
+        self, entities: np.ndarray, x: np.ndarray, reference: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's method for cells that are not affine. Far outside a cell its map may fold over."""
+        reached, left = np.zeros(len(entities), bool), np.arange(len(entities))
+        for _ in range(_NEWTON_STEPS):
+            left = left[np.abs(reference[:, left] - 0.5).max(axis=0) < 1.5]
+            points = self._region.points(entities[left], reference.T[left, None])
+            miss = x[:, left] - points.x[..., 0]
+            reached[left] = np.linalg.norm(miss, axis=0) <= _INSIDE * self._sizes[entities[left]]
+            going = ~reached[left]
+            left, miss, tangents = left[going], miss[:, going], points.jacobian[going, 0]
+            if (frames := self._region.frames) is not None:
+                frames = frames[entities[left]]
+                tangents = tangents @ (frames[:, 1:] - frames[:, :1]).swapaxes(1, 2)
+            step = np.einsum("ntg,gn->tn", np.linalg.pinv(tangents), miss)
+            reference[:, left] += step
+            if len(left := left[np.abs(step).max(axis=0) > _INSIDE / 100]) == 0:
+                break
+        return reference, reached & self._holds(reference)
+
+    def _holds(self, reference: np.ndarray) -> np.ndarray:
+        top = reference.sum(axis=0) if self._is_simplex else reference.max(axis=0)
+        return (reference.min(axis=0, initial=0) >= -_INSIDE) & (top <= 1 + _INSIDE)
 
     def _push(self, entities: np.ndarray, reference: np.ndarray) -> np.ndarray:
         if not self._is_affine:

@@ -10,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-
 from ocp_dolfinx._parallel import anywhere, shared_failure
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.interpreter import _lower
