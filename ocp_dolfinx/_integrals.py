@@ -1,5 +1,6 @@
 """Questions about the integrals of a UFL form, and rewriting their measures."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,8 @@ from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_post_traversal
 
 from ocp_dolfinx._exceptions import InputError
@@ -123,6 +126,21 @@ def cheapen_quadrature(form: ufl.Form) -> ufl.Form:
             integral = _with_degree(integral, min(exact, integral.metadata()[_DEGREE]))
         integrals.append(integral)
     return ufl.Form(integrals)
+
+
+def multiply_out_powers(form: ufl.Form) -> ufl.Form:
+    """Write y³ as y y y: C's `pow` would take longer than all the rest of a kernel."""
+
+    def rewrite(node: Any, *operands: Any) -> Any:
+        if (
+            isinstance(node, classes.Power)
+            and isinstance(operands[1], classes.IntValue)
+            and 2 < int(operands[1]) < 9
+        ):
+            return functools.reduce(classes.Product, [operands[0]] * int(operands[1]))
+        return MultiFunction.reuse_if_untouched(None, node, *operands)
+
+    return map_integrand_dags(rewrite, form)
 
 
 def entities_of(integral: Any) -> np.ndarray | None:

@@ -13,6 +13,7 @@ _FACTOR = 10.0
 _CLOSE = 0.05
 _CLOSE_IN_BAND = 0.5
 _WIDENING = 0.15
+_BAND_CELLS = 30
 _MAX_STAGES = 12
 
 
@@ -46,11 +47,16 @@ def begin_cold(problem: ReducedProblem, iterate: Iterate) -> Iterate:
 
 
 def widened(control: NodalDiscretization, gradient: np.ndarray, cost: float) -> float:
-    """The largest cost at which a gradient from another mesh still gives nearly the same control."""
-    values = control.project(-gradient / cost, cost).values
+    """A cost at which a gradient from another mesh gives nearly the same control, with resolved bands."""
+    space = control.space
+    cell_width = control.total(len(space.dofs)) ** (-1 / max(space.space.mesh.topology.dim, 1))
+    projection = control.project(-gradient / cost, cost)
+    values = projection.values
     for _ in range(_MAX_STAGES):
-        wider = control.project(-gradient / (_FACTOR * cost), _FACTOR * cost).values
-        if not control.norm(wider - values) < _WIDENING * control.norm(values):
+        if 1 - projection.active > _BAND_CELLS * cell_width:
+            break
+        projection = control.project(-gradient / (_FACTOR * cost), _FACTOR * cost)
+        if not control.norm(projection.values - values) < _WIDENING * control.norm(values):
             break
         cost *= _FACTOR
     return cost

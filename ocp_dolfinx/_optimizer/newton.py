@@ -7,7 +7,7 @@ import numpy as np
 
 from ocp_dolfinx._exceptions import SolverError
 from ocp_dolfinx._optimizer.continuation import is_close, next_cost
-from ocp_dolfinx._optimizer.krylov import Direction, conjugate_gradients
+from ocp_dolfinx._optimizer.krylov import Direction, conjugate_gradients, two_level
 from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem, Trial
 
 _FORCING = 0.03
@@ -74,6 +74,9 @@ def _newton_direction(problem: ReducedProblem, iterate: Iterate, is_last_stage: 
     # Near the end, go all the way in one step: an evaluation costs more than the extra iterations.
     reduction = enough if is_last_stage and iterate.residual < 1e-3 else _FORCING
     system = problem.system(iterate, 0.3 * reduction)
+    if problem.model.equation.solver.has_coarse_level:
+        coarse = problem.system(iterate, 0.3 * reduction, coarse=True)
+        return two_level(system, coarse, -iterate.defect, reduction, enough, _MAX_CG)
     return conjugate_gradients(system, -iterate.defect, reduction, enough, _MAX_CG)
 
 

@@ -92,11 +92,11 @@ class ReducedProblem:
         self._terms_at = None
         return self.complete(self.trial(iterate.z, iterate.cost, iterate.state))
 
-    def system(self, iterate: Iterate, accuracy: float) -> NewtonSystem:
+    def system(self, iterate: Iterate, accuracy: float, coarse: bool = False) -> NewtonSystem:
         control = self.control
 
         def hessian(direction: np.ndarray) -> np.ndarray:
-            action = control.riesz(self.model.hessian(direction, accuracy))
+            action = control.riesz(self.model.hessian(direction, accuracy, coarse))
             return action + iterate.cost * control.lumping_error(direction)
 
         return NewtonSystem(iterate.cost, hessian, iterate.projection.derivative, control.inner)

@@ -19,7 +19,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._compilation import compile_form
 from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._integrals import cheapen_quadrature, pin_quadrature, unify_subdomains
+from ocp_dolfinx._integrals import cheapen_quadrature, multiply_out_powers, pin_quadrature, unify_subdomains
 from ocp_dolfinx._parallel import anywhere, is_collective
 from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._solvers import hierarchy
@@ -49,6 +49,7 @@ class Assembler:
         self.adjoint = problem.y.copy()
         self.adjoint.x.array[:] = 0
         self.changes: Counter[int] = Counter()
+        self._patterns: dict[Any, PETSc.Mat] = {}
         self._owned: list[Any] = []
         self._entity_maps = problem.control.entity_maps if problem.control else []
         self.size = _owned_size(problem.y.function_space)
@@ -108,7 +109,7 @@ class Assembler:
 
     def compile(self, form: ufl.Form) -> fem.Form:
         return compile_form(
-            unify_subdomains(cheapen_quadrature(form)),
+            unify_subdomains(multiply_out_powers(cheapen_quadrature(form))),
             comm=self.comm,
             entity_maps=self._entity_maps,
             jit_options=self.options.jit_options,
@@ -134,10 +135,21 @@ class Assembler:
     def matrix(self, form: ufl.Form) -> Callable[[], PETSc.Mat]:
         """The callable refills one and the same matrix, without Dirichlet conditions."""
         compiled = self.compile(form)
-        matrix = self.own(petsc.create_matrix(compiled))
+        integrals = [(part.integral_type(), part.subdomain_id()) for part in form.integrals()]
+        is_full = ("cell", "everywhere") in integrals and all(
+            kind != "interior_facet" for kind, _ in integrals
+        )
+        pattern = form.arguments() if is_full else object()
+        matrix: PETSc.Mat = None
 
         def assemble() -> PETSc.Mat:
-            matrix.zeroEntries()
+            nonlocal matrix
+            if matrix is None:  # Finding a sparsity pattern costs as much as assembling.
+                twin = self._patterns.get(pattern)
+                matrix = self.own(petsc.create_matrix(compiled) if twin is None else twin.duplicate())
+                self._patterns.setdefault(pattern, matrix)
+            else:
+                matrix.zeroEntries()
             petsc.assemble_matrix(matrix, compiled)
             matrix.assemble()
             return matrix

@@ -1,10 +1,7 @@
-"""One KSP set-up for the state, adjoint and linearized equations."""
+"""One solver set-up for the state, adjoint and linearized equations."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,35 +9,12 @@ from petsc4py import PETSc
 from ocp_dolfinx._exceptions import SolverError
 from ocp_dolfinx._solvers import methods
 from ocp_dolfinx._solvers.assembler import Assembler
+from ocp_dolfinx._solvers.ksp import Ksp
 from ocp_dolfinx._solvers.operators import multiply
 
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)}
 _SINGULAR_CONDITION = 1e14
+_COARSE_DEPTH = 2
 _numbers = itertools.count()
-
-
-class SingularError(SolverError):
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"the state operator is singular: {cause}")
-
-
-@contextmanager
-def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """PETSc's options are global, so they stay only while an object reads them."""
-    database = PETSc.Options(prefix)
-    added = [key for key in options if not database.hasName(key)]
-    for key in added:
-        database[key] = options[key]
-    try:
-        yield
-    except PETSc.Error as error:
-        cause = " ".join(str(error).splitlines()[-2:])
-        raise SolverError(
-            f"PETSc could not set up or run its solver; check petsc_options: {cause}"
-        ) from error
-    finally:
-        for key in added:
-            del database[key]
 
 
 class LinearSolver:
@@ -52,13 +26,13 @@ class LinearSolver:
         self.chosen = {
             key.lstrip("-"): value for key, value in (assembler.options.petsc_options or {}).items()
         }
-        self.solves = self.iterations = 0
+        self.solves = self.iterations = self._failures = 0
         self.symmetric = True
-        self._failures = 0
         self._matrix: PETSc.Mat = None
         self._transposed: PETSc.Mat = None
-        self._ksps: dict[bool, PETSc.KSP] = {}
-        self._ready: set[bool] = set()
+        # Both are keyed by whether the matrix is transposed, and whether it is the coarse one.
+        self._ksps: dict[tuple[bool, bool], Ksp] = {}
+        self._ready: set[tuple[bool, bool]] = set()
         self._size = self._comm.allreduce(assembler.size)
         self._probe = 1 + np.random.default_rng(self._comm.rank).random(assembler.size)
 
@@ -66,30 +40,28 @@ class LinearSolver:
         return self._comm.allreduce(float(values @ values)) ** 0.5
 
     def update(self, matrix: PETSc.Mat) -> None:
-        if self._matrix is None:
-            self._right, self._left = map(self._assembler.own, matrix.createVecs())
         self._matrix = matrix
         self._ready.clear()
-        matrix.getDiagonal(self._left)
-        self._diagonal = np.abs(self._left.array_r)
-        scale = self.norm(self._diagonal)
+        scale = matrix.norm(PETSc.NormType.FROBENIUS)
         if not np.isfinite(scale):
             raise SolverError("the linearized state equation is not finite")
-        if self.norm(multiply(matrix, self._assembler.constant())) <= 1e-15 * scale:
-            raise SingularError(
-                "it maps constants to zero; add a reaction term, a Robin term or Dirichlet data"
+        if self.norm(multiply(matrix, self._assembler.constant())) <= 5e-16 * scale:
+            raise SolverError(
+                "the state operator is singular: it maps constants to zero; "
+                "add a reaction term, a Robin term or Dirichlet data"
             )
-        asymmetry = multiply(matrix, self._probe) - multiply(matrix, self._probe, transpose=True)
-        if self.symmetric and self.norm(asymmetry) > 1e-14 * scale:
-            self.symmetric = False
-            self._discard()
+        if self.symmetric:
+            asymmetry = multiply(matrix, self._probe) - multiply(matrix, self._probe, transpose=True)
+            if self.norm(asymmetry) > 1e-14 * scale:
+                self.symmetric = False
+                self._discard()
 
     @cached_property
     def _prolongations(self) -> list[PETSc.Mat]:
         wanted = methods.wants_hierarchy(self._size) or self.chosen.get("pc_type") == "mg"
         return self._assembler.prolongations() if wanted else []
 
-    @property
+    @cached_property
     def _methods(self) -> list[methods.Method]:
         dim, domain, grading = self._assembler.mesh.topology.dim, self._assembler.domain, None
         if domain and self._prolongations:
@@ -101,97 +73,89 @@ class LinearSolver:
 
     @property
     def _method(self) -> methods.Method:
-        available = self._methods
-        return available[min(self._failures, len(available) - 1)]
+        return self._methods[min(self._failures, len(self._methods) - 1)]
 
     @property
     def is_direct(self) -> bool:
-        return self._method["ksp_type"] == "preonly" and self._method["pc_type"] in (
-            "lu",
-            "cholesky",
-            "redundant",
+        method = self._method
+        return method["ksp_type"] == "preonly" and method["pc_type"] in ("lu", "cholesky", "redundant")
+
+    @property
+    def has_coarse_level(self) -> bool:
+        return (
+            not self.chosen and self._method["pc_type"] == "mg" and len(self._prolongations) > _COARSE_DEPTH
         )
 
     def _discard(self) -> None:
         while self._ksps:
             self._ksps.popitem()[1].destroy()
         self._ready.clear()
+        vars(self).pop("_methods", None)
 
-    def fall_back(self) -> bool:
-        """Go on to the next method, if there is one."""
-        if self._failures + 1 >= len(self._methods):
-            return False
-        self._failures += 1
-        self._discard()
-        return True
+    def _ksp(self, transposed: bool = False, coarse: bool = False) -> Ksp:
+        key = (transposed, coarse)
+        if key in self._ready:
+            return self._ksps[key]
+        matrix, prolongations = self._matrix, self._prolongations
+        if coarse:
+            prolongations = prolongations[:-_COARSE_DEPTH]
+            matrix = self._ksp(transposed).petsc.pc.getMGSmoother(len(prolongations)).getOperators()[0]
+            self._assembler.own(matrix)
+        elif transposed:
+            matrix = self._transpose()
+        if key not in self._ksps:
+            self._ksps[key] = self._assembler.own(Ksp(self.prefix, self._method, matrix, prolongations))
+        self._ksps[key].set_up(matrix)
+        if self.is_direct:
+            self._check_condition(self._ksps[key])
+        self._ready.add(key)
+        return self._ksps[key]
 
-    def ksp(self, transposed: bool = False) -> PETSc.KSP:
-        """The solver of the matrix or of its transpose, set up."""
-        if transposed in self._ready:
-            return self._ksps[transposed]
-        matrix = self._matrix
-        if transposed:
-            if self._transposed is not None:
-                self._transposed.destroy()
-            matrix = self._transposed = self._assembler.own(matrix.transpose(PETSc.Mat()))
-        with in_database(self.prefix, self._method):
-            if transposed not in self._ksps:
-                self._ksps[transposed] = self._create()
-            ksp = self._ksps[transposed]
-            ksp.setOperators(matrix)
-            ksp.setUp()
-            self._check_condition(ksp.pc)
-        self._ready.add(transposed)
-        return ksp
+    def _transpose(self) -> PETSc.Mat:
+        if self._transposed is None:
+            self._transposed = self._assembler.own(self._matrix.transpose(PETSc.Mat()))
+            return self._transposed
+        return self._matrix.transpose(self._transposed)
 
-    def _create(self) -> PETSc.KSP:
-        ksp = self._assembler.own(PETSc.KSP().create(self._comm))
-        ksp.setOptionsPrefix(self.prefix)
-        if self._method["pc_type"] == "mg" and self._prolongations:
-            ksp.pc.setType("mg")
-            ksp.pc.setMGLevels(len(self._prolongations) + 1)
-            for level, prolongation in enumerate(self._prolongations, start=1):
-                ksp.pc.setMGInterpolation(level, prolongation)
-        ksp.setFromOptions()
-        return ksp
-
-    def _check_condition(self, pc: PETSc.PC) -> None:
+    def _check_condition(self, ksp: Ksp) -> None:
         """Round-off lets a singular matrix be factorized, but its inverse is then enormous."""
-        growth = self.norm(self._apply(pc.apply, self._diagonal * self._probe)) / self._size**0.5
-        if self.is_direct and not growth < _SINGULAR_CONDITION:
-            raise SingularError(
-                "its matrix cannot be inverted; check the coefficients and boundary conditions"
+        diagonal = self._matrix.getDiagonal()
+        load = np.abs(diagonal.array_r) * self._probe
+        diagonal.destroy()
+        if not self.norm(ksp.precondition(load)) < _SINGULAR_CONDITION * self._size**0.5:
+            raise SolverError(
+                "the state operator is singular; check its coefficients and boundary conditions"
             )
-
-    def _apply(self, operation: Any, values: np.ndarray) -> np.ndarray:
-        self._left.array_w[:] = values
-        operation(self._left, self._right)
-        return self._right.array_r.copy()
 
     def estimate(self, residual: np.ndarray) -> float:
         """The size of the error that belongs to a residual, from one application of the preconditioner."""
-        return self.norm(self._apply(self.ksp().pc.apply, residual))
+        return self.norm(self._ksp().precondition(residual))
 
     def solve(
         self, load: np.ndarray, relative: float, absolute: float = 0.0, transpose: bool = False
     ) -> np.ndarray:
         """The tolerances bound the preconditioned residual, which is close to the error itself."""
         self.solves += 1
+        transpose = transpose and not self.symmetric
         while True:
-            transpose = transpose and not self.symmetric
-            ksp = self.ksp(transpose and not self.is_direct)
-            with in_database(self.prefix, self.chosen):
-                ksp.setTolerances(
-                    float(self.chosen.get("ksp_rtol", relative)), float(self.chosen.get("ksp_atol", absolute))
-                )
-                solution = self._apply(
-                    ksp.solveTranspose if transpose and self.is_direct else ksp.solve, load
-                )
-            self.iterations += ksp.its
-            reason = ksp.getConvergedReason()
-            if reason > 0 and np.isfinite(self.norm(solution)):
+            ksp = self._ksp(transpose and not self.is_direct)
+            solution = ksp.solve(load, relative, absolute, transpose and self.is_direct)
+            self.iterations += ksp.petsc.its
+            if not (failure := ksp.failure):
                 return solution
-            if not self.fall_back():
-                raise SolverError(
-                    f"the linear solver failed with {_REASONS[reason] if reason < 0 else 'NaN'}"
-                )
+            self._failures += 1
+            if self._failures >= len(self._methods):
+                raise SolverError(f"the linear solver failed with {failure}")
+            self._discard()
+
+    def solve_coarsely(self, load: np.ndarray, relative: float, transpose: bool = False) -> np.ndarray:
+        """The Galerkin solution some levels down. It only preconditions, so it may fail silently."""
+        steps = self._prolongations[-_COARSE_DEPTH:]
+        for prolongation in reversed(steps):
+            load = multiply(prolongation, load, transpose=True)
+        solution = np.nan_to_num(
+            self._ksp(transpose and not self.symmetric, coarse=True).solve(load, relative, 0.0)
+        )
+        for prolongation in steps:
+            solution = multiply(prolongation, solution)
+        return solution

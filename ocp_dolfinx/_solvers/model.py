@@ -10,7 +10,7 @@ from ocp_dolfinx._exceptions import InputError, SolverError
 from ocp_dolfinx._integrals import derivative, split_by_degree
 from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._solvers.assembler import Assembler
-from ocp_dolfinx._solvers.operators import AffineVector, Matrix, Vector
+from ocp_dolfinx._solvers.operators import AffineVector, Matrix, Vector, total
 from ocp_dolfinx._solvers.state import StateEquation
 from ocp_dolfinx._solvers.state_bounds import StateBounds
 
@@ -33,6 +33,7 @@ class ReducedModel:
         self._quadratic_u = AffineVector(assembler, derivative(quadratic, u), y, u, "the objective")
         self._general_y = Vector(assembler, derivative(general, y))
         self._general_u = Vector(assembler, derivative(general, u))
+        self._tangent: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._anchor: tuple[float, list[np.ndarray], list[Any]] | None = None
 
         curved = forms.lagrangian(self.equation.nonlinear_form, general, p)
@@ -43,6 +44,7 @@ class ReducedModel:
 
     def value(self, control: np.ndarray, accuracy: float) -> float:
         is_first = self._anchor is None
+        self._predict(control)
         self.assembler.write(self._u, control)
         self.state, self.control = self.equation.solve(control, self.state, accuracy), control
         value = self._quadratic_value() + self._general()
@@ -108,19 +110,31 @@ class ReducedModel:
         adjoint = self.equation.solver.solve(self.equation.constrained(load), 0.3, transpose=True)
         return np.abs(self._direct) + np.abs(self.equation.by_control(adjoint, transpose=True))
 
-    def hessian(self, direction: np.ndarray, accuracy: float) -> np.ndarray:
-        """The Hessian's action, at the point of the last `gradient`."""
+    def hessian(self, direction: np.ndarray, accuracy: float, coarse: bool = False) -> np.ndarray:
+        """The Hessian's action at the point of the last `gradient`; `coarse` solves on a coarser level."""
         equation, mixed = self.equation, (self._quadratic_y.by_control, self._curvature_yu)
-        state = equation.solver.solve(equation.constrained(-equation.by_control(direction)), accuracy)
-        load = (
-            self._quadratic_y.by_state(state)
-            + self._curvature_yy(state)
-            + sum(part(direction) for part in mixed)
+        solve = equation.solver.solve_coarsely if coarse else equation.solver.solve
+        state = solve(equation.constrained(equation.by_control(-direction)), accuracy)
+        load = total(
+            self._quadratic_y.by_state(state), self._curvature_yy(state), *(part(direction) for part in mixed)
         )
         if self.bounds:
             load = load + self.bounds.curvature(self.state) * state
-        adjoint = equation.solver.solve(equation.constrained(load), accuracy, transpose=True)
-        direct = self._quadratic_u.by_control(direction) + self._curvature_uu(direction)
-        return (
-            direct + sum(part(state, True) for part in mixed) - equation.by_control(adjoint, transpose=True)
+        adjoint = solve(equation.constrained(load), accuracy, transpose=True)
+        if not coarse:
+            self._tangent = (direction, state, adjoint)
+        direct = total(
+            self._quadratic_u.by_control(direction),
+            self._curvature_uu(direction),
+            *(part(state, True) for part in mixed),
         )
+        return direct - equation.by_control(adjoint, transpose=True)
+
+    def _predict(self, control: np.ndarray) -> None:
+        """If the last Hessian action went the way of this step, it has found the changes of y and p."""
+        if self._tangent is None:
+            return
+        (direction, state, adjoint), self._tangent = self._tangent, None
+        change, norm = control - self.control, self.equation.solver.norm
+        if norm(change - direction) < 0.1 * norm(change):
+            self.state, self.adjoint = self.state + state, self.adjoint + adjoint

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._exceptions import SolverError
 from ocp_dolfinx._parallel import is_collective
+from ocp_dolfinx._solvers.ksp import reason_name
 
-_REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if isinstance(code, int)}
 _STEP_ACCURACY = 1e-4
 _MAX_STEPS = 60
 
@@ -69,7 +69,9 @@ def solve_with_snes(
         snes.solve(None, state)
         reason = snes.getConvergedReason()
         if reason < 0:
-            raise callbacks.failure or SolverError(f"Newton's method failed with {_REASONS[reason]}")
+            raise callbacks.failure or SolverError(
+                f"Newton's method failed with {reason_name(PETSc.SNES.ConvergedReason, reason)}"
+            )
         return state.array_r.copy()
     finally:
         if is_collective(sys.exception(), snes.comm):

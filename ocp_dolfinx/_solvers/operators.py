@@ -15,6 +15,11 @@ from ocp_dolfinx._solvers.assembler import Assembler
 Values = Any
 
 
+def total(*terms: Values) -> Values:
+    arrays = [term for term in terms if isinstance(term, np.ndarray)]
+    return sum(arrays[1:], arrays[0]) if arrays else 0.0
+
+
 def multiply(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     sizes = matrix.getSizes()[:: -1 if transpose else 1]
     product = np.empty(sizes[0][0])
@@ -78,4 +83,4 @@ class AffineVector:
             raise InputError(f"the data of {origin} are not finite: NaN or infinite somewhere")
 
     def __call__(self, state: np.ndarray, control: np.ndarray) -> Values:
-        return self._offset + self.by_state(state) + self.by_control(control)
+        return total(self._offset, self.by_state(state), self.by_control(control))

@@ -10,9 +10,10 @@ from ocp_dolfinx._exceptions import InputError, SolverError
 from ocp_dolfinx._integrals import derivative, has_degree, split_by_degree
 from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._solvers.assembler import Assembler
-from ocp_dolfinx._solvers.linear import LinearSolver, in_database
+from ocp_dolfinx._solvers.ksp import in_database
+from ocp_dolfinx._solvers.linear import LinearSolver
 from ocp_dolfinx._solvers.newton import solve_with_snes
-from ocp_dolfinx._solvers.operators import AffineVector, Matrix, Values, Vector, multiply
+from ocp_dolfinx._solvers.operators import AffineVector, Matrix, Values, Vector, multiply, total
 
 _NEAR = 1e-4  # From this relative error on, corrections with the last Jacobian gain digits fast.
 _ROUND_OFF = 1e-9
@@ -38,16 +39,16 @@ class StateEquation:
 
     def constrained(self, values: Values) -> np.ndarray:
         """A copy that vanishes at the Dirichlet dofs."""
-        copy = values + np.zeros(self._assembler.size)
+        copy = np.full(self._assembler.size, values)
         copy[self._assembler.fixed_dofs] = 0
         return copy
 
     def residual(self, state: np.ndarray) -> np.ndarray:
         self._assembler.write(self._y, state)
-        return self.constrained(self._affine(state, self._control) + self._nonlinear())
+        return self.constrained(total(self._affine(state, self._control), self._nonlinear()))
 
     def by_control(self, values: np.ndarray, transpose: bool = False) -> Values:
-        return self._affine.by_control(values, transpose) + self._by_control(values, transpose)
+        return total(self._affine.by_control(values, transpose), self._by_control(values, transpose))
 
     def linearize(self) -> None:
         """Bring the solver up to date with the functions in the forms."""

@@ -1,0 +1,96 @@
+"""A PETSc KSP on NumPy vectors, with its options kept apart from everyone else's."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._exceptions import SolverError
+
+
+def reason_name(reasons: type, code: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+@contextmanager
+def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """PETSc's options are global, so they stay only while an object may read them."""
+    database = PETSc.Options(prefix)
+    added = [key for key in options if not database.hasName(key)]
+    for key in added:
+        database[key] = options[key]
+    try:
+        yield
+    except PETSc.Error as error:
+        cause = " ".join(str(error).splitlines()[-2:])
+        raise SolverError(
+            f"PETSc could not set up or run its solver; check petsc_options: {cause}"
+        ) from error
+    finally:
+        for key in added:
+            del database[key]
+
+
+class Ksp:
+    """One method for matrices of one pattern. `prolongations`, coarsest first, serve `pc_type = mg`."""
+
+    def __init__(
+        self, prefix: str, method: Mapping[str, Any], matrix: PETSc.Mat, prolongations: Sequence[PETSc.Mat]
+    ) -> None:
+        self._prefix, self._method, self._unread = prefix, method, method
+        self.petsc = PETSc.KSP().create(matrix.comm)
+        self._solution, self._load = matrix.createVecs()
+        self._prolongations = prolongations
+        self._is_configured = False
+
+    def set_up(self, matrix: PETSc.Mat) -> None:
+        with in_database(self._prefix, self._method):
+            self.petsc.setOperators(matrix)
+            if not self._is_configured:
+                self._configure()
+            self.petsc.setUp()
+        self._unread = self._method  # Inner solvers read their options when they are first applied.
+
+    def _configure(self) -> None:
+        pc = self.petsc.pc
+        self.petsc.setOptionsPrefix(self._prefix)
+        if self._method["pc_type"] == "mg" and self._prolongations:
+            pc.setType("mg")
+            pc.setMGLevels(len(self._prolongations) + 1)
+            for level, prolongation in enumerate(self._prolongations, start=1):
+                pc.setMGInterpolation(level, prolongation)
+        self.petsc.setFromOptions()
+        self._is_configured = True
+
+    def _apply(self, operation: Any, values: np.ndarray) -> np.ndarray:
+        self._load.array_w[:] = values
+        with in_database(self._prefix, self._unread):
+            operation(self._load, self._solution)
+        self._unread = {}
+        return self._solution.array_r.copy()
+
+    def precondition(self, values: np.ndarray) -> np.ndarray:
+        return self._apply(self.petsc.pc.apply, values)
+
+    def solve(
+        self, load: np.ndarray, relative: float, absolute: float, transpose: bool = False
+    ) -> np.ndarray:
+        method = self._method
+        self.petsc.setTolerances(
+            float(method.get("ksp_rtol", relative)), float(method.get("ksp_atol", absolute))
+        )
+        return self._apply(self.petsc.solveTranspose if transpose else self.petsc.solve, load)
+
+    @property
+    def failure(self) -> str | None:
+        """Why the last solve failed, if it did."""
+        reason = self.petsc.getConvergedReason()
+        if reason < 0:
+            return reason_name(PETSc.KSP.ConvergedReason, reason)
+        return None if np.isfinite(self._solution.norm()) else "a solution that is not finite"
+
+    def destroy(self) -> None:
+        for petsc_object in (self.petsc, self._solution, self._load):
+            petsc_object.destroy()
