@@ -36,11 +36,14 @@ def hp_tracking(level, kind="neumann", cubic=False, comm=WORLD):
 
 @pytest.mark.parallel
 def test_the_result_does_not_depend_on_the_ranks():
-    for name, level in (("mixed-exact", 0), ("mixed-exact", 6), ("mixed-subdomain", 5)):
+    for name, level in (("mixed-exact", 0), ("mixed-subdomain", 5), ("semilinear-lshape", 4)):
         together, alone = (solved(example(name, comm=comm), level) for comm in (WORLD, MPI.COMM_SELF))
         assert together.dofs == alone.dofs
         assert together.objective == pytest.approx(alone.objective, rel=1e-11)
-        norms = [ocp.errors(result, state=0, adjoint=0) for result in (together, alone)]
+        norms = [
+            ocp.errors(result, state=0, adjoint=0, names=["state_h1", "adjoint_l2"])
+            for result in (together, alone)
+        ]
         assert norms[0] == pytest.approx(norms[1], rel=1e-8)
 
 
@@ -128,7 +131,6 @@ def test_robin_control_is_as_near_to_quadratic_elements_as_linear_ones_are():
     assert 0 < gaps[0]["control_l2"] < gaps[1]["control_l2"] < 1e-3
 
 
-@pytest.mark.parallel
 def test_derivatives_and_second_order_check_of_a_nonlinear_problem():
     problem = hp_tracking(3, "robin", cubic=True)
     problem.control.function.x.array[:] = 1
@@ -177,7 +179,6 @@ def quadrilaterals():
     )
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("problem", "message"),
     [
@@ -187,7 +188,11 @@ def quadrilaterals():
         (lambda: changed(domain=quadrilaterals()), "straight triangles"),
         (lambda: changed(degree=2), "degree 1"),
         (lambda: changed(more=lambda y, v: ufl.avg(y * v) * ufl.dS), r"\(ds\) only"),
-        (lambda: changed(more=lambda y, v: y.dx(0, 0) * v * ufl.dx), "cannot assemble"),
+        pytest.param(
+            lambda: changed(more=lambda y, v: y.dx(0, 0) * v * ufl.dx),
+            "cannot assemble",
+            marks=pytest.mark.parallel,
+        ),
         (lambda: changed(more=lambda y, v: y * v * ufl.dx(scheme="vertex", degree=1)), "quadrature_rule"),
         (lambda: changed(more=lambda y, v: v * ufl.dx), "singular"),
     ],

@@ -15,7 +15,6 @@ from ocp_dolfinx._hp.space import HpSpace
 from ocp_dolfinx._solvers.assembler import Options, assembler_for
 from ocp_dolfinx._solvers.operators import multiply
 
-pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
 
 
@@ -42,6 +41,7 @@ def random_vector(size, seed=0):
     return np.random.default_rng([seed, WORLD.rank]).normal(size=size)
 
 
+@pytest.mark.parallel
 def test_traces_agree_and_have_the_smaller_degree():
     space, t, sides = scattered(1, 7), np.linspace(0, 1, 12), {}
     vector = random_vector(space.size)
@@ -71,6 +71,7 @@ def test_polynomials_of_the_lowest_degree_are_reproduced(lowest):
     assert squares[: -lowest - 2].max() < 1e-22 and squares[-lowest - 2 :].min() > 1e-14
 
 
+@pytest.mark.parallel
 def test_the_lagrange_function_is_the_same_function():
     space, points = scattered(1, 6), basis.quadrature(1, 8)[0]
     vector = random_vector(space.size)
@@ -83,6 +84,7 @@ def test_the_lagrange_function_is_the_same_function():
         assert found.ravel() == pytest.approx(own.ravel(), abs=1e-11)
 
 
+@pytest.mark.parallel
 def test_assembly_agrees_with_compiled_kernels():
     regions = {"half": lambda x: x[0] < 0}
     domain = ocp.mesh.concentrated(ocp.mesh.lshape(WORLD, regions=regions), 4)

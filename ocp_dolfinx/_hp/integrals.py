@@ -5,7 +5,7 @@ whole solve. Here an integrand is evaluated at the quadrature points, with unit 
 test and trial functions and their derivatives; a product with the tables of the basis does the rest.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
@@ -79,7 +79,7 @@ class CellIntegral:
     def _factors(self, group: Group, reference: np.ndarray, table: np.ndarray, values: Values) -> np.ndarray:
         """The factor of each slot of the test and trial functions, of shape (*slots, cell, point)."""
         points, inverse = Points(self._mesh, group.cells, reference), self._inverse[..., group.cells, None]
-        given = cache(points.evaluate)
+        given: Callable[[Any], Any] = cache(points.evaluate)
 
         @cache
         def on_reference(function: Any, slot: int) -> np.ndarray:

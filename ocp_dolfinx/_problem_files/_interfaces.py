@@ -26,7 +26,8 @@ def interfaces(settings: Settings, domain: Domain) -> list[Any]:
         keys.append("objective.target")
         typed = [name.strip() for entry in objective.get("on", []) for name in (entry, *entry.split(","))]
     state = ufl.Coefficient(ufl.FunctionSpace(mesh, mesh.ufl_coordinate_element().sub_elements[0]))
-    scope, switches = Scope(definitions_of(settings), mesh, state), {}
+    scope = Scope(definitions_of(settings), mesh, state)
+    switches: dict[Any, None] = {}
     for key in keys:
         for dotted, part, expression in pieces(settings, key):
             typed += [] if part is None else [name.strip() for name in (part, *part.split(","))]

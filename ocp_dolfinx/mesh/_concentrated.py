@@ -23,7 +23,7 @@ from ocp_dolfinx.mesh._wrap import to_patch
 
 # A condition is sampled at least this often across the domain, so that small regions are found.
 _SAMPLES = 128
-# One cell at the boundary costs a solve as much memory as this many cells with linear elements.
+# One facet of the boundary costs a solve as much memory as this many cells with linear elements.
 _WEIGHT = 100
 
 
@@ -46,11 +46,12 @@ def concentrated(domain: Any, level: int, interfaces: Any = ()) -> Domain:
     if domain._patch:  # A grading transform has moved the vertices of the mesh, but not of its patch.
         patch = replace(patch, x=mesh.geometry.x[:, :2])
     rule = _rule(domain, patch, interfaces)
-    sizes = patch.lengths(np.flatnonzero(rule.touching(comm, patch))).max(axis=1)
-    largest = comm.allreduce(float(sizes.max(initial=0)), op=MPI.MAX)
+    near = np.flatnonzero(rule.touching(comm, patch))
+    lengths = patch.lengths(near)
+    largest = comm.allreduce(float(lengths.max(initial=0)), op=MPI.MAX)
     rule = replace(rule, size=largest * 2.0**domain.level)
-    count = comm.allreduce(float(sizes.sum())) / largest * 2.0 ** min(level - domain.level, 200)
-    require_room(comm, _WEIGHT * count / 4, 2, level)
+    perimeter = comm.allreduce(float(lengths[np.isin(patch.labels[near, :-1], rule.curves)].sum()))
+    require_room(comm, _WEIGHT * perimeter / largest * 2.0 ** min(level - domain.level, 200), 2, level)
     rule.require_resolvable(level)
     for step in range(domain.level, level + 1):
         patch = rule.bisect(comm, patch, step)
