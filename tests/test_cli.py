@@ -190,11 +190,13 @@ def test_bad_input_gets_one_message_under_mpirun(run):
     assert done.stderr.count("error:") == 1 and "Traceback" not in done.stderr and not done.stdout
 
 
-def test_an_unexpected_exception_on_one_rank_ends_all(run):
+@pytest.mark.parametrize("victim", ["wording.step", "Session.record"])
+def test_an_unexpected_exception_on_one_rank_ends_all(run, tmp_path, victim):
     script = (
         "import sys; from ocp_dolfinx._cli import main, wording; from mpi4py import MPI\n"
-        "if MPI.COMM_WORLD.rank == 1: wording.step = lambda step: 1 / 0\n"
+        "from ocp_dolfinx._cli.session import Session\n"
+        f"if MPI.COMM_WORLD.rank == 1: {victim} = lambda *_: 1 / 0\n"
         "sys.exit(main())"
     )
-    done = run("python", "-c", script, *SMALL, ranks=2, code=1, timeout=60)
+    done = run("python", "-c", script, *SMALL, "--output", tmp_path, ranks=2, code=1, timeout=60)
     assert "On rank 1 of 2" in done.stderr and "ZeroDivisionError" in done.stderr

@@ -15,7 +15,7 @@ from ocp_dolfinx import second_order_check, solve
 from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.identity import identity, require_same_problem
-from ocp_dolfinx._cli.stopping import Stopped, StopRequests
+from ocp_dolfinx._cli.stopping import Stopped, StopRequests, unshared_errors
 from ocp_dolfinx._exceptions import ConvergenceError
 from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._problem_files import ProblemFile, load
@@ -108,6 +108,7 @@ class Session:
         folder, steps = self.folder(place), count()
         stored = None if folder is None else self._stored_start(domain, folder)
 
+        @unshared_errors()
         def after_step(step: Step, snapshot: Callable[[], Result]) -> None:
             self.console.progress(wording.step(step))
             if next(steps) == 0 and stored is not None:  # A resumed run must get further than its checkpoint.
