@@ -1,5 +1,6 @@
 """Our figures for a published table."""
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -9,6 +10,10 @@ import numpy as np
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._studies.levels import run_levels
+from ocp_dolfinx._studies.stand_ins import StandIns
+
+AT_NODES = "postprocessed_l2 at the nodes"
 
 
 def our_figures(table, rows, reference_degree=2):
@@ -18,16 +23,39 @@ def our_figures(table, rows, reference_degree=2):
     if table.by_dofs:
         return _at_equal_dofs(file, run, rows)
     if table.is_rough:
-        # Quadratic elements on the last row's h are more accurate than the thesis's, at a tenth of the cost.
-        level = rows[-1] + table.above if reference_degree == 1 else min(rows[-1] + 1, table.rows[-1])
-        shared = tuple(setting for setting in table.settings if not setting.startswith("mesh.grading"))
-        reference = _rough_reference(table.problem, shared, level, reference_degree)
-        study = run(_bisected(file, rows[0]), rows, reference=reference)
-    elif table.above:
+        return _rough(file, table, rows, reference_degree)
+    if table.above:
         study = run(file.domain(rows[0]), rows, reference_level=rows[-1] + table.above)
     else:
         study = run(file.domain(rows[0]), rows, exact=file.exact)
     return {name: dict(zip(rows, errors, strict=True)) for name, errors in study.errors.items()}
+
+
+def _rough(file, table, rows, degree):
+    """Quadratic elements on the last row's h make a better reference than the thesis's, for less."""
+    level = rows[-1] + table.above if degree == 1 else min(rows[-1] + 1, table.rows[-1])
+    shared = tuple(setting for setting in table.settings if not setting.startswith("mesh.grading"))
+    reference, ours = _rough_reference(table.problem, shared, level, degree), defaultdict(dict)
+    levels = run_levels(file.build, _bisected(file, rows[0]), rows, reference=reference, names=table.figures)
+    for record, result in levels:
+        for name, error in record["errors"].items():
+            ours[name][record["level"]] = error
+        if result.control is not None:
+            ours[AT_NODES][record["level"]] = _at_nodes(result, reference)
+    return dict(ours)
+
+
+def _at_nodes(result, reference):
+    """The norm of the linear interpolant of the control's error, which the thesis's figures follow."""
+    region, space = result.problem.control._region, result.postprocessed.function_space
+    given = StandIns(reference.problem.control._region, {"u": reference.projection}, space, slack=1)
+    edges = np.arange(len(region.cells))
+    ends = region.points(edges, np.array([[0.0], [1.0]]))
+    a, b = ends.evaluate(result.projection - given.terms["u"], given(ends)).T
+    return (
+        MPI.COMM_WORLD.allreduce(float(region.density(edges, ends)[:, 0] @ (a * a + a * b + b * b) / 3))
+        ** 0.5
+    )
 
 
 def _bisected(file, level):

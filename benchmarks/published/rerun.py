@@ -27,7 +27,7 @@ def comparison(table, ours):
     heads = f"{'dofs' if table.by_dofs else 'level':>10}  published  rate       ours  rate  ratio"
     lines = [f"{table.name}: {table.problem} {table.case}".rstrip()]
     for quantity, errors in ours.items():
-        theirs = table.figures[quantity]
+        theirs = table.column(quantity)
         lines += [f"  {quantity}", heads]
         for row, error in errors.items():
             cells = [f"{row:10}"]
@@ -43,7 +43,7 @@ def last_rows(table, ours):
     cells = [table.name, table.case]
     for quantity, errors in ours.items():
         row = max(errors)
-        both = (table.figures[quantity], errors)
+        both = (table.column(quantity), errors)
         cells.append(" / ".join(f"{column[row]:.2e} ({rates(table, column)[row]:.2f})" for column in both))
     return f"| {' | '.join(cells)} |"
 

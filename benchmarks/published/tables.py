@@ -54,6 +54,9 @@ class Table:
     def is_rough(self):
         return self.problem.endswith("rough")
 
+    def column(self, quantity):
+        return self.figures[quantity.split()[0]]
+
     def changed(self, *settings):
         return replace(self, settings=self.settings + settings)
 

@@ -86,7 +86,7 @@ def _against_exact(result: Result, exact: Mapping[str, Any], wanted: set[str]) -
 def _against_reference(result: Result, reference: Result, wanted: set[str]) -> dict[str, float]:
     """On the reference's cells, where nested solutions differ by polynomials."""
     _require_comparable(result, reference)
-    found = {}
+    found: dict[str, float] = {}
     if fields := _fields(result, wanted):
         cells, space = Region.of_cells(result.state.function_space.mesh), reference.state.function_space
         gradients = any(f"{name}_h1" in wanted for name in fields)
