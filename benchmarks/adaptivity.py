@@ -28,6 +28,11 @@ ROBIN = [
     "objective.boundary_weight=dn(s) + best * s",
 ]
 SPARSE = ["control.sparsity=0.2", "parameters.best=clip(s - clip(s, -0.2, 0.2), lower, upper)"]
+# The state comes within the cost of its target.
+ATTAINABLE = [
+    *("control.cost=1e-4", "parameters.best=clip(s, lower, upper)", "exact.adjoint=-cost * s"),
+    *("objective.target=s + cost * s", "objective.boundary_weight=-cost * dn(s)"),
+]
 # A dipole in the notch of the Fichera corner.
 SPACE = [
     *("mesh.shape=fichera", "mesh.angle=", "mesh.radius=", "mesh.method=", "parameters.lambda="),
@@ -42,14 +47,16 @@ KINDS = {
     "distributed-semilinear": SEMILINEAR + DISTRIBUTED,
 }
 CASES = {
-    **{name: ("neumann-lshape", overrides, 50_000) for name, overrides in KINDS.items()},
-    "linear-control": ("neumann-lshape", ["control.discretization=linear"], 50_000),
-    "variational-control": ("neumann-lshape", ["control.discretization=variational"], 50_000),
-    "sparse-control": ("neumann-lshape", SPARSE, 50_000),
-    "small-cost": ("tracking-lshape", ["control.cost=1e-4"], 20_000),
+    **{name: ("neumann-lshape", overrides, 10_000) for name, overrides in KINDS.items()},
+    "neumann": ("neumann-lshape", [], 49_665),
+    "linear-control": ("neumann-lshape", ["control.discretization=linear"], 10_000),
+    "variational-control": ("neumann-lshape", ["control.discretization=variational"], 10_000),
+    "sparse-control": ("neumann-lshape", SPARSE, 10_000),
+    "small-cost": ("tracking-lshape", ["control.cost=1e-4"], 10_000),
+    "attainable-target": ("neumann-lshape", LINEAR + DISTRIBUTED + ATTAINABLE, 10_000),
     "diffusion-jump": ("diffusion-jump", [], 50_000),
     **{f"{name}-3d": ("neumann-lshape", overrides + SPACE, 10_000) for name, overrides in KINDS.items()},
-    "fichera": ("fichera", [], 100_000),
+    "fichera": ("fichera", [], 30_000),
 }
 _NORM = "postprocessed_l2"
 

@@ -50,7 +50,8 @@ def test_the_corner_is_found_and_the_graded_mesh_is_beaten():
 
 
 @pytest.mark.parametrize(
-    "case", ["linear-control", "variational-control", "sparse-control", "robin-semilinear", "distributed"]
+    "case",
+    ["linear-control", "variational-control", "sparse-control", "robin-semilinear", "attainable-target"],
 )
 def test_the_estimate_is_close_to_the_error(case):
     found = benchmark.measure(case, 500)
@@ -87,6 +88,16 @@ def test_the_control_contribution_is_exact_if_the_state_is(discretization, spars
     exact = -(0.5**3) / 6 - ((1 - sparsity) ** 2 - 0.5**2) / 4 + (0.5 - sparsity) / 8
     run = ocp.adapt(build, dolfinx.mesh.create_unit_square(COMM, 3, 3), max_cycles=1)
     assert run.records[0]["contributions"]["control"] == pytest.approx(exact - run.result.objective, rel=1e-6)
+
+
+def test_the_quadrature_error_at_a_pole_is_seen():
+    def build(domain):
+        y, v, x = unknowns(domain)
+        J = y / ufl.sqrt(ufl.dot(x, x)) * ufl.dx(degree=2)
+        return ocp.Problem((y - 1) * v * ufl.dx, J, y)
+
+    run = ocp.adapt(build, ocp.mesh.rectangle(COMM, 1), max_cycles=3)
+    assert signed(run) == pytest.approx(2 * np.arcsinh(1) - column(run, "objective"), rel=0.15)
 
 
 def harmonic(x):

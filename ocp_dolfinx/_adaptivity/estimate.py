@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_dolfinx._adaptivity.cellwise import control_gap, quadrature_error
+from ocp_dolfinx._adaptivity.control_gap import control_gap
 from ocp_dolfinx._adaptivity.enriched import Enriched, raised
+from ocp_dolfinx._adaptivity.quadrature import quadrature_error
 from ocp_dolfinx._adaptivity.residuals import adjoint_of, energy_residuals, weighted_residuals
 from ocp_dolfinx._exceptions import InputError, SolverError
 from ocp_dolfinx._problem import Problem
@@ -51,9 +52,10 @@ def estimate(result: Result, build: Build, domain: Domain, options: Options) -> 
             by_dof, by_cell = {"state": energy_residuals(rich, result.state)}, {}
         else:
             adjoint = adjoint_of(plain) if result.adjoint is None else result.adjoint
-            by_dof = weighted_residuals(rich, result.state, adjoint)
+            by_dof = weighted_residuals(rich, result, adjoint)
             by_cell = {} if problem.control is None else {"control": control_gap(result)}
-            by_cell["quadrature"] = quadrature_error(plain, adjoint)
+            negligible = _UNCERTAINTY * comm.allreduce(float(np.abs(by_dof["state"]).sum()))
+            by_cell["quadrature"] = quadrature_error(plain, domain, adjoint, negligible)
         indicators = rich.per_cell(np.sum(np.abs(list(by_dof.values())), axis=0))
     indicators += sum(np.abs(part) for part in by_cell.values())
     sums = {name: comm.allreduce(float(part.sum())) for name, part in (by_dof | by_cell).items()}

@@ -4,25 +4,32 @@ Each share is a vector over the richer space's dofs, whose sum is the signed err
 surpluses over the ordinary interpolant, so that the entries are small where the solution is resolved.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx import forms
 from ocp_dolfinx._adaptivity.enriched import Enriched
+from ocp_dolfinx._exceptions import SolverError
 from ocp_dolfinx._integrals import derivative
 from ocp_dolfinx._parallel import anywhere
+from ocp_dolfinx._result import Result
+from ocp_dolfinx._solve.discrete import control_of
+from ocp_dolfinx._solve.level import ControlRun, Settings
 from ocp_dolfinx._solvers.assembler import Assembler
 from ocp_dolfinx._solvers.operators import Vector
 from ocp_dolfinx._solvers.state import StateEquation
 
 # Far more than an estimate needs, so that the marked cells do not depend on the number of ranks.
 _STATE_ACCURACY, _CHANGE_ACCURACY = 1e-11, 1e-7
+_QUADRATIC_SHARE, _MAX_STEPS = 0.1, 50
 _NO_CONTROL = np.zeros(0)
 
 
-def weighted_residuals(rich: Enriched, state: fem.Function, adjoint: fem.Function) -> dict[str, np.ndarray]:
-    """The two halves of `J(y(u), u) - J(state, u)` for the discrete control `u`."""
-    problem, y, p = rich.problem, rich.embed(state), rich.embed(adjoint)
+def weighted_residuals(rich: Enriched, result: Result, adjoint: fem.Function) -> dict[str, np.ndarray]:
+    """The two halves of the objective's error that the state's space causes."""
+    problem, y, p = rich.problem, rich.embed(result.state), rich.embed(adjoint)
     equation = StateEquation(rich, problem.F, None)
     slope = Vector(rich, derivative(forms.lagrangian(problem.F, problem.J, rich.adjoint), problem.y))
 
@@ -31,16 +38,39 @@ def weighted_residuals(rich: Enriched, state: fem.Function, adjoint: fem.Functio
         rich.write(rich.adjoint, adjoint)
         return slope() + np.zeros(rich.size)
 
+    def shares(better_y: np.ndarray, better_p: np.ndarray) -> dict[str, np.ndarray]:
+        residual = of_adjoint.copy()
+        if anywhere(rich.comm, len(rich.fixed_dofs)):
+            # The error of the Dirichlet data meets the adjoint's flux, which no equation makes vanish.
+            residual[rich.fixed_dofs] += adjoint_residual(better_y, better_p)[rich.fixed_dofs]
+        return {
+            "state": -of_state * rich.surplus(better_p) / 2,
+            "adjoint": residual * rich.surplus(better_y) / 2,
+        }
+
+    of_state, of_adjoint = equation.residual(y), adjoint_residual(y, p)
     better = equation.solve(_NO_CONTROL, y, _STATE_ACCURACY)
-    change = equation.solve_adjoint(adjoint_residual(better, p), np.zeros(rich.size), _CHANGE_ACCURACY)
-    residual = adjoint_residual(y, p)
-    if anywhere(rich.comm, len(rich.fixed_dofs)):
-        # The error of the Dirichlet data meets the adjoint's flux, which no equation makes vanish.
-        residual[rich.fixed_dofs] += adjoint_residual(better, p + change)[rich.fixed_dofs]
-    return {
-        "state": -equation.residual(y) * rich.surplus(change) / 2,
-        "adjoint": residual * rich.surplus(better) / 2,
-    }
+    load = adjoint_residual(better, p)
+    found = shares(better, p + equation.solve_adjoint(load, np.zeros(rich.size), _CHANGE_ACCURACY))
+    # So far the control was fixed. But it can make up for the part that is quadratic in the state's error,
+    # which dominates on coarse meshes if the target is nearly reached.
+    sums = rich.comm.allreduce(np.array([(load - of_adjoint) @ (better - y) / 2, np.sum([*found.values()])]))
+    if problem.control is not None and abs(sums[0]) > _QUADRATIC_SHARE * abs(sums[1]):
+        with suppress(SolverError):  # The weights of the fixed control still serve, if less sharply.
+            found = shares(*_optimum(rich, result))
+    return found
+
+
+def _optimum(rich: Enriched, result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """State and adjoint of the control problem in the richer space."""
+    control = control_of(rich.problem).function
+    kept = control.x.array.copy()
+    settings = Settings(_CHANGE_ACCURACY, _CHANGE_ACCURACY, _MAX_STEPS, None, dict)
+    try:
+        fields = ControlRun(rich, settings, is_final=False).solve(result.restart).restart.fields
+    finally:
+        control.x.array[:] = kept
+    return rich.read(fields["state"]), rich.read(fields["adjoint"])
 
 
 def energy_residuals(rich: Enriched, state: fem.Function) -> np.ndarray:

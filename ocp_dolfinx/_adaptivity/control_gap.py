@@ -1,20 +1,15 @@
-"""The control's and the quadrature's share of the objective's error, for each owned cell."""
+"""The control's share of the objective's error, for each owned cell."""
 
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
-from ocp_dolfinx import forms
-from ocp_dolfinx._adaptivity.enriched import EXTRA_QUADRATURE
 from ocp_dolfinx._controls.projection import project
-from ocp_dolfinx._integrals import cheapen_quadrature, raise_quadrature
 from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._result import Result
 from ocp_dolfinx._solve.discrete import control_of, gradient_space
-from ocp_dolfinx._solvers.assembler import Assembler
 
 
 def control_gap(result: Result) -> np.ndarray:
@@ -46,25 +41,3 @@ def control_gap(result: Result) -> np.ndarray:
             gap = cost * (best - u) * ((best + u) / 2 - z) + sparsity * (np.abs(best) - magnitude)
             np.add.at(gaps, points.cells, np.sum(gap * weights, axis=1))
     return gaps
-
-
-def quadrature_error(plain: Assembler, adjoint: fem.Function) -> np.ndarray:
-    """How the Lagrangian changes under finer rules, which matters for rough data."""
-    problem, cells = plain.problem, Region.of_cells(plain.mesh).cells
-    lagrangian = forms.lagrangian(plain.prepare(problem.F), plain.prepare(problem.J), adjoint)
-    space = fem.functionspace(plain.mesh, ("DG", 0))
-    cell, integrals = ufl.TestFunction(space), []
-    for part in lagrangian.integrals():
-        alone = ufl.Form([part])
-        used, finer = (
-            cheapen_quadrature(form).integrals()[0]
-            for form in (alone, raise_quadrature(alone, EXTRA_QUADRATURE))
-        )
-        if used.metadata() != finer.metadata():
-            integrand = part.integrand() * (
-                ufl.avg(cell) if part.integral_type() == "interior_facet" else cell
-            )
-            integrals += [finer.reconstruct(integrand=integrand), used.reconstruct(integrand=-integrand)]
-    if not integrals:
-        return np.zeros(len(cells))
-    return plain.vector(ufl.Form(integrals))()[space.dofmap.list[cells, 0]]
