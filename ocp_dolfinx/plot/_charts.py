@@ -73,13 +73,11 @@ def convergence(
         against: "h" or "dofs". By default "dofs" for an adaptive run, else "h".
         names: The errors to show, and "estimate". By default the L² and H¹ errors and the estimate.
     """
-    records = levels.get("levels") if isinstance(levels, Mapping) else getattr(levels, "records", levels)
+    records: Any = levels.get("levels") if isinstance(levels, Mapping) else getattr(levels, "records", levels)
     try:
         rows = [{**record["errors"], "estimate": record.get("estimate")} for record in records]
         against = against or ("dofs" if any(row["estimate"] is not None for row in rows) else "h")
-        x = np.array(
-            [record["h"] if against == "h" else record["dofs"]["state"] for record in records], float
-        )
+        sizes = [float(record["h"] if against == "h" else record["dofs"]["state"]) for record in records]
     except (TypeError, KeyError):
         raise InputError("expected the levels of a study or of an adaptive run") from None
     if against not in ("h", "dofs"):
@@ -92,12 +90,13 @@ def convergence(
         raise InputError(
             f"these levels have no such errors to draw; they have: {', '.join(columns) or 'none'}"
         )
-    draw = partial(_draw_errors, x, {name: columns[name] for name in names}, against == "h")
+    draw = partial(_draw_errors, np.array(sizes), {name: columns[name] for name in names}, against == "h")
     return render(comm, [[Panel(draw, title or "", 7.0)]], path, None)
 
 
 def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], by_h: bool, axes: Any) -> None:
-    lines, labels, guides = [], [], {}
+    lines, labels = [], []
+    guides: dict[float, tuple[float, float]] = {}
     for k, (name, values) in enumerate(columns.items()):
         at, errors = x[values > 0], values[values > 0]
         style = {"marker": _MARKERS[k % len(_MARKERS)], "markersize": 4, "linewidth": 1.3}

@@ -41,8 +41,9 @@ def vertices(region: Region) -> Panel:
 
     def draw(axes: Any) -> None:
         s = curves().s
-        axes.semilogy(s.mean(axis=1), s[:, -1] - s[:, 0], "o", markersize=3, color=BLUE)
-        axes.set(xlabel="x₁", ylabel="cell length")
+        lengths = s[:, -1] - s[:, 0]
+        axes.set(xlabel="x₁", ylabel="cell length", yscale="log", ylim=(lengths.min() / 4, 4 * lengths.max()))
+        axes.plot(s.mean(axis=1), lengths, "o", markersize=3, color=BLUE)
 
     return Panel(draw, "mesh")
 
@@ -133,7 +134,7 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
     low, high = axes.get_ylim()
     for name in ("lower", "upper"):
         if name in values:
-            label = "bounds" if name == "lower" or "lower" not in values else None
+            label = "bounds" if name == "lower" or "lower" not in values else ""
             _plot(axes, curves, name, color=INK, linewidth=0.8, linestyle="--", label=label, zorder=1)
     # A far bound must not flatten the curve.
     axes.set_ylim(np.clip(axes.get_ylim(), low - 2 * (high - low), high + 2 * (high - low)))

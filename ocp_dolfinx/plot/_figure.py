@@ -53,7 +53,7 @@ def _compose(rows: Sequence[Sequence[Panel]], title: str | None) -> Any:
     from matplotlib.figure import Figure
 
     width = max(sum(panel.width for panel in row) for row in rows)
-    figure = Figure(figsize=(width, _HEIGHT * len(rows)), dpi=_DPI, layout="constrained")
+    figure: Any = Figure(figsize=(width, _HEIGHT * len(rows)), dpi=_DPI, layout="constrained")
     for row, place in zip(rows, figure.add_gridspec(len(rows), 1), strict=True):
         cells = place.subgridspec(1, len(row), width_ratios=[panel.width for panel in row])
         for panel, cell in zip(row, cells, strict=True):

@@ -14,6 +14,7 @@ from ocp_dolfinx.plot._raster import Image, View, rasterize
 
 _EYE = np.array([1.0, 0.62, 0.6])
 _NAMED = (BLUE, "#fbf3d5", ORANGE)
+_SMALLEST_CELL = 5  # In pixels. Finer meshes are shown by the size of their cells.
 _LIGHT = np.array([0.45, 0.15, 0.88])
 
 
@@ -30,6 +31,7 @@ class Layer:
 def maps(mesh: Any, layer: Layer | None, title: str) -> list[Panel]:
     """The mesh itself, or a layer on it. Collective."""
     cells = Region.of_cells(mesh)
+    scenes: list[tuple[Region, Any, Layer | None, str]]
     if mesh.geometry.dim == 2:
         scenes = [(cells, None, layer, title)]
     elif mesh.topology.dim == 2:
@@ -47,13 +49,13 @@ def maps(mesh: Any, layer: Layer | None, title: str) -> list[Panel]:
     shots = [_shoot(body, View.of(mesh, eye), shown) for body, eye, shown, _ in scenes]
     everything = np.concatenate([values[np.isfinite(values)] for *_, values in shots])
     return [
-        Panel(partial(_draw, *shot, layer, everything), scene[-1], _width(shot[0], layer))
+        Panel(partial(_draw, *shot, layer, everything), scene[-1], _width(shot[0]))
         for shot, scene in zip(shots, scenes, strict=True)
     ]
 
 
-def _width(view: View, layer: Layer | None) -> float:
-    return float(np.clip(3.3 * view.size[0] / view.size[1], 1.5, 8)) + (1.5 if layer else 0.7)
+def _width(view: View) -> float:
+    return float(np.clip(3.3 * view.size[0] / view.size[1], 1.5, 8)) + 1.4
 
 
 def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, np.ndarray]:
@@ -70,12 +72,12 @@ def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, 
 
 
 def _colours(layer: Layer, values: np.ndarray) -> tuple[Any, list[int] | None]:
-    from matplotlib import cm, colormaps, colors
+    from matplotlib import cm, colors
 
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     if layer.classes:
         ticks = list(layer.names or range(round(low), round(high) + 1))
-        palette = colors.ListedColormap(_NAMED) if layer.names else colormaps["viridis"].resampled(len(ticks))
+        palette = colors.ListedColormap(_NAMED) if layer.names else _pale(len(ticks))
         return cm.ScalarMappable(colors.Normalize(ticks[0] - 0.5, ticks[-1] + 0.5), palette), ticks
     largest = max(-low, high)
     if min(-low, high) > 0.2 * largest:
@@ -84,21 +86,36 @@ def _colours(layer: Layer, values: np.ndarray) -> tuple[Any, list[int] | None]:
     return cm.ScalarMappable(colors.Normalize(low - margin, high + margin), "viridis"), None
 
 
+def _pale(count: int) -> Any:
+    """Colours on which edges can be seen."""
+    from matplotlib import colormaps, colors
+
+    return colors.ListedColormap(colormaps["YlGnBu"](np.linspace(0.05, 0.7, count)))
+
+
+def _fill(axes: Any, values: np.ndarray, colours: Any, **bar: Any) -> tuple[np.ndarray, Any]:
+    legend = axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)), **bar)
+    return np.where(np.isfinite(values)[..., None], colours.to_rgba(values)[..., :3], 0.8), legend
+
+
 def _draw(
     view: View, body: Image, values: np.ndarray, layer: Layer | None, scale: np.ndarray, axes: Any
 ) -> None:
-    from matplotlib.colors import to_rgb
+    from matplotlib import cm, colors
 
-    rgb = np.full((*view.shape, 3), (0.8, 0.8, 0.8) if layer else (0.94, 0.96, 0.99))
+    rgb, ink = np.array([0.94, 0.96, 0.99]), np.nan_to_num(1.1 - body.gap).clip(0, 1)
+    sizes, across = body.size[body.covered], np.nan_to_num(body.size) / view.pixel.max()
     if layer:
         colours, ticks = _colours(layer, scale)
-        rgb = np.where(np.isfinite(values)[..., None], colours.to_rgba(values)[..., :3], rgb)
-        legend = axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)), ticks=ticks)
+        rgb, legend = _fill(axes, values, colours, ticks=ticks)
         if layer.names:
             legend.set_ticklabels(list(layer.names.values()))
-    if layer is None or layer.classes and not layer.names:
-        ink = np.nan_to_num(1.1 - body.gap).clip(0, 1)[..., None] * (0.5 if layer else 0.9)
-        rgb = rgb * (1 - ink) + ink * to_rgb(INK)
+        ink *= (across / 6 - 0.5).clip(0, 0.7) * (layer.classes and not layer.names)
+    elif len(sizes) and np.median(across[body.covered]) < _SMALLEST_CELL:
+        span = colors.LogNorm(min(sizes.min(), sizes.max() / 10), 1.1 * sizes.max())
+        rgb = _fill(axes, body.size, cm.ScalarMappable(span, _pale(256).reversed()), label="cell size")[0]
+        ink *= (across / 6 - 0.5).clip(0, 0.7)
+    rgb = rgb + 0.9 * ink[..., None] * (colors.to_rgb(INK) - rgb)
     rgb = (rgb * np.nan_to_num(body.values[0])[..., None]).clip(0, 1)
     thin = view.size[:2].min() < 0.1 * view.size[:2].max()
     picture = np.dstack([rgb, body.covered])

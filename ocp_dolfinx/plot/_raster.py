@@ -61,10 +61,14 @@ class View:
 
 @dataclass(frozen=True)
 class Image:
-    """Arrays over the pixels, on rank 0. `gap` is the distance to the nearest edge of a cell, in pixels."""
+    """Arrays over the pixels, on rank 0.
+
+    `gap` is the distance to the nearest edge of a cell, in pixels; `size` is the cell's, as a length.
+    """
 
     depth: np.ndarray
     gap: np.ndarray
+    size: np.ndarray
     values: np.ndarray
 
     @property
@@ -75,21 +79,22 @@ class Image:
 def rasterize(region: Region, view: View, expressions: Sequence[Any] = ()) -> Image:
     """Scalar expressions on the entities that are nearest to the viewer; NaN where there is none."""
     comm, count = region.mesh.comm, view.shape[0] * view.shape[1]
-    depth, layers = np.full(count, -np.inf), np.full((1 + len(expressions), count), -np.inf)
+    depth, layers = np.full(count, -np.inf), np.full((2 + len(expressions), count), -np.inf)
     with shared_failure(comm):
         for pixels, near, gap, entities, reference in _hits(region, view):
             np.maximum.at(depth, pixels, near)
             seen = np.flatnonzero(near == depth[pixels])
             points = region.points(entities[seen], reference[seen, None])
             values = [points.evaluate(expression)[:, 0] for expression in expressions]
-            layers[:, pixels[seen]] = [gap[seen], *values]
+            size = region.density(entities[seen], points)[:, 0] ** (1 / reference.shape[1])
+            layers[:, pixels[seen]] = [gap[seen], size, *values]
     front = np.empty(count)
     comm.Allreduce(depth, front, op=MPI.MAX)
     layers[:, depth < front] = -np.inf
     layers[np.isnan(layers)] = -np.inf
     comm.Reduce(MPI.IN_PLACE if comm.rank == 0 else layers, layers if comm.rank == 0 else None, op=MPI.MAX)
-    layers = np.where(np.isfinite(layers), layers, np.nan).reshape(-1, *view.shape)
-    return Image(front.reshape(view.shape), layers[0], layers[1:])
+    images = np.where(np.isfinite(layers), layers, np.nan).reshape(-1, *view.shape)
+    return Image(front.reshape(view.shape), images[0], images[1], images[2:])
 
 
 def _hits(region: Region, view: View) -> Iterator[tuple[np.ndarray, ...]]:
