@@ -5,8 +5,8 @@ take every degree. This file is XML with raw arrays appended, so each rank can w
 """
 
 from dataclasses import replace
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import dolfinx
 import numpy as np
@@ -32,7 +32,7 @@ _HEAD = """<?xml version="1.0"?>
 <UnstructuredGrid><Piece NumberOfPoints="{points}" NumberOfCells="{cells}">
 <Points>{0}</Points>
 <Cells>{1}{2}{3}</Cells>
-<{place} {role}={name}>{4}</{place}>
+<{place} {role}="{name}">{4}</{place}>
 </Piece></UnstructuredGrid>
 <AppendedData encoding="raw">
 _"""
@@ -79,7 +79,7 @@ def write_vtu(staging: Staging, path: Path, name: str, function: fem.Function) -
     pieces: list[Piece] = []
     for label, components, array, index_map in arrays:
         tags.append(
-            f'<DataArray Name={quoteattr(label)} type="{_TYPE_NAMES[array.dtype.str]}" '
+            f'<DataArray Name="{escape(label)}" type="{_TYPE_NAMES[array.dtype.str]}" '
             f'NumberOfComponents="{components}" format="appended" offset="{position}"/>'
         )
         row_size = array.shape[1] * array.itemsize
@@ -95,7 +95,7 @@ def write_vtu(staging: Staging, path: Path, name: str, function: fem.Function) -
         cells=cell_map.size_global,
         place="PointData" if element.degree else "CellData",
         role="Vectors" if len(element.shape) == 1 and values.shape[1] == 3 else "Scalars",
-        name=quoteattr(name),
+        name=escape(name),
     ).encode()
     pieces = [(len(head) + start, content) for start, content in pieces]
     staging.write(path, [(0, head), *pieces, (len(head) + position, _TAIL)] if comm.rank == 0 else pieces)
