@@ -136,6 +136,16 @@ def test_a_control_in_a_part_is_drawn_there_alone():
         assert grey[:, 30:].all() and not grey[:, :30].any()
 
 
+@pytest.mark.parallel
+def test_a_function_on_the_boundary_alone_is_one_curve():
+    domain = lshape(2)
+    boundary = dolfinx.mesh.create_submesh(domain.mesh, 1, domain.facets())[0]
+    figure = ocp.plot.field(interpolated(boundary, lambda x: x[0] - x[1]))
+    if ROOT:  # The values are the same in both directions round the L-shape.
+        s, values = figure.axes[0].lines[0].get_xydata().T
+        assert values == pytest.approx(np.interp(s, [0, 1, 4, 7, 8], [0, 1, -2, 1, 0]), abs=1e-6)
+
+
 def test_a_vector_is_drawn_as_its_length():
     mesh = dolfinx.mesh.create_unit_interval(COMM, 5)
     figure = ocp.plot.field(interpolated(mesh, lambda x: [3 * x[0] ** 2, 4 * x[0] ** 2], (2,)))

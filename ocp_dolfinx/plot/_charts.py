@@ -111,8 +111,10 @@ def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], by_h: bool, axes
         order = _ORDERS[np.argmin(np.abs(_ORDERS - (slope if by_h else -slope)))]
         if order and errors[-1] < guides.get(order, (0, np.inf))[1]:
             guides[order] = (at[-1], errors[-1])
+    top = max(line.get_ydata()[-1] for line in lines)
     for order, (end, value) in guides.items():
-        _guide(axes, np.array([(x[0] * end**2) ** (1 / 3), end]), value / 1.8, order, by_h)
+        above = value == top and len(lines) > 1
+        _guide(axes, np.array([(x[0] * end**2) ** (1 / 3), end]), value, order, by_h, above)
     axes.set(xlabel="mesh size h" if by_h else "unknowns N", ylabel="error")
     axes.grid(color="0.92")
     if x.max() < 30 * x.min():  # Matplotlib's own labels would overlap.
@@ -127,11 +129,11 @@ def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], by_h: bool, axes
         text.set(**VERBATIM)
 
 
-def _guide(axes: Any, ends: np.ndarray, value: float, order: float, by_h: bool) -> None:
-    """A reference slope below the lowest curve that has it."""
-    heights = value * (ends / ends[1]) ** (order if by_h else -order)
+def _guide(axes: Any, ends: np.ndarray, value: float, order: float, by_h: bool, above: bool) -> None:
+    """A reference slope next to the lowest curve that has it."""
+    heights = value * (1.8 if above else 1 / 1.8) * (ends / ends[1]) ** (order if by_h else -order)
     axes.loglog(ends, heights, "--", color=GREY, linewidth=1)
     power = Fraction(order).limit_denominator(6)
     label = ("$h$" if power == 1 else f"$h^{{{power}}}$") if by_h else f"$N^{{-{power}}}$"
-    middle, side = (np.prod(ends) ** 0.5, np.prod(heights) ** 0.5), "left" if by_h else "right"
-    axes.annotate(label, middle, (0, -2), textcoords="offset points", ha=side, va="top", color="0.35")
+    middle, side = (np.prod(ends) ** 0.5, np.prod(heights) ** 0.5), "left" if by_h != above else "right"
+    axes.annotate(label, middle, ha=side, va="bottom" if above else "top", color="0.35")

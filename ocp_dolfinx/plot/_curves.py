@@ -1,5 +1,6 @@
 """Fields over one coordinate: along the boundary of a plane domain, or on an interval."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -89,7 +90,8 @@ def _arrange(tables: list[np.ndarray], dim: int, names: list[str]) -> Curves:
         table = table[np.argsort(table[:, 0, 0])]
         s = table[..., 0]
     else:
-        table = table[_walk(table[:, 0, :dim], table[:, -1, :dim])]
+        table = np.concatenate([table, table[:, ::-1]])
+        table = table[_walk(table[:, 0, :dim])]
         x = table[..., :dim]
         steps = np.linalg.norm(np.diff(x, axis=1, prepend=x[:, :1]), axis=2)
         breaks = np.linalg.norm(x[:, 0] - np.roll(x[:, -1], 1, axis=0), axis=1) > 1e-3 * steps.sum(axis=1)
@@ -103,17 +105,24 @@ def _arrange(tables: list[np.ndarray], dim: int, names: list[str]) -> Curves:
     return Curves(s, {name: table[..., dim + k] for k, name in enumerate(names)}, corners)
 
 
-def _walk(starts: np.ndarray, ends: np.ndarray) -> list[int]:
-    """Segments from end to start: open paths first, then loops from their point nearest to the origin."""
-    scale = 1e13 / np.abs([starts, ends]).max()
-    first, last = (list(map(tuple, np.rint(scale * x + 0.137).tolist())) for x in (starts, ends))
-    following, reached = {point: k for k, point in enumerate(first)}, set(last)
-    order: dict[int, None] = {}
-    for k in np.lexsort([*starts.T, np.linalg.norm(starts, axis=1).round(12), [p in reached for p in first]]):
-        while k not in order:
-            order[k] = None
-            k = following.get(last[k], k)
-    return list(order)
+def _walk(starts: np.ndarray) -> list[int]:
+    """Segments end to end: open paths first, then loops from their point nearest to the origin.
+
+    `starts` has the start of each segment, and then that of each segment reversed. These serve only
+    where the directions do not agree, as on a submesh.
+    """
+    count = len(starts) // 2
+    points = list(map(tuple, np.rint(1e13 / np.abs(starts).max() * starts + 0.137).tolist()))
+    leaving = defaultdict(list)
+    for k, point in enumerate(points):
+        leaving[point].append(k)
+    inner, backwards = [len(leaving[point]) > 1 for point in points], np.arange(2 * count) >= count
+    order: dict[int, int] = {}
+    for k in np.lexsort([*starts.T, np.linalg.norm(starts, axis=1).round(12), backwards, inner]):
+        while k % count not in order:
+            order[k % count] = k
+            k = next((other for other in leaving[points[k - count]] if other % count not in order), k)
+    return list(order.values())
 
 
 def _plot(axes: Any, curves: Curves, name: str, **style: Any) -> None:
