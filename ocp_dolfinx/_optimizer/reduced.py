@@ -11,6 +11,7 @@ from ocp_dolfinx._solvers.model import ReducedModel
 _BEST_ACCURACY = 1e-14
 # Where the gradient is below this part of its terms, the rest of it is taken for round-off.
 _CANCELLATION = 1e-3
+_TAME = 1e3
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,10 @@ class ReducedProblem:
 
     def system(self, iterate: Iterate, accuracy: float, coarse: bool = False) -> NewtonSystem:
         control = self.control
+        # The Hessian's error must stay small beside the cost, however much larger the Hessian is.
+        least = iterate.cost * control.norm(iterate.projection.values)
+        if 0 < _TAME * least < self._terms:
+            accuracy = max(accuracy * _TAME * least / self._terms, 100 * _BEST_ACCURACY)
 
         def hessian(direction: np.ndarray) -> np.ndarray:
             action = control.riesz(self.model.hessian(direction, accuracy, coarse))

@@ -16,6 +16,8 @@ from ocp_dolfinx._pointwise.interpreter import Component, interpret
 
 def tabulate(element: Any, reference: np.ndarray, derivatives: int = 0) -> np.ndarray:
     """A scalar Basix element's basis, of shape (derivative, *points, dof)."""
+    if reference.shape[-1] == 0:  # The boundary of an interval.
+        return np.ones((1, *reference.shape[:-1], 1))
     flat = np.ascontiguousarray(reference.reshape(-1, reference.shape[-1]), dtype=element.dtype)
     if len(flat) == 0:
         return np.zeros((1 + derivatives * flat.shape[1], *reference.shape[:-1], element.dim))

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -41,11 +43,13 @@ def blank_fields(problem: Problem) -> dict[str, fem.Function]:
 
 
 def _measures(assembler: Assembler, equation: StateEquation, controls: int, steps: int) -> dict[str, Any]:
-    comm, solver = assembler.comm, equation.solver
+    mesh, comm, solver = assembler.mesh, assembler.comm, equation.solver
+    dim = mesh.topology.dim
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     return {
         "problem": assembler.problem,
         "_extra_fields": assembler.extra_fields(),
-        "h": assembler.mesh_size(),
+        "h": comm.allreduce(float(mesh.h(dim, cells).max(initial=0)), op=MPI.MAX),
         "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(controls)},
         "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},
     }

@@ -62,6 +62,8 @@ def solve(
     options = Options(petsc_options, petsc_options_prefix, jit_options, form_compiler_options)
     settings = Settings(tolerance, state_tolerance, max_iterations, callback, _stopwatch())
     start = start.restart if isinstance(start, Result) else start
+    if not isinstance(start, Start | None):
+        raise InputError(f"start must be an earlier result, not {type(start).__name__}")
     domain = None if domain is None else as_domain(domain)
     if isinstance(problem, Problem):
         return _solve_level(problem, domain, options, settings, start)

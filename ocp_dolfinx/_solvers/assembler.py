@@ -9,8 +9,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -95,11 +93,6 @@ class Assembler:
     def constant(self) -> np.ndarray:
         """The vector of the function one."""
         return np.ones(self.size)
-
-    def mesh_size(self) -> float:
-        dim = self.mesh.topology.dim
-        cells = np.arange(self.mesh.topology.index_map(dim).size_local, dtype=np.int32)
-        return self.comm.allreduce(float(self.mesh.h(dim, cells).max(initial=0)), op=MPI.MAX)
 
     def transfer(self, function: fem.Function) -> np.ndarray:
         """A vector near a function of any mesh, as a starting guess."""

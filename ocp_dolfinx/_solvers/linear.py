@@ -34,6 +34,7 @@ class LinearSolver:
         self._ksps: dict[tuple[bool, bool], Ksp] = {}
         self._ready: set[tuple[bool, bool]] = set()
         self._size = self._comm.allreduce(assembler.size)
+        self._dim = assembler.mesh.topology.dim
         self._probe = 1 + np.random.default_rng(self._comm.rank).random(assembler.size)
 
     def norm(self, values: np.ndarray) -> float:
@@ -58,15 +59,18 @@ class LinearSolver:
 
     @cached_property
     def _prolongations(self) -> list[PETSc.Mat]:
-        wanted = methods.wants_hierarchy(self._size) or self.chosen.get("pc_type") == "mg"
+        many_solves = self._assembler.problem._bounds_state
+        wanted = (
+            methods.wants_hierarchy(self._size, self._dim, many_solves) or self.chosen.get("pc_type") == "mg"
+        )
         return self._assembler.prolongations() if wanted else []
 
     @cached_property
     def _methods(self) -> list[methods.Method]:
-        dim, domain, grading = self._assembler.mesh.topology.dim, self._assembler.domain, None
+        domain, grading = self._assembler.domain, None
         if domain and self._prolongations:
             grading = min((corner.grading for corner in domain.corners), default=1.0)
-        defaults = methods.methods(self._size, dim, self._comm.size, self.symmetric, grading)
+        defaults = methods.methods(self._size, self._dim, self._comm.size, self.symmetric, grading)
         if self._assembler.needs_factorization:
             defaults = defaults[-1:]
         return methods.overridden(defaults, self.chosen, self.symmetric)

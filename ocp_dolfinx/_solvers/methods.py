@@ -44,8 +44,9 @@ def _algebraic_multigrid(dim: int) -> Method:
     return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
 
 
-def wants_hierarchy(size: int) -> bool:
-    return size > _DIRECT_BELOW_MULTIGRID
+def wants_hierarchy(size: int, dim: int, many_solves: bool) -> bool:
+    """Thousands of accurate solves, as bounds on the state need, repay a factorization."""
+    return size > (_DIRECT_BELOW_AMG[dim] if many_solves else _DIRECT_BELOW_MULTIGRID)
 
 
 def methods(size: int, dim: int, ranks: int, symmetric: bool, grading: float | None) -> list[Method]:

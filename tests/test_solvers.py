@@ -1,0 +1,121 @@
+"""Iteration counts, the choice of solver, and long sweeps."""
+
+import json
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from problems import lshape, tracking, unknowns
+
+import ocp_dolfinx as ocp
+
+DIRECT = {"pc_type": "lu"}
+TESTS = Path(__file__).parent
+
+
+def per_solve(result):
+    return result.iterations["linear"] / result.iterations["pde_solves"]
+
+
+def state_iterations(domain):
+    y, v, x = unknowns(domain)
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - x[0] * v * ufl.ds
+    return ocp.solve(ocp.Problem(F, None, y), domain).iterations["linear"]
+
+
+def test_multigrid_iterations_grow_neither_with_the_level_nor_with_the_grading():
+    counts = np.array([[state_iterations(lshape(level, mu)) for level in (6, 7, 8)] for mu in (1, 0.5, 0.3)])
+    assert counts.min() > 1 and counts.max() <= 8
+    assert (counts[:, -1] <= counts[:, 0] + 1).all() and (counts[-1] <= counts[0] + 1).all()
+
+
+def test_nested_iteration_leaves_one_or_two_steps_for_the_finest_level():
+    results = [ocp.solve(partial(tracking, cost=1e-2), lshape(level)) for level in (6, 7, 8)]
+    assert all(result.iterations["newton"] <= 2 for result in results)
+    assert results[2].iterations["pde_solves"] <= min(12, results[0].iterations["pde_solves"])
+
+
+def test_ranks_change_neither_the_objective_nor_the_counts(run):
+    script = (
+        "import json; from problems import *; from test_solvers import state_iterations; domain = lshape(6);"
+        "whole = ocp.solve(lambda d: tracking(d, cost=1), domain); linear = state_iterations(domain);"
+        "part = ocp.solve(tracking(lshape(3), on='side2', cubic=True));"
+        "MPI.COMM_WORLD.rank or print(json.dumps([whole.objective, part.objective, whole.iterations['newton'], linear]))"
+    )
+    rows = np.array(
+        [json.loads(run("python", "-c", script, ranks=n, cwd=TESTS).stdout) for n in (1, 2, 3, 4, 8)]
+    )
+    assert rows[:, :2] == pytest.approx(np.tile(rows[0, :2], (5, 1)), rel=1e-10)
+    # The smoother works rank by rank, which costs the same few iterations on any number above one.
+    assert rows[:, 3].max() <= min(rows[1, 3] + 1, rows[0, 3] + 3)
+    assert rows[:4, 2].max() <= 2 and rows[4, 2] <= 3
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("operator", ["noncoercive", "indefinite", "dirichlet"])
+def test_multigrid_gives_the_answer_of_a_direct_solver(operator):
+    def build(domain):
+        y, v, x = unknowns(domain)
+        control = ocp.BoundaryControl(domain, cost=1, lower=-0.1, upper=0.1)
+        weight = ufl.dot(x, x) ** -0.625
+        lower_order = weight * (6 * ufl.dot(x, ufl.grad(y)) + y) if operator == "noncoercive" else -30 * y
+        F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + lower_order * v) * ufl.dx(
+            degree=4
+        ) - control.function * v * control.measure
+        fixed = fem.locate_dofs_topological(y.function_space, 1, domain.facets(["side2", "side3"]))
+        bcs = [fem.dirichletbc(1.0, fixed, y.function_space)] if operator == "dirichlet" else []
+        return ocp.Problem(F, (y - x[0]) ** 2 * ufl.dx, y, control, bcs)
+
+    domain = lshape(6)
+    result, direct = ocp.solve(build, domain), ocp.solve(build, domain, petsc_options=DIRECT)
+    assert per_solve(direct) == 1 < per_solve(result)
+    assert result.control.x.array == pytest.approx(direct.control.x.array, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["robin", "distributed"])
+def test_the_coarse_hessian_does_not_change_the_answer(kind):
+    build, domain = partial(tracking, kind=kind, cubic=True, cost=1e-2), lshape(7)
+    direct = ocp.solve(build, domain, petsc_options=DIRECT)
+    assert ocp.solve(build, domain).control.x.array == pytest.approx(direct.control.x.array, abs=1e-5)
+
+
+def test_a_large_mesh_without_a_hierarchy_gets_algebraic_multigrid():
+    domain = ocp.mesh.box(lshape(0).mesh.comm, level=5)
+    plain, nested = ocp.solve(tracking(domain.mesh, cost=1)), ocp.solve(partial(tracking, cost=1), domain)
+    assert per_solve(plain) > per_solve(nested) > 1
+    assert plain.objective == pytest.approx(nested.objective, rel=1e-8)
+
+
+@pytest.mark.parallel
+def test_petsc_options_override_the_solver_and_leave_no_trace():
+    before, expected = PETSc.Options().getAll(), ocp.solve(tracking(lshape(3), cubic=True))
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "snes_linesearch_type": "basic"}
+    result = ocp.solve(tracking(lshape(3), cubic=True), petsc_options=options)
+    assert per_solve(result) > 10 and result.objective == pytest.approx(expected.objective, rel=1e-8)
+    assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "nonsense"},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"pc_type": "none", "ksp_max_it": 2},
+    ],
+)
+def test_a_solver_that_cannot_work_is_no_success(options):
+    with pytest.raises(ocp.SolverError):
+        ocp.solve(tracking(lshape(3)), petsc_options=options)
+
+
+def test_a_thousand_solves_neither_recompile_nor_leak(run):
+    report = json.loads(run("python", TESTS / "sweep.py", ranks=2).stdout)
+    assert report["compile_seconds"] == 0
+    assert report["communicators_lost"] == 0
+    assert report["megabytes_gained"] < 10
+    assert report["mean_steps"] < 3
