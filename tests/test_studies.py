@@ -52,6 +52,16 @@ def test_each_level_is_meshed_and_solved_once_from_the_one_before(monkeypatch):
     assert list(study.errors) == ["control_l2"]
 
 
+@pytest.mark.parallel
+def test_levels_without_a_hierarchy_start_warm_too():
+    residuals = {}
+    domain = ocp.mesh.lshape(COMM, 4, grading=0.5, method="bisection")
+    ocp.study(
+        tracking, domain, [4, 5], callback=lambda step, _: residuals.setdefault(step.level, step.residual)
+    )
+    assert residuals[5] < 0.1 * residuals[4]
+
+
 def test_meshes_from_a_function_and_no_errors():
     study = ocp.study(
         tracking, lambda level: dolfinx.mesh.create_unit_square(COMM, 2**level, 2**level), [1, 2]
