@@ -35,3 +35,4 @@ os.environ.update(_defaults)
 import_module("mpi4py.MPI")
 if "UCX_TLS" in _defaults:  # A job that this process submits may span nodes, and want the fast network.
     del os.environ["UCX_TLS"]
+import_module("ocp_dolfinx._parallel").end_all_ranks_on_uncaught_errors()

@@ -1,7 +1,10 @@
 """Keeping ranks in step when only some of them see an error."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -25,6 +28,20 @@ def shared_failure(comm: MPI.Comm) -> Iterator[None]:
 def is_collective(error: BaseException | None, comm: MPI.Comm) -> bool:
     """Whether all ranks are sure to leave a block in this way, so that cleaning up may communicate."""
     return error is None or isinstance(error, OcpError) or comm.size == 1
+
+
+def end_all_ranks_on_uncaught_errors() -> None:
+    """Otherwise the ranks that did not fail would wait until the job's time runs out."""
+    report = sys.excepthook
+
+    def report_and_abort(*failure: Any) -> None:
+        report(*failure)
+        sys.stderr.flush()
+        time.sleep(1)  # The launcher drops output that it has not yet passed on.
+        MPI.COMM_WORLD.Abort(1)
+
+    if MPI.Is_initialized() and MPI.COMM_WORLD.size > 1:
+        sys.excepthook = report_and_abort
 
 
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:

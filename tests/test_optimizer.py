@@ -1,5 +1,7 @@
 """The Newton loop, against dense solves and on problems that defeat the textbook loop."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -72,6 +74,15 @@ def test_every_cost_converges_in_steps_that_hardly_grow_with_the_level(cubic):
 @pytest.mark.parametrize("discretization", ["linear", "variational"])
 def test_tiny_costs_converge_in_the_other_discretizations(discretization):
     assert ocp.solve(tracking(lshape(4), cost=1e-8, discretization=discretization)).iterations["newton"] <= 30
+
+
+def test_inexact_solves_do_not_stall_an_ill_conditioned_newton_system():
+    problem = tracking(lshape(6), cost=1e-5)
+    x = ufl.SpatialCoordinate(problem.control.domain.mesh)
+    nearly_reachable = 0.5 * (problem.y - 0.3 * x[0] - 0.1 * x[1] ** 2) ** 2 * ufl.dx
+    result = ocp.solve(ocp.Problem(problem.F, nearly_reachable, problem.y, problem.control))
+    assert result.iterations["linear"] > result.iterations["pde_solves"]
+    assert max(step.cg_iterations for step in result.history) < 60
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
@@ -148,11 +159,10 @@ def test_a_warm_start_from_any_mesh_saves_steps(source):
     assert warm.iterations["newton"] <= (4 if source == "other" else 0) < cold.iterations["newton"]
 
 
-@pytest.mark.parallel
-def test_an_error_in_one_ranks_callback_reaches_all():
-    def fail(step, _):
-        if MPI.COMM_WORLD.rank == 0:
-            raise OSError("disk full")
-
-    with pytest.raises(OSError, match="disk full"):
-        ocp.solve(tracking(lshape(2)), callback=fail)
+def test_an_error_in_one_ranks_callback_ends_all(run):
+    script = (
+        "from problems import *\n"
+        "ocp.solve(tracking(lshape(2)), callback=lambda step, snapshot: (1 / MPI.COMM_WORLD.rank, snapshot()))"
+    )
+    done = run("python", "-c", script, ranks=2, code=1, timeout=90, cwd=Path(__file__).parent)
+    assert "ZeroDivisionError" in done.stderr

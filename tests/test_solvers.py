@@ -85,7 +85,10 @@ def test_the_coarse_hessian_does_not_change_the_answer(kind):
 
 def test_a_large_mesh_without_a_hierarchy_gets_algebraic_multigrid():
     domain = ocp.mesh.box(lshape(0).mesh.comm, level=5)
-    plain, nested = ocp.solve(tracking(domain.mesh, cost=1)), ocp.solve(partial(tracking, cost=1), domain)
+    plain, nested = (
+        ocp.solve(tracking(ocp.mesh.as_domain(domain.mesh), cost=1)),
+        ocp.solve(partial(tracking, cost=1), domain),
+    )
     assert per_solve(plain) > per_solve(nested) > 1
     assert plain.objective == pytest.approx(nested.objective, rel=1e-8)
 

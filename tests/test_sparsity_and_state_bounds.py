@@ -67,11 +67,11 @@ def test_state_bounds_converge_to_a_manufactured_solution():
 
 def test_both_state_bounds_hold_with_boundary_control_on_a_hierarchy():
     def build(domain):
-        return replace(tracking(domain, cost=1e-2), state_lower=-0.15, state_upper=0.2)
+        return replace(tracking(domain, cost=0.1, lower=-1, upper=1), state_lower=-0.3, state_upper=0.3)
 
     result = ocp.solve(build, lshape(6), state_tolerance=1e-3)
-    assert result.state.x.array.min() == pytest.approx(-0.15, abs=1e-3)
-    assert result.state.x.array.max() == pytest.approx(0.2, abs=1e-3)
+    assert result.state.x.array.min() == pytest.approx(-0.3, abs=1e-3)
+    assert result.state.x.array.max() == pytest.approx(0.3, abs=1e-3)
     assert result.multiplier.x.array.min() < 0 < result.multiplier.x.array.max()
 
 

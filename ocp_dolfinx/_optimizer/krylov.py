@@ -3,15 +3,18 @@
 The operator is self-adjoint in the product `(a, D b)` of L², which sees the inactive set alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ocp_dolfinx._controls.projection import NodalDiscretization
+
 Operator = Callable[[np.ndarray], np.ndarray]
-Product = Callable[[np.ndarray, np.ndarray], float]
 
 _STEP_ERROR = 0.1
+_KEPT_NUMBERS = 2e7  # On each rank.
 
 
 @dataclass(frozen=True)
@@ -19,13 +22,18 @@ class NewtonSystem:
     cost: float
     hessian: Operator
     derivative: Operator
-    inner: Product
+    control: NodalDiscretization
 
     def apply(self, direction: np.ndarray) -> np.ndarray:
         return self.cost * direction + self.hessian(self.derivative(direction))
 
+    def products(self, rows: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+        """`(row, D values)` for each row, in one reduction."""
+        weighted = self.control.mass(self.derivative(values))
+        return self.control.space.comm.allreduce(np.array([row @ weighted for row in rows]))
+
     def norm(self, values: np.ndarray) -> float:
-        return max(self.inner(values, self.derivative(values)), 0.0) ** 0.5
+        return max(float(self.products([values], values)[0]), 0.0) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -37,26 +45,45 @@ class Direction:
     downhill: np.ndarray | None = None
 
 
+def _combined(factors: np.ndarray, vectors: Sequence[np.ndarray]) -> Any:
+    return sum(factor * vector for factor, vector in zip(factors, vectors, strict=True))
+
+
 def conjugate_gradients(
     system: NewtonSystem, load: np.ndarray, reduction: float, enough: float, limit: int
 ) -> Direction:
-    """Reduce the residual by `reduction` and further until the step is accurate, or else by `enough`."""
-    step, residual, search = np.zeros_like(load), load, load
+    """Reduce the residual by `reduction` and further until the step is accurate, or else by `enough`.
+
+    Directions are made conjugate to all that fit in memory. The short recurrence loses this
+    quickly on a Hessian with fast decaying eigenvalues and inexact solves, and takes many times longer.
+    """
+    step, residual = np.zeros_like(load), load
     size = first = system.norm(load)
+    memory = max(2, int(_KEPT_NUMBERS * system.control.space.comm.size / system.control.total(2 * len(load))))
+    searches: list[np.ndarray] = []
+    images: list[np.ndarray] = []
     iterations = 0
     while size > enough * first and iterations < limit:
         # The step's error is at most the residual over the cost, which matters if that is small.
         if size <= reduction * first and size <= _STEP_ERROR * system.cost * system.norm(step):
             break
+        search = residual - _combined(system.products(images, residual), searches)
         image = system.apply(search)
         iterations += 1
-        curvature = system.inner(system.derivative(search), image)
+        curvature, slope = system.products([image, residual], search)
         if curvature <= 0:
-            return Direction(step, iterations, system.derivative(search) / system.norm(search))
-        length = size**2 / curvature
-        step, residual = step + length * search, residual - length * image
-        size, previous = system.norm(residual), size
-        search = residual + (size / previous) ** 2 * search
+            length = system.norm(search)
+            if length <= 1e-8 * size:  # Earlier directions span the inactive set.
+                break
+            return Direction(step, iterations, system.derivative(search) / length)
+        step, residual = step + slope / curvature * search, residual - slope / curvature * image
+        searches[memory - 1 :], images[memory - 1 :] = [search / curvature**0.5], [image / curvature**0.5]
+        if slope < 0.9 * size**2:  # Inexact solves have left a part of the residual in the old directions.
+            lengths = system.products(searches, residual)
+            step, residual = step + _combined(lengths, searches), residual - _combined(lengths, images)
+        if slope < 0.1 * size**2:  # They have spoilt those directions.
+            searches, images = [], []
+        size = system.norm(residual)
     # On the active set the equation is explicit.
     return Direction(step + (residual - system.derivative(residual)) / system.cost, iterations)
 
@@ -87,10 +114,9 @@ def smallest_eigenvalue(system: NewtonSystem, seed: np.ndarray, tolerance: float
         basis.append(vector / size)
         vector = system.apply(basis[-1])
         for _ in range(2):  # Orthogonalizing twice keeps round-off out of the small eigenvalues.
-            weighted = system.derivative(vector)
-            overlaps = [system.inner(weighted, other) for other in basis]
+            overlaps = system.products(basis, vector)
             projected[: k + 1, k] += overlaps
-            vector = vector - np.array(overlaps) @ np.array(basis)
+            vector = vector - _combined(overlaps, basis)
         size = system.norm(vector)
         values, vectors = np.linalg.eigh(projected[: k + 1, : k + 1], UPLO="U")
         lowest = values[0]

@@ -11,7 +11,7 @@ from ocp_dolfinx._solvers.model import ReducedModel
 _BEST_ACCURACY = 1e-14
 # Where the gradient is below this part of its terms, the rest of it is taken for round-off.
 _CANCELLATION = 1e-3
-_TAME = 1e3
+_TAME = 100
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class ReducedProblem:
             action = control.riesz(self.model.hessian(direction, accuracy, coarse))
             return action + iterate.cost * control.lumping_error(direction)
 
-        return NewtonSystem(iterate.cost, hessian, iterate.projection.derivative, control.inner)
+        return NewtonSystem(iterate.cost, hessian, iterate.projection.derivative, control)
 
     def noise(self, iterate: Iterate) -> float:
         """Changes of the objective below this cannot be told from the error of the solves."""

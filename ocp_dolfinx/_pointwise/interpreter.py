@@ -142,7 +142,7 @@ def evaluate_at(expression: Any, x: np.ndarray) -> np.ndarray:
 
 def kinks(expression: Any) -> list[Any]:
     """Expressions whose zeros are where `expression` switches between its smooth branches."""
-    found = {}
+    found: dict[Any, None] = {}
     for node in unique_pre_traversal(_lower(ufl.as_ufl(expression))):
         if isinstance(node, classes.Abs):
             sides = (node.ufl_operands[0], ufl.zero())

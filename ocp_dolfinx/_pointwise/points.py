@@ -98,7 +98,7 @@ class Points:
         normal = np.einsum("cqtg,ct->cqg", self._inverse_jacobian, outward)
         return normal / np.linalg.norm(normal, axis=-1, keepdims=True)
 
-    def evaluate(self, expression: Any, given: Mapping[Any, np.ndarray] | None = None) -> np.ndarray:
+    def evaluate(self, expression: Any, given: Mapping[Any, Any] | None = None) -> np.ndarray:
         """Values of shape (cell, point, *value_shape). `given` overrides functions or their gradients."""
 
         def terminals(node: Any, component: Component) -> np.ndarray:

@@ -33,7 +33,8 @@ class ReducedFunctional:
         self._discrete = DiscreteProblem(self._assembler, space=self._space)
         self.size: int = self._space.size
         self._at: np.ndarray | None = None
-        self._value, self._gradient = 0.0, None
+        self._gradient: np.ndarray | None = None
+        self._value = 0.0
 
     def _dofs(self, control: fem.Function | np.ndarray) -> np.ndarray:
         values = control.x.array[: self.size] if isinstance(control, fem.Function) else np.asarray(control)

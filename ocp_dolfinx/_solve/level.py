@@ -14,10 +14,9 @@ from ocp_dolfinx._exceptions import ConvergenceError, SolverError
 from ocp_dolfinx._optimizer.newton import Progress, newton_steps
 from ocp_dolfinx._optimizer.path import follow_path
 from ocp_dolfinx._optimizer.reduced import ReducedProblem
-from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._result import Result, Start, Step
-from ocp_dolfinx._solve.discrete import DiscreteProblem, unknown_space
+from ocp_dolfinx._solve.discrete import DiscreteProblem, control_of, unknown_space
 from ocp_dolfinx._solve.start import first_iterate, state_guess
 from ocp_dolfinx._solvers.assembler import Assembler, Options, assembler_for
 from ocp_dolfinx._solvers.state import StateEquation
@@ -111,11 +110,12 @@ class ControlRun:
         if self._history and not progress.step_length:  # A new stage begins where the last one ended.
             self._iterate = iterate
             return
-        if len(self._history) > settings.max_iterations:
+        penalty = bounds.weight if (bounds := self._discrete.state_bounds) else 0.0
+        if sum(step.penalty == penalty for step in self._history) > settings.max_iterations:
             raise self._failure(f"max_iterations ({settings.max_iterations}) is reached")
         self._iterate = iterate
         step = Step(
-            level=self._discrete.problem.control.domain.level,
+            level=control_of(self._discrete.problem).domain.level,
             iteration=len(self._history),
             objective=iterate.objective,
             residual=iterate.residual,
@@ -123,12 +123,11 @@ class ControlRun:
             step_length=progress.step_length,
             active=iterate.projection.active,
             cg_iterations=progress.cg_iterations,
-            penalty=bounds.weight if (bounds := self._discrete.state_bounds) else 0.0,
+            penalty=penalty,
         )
         self._history.append(step)
         if settings.callback:
-            with shared_failure(self._assembler.comm):
-                settings.callback(step, partial(self._result, converged=False))
+            settings.callback(step, partial(self._result, converged=False))
 
     def _failure(self, cause: str) -> ConvergenceError:
         result = self._result(converged=False)

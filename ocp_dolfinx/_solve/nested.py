@@ -43,7 +43,7 @@ def solve(
         domain: Where the function builds the problem.
         tolerance: For the relative defect of the optimality condition.
         state_tolerance: How far the state may violate its bounds.
-        max_iterations: The limit on Newton steps on one level.
+        max_iterations: The limit on Newton steps on one level, and for one penalty of state bounds.
         start: An earlier result, on any mesh. By default, the values of `y` and `control.function`.
         callback: Called on all ranks as `callback(step, snapshot)` for each `Step`; `snapshot()`
             gives the iterate as a `Result`.
