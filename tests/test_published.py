@@ -59,7 +59,7 @@ def test_pfefferer_with_exact_solutions(name):
     if name.removeprefix("pfefferer-") in ("4.4", "4.5", "4.14", "4.15"):
         check_values(TABLES[name], check_rates(TABLES[name], [4, 5, 6], 0.05), 0.2)
     elif name.startswith("pfefferer-4"):
-        # At convex corners the errors swing by 10% from level to level, so take a longer span.
+        # At convex corners the errors swing by 10% with the place of the kinks, so take a longer span.
         check_rates(TABLES[name], [3, 7], 0.1)
     else:
         check_rates(TABLES[name], [4, 5], 0.05)
@@ -75,10 +75,11 @@ def test_pfefferer_with_reference_solutions(name):
 
 
 def test_winkler():
+    """The postprocessed rate scatters from 1.1 to 2.7 between single rows, in the paper and here."""
     table = TABLES["winkler-1"]
-    ours = our_figures(Table(table.name, table.problem, above=2, figures=table.figures), [5, 6])
-    assert order(table, ours["control_l2"], [5, 6]) == pytest.approx(1, abs=0.05)
-    assert order(table, ours["postprocessed_l2"], [5, 6]) == pytest.approx(2, abs=0.15)
+    ours = our_figures(Table(table.name, table.problem, above=1, figures=table.figures), [3, 7])
+    assert order(table, ours["control_l2"], [3, 7]) == pytest.approx(1, abs=0.05)
+    assert order(table, ours["postprocessed_l2"], [3, 7]) == pytest.approx(2, abs=0.15)
 
 
 @pytest.mark.parametrize(
