@@ -35,7 +35,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bcs", tuple(self.bcs or ()))
-        self._check_build()
+        require_real_scalars()
         self._check_forms()
         if self.control is not None:
             self._check_control(self.control)
@@ -46,16 +46,9 @@ class Problem:
     def _bounds_state(self) -> bool:
         return self.state_lower is not None or self.state_upper is not None
 
-    def _check_build(self) -> None:
-        if np.dtype(dolfinx.default_scalar_type) != np.float64:
-            raise InputError(
-                f"this PETSc is built with {np.dtype(dolfinx.default_scalar_type)} scalars, and bounds need "
-                "real double precision: use the real build of PETSc and DOLFINx, not a complex one"
-            )
+    def _check_forms(self) -> None:
         if not isinstance(self.y, fem.Function):
             raise InputError(f"the state y must be a dolfinx.fem.Function, not {type(self.y).__name__}")
-
-    def _check_forms(self) -> None:
         space = self.y.function_space
         if not isinstance(self.F, ufl.Form) or [v.ufl_function_space() for v in self.F.arguments()] != [
             space
@@ -65,6 +58,8 @@ class Problem:
             raise InputError("F does not depend on the state y")
         if self.J is not None and (not isinstance(self.J, ufl.Form) or self.J.arguments()):
             raise InputError("J must be an integral without test or trial functions, such as (y - 1)**2 * dx")
+        if any(form.integrals_by_type("interior_facet") for form in (self.F, self.J) if form is not None):
+            _check_ghosts(space.mesh)
         for condition in self.bcs:
             if not isinstance(condition, fem.DirichletBC) or not space._cpp_object.contains(
                 condition.function_space
@@ -90,6 +85,24 @@ class Problem:
             has_degree(form, [u], 1) for form in (self.F, self.J)
         ):
             raise InputError("variational discretization needs F and J to be linear in the control")
+
+
+def require_real_scalars() -> None:
+    if (scalar := np.dtype(dolfinx.default_scalar_type)) != np.float64:
+        raise InputError(
+            f"this PETSc is built with {scalar} scalars, and bounds need real double precision: "
+            "use the real build of PETSc and DOLFINx, not a complex one"
+        )
+
+
+def _check_ghosts(mesh: Any) -> None:
+    mesh.topology.create_entities(mesh.topology.dim - 1)
+    is_cut = anywhere(mesh.comm, len(mesh.topology.interprocess_facets()))
+    if is_cut and not anywhere(mesh.comm, mesh.topology.index_map(mesh.topology.dim).num_ghosts):
+        raise InputError(
+            "integrals over dS need ghost cells on several ranks, and this mesh has none: "
+            "use a DOLFINx mesh with GhostMode.shared_facet, or one rank"
+        )
 
 
 def _check_inside(integral: Any, control: Control) -> None:

@@ -33,13 +33,6 @@ class Start:
     fields: Mapping[str, fem.Function]
     scalars: Mapping[str, float] = field(default_factory=dict)
 
-    @staticmethod
-    def blank(problem: Problem) -> "Start":
-        """Zeroed functions to read a checkpoint into."""
-        from ocp_dolfinx._solve.level import blank_fields
-
-        return Start(blank_fields(problem))
-
 
 @dataclass(frozen=True, eq=False)
 class Result:

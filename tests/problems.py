@@ -28,3 +28,10 @@ def tracking(domain, kind="neumann", cubic=False, degree=1, **control_options):
 
 def lshape(level, grading=0.5, comm=MPI.COMM_WORLD):
     return ocp.mesh.lshape(comm, level=level, grading=grading)
+
+
+def state_iterations(domain):
+    """The Krylov iterations of one state equation."""
+    y, v, x = unknowns(domain)
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - x[0] * v * ufl.ds
+    return ocp.solve(ocp.Problem(F, None, y), domain).iterations["linear"]

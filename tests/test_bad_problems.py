@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import pytest
@@ -52,6 +54,21 @@ def test_wrong_forms_are_refused():
     ]:
         with pytest.raises(ocp.InputError, match=message):
             replace(good, **changes)
+
+
+def test_interior_facets_give_the_serial_answer_or_ask_for_ghost_cells():
+    def objective(cells):
+        good = tracking(ocp.mesh.as_domain(cells))
+        jump = ufl.inner(ufl.jump(ufl.grad(good.y)), ufl.jump(ufl.grad(good.y))) * ufl.dS
+        return ocp.solve(replace(good, J=good.J + jump)).objective
+
+    ghosted, serial = (
+        dolfinx.mesh.create_unit_square(comm, 4, 4) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
+    )
+    assert objective(ghosted) == pytest.approx(objective(serial), rel=1e-10)
+    if MPI.COMM_WORLD.size > 1:
+        with pytest.raises(ocp.InputError, match="ghost cells"):
+            objective(lshape(2).mesh)
 
 
 def test_variational_discretization_needs_forms_that_are_linear_in_the_control():

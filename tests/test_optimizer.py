@@ -162,7 +162,7 @@ def test_a_warm_start_from_any_mesh_saves_steps(source):
 def test_an_error_in_one_ranks_callback_ends_all(run):
     script = (
         "from problems import *\n"
-        "ocp.solve(tracking(lshape(2)), callback=lambda step, snapshot: (1 / MPI.COMM_WORLD.rank, snapshot()))"
+        "ocp.solve(tracking(lshape(2)), callback=lambda _, snapshot: (1 / MPI.COMM_WORLD.rank, snapshot()))"
     )
     done = run("python", "-c", script, ranks=2, code=1, timeout=90, cwd=Path(__file__).parent)
     assert "ZeroDivisionError" in done.stderr

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from problems import lshape, tracking, unknowns
+from problems import lshape, state_iterations, tracking, unknowns
 
 import ocp_dolfinx as ocp
 
@@ -19,12 +19,6 @@ TESTS = Path(__file__).parent
 
 def per_solve(result):
     return result.iterations["linear"] / result.iterations["pde_solves"]
-
-
-def state_iterations(domain):
-    y, v, x = unknowns(domain)
-    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - x[0] * v * ufl.ds
-    return ocp.solve(ocp.Problem(F, None, y), domain).iterations["linear"]
 
 
 def test_multigrid_iterations_grow_neither_with_the_level_nor_with_the_grading():
@@ -40,15 +34,8 @@ def test_nested_iteration_leaves_one_or_two_steps_for_the_finest_level():
 
 
 def test_ranks_change_neither_the_objective_nor_the_counts(run):
-    script = (
-        "import json; from problems import *; from test_solvers import state_iterations; domain = lshape(6);"
-        "whole = ocp.solve(lambda d: tracking(d, cost=1), domain); linear = state_iterations(domain);"
-        "part = ocp.solve(tracking(lshape(3), on='side2', cubic=True));"
-        "MPI.COMM_WORLD.rank or print(json.dumps([whole.objective, part.objective, whole.iterations['newton'], linear]))"
-    )
-    rows = np.array(
-        [json.loads(run("python", "-c", script, ranks=n, cwd=TESTS).stdout) for n in (1, 2, 3, 4, 8)]
-    )
+    counts = (1, 2, 3, 4, 8)
+    rows = np.array([json.loads(run("python", TESTS / "rank_counts.py", ranks=n).stdout) for n in counts])
     assert rows[:, :2] == pytest.approx(np.tile(rows[0, :2], (5, 1)), rel=1e-10)
     # The smoother works rank by rank, which costs the same few iterations on any number above one.
     assert rows[:, 3].max() <= min(rows[1, 3] + 1, rows[0, 3] + 3)

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ocp_dolfinx._cli.arguments import parse
 from ocp_dolfinx._cli.console import Console
-from ocp_dolfinx._cli.stopping import Stopped, Unforeseen
+from ocp_dolfinx._cli.stopping import Stopped
 from ocp_dolfinx._exceptions import InputError, OcpError
 from ocp_dolfinx._record import FORMAT, to_json
 
@@ -64,10 +64,9 @@ def execute(comm: MPI.Comm, arguments: Sequence[str], out: TextIO, log: TextIO) 
                     to_json({"format": FORMAT, "converged": False, **console.reached, word: str(error)})
                 )
         return code
-    except (Exception, Unforeseen) as error:
-        cause = error.__cause__ if isinstance(error, Unforeseen) else error
-        report = "".join(traceback.format_exception(cause))
-        if isinstance(cause, MemoryError):
+    except Exception as error:
+        report = "".join(traceback.format_exception(error))
+        if isinstance(error, MemoryError):
             report = "error: Out of memory. Lower mesh.level, or run on more nodes.\n"
         if not _all_arrive(meeting, patience=1.0):
             _abort(comm, report)

@@ -11,16 +11,18 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ocp_dolfinx import second_order_check, solve
 from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.identity import identity, require_same_problem
-from ocp_dolfinx._cli.stopping import Stopped, StopRequests, unshared_errors
+from ocp_dolfinx._cli.stopping import Stopped, StopRequests
 from ocp_dolfinx._exceptions import ConvergenceError
 from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._problem_files import ProblemFile, load
 from ocp_dolfinx._record import describe, plain
 from ocp_dolfinx._result import Result, Start, Step
+from ocp_dolfinx._solve.functional import second_order_check
+from ocp_dolfinx._solve.nested import solve
+from ocp_dolfinx._solve.start import blank_start
 from ocp_dolfinx._storage.archive import Archive
 from ocp_dolfinx._storage.atomic import writing
 from ocp_dolfinx._storage.checkpoints import cell_count, read_start, write_checkpoint
@@ -108,7 +110,6 @@ class Session:
         folder, steps = self.folder(place), count()
         stored = None if folder is None else self._stored_start(domain, folder)
 
-        @unshared_errors()
         def after_step(step: Step, snapshot: Callable[[], Result]) -> None:
             self.console.progress(wording.step(step))
             if next(steps) == 0 and stored is not None:  # A resumed run must get further than its checkpoint.
@@ -185,4 +186,4 @@ class Session:
         if level is None:  # With more ranks the coarsest levels are left out. Little is lost.
             return None
         self.console.progress(f"resuming on level {level.level} from {path}")
-        return read_start(archive, Start.blank(self.file.build(level)))
+        return read_start(archive, blank_start(self.file.build(level)))

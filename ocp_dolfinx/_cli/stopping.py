@@ -2,8 +2,6 @@
 
 import signal
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -16,21 +14,6 @@ _TIME_LIMIT = 1  # below the number of each signal
 
 class Stopped(OcpError):
     """The run was asked to stop before it had finished."""
-
-
-class Unforeseen(BaseException):
-    """Carries an error that other ranks may not have past the handlers that would wait for them."""
-
-
-@contextmanager
-def unshared_errors() -> Iterator[None]:
-    """For a callback that communicates: the solver would try to share its error with ranks still inside."""
-    try:
-        yield
-    except OcpError:
-        raise
-    except Exception as error:
-        raise Unforeseen from error
 
 
 class StopRequests:

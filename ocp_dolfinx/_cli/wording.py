@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ocp_dolfinx import Step
+from ocp_dolfinx._result import Step
 from ocp_dolfinx._storage.checkpoints import cell_count
 from ocp_dolfinx.mesh import Domain
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import on_root
-from ocp_dolfinx._problem import Problem
+from ocp_dolfinx._problem import Problem, require_real_scalars
 from ocp_dolfinx._problem_files._data import Data
 from ocp_dolfinx._problem_files._decoding import MAX_BYTES, decode, parse_toml
 from ocp_dolfinx._problem_files._document import assemble
@@ -93,6 +93,7 @@ class ProblemFile:
 
 def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[str] = ()) -> ProblemFile:
     """Read a problem file or a packaged example, and apply overrides of the form KEY=VALUE. Collective."""
+    require_real_scalars()
     source = os.fspath(name_or_path)
     with about(source):
         return ProblemFile(comm, *on_root(comm, lambda: _read(source, overrides)))

@@ -129,6 +129,7 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
 
     If it is positive, the result is a strict local minimum of the discrete problem, provided that no
     bound is active with a zero multiplier. It is infinite if the control is active everywhere.
+    A `linear` control is measured in the lumped product.
     """
     with assembler_for(result.problem, Options(**options)) as assembler:
         discrete = DiscreteProblem(assembler)

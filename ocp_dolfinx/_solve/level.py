@@ -8,17 +8,15 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from ocp_dolfinx._exceptions import ConvergenceError, SolverError
 from ocp_dolfinx._optimizer.newton import Progress, newton_steps
 from ocp_dolfinx._optimizer.path import follow_path
 from ocp_dolfinx._optimizer.reduced import ReducedProblem
-from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._result import Result, Start, Step
-from ocp_dolfinx._solve.discrete import DiscreteProblem, control_of, unknown_space
+from ocp_dolfinx._solve.discrete import DiscreteProblem, control_of
 from ocp_dolfinx._solve.start import first_iterate, state_guess
-from ocp_dolfinx._solvers.assembler import Assembler, Options, assembler_for
+from ocp_dolfinx._solvers.assembler import Assembler
 from ocp_dolfinx._solvers.state import StateEquation
 
 Callback = Callable[[Step, Callable[[], Result]], None]
@@ -31,14 +29,6 @@ class Settings:
     max_iterations: int
     callback: Callback | None
     seconds: Callable[[], dict[str, float]]
-
-
-def blank_fields(problem: Problem) -> dict[str, fem.Function]:
-    with assembler_for(problem, Options()) as assembler:
-        fields = {name: assembler.function(np.zeros(assembler.size), name) for name in ("state", "adjoint")}
-    if problem.control is None:
-        return {"state": fields["state"]}
-    return fields | {"unprojected": unknown_space(problem).function(name="unprojected")}
 
 
 def _measures(assembler: Assembler, equation: StateEquation, controls: int, steps: int) -> dict[str, Any]:

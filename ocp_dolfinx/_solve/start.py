@@ -5,10 +5,20 @@ import numpy as np
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._optimizer.continuation import begin_cold, widened
 from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem
+from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._result import Start
-from ocp_dolfinx._solve.discrete import DiscreteProblem
-from ocp_dolfinx._solvers.assembler import Assembler
+from ocp_dolfinx._solve.discrete import DiscreteProblem, unknown_space
+from ocp_dolfinx._solvers.assembler import Assembler, Options, assembler_for
 from ocp_dolfinx._solvers.transfer import same_dofs
+
+
+def blank_start(problem: Problem) -> Start:
+    """Zeroed functions to read a checkpoint into."""
+    with assembler_for(problem, Options()) as assembler:
+        fields = {name: assembler.function(np.zeros(assembler.size), name) for name in ("state", "adjoint")}
+    if problem.control is None:
+        return Start({"state": fields["state"]})
+    return Start(fields | {"unprojected": unknown_space(problem).function(name="unprojected")})
 
 
 def state_guess(assembler: Assembler, start: Start | None, name: str) -> np.ndarray | None:

@@ -12,14 +12,16 @@ _DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
 
 
 def _multigrid(grading: float) -> Method:
-    """Moving nodes stretches cells by 1/grading, which takes more smoothing."""
+    """Moving nodes stretches cells by 1/grading, which takes a stronger smoother."""
     return {
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
         "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": max(1, round((0.5 / grading) ** 2)),
+        "mg_levels_ksp_max_it": min(max(1, round((0.5 / grading) ** 2)), 4),
+        "mg_levels_ksp_richardson_scale": 0.85,  # Undamped, it leaves errors between the ranks' blocks.
         "mg_levels_pc_type": "bjacobi",
         "mg_levels_sub_pc_type": "ilu",
+        "mg_levels_sub_pc_factor_levels": min(round(1 / grading - 1), 3),
     }
 
 

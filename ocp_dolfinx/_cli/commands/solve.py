@@ -5,12 +5,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ocp_dolfinx import errors
 from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.session import Session, session
 from ocp_dolfinx._record import to_json
 from ocp_dolfinx._result import Result
+from ocp_dolfinx._studies.norms import errors
 
 
 def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:

@@ -1,0 +1,72 @@
+"""dolfinx-adjoint on the benchmark problem with cost 1: `peer.py plain|scaled LEVEL FILE`.
+
+It runs L-BFGS-B until its control is within 1e-6 of the one in FILE, relative in L². It keeps one
+Cholesky factorization for the state and one for the adjoint, with the fastest ordering. `scaled` also
+changes variables so that the optimizer's Euclidean product is that of L².
+"""
+
+import json
+import sys
+import time
+
+from mpi4py import MPI
+
+import dolfinx_adjoint
+import numpy as np
+import pyadjoint
+import ufl
+from dolfinx import fem
+
+import ocp_dolfinx as ocp
+
+domain = ocp.mesh.lshape(MPI.COMM_WORLD, int(sys.argv[2]), grading=0.5)
+reference = np.load(sys.argv[3])
+began = time.perf_counter()
+boundary = ocp.BoundaryControl(domain)  # For its submesh alone.
+U, V, maps = boundary.function.function_space, fem.functionspace(domain.mesh, ("P", 1)), boundary.entity_maps
+lengths = fem.assemble_vector(fem.form(ufl.TestFunction(U) * ufl.dx)).array
+unknown, scale, lower, upper = (dolfinx_adjoint.Function(U) for _ in range(4))
+scale.x.array[:] = lengths**-0.5 if sys.argv[1] == "scaled" else 1
+lower.x.array[:], upper.x.array[:] = -0.5 / scale.x.array, 0.5 / scale.x.array
+
+y, w, v, x = (
+    dolfinx_adjoint.Function(V),
+    ufl.TrialFunction(V),
+    ufl.TestFunction(V),
+    ufl.SpatialCoordinate(domain.mesh),
+)
+u, ds = scale * unknown, boundary.measure
+direct = {
+    "ksp_type": "preonly",
+    "ksp_reuse_preconditioner": True,
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_7": 2,
+}
+a = (ufl.dot(ufl.grad(w), ufl.grad(v)) + w * v) * ufl.dx
+state = dolfinx_adjoint.LinearProblem(
+    a, u * v * ds, u=y, entity_maps=maps, petsc_options=direct, adjoint_petsc_options=direct
+)
+state.solve()
+J = dolfinx_adjoint.assemble_scalar(0.5 * (y - x[0] * x[1] - ufl.sin(3 * x[0])) ** 2 * ufl.dx)
+J += dolfinx_adjoint.assemble_scalar(0.5 * u**2 * ufl.dx(U.mesh))
+errors = []
+
+
+def stop_when_accurate(values):
+    errors.append(np.sqrt(lengths @ (scale.x.array * values - reference) ** 2 / (lengths @ reference**2)))
+    if errors[-1] < 1e-6:
+        raise StopIteration
+
+
+functional = pyadjoint.ReducedFunctional(J, pyadjoint.Control(unknown))
+limits = {"ftol": 0, "gtol": 0, "maxiter": 1000, "maxcor": 30}
+try:
+    pyadjoint.minimize(
+        functional, method="L-BFGS-B", bounds=(lower, upper), options=limits, callback=stop_when_accurate
+    )
+except (
+    pyadjoint.optimization.optimization.SciPyConvergenceError
+):  # It takes the callback's stop for a failure.
+    pass
+print(json.dumps({"solve": time.perf_counter() - began, "iterations": len(errors), "error": errors[-1]}))

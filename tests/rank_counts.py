@@ -1,0 +1,17 @@
+"""Prints two objectives and two iteration counts, none of which may depend on the number of ranks."""
+
+import json
+from functools import partial
+
+from mpi4py import MPI
+
+from problems import lshape, state_iterations, tracking
+
+import ocp_dolfinx as ocp
+
+domain = lshape(6)
+whole = ocp.solve(partial(tracking, cost=1), domain)
+one_side = ocp.solve(tracking(lshape(3), on="side2", cost=1, upper=2))  # Some ranks own none of its facets.
+row = [whole.objective, one_side.objective, whole.iterations["newton"], state_iterations(domain)]
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(row))
