@@ -21,6 +21,7 @@ HERE = Path(__file__).resolve().parent
 PEER = HERE / ".venv"
 ENVIRONMENT = os.environ | {
     "OMP_NUM_THREADS": "1",
+    "PYTHONDONTWRITEBYTECODE": "",  # As after an installation, imports do not compile.
     "PYTHONPATH": os.pathsep.join(filter(None, [str(HERE.parents[1]), os.environ.get("PYTHONPATH")])),
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
 }
@@ -163,9 +164,7 @@ def other():
         ("own-cube", level - 3, "Unit cube, no hierarchy"),
     ):
         run = measure(case, size)
-        detail = "{unknowns:,} unknowns, solve {solve:.2f} s, {newton} Newton steps, {pde_solves} PDE solves".format(
-            **run
-        )
+        detail = "{unknowns:,} unknowns, solve {solve:.2f} s, {pde_solves} PDE solves".format(**run)
         figure = f"{run['solve'] / yardstick:.2f}" if size == level else ""
         row(title, figure, "", f"{detail}, {run['bytes'] / run['unknowns'] / 1e3:.1f} kB each")
 

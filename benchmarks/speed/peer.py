@@ -8,6 +8,7 @@ changes variables so that the optimizer's Euclidean product is that of L².
 import json
 import sys
 import time
+from contextlib import suppress
 
 from mpi4py import MPI
 
@@ -61,12 +62,9 @@ def stop_when_accurate(values):
 
 functional = pyadjoint.ReducedFunctional(J, pyadjoint.Control(unknown))
 limits = {"ftol": 0, "gtol": 0, "maxiter": 1000, "maxcor": 30}
-try:
+# It takes the callback's stop for a failure.
+with suppress(pyadjoint.optimization.optimization.SciPyConvergenceError):
     pyadjoint.minimize(
         functional, method="L-BFGS-B", bounds=(lower, upper), options=limits, callback=stop_when_accurate
     )
-except (
-    pyadjoint.optimization.optimization.SciPyConvergenceError
-):  # It takes the callback's stop for a failure.
-    pass
 print(json.dumps({"solve": time.perf_counter() - began, "iterations": len(errors), "error": errors[-1]}))

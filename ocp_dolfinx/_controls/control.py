@@ -13,6 +13,7 @@ from ocp_dolfinx._controls.space import ControlSpace
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise.points import cell_nodes
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 _ELEMENTS = {"constant": ("DG", 0), "linear": ("Lagrange", 1), "variational": ("DG", 1)}
@@ -105,7 +106,7 @@ class BoundaryControl(Control):
         sides = Region.of_facets(mesh, facets)
         # The submesh may run through a facet in another direction than the cell behind it.
         corners = nodes[submesh.geometry.dofmaps[0][: len(facets), :dim]]
-        in_cell = (corners[:, :, None] == mesh.geometry.dofmaps[0][sides.cells][:, None, :]).argmax(axis=2)
+        in_cell = (corners[:, :, None] == cell_nodes(mesh)[sides.cells][:, None, :]).argmax(axis=2)
         frames = basix.geometry(mesh.basix_cell())[in_cell]
         self._region = Region(mesh, sides.cells, sides.facets, frames, submesh)
 

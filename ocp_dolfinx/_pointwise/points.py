@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -12,6 +13,15 @@ from ufl import classes
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._pointwise.interpreter import Component, interpret
+
+_cell_nodes: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
+
+
+def cell_nodes(mesh: Mesh) -> np.ndarray:
+    """The geometry's dofmap. DOLFINx copies all of it on each access, so batches must not ask it."""
+    if mesh not in _cell_nodes:
+        _cell_nodes[mesh] = mesh.geometry.dofmaps[0]
+    return _cell_nodes[mesh]
 
 
 def tabulate(element: Any, reference: np.ndarray, derivatives: int = 0) -> np.ndarray:
@@ -69,7 +79,7 @@ class Points:
     def _geometry(self) -> tuple[np.ndarray, np.ndarray]:
         table = tabulate(self.mesh.ufl_domain().ufl_coordinate_element().basix_element, self.reference, 1)
         geometry = self.mesh.geometry
-        return table, geometry.x[geometry.dofmaps[0][self.cells], : geometry.dim].transpose(2, 0, 1)
+        return table, geometry.x[cell_nodes(self.mesh)[self.cells], : geometry.dim].transpose(2, 0, 1)
 
     @cached_property
     def x(self) -> np.ndarray:

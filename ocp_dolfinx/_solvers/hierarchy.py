@@ -42,13 +42,12 @@ def prolongations(domain: Domain, space: fem.FunctionSpace, fixed: np.ndarray) -
         coarse_fixed = np.zeros(vertices.size_local + vertices.num_ghosts, dtype=bool)
         coarse_fixed[parents[inherited & fixed, 0]] = True
         numbers = np.concatenate([np.arange(*vertices.local_range), vertices.ghosts]).astype(PETSc.IntType)
-        first, second = parents[rows].T
-        first, second = np.where(numbers[first] < numbers[second], [first, second], [second, first])
-        columns, single, row_fixed = np.column_stack([first, second]), inherited[rows], fixed[rows]
-        kept = ~coarse_fixed[columns] & ~row_fixed[:, None]
+        columns, single = parents.take(rows, axis=0), inherited[rows]
+        kept = ~coarse_fixed[columns] & ~fixed[rows, None]
         kept[single] = True, False
         counts = kept[:, 0].astype(PETSc.IntType) + kept[:, 1]
-        offsets = np.concatenate([[0], np.cumsum(counts)]).astype(PETSc.IntType)
+        offsets = np.zeros(len(rows) + 1, dtype=PETSc.IntType)
+        np.cumsum(counts, out=offsets[1:])
         csr = (offsets, numbers[columns[kept]], np.repeat(np.where(single, 1.0, 0.5), counts))
         sizes = ((len(rows), None), (vertices.size_local, None))
         matrices.append(PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.mesh.comm))

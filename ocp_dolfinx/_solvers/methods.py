@@ -11,7 +11,7 @@ _DIRECT_BELOW_MULTIGRID = 5_000
 _DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
 
 
-def _multigrid(grading: float) -> Method:
+def _multigrid(grading: float, symmetric: bool) -> Method:
     """Moving nodes stretches cells by 1/grading, which takes a stronger smoother."""
     return {
         "pc_type": "mg",
@@ -20,7 +20,7 @@ def _multigrid(grading: float) -> Method:
         "mg_levels_ksp_max_it": min(max(1, round((0.5 / grading) ** 2)), 4),
         "mg_levels_ksp_richardson_scale": 0.85,  # Undamped, it leaves errors between the ranks' blocks.
         "mg_levels_pc_type": "bjacobi",
-        "mg_levels_sub_pc_type": "ilu",
+        "mg_levels_sub_pc_type": "icc" if symmetric else "ilu",
         "mg_levels_sub_pc_factor_levels": min(round(1 / grading - 1), 3),
     }
 
@@ -58,7 +58,7 @@ def methods(size: int, dim: int, ranks: int, symmetric: bool, grading: float | N
     """
     direct = _direct(symmetric, dim, ranks)
     if grading is not None:
-        preconditioner = _multigrid(grading) | _direct(symmetric, dim, ranks, "mg_coarse_")
+        preconditioner = _multigrid(grading, symmetric) | _direct(symmetric, dim, ranks, "mg_coarse_")
     elif size > _DIRECT_BELOW_AMG[dim]:
         preconditioner = _algebraic_multigrid(dim)
     else:

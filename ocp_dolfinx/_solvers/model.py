@@ -107,7 +107,9 @@ class ReducedModel:
         load = np.abs(self._load) + np.abs(self._quadratic_y.by_state(self.state))
         if self.bounds:
             load = load + np.abs(self.bounds.curvature(self.state) * self.state)
-        adjoint = self.equation.solver.solve(self.equation.constrained(load), 0.3, transpose=True)
+        solver = self.equation.solver
+        solve = solver.solve_coarsely if solver.has_coarse_level else solver.solve
+        adjoint = solve(self.equation.constrained(load), 0.3, transpose=True)
         return np.abs(self._direct) + np.abs(self.equation.by_control(adjoint, transpose=True))
 
     def hessian(self, direction: np.ndarray, accuracy: float, coarse: bool = False) -> np.ndarray:
