@@ -13,7 +13,7 @@ _FACTOR = 10.0
 _CLOSE = 0.05
 _CLOSE_IN_BAND = 0.5
 _WIDENING = 0.15
-_BAND_CELLS = 12
+_BAND_CELLS = {1: 12, 2: 3, 3: 2}  # Layers of inactive cells that count as resolved, by dimension.
 _MAX_STAGES = 12
 
 
@@ -49,11 +49,12 @@ def begin_cold(problem: ReducedProblem, iterate: Iterate) -> Iterate:
 def widened(control: NodalDiscretization, gradient: np.ndarray, cost: float) -> float:
     """A cost at which a gradient from another mesh gives nearly the same control, with resolved bands."""
     space = control.space
-    cell_width = control.total(len(space.dofs)) ** (-1 / max(space.space.mesh.topology.dim, 1))
+    dim = max(space.space.mesh.topology.dim, 1)
+    resolved = _BAND_CELLS[dim] * control.total(len(space.dofs)) ** (-1 / dim)
     projection = control.project(-gradient / cost, cost)
     values = projection.values
     for _ in range(_MAX_STAGES):
-        if 1 - projection.active > _BAND_CELLS * cell_width:
+        if 1 - projection.active > resolved:
             break
         projection = control.project(-gradient / (_FACTOR * cost), _FACTOR * cost)
         if not control.norm(projection.values - values) < _WIDENING * control.norm(values):
