@@ -1,6 +1,6 @@
 """The table of docs/performance.md: a whole control solve against one state solve, and against a peer.
 
-    python benchmarks/speed [--level 9] [--repeat 3] [--only ratios,peer,scaling,startup,other]
+    python benchmarks/speed [--level 9] [--repeat 3] [--only ratios,peer,scaling,startup,other,collectives]
 
 Every figure comes from a process of its own, with forms compiled beforehand, and is the best of
 `--repeat`. Run nothing else meanwhile.
@@ -169,7 +169,24 @@ def other():
         row(title, figure, "", f"{detail}, {run['bytes'] / run['unknowns'] / 1e3:.1f} kB each")
 
 
-PARTS = {part.__name__: part for part in (ratios, peer, scaling, startup, other)}
+def collectives():
+    with tempfile.TemporaryDirectory() as folder:
+        timed("mpicc", "-shared", "-fPIC", HERE / "reductions.c", "-o", f"{folder}/count.so")
+        counted = [
+            "mpirun",
+            "-n",
+            2,
+            "env",
+            f"LD_PRELOAD={folder}/count.so",
+            sys.executable,
+            HERE / "ours.py",
+        ]
+        levels = (options.level - 2, options.level)
+        counts = [timed(*counted, "cost-1", level)[1].split("collectives")[1].split()[0] for level in levels]
+    row("Reductions and broadcasts on two ranks, levels {} and {}".format(*levels), " and ".join(counts))
+
+
+PARTS = {part.__name__: part for part in (ratios, peer, scaling, startup, other, collectives)}
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--level", type=int, default=9)
 parser.add_argument("--repeat", type=int, default=3)

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from dolfinx import common, fem, la
 
+from ocp_dolfinx._exchange import Meeting
 from ocp_dolfinx._hp import basis
-from ocp_dolfinx.mesh._exchange import Meeting
 from ocp_dolfinx.mesh._wrap import cell_facets
 
 

@@ -5,6 +5,8 @@ from dolfinx import fem
 
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._parallel import anywhere
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise.locator import Locator, interpreted
 from ocp_dolfinx._solvers.hierarchy import is_linear, vertex_dofs
 from ocp_dolfinx.mesh._domain import Domain
 
@@ -20,7 +22,7 @@ def same_dofs(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
 
 
 def transfer(source: fem.Function, target: fem.Function, domain: Domain | None) -> None:
-    """Set `target`, which lives on `domain`. It stays as it is where the source's mesh does not reach."""
+    """Set `target`, which lives on `domain`. Both meshes must cover about the same region."""
     old, new = source.function_space, target.function_space
     if source.ufl_shape != target.ufl_shape or old.mesh.topology.dim != new.mesh.topology.dim:
         raise InputError("the start belongs to a state of another shape or dimension")
@@ -36,10 +38,9 @@ def transfer(source: fem.Function, target: fem.Function, domain: Domain | None) 
     elif parents := _vertex_parents(domain, old.mesh):
         _refine(source, target, parents)
     else:
-        cells = np.arange(len(new.dofmap.list), dtype=np.int32)
-        target.interpolate_nonmatching(
-            source, cells, fem.create_interpolation_data(new, old, cells, padding=1e-10)
-        )
+        region, parts = Region.of_cells(old.mesh), [source[at] for at in np.ndindex(source.ufl_shape)]
+        x = np.ascontiguousarray(new.tabulate_dof_coordinates().T[: new.mesh.geometry.dim])
+        target.x.array[:] = Locator(region, 1).sample(x, interpreted(region, parts)).ravel()
     target.x.scatter_forward()
 
 

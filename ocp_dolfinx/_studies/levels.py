@@ -14,17 +14,15 @@ from dolfinx.mesh import exterior_facet_indices
 from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._record import FORMAT, describe, plain, to_json
-from ocp_dolfinx._result import Result, Start
+from ocp_dolfinx._result import Result
 from ocp_dolfinx._solve.nested import Build, solve
 from ocp_dolfinx._studies import tables
 from ocp_dolfinx._studies.norms import checked_names, errors
-from ocp_dolfinx._studies.stand_ins import carried
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 Exact = Callable[[Domain], Mapping[str, Any]]
 
 # Below this, importing SciPy takes longer than any search for points.
-_FEW_CELLS = 5000
 
 
 @dataclass(frozen=True)
@@ -142,30 +140,15 @@ def run_levels(
         return plain(describe(result) | _boundary_size(result) | more), result
 
     for level, (here, meshing) in zip(levels, domains, strict=False):
-        start = solve(build, here, start=_start_on(here, start))
+        start = solve(build, here, start=start)
         if reference_level is None and not isinstance(reference, Domain):
             yield measured(level, here, meshing, start)
         else:
             waiting.append((level, here, meshing, start))
     if waiting:
         finest = reference or next(domains)[0]
-        reference = solve(build, finest, start=_start_on(finest, start))
+        reference = solve(build, finest, start=start)
         yield from (measured(*entry) for entry in waiting)
-
-
-def _start_on(domain: Domain, start: Any) -> Any:
-    """Without a hierarchy `solve` would use DOLFINx's search for points, which costs more than solving."""
-    if not isinstance(start, Result) or domain.coarser is not None or start.problem.elements is not None:
-        return start
-    space = start.state.function_space
-    element = space.ufl_element()
-    is_plain = not (element.is_mixed or element.is_symmetric) and element.family_name == "P"
-    if not (is_plain and space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()):
-        return start
-    if _cells(domain.mesh) < _FEW_CELLS or domain.mesh.basix_cell() != space.mesh.basix_cell():
-        return start
-    fields = {name: part for name, part in start.restart.fields.items() if name in ("state", "adjoint")}
-    return Start(carried(fields, domain.mesh), start.restart.scalars)
 
 
 def checked_levels(levels: Iterable[int], reference_level: int | None = None) -> list[int]:

@@ -7,12 +7,11 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.interpreter import kinks
+from ocp_dolfinx._pointwise.locator import Evaluate, Locator, interpreted, vertices_of
 from ocp_dolfinx._pointwise.points import tabulate
-from ocp_dolfinx._studies.locator import Evaluate, Locator, vertices_of
 from ocp_dolfinx._studies.sweeps import inward
 
 
@@ -41,7 +40,7 @@ class StandIns:
         if degree is not None and region.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
             self._evaluate = _tabulated(region, parts, degree)
         else:
-            self._evaluate = _interpreted(region, parts)
+            self._evaluate = interpreted(region, parts)
 
     def __call__(self, points: Points) -> dict[Any, np.ndarray]:
         values = self._sample(points, self._evaluate)
@@ -59,32 +58,13 @@ class StandIns:
         entities = np.arange(len(target.cells))
         nodes = target.points(entities, inward(space.element.interpolation_points, vertices_of(target)))
         copies = [fem.Function(space) for _ in level_sets]
-        values = self._sample(nodes, _interpreted(self._region, level_sets))
+        values = self._sample(nodes, interpreted(self._region, level_sets))
         for function, column in zip(copies, values.T, strict=True):
             function.x.array[space.dofmap.list[entities].ravel()] = column
         return sum(abs(function) for function in copies)
 
     def _sample(self, points: Points, evaluate: Evaluate) -> np.ndarray:
         return self._locator.sample(points.x.reshape(len(points.x), -1), evaluate)
-
-
-def carried(functions: Mapping[str, fem.Function], mesh: Mesh) -> dict[str, fem.Function]:
-    """Lagrange functions of one space on affine cells, interpolated on another mesh of the domain."""
-    old = next(iter(functions.values())).function_space
-    space, region = fem.functionspace(mesh, old.ufl_element()), Region.of_cells(old.mesh)
-    parts = [function[at] for function in functions.values() for at in np.ndindex(function.ufl_shape)]
-    x = np.ascontiguousarray(space.tabulate_dof_coordinates().T[: mesh.geometry.dim])
-    values = Locator(region, 1).sample(x, _tabulated(region, parts, old.ufl_element().embedded_superdegree))
-    found = {name: fem.Function(space, name=name) for name in functions}
-    for function, part in zip(found.values(), np.split(values, len(found), axis=1), strict=True):
-        function.x.array[:] = part.ravel()
-        function.x.scatter_forward()
-    return found
-
-
-def _interpreted(region: Region, parts: Sequence[Any]) -> Evaluate:
-    vector = ufl.as_vector(parts)
-    return lambda entities, reference: region.points(entities, reference[:, None]).evaluate(vector)[:, 0]
 
 
 def _tabulated(region: Region, parts: Sequence[Any], degree: int) -> Evaluate:

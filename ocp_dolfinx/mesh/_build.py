@@ -13,11 +13,11 @@ import numpy as np
 import ufl
 
 from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._exchange import fetch
 from ocp_dolfinx._parallel import on_root, shared_failure
 from ocp_dolfinx.mesh._coarse import Coarse, point_text
 from ocp_dolfinx.mesh._corners import Boundary
 from ocp_dolfinx.mesh._domain import Domain, from_patch
-from ocp_dolfinx.mesh._exchange import fetch
 from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._parts import On, Parts

@@ -1,15 +1,17 @@
 """Evaluating at physical points on a distributed mesh, also a little outside it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
+from typing import Any
 
 import basix
 import numpy as np
+import ufl
 
 from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._exchange import Route
 from ocp_dolfinx._parallel import shared_failure
-from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx.mesh._exchange import Route
+from ocp_dolfinx._pointwise.regions import Region
 
 # From entities (n,) and their reference points (n, dim) to values (n, m).
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -66,7 +68,7 @@ class Locator:
         with shared_failure(comm):
             if len(lost := np.flatnonzero(np.isinf(answers[:, 0]))):
                 place = ", ".join(f"{value:.4g}" for value in x[:, lost[0]])
-                raise InputError(f"the reference covers another region than the solution: it has ({place})")
+                raise InputError(f"one mesh covers another region than the other: only one has ({place})")
         return answers[:, 1:]
 
     def _candidates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -176,6 +178,12 @@ class Locator:
             return self._region.points(entities, reference.T[:, None]).x[..., 0]
         along = np.einsum("gtn,tn->gn", self._axes[..., entities], reference - self._middle[:, None])
         return self._centres[:, entities] + along
+
+
+def interpreted(region: Region, parts: Sequence[Any]) -> Evaluate:
+    """Evaluates scalar UFL expressions."""
+    vector = ufl.as_vector(parts)
+    return lambda entities, reference: region.points(entities, reference[:, None]).evaluate(vector)[:, 0]
 
 
 def vertices_of(region: Region) -> np.ndarray:
