@@ -10,7 +10,8 @@ demo: .venv/.has-run
 	$(MPIRUN) -n 2 .venv/bin/ocp-dolfinx solve neumann-lshape --set mesh.level=5 --set mesh.grading=0.5
 
 test: .venv/.has-dev
-	.venv/bin/python -m pytest -n 2 --dist worksteal
+	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not alone"
+	.venv/bin/python -m pytest -m alone
 
 lint: .venv/.has-dev
 	.venv/bin/ruff check .

@@ -5,6 +5,7 @@ import re
 import pytest
 
 
+@pytest.mark.alone
 @pytest.mark.timeout(960)
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_parallel_tests_pass_on_several_ranks(run, pytestconfig, ranks):

@@ -33,6 +33,8 @@ def test_nested_iteration_leaves_one_or_two_steps_for_the_finest_level():
     assert results[2].iterations["pde_solves"] <= min(12, results[0].iterations["pde_solves"])
 
 
+@pytest.mark.alone
+@pytest.mark.timeout(900)
 def test_ranks_change_neither_the_objective_nor_the_counts(run):
     counts = (1, 2, 3, 4, 8)
     rows = np.array([json.loads(run("python", TESTS / "rank_counts.py", ranks=n).stdout) for n in counts])
@@ -103,8 +105,10 @@ def test_a_solver_that_cannot_work_is_no_success(options):
         ocp.solve(tracking(lshape(3)), petsc_options=options)
 
 
+@pytest.mark.alone
+@pytest.mark.timeout(660)
 def test_a_thousand_solves_neither_recompile_nor_leak(run):
-    report = json.loads(run("python", TESTS / "sweep.py", ranks=2).stdout)
+    report = json.loads(run("python", TESTS / "sweep.py", ranks=2, timeout=600).stdout)
     assert report["compile_seconds"] == 0
     assert report["communicators_lost"] == 0
     assert report["megabytes_gained"] < 10
