@@ -75,30 +75,14 @@ def peer():
     python, level = PEER / "bin/python", options.level - 1
     if not (PEER / "complete").exists():
         venv.create(PEER, with_pip=True)
-        timed(
-            python,
-            "-m",
-            "pip",
-            "install",
-            "dolfinx-solver-real==0.11.0.post0",
-            "scipy",
-            "sympy",
-            "h5py",
-            "packaging",
-        )
-        # Its requirement of fenics-dolfinx is met by the wheel, under another name.
-        packages = [
-            "dolfinx-adjoint==0.4.0",
-            "fenicsx-compat==0.4.0",
-            "pyadjoint-ad==2026.10.0",
-            "checkpoint_schedules",
-        ]
-        timed(python, "-m", "pip", "install", "--no-deps", *packages)
+        install = [python, "-m", "pip", "install"]
+        timed(*install, "dolfinx-solver-real==0.11.0.post0", "scipy", "sympy", "h5py", "packaging")
+        timed(*install, "--no-deps", "-r", HERE / "peer-requirements.txt")
         (PEER / "complete").touch()
-    ours = measure("cost-1", level)
     with tempfile.TemporaryDirectory() as folder:
         for size in (3, level):
-            timed(sys.executable, HERE / "ours.py", "cost-1", size, f"{folder}/{size}.npy")
+            timed(sys.executable, HERE / "ours.py", "reference", size, folder)
+        ours = measure("loose", level, 1, folder)
         for variant, title, limit in (
             ("plain", "dolfinx-adjoint", "≥ 20"),
             ("scaled", "The same, rescaled by hand", ""),
@@ -111,7 +95,7 @@ def peer():
                 f"{title}, level {level}: its solve over ours",
                 figure,
                 limit,
-                f"{detail}; ours {ours['solve']:.2f} s",
+                f"{detail}; ours {ours['solve']:.2f} s, error {ours['error']:.0e}",
             )
 
 

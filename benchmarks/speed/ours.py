@@ -1,4 +1,7 @@
-"""One timed solve: `ours.py CASE LEVEL [FILE]`. With FILE, an accurate control is stored there."""
+"""One timed solve: `ours.py CASE LEVEL [FOLDER]`.
+
+The case `reference` stores its control in FOLDER, and `loose` is compared with it.
+"""
 
 import json
 import resource
@@ -41,7 +44,7 @@ if case.startswith("own"):
 elif case == "no-function":
     result = ocp.solve(build(domain))
 else:
-    result = ocp.solve(build, domain, tolerance=1e-11 if sys.argv[3:] else 1e-8)
+    result = ocp.solve(build, domain, tolerance={"reference": 1e-11, "loose": 1e-6}.get(case, 1e-8))
 record = {
     "mesh": meshed - began,
     "solve": time.perf_counter() - meshed,
@@ -49,7 +52,11 @@ record = {
     "bytes": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024),
     **result.iterations,
 }
-if sys.argv[3:]:
-    np.save(sys.argv[3], result.control.x.array)
+if case == "reference":
+    np.save(f"{sys.argv[3]}/{level}.npy", result.control.x.array)
+elif case == "loose":
+    reference, U = np.load(f"{sys.argv[3]}/{level}.npy"), result.control.function_space
+    lengths = fem.assemble_vector(fem.form(ufl.TestFunction(U) * ufl.dx)).array
+    record["error"] = np.sqrt(lengths @ (result.control.x.array - reference) ** 2 / (lengths @ reference**2))
 if comm.rank == 0:
     print(json.dumps(record))

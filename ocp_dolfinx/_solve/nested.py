@@ -18,7 +18,7 @@ from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 Build = Callable[[Domain], Problem]
 
-_COARSE_TOLERANCE = 1e-6
+_COARSE_TOLERANCE = 1e-5
 
 
 def solve(
