@@ -105,6 +105,11 @@ def test_a_solver_that_cannot_work_is_no_success(options):
         ocp.solve(tracking(lshape(3)), petsc_options=options)
 
 
+def test_bad_options_are_not_blamed_on_a_nonlinear_equation():
+    with pytest.raises(ocp.SolverError, match="^PETSc could not .* petsc_options"):
+        ocp.solve(tracking(lshape(2), cubic=True), petsc_options={"pc_type": "nonsense"})
+
+
 @pytest.mark.alone
 @pytest.mark.timeout(660)
 def test_a_thousand_solves_neither_recompile_nor_leak(run):

@@ -149,9 +149,14 @@ class StateEquation:
             try:
                 return solve_with_snes(self, state, self._is_near)
             except SolverError as error:
+                if isinstance(error.__cause__, PETSc.Error):  # The options are at fault, not the equation.
+                    raise
                 try:
                     return solve_with_snes(
                         self, state + self.constrained(self._assembler.constant()), self._is_near
                     )
                 except SolverError:
-                    raise SolverError(f"the state equation may have no solution: {error}") from error
+                    cause = str(error).split(":")[0]  # Advice for a linear equation would mislead.
+                    raise SolverError(
+                        f"the state equation may have no solution; at the last iterate, {cause}"
+                    ) from error
