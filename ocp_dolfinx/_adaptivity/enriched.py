@@ -7,7 +7,6 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ocp_dolfinx._adaptivity.carrying import carried
@@ -94,6 +93,8 @@ class Enriched(Assembler):
 
     def prolongations(self) -> list[PETSc.Mat]:
         """Two levels, of which the ordinary space is the coarse one. Fixed and free dofs stay apart."""
+        from dolfinx.fem import petsc  # It loads a C parser.
+
         plain = self._plain
         if plain.problem.y.ufl_element().is_mixed:
             return []

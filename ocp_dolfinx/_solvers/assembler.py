@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ocp_dolfinx._compilation import compile_form
@@ -21,6 +20,7 @@ from ocp_dolfinx._integrals import cheapen_quadrature, multiply_out_powers, pin_
 from ocp_dolfinx._parallel import anywhere, is_collective
 from ocp_dolfinx._problem import Problem
 from ocp_dolfinx._solvers import hierarchy
+from ocp_dolfinx._solvers.sparse import pattern_of
 from ocp_dolfinx._solvers.transfer import transfer
 from ocp_dolfinx.mesh._domain import Domain
 
@@ -47,7 +47,7 @@ class Assembler:
         self.adjoint = problem.y.copy()
         self.adjoint.x.array[:] = 0
         self.changes: Counter[int] = Counter()
-        self._patterns: dict[Any, PETSc.Mat] = {}
+        self._patterns: dict[Any, Any] = {}
         self._owned: list[Any] = []
         self._entity_maps = problem.control.entity_maps if problem.control else []
         self.size = _owned_size(problem.y.function_space)
@@ -132,19 +132,16 @@ class Assembler:
         is_full = ("cell", "everywhere") in integrals and all(
             kind != "interior_facet" for kind, _ in integrals
         )
-        pattern = form.arguments() if is_full else object()
+        key = form.arguments() if is_full else object()
         matrix: PETSc.Mat = None
 
         def assemble() -> PETSc.Mat:
             nonlocal matrix
-            if matrix is None:  # Finding a sparsity pattern costs as much as assembling.
-                twin = self._patterns.get(pattern)
-                matrix = self.own(petsc.create_matrix(compiled) if twin is None else twin.duplicate())
-                self._patterns.setdefault(pattern, matrix)
-            else:
-                matrix.zeroEntries()
-            petsc.assemble_matrix(matrix, compiled)
-            matrix.assemble()
+            if matrix is not None:
+                return self._patterns[key].fill(compiled, matrix)
+            if key not in self._patterns:  # Finding a sparsity pattern costs as much as assembling.
+                self._patterns[key] = self.own(pattern_of(compiled))
+            matrix = self.own(self._patterns[key].fill(compiled, None))
             return matrix
 
         return assemble

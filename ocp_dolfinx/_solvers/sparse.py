@@ -1,0 +1,80 @@
+"""From compiled bilinear forms to PETSc matrices."""
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+
+def pattern_of(form: fem.Form) -> "ScalarPattern | BlockPattern":
+    """It serves all forms with these nonzeros. Its `fill` refills a matrix that it has made, or makes one."""
+    is_scalar = all(space.dofmap.index_map_bs == 1 for space in form.function_spaces)
+    return ScalarPattern(form) if is_scalar else BlockPattern(form)
+
+
+class ScalarPattern:
+    """Fills by DOLFINx's own CSR assembler, which takes half the time of PETSc's insertion.
+
+    The nonzeros are split as PETSc stores them: into a rank's own columns, and foreign ones.
+    """
+
+    def __init__(self, form: fem.Form) -> None:
+        self._sparsity = fem.create_sparsity_pattern(form)
+        self._sparsity.finalize()
+        work = la.matrix_csr(self._sparsity)
+        rows, columns = work.index_map(0), work.index_map(1)
+        self._sizes = [(rows.size_local, rows.size_global), (columns.size_local, columns.size_global)]
+        starts = work.indptr[: rows.size_local + 1]
+        indices = work.indices[: starts[-1]]
+
+        foreign = np.flatnonzero(indices >= columns.size_local)
+        foreign_rows = np.searchsorted(starts, foreign, side="right") - 1
+        foreign_columns = columns.ghosts[indices[foreign] - columns.size_local]
+        foreign_starts = np.cumsum(np.bincount(foreign_rows + 1, minlength=len(starts)))
+        order = np.lexsort([foreign_columns, foreign_rows])
+        self._count, self._foreign = len(indices), foreign[order]
+        own = (starts - foreign_starts, np.delete(indices, foreign))
+        self._own_csr, self._foreign_csr = (
+            [array.astype(PETSc.IntType, copy=False) for array in csr]
+            for csr in (own, (foreign_starts, foreign_columns[order]))
+        )
+
+    def fill(self, form: fem.Form, matrix: PETSc.Mat | None) -> PETSc.Mat:
+        work = fem.assemble_matrix(la.matrix_csr(self._sparsity), form)
+        work.scatter_reverse()
+        values = work.data[: self._count]
+        own, foreign = np.delete(values, self._foreign), values[self._foreign]
+        if matrix is None:
+            starts, columns = self._foreign_csr
+            csr = ((*self._own_csr, own), (starts, columns.copy(), foreign))  # PETSc renumbers these columns.
+            matrix = PETSc.Mat().createAIJWithArrays(self._sizes, csr, comm=form.mesh.comm)
+            matrix.setAttr("entries", (own, foreign))  # The matrix lives in these very arrays.
+            return matrix
+        for stored, new in zip(matrix.getAttr("entries"), (own, foreign), strict=True):
+            stored[:] = new
+        matrix.assemble()  # Solvers learn of the change by this.
+        return matrix
+
+    def destroy(self) -> None:
+        """Give back the communicators of the sparsity pattern."""
+        del self._sparsity
+
+
+class BlockPattern:
+    """Fills by PETSc's insertion, as the CSR assembler refuses blocks that are not square."""
+
+    def __init__(self, form: fem.Form) -> None:
+        from dolfinx.fem import petsc  # It loads a C parser.
+
+        self._assemble, self._first, self._is_taken = petsc.assemble_matrix, petsc.create_matrix(form), False
+
+    def fill(self, form: fem.Form, matrix: PETSc.Mat | None) -> PETSc.Mat:
+        if matrix is None:
+            matrix, self._is_taken = self._first.duplicate() if self._is_taken else self._first, True
+        else:
+            matrix.zeroEntries()
+        self._assemble(matrix, form)
+        matrix.assemble()
+        return matrix
+
+    def destroy(self) -> None:
+        self._first.destroy()
