@@ -12,6 +12,9 @@ from petsc4py import PETSc
 from problems import lshape, state_iterations, tracking, unknowns
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx._solvers.assembler import Assembler, Options
+from ocp_dolfinx._solvers.linear import LinearSolver
+from ocp_dolfinx._solvers.operators import multiply
 
 DIRECT = {"pc_type": "lu"}
 TESTS = Path(__file__).parent
@@ -63,6 +66,27 @@ def test_multigrid_gives_the_answer_of_a_direct_solver(operator):
     result, direct = ocp.solve(build, domain), ocp.solve(build, domain, petsc_options=DIRECT)
     assert per_solve(direct) == 1 < per_solve(result)
     assert result.control.x.array == pytest.approx(direct.control.x.array, abs=1e-6)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("grading, anisotropy, jump", [(1, 1, 1), (0.3, 1, 1), (0.5, 100, 1), (0.5, 1, 1e3)])
+def test_cg_stops_when_the_error_is_near_the_tolerance(grading, anisotropy, jump):
+    domain = lshape(6, grading)
+    y, v, x = unknowns(domain)
+    stretch, contrast = (fem.Constant(domain.mesh, float(value)) for value in (anisotropy, jump))
+    diffusion = ufl.conditional(x[0] + 0.3 * x[1] > 0.21, contrast, 1)
+    F = (diffusion * (stretch * y.dx(0) * v.dx(0) + y.dx(1) * v.dx(1)) + y * v) * ufl.dx
+    with Assembler(ocp.Problem(F, None, y), Options(), domain) as assembler:
+        matrix, solver = assembler.matrix(ufl.derivative(F, y))(), LinearSolver(assembler)
+        solver.update(matrix)
+        points = y.function_space.tabulate_dof_coordinates()[: assembler.size].T
+        # Smooth and rough solutions take turns, as the test carries its rates from one solve to the next.
+        for tolerance in (1e-8, 1e-2, 1e-4, 1e-6):
+            for waves in (1, 300, 10):
+                exact = np.sin(waves * points[0] + 1) * np.cos(waves * points[1])
+                error = solver.solve(multiply(matrix, exact), tolerance) - exact
+                assert solver.norm(error) < 3 * tolerance * solver.norm(exact)
+        assert not solver.is_direct and not solver.solve(np.zeros(assembler.size), 1e-8).any()
 
 
 @pytest.mark.parametrize("kind", ["robin", "distributed"])

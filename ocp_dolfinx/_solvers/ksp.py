@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._exceptions import SolverError
+from ocp_dolfinx._solvers.stopping import StepTest
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -34,16 +35,25 @@ def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
 
 
 class Ksp:
-    """One method for matrices of one pattern. `prolongations`, coarsest first, serve `pc_type = mg`."""
+    """One method for matrices of one pattern. `prolongations`, coarsest first, serve `pc_type = mg`.
+
+    `by_steps` replaces the convergence test of CG with a `StepTest`.
+    """
 
     def __init__(
-        self, prefix: str, method: Mapping[str, Any], matrix: PETSc.Mat, prolongations: Sequence[PETSc.Mat]
+        self,
+        prefix: str,
+        method: Mapping[str, Any],
+        matrix: PETSc.Mat,
+        prolongations: Sequence[PETSc.Mat],
+        by_steps: bool,
     ) -> None:
         self._prefix, self._method, self._unread = prefix, method, method
         self.petsc = PETSc.KSP().create(matrix.comm)
         self._solution, self._load = matrix.createVecs()
         self._prolongations = prolongations
         self._is_configured = False
+        self._test = StepTest(self._solution) if by_steps and method["ksp_type"] == "cg" else None
 
     def set_up(self, matrix: PETSc.Mat) -> None:
         with in_database(self._prefix, self._method):
@@ -62,6 +72,9 @@ class Ksp:
             for level, prolongation in enumerate(self._prolongations, start=1):
                 pc.setMGInterpolation(level, prolongation)
         self.petsc.setFromOptions()
+        if self._test and self.petsc.getType() == "cg":
+            self.petsc.setNormType(PETSc.KSP.NormType.NONE)
+            self.petsc.setConvergenceTest(self._test)
         self._is_configured = True
 
     def _apply(self, operation: Any, values: np.ndarray) -> np.ndarray:
@@ -94,3 +107,5 @@ class Ksp:
     def destroy(self) -> None:
         for petsc_object in (self.petsc, self._solution, self._load):
             petsc_object.destroy()
+        if self._test:
+            self._test.destroy()

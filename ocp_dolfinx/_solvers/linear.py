@@ -108,7 +108,10 @@ class LinearSolver:
         elif transposed:
             matrix = self._transpose()
         if key not in self._ksps:
-            self._ksps[key] = self._assembler.own(Ksp(self.prefix, self._method, matrix, prolongations))
+            # Whoever sets options, here or in PETSc's database, expects PETSc's norms and monitors.
+            by_steps = not (self.chosen or self._assembler.options.petsc_options_prefix)
+            ksp = Ksp(self.prefix, self._method, matrix, prolongations, by_steps)
+            self._ksps[key] = self._assembler.own(ksp)
         self._ksps[key].set_up(matrix)
         if self.is_direct:
             self._check_condition(self._ksps[key])
@@ -138,7 +141,7 @@ class LinearSolver:
     def solve(
         self, load: np.ndarray, relative: float, absolute: float = 0.0, transpose: bool = False
     ) -> np.ndarray:
-        """The tolerances bound the preconditioned residual, which is close to the error itself."""
+        """The tolerances bound an estimate of the error: from CG's steps, or the preconditioned residual."""
         self.solves += 1
         transpose = transpose and not self.symmetric
         while True:

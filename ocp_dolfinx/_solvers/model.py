@@ -138,5 +138,5 @@ class ReducedModel:
             return
         (direction, state, adjoint), self._tangent = self._tangent, None
         change, norm = control - self.control, self.equation.solver.norm
-        if norm(change - direction) < 0.1 * norm(change):
+        if norm(change - direction) < 0.5 * norm(change):
             self.state, self.adjoint = self.state + state, self.adjoint + adjoint
