@@ -1,6 +1,7 @@
 """From the process's arguments to its exit code."""
 
 import ctypes
+import gc
 import os
 import sys
 import time
@@ -23,6 +24,7 @@ _PATIENCE = 20.0  # seconds that a failing rank waits for the others to fail too
 
 
 def main() -> int:
+    gc.freeze()  # Searching the imported libraries for garbage takes a quarter of a short run.
     # PETSc, MUMPS and gmsh print to file descriptor 1. Results get a copy; it becomes standard error.
     sys.stdout.flush()
     ctypes.CDLL(None).fflush(None)
