@@ -26,10 +26,6 @@ class Progress:
     cg_iterations: int
 
 
-class Stalled(SolverError):
-    """No step leads further."""
-
-
 def newton_steps(
     problem: ReducedProblem, iterate: Iterate, cost: float, *, rough: bool = False, seek_descent: bool = False
 ) -> Iterator[Progress]:
@@ -51,7 +47,7 @@ def newton_steps(
                 problem, iterate, _gradient_direction(iterate)
             )
             if found is None:
-                raise Stalled("no step lowers the objective")
+                raise SolverError("no step lowers the objective")
         else:
             direction = _escape_direction(problem, iterate) if seek_descent else Direction(iterate.z, 0)
             if direction.downhill is None:
@@ -66,7 +62,7 @@ def newton_steps(
         level = previous.objective - iterate.objective < problem.noise(iterate)
         stalls = stalls + 1 if level and best / 2 < iterate.residual < _ROUND_OFF else 0
         if stalls > _MAX_STALLS:
-            raise Stalled("the residual has stopped falling, probably at the level of round-off")
+            raise SolverError("the residual has stopped falling, probably at the level of round-off")
 
 
 def _newton_direction(problem: ReducedProblem, iterate: Iterate, is_last_stage: bool) -> Direction:

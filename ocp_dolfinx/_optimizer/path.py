@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from ocp_dolfinx._optimizer.newton import Progress, Stalled, newton_steps
+from ocp_dolfinx._exceptions import SolverError
+from ocp_dolfinx._optimizer.newton import Progress, newton_steps
 from ocp_dolfinx._optimizer.reduced import Iterate, ReducedProblem
 from ocp_dolfinx._solvers.state_bounds import StateBounds
 
@@ -30,7 +31,7 @@ def follow_path(
             break
         bounds.weight *= _GROWTH
         iterate = problem.with_penalty(iterate)
-    raise Stalled(
+    raise SolverError(
         f"the bounds on the state cannot be met: their violation stays at {violation:.3g} however "
         "strongly it is penalized; widen them or the bounds on the control"
     )
