@@ -15,6 +15,7 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._solvers.assembler import Assembler, Options
 from ocp_dolfinx._solvers.linear import LinearSolver
 from ocp_dolfinx._solvers.operators import multiply
+from ocp_dolfinx._solvers.seams import SeamSmoother
 
 DIRECT = {"pc_type": "lu"}
 TESTS = Path(__file__).parent
@@ -42,8 +43,8 @@ def test_ranks_change_neither_the_objective_nor_the_counts(run):
     counts = (1, 2, 3, 4, 8)
     rows = np.array([json.loads(run("python", TESTS / "rank_counts.py", ranks=n).stdout) for n in counts])
     assert rows[:, :2] == pytest.approx(np.tile(rows[0, :2], (5, 1)), rel=1e-10)
-    # The smoother works rank by rank, which costs the same few iterations on any number above one.
-    assert rows[:, 3].max() <= min(rows[1, 3] + 1, rows[0, 3] + 3)
+    # Grading 0.3 stretches the cells at the corner, where many ranks meet: that may cost one more.
+    assert (rows[:, 3:] <= rows[0, 3:] + [1, 2, 1]).all()
     assert rows[:4, 2].max() <= 2 and rows[4, 2] <= 3
 
 
@@ -87,6 +88,26 @@ def test_cg_stops_when_the_error_is_near_the_tolerance(grading, anisotropy, jump
                 error = solver.solve(multiply(matrix, exact), tolerance) - exact
                 assert solver.norm(error) < 3 * tolerance * solver.norm(exact)
         assert not solver.is_direct and not solver.solve(np.zeros(assembler.size), 1e-8).any()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("has_seams", [True, False])
+def test_the_smoother_is_symmetric_and_positive_as_cg_needs(has_seams):
+    y, v, _ = unknowns(lshape(3, 0.3))
+    F = ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx if has_seams else 0
+    F += y * v * ufl.dx(scheme="vertex", degree=1)
+    with Assembler(ocp.Problem(F, None, y), Options()) as assembler:
+        matrix = assembler.matrix(ufl.derivative(F, y))()
+        pc = assembler.own(PETSc.PC().createPython(SeamSmoother(), comm=assembler.comm))
+        pc.setOptionsPrefix("test_")
+        pc.setOperators(matrix)
+        a, b, image_a, image_b = (assembler.own(matrix.createVecLeft()) for _ in range(4))
+        a.array_w[:], b.array_w[:] = np.random.default_rng(assembler.comm.rank).normal(
+            size=(2, assembler.size)
+        )
+        pc.apply(a, image_a)
+        pc.apply(b, image_b)
+        assert b.dot(image_a) == pytest.approx(a.dot(image_b), rel=1e-10) and a.dot(image_a) > 0
 
 
 @pytest.mark.parametrize("kind", ["robin", "distributed"])

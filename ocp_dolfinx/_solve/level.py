@@ -35,10 +35,12 @@ def _measures(assembler: Assembler, equation: StateEquation, controls: int, step
     mesh, comm, solver = assembler.mesh, assembler.comm, equation.solver
     dim = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    # In pieces, as DOLFINx's work arrays would otherwise set the peak of the memory.
+    h = max(float(mesh.h(dim, piece).max(initial=0)) for piece in np.array_split(cells, 16))
     return {
         "problem": assembler.problem,
         "_extra_fields": assembler.extra_fields(),
-        "h": comm.allreduce(float(mesh.h(dim, cells).max(initial=0)), op=MPI.MAX),
+        "h": comm.allreduce(h, op=MPI.MAX),
         "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(controls)},
         "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},
     }

@@ -26,6 +26,8 @@ class LinearSolver:
         self.chosen = {
             key.lstrip("-"): value for key, value in (assembler.options.petsc_options or {}).items()
         }
+        # Whoever sets options, here or in PETSc's database, expects PETSc's own tests and smoothers.
+        self._is_default = not (self.chosen or assembler.options.petsc_options_prefix)
         self.solves = self.iterations = self._failures = 0
         self.symmetric = True
         self._matrix: PETSc.Mat = None
@@ -73,6 +75,8 @@ class LinearSolver:
         defaults = methods.methods(self._size, self._dim, self._comm.size, self.symmetric, grading)
         if self._assembler.needs_factorization:
             defaults = defaults[-1:]
+        if self._is_default and self._comm.size > 1:
+            return [methods.with_seams(method) for method in defaults]
         return methods.overridden(defaults, self.chosen, self.symmetric)
 
     @property
@@ -108,9 +112,7 @@ class LinearSolver:
         elif transposed:
             matrix = self._transpose()
         if key not in self._ksps:
-            # Whoever sets options, here or in PETSc's database, expects PETSc's norms and monitors.
-            by_steps = not (self.chosen or self._assembler.options.petsc_options_prefix)
-            ksp = Ksp(self.prefix, self._method, matrix, prolongations, by_steps)
+            ksp = Ksp(self.prefix, self._method, matrix, prolongations, by_steps=self._is_default)
             self._ksps[key] = self._assembler.own(ksp)
         self._ksps[key].set_up(matrix)
         if self.is_direct:

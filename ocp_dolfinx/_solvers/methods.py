@@ -4,6 +4,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ocp_dolfinx._solvers.seams import DAMPING, SeamSmoother
+
 Method = dict[str, Any]
 
 # Measured sizes up to which one reused factorization beats the iterative methods.
@@ -18,7 +20,7 @@ def _multigrid(grading: float, symmetric: bool) -> Method:
         "pc_mg_galerkin": "both",
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": min(max(1, round((0.5 / grading) ** 2)), 4),
-        "mg_levels_ksp_richardson_scale": 0.85,  # Undamped, it leaves errors between the ranks' blocks.
+        "mg_levels_ksp_richardson_scale": DAMPING,
         "mg_levels_pc_type": "bjacobi",
         "mg_levels_sub_pc_type": "icc" if symmetric else "ilu",
         "mg_levels_sub_pc_factor_levels": min(round(1 / grading - 1), 3),
@@ -65,6 +67,15 @@ def methods(size: int, dim: int, ranks: int, symmetric: bool, grading: float | N
         return [direct]
     krylov = ["cg", "gmres"] if symmetric else ["gmres"]
     return [{"ksp_type": name, "ksp_max_it": 200, **preconditioner} for name in krylov] + [direct]
+
+
+def with_seams(method: Method) -> Method:
+    """Multigrid on several ranks also smooths where their blocks meet."""
+    if method["pc_type"] != "mg":
+        return method
+    method = {key.replace("mg_levels_sub_", "mg_levels_block_sub_"): value for key, value in method.items()}
+    smoother = f"{SeamSmoother.__module__}.{SeamSmoother.__name__}"
+    return method | {"mg_levels_pc_type": "python", "mg_levels_pc_python_type": smoother}
 
 
 def overridden(defaults: list[Method], chosen: Method, symmetric: bool) -> list[Method]:
