@@ -70,6 +70,26 @@ def test_multigrid_gives_the_answer_of_a_direct_solver(operator):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("wind", [30.0, 300.0, 2000.0])
+def test_convection_that_defeats_multigrid_still_gives_the_right_state(wind):
+    domain = lshape(6)
+    y, v, x = unknowns(domain)
+    transport = fem.Constant(domain.mesh, wind) * y.dx(0) + 100 * y
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + transport * v) * ufl.dx - x[0] * v * ufl.ds
+    problem = ocp.Problem(F, y * y * ufl.dx, y)
+    result = ocp.solve(problem, domain)
+    assert result.objective == pytest.approx(ocp.solve(problem, petsc_options=DIRECT).objective, rel=1e-6)
+
+
+@pytest.mark.parallel
+def test_the_sign_of_the_equation_does_not_matter_to_multigrid():
+    domain = lshape(6)
+    y, v, x = unknowns(domain)
+    F = x[0] * v * ufl.ds - (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx
+    assert ocp.solve(ocp.Problem(F, None, y), domain).iterations["linear"] == state_iterations(domain)
+
+
+@pytest.mark.parallel
 @pytest.mark.parametrize("grading, anisotropy, jump", [(1, 1, 1), (0.3, 1, 1), (0.5, 100, 1), (0.5, 1, 1e3)])
 def test_cg_stops_when_the_error_is_near_the_tolerance(grading, anisotropy, jump):
     domain = lshape(6, grading)

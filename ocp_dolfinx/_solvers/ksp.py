@@ -72,6 +72,7 @@ class Ksp:
             for level, prolongation in enumerate(self._prolongations, start=1):
                 pc.setMGInterpolation(level, prolongation)
         self.petsc.setFromOptions()
+        self.petsc.setConvergenceHistory(1, reset=True)
         if self._test and self.petsc.getType() == "cg":
             self.petsc.setNormType(PETSc.KSP.NormType.NONE)
             self.petsc.setConvergenceTest(self._test)
@@ -103,6 +104,16 @@ class Ksp:
         if reason < 0:
             return reason_name(PETSc.KSP.ConvergedReason, reason)
         return None if np.isfinite(self._solution.norm()) else "a solution that is not finite"
+
+    @property
+    def overshoots(self) -> bool:
+        """Whether the preconditioned load dwarfs the solution, which voids a tolerance relative to it.
+
+        Multigrid does so under strong convection, and GMRES then reports success at a wrong solution.
+        """
+        if not self.petsc.its or self.petsc.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:
+            return False
+        return self.petsc.getConvergenceHistory().max(initial=0) > 10 * self._solution.norm()
 
     def destroy(self) -> None:
         for petsc_object in (self.petsc, self._solution, self._load):

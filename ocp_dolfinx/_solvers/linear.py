@@ -73,6 +73,10 @@ class LinearSolver:
         if domain and self._prolongations:
             grading = min((corner.grading for corner in domain.corners), default=1.0)
         defaults = methods.methods(self._size, self._dim, self._comm.size, self.symmetric, grading)
+        diagonal = self._matrix.getDiagonal()
+        if diagonal.sum() < 0:
+            defaults = [methods.for_negative(method) for method in defaults]
+        diagonal.destroy()
         if self._assembler.needs_factorization:
             defaults = defaults[-1:]
         if self._is_default and self._comm.size > 1:
@@ -150,7 +154,8 @@ class LinearSolver:
             ksp = self._ksp(transpose and not self.is_direct)
             solution = ksp.solve(load, relative, absolute, transpose and self.is_direct)
             self.iterations += ksp.petsc.its
-            if not (failure := ksp.failure):
+            has_fallback = self._failures + 1 < len(self._methods)
+            if not (failure := ksp.failure) and not (has_fallback and ksp.overshoots):
                 return solution
             self._failures += 1
             if self._failures >= len(self._methods):

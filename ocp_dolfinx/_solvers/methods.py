@@ -69,6 +69,11 @@ def methods(size: int, dim: int, ranks: int, symmetric: bool, grading: float | N
     return [{"ksp_type": name, "ksp_max_it": 200, **preconditioner} for name in krylov] + [direct]
 
 
+def for_negative(method: Method) -> Method:
+    """F may have either sign, but incomplete Cholesky shifts a matrix until it is positive."""
+    return method | {"mg_levels_sub_pc_factor_shift_type": "nonzero"} if method["pc_type"] == "mg" else method
+
+
 def with_seams(method: Method) -> Method:
     """Multigrid on several ranks also smooths where their blocks meet."""
     if method["pc_type"] != "mg":
