@@ -81,6 +81,23 @@ def test_convection_that_defeats_multigrid_still_gives_the_right_state(wind):
     assert result.objective == pytest.approx(ocp.solve(problem, petsc_options=DIRECT).objective, rel=1e-6)
 
 
+@pytest.mark.parametrize("wind", [(1250, -950), (-4700, 1650), (50, 1500), (-3600, 2650)])
+def test_a_chosen_multigrid_under_strong_convection_is_right_or_fails(wind):
+    domain = lshape(6, 0.3)
+    y, v, x = unknowns(domain)
+    transport = ufl.dot(fem.Constant(domain.mesh, np.array(wind, float)), ufl.grad(y)) + 5 * y
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (transport - x[0]) * v) * ufl.dx
+    problem = ocp.Problem(F, y * y * ufl.dx, y)
+    expected = ocp.solve(problem, petsc_options=DIRECT).objective
+    y.x.array[:] = 0
+    try:
+        result = ocp.solve(problem, domain, petsc_options={"pc_type": "mg"})
+    except ocp.SolverError as error:
+        assert "linear solver failed" in str(error) or "accurately" in str(error)
+    else:
+        assert result.objective == pytest.approx(expected, rel=1e-5)
+
+
 @pytest.mark.parallel
 def test_the_sign_of_the_equation_does_not_matter_to_multigrid():
     domain = lshape(6)

@@ -123,7 +123,8 @@ class StateEquation:
             size, scale = norm(correction), norm(values)
             if is_linear and not self.solver.chosen and size < 100 * scale:
                 return values
-            if size <= accuracy * scale or previous / 2 < size < _ROUND_OFF * scale:
+            is_small = size <= accuracy * scale or previous / 2 < size < _ROUND_OFF * scale
+            if is_small and self._could_explain(max(size, accuracy * scale), residual):
                 return values
             residual = adjoint_residual(values) if is_adjoint else self.residual(values)
             if not is_linear and size > previous / 100:
@@ -132,6 +133,12 @@ class StateEquation:
         raise SolverError(
             f"the {'adjoint' if is_adjoint else 'state'} equation could not be solved accurately"
         )
+
+    def _could_explain(self, error: float, residual: np.ndarray) -> bool:
+        """A user's solver may return a tiny correction for a large residual, and call that success."""
+        if not self.solver.chosen:
+            return True
+        return self.solver.norm(residual) <= 100 * error * self.jacobian.norm(PETSc.NormType.INFINITY)
 
     def _is_near(self, state: np.ndarray, residual: np.ndarray, update: bool = False) -> bool:
         try:
