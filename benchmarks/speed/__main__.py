@@ -1,13 +1,14 @@
 """The table of docs/performance.md: a whole control solve against one state solve, and against a peer.
 
-    python benchmarks/speed [--level 9] [--repeat 3] [--only ratios,peer,scaling,startup,other,collectives]
+    python benchmarks/speed [--level 9] [--repeat 3]
+                            [--only ratios,peer,ranks,scaling,startup,other,collectives]
 
 Every figure comes from a process of its own, with forms compiled beforehand, and is the best of
-`--repeat`. Run nothing else meanwhile.
+`--repeat`. The processes of a ratio take turns, so that a drifting machine slows both alike. Run
+nothing else meanwhile.
 """
 
 import argparse
-import functools
 import json
 import os
 import subprocess
@@ -15,6 +16,8 @@ import sys
 import tempfile
 import time
 import venv
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -42,14 +45,38 @@ def timed(*command):
     return time.perf_counter() - began, output.stdout
 
 
-@functools.cache
-def measure(case, level, ranks=1, *extra):
+def run(case, level, *extra, ranks=1, script="ours.py", python=sys.executable):
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
-    script = [sys.executable, HERE / ("yardstick.py" if case == "yardstick" else "ours.py"), case]
-    timed(*launcher, *script, 3, *extra)
-    runs = [timed(*launcher, *script, level, *extra) for _ in range(options.repeat)]
-    records = [json.loads(output) | {"process": seconds} for seconds, output in runs]
-    return records[0] | {key: min(run[key] for run in records) for key in ("mesh", "solve", "process")}
+    seconds, output = timed(*launcher, python, HERE / script, case, level, *extra)
+    return json.loads(output) | {"process": seconds}
+
+
+def run_twice_at_once(case, level):
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(run, [case] * 2, [level] * 2), key=lambda record: record["process"])
+
+
+def yardstick(level):
+    return run("yardstick", level, script="yardstick.py")
+
+
+def compile_forms(*cases):
+    for case in cases:
+        run(case, 3)
+
+
+def best_in_turns(*jobs, repeat=None):
+    """A record for each job, with the least of each of its times."""
+    rounds = [[job() for job in jobs] for _ in range(repeat or options.repeat)]
+    return [
+        runs[0]
+        | {key: min(each[key] for each in runs) for key in {"mesh", "solve", "process"} & set(runs[0])}
+        for runs in zip(*rounds, strict=True)
+    ]
+
+
+def times(record):
+    return "mesh {mesh:.2f} s, solve {solve:.2f} s, process {process:.2f} s".format(**record)
 
 
 def row(what, figure, limit="", detail=""):
@@ -57,16 +84,13 @@ def row(what, figure, limit="", detail=""):
 
 
 def ratios():
-    yardstick = measure("yardstick", options.level)
-    row(
-        "Yardstick",
-        "",
-        "",
-        "mesh {mesh:.2f} s, solve {solve:.2f} s, process {process:.2f} s".format(**yardstick),
-    )
-    for case, (title, limit) in CASES.items():
-        ours = measure(case, options.level)
-        figure = " and ".join(f"{ours[key] / yardstick[key]:.2f}" for key in ("solve", "process"))
+    yardstick(3)
+    compile_forms(*CASES)
+    jobs = [partial(run, case, options.level) for case in CASES]
+    plain, *records = best_in_turns(partial(yardstick, options.level), *jobs)
+    row("Yardstick", "", "", times(plain))
+    for (title, limit), ours in zip(CASES.values(), records, strict=True):
+        figure = " and ".join(f"{ours[key] / plain[key]:.2f}" for key in ("solve", "process"))
         detail = "solve {solve:.2f} s, process {process:.2f} s, {newton} Newton steps".format(**ours)
         row(f"{title}: solve and process over the yardstick's", figure, f"≤ {limit}", detail)
 
@@ -79,78 +103,87 @@ def peer():
         timed(*install, "dolfinx-solver-real==0.11.0.post0", "scipy", "sympy", "h5py", "packaging")
         timed(*install, "--no-deps", "-r", HERE / "peer-requirements.txt")
         (PEER / "complete").touch()
+    variants = {"plain": ("dolfinx-adjoint", "≥ 20"), "scaled": ("The same, rescaled by hand", "")}
     with tempfile.TemporaryDirectory() as folder:
+
+        def run_peer(variant, size):
+            return run(variant, size, f"{folder}/{size}.npy", script="peer.py", python=python)
+
         for size in (3, level):
-            timed(sys.executable, HERE / "ours.py", "reference", size, folder)
-        ours = measure("loose", level, 1, folder)
-        for variant, title, limit in (
-            ("plain", "dolfinx-adjoint", "≥ 20"),
-            ("scaled", "The same, rescaled by hand", ""),
-        ):
-            timed(python, HERE / "peer.py", variant, 3, f"{folder}/3.npy")
-            theirs = json.loads(timed(python, HERE / "peer.py", variant, level, f"{folder}/{level}.npy")[1])
-            detail = "{solve:.1f} s, {iterations} iterations, control error {error:.0e}".format(**theirs)
-            figure = f"{theirs['solve'] / ours['solve']:.1f}"
-            row(
-                f"{title}, level {level}: its solve over ours",
-                figure,
-                limit,
-                f"{detail}; ours {ours['solve']:.2f} s, error {ours['error']:.0e}",
-            )
+            run("reference", size, folder)
+        for variant in variants:
+            run_peer(variant, 3)
+        jobs = [partial(run_peer, variant, level) for variant in variants]
+        ours, *records = best_in_turns(partial(run, "loose", level, folder), *jobs)
+    for (title, limit), theirs in zip(variants.values(), records, strict=True):
+        detail = "{solve:.1f} s, {iterations} iterations, control error {error:.0e}".format(**theirs)
+        detail += "; ours {solve:.2f} s, error {error:.0e}".format(**ours)
+        row(
+            f"{title}, level {level}: its solve over ours",
+            f"{theirs['solve'] / ours['solve']:.1f}",
+            limit,
+            detail,
+        )
+
+
+def ranks():
+    compile_forms("cost-1")
+    job = partial(run, "cost-1", options.level)
+    jobs = job, partial(job, ranks=2), partial(run_twice_at_once, "cost-1", options.level)
+    # A run on two cores is seldom undisturbed, so its best takes more tries.
+    one, two, pair = best_in_turns(*jobs, repeat=4 * options.repeat)
+    detail = f"{times(two)}; on one rank {one['process']:.2f} s"
+    row("Speed-up of the process on two ranks", f"{one['process'] / two['process']:.2f}", "≥ 1.6", detail)
+    ceiling = f"{2 * one['process'] / pair['process']:.2f}"
+    row("What two cores give two independent runs", ceiling, "", f"both end after {pair['process']:.2f} s")
 
 
 def scaling():
-    one, two = (measure("cost-1", options.level, *ranks) for ranks in ((), (2,)))
-    detail = "mesh {mesh:.2f} s, solve {solve:.2f} s, process {process:.2f} s".format(**two)
-    row("Speed-up of the process on two ranks", f"{one['process'] / two['process']:.2f}", "≥ 1.6", detail)
-    small, large = (measure("cost-1", options.level + step) for step in (-1, 1))
-    each = [(run["mesh"] + run["solve"]) / run["unknowns"] * 1e6 for run in (small, large)]
+    compile_forms("cost-1")
+    small, large = best_in_turns(*(partial(run, "cost-1", options.level + step) for step in (-1, 1)))
+    each = [(record["mesh"] + record["solve"]) / record["unknowns"] * 1e6 for record in (small, large)]
     title = f"Time per unknown, level {options.level + 1} over {options.level - 1}"
     row(title, f"{each[1] / each[0]:.2f}", "≤ 1.25", "{1:.2f} µs and {0:.2f} µs".format(*each))
+    memory = f"{large['bytes'] / large['unknowns'] / 1e3:.2f} kB"
     title = f"Peak memory per unknown, level {options.level + 1}"
-    row(
-        title,
-        f"{large['bytes'] / large['unknowns'] / 1e3:.2f} kB",
-        "≤ 1.2 kB",
-        f"{large['unknowns']:,} unknowns",
-    )
+    row(title, memory, "≤ 1.2 kB", f"{large['unknowns']:,} unknowns")
 
 
 def startup():
-    bare = [sys.executable, "-c", "from mpi4py import MPI; import dolfinx.fem.petsc"]
-    example = [
-        sys.executable,
-        "-m",
-        "ocp_dolfinx",
-        "solve",
-        "neumann-lshape",
-        "--set",
-        "mesh.level=5",
-        "--set",
-        "mesh.grading=0.5",
-    ]
-    seconds = [min(timed(*command)[0] for _ in range(options.repeat + 3)) for command in (example, bare)]
+    bare = ["-c", "from mpi4py import MPI; import dolfinx.fem.petsc"]
+    example = ["-m", "ocp_dolfinx", "solve", "neumann-lshape"]
+    example += ["--set", "mesh.level=5", "--set", "mesh.grading=0.5"]
+
+    def process(arguments):
+        return {"process": timed(sys.executable, *arguments)[0]}
+
+    records = best_in_turns(partial(process, example), partial(process, bare), repeat=4 * options.repeat)
+    ours, theirs = (record["process"] for record in records)
     row(
         "The level 5 example over a bare import",
-        f"{seconds[0] / seconds[1]:.2f}",
+        f"{ours / theirs:.2f}",
         "≤ 3",
-        "{:.2f} s and {:.2f} s".format(*seconds),
+        f"{ours:.2f} s and {theirs:.2f} s",
     )
 
 
 def other():
-    level, yardstick = options.level, measure("yardstick", options.level)["solve"]
-    for case, size, title in (
-        ("no-function", level, "A `Problem` on the hierarchy, without nested iteration"),
-        ("own-mesh", level, "No hierarchy, default solver"),
-        ("own-mesh-gamg", level, "No hierarchy, GAMG"),
-        ("cube", level - 3, "Unit cube"),
-        ("own-cube", level - 3, "Unit cube, no hierarchy"),
-    ):
-        run = measure(case, size)
-        detail = "{unknowns:,} unknowns, solve {solve:.2f} s, {pde_solves} PDE solves".format(**run)
-        figure = f"{run['solve'] / yardstick:.2f}" if size == level else ""
-        row(title, figure, "", f"{detail}, {run['bytes'] / run['unknowns'] / 1e3:.1f} kB each")
+    level = options.level
+    cases = {
+        "no-function": (level, "A `Problem` on the hierarchy, without nested iteration"),
+        "own-mesh": (level, "No hierarchy, default solver"),
+        "own-mesh-gamg": (level, "No hierarchy, GAMG"),
+        "cube": (level - 3, "Unit cube"),
+        "own-cube": (level - 3, "Unit cube, no hierarchy"),
+    }
+    yardstick(3)
+    compile_forms(*cases)
+    jobs = [partial(run, case, size) for case, (size, _) in cases.items()]
+    plain, *records = best_in_turns(partial(yardstick, level), *jobs)
+    for (size, title), ours in zip(cases.values(), records, strict=True):
+        detail = "{unknowns:,} unknowns, solve {solve:.2f} s, {pde_solves} PDE solves".format(**ours)
+        figure = f"{ours['solve'] / plain['solve']:.2f}" if size == level else ""
+        row(title, figure, "", f"{detail}, {ours['bytes'] / ours['unknowns'] / 1e3:.1f} kB each")
 
 
 def collectives():
@@ -170,7 +203,7 @@ def collectives():
     row("Reductions and broadcasts on two ranks, levels {} and {}".format(*levels), " and ".join(counts))
 
 
-PARTS = {part.__name__: part for part in (ratios, peer, scaling, startup, other, collectives)}
+PARTS = {part.__name__: part for part in (ratios, peer, ranks, scaling, startup, other, collectives)}
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--level", type=int, default=9)
 parser.add_argument("--repeat", type=int, default=3)
