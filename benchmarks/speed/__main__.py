@@ -91,7 +91,7 @@ def ratios():
     row("Yardstick", "", "", times(plain))
     for (title, limit), ours in zip(CASES.values(), records, strict=True):
         figure = " and ".join(f"{ours[key] / plain[key]:.2f}" for key in ("solve", "process"))
-        detail = "solve {solve:.2f} s, process {process:.2f} s, {newton} Newton steps".format(**ours)
+        detail = "solve {solve:.2f} s, process {process:.2f} s, Newton steps: {newton}".format(**ours)
         row(f"{title}: solve and process over the yardstick's", figure, f"≤ {limit}", detail)
 
 
