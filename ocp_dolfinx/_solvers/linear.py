@@ -69,18 +69,23 @@ class LinearSolver:
 
     @cached_property
     def _methods(self) -> list[methods.Method]:
-        domain, grading = self._assembler.domain, None
+        domain, grading, negative = self._assembler.domain, None, False
         if domain and self._prolongations:
             grading = min((corner.grading for corner in domain.corners), default=1.0)
-        defaults = methods.methods(self._size, self._dim, self._comm.size, self.symmetric, grading)
-        diagonal = self._matrix.getDiagonal()
-        if diagonal.sum() < 0:
-            defaults = [methods.for_negative(method) for method in defaults]
-        diagonal.destroy()
+            diagonal = self._matrix.getDiagonal()
+            negative = diagonal.sum() < 0
+            diagonal.destroy()
+        defaults = methods.methods(
+            self._size,
+            self._dim,
+            self._comm.size,
+            self.symmetric,
+            grading,
+            negative=negative,
+            seams=self._is_default,
+        )
         if self._assembler.needs_factorization:
             defaults = defaults[-1:]
-        if self._is_default and self._comm.size > 1:
-            return [methods.with_seams(method) for method in defaults]
         return methods.overridden(defaults, self.chosen, self.symmetric)
 
     @property
@@ -158,7 +163,7 @@ class LinearSolver:
             if not (failure := ksp.failure) and not (has_fallback and ksp.overshoots):
                 return solution
             self._failures += 1
-            if self._failures >= len(self._methods):
+            if not has_fallback:
                 raise SolverError(f"the linear solver failed with {failure}")
             self._discard()
 

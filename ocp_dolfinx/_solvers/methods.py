@@ -13,18 +13,24 @@ _DIRECT_BELOW_MULTIGRID = 5_000
 _DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
 
 
-def _multigrid(grading: float, symmetric: bool) -> Method:
+def _multigrid(grading: float, symmetric: bool, negative: bool, seams: bool) -> Method:
     """Moving nodes stretches cells by 1/grading, which takes a stronger smoother."""
-    return {
+    method: Method = {
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": min(max(1, round((0.5 / grading) ** 2)), 4),
         "mg_levels_ksp_richardson_scale": DAMPING,
-        "mg_levels_pc_type": "bjacobi",
-        "mg_levels_sub_pc_type": "icc" if symmetric else "ilu",
-        "mg_levels_sub_pc_factor_levels": min(round(1 / grading - 1), 3),
+        "mg_levels_pc_type": "python" if seams else "bjacobi",
     }
+    if seams:
+        method["mg_levels_pc_python_type"] = f"{SeamSmoother.__module__}.{SeamSmoother.__name__}"
+    block = "mg_levels_block_sub_" if seams else "mg_levels_sub_"
+    method[block + "pc_type"] = "icc" if symmetric else "ilu"
+    method[block + "pc_factor_levels"] = min(round(1 / grading - 1), 3)
+    if negative:  # F may have either sign, but incomplete Cholesky shifts a matrix until it is positive.
+        method[block + "pc_factor_shift_type"] = "nonzero"
+    return method
 
 
 def _direct(symmetric: bool, dim: int, ranks: int, prefix: str = "") -> Method:
@@ -53,34 +59,31 @@ def wants_hierarchy(size: int, dim: int, many_solves: bool) -> bool:
     return size > (_DIRECT_BELOW_AMG[dim] if many_solves else _DIRECT_BELOW_MULTIGRID)
 
 
-def methods(size: int, dim: int, ranks: int, symmetric: bool, grading: float | None) -> list[Method]:
+def methods(
+    size: int,
+    dim: int,
+    ranks: int,
+    symmetric: bool,
+    grading: float | None,
+    *,
+    negative: bool = False,
+    seams: bool = False,
+) -> list[Method]:
     """Each is tried if those before it fail, as they may on an indefinite operator.
 
-    `grading` is that of the multigrid hierarchy; None if there is no hierarchy.
+    `grading` is that of the multigrid hierarchy; None if there is no hierarchy. Multigrid alone heeds
+    whether the matrix is `negative`, and whether to smooth the `seams` between ranks.
     """
     direct = _direct(symmetric, dim, ranks)
     if grading is not None:
-        preconditioner = _multigrid(grading, symmetric) | _direct(symmetric, dim, ranks, "mg_coarse_")
+        preconditioner = _multigrid(grading, symmetric, negative, seams and ranks > 1)
+        preconditioner |= _direct(symmetric, dim, ranks, "mg_coarse_")
     elif size > _DIRECT_BELOW_AMG[dim]:
         preconditioner = _algebraic_multigrid(dim)
     else:
         return [direct]
     krylov = ["cg", "gmres"] if symmetric else ["gmres"]
     return [{"ksp_type": name, "ksp_max_it": 200, **preconditioner} for name in krylov] + [direct]
-
-
-def for_negative(method: Method) -> Method:
-    """F may have either sign, but incomplete Cholesky shifts a matrix until it is positive."""
-    return method | {"mg_levels_sub_pc_factor_shift_type": "nonzero"} if method["pc_type"] == "mg" else method
-
-
-def with_seams(method: Method) -> Method:
-    """Multigrid on several ranks also smooths where their blocks meet."""
-    if method["pc_type"] != "mg":
-        return method
-    method = {key.replace("mg_levels_sub_", "mg_levels_block_sub_"): value for key, value in method.items()}
-    smoother = f"{SeamSmoother.__module__}.{SeamSmoother.__name__}"
-    return method | {"mg_levels_pc_type": "python", "mg_levels_pc_python_type": smoother}
 
 
 def overridden(defaults: list[Method], chosen: Method, symmetric: bool) -> list[Method]:

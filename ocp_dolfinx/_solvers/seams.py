@@ -48,6 +48,7 @@ class SeamSmoother:
         self._weights = _RELAXATION * on_seam[self._band] * np.sign(diagonal) / sums
 
     def _times(self, values: np.ndarray) -> np.ndarray:
+        """As `multiply`, but without making two parallel vectors in every sweep."""
         self._factor.array_w[:] = values
         self._matrix.mult(self._factor, self._product)
         return self._product.array_r
