@@ -43,6 +43,7 @@ def test_ranks_change_neither_the_objective_nor_the_counts(run):
     counts = (1, 2, 3, 4, 8)
     rows = np.array([json.loads(run("python", TESTS / "rank_counts.py", ranks=n).stdout) for n in counts])
     assert rows[:, :2] == pytest.approx(np.tile(rows[0, :2], (5, 1)), rel=1e-10)
+    assert rows[:, 3].max() <= rows[1, 3] + 1
     # Grading 0.3 stretches the cells at the corner, where many ranks meet: that may cost one more.
     assert (rows[:, 3:] <= rows[0, 3:] + [1, 2, 1]).all()
     assert rows[:4, 2].max() <= 2 and rows[4, 2] <= 3
