@@ -165,34 +165,6 @@ def test_a_large_mesh_without_a_hierarchy_gets_algebraic_multigrid():
     assert plain.objective == pytest.approx(nested.objective, rel=1e-8)
 
 
-@pytest.mark.parallel
-def test_petsc_options_override_the_solver_and_leave_no_trace():
-    before, expected = PETSc.Options().getAll(), ocp.solve(tracking(lshape(3), cubic=True))
-    options = {"ksp_type": "cg", "pc_type": "jacobi", "snes_linesearch_type": "basic"}
-    result = ocp.solve(tracking(lshape(3), cubic=True), petsc_options=options)
-    assert per_solve(result) > 10 and result.objective == pytest.approx(expected.objective, rel=1e-8)
-    assert PETSc.Options().getAll() == before
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"pc_type": "nonsense"},
-        {"ksp_type": "preonly", "pc_type": "jacobi"},
-        {"pc_type": "none", "ksp_max_it": 2},
-    ],
-)
-def test_a_solver_that_cannot_work_is_no_success(options):
-    with pytest.raises(ocp.SolverError):
-        ocp.solve(tracking(lshape(3)), petsc_options=options)
-
-
-def test_bad_options_are_not_blamed_on_a_nonlinear_equation():
-    with pytest.raises(ocp.SolverError, match="^PETSc could not .* petsc_options"):
-        ocp.solve(tracking(lshape(2), cubic=True), petsc_options={"pc_type": "nonsense"})
-
-
 @pytest.mark.alone
 @pytest.mark.timeout(660)
 def test_a_thousand_solves_neither_recompile_nor_leak(run):

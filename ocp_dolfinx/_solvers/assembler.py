@@ -32,6 +32,15 @@ class Options:
     jit_options: Mapping[str, Any] | None = None
     form_compiler_options: Mapping[str, Any] | None = None
 
+    def __post_init__(self) -> None:
+        options, prefix = self.petsc_options or {}, self.petsc_options_prefix or ""
+        if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
+            raise InputError(f"petsc_options must map names to values, not {options!r}")
+        if not isinstance(prefix, str) or prefix.startswith("-") or " " in prefix:
+            raise InputError(
+                f"petsc_options_prefix must be text without spaces or a leading hyphen, not {prefix!r}"
+            )
+
 
 class Assembler:
     """Assembles forms in `problem.y`, `adjoint` and the control, and owns the PETSc objects of a solve."""

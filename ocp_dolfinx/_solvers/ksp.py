@@ -1,8 +1,11 @@
 """A PETSc KSP on NumPy vectors, with its options kept apart from everyone else's."""
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,6 +16,16 @@ from ocp_dolfinx._solvers.stopping import StepTest
 
 def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def chosen_options(comm: MPI.Comm, prefix: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """What a user set for one solver. PETSc's database wins over `given`, and ignores the case of names."""
+    chosen = {key.lstrip("-").lower(): value for key, value in (given or {}).items()}
+    for key, value in PETSc.Options().getAll().items():
+        if key.lower().startswith(prefix.lower()):
+            chosen[key[len(prefix) :].lower()] = value
+    # Ranks that disagree on whether options are set would take different paths, and wait for each other.
+    return comm.allreduce(chosen, op=operator.or_) | chosen
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ocp_dolfinx._exceptions import SolverError
 from ocp_dolfinx._solvers import methods
 from ocp_dolfinx._solvers.assembler import Assembler
-from ocp_dolfinx._solvers.ksp import Ksp
+from ocp_dolfinx._solvers.ksp import Ksp, chosen_options
 from ocp_dolfinx._solvers.operators import multiply
 
 _SINGULAR_CONDITION = 1e14
@@ -23,11 +23,8 @@ class LinearSolver:
     def __init__(self, assembler: Assembler) -> None:
         self._assembler, self._comm = assembler, assembler.comm
         self.prefix = assembler.options.petsc_options_prefix or f"ocp{next(_numbers)}_"
-        self.chosen = {
-            key.lstrip("-"): value for key, value in (assembler.options.petsc_options or {}).items()
-        }
-        # Whoever sets options, here or in PETSc's database, expects PETSc's own tests and smoothers.
-        self._is_default = not (self.chosen or assembler.options.petsc_options_prefix)
+        # Whoever sets options expects PETSc's own tests and smoothers, and may pick a solver that misleads.
+        self.chosen = chosen_options(self._comm, self.prefix, assembler.options.petsc_options)
         self.solves = self.iterations = self._failures = 0
         self.symmetric = True
         self._matrix: PETSc.Mat = None
@@ -82,7 +79,7 @@ class LinearSolver:
             self.symmetric,
             grading,
             negative=negative,
-            seams=self._is_default,
+            seams=not self.chosen,
         )
         if self._assembler.needs_factorization:
             defaults = defaults[-1:]
@@ -121,7 +118,7 @@ class LinearSolver:
         elif transposed:
             matrix = self._transpose()
         if key not in self._ksps:
-            ksp = Ksp(self.prefix, self._method, matrix, prolongations, by_steps=self._is_default)
+            ksp = Ksp(self.prefix, self._method, matrix, prolongations, by_steps=not self.chosen)
             self._ksps[key] = self._assembler.own(ksp)
         self._ksps[key].set_up(matrix)
         if self.is_direct:

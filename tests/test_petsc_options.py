@@ -1,0 +1,126 @@
+"""A user's own PETSc options, given as a dictionary or through PETSc's database."""
+
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import pytest
+import ufl
+from petsc4py import PETSc
+from problems import lshape, tracking, unknowns
+
+import ocp_dolfinx as ocp
+
+
+@contextmanager
+def database_with(options):
+    database = PETSc.Options("mine_")
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]
+
+
+def solve_with_dictionary(problem, options):
+    return ocp.solve(problem, petsc_options=options)
+
+
+def solve_with_database(problem, options):
+    with database_with(options):
+        return ocp.solve(problem, petsc_options_prefix="mine_")
+
+
+either_way = pytest.mark.parametrize("solve", [solve_with_dictionary, solve_with_database])
+
+
+def first_moment(level):
+    """With natural boundary conditions, the integral of y is that of the load x₀ + 1."""
+    y, v, x = unknowns(lshape(level))
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - x[0] - 1) * v) * ufl.dx
+    return ocp.Problem(F, y * ufl.dx, y)
+
+
+@pytest.mark.parallel
+@either_way
+def test_options_override_the_solver_and_leave_no_trace(solve):
+    before, expected = PETSc.Options().getAll(), ocp.solve(tracking(lshape(3), cubic=True))
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "snes_linesearch_type": "basic"}
+    result = solve(tracking(lshape(3), cubic=True), options)
+    assert result.iterations["linear"] > 10 * result.iterations["pde_solves"]
+    assert result.objective == pytest.approx(expected.objective, rel=1e-8)
+    assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.parallel
+@either_way
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "jacobi"},
+        {"PC_Type": "jacobi"},
+        {"ksp_type": "cg", "pc_type": "sor", "ksp_rtol": 1e-2},
+        {"ksp_type": "gmres"},
+    ],
+)
+def test_a_chosen_solver_gives_the_exact_integral(solve, options):
+    assert solve(first_moment(3), options).objective == pytest.approx(2.5, rel=1e-7)
+
+
+@pytest.mark.parallel
+@either_way
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "nonsense"},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"pc_type": "none", "ksp_max_it": 2},
+    ],
+)
+@pytest.mark.parametrize("problem", [lambda: tracking(lshape(3)), lambda: first_moment(3)])
+def test_a_solver_that_cannot_work_is_no_success(solve, options, problem):
+    with pytest.raises(ocp.SolverError):
+        solve(problem(), options)
+
+
+@pytest.mark.parallel
+@either_way
+def test_an_option_set_on_one_rank_holds_on_all(solve):
+    options = {"pc_type": "jacobi"} if MPI.COMM_WORLD.rank == 0 else {}
+    assert solve(first_moment(3), options).objective == pytest.approx(2.5, rel=1e-7)
+
+
+def test_the_database_wins_over_the_dictionary():
+    with database_with({"pc_type": "jacobi"}):
+        result = ocp.solve(first_moment(3), petsc_options={"pc_type": "lu"}, petsc_options_prefix="mine_")
+    assert result.iterations["linear"] > 10 * result.iterations["pde_solves"]
+    assert result.objective == pytest.approx(2.5, rel=1e-7)
+
+
+def test_a_prefix_without_options_keeps_the_default_solver():
+    with database_with({"pc_type": "jacobi"}):
+        named = ocp.solve(tracking, lshape(7), petsc_options_prefix="other_")
+    assert named.iterations == ocp.solve(tracking, lshape(7)).iterations
+
+
+@either_way
+def test_bad_options_are_not_blamed_on_a_nonlinear_equation(solve):
+    with pytest.raises(ocp.SolverError, match="^PETSc could not .* petsc_options"):
+        solve(tracking(lshape(2), cubic=True), {"pc_type": "nonsense"})
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("petsc_options", "-pc_type lu"),
+        ("petsc_options", {1: "lu"}),
+        ("petsc_options_prefix", "-mine_"),
+        ("petsc_options_prefix", "my own_"),
+        ("petsc_options_prefix", 1),
+    ],
+)
+def test_malformed_options_are_named(name, value):
+    with pytest.raises(ocp.InputError, match=f"^{name} must"):
+        ocp.solve(first_moment(1), **{name: value})
