@@ -100,10 +100,12 @@ def test_a_chosen_multigrid_under_strong_convection_is_right_or_fails(wind):
 
 
 @pytest.mark.parallel
-def test_the_sign_of_the_equation_does_not_matter_to_multigrid():
+@pytest.mark.parametrize("factor", [-1.0, 1e-20, -1e-20, 1e20])
+def test_neither_sign_nor_scale_of_the_equation_matters_to_multigrid(factor):
     domain = lshape(6)
     y, v, x = unknowns(domain)
-    F = x[0] * v * ufl.ds - (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx
+    factor = fem.Constant(domain.mesh, factor)
+    F = factor * (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - factor * x[0] * v * ufl.ds
     assert ocp.solve(ocp.Problem(F, None, y), domain).iterations["linear"] == state_iterations(domain)
 
 

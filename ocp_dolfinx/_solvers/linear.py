@@ -66,12 +66,13 @@ class LinearSolver:
 
     @cached_property
     def _methods(self) -> list[methods.Method]:
-        domain, grading, negative = self._assembler.domain, None, False
+        domain, grading, negative, small = self._assembler.domain, None, False, False
         if domain and self._prolongations:
             grading = min((corner.grading for corner in domain.corners), default=1.0)
             diagonal = self._matrix.getDiagonal()
             negative = diagonal.sum() < 0
             diagonal.destroy()
+            small = self._prolongations[0].getSize()[1] <= methods.SMALL_COARSE_GRID
         defaults = methods.methods(
             self._size,
             self._dim,
@@ -80,6 +81,7 @@ class LinearSolver:
             grading,
             negative=negative,
             seams=not self.chosen,
+            replicated=small and not self.chosen,
         )
         if self._assembler.needs_factorization:
             defaults = defaults[-1:]

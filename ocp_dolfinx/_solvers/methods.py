@@ -11,6 +11,9 @@ Method = dict[str, Any]
 # Measured sizes up to which one reused factorization beats the iterative methods.
 _DIRECT_BELOW_MULTIGRID = 5_000
 _DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
+SMALL_COARSE_GRID = 2_000
+# PETSc's threshold for a zero pivot is absolute, but F may have any scale.
+_REPLICATED: Method = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
 
 
 def _multigrid(grading: float, symmetric: bool, negative: bool, seams: bool) -> Method:
@@ -33,7 +36,7 @@ def _multigrid(grading: float, symmetric: bool, negative: bool, seams: bool) -> 
     return method
 
 
-def _direct(symmetric: bool, dim: int, ranks: int, prefix: str = "") -> Method:
+def _direct(symmetric: bool, dim: int, ranks: int) -> Method:
     method: Method = {"ksp_type": "preonly", "pc_type": "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         method |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
@@ -45,7 +48,7 @@ def _direct(symmetric: bool, dim: int, ranks: int, prefix: str = "") -> Method:
         method["pc_factor_mat_solver_type"] = "superlu_dist"
     elif ranks > 1:
         method["pc_type"] = "redundant"
-    return {prefix + key: value for key, value in method.items()}
+    return method
 
 
 def _algebraic_multigrid(dim: int) -> Method:
@@ -68,16 +71,19 @@ def methods(
     *,
     negative: bool = False,
     seams: bool = False,
+    replicated: bool = False,
 ) -> list[Method]:
     """Each is tried if those before it fail, as they may on an indefinite operator.
 
     `grading` is that of the multigrid hierarchy; None if there is no hierarchy. Multigrid alone heeds
-    whether the matrix is `negative`, and whether to smooth the `seams` between ranks.
+    whether the matrix is `negative`, whether to smooth the `seams` between ranks, and whether the coarse
+    grid is `replicated`: solved on each rank, which takes one exchange where MUMPS takes dozens.
     """
     direct = _direct(symmetric, dim, ranks)
     if grading is not None:
         preconditioner = _multigrid(grading, symmetric, negative, seams and ranks > 1)
-        preconditioner |= _direct(symmetric, dim, ranks, "mg_coarse_")
+        coarse = _REPLICATED if replicated else direct
+        preconditioner |= {f"mg_coarse_{key}": value for key, value in coarse.items()}
     elif size > _DIRECT_BELOW_AMG[dim]:
         preconditioner = _algebraic_multigrid(dim)
     else:
