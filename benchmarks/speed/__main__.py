@@ -35,6 +35,14 @@ CASES = {
     "robin": ("Cost 1e-2, Robin control", 6),
     "distributed": ("Cost 1e-2, distributed control", 6),
 }
+KNOWN_REDUCTIONS = """
+from mpi4py import MPI
+from petsc4py import PETSc
+
+vector = PETSc.Vec().createMPI(2)
+for _ in range(1000):
+    MPI.COMM_WORLD.allreduce(vector.dot(vector))
+"""
 
 
 def timed(*command):
@@ -189,18 +197,17 @@ def other():
 def collectives():
     with tempfile.TemporaryDirectory() as folder:
         timed("mpicc", "-shared", "-fPIC", HERE / "reductions.c", "-o", f"{folder}/count.so")
-        counted = [
-            "mpirun",
-            "-n",
-            2,
-            "env",
-            f"LD_PRELOAD={folder}/count.so",
-            sys.executable,
-            HERE / "ours.py",
-        ]
+
+        def count(*arguments):
+            preload = "env", f"LD_PRELOAD={folder}/count.so"
+            output = timed("mpirun", "-n", 2, *preload, sys.executable, *arguments)[1]
+            return int(output.split("collectives")[1].split()[0])
+
+        if (seen := count("-c", KNOWN_REDUCTIONS)) < 2000:
+            sys.exit(f"The counter saw {seen} of 2000 reductions: this MPI has other entry points.")
         levels = (options.level - 2, options.level)
-        counts = [timed(*counted, "cost-1", level)[1].split("collectives")[1].split()[0] for level in levels]
-    row("Reductions and broadcasts on two ranks, levels {} and {}".format(*levels), " and ".join(counts))
+        counts = [f"{count(HERE / 'ours.py', 'cost-1', level):,}" for level in levels]
+    row("Global collectives on two ranks, levels {} and {}".format(*levels), " and ".join(counts))
 
 
 PARTS = {part.__name__: part for part in (ratios, peer, ranks, scaling, startup, other, collectives)}
