@@ -12,6 +12,7 @@ from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._exchange import Route
 from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._pointwise.regions import Region
+from ocp_dolfinx._pointwise.territories import Territories
 
 # From entities (n,) and their reference points (n, dim) to values (n, m).
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -46,9 +47,8 @@ class Locator:
         self._sizes = mesh.h(mesh.topology.dim, region.cells.astype(np.int32))
         self._slack, self._reach = slack, (1 + slack) * self._sizes
         self._tree = cKDTree(self._centres.T, balanced_tree=False)
-        low = (self._centres - self._reach).min(axis=1, initial=np.inf)
-        high = (self._centres + self._reach).max(axis=1, initial=-np.inf)
-        self._boxes = np.array(mesh.comm.allgather((low, high)))
+        if mesh.comm.size > 1:
+            self._territories = Territories(mesh.comm, self._tree, self._reach)
 
     def sample(self, x: np.ndarray, evaluate: Evaluate) -> np.ndarray:
         """Values (n, m) at this rank's points `x` (gdim, n). Collective; only points and values travel."""
@@ -56,41 +56,40 @@ class Locator:
         if comm.size == 1:
             answers = self._answer(x, evaluate)
         else:
-            asked, ranks = self._candidates(x)
-            route = Route(comm, ranks)
-            arrived = np.ascontiguousarray(route.send(x.T[asked]).T)
-            with shared_failure(comm):
-                found = self._answer(arrived, evaluate)
-            found = route.answer(found)
-            answers = np.full((x.shape[1], found.shape[1]), np.inf)
+            # Searching in vain is slow, so all ranks are asked only for what the likeliest does not hold.
+            answers = self._ask(x, self._territories.likeliest(x), evaluate, thorough=False)
+            left = np.flatnonzero(answers[:, 0])
+            asked, ranks = self._territories.possible(x[:, left])
+            found = self._ask(x[:, left[asked]], ranks, evaluate)
             best = _smallest_of_each(asked, found[:, 0])
-            answers[asked[best]] = found[best]
+            answers[left[asked[best]]] = found[best]
         with shared_failure(comm):
             if len(lost := np.flatnonzero(np.isinf(answers[:, 0]))):
                 place = ", ".join(f"{value:.4g}" for value in x[:, lost[0]])
                 raise InputError(f"one mesh covers another region than the other: only one has ({place})")
         return answers[:, 1:]
 
-    def _candidates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a point and a rank whose box holds it."""
-        low, high = self._boxes.swapaxes(0, 1)
-        near = (low <= x.max(axis=1, initial=-np.inf)) & (high >= x.min(axis=1, initial=np.inf))
-        ranks = np.flatnonzero(near.all(axis=1))
-        which, points = np.nonzero(((low[ranks, :, None] <= x) & (x <= high[ranks, :, None])).all(axis=1))
-        return points, ranks[which]
+    def _ask(self, x: np.ndarray, ranks: np.ndarray, evaluate: Evaluate, thorough: bool = True) -> np.ndarray:
+        """The answer of one rank for each point."""
+        comm = self._region.mesh.comm
+        route = Route(comm, ranks)
+        arrived = np.ascontiguousarray(route.send(x.T).T)
+        with shared_failure(comm):
+            found = self._answer(arrived, evaluate, thorough)
+        return route.answer(found)
 
-    def _answer(self, x: np.ndarray, evaluate: Evaluate) -> np.ndarray:
+    def _answer(self, x: np.ndarray, evaluate: Evaluate, thorough: bool = True) -> np.ndarray:
         """For each point its distance from this rank's entities, infinite if too far, and the values."""
         parts = []
         for first in range(0, max(x.shape[1], 1), _POINTS_PER_BATCH):
-            entities, reference, distance = self._locate(x[:, first : first + _POINTS_PER_BATCH])
+            entities, reference, distance = self._locate(x[:, first : first + _POINTS_PER_BATCH], thorough)
             found = slice(None) if np.isfinite(distance).all() else np.isfinite(distance)
             values = evaluate(entities[found], reference.T[found])
             parts.append(np.zeros((len(entities), 1 + values.shape[1])))
             parts[-1][:, 0], parts[-1][found, 1:] = distance, values
         return np.concatenate(parts)
 
-    def _locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _locate(self, x: np.ndarray, thorough: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         count = x.shape[1]
         entities, reference = np.zeros(count, int), np.zeros((len(self._middle), count))
         if count == 0 or len(self._sizes) == 0:
@@ -110,9 +109,9 @@ class Locator:
                 entities[left], (reference[:, left], inside) = guess, self._pull(guess, x[:, left])
                 left = left[~inside]
         distance = np.zeros(count)
-        if len(left):
+        distance[left] = np.inf
+        if len(left) and thorough:
             points, *found = self._search(x[:, left])
-            distance[left] = np.inf
             entities[left[points]], reference[:, left[points]], distance[left[points]] = found
         return entities, reference, distance
 
