@@ -82,6 +82,16 @@ def test_convection_that_defeats_multigrid_still_gives_the_right_state(wind):
     assert result.objective == pytest.approx(ocp.solve(problem, petsc_options=DIRECT).objective, rel=1e-6)
 
 
+@pytest.mark.parallel
+def test_hopeless_multigrid_soon_gives_way_to_a_factorization():
+    domain = lshape(6)
+    y, v, x = unknowns(domain)
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) - 300 * (y - x[0] - 1) * v) * ufl.dx
+    result = ocp.solve(ocp.Problem(F, y * ufl.dx, y), domain)
+    assert result.objective == pytest.approx(2.5, rel=1e-8)  # Testing with v = 1 gives this integral.
+    assert 1 < result.iterations["linear"] < 100
+
+
 @pytest.mark.parametrize("wind", [(1250, -950), (-4700, 1650), (50, 1500), (-3600, 2650)])
 def test_a_chosen_multigrid_under_strong_convection_is_right_or_fails(wind):
     domain = lshape(6, 0.3)

@@ -64,24 +64,20 @@ class LinearSolver:
         )
         return self._assembler.prolongations() if wanted else []
 
+    def _hierarchy(self) -> methods.Hierarchy | None:
+        domain = self._assembler.domain
+        if not (domain and self._prolongations):
+            return None
+        diagonal = self._matrix.getDiagonal()
+        is_negative = diagonal.sum() < 0
+        diagonal.destroy()
+        grading = min((corner.grading for corner in domain.corners), default=1.0)
+        return methods.Hierarchy(grading, self._prolongations[0].getSize()[1], is_negative)
+
     @cached_property
     def _methods(self) -> list[methods.Method]:
-        domain, grading, negative, small = self._assembler.domain, None, False, False
-        if domain and self._prolongations:
-            grading = min((corner.grading for corner in domain.corners), default=1.0)
-            diagonal = self._matrix.getDiagonal()
-            negative = diagonal.sum() < 0
-            diagonal.destroy()
-            small = self._prolongations[0].getSize()[1] <= methods.SMALL_COARSE_GRID
         defaults = methods.methods(
-            self._size,
-            self._dim,
-            self._comm.size,
-            self.symmetric,
-            grading,
-            negative=negative,
-            seams=not self.chosen,
-            replicated=small and not self.chosen,
+            self._size, self._dim, self._comm.size, self.symmetric, self._hierarchy(), tuned=not self.chosen
         )
         if self._assembler.needs_factorization:
             defaults = defaults[-1:]

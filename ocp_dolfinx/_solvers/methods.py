@@ -1,6 +1,6 @@
 """Which PETSc methods solve a system, best first, as entries of the options database."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -11,13 +11,25 @@ Method = dict[str, Any]
 # Measured sizes up to which one reused factorization beats the iterative methods.
 _DIRECT_BELOW_MULTIGRID = 5_000
 _DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
-SMALL_COARSE_GRID = 2_000
+# Multigrid that takes more iterations than this is slower than a factorization of such a size.
+_HOPELESS_ITERATIONS = 60
+# On a coarse grid this small, each rank's own factorization takes one exchange where MUMPS takes dozens.
+_SMALL_COARSE_GRID = 2_000
 # PETSc's threshold for a zero pivot is absolute, but F may have any scale.
 _REPLICATED: Method = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
 
 
-def _multigrid(grading: float, symmetric: bool, negative: bool, seams: bool) -> Method:
+class Hierarchy(NamedTuple):
+    """What the choice of multigrid's parts depends on."""
+
+    grading: float
+    coarse_size: int
+    is_negative: bool
+
+
+def _multigrid(hierarchy: Hierarchy, symmetric: bool, seams: bool) -> Method:
     """Moving nodes stretches cells by 1/grading, which takes a stronger smoother."""
+    grading = hierarchy.grading
     method: Method = {
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
@@ -31,7 +43,7 @@ def _multigrid(grading: float, symmetric: bool, negative: bool, seams: bool) -> 
     block = "mg_levels_block_sub_" if seams else "mg_levels_sub_"
     method[block + "pc_type"] = "icc" if symmetric else "ilu"
     method[block + "pc_factor_levels"] = min(round(1 / grading - 1), 3)
-    if negative:  # F may have either sign, but incomplete Cholesky shifts a matrix until it is positive.
+    if hierarchy.is_negative:  # F may have either sign, but incomplete Cholesky shifts it to be positive.
         method[block + "pc_factor_shift_type"] = "nonzero"
     return method
 
@@ -63,27 +75,19 @@ def wants_hierarchy(size: int, dim: int, many_solves: bool) -> bool:
 
 
 def methods(
-    size: int,
-    dim: int,
-    ranks: int,
-    symmetric: bool,
-    grading: float | None,
-    *,
-    negative: bool = False,
-    seams: bool = False,
-    replicated: bool = False,
+    size: int, dim: int, ranks: int, symmetric: bool, hierarchy: Hierarchy | None, tuned: bool = False
 ) -> list[Method]:
     """Each is tried if those before it fail, as they may on an indefinite operator.
 
-    `grading` is that of the multigrid hierarchy; None if there is no hierarchy. Multigrid alone heeds
-    whether the matrix is `negative`, whether to smooth the `seams` between ranks, and whether the coarse
-    grid is `replicated`: solved on each rank, which takes one exchange where MUMPS takes dozens.
+    Unless `tuned`, multigrid has the plain parts that a user's options expect to find.
     """
     direct = _direct(symmetric, dim, ranks)
-    if grading is not None:
-        preconditioner = _multigrid(grading, symmetric, negative, seams and ranks > 1)
-        coarse = _REPLICATED if replicated else direct
+    if hierarchy:
+        preconditioner = _multigrid(hierarchy, symmetric, seams=tuned and ranks > 1)
+        coarse = _REPLICATED if tuned and hierarchy.coarse_size <= _SMALL_COARSE_GRID else direct
         preconditioner |= {f"mg_coarse_{key}": value for key, value in coarse.items()}
+        if tuned and size <= _DIRECT_BELOW_AMG[dim]:
+            preconditioner["ksp_max_it"] = _HOPELESS_ITERATIONS
     elif size > _DIRECT_BELOW_AMG[dim]:
         preconditioner = _algebraic_multigrid(dim)
     else:
