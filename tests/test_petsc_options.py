@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import pytest
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 from problems import lshape, tracking, unknowns
 
@@ -90,6 +91,18 @@ def test_a_solver_that_cannot_work_is_no_success(solve, options, problem):
 def test_an_option_set_on_one_rank_holds_on_all(solve):
     options = {"pc_type": "jacobi"} if MPI.COMM_WORLD.rank == 0 else {}
     assert solve(first_moment(3), options).objective == pytest.approx(2.5, rel=1e-7)
+
+
+@pytest.mark.parallel
+def test_algebraic_multigrid_leaves_the_dirichlet_values_alone():
+    domain = lshape(4)
+    y, v, _ = unknowns(domain)
+    space, exact = y.function_space, fem.Function(y.function_space)
+    exact.interpolate(lambda x: 1 + x[0] - x[1])
+    bcs = [fem.dirichletbc(exact, fem.locate_dofs_topological(space, 1, domain.facets()))]
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y**3 - exact**3) * v) * ufl.dx
+    state = ocp.solve(ocp.Problem(F, None, y, bcs=bcs), petsc_options={"pc_type": "gamg"}).state
+    assert state.x.array == pytest.approx(exact.x.array, abs=1e-8)
 
 
 def test_the_database_wins_over_the_dictionary():

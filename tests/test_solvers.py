@@ -83,6 +83,44 @@ def test_convection_that_defeats_multigrid_still_gives_the_right_state(wind):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+@pytest.mark.parametrize(
+    ("grading", "wind", "reaction"),
+    [
+        (1, (0, 0), -755.8),
+        (0.3, (0, 0), -256.5),
+        (0.5, (0, 0), -1275),
+        (1, (158.33, -122.737), 1.776),
+        (1, (7, -71), -41.6),
+    ],
+)
+def test_an_unstable_preconditioner_cannot_fake_convergence(sign, grading, wind, reaction):
+    domain = lshape(6, grading)
+    y, v, x = unknowns(domain)
+    sign, wind, reaction = (fem.Constant(domain.mesh, np.array(c, float)) for c in (sign, wind, reaction))
+    lower_order = ufl.dot(wind, ufl.grad(y)) + reaction * y - x[0]
+    problem = ocp.Problem(sign * (ufl.dot(ufl.grad(y), ufl.grad(v)) + lower_order * v) * ufl.dx, None, y)
+    found = ocp.solve(problem, domain).state.x.array
+    y.x.array[:] = 0
+    expected = ocp.solve(problem, petsc_options=DIRECT).state.x.array
+    assert found == pytest.approx(expected, abs=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("has_dirichlet_data", [False, True])
+def test_the_sign_of_a_nonlinear_equation_does_not_matter_to_the_optimizer(has_dirichlet_data):
+    def build(sign, domain):
+        given = tracking(domain, "distributed", cubic=True)
+        space = given.y.function_space
+        bcs = [fem.dirichletbc(1.0, fem.locate_dofs_topological(space, 1, domain.facets()), space)]
+        return ocp.Problem(sign * given.F, given.J, given.y, given.control, bcs * has_dirichlet_data)
+
+    result, expected = (ocp.solve(partial(build, sign), lshape(7)) for sign in (-1, 1))
+    assert result.iterations == expected.iterations
+    assert result.control.x.array == pytest.approx(expected.control.x.array, abs=1e-10)
+
+
+@pytest.mark.parallel
 def test_hopeless_multigrid_soon_gives_way_to_a_factorization():
     domain = lshape(6)
     y, v, x = unknowns(domain)

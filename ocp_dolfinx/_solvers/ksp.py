@@ -13,6 +13,8 @@ from petsc4py import PETSc
 from ocp_dolfinx._exceptions import SolverError
 from ocp_dolfinx._solvers.stopping import StepTest
 
+_ROUND_OFF = 1e-14
+
 
 def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
@@ -65,7 +67,7 @@ class Ksp:
         self.petsc = PETSc.KSP().create(matrix.comm)
         self._solution, self._load = matrix.createVecs()
         self._prolongations = prolongations
-        self._is_configured = False
+        self._is_configured, self._matrix_norm = False, 0.0
         self._test = StepTest(self._solution) if by_steps and method["ksp_type"] == "cg" else None
 
     def set_up(self, matrix: PETSc.Mat) -> None:
@@ -74,6 +76,7 @@ class Ksp:
             if not self._is_configured:
                 self._configure()
             self.petsc.setUp()
+        self._matrix_norm = 0.0
         self._unread = self._method  # Inner solvers read their options when they are first applied.
 
     def _configure(self) -> None:
@@ -118,8 +121,20 @@ class Ksp:
             return reason_name(PETSc.KSP.ConvergedReason, reason)
         return None if np.isfinite(self._solution.norm()) else "a solution that is not finite"
 
-    @property
-    def overshoots(self) -> bool:
+    def misled(self) -> bool:
+        """Whether the last solve's success is void. A bad preconditioner fools any test that relies on it."""
+        return self._overshoots() or self._leaves_residual()
+
+    def _leaves_residual(self) -> bool:
+        """Whether the true residual is more than an error near the tolerance could cause."""
+        matrix, residual = self.petsc.getOperators()[0], self._load
+        residual.scale(-1.0)
+        matrix.multAdd(self._solution, residual, residual)
+        self._matrix_norm = self._matrix_norm or matrix.norm(PETSc.NormType.INFINITY)
+        tolerance = max(self.petsc.atol, max(self.petsc.rtol, _ROUND_OFF) * self._solution.norm())
+        return not residual.norm() <= 10 * tolerance * self._matrix_norm
+
+    def _overshoots(self) -> bool:
         """Whether the preconditioned load dwarfs the solution, which voids a tolerance relative to it.
 
         Multigrid does so under strong convection, and GMRES then reports success at a wrong solution.

@@ -10,7 +10,7 @@ from ocp_dolfinx._exceptions import SolverError
 from ocp_dolfinx._solvers import methods
 from ocp_dolfinx._solvers.assembler import Assembler
 from ocp_dolfinx._solvers.ksp import Ksp, chosen_options
-from ocp_dolfinx._solvers.operators import multiply
+from ocp_dolfinx._solvers.operators import is_negative, multiply
 
 _SINGULAR_CONDITION = 1e14
 _COARSE_DEPTH = 2
@@ -29,6 +29,7 @@ class LinearSolver:
         self.symmetric = True
         self._matrix: PETSc.Mat = None
         self._transposed: PETSc.Mat = None
+        self._negated: PETSc.Mat = None
         # Both are keyed by whether the matrix is transposed, and whether it is the coarse one.
         self._ksps: dict[tuple[bool, bool], Ksp] = {}
         self._ready: set[tuple[bool, bool]] = set()
@@ -40,7 +41,6 @@ class LinearSolver:
         return self._comm.allreduce(float(values @ values)) ** 0.5
 
     def update(self, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
         self._ready.clear()
         scale = matrix.norm(PETSc.NormType.FROBENIUS)
         if not np.isfinite(scale):
@@ -55,6 +55,19 @@ class LinearSolver:
             if self.norm(asymmetry) > 1e-14 * scale:
                 self.symmetric = False
                 self._discard()
+        self._matrix = self._made_positive(matrix)
+
+    def _made_positive(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """F may have either sign, but incomplete Cholesky is stable only if it may assume a positive one."""
+        if self._matrix is None and self._prolongations and is_negative(matrix):
+            self._negated = self._assembler.own(matrix.duplicate())
+        if self._negated is None:
+            return matrix
+        matrix.copy(self._negated, PETSc.Mat.Structure.SAME_NONZERO_PATTERN).scale(-1.0)
+        return self._negated
+
+    def _signed(self, load: np.ndarray) -> np.ndarray:
+        return load if self._negated is None else -load
 
     @cached_property
     def _prolongations(self) -> list[PETSc.Mat]:
@@ -68,11 +81,8 @@ class LinearSolver:
         domain = self._assembler.domain
         if not (domain and self._prolongations):
             return None
-        diagonal = self._matrix.getDiagonal()
-        is_negative = diagonal.sum() < 0
-        diagonal.destroy()
         grading = min((corner.grading for corner in domain.corners), default=1.0)
-        return methods.Hierarchy(grading, self._prolongations[0].getSize()[1], is_negative)
+        return methods.Hierarchy(grading, self._prolongations[0].getSize()[1])
 
     @cached_property
     def _methods(self) -> list[methods.Method]:
@@ -152,10 +162,11 @@ class LinearSolver:
         transpose = transpose and not self.symmetric
         while True:
             ksp = self._ksp(transpose and not self.is_direct)
-            solution = ksp.solve(load, relative, absolute, transpose and self.is_direct)
+            solution = ksp.solve(self._signed(load), relative, absolute, transpose and self.is_direct)
             self.iterations += ksp.petsc.its
             has_fallback = self._failures + 1 < len(self._methods)
-            if not (failure := ksp.failure) and not (has_fallback and ksp.overshoots):
+            if not (failure := ksp.failure) and not (has_fallback and ksp.misled()):
+                solution[self._assembler.fixed_dofs] = 0  # No residual would undo what GAMG leaks into them.
                 return solution
             self._failures += 1
             if not has_fallback:
@@ -168,7 +179,7 @@ class LinearSolver:
         for prolongation in reversed(steps):
             load = multiply(prolongation, load, transpose=True)
         solution = np.nan_to_num(
-            self._ksp(transpose and not self.symmetric, coarse=True).solve(load, relative, 0.0)
+            self._ksp(transpose and not self.symmetric, coarse=True).solve(self._signed(load), relative, 0.0)
         )
         for prolongation in steps:
             solution = multiply(prolongation, solution)

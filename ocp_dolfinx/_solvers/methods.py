@@ -12,7 +12,7 @@ Method = dict[str, Any]
 _DIRECT_BELOW_MULTIGRID = 5_000
 _DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
 # Multigrid that takes more iterations than this is slower than a factorization of such a size.
-_HOPELESS_ITERATIONS = 60
+_HOPELESS_ITERATIONS = 30
 # On a coarse grid this small, each rank's own factorization takes one exchange where MUMPS takes dozens.
 _SMALL_COARSE_GRID = 2_000
 # PETSc's threshold for a zero pivot is absolute, but F may have any scale.
@@ -24,7 +24,6 @@ class Hierarchy(NamedTuple):
 
     grading: float
     coarse_size: int
-    is_negative: bool
 
 
 def _multigrid(hierarchy: Hierarchy, symmetric: bool, seams: bool) -> Method:
@@ -43,8 +42,6 @@ def _multigrid(hierarchy: Hierarchy, symmetric: bool, seams: bool) -> Method:
     block = "mg_levels_block_sub_" if seams else "mg_levels_sub_"
     method[block + "pc_type"] = "icc" if symmetric else "ilu"
     method[block + "pc_factor_levels"] = min(round(1 / grading - 1), 3)
-    if hierarchy.is_negative:  # F may have either sign, but incomplete Cholesky shifts it to be positive.
-        method[block + "pc_factor_shift_type"] = "nonzero"
     return method
 
 

@@ -34,6 +34,14 @@ def multiply(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> 
     return product
 
 
+def is_negative(matrix: PETSc.Mat) -> bool:
+    """Whether an elliptic operator was written with the opposite of the usual sign."""
+    diagonal = matrix.getDiagonal()
+    trace = diagonal.sum()
+    diagonal.destroy()
+    return trace < 0
+
+
 class Vector:
     """A linear form, assembled on each call."""
 

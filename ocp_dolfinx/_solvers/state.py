@@ -13,7 +13,7 @@ from ocp_dolfinx._solvers.assembler import Assembler
 from ocp_dolfinx._solvers.ksp import in_database
 from ocp_dolfinx._solvers.linear import LinearSolver
 from ocp_dolfinx._solvers.newton import solve_with_snes
-from ocp_dolfinx._solvers.operators import AffineVector, Matrix, Values, Vector, multiply, total
+from ocp_dolfinx._solvers.operators import AffineVector, Matrix, Values, Vector, is_negative, multiply, total
 
 _NEAR = 1e-4  # From this relative error on, corrections with the last Jacobian gain digits fast.
 _ROUND_OFF = 1e-9
@@ -64,7 +64,8 @@ class StateEquation:
         if self._has_fixed_dofs:
             rows = self._assembler.fixed_dofs + self.jacobian.getOwnershipRange()[0]
             typical = self.jacobian.norm(PETSc.NormType.FROBENIUS) / self.jacobian.getSize()[0] ** 0.5
-            self.jacobian.zeroRowsColumns(rows.astype(PETSc.IntType), typical or 1.0)
+            sign = -1 if is_negative(self.jacobian) else 1
+            self.jacobian.zeroRowsColumns(rows.astype(PETSc.IntType), sign * typical or 1.0)
         self.solver.update(self.jacobian)
 
     def _sum(self, parts: list[PETSc.Mat]) -> None:
