@@ -41,6 +41,7 @@ class LinearSolver:
         return self._comm.allreduce(float(values @ values)) ** 0.5
 
     def update(self, matrix: PETSc.Mat) -> None:
+        self._matrix = self._made_positive(matrix)
         self._ready.clear()
         scale = matrix.norm(PETSc.NormType.FROBENIUS)
         if not np.isfinite(scale):
@@ -55,7 +56,6 @@ class LinearSolver:
             if self.norm(asymmetry) > 1e-14 * scale:
                 self.symmetric = False
                 self._discard()
-        self._matrix = self._made_positive(matrix)
 
     def _made_positive(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """F may have either sign, but incomplete Cholesky is stable only if it may assume a positive one."""
