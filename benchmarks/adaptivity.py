@@ -14,8 +14,8 @@ import ufl
 from dolfinx import fem
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._integrals import unify_subdomains
-from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._io.problem_files import load
+from ocp_dolfinx._ufl.integrals import unify_subdomains
 
 # Overrides that keep the exact state s of neumann-lshape.
 SEMILINEAR = ["state.reaction=y + y^3", "parameters.f=s + s^3", "objective.target=2*s + 3*s^3"]

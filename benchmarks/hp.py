@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._io.problem_files import load
 
 METHODS = {"P1": "1", "hp": "hp"}
 FIRST_LEVEL = 4

@@ -5,7 +5,7 @@ import sys
 from mpi4py import MPI
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._io.problem_files import load
 
 COSTS = (1, 1e-1, 1e-2, 1e-4, 1e-6, 1e-8)
 

@@ -1,16 +1,16 @@
 """Elliptic optimal control with bounds on the control, for FEniCSx."""
 
-from ocp_dolfinx import _launch  # noqa: F401  # isort: skip  It starts MPI before DOLFINx loads.
+from ocp_dolfinx._runtime import launch as _launch  # noqa: F401  # isort: skip  MPI before DOLFINx.
 from ocp_dolfinx import forms, mesh, plot
 from ocp_dolfinx._adaptivity import Adaptation, adapt
-from ocp_dolfinx._controls.control import BoundaryControl, DistributedControl
-from ocp_dolfinx._exceptions import ConvergenceError, InputError, OcpError, SolverError
-from ocp_dolfinx._hp import HpElements
-from ocp_dolfinx._problem import Problem
-from ocp_dolfinx._result import Result, Step
-from ocp_dolfinx._solve.functional import ReducedFunctional, second_order_check, taylor_test
-from ocp_dolfinx._solve.nested import solve
-from ocp_dolfinx._storage import load_result, save_result
+from ocp_dolfinx._driver.functional import ReducedFunctional, second_order_check, taylor_test
+from ocp_dolfinx._driver.nested import solve
+from ocp_dolfinx._driver.result import Result, Step
+from ocp_dolfinx._fem.hp import HpElements
+from ocp_dolfinx._io.storage import load_result, save_result
+from ocp_dolfinx._problem.controls import BoundaryControl, DistributedControl
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, OcpError, SolverError
 from ocp_dolfinx._studies.levels import Study, study
 from ocp_dolfinx._studies.norms import errors
 

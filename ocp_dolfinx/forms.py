@@ -9,8 +9,8 @@ from typing import Any
 
 import ufl
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._integrals import derivative, has_degree, unify_subdomains
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._ufl.integrals import derivative, has_degree, unify_subdomains
 
 __all__ = [
     "adjoint",

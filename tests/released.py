@@ -4,11 +4,16 @@ import argparse
 import dataclasses
 import inspect
 import json
+import re
 from unittest import mock
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._cli.arguments import parse
-from ocp_dolfinx._problem_files._keys import KEYS
+from ocp_dolfinx._io.problem_files._keys import KEYS
+
+
+def without_address(value):
+    return re.sub(" at 0x[0-9a-f]+", "", repr(value))
 
 
 def parameters(function):
@@ -17,7 +22,7 @@ def parameters(function):
         parameter.name: {
             "kind": parameter.kind.name,
             "position": position if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD else None,
-            "default": None if parameter.default is parameter.empty else repr(parameter.default),
+            "default": None if parameter.default is parameter.empty else without_address(parameter.default),
         }
         for position, parameter in enumerate(inspect.signature(function).parameters.values())
         if not parameter.name.startswith("_")

@@ -20,7 +20,7 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._adaptivity import run_cycles
 from ocp_dolfinx._adaptivity.carrying import carried
 from ocp_dolfinx._adaptivity.marking import mark
-from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._io.problem_files import load
 
 COMM = MPI.COMM_WORLD
 benchmark = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "adaptivity.py")))

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import pytest
 from conftest import descendants
 
-from ocp_dolfinx._parallel import on_root
-from ocp_dolfinx._storage import load_result
+from ocp_dolfinx._io.storage import load_result
+from ocp_dolfinx._runtime.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
 SAMPLES = Path(__file__).parent / "stored"

@@ -14,8 +14,8 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._parallel import on_root
-from ocp_dolfinx._storage import load_result
+from ocp_dolfinx._io.storage import load_result
+from ocp_dolfinx._runtime.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
 SMALL = ("solve", "neumann-lshape", "--set", "mesh.level=2")

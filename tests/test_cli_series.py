@@ -9,7 +9,7 @@ from mpi4py import MPI
 import pytest
 
 from ocp_dolfinx import load_result
-from ocp_dolfinx._parallel import on_root
+from ocp_dolfinx._runtime.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
 ADAPT = ("adapt", "neumann-lshape", "--set", "mesh.level=1", "--set", "mesh.grading=1", "--json")

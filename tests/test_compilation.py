@@ -9,13 +9,13 @@ import ufl
 from dolfinx import fem, mesh
 
 from ocp_dolfinx import InputError, SolverError
-from ocp_dolfinx._compilation import compile_form, compile_seconds
+from ocp_dolfinx._runtime.compilation import compile_form, compile_seconds
 
 AREA = """
 from mpi4py import MPI
 import ufl
 from dolfinx import fem, mesh
-from ocp_dolfinx._compilation import compile_form, compile_seconds
+from ocp_dolfinx._runtime.compilation import compile_form, compile_seconds
 square = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
 area = square.comm.allreduce(fem.assemble_scalar(compile_form(1 * ufl.dx(square), comm=square.comm)))
 assert abs(area - 1) < 1e-12

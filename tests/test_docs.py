@@ -12,7 +12,7 @@ import ufl
 from problems import unknowns
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._io.problem_files import load
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "demos/README.md"]

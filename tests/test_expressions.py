@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ocp_dolfinx import InputError
+from ocp_dolfinx._io.problem_files._definitions import COORDINATES, Definition, Definitions
+from ocp_dolfinx._io.problem_files._operations import FUNCTIONS
+from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._pointwise import evaluate_at
-from ocp_dolfinx._problem_files._definitions import COORDINATES, Definition, Definitions
-from ocp_dolfinx._problem_files._operations import FUNCTIONS
-from ocp_dolfinx._problem_files._scope import Scope
 
 SQUARE = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
 STATE = fem.Function(fem.functionspace(SQUARE, ("Lagrange", 1)))

@@ -12,7 +12,7 @@ import ufl
 from problems import tracking, unknowns
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._io.problem_files import load
 
 WORLD = MPI.COMM_WORLD
 

@@ -10,10 +10,10 @@ from dolfinx import fem
 from problems import unknowns
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._hp import basis
-from ocp_dolfinx._hp.space import HpSpace
-from ocp_dolfinx._solvers.assembler import Options, assembler_for
-from ocp_dolfinx._solvers.operators import multiply
+from ocp_dolfinx._fem.assembler import Options, assembler_for
+from ocp_dolfinx._fem.hp import basis
+from ocp_dolfinx._fem.hp.space import HpSpace
+from ocp_dolfinx._fem.operators import multiply
 
 WORLD = MPI.COMM_WORLD
 

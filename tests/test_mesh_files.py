@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from mesh_checks import assert_graded, assert_sound, diameters, quality, simplices, size
 
 from ocp_dolfinx import InputError, mesh
-from ocp_dolfinx._parallel import on_root
+from ocp_dolfinx._runtime.parallel import on_root
 
 pytestmark = pytest.mark.parallel
 WORLD, PI = MPI.COMM_WORLD, np.pi

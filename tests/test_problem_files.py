@@ -13,12 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx._io.problem_files import example_description, example_names, example_text, load
+from ocp_dolfinx._io.problem_files._decoding import parse_toml
+from ocp_dolfinx._io.problem_files._document import assemble
+from ocp_dolfinx._io.problem_files._keys import KEYS
+from ocp_dolfinx._io.problem_files._settings import normalise
 from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx._problem_files import example_description, example_names, example_text, load
-from ocp_dolfinx._problem_files._decoding import parse_toml
-from ocp_dolfinx._problem_files._document import assemble
-from ocp_dolfinx._problem_files._keys import KEYS
-from ocp_dolfinx._problem_files._settings import normalise
 
 COMM = MPI.COMM_WORLD
 MANUAL = (Path(__file__).parents[1] / "docs" / "problem-files.md").read_text(encoding="utf-8")

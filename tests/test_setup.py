@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ocp_dolfinx._launch import default_environment
+from ocp_dolfinx._runtime.launch import default_environment
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]

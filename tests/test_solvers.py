@@ -12,10 +12,10 @@ from petsc4py import PETSc
 from problems import lshape, state_iterations, tracking, unknowns
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._solvers.assembler import Assembler, Options
-from ocp_dolfinx._solvers.linear import LinearSolver
-from ocp_dolfinx._solvers.operators import multiply
-from ocp_dolfinx._solvers.seams import SeamSmoother
+from ocp_dolfinx._fem.assembler import Assembler, Options
+from ocp_dolfinx._fem.operators import multiply
+from ocp_dolfinx._linalg.linear import LinearSolver
+from ocp_dolfinx._linalg.seams import SeamSmoother
 
 DIRECT = {"pc_type": "lu"}
 TESTS = Path(__file__).parent

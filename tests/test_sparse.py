@@ -12,8 +12,8 @@ from petsc4py import PETSc
 from problems import lshape, tracking
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._solvers.assembler import Assembler, Options
-from ocp_dolfinx._solvers.operators import multiply
+from ocp_dolfinx._fem.assembler import Assembler, Options
+from ocp_dolfinx._fem.operators import multiply
 
 pytestmark = pytest.mark.parallel
 

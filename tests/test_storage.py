@@ -12,11 +12,11 @@ import ufl
 from dolfinx import fem, mesh
 
 from ocp_dolfinx import InputError
-from ocp_dolfinx._parallel import on_root
-from ocp_dolfinx._storage import load_result
-from ocp_dolfinx._storage.archive import Archive
-from ocp_dolfinx._storage.fields import read_field
-from ocp_dolfinx._storage.results import write_result
+from ocp_dolfinx._io.storage import load_result
+from ocp_dolfinx._io.storage.archive import Archive
+from ocp_dolfinx._io.storage.fields import read_field
+from ocp_dolfinx._io.storage.results import write_result
+from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.mesh import lshape
 
 pytestmark = pytest.mark.parallel

@@ -12,7 +12,7 @@ import ufl
 from problems import lshape, tracking
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._io.problem_files import load
 from ocp_dolfinx._studies import tables
 
 COMM = MPI.COMM_WORLD

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._problem_files import load
+from ocp_dolfinx._io.problem_files import load
 from ocp_dolfinx._studies.levels import run_levels
 from ocp_dolfinx._studies.stand_ins import StandIns
 

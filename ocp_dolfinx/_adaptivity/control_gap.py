@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 
 from ocp_dolfinx._controls.projection import project
-from ocp_dolfinx._parallel import shared_failure
+from ocp_dolfinx._driver.discrete import control_of, gradient_space
+from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Points, Region
-from ocp_dolfinx._result import Result
-from ocp_dolfinx._solve.discrete import control_of, gradient_space
+from ocp_dolfinx._runtime.parallel import shared_failure
 
 
 def control_gap(result: Result) -> np.ndarray:

@@ -14,14 +14,14 @@ from dolfinx import fem
 from ocp_dolfinx._adaptivity.carrying import carried
 from ocp_dolfinx._adaptivity.estimate import estimate, require_estimable
 from ocp_dolfinx._adaptivity.marking import mark
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._parallel import anywhere
-from ocp_dolfinx._problem import Problem
-from ocp_dolfinx._record import describe, plain
-from ocp_dolfinx._result import Result, Start
-from ocp_dolfinx._solve import nested
-from ocp_dolfinx._solve.nested import Build
-from ocp_dolfinx._solvers.assembler import Options
+from ocp_dolfinx._driver import nested
+from ocp_dolfinx._driver.nested import Build
+from ocp_dolfinx._driver.record import describe, plain
+from ocp_dolfinx._driver.result import Result, Start
+from ocp_dolfinx._fem.assembler import Options
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._studies import tables
 from ocp_dolfinx._studies.levels import Exact, Study, _exact_on
 from ocp_dolfinx._studies.norms import checked_names, errors

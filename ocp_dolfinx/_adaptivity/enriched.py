@@ -10,14 +10,14 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ocp_dolfinx._adaptivity.carrying import carried
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._integrals import raise_quadrature
-from ocp_dolfinx._parallel import anywhere
-from ocp_dolfinx._problem import Problem
-from ocp_dolfinx._solve.nested import Build
-from ocp_dolfinx._solvers import methods
-from ocp_dolfinx._solvers.assembler import Assembler
-from ocp_dolfinx._solvers.transfer import transfer
+from ocp_dolfinx._driver.nested import Build
+from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._fem.transfer import transfer
+from ocp_dolfinx._linalg import methods
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._ufl.integrals import raise_quadrature
 from ocp_dolfinx.mesh._domain import Domain
 
 EXTRA_QUADRATURE = 2

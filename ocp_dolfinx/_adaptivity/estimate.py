@@ -8,11 +8,11 @@ from ocp_dolfinx._adaptivity.control_gap import control_gap
 from ocp_dolfinx._adaptivity.enriched import Enriched, raised
 from ocp_dolfinx._adaptivity.quadrature import quadrature_error
 from ocp_dolfinx._adaptivity.residuals import adjoint_of, energy_residuals, weighted_residuals
-from ocp_dolfinx._exceptions import InputError, SolverError
-from ocp_dolfinx._problem import Problem
-from ocp_dolfinx._result import Result
-from ocp_dolfinx._solve.nested import Build
-from ocp_dolfinx._solvers.assembler import Assembler, Options
+from ocp_dolfinx._driver.nested import Build
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._fem.assembler import Assembler, Options
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx.mesh._domain import Domain
 
 # The weights are not exact. Where terms of both signs cancel, this part of their size may be left.

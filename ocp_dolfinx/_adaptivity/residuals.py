@@ -11,15 +11,15 @@ from dolfinx import fem
 
 from ocp_dolfinx import forms
 from ocp_dolfinx._adaptivity.enriched import Enriched
-from ocp_dolfinx._exceptions import SolverError
-from ocp_dolfinx._integrals import derivative
-from ocp_dolfinx._parallel import anywhere
-from ocp_dolfinx._result import Result
-from ocp_dolfinx._solve.discrete import control_of
-from ocp_dolfinx._solve.level import ControlRun, Settings
-from ocp_dolfinx._solvers.assembler import Assembler
-from ocp_dolfinx._solvers.operators import Vector
-from ocp_dolfinx._solvers.state import StateEquation
+from ocp_dolfinx._driver.discrete import control_of
+from ocp_dolfinx._driver.level import ControlRun, Settings
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._fem.operators import Vector
+from ocp_dolfinx._models.state_equation import StateEquation
+from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._ufl.integrals import derivative
 
 # Far more than an estimate needs, so that the marked cells do not depend on the number of ranks.
 _STATE_ACCURACY, _CHANGE_ACCURACY = 1e-11, 1e-7

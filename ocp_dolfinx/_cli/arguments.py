@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ocp_dolfinx._record import versions
+from ocp_dolfinx._driver.record import versions
 
 _EXIT_CODES = """exit codes:
   0  converged

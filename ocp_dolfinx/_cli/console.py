@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from typing import Any, TextIO
 
-from ocp_dolfinx._storage.atomic import WriteError
+from ocp_dolfinx._io.storage.atomic import WriteError
 
 _ERASE_LINE = "\r\x1b[K"
 

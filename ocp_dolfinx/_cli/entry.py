@@ -16,8 +16,8 @@ from mpi4py import MPI
 from ocp_dolfinx._cli.arguments import parse
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.stopping import Stopped
-from ocp_dolfinx._exceptions import InputError, OcpError
-from ocp_dolfinx._record import FORMAT, to_json
+from ocp_dolfinx._driver.record import FORMAT, to_json
+from ocp_dolfinx._runtime.exceptions import InputError, OcpError
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 _PATIENCE = 20.0  # seconds that a failing rank waits for the others to fail too

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._parallel import on_root
-from ocp_dolfinx._problem_files import ProblemFile
+from ocp_dolfinx._io.problem_files import ProblemFile
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import on_root
 
 
 def identity(file: ProblemFile, command: str) -> dict[str, Any]:

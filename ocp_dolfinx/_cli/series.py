@@ -6,10 +6,10 @@ from typing import Any
 from ocp_dolfinx import plot
 from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.session import Session
-from ocp_dolfinx._record import FORMAT, to_json
-from ocp_dolfinx._result import Result
-from ocp_dolfinx._storage.atomic import staged
-from ocp_dolfinx._storage.results import RECORD
+from ocp_dolfinx._driver.record import FORMAT, to_json
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._io.storage.atomic import staged
+from ocp_dolfinx._io.storage.results import RECORD
 from ocp_dolfinx._studies import tables
 
 

@@ -15,18 +15,16 @@ from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.identity import identity, require_same_problem
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests
-from ocp_dolfinx._exceptions import ConvergenceError
-from ocp_dolfinx._parallel import anywhere
-from ocp_dolfinx._problem_files import ProblemFile, load
-from ocp_dolfinx._record import describe, plain
-from ocp_dolfinx._result import Result, Start, Step
-from ocp_dolfinx._solve.functional import second_order_check
-from ocp_dolfinx._solve.nested import solve
-from ocp_dolfinx._solve.start import blank_start
-from ocp_dolfinx._storage.archive import Archive
-from ocp_dolfinx._storage.atomic import writing
-from ocp_dolfinx._storage.checkpoints import cell_count, read_start, write_checkpoint
-from ocp_dolfinx._storage.folder import (
+from ocp_dolfinx._driver.functional import second_order_check
+from ocp_dolfinx._driver.nested import solve
+from ocp_dolfinx._driver.record import describe, plain
+from ocp_dolfinx._driver.result import Result, Start, Step
+from ocp_dolfinx._driver.start import blank_start
+from ocp_dolfinx._io.problem_files import ProblemFile, load
+from ocp_dolfinx._io.storage.archive import Archive
+from ocp_dolfinx._io.storage.atomic import writing
+from ocp_dolfinx._io.storage.checkpoints import cell_count, read_start, write_checkpoint
+from ocp_dolfinx._io.storage.folder import (
     CHECKPOINT,
     SERIES_NAMES,
     SOLVE_NAMES,
@@ -35,7 +33,9 @@ from ocp_dolfinx._storage.folder import (
     read_record,
     restart_file,
 )
-from ocp_dolfinx._storage.results import write_result
+from ocp_dolfinx._io.storage.results import write_result
+from ocp_dolfinx._runtime.exceptions import ConvergenceError
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.plot import save_all
 from ocp_dolfinx.plot._figure import require_matplotlib

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ocp_dolfinx._exceptions import OcpError
+from ocp_dolfinx._runtime.exceptions import OcpError
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _TIME_LIMIT = 1  # below the number of each signal

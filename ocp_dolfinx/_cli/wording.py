@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from ocp_dolfinx._result import Step
-from ocp_dolfinx._storage.checkpoints import cell_count
+from ocp_dolfinx._driver.result import Step
+from ocp_dolfinx._io.storage.checkpoints import cell_count
 from ocp_dolfinx.mesh import Domain
 
 _FIGURES = {

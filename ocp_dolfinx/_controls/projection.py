@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._controls.space import Bound, ControlSpace
-from ocp_dolfinx._parallel import anywhere
 from ocp_dolfinx._pointwise.cutting import cut_rule
 from ocp_dolfinx._pointwise.points import combine, tabulate
+from ocp_dolfinx._pointwise.region_space import Bound, RegionSpace
+from ocp_dolfinx._runtime.parallel import anywhere
 
 _FAR = 1e150  # Stands for an absent bound where infinity times a zero of the basis would be NaN.
 
@@ -42,7 +42,7 @@ class Projection:
 class NodalDiscretization:
     """Bounds hold at the nodes, and the product is the lumped one, which is exact for constants."""
 
-    def __init__(self, space: ControlSpace, lower: Any, upper: Any, sparsity: float) -> None:
+    def __init__(self, space: RegionSpace, lower: Any, upper: Any, sparsity: float) -> None:
         self.space, self.sparsity = space, sparsity
         self.lower, self.upper = space.bounds(lower, upper)
         self._weights = space.mass(np.ones(space.size))
@@ -94,7 +94,7 @@ class NodalDiscretization:
 class VariationalDiscretization(NodalDiscretization):
     """z is a polynomial on each cell and u = Π(z) has kinks; the forms see the moments of u."""
 
-    def __init__(self, space: ControlSpace, lower: Any, upper: Any, sparsity: float) -> None:
+    def __init__(self, space: RegionSpace, lower: Any, upper: Any, sparsity: float) -> None:
         super().__init__(space, lower, upper, sparsity)
         self._cell_weights = space.by_cell(self._weights)
         self._cell_bounds = [self._by_cell(self.lower, -_FAR), self._by_cell(self.upper, _FAR)]

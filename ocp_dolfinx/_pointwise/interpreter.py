@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 
 Component = tuple[int, ...]
 Terminals = Callable[[Any, Component], Any]

@@ -8,11 +8,11 @@ import basix
 import numpy as np
 import ufl
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._exchange import Route
-from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._pointwise.regions import Region
 from ocp_dolfinx._pointwise.territories import Territories
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import Route
+from ocp_dolfinx._runtime.parallel import shared_failure
 
 # From entities (n,) and their reference points (n, dim) to values (n, m).
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]

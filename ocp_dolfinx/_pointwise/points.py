@@ -11,8 +11,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
 
-from ocp_dolfinx._exceptions import InputError
 from ocp_dolfinx._pointwise.interpreter import Component, interpret
+from ocp_dolfinx._runtime.exceptions import InputError
 
 _cell_nodes: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 

@@ -12,10 +12,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._pointwise.cutting import cut_rule
 from ocp_dolfinx._pointwise.interpreter import kinks
 from ocp_dolfinx._pointwise.points import Points
+from ocp_dolfinx._runtime.parallel import shared_failure
 
 _POINTS_PER_BATCH = 100_000
 

@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 from dolfinx.mesh import exterior_facet_indices
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._problem import Problem
-from ocp_dolfinx._record import FORMAT, describe, plain, to_json
-from ocp_dolfinx._result import Result
-from ocp_dolfinx._solve.nested import Build, solve
+from ocp_dolfinx._driver.nested import Build, solve
+from ocp_dolfinx._driver.record import FORMAT, describe, plain, to_json
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies import tables
 from ocp_dolfinx._studies.norms import checked_names, errors
 from ocp_dolfinx.mesh._domain import Domain, as_domain

@@ -10,10 +10,10 @@ import numpy as np
 import ufl
 from dolfinx.mesh import exterior_facet_indices
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.locator import vertices_of
-from ocp_dolfinx._result import Result
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies.stand_ins import StandIns
 from ocp_dolfinx._studies.sweeps import FINE_DEGREE, Given, Sweep, inward
 

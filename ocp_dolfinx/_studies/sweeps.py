@@ -10,10 +10,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from ocp_dolfinx._parallel import anywhere, shared_failure
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.interpreter import _lower
 from ocp_dolfinx._pointwise.locator import vertices_of
+from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 
 # The values at some points of the terms that stand for functions on another mesh. Collective.
 Given = Callable[[Points], Mapping[Any, np.ndarray]]

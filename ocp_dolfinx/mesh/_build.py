@@ -12,9 +12,9 @@ import dolfinx
 import numpy as np
 import ufl
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._exchange import fetch
-from ocp_dolfinx._parallel import on_root, shared_failure
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import fetch
+from ocp_dolfinx._runtime.parallel import on_root, shared_failure
 from ocp_dolfinx.mesh._coarse import Coarse, point_text
 from ocp_dolfinx.mesh._corners import Boundary
 from ocp_dolfinx.mesh._domain import Domain, from_patch

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._exchange import group_rows
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._parts import Parts, label
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, reference_entities, signed_volumes
 

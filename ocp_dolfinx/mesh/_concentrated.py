@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._exchange import Meeting
-from ocp_dolfinx._parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import Meeting
+from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx.mesh._domain import Domain, as_domain, from_patch
 from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._limits import require_room

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ocp_dolfinx._exchange import group_rows
+from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._coarse import Coarse
 from ocp_dolfinx.mesh._grading import Corner
 from ocp_dolfinx.mesh._parts import On, part_names, with_boundary_name

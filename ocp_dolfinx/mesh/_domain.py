@@ -13,9 +13,9 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._exchange import fetch, offset
-from ocp_dolfinx._parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import fetch, offset
+from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name

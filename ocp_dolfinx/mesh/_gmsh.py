@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Coarse, assemble, with_box_sides
 from ocp_dolfinx.mesh._grading import Corner
 from ocp_dolfinx.mesh._msh import parse_msh

@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._parallel import anywhere
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._parts import Parts
 from ocp_dolfinx.mesh._patch import Patch, balanced, signed_volumes

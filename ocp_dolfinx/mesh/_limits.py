@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 
 BYTES_PER_VERTEX = 1000  # of a whole solve with linear elements, not of the mesh alone
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from dolfinx import cpp, mesh
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
 
 # gmsh's element type -> cell, degree, nodes

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import point_text
 
 

@@ -11,7 +11,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 
 type On = str | int | Iterable[str | int] | None
 type Parts = Mapping[tuple[int, str], tuple[int, ...]]  # (dimension, name) -> labels

@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp
 
-from ocp_dolfinx._exchange import Meeting, Route, group_rows, offset
+from ocp_dolfinx._runtime.exchange import Meeting, Route, group_rows, offset
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from mpi4py import MPI
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._build import Options, Source, build
 from ocp_dolfinx.mesh._coarse import Coarse, assemble
 from ocp_dolfinx.mesh._domain import Domain

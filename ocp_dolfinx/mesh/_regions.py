@@ -5,7 +5,7 @@ from collections.abc import Callable
 import dolfinx
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._patch import reference_entities
 
 type Condition = Callable[[np.ndarray], np.ndarray]

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._build import Keywords, Options, Source, Strength, build
 from ocp_dolfinx.mesh._coarse import Block, Coarse, assemble, with_box_sides
 from ocp_dolfinx.mesh._domain import Domain

@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ocp_dolfinx._exchange import group_rows
-from ocp_dolfinx._parallel import anywhere
+from ocp_dolfinx._runtime.exchange import group_rows
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, edge_ends, reference_entities
 
 # "02" is the midpoint of vertices 0 and 2. Freudenthal's order of the vertices, which Bey uses for

@@ -5,7 +5,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._parts import Parts, label
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch
 

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 from dolfinx import cpp, mesh
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
 from ocp_dolfinx.mesh._msh import runs
 

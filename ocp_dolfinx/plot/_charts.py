@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._result import Result, Step
+from ocp_dolfinx._driver.result import Result, Step
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, VERBATIM, Panel, Target, render
 
 _USUAL = ("state_l2", "state_h1", "adjoint_l2", "control_l2", "postprocessed_l2", "objective", "estimate")

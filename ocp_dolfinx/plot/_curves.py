@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ocp_dolfinx._parallel import shared_failure
+from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx._result import Result
+from ocp_dolfinx._runtime.parallel import shared_failure
 from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, Panel
 
 _SAMPLES = 4000

@@ -10,9 +10,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ocp_dolfinx._exceptions import InputError
-from ocp_dolfinx._parallel import shared_failure
-from ocp_dolfinx._storage.atomic import staged
+from ocp_dolfinx._io.storage.atomic import staged
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import shared_failure
 
 type Target = str | os.PathLike | None
 

@@ -7,9 +7,9 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._exceptions import InputError
+from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx._result import Result
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import as_domain
 from ocp_dolfinx.plot import _curves
 from ocp_dolfinx.plot._charts import history

@@ -13,9 +13,9 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from ocp_dolfinx._parallel import shared_failure
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.cutting import _lattice
+from ocp_dolfinx._runtime.parallel import shared_failure
 
 _PIXELS = 760  # Along the longer side.
 _CANDIDATES_PER_BATCH = 500_000

@@ -9,8 +9,8 @@ from ocp_dolfinx._adaptivity import run_cycles
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.series import Series
 from ocp_dolfinx._cli.session import Session, session
-from ocp_dolfinx._storage.folder import read_record, restart_file
-from ocp_dolfinx._storage.results import read_marked
+from ocp_dolfinx._io.storage.folder import read_record, restart_file
+from ocp_dolfinx._io.storage.results import read_marked
 from ocp_dolfinx.mesh import Domain
 
 _ENDS = {

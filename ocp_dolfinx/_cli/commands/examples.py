@@ -5,7 +5,7 @@ from argparse import Namespace
 from mpi4py import MPI
 
 from ocp_dolfinx._cli.console import Console
-from ocp_dolfinx._problem_files import example_description, example_names, example_text
+from ocp_dolfinx._io.problem_files import example_description, example_names, example_text
 
 
 def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:

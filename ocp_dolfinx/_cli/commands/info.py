@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._cli.console import Console
-from ocp_dolfinx._record import FORMAT, to_json, versions
+from ocp_dolfinx._driver.record import FORMAT, to_json, versions
 
 _EXTERNAL_SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre")
 

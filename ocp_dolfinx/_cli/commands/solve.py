@@ -8,8 +8,8 @@ from mpi4py import MPI
 from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.session import Session, session
-from ocp_dolfinx._record import to_json
-from ocp_dolfinx._result import Result
+from ocp_dolfinx._driver.record import to_json
+from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._studies.norms import errors
 
 

@@ -9,8 +9,8 @@ from mpi4py import MPI
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.series import Series
 from ocp_dolfinx._cli.session import Session, session
-from ocp_dolfinx._result import Result
-from ocp_dolfinx._storage.checkpoints import cell_count
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._io.storage.checkpoints import cell_count
 from ocp_dolfinx._studies.levels import checked_levels, run_levels
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.mesh._limits import require_room

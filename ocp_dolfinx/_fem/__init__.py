@@ -1,0 +1,1 @@
+"""From forms to vectors and matrices: assembly, spaces and transfer between meshes."""

@@ -1,0 +1,197 @@
+"""From UFL forms to numbers, for a state in an ordinary DOLFINx space.
+
+Vectors are NumPy arrays of a rank's own dofs. Solvers and optimizer see the state's space through
+this class alone.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from ocp_dolfinx._fem import hierarchy
+from ocp_dolfinx._fem.sparse import pattern_of
+from ocp_dolfinx._fem.transfer import transfer
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.compilation import compile_form
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere, is_collective
+from ocp_dolfinx._ufl.integrals import (
+    cheapen_quadrature,
+    multiply_out_powers,
+    pin_quadrature,
+    unify_subdomains,
+)
+from ocp_dolfinx.mesh._domain import Domain
+
+
+@dataclass(frozen=True)
+class Options:
+    petsc_options: Mapping[str, Any] | None = None
+    petsc_options_prefix: str | None = None
+    jit_options: Mapping[str, Any] | None = None
+    form_compiler_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        options, prefix = self.petsc_options or {}, self.petsc_options_prefix or ""
+        if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
+            raise InputError(f"petsc_options must map names to values, not {options!r}")
+        if not isinstance(prefix, str) or prefix.startswith("-") or " " in prefix:
+            raise InputError(
+                f"petsc_options_prefix must be text without spaces or a leading hyphen, not {prefix!r}"
+            )
+
+
+class Assembler:
+    """Assembles forms in `problem.y`, `adjoint` and the control, and owns the PETSc objects of a solve."""
+
+    needs_factorization = False
+
+    def __init__(self, problem: Problem, options: Options, domain: Domain | None = None) -> None:
+        self.problem, self.options = problem, options
+        self.mesh = problem.y.function_space.mesh
+        self.comm = self.mesh.comm
+        self.domain = problem.control.domain if problem.control else domain
+        self.degree = problem.y.ufl_element().embedded_superdegree
+        self.adjoint = problem.y.copy()
+        self.adjoint.x.array[:] = 0
+        self.changes: Counter[int] = Counter()
+        self._patterns: dict[Any, Any] = {}
+        self._owned: list[Any] = []
+        self._entity_maps = problem.control.entity_maps if problem.control else []
+        self.size = _owned_size(problem.y.function_space)
+        self._fixed = np.zeros(len(problem.y.x.array), dtype=bool)
+        prescribed = np.zeros(len(self._fixed))
+        for condition in problem.bcs:
+            self._fixed[condition.dof_indices()[0]] = True
+            condition.set(prescribed)
+        self.fixed_dofs = np.flatnonzero(self._fixed[: self.size])
+        self.fixed_values = prescribed[self.fixed_dofs]
+        if anywhere(self.comm, not np.isfinite(self.fixed_values).all()):
+            raise InputError("the Dirichlet data are not finite: NaN or infinite somewhere")
+
+    def prepare(self, form: ufl.Form) -> ufl.Form:
+        """A user's form with its quadrature fixed, before anything is derived from it."""
+        if "quadrature_degree" in (chosen := self.options.form_compiler_options or {}):
+            rule = {"quadrature_degree": chosen["quadrature_degree"]}
+            form = ufl.Form([part.reconstruct(metadata=rule | part.metadata()) for part in form.integrals()])
+        return pin_quadrature(form, 4 * self.degree + 6)
+
+    def read(self, function: fem.Function) -> np.ndarray:
+        return function.x.array[: _owned_size(function.function_space)].copy()
+
+    def write(self, function: fem.Function, values: np.ndarray) -> None:
+        """Set a coefficient of the forms, and note it if that outdates a matrix."""
+        if anywhere(self.comm, not np.array_equal(function.x.array[: len(values)], values)):
+            self.changes[id(function)] += 1
+        function.x.array[: len(values)] = values
+        function.x.scatter_forward()
+
+    def function(self, values: np.ndarray, name: str) -> fem.Function:
+        """A new function for a vector of the state's space; `read` inverts this."""
+        function = self.problem.y.copy()
+        function.name = name
+        function.x.array[: self.size] = values
+        function.x.scatter_forward()
+        return function
+
+    def solution(self, values: np.ndarray, name: str) -> fem.Function:
+        """The function that a result shows."""
+        return self.function(values, name)
+
+    def constant(self) -> np.ndarray:
+        """The vector of the function one."""
+        return np.ones(self.size)
+
+    def transfer(self, function: fem.Function) -> np.ndarray:
+        """A vector near a function of any mesh, as a starting guess."""
+        target = self.function(np.zeros(self.size), "guess")
+        transfer(function, target, self.domain)
+        return self.read(target)
+
+    def compile(self, form: ufl.Form) -> fem.Form:
+        return compile_form(
+            unify_subdomains(multiply_out_powers(cheapen_quadrature(form))),
+            comm=self.comm,
+            entity_maps=self._entity_maps,
+            jit_options=self.options.jit_options,
+            form_compiler_options=self.options.form_compiler_options,
+        )
+
+    def scalar(self, form: ufl.Form) -> Callable[[], float]:
+        compiled = self.compile(form)
+        return lambda: self.comm.allreduce(fem.assemble_scalar(compiled))
+
+    def vector(self, form: ufl.Form) -> Callable[[], np.ndarray]:
+        compiled = self.compile(form)
+        work, size = fem.create_vector(compiled.function_spaces[0]), _owned_size(compiled.function_spaces[0])
+
+        def assemble() -> np.ndarray:
+            work.array[:] = 0
+            fem.assemble_vector(work.array, compiled)
+            work.scatter_reverse(la.InsertMode.add)
+            return work.array[:size].copy()
+
+        return assemble
+
+    def matrix(self, form: ufl.Form) -> Callable[[], PETSc.Mat]:
+        """The callable refills one and the same matrix, without Dirichlet conditions."""
+        compiled = self.compile(form)
+        integrals = [(part.integral_type(), part.subdomain_id()) for part in form.integrals()]
+        is_full = ("cell", "everywhere") in integrals and all(
+            kind != "interior_facet" for kind, _ in integrals
+        )
+        key = form.arguments() if is_full else object()
+        matrix: PETSc.Mat = None
+
+        def assemble() -> PETSc.Mat:
+            nonlocal matrix
+            if matrix is not None:
+                return self._patterns[key].fill(compiled, matrix)
+            if key not in self._patterns:  # Finding a sparsity pattern costs as much as assembling.
+                self._patterns[key] = self.own(pattern_of(compiled))
+            matrix = self.own(self._patterns[key].fill(compiled, None))
+            return matrix
+
+        return assemble
+
+    def prolongations(self) -> list[PETSc.Mat]:
+        """The multigrid hierarchy, coarsest first; empty if there is none."""
+        if self.domain is None:
+            return []
+        found = hierarchy.prolongations(self.domain, self.problem.y.function_space, self._fixed)
+        return [self.own(matrix) for matrix in found]
+
+    def extra_fields(self) -> dict[str, fem.Function]:
+        """What a result should show of this space."""
+        return {}
+
+    def own[T](self, petsc_object: T) -> T:
+        self._owned.append(petsc_object)
+        return petsc_object
+
+    def close(self) -> None:
+        """Destroying is collective, so it cannot be left to the garbage collector."""
+        while self._owned:
+            self._owned.pop().destroy()
+        PETSc.garbage_cleanup(self.comm)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if is_collective(error, self.comm):
+            self.close()
+
+
+def assembler_for(problem: Problem, options: Options, domain: Domain | None = None) -> Assembler:
+    return (problem.elements.assembler if problem.elements else Assembler)(problem, options, domain)
+
+
+def _owned_size(space: Any) -> int:
+    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs

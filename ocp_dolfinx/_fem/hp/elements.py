@@ -1,0 +1,55 @@
+"""What a user passes to `Problem`, and the problems that it suits."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from ocp_dolfinx._fem.assembler import Assembler, Options
+from ocp_dolfinx._fem.hp.assembler import HpAssembler
+from ocp_dolfinx._problem.controls import DistributedControl
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx.mesh._domain import Domain
+
+
+@dataclass(frozen=True)
+class HpElements:
+    """Boundary-concentrated elements, for a problem in a linear `y` on a mesh from `mesh.concentrated`.
+
+    A cell of diameter d has the degree `1 + slope * ln(d / h)`, rounded up, where h is the largest
+    diameter at the boundary.
+    """
+
+    slope: float = 1.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.slope, bool) or not isinstance(self.slope, Real) or not 0 < self.slope < math.inf:
+            raise InputError(f"the slope of hp elements must be a positive number, not {self.slope!r}")
+
+    def assembler(self, problem: Problem, options: Options, domain: Domain | None) -> Assembler:
+        _check(problem)
+        return HpAssembler(problem, options, domain, float(self.slope))
+
+
+def _check(problem: Problem) -> None:
+    element, mesh = problem.y.ufl_element(), problem.y.function_space.mesh
+    if isinstance(problem.control, DistributedControl):
+        raise InputError(
+            "hp elements do not suit distributed control: its kinks lie inside the domain, where their "
+            "cells are large and need a smooth solution; use ordinary elements"
+        )
+    if problem._bounds_state:
+        raise InputError(
+            "hp elements do not suit bounds on the state, which make the adjoint rough inside the domain, "
+            "where their cells are large; use ordinary elements"
+        )
+    shape = (mesh.topology.cell_name(), mesh.geometry.dim)
+    if shape != ("triangle", 2) or not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        raise InputError("hp elements need a plane mesh of straight triangles")
+    if problem.y.ufl_shape or (element.family_name, element.degree, element.discontinuous) != ("P", 1, False):
+        raise InputError(
+            "hp elements need a scalar y in the Lagrange space of degree 1, and raise the degree themselves"
+        )
+    forms = [form for form in (problem.F, problem.J) if form is not None]
+    if {part.integral_type() for form in forms for part in form.integrals()} - {"cell", "exterior_facet"}:
+        raise InputError("hp elements take integrals over cells (dx) and over the boundary (ds) only")

@@ -1,0 +1,71 @@
+"""Carrying a function to another mesh, well enough to start from."""
+
+import numpy as np
+from dolfinx import fem
+
+from ocp_dolfinx._fem.hierarchy import is_linear, vertex_dofs
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise.locator import Locator, interpreted
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx.mesh._domain import Domain
+
+
+def same_dofs(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
+    """Whether two spaces are one, or one is the other built again."""
+    same = first is second or (
+        first.ufl_element() == second.ufl_element()
+        and np.array_equal(first.dofmap.list, second.dofmap.list)
+        and np.array_equal(first.mesh.geometry.x, second.mesh.geometry.x)
+    )
+    return not anywhere(first.mesh.comm, not same)
+
+
+def transfer(source: fem.Function, target: fem.Function, domain: Domain | None) -> None:
+    """Set `target`, which lives on `domain`. Both meshes must cover about the same region."""
+    old, new = source.function_space, target.function_space
+    if source.ufl_shape != target.ufl_shape or old.mesh.topology.dim != new.mesh.topology.dim:
+        raise InputError("the start belongs to a state of another shape or dimension")
+    if same_dofs(old, new):
+        target.x.array[:] = source.x.array
+    elif new.ufl_element().is_mixed:
+        for part in range(new.num_sub_spaces):
+            piece = target.sub(part).collapse()
+            transfer(source.sub(part).collapse(), piece, domain)
+            target.sub(part).interpolate(piece)
+    elif old.mesh._cpp_object is new.mesh._cpp_object:
+        target.interpolate(source)
+    elif parents := _vertex_parents(domain, old.mesh):
+        _refine(source, target, parents)
+    else:
+        region, parts = Region.of_cells(old.mesh), [source[at] for at in np.ndindex(source.ufl_shape)]
+        x = np.ascontiguousarray(new.tabulate_dof_coordinates().T[: new.mesh.geometry.dim])
+        target.x.array[:] = Locator(region, 1).sample(x, interpreted(region, parts)).ravel()
+    target.x.scatter_forward()
+
+
+def _vertex_parents(domain: Domain | None, coarse_mesh: object) -> list:
+    """Those of each level above the coarse mesh, coarsest first; none if it is not in the hierarchy."""
+    found = []
+    while domain is not None and domain.mesh is not coarse_mesh:
+        found.append(domain.vertex_parents)
+        domain = domain.coarser
+    return [] if domain is None else found[::-1]
+
+
+def _refine(coarse: fem.Function, fine: fem.Function, parents: list) -> None:
+    source, target = (
+        part
+        if is_linear(space := part.function_space)
+        else fem.Function(fem.functionspace(space.mesh, ("P", 1, part.ufl_shape)))
+        for part in (coarse, fine)
+    )
+    if source is not coarse:
+        source.interpolate(coarse)
+    block = source.function_space.dofmap.bs
+    values = source.x.array.reshape(-1, block)[vertex_dofs(source.function_space)]
+    for ends in parents:
+        values = (values[ends[:, 0]] + values[ends[:, 1]]) / 2
+    target.x.array.reshape(-1, block)[vertex_dofs(target.function_space)] = values
+    if target is not fine:
+        fine.interpolate(target)

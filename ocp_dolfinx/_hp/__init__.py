@@ -1,5 +1,0 @@
-"""Boundary-concentrated hp finite elements, after Khoromskij and Melenk."""
-
-from ocp_dolfinx._hp.elements import HpElements
-
-__all__ = ["HpElements"]

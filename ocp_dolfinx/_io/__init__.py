@@ -1,0 +1,1 @@
+"""Files: problems to read, and results to write and read again."""

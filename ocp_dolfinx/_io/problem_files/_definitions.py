@@ -1,0 +1,150 @@
+"""What the names in expressions stand for, and the checks that need no mesh."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ocp_dolfinx._io.problem_files._messages import about, shown, spelling, unknown
+from ocp_dolfinx._io.problem_files._operations import DERIVATIVES, FUNCTIONS
+from ocp_dolfinx._io.problem_files._syntax import KEYWORDS, MAX_DEPTH, NAME, Call, Tree, decimal_comma, parse
+from ocp_dolfinx._runtime.exceptions import InputError
+
+MAX_SIZE = 10_000
+_DERIVATIVE_GROWTH = 4
+
+COORDINATES: tuple[str, ...] = ("x1", "x2", "x3", "r", "phi")
+BUILT_IN = (*COORDINATES, "n", "y", "pi", "inf")
+_COORDINATES_ARE = "the coordinates are x1, x2 and x3"
+_MENDS = {
+    **dict.fromkeys(("x", "z", "x0", "x_1", "x_2", "x_3"), _COORDINATES_ARE),
+    "e": "write exp(1), or exp(a) for e^a",
+    "ln": "the natural logarithm is log",
+    "nan": "data must be numbers, not NaN",
+    "pow": "write a^b",
+    "theta": "the polar angle is phi",
+    "u": "the control enters through control.kind",
+    "angle": "it exists for the shapes lshape, corner and sector; otherwise define it under [parameters]",
+}
+_ONLY = {
+    "y": "y is the state, and may stand only in state.reaction and state.boundary_reaction; "
+    + f"{_COORDINATES_ARE}, so write x2 for the second",
+    "n": "the normal n, which dn uses too, exists only in data on the boundary, such as state.flux",
+}
+
+
+class Definition(NamedTuple):
+    key: str
+    expression: str | float
+
+
+class Resolved(NamedTuple):
+    """A tree with its names spelt as defined, and its measures with all parameters written out."""
+
+    tree: Tree
+    names: frozenset[str] = frozenset()
+    size: int = 1
+    depth: int = 0
+
+
+@dataclass(frozen=True)
+class Definitions:
+    """The named expressions of one problem."""
+
+    entries: Mapping[str, Definition]
+    _resolved: dict[str, Resolved] = field(default_factory=dict)
+
+    def resolve(self, expression: str | float, allowed: Collection[str]) -> Resolved:
+        """Check an expression in which, of the names that vary, only `allowed` may stand."""
+        resolved = self._walk(_tree(expression), (), 0, str(expression))
+        for name in ("y", "n", *COORDINATES):
+            if name in resolved.names and name not in allowed:
+                raise InputError(_ONLY[name] if allowed else f"must be a number, but depends on {name}")
+        return resolved
+
+    def lookup(self, name: str, path: tuple[str, ...] = (), level: int = 0) -> Resolved:
+        """The checked definition of `name`, reached through the definitions in `path`."""
+        if name in path:
+            raise InputError(f"circular definition: {' -> '.join((*path[path.index(name) :], name))}")
+        if name not in self._resolved:
+            key, expression = self.entries[name]
+            with about(key):
+                self._resolved[name] = self._walk(_tree(expression), (*path, name), level, str(expression))
+        return self._resolved[name]
+
+    def _walk(self, tree: Tree, path: tuple[str, ...], level: int, text: str) -> Resolved:
+        if level > MAX_DEPTH:  # Before descending, to bound the recursion.
+            raise _too_deep()
+        if isinstance(tree, float):
+            return Resolved(tree)
+        if isinstance(tree, str):
+            name = self._spelt(tree)
+            if name in BUILT_IN:
+                return Resolved(name, frozenset([name]))
+            inner = self.lookup(name, path, level + 1)
+            resolved = Resolved(name, inner.names | {name}, inner.size, inner.depth + 1)
+        else:
+            name = self._function(tree, text)
+            operands = [self._walk(operand, path, level + 1, text) for operand in tree.operands]
+            resolved = Resolved(
+                Call(name, tuple(operand.tree for operand in operands)),
+                frozenset(["n"] if name == "dn" else []).union(*(operand.names for operand in operands)),
+                1 + sum(each.size for each in operands) * (_DERIVATIVE_GROWTH if name in DERIVATIVES else 1),
+                max(each.depth for each in operands) + (len(operands) - 1 if name in ("min", "max") else 1),
+            )
+        if resolved.depth > MAX_DEPTH:
+            raise _too_deep()
+        if resolved.size > MAX_SIZE:
+            raise InputError(
+                f"the expression is too large: the limit is {MAX_SIZE} terms, "
+                "with parameters and derivatives written out"
+            )
+        return resolved
+
+    def _spelt(self, name: str) -> str:
+        # An undefined R or N is more likely a forgotten parameter than r or n.
+        known = [*self.entries, *BUILT_IN]
+        if name not in known:
+            name = spelling(name, [each for each in known if each not in ("r", "n")])
+        if name in known:
+            return name
+        if name.casefold() in FUNCTIONS:
+            raise InputError(f"{name} is a function; write {name}(...)")
+        raise _unknown("name", name, known)
+
+    def _function(self, call: Call, text: str) -> str:
+        name, count = call.name.casefold(), len(call.operands)
+        if name in KEYWORDS or not re.fullmatch(NAME, call.name):
+            return name
+        if name not in FUNCTIONS:
+            if call.name in self.entries or name in BUILT_IN:
+                raise InputError(f"{call.name} is not a function; for a product write {call.name}*(...)")
+            raise _unknown("function", call.name, FUNCTIONS)
+        if count != FUNCTIONS[name] and not (name in ("min", "max") and count > 2):
+            advice = f"; {decimal_comma(text)}" if count > FUNCTIONS[name] and decimal_comma(text) else ""
+            plural = "s" * (FUNCTIONS[name] > 1)
+            raise InputError(f"{name} takes {FUNCTIONS[name]} argument{plural}, not {count}{advice}")
+        return name
+
+
+def check_parameter_name(name: str) -> None:
+    if not re.fullmatch(NAME, name):
+        raise InputError("a parameter's name has letters, digits and _ only, and starts with no digit")
+    if name in BUILT_IN or name in FUNCTIONS or name.casefold() in KEYWORDS:
+        raise InputError(f"{name} has a fixed meaning in expressions; choose another name")
+
+
+def _tree(expression: str | float) -> Tree:
+    return parse(expression) if isinstance(expression, str) else float(expression)
+
+
+def _too_deep() -> InputError:
+    return InputError(
+        f"the expression is nested too deeply: the limit is {MAX_DEPTH} levels, with parameters"
+    )
+
+
+def _unknown(what: str, name: str, known: Collection[str]) -> InputError:
+    if name.casefold() in _MENDS:
+        return InputError(f"unknown {what} {shown(name)}: {_MENDS[name.casefold()]}")
+    return unknown(what, name, known)

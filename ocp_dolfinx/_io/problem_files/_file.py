@@ -1,0 +1,133 @@
+"""A problem file, read and checked."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ocp_dolfinx._io.problem_files._data import Data
+from ocp_dolfinx._io.problem_files._decoding import MAX_BYTES, decode, parse_toml
+from ocp_dolfinx._io.problem_files._document import assemble
+from ocp_dolfinx._io.problem_files._domains import make_domain
+from ocp_dolfinx._io.problem_files._examples import example_name, example_text
+from ocp_dolfinx._io.problem_files._finite import check_data
+from ocp_dolfinx._io.problem_files._forms import build_problem, new_state
+from ocp_dolfinx._io.problem_files._keys import SECTIONS
+from ocp_dolfinx._io.problem_files._messages import about, blame
+from ocp_dolfinx._io.problem_files._settings import Settings, normalise
+from ocp_dolfinx._problem.problem import Problem, require_real_scalars
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import on_root
+from ocp_dolfinx.mesh import Domain
+
+# Words in the engine's messages, and the keys that they point to.
+_BLAMED = {
+    "hp elements": "state.degree",
+    "bounds on the state": "state.lower and state.upper",
+    "crossed bounds": "control.lower and control.upper",
+    "bound lower": "control.lower",
+    "bound upper": "control.upper",
+    "state equation are not finite": "state.reaction or state.boundary_reaction, or a derivative in y",
+}
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """`settings` is the problem in normal form; `source` is what messages call the file."""
+
+    comm: MPI.Comm
+    name: str
+    source: str
+    description: str
+    settings: Settings
+    mesh_file: Path | None
+    _latest: list[Data] = field(default_factory=list, repr=False, compare=False)
+
+    @property
+    def solver(self) -> dict[str, Any]:
+        """Keywords for `solve`."""
+        return {key: value for key, value in self.settings["solver"].items() if key != "second_order_check"}
+
+    @property
+    def second_order_check(self) -> bool:
+        return self.settings["solver"].get("second_order_check", False)
+
+    def domain(self, level: int | None = None) -> Domain:
+        with about(self.source):
+            return make_domain(self.comm, self.settings, self.mesh_file, level)
+
+    def build(self, domain: Domain) -> Problem:
+        with self.explained():
+            state = new_state(self.settings, domain)
+            data = Data(self.settings, domain, state)
+            self._latest[:] = [data]
+            check_data(data)
+            return build_problem(data, state, self.solver)
+
+    def exact(self, domain: Domain) -> dict[str, Any]:
+        """The exact solution as keywords for `errors`."""
+        if "exact" not in self.settings:
+            return {}
+        with about(self.source):
+            data = Data(self.settings, domain, new_state(self.settings, domain))
+        return {name: data[f"exact.{name}"][0].symbol for name in self.settings["exact"]}
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Name the file, and if possible the keys, in the InputErrors of the engine."""
+        with about(self.source):
+            try:
+                yield
+            except InputError as error:
+                if str(error).startswith((f"{self.source}: ", *(f"{section}." for section in SECTIONS))):
+                    raise
+                if "not finite" in str(error) and self._latest:
+                    check_data(self._latest[0], everywhere=True)
+                with about(blame(_BLAMED, str(error)) or self.source):
+                    raise
+
+
+def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[str] = ()) -> ProblemFile:
+    """Read a problem file or a packaged example, and apply overrides of the form KEY=VALUE. Collective."""
+    require_real_scalars()
+    source = os.fspath(name_or_path)
+    with about(source):
+        return ProblemFile(comm, *on_root(comm, lambda: _read(source, overrides)))
+
+
+def _read(source: str, overrides: Sequence[str]) -> tuple[str, str, str, Settings, Path | None]:
+    path = Path(os.path.expanduser(source))
+    # A folder with an example's name is most likely the output of an earlier run.
+    if os.path.exists(path) and not os.path.isdir(path):
+        name, text = path.stem, _text_of(path)
+    elif path.name != source:
+        raise InputError("this is a folder, not a problem file" if os.path.isdir(path) else "no such file")
+    else:
+        with about("this is no file"):
+            name = example_name(source)
+        text = example_text(name)
+    document, changed = assemble(parse_toml(text), overrides)
+    settings, mesh_file = normalise(document, changed), None
+    if "file" in settings["mesh"]:
+        typed = Path(os.path.expanduser(settings["mesh"]["file"].replace("\\", "/")))
+        mesh_file = path.parent / typed
+        if "mesh.file" in changed and not os.path.exists(mesh_file) and os.path.exists(typed):
+            mesh_file = typed
+        if not os.path.isfile(mesh_file):
+            raise InputError(f"mesh.file: no such file: {mesh_file}")
+        mesh_file = mesh_file.absolute()
+    return name, source, str(document.get("description", "")), settings, mesh_file
+
+
+def _text_of(path: Path) -> str:
+    if path.suffix.casefold() in (".msh", ".geo", ".xdmf"):
+        raise InputError("this is a mesh; name it as mesh.file in a problem file")
+    try:
+        with path.open("rb") as file:
+            return decode(file.read(MAX_BYTES + 1))
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None

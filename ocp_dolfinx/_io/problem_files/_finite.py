@@ -1,0 +1,107 @@
+"""Finding the key whose data are not finite, or otherwise unfit."""
+
+import basix
+import numpy as np
+
+from ocp_dolfinx._io.problem_files._data import Data, Piece
+from ocp_dolfinx._io.problem_files._keys import DATA
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import shared_failure
+
+_DEGREE = 4
+_SAMPLE = 2000
+# The power of each datum that the problem integrates.
+_POWERS = {"state.source": 1, "state.flux": 1, "objective.boundary_weight": 1, "objective.target": 2}
+_STEPS = (1e-4, 1e-5, 1e-6)
+
+
+def check_data(data: Data, everywhere: bool = False) -> None:
+    """Refuse data that are not finite inside a cell or facet, have no integral, or are not elliptic.
+
+    On a fine mesh only a sample is checked, unless `everywhere`. Collective.
+    """
+    mesh = data.domain.mesh
+    for key in DATA:
+        for piece in data[key]:
+            # Dirichlet data count at the nodes, and are checked there.
+            if key == "state.dirichlet" or (piece.number is not None and key != "state.diffusion"):
+                continue
+            place = piece.place
+            region = (Region.of_facets if place.on_boundary else Region.of_cells)(mesh, place.entities())
+            reference = region.rule(_DEGREE)[0]
+            with shared_failure(mesh.comm), np.errstate(all="ignore"):
+                if piece.number is not None:
+                    batches = [np.arange(min(1, len(region.cells)))]
+                else:
+                    batches = list(region.batches(len(reference))) if everywhere else [_sample(region)]
+                for entities in filter(len, batches):
+                    points = region.points(entities, reference)
+                    values = points.evaluate(piece.symbol)
+                    check_values(piece.key, values, points.x)
+                    if key == "state.diffusion":
+                        _check_positive(piece.key, values, points.x)
+                    if key in _POWERS and region.cell_type != basix.CellType.point:
+                        _check_poles(piece, region, entities, _POWERS[key])
+
+
+def _sample(region: Region) -> np.ndarray:
+    """Some entities at random, and those at the origin, where `r` puts singularities."""
+    count, geometry = len(region.cells), region.mesh.geometry
+    if count <= _SAMPLE:
+        return np.arange(count)
+    origin = np.einsum("ij,ij->i", geometry.x, geometry.x).argmin()
+    around = np.flatnonzero(geometry.dofmaps[0] == origin) // geometry.dofmaps[0].shape[1]
+    nearby = (
+        np.searchsorted(region.cells, around)
+        if region.facets is None
+        else np.isin(region.cells, around).nonzero()[0]
+    )
+    return np.union1d(np.random.default_rng(0).integers(count, size=_SAMPLE), nearby[nearby < count])
+
+
+def _check_positive(key: str, values: np.ndarray, x: np.ndarray) -> None:
+    is_matrix = values.ndim == 4
+    lowest = np.linalg.eigvalsh(values + values.swapaxes(2, 3))[..., 0] if is_matrix else values
+    if len(bad := np.argwhere(lowest <= 0)):
+        raise InputError(
+            f"{key}: must be positive{' definite' * is_matrix}, but is not at {_point(x, bad[0])}"
+        )
+
+
+def check_values(key: str, values: np.ndarray, x: np.ndarray) -> None:
+    """Refuse values that are not finite; `x` has the coordinates on its first axis. A bound may be absent."""
+    absent = {"lower": -np.inf, "upper": np.inf}.get(key.removeprefix("state.").removeprefix("control."), 0)
+    bad = np.argwhere(~np.isfinite(values) & (values != absent))
+    if len(bad):
+        kind = "NaN" if np.isnan(values[tuple(bad[0])]) else "infinite"
+        start = ", for the y that the solver starts from" if "reaction" in key else ""
+        raise InputError(f"{key}: must be finite, but is {kind} at {_point(x, bad[0])}{start}")
+
+
+def _check_poles(piece: Piece, region: Region, entities: np.ndarray, power: int) -> None:
+    """Quadrature points never meet a pole on a vertex or a facet, so measure the growth towards those."""
+    vertices, topology = basix.geometry(region.cell_type), basix.topology(region.cell_type)
+    dimension = len(topology) - 1
+    # Points off the middle, where symmetric data may happen to vanish.
+    inside = np.average(vertices, axis=0, weights=np.sqrt(np.arange(len(vertices)) + 2))
+    for below in range(dimension):
+        spots = np.array([vertices[entity].mean(axis=0) for entity in topology[below]])
+        approach = [region.points(entities, spots + step * (inside - spots)) for step in _STEPS]
+        sizes = np.abs([points.evaluate(piece.symbol) for points in approach])
+        orders = np.diff(np.log(sizes), axis=0) / np.log(_STEPS[0] / _STEPS[1])
+        # A pole grows at one steady order; a layer or a jump does not. Round-off may, but stays tiny.
+        steady = (np.ptp(orders, axis=0) < 0.01) & (sizes[0] > 1e-3)
+        poles = steady & (power * orders[-1] > dimension - below - 0.005)
+        if poles.any():
+            place = _point(region.points(entities, spots).x, np.argwhere(poles)[0])
+            integral = "its square has" if power == 2 else "it has"
+            raise InputError(
+                f"{piece.key}: is infinite at {place}, so strongly that {integral} no finite integral"
+            )
+
+
+def _point(x: np.ndarray, index: np.ndarray) -> str:
+    coordinates = x[(slice(None), *index[: x.ndim - 1])]
+    plain = np.where(np.abs(coordinates) > 1e-14 * np.abs(x).max(), coordinates, 0)
+    return f"x = ({', '.join(f'{value:.4g}' for value in plain)})"

@@ -1,0 +1,49 @@
+"""Pieces of error messages: where the fault is, and what was probably meant."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+
+from ocp_dolfinx._runtime.exceptions import InputError
+
+
+@contextmanager
+def about(place: str | Callable[[str], str]) -> Iterator[None]:
+    """Put `place`, a file or a key, in front of an InputError's message, unless it stands there.
+
+    A callable finds the place from the message.
+    """
+    try:
+        yield
+    except InputError as error:
+        prefix = f"{place if isinstance(place, str) else place(str(error))}: "
+        if not str(error).startswith(prefix):
+            error.args = (prefix + str(error),)
+        raise
+
+
+def blame(keys: Mapping[str, str], message: str) -> str | None:
+    """The key of the first pattern that occurs in a message from another part of the package."""
+    return next((key for pattern, key in keys.items() if re.search(pattern, message)), None)
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it: on one line, and short."""
+    text = repr(value)
+    return text if len(text) <= 72 else f"{text[:60]}...{text[-8:]}"
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the nearest one and all that do."""
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    guess = f"; did you mean {folded[nearest[0]]!r}?" if nearest else "."
+    return InputError(f"unknown {what} {shown(name)}{guess} Known: {', '.join(names)}")
+
+
+def spelling(name: str, known: Iterable[str]) -> str:
+    """The only known name that differs from `name` in letter case at most; otherwise `name`."""
+    matches = [candidate for candidate in known if candidate.casefold() == name.casefold()]
+    return matches[0] if len(matches) == 1 else name

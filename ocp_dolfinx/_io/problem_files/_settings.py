@@ -1,0 +1,205 @@
+"""A document to its normal form, with every check that needs no mesh."""
+
+import math
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from ocp_dolfinx._fem.hp import HpElements
+from ocp_dolfinx._io.problem_files import _kinds as kinds
+from ocp_dolfinx._io.problem_files._definitions import (
+    COORDINATES,
+    Definition,
+    Definitions,
+    check_parameter_name,
+)
+from ocp_dolfinx._io.problem_files._keys import DATA, DEFAULT_LEVEL, KEYS, NAMED_SECTIONS, SHAPES, mesh_keys
+from ocp_dolfinx._io.problem_files._messages import about
+from ocp_dolfinx._io.problem_files._scope import Scope
+from ocp_dolfinx._runtime.exceptions import InputError
+
+type Settings = dict[str, dict[str, Any]]
+
+_LSHAPE_ANGLE = 1.5 * math.pi
+
+
+def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settings:
+    """The settings of a document, with defaults. They are a valid document of the same problem."""
+    settings: Settings = {}
+    present = {"mesh", "state", "solver"} | {name for name in document if document[name] or name == "control"}
+    for section in (*NAMED_SECTIONS, *KEYS):
+        if section in present:
+            settings[section] = _normal_section(section, document.get(section, {}))
+    _check_mesh(settings["mesh"])
+    _check_sections(settings)
+    if settings["state"]["degree"] == "hp":
+        settings["state"].setdefault("slope", HpElements.slope)
+        if "control" in settings and "discretization" not in document["control"]:
+            settings["control"]["discretization"] = "variational"
+    used = _check_names(settings) | _compute_numbers(settings)
+    for section in ("state", "control"):
+        _check_bounds(settings, section)
+    _check_reactions(settings)
+    _check_used(settings.get("parameters", {}), used, changed)
+    mesh = settings["mesh"]
+    if mesh.get("shape") == "lshape" and not math.isclose(mesh.pop("angle", _LSHAPE_ANGLE), _LSHAPE_ANGLE):
+        raise InputError('mesh.angle: an lshape has the angle 3*pi/2; for others use shape = "corner"')
+    return settings
+
+
+def definitions_of(settings: Settings) -> Definitions:
+    """The parameters, and the keys that expressions may use by name unless a parameter takes it."""
+    mesh, entries = settings["mesh"], {}
+    if "angle" in mesh or mesh.get("shape") == "lshape":
+        entries["angle"] = Definition("mesh.angle", mesh.get("angle", _LSHAPE_ANGLE))
+    if "control" in settings:
+        for name, absent in (("cost", ""), ("sparsity", ""), ("lower", "-inf"), ("upper", "inf")):
+            entries[name] = Definition(f"control.{name}", settings["control"].get(name, absent))
+    for name, expression in settings.get("parameters", {}).items():
+        entries[name] = Definition(f"parameters.{name}", expression)
+    return Definitions(entries)
+
+
+def pieces(settings: Settings, key: str) -> Iterator[tuple[str, str | None, str | float]]:
+    """The dotted key, the part (None for the default) and the expression of each piece of a datum."""
+    section, name = key.split(".")
+    value = settings.get(section, {}).get(name)
+    if isinstance(value, dict):
+        yield from ((f"{key}.{part}", part, expression) for part, expression in value.items())
+    elif value is not None:
+        yield key, None, value
+
+
+def _normal_section(section: str, entries: dict[str, Any]) -> dict[str, Any]:
+    normal = {}
+    for name in entries if section in NAMED_SECTIONS else KEYS[section]:
+        with about(f"{section}.{name}"):
+            if section == "parameters":
+                check_parameter_name(name)
+            if section in NAMED_SECTIONS:
+                normal[name] = kinds.expression(entries[name])
+            elif name in entries and entries[name] != {}:
+                normal[name] = KEYS[section][name].kind(entries[name])
+            elif KEYS[section][name].default is not None:
+                normal[name] = KEYS[section][name].default
+    return normal
+
+
+def _check_mesh(mesh: dict[str, Any]) -> None:
+    if "shape" in mesh and "file" in mesh:
+        raise InputError("mesh.shape and mesh.file: give only one of them")
+    if "shape" not in mesh and "file" not in mesh:
+        raise InputError(f"mesh.shape is missing: give one of {', '.join(SHAPES)}, or mesh.file")
+    shape, allowed = mesh.get("shape", "mesh file"), mesh_keys(mesh)
+    for name in mesh:
+        if name not in allowed and (shape, name) != ("lshape", "angle"):
+            raise InputError(f"mesh.{name}: does not apply to a {shape}, whose keys are {', '.join(allowed)}")
+    for name in ("angle", "vertices"):
+        if name in allowed and name not in mesh:
+            raise InputError(f"mesh.{name} is missing: a {shape} needs it")
+    mesh.setdefault("level", DEFAULT_LEVEL if "shape" in mesh else 0)
+
+
+def _check_sections(settings: Settings) -> None:
+    objective, state = settings.get("objective", {}), settings["state"]
+    if "slope" in state and state["degree"] != "hp":
+        del state["slope"]  # So that --set state.degree=1 compares an hp problem with ordinary elements.
+    if "control" not in settings:
+        needy = [f"objective.{name}" for name in objective]
+        needy += [f"state.{name}" for name in ("lower", "upper") if name in state]
+        needy += [f"exact.{name}" for name in ("adjoint", "control") if name in settings.get("exact", {})]
+        if needy:
+            raise InputError(
+                f"{needy[0]}: needs a section [control]; without one this is a boundary value problem"
+            )
+        return
+    for name, wanted in (("kind", '"neumann", "robin" or "distributed"'), ("cost", "a positive number")):
+        if name not in settings["control"]:
+            raise InputError(f"control.{name} is missing: give {wanted}")
+    if "target" in objective and "target_control" in objective:
+        raise InputError("objective.target and objective.target_control: give only one of them")
+    if "target_control" not in objective:
+        settings["objective"] = {"target": 0.0} | objective
+
+
+def _check_names(settings: Settings) -> set[str]:
+    """Resolve every expression that may vary in space, and give the names that they use."""
+    definitions = definitions_of(settings)
+    for name in definitions.entries:
+        definitions.lookup(name)
+    places = [(f"regions.{name}", text, COORDINATES) for name, text in settings.get("regions", {}).items()]
+    places += [(place, text, DATA[key].allowed) for key in DATA for place, _, text in pieces(settings, key)]
+    used: set[str] = set()
+    for place, expression, allowed in places:
+        with about(place):
+            used |= definitions.resolve(expression, allowed).names
+    return used
+
+
+def _compute_numbers(settings: Settings) -> set[str]:
+    """Put values in place of the expressions of numeric keys, and give the names that they used."""
+    scope = Scope(definitions_of(settings))
+    used: set[str] = set()
+
+    def computed(value: Any) -> Any:
+        if isinstance(value, list):
+            return [computed(item) for item in value]
+        used.update(scope.definitions.resolve(value, ()).names)
+        return scope.value(value, ())
+
+    for section, keys in KEYS.items():
+        for name, value in settings.get(section, {}).items():
+            kind = keys[name].kind
+            if isinstance(kind, kinds.Number) and value not in kind.words:
+                with about(f"{section}.{name}"):
+                    settings[section][name] = kind.checked(computed(value))
+    return used
+
+
+def _check_bounds(settings: Settings, section: str) -> None:
+    """Drop the bounds that are infinite, and refuse numbers that cross."""
+    scope, numbers = Scope(definitions_of(settings)), {}
+    for name, absent in (("lower", -math.inf), ("upper", math.inf)):
+        expression = settings.get(section, {}).get(name)
+        if expression is None or scope.definitions.resolve(expression, COORDINATES).names & {*COORDINATES}:
+            continue
+        with about(f"{section}.{name}"):
+            value = scope.value(expression)
+            if not isinstance(value, float) or value == -absent:
+                raise InputError(f"must be a scalar, and finite or {absent}")
+        numbers[name] = settings[section][name] = float(value)
+        if value == absent:
+            del settings[section][name]
+    if numbers.get("lower", -math.inf) > numbers.get("upper", math.inf):
+        raise InputError(
+            f"{section}.lower and {section}.upper: the bounds are crossed, "
+            f"{numbers['lower']:g} > {numbers['upper']:g}"
+        )
+
+
+def _check_reactions(settings: Settings) -> None:
+    definitions = definitions_of(settings)
+    anchored = "dirichlet" in settings["state"] or settings.get("control", {}).get("kind") == "robin"
+    for key, instead in (("state.reaction", "state.source"), ("state.boundary_reaction", "state.flux")):
+        for place, _, expression in pieces(settings, key):
+            if "y" in definitions.resolve(expression, DATA[key].allowed).names:
+                anchored = True
+            elif expression != 0:
+                raise InputError(
+                    f"{place}: is the whole term and must hold y: "
+                    f"write ({expression})*y, or move it to {instead}"
+                )
+    if not anchored:
+        raise InputError(
+            "state: the operator is singular, as y is fixed only up to a constant; "
+            "give state.reaction, state.boundary_reaction or state.dirichlet"
+        )
+
+
+def _check_used(parameters: Collection[str], used: Collection[str], changed: Collection[str]) -> None:
+    """A misspelt parameter on the command line must not pass for a sweep."""
+    for name in parameters:
+        if f"parameters.{name}" in changed and name not in used:
+            others = ", ".join(each for each in parameters if each in used) or "none"
+            raise InputError(
+                f"parameters.{name}: no expression uses it, so --set has no effect. In use: {others}"
+            )

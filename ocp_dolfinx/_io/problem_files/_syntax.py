@@ -1,0 +1,204 @@
+"""Text to syntax tree. Python's own parser never sees the text."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from ocp_dolfinx._io.problem_files._messages import shown
+from ocp_dolfinx._runtime.exceptions import InputError
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 40
+
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NAME = r"[^\W\d]\w*"
+KEYWORDS = ("and", "or", "not")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+# What word processors and PDF files put in place of ASCII.
+TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
+    | dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", "")
+    | dict.fromkeys("“”„", '"')
+    | dict.fromkeys("‘’", "'")
+)
+_SYMBOLS = str.maketrans(
+    dict.fromkeys("×·⋅∙∗", "*") | {"÷": "/", "⁄": "/", "∕": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf"}
+)
+_TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
+_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_NOT, _SIGN = 3, 7
+_MENDS = {
+    "=": "compare with ==",
+    "&": "write 'and'",
+    "|": "write 'or', or abs(...)",
+    "!": "write 'not'",
+    "[": "take a component with dot(vector, [1, 0])",
+    "√": "write sqrt(...)",
+    "%": "write a fraction, such as 0.05",
+}
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function, an operator or a list (named "[]"), with its operands."""
+
+    name: str
+    operands: tuple["Tree", ...]
+
+
+type Tree = float | str | Call
+
+
+def tidy(text: str) -> str:
+    """The ASCII spelling of a formula that may have been pasted from a paper."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}")
+    # These two come first: compatibility normalisation would turn x1² into x12, and 1½ into 11/2.
+    text = re.sub("[⁺⁻]?[⁰¹²³⁴-⁹]+", lambda power: f"^{power[0]}", text)
+    text = re.sub("[¼-¾⅐-⅞]", lambda fraction: f"({fraction[0]})", text)
+    text = unicodedata.normalize("NFKC", text).translate(TYPOGRAPHY).translate(_SYMBOLS)
+    text = " ".join(text.split())
+    # 3π/2 has one reading; 1/2π and 2^3π have two, and are left to fail.
+    text = re.sub(
+        rf"((?:[/^]|\*\*)[-+ ]*)?(?<![\w.])({NUMBER}) ?π",
+        lambda match: f"{match[1]}{match[2]} π" if match[1] else f"{match[2]}*π",
+        text,
+    )
+    return re.sub(r"\bφ\b", "phi", re.sub(r"\bπ\b", "pi", text))
+
+
+@lru_cache(maxsize=1024)
+def parse(text: str) -> Tree:
+    """The tree of an expression: a number, a name or a Call."""
+    parser = _Parser(tidy(text))
+    tree = parser.expression(0, 0)
+    parser.expect("")
+    return tree
+
+
+def _sum(terms: list[Tree]) -> Tree:
+    """A balanced tree, so that a long series does not count as deep nesting."""
+    half = len(terms) // 2
+    return Call("+", (_sum(terms[:half]), _sum(terms[half:]))) if half else terms[0]
+
+
+class _Parser:
+    """Precedence climbing over the tokens of one text."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [_operator(token) for token in _TOKEN.findall(text)] + [""]
+        self.position = 0
+
+    @property
+    def next(self) -> str:
+        return self.tokens[self.position]
+
+    def take(self) -> str:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def expect(self, token: str) -> None:
+        if self.next != token:
+            raise self.surprise(token)
+        self.position += 1
+
+    def expression(self, binding: int, depth: int) -> Tree:
+        """The longest expression whose operators bind more tightly than `binding`."""
+        if depth > MAX_DEPTH:
+            raise InputError(f"the expression is nested too deeply; the limit is {MAX_DEPTH} levels")
+        left = self.operand(depth + 1)
+        while (strength := _BINDING.get(self.next, 0)) > binding:
+            if self.next == "^":  # To the right, and with a sign: 2^-x^2 is 2^(-(x^2)).
+                left = Call(self.take(), (left, self.expression(_SIGN, depth + 1)))
+            elif self.next in "+-":
+                rest = self.chain(strength, depth + 1)
+                left = _sum([left, *(term if sign == "+" else Call("-", (term,)) for sign, term in rest)])
+            elif self.next in COMPARISONS:
+                links = []
+                for relation, right in self.chain(strength, depth + 1):
+                    links.append(Call(relation, (left, right)))
+                    left = right
+                left = links[0]
+                for link in links[1:]:
+                    left = Call("and", (left, link))
+            else:
+                left = Call(self.take(), (left, self.expression(strength, depth + 1)))
+        return left
+
+    def chain(self, strength: int, depth: int) -> Iterator[tuple[str, Tree]]:
+        while _BINDING.get(self.next) == strength:
+            yield self.take(), self.expression(strength, depth)
+
+    def operand(self, depth: int) -> Tree:
+        if not (_starts_value(self.next) or self.next in ("[", "+", "-", "not")):
+            raise self.surprise(None)
+        token = self.take()
+        if token in ("+", "-", "not"):
+            inner = self.expression(_NOT if token == "not" else _SIGN, depth)
+            return inner if token == "+" else Call(token, (inner,))
+        if token == "(":
+            inner = self.expression(0, depth)
+            self.expect(")")
+            return inner
+        if token == "[":
+            return Call("[]", self.items("]", depth))
+        if re.fullmatch(NUMBER, token):
+            if math.isinf(float(token)):
+                raise InputError(f"the number {shown(token)} is too large")
+            return float(token)
+        if self.next != "(":
+            return token
+        self.take()
+        start = self.position
+        operands = self.items(")", depth)
+        # max(x1, 0,5) would otherwise pass as the largest of three.
+        bare = re.search(r"(?<![\w.])[0-9]+,[0-9]+(?![\w.])", self.text)
+        spaced = "".join(self.tokens[start : self.position])
+        if token.casefold() in ("min", "max") and len(operands) > 2 and bare and bare[0] in spaced:
+            raise InputError(f"{decimal_comma(bare[0])}, or put a space between two arguments")
+        return Call(token, operands)
+
+    def items(self, closer: str, depth: int) -> tuple[Tree, ...]:
+        items = [self.expression(0, depth)]
+        while self.next == ",":
+            self.take()
+            if self.next != closer:
+                items.append(self.expression(0, depth))
+        self.expect(closer)
+        return tuple(items)
+
+    def surprise(self, wanted: str | None) -> InputError:
+        """The error for the next token, where `wanted` (None for a value) should have come."""
+        token, before = self.next, self.tokens[self.position - 1]
+        if not token:
+            cause = f"{repr(wanted) if wanted else 'a value'} is missing at the end"
+        elif token == "," and decimal_comma(self.text):
+            cause = decimal_comma(self.text)
+        elif wanted is not None and _starts_value(token):
+            cause = f"an operator is missing; for a product write {shown(f'{before}*{token}')}"
+        else:
+            cause = f"unexpected {shown(token)}" + (f"; {_MENDS[token]}" if token in _MENDS else "")
+        return InputError(f"in {shown(self.text)}: {cause}")
+
+
+def decimal_comma(text: str) -> str:
+    """Advice on what looks like a decimal comma in `text`, or nothing."""
+    match = re.search(r"(?<![\w.])([0-9]+),([0-9]+)", text)
+    if not match:
+        return ""
+    thousands = f" (or {match[1]}{match[2]}, without a separator)" if len(match[2]) == 3 else ""
+    return f"{match[0]} looks like a decimal comma; write {match[1]}.{match[2]}{thousands}"
+
+
+def _operator(token: str) -> str:
+    return "^" if token == "**" else token.casefold() if token.casefold() in KEYWORDS else token
+
+
+def _starts_value(token: str) -> bool:
+    return token not in KEYWORDS and bool(re.fullmatch(rf"{NUMBER}|{NAME}|\(", token))

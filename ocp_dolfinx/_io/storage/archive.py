@@ -1,0 +1,122 @@
+"""The container of checkpoints and stored results: a JSON header, then tables of numbers.
+
+Each rank writes its own block of each table. docs/results.md describes the layout.
+"""
+
+import json
+import struct
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ocp_dolfinx._io.storage.atomic import Piece, Staging, as_bytes
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import shared_failure
+
+FORMAT = 1
+_MAGIC = b"ocp_dolfinx\n"
+_PREFIX = struct.Struct("<12sIQI")  # magic, format, length and checksum of the header
+_CHUNK_ROWS = 1 << 18
+
+
+def write_archive(staging: Staging, path: Path, content: dict, tables: Mapping[str, np.ndarray]) -> None:
+    """Write `content` as JSON, and the rows that each rank has of each table. Collective."""
+    comm = staging.comm
+    layout, position = {}, 0
+    pieces: list[Piece] = []
+    for name, table in tables.items():
+        table = np.ascontiguousarray(table, "<f8" if table.dtype.kind == "f" else "<i8")
+        block = {"rows": len(table), "crc32": zlib.crc32(as_bytes(table))}
+        blocks = comm.allgather(block | _extent(table))
+        row_size = table.shape[1] * table.itemsize
+        pieces.append((position + row_size * sum(block["rows"] for block in blocks[: comm.rank]), table))
+        layout[name] = {
+            "type": table.dtype.str,
+            "columns": table.shape[1],
+            "offset": position,
+            "blocks": blocks,
+        }
+        position += row_size * sum(block["rows"] for block in blocks)
+    header = comm.bcast(json.dumps({"content": content, "tables": layout}).encode())
+    head = _PREFIX.pack(_MAGIC, FORMAT, len(header), zlib.crc32(header)) + header
+    pieces = [(len(head) + position, table) for position, table in pieces]
+    staging.write(path, [(0, head), *pieces] if comm.rank == 0 else pieces)
+
+
+def _extent(table: np.ndarray) -> dict[str, list]:
+    """The range of each column, which lets a reader skip the blocks of far-away points."""
+    if not len(table):
+        return {}
+    return {
+        "low": [column.min().item() for column in table.T],
+        "high": [column.max().item() for column in table.T],
+    }
+
+
+class Archive:
+    """An archive whose checksums have been verified. Opening is collective; reading is not."""
+
+    def __init__(self, comm: MPI.Comm, path: Path) -> None:
+        self.comm, self.path = comm, path
+        with shared_failure(comm):
+            try:
+                self._open()
+            except OSError as error:
+                raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._tables
+
+    def rows(self, name: str) -> int:
+        return sum(block["rows"] for block in self._tables[name]["blocks"])
+
+    def table(self, name: str) -> np.ndarray:
+        """A whole table, mapped into memory: only the rows that are used get read."""
+        layout = self._tables[name]
+        shape = (self.rows(name), layout["columns"])
+        if not shape[0]:
+            return np.zeros(shape, layout["type"])
+        return np.ndarray(shape, layout["type"], self._data, layout["offset"])
+
+    def rows_within(self, name: str, low: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
+        """In chunks, the rows whose first columns lie between `low` and `high`."""
+        width = len(low)
+        for block, rows in self._blocks(name):
+            if len(rows) and np.all(block["low"][:width] <= high) and np.all(block["high"][:width] >= low):
+                for first in range(0, len(rows), _CHUNK_ROWS):
+                    chunk = rows[first : first + _CHUNK_ROWS]
+                    yield chunk[np.all((chunk[:, :width] >= low) & (chunk[:, :width] <= high), axis=1)]
+
+    def _blocks(self, name: str) -> Iterator[tuple[dict, np.ndarray]]:
+        table, first = self.table(name), 0
+        for block in self._tables[name]["blocks"]:
+            yield block, table[first : first + block["rows"]]
+            first += block["rows"]
+
+    def _open(self) -> None:
+        damaged = InputError(f"{self.path} is damaged or incomplete.")
+        size = self.path.stat().st_size
+        with self.path.open("rb") as file:
+            magic, version, length, checksum = _PREFIX.unpack(file.read(_PREFIX.size).ljust(_PREFIX.size))
+            if magic != _MAGIC:
+                raise InputError(f"{self.path} is not a result or checkpoint of ocp_dolfinx, or is damaged.")
+            if version > FORMAT:
+                raise InputError(f"{self.path} has format {version}, which needs a newer ocp_dolfinx.")
+            text = file.read(min(length, size))
+            if zlib.crc32(text) != checksum:
+                raise damaged
+            self._data = np.memmap(file, mode="r")[_PREFIX.size + length :]
+        header = json.loads(text)
+        self.content: dict[str, Any] = header["content"]
+        self._tables: dict[str, dict] = header["tables"]
+        if len(self._data) != sum(8 * self.rows(name) * t["columns"] for name, t in self._tables.items()):
+            raise damaged
+        blocks = [block for name in self._tables for block in self._blocks(name)]
+        for block, rows in blocks[self.comm.rank :: self.comm.size]:
+            if zlib.crc32(as_bytes(rows)) != block["crc32"]:
+                raise damaged

@@ -1,0 +1,91 @@
+"""Writing files so that a kill or a full disk leaves the earlier version whole."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ocp_dolfinx._runtime.exceptions import OcpError
+from ocp_dolfinx._runtime.parallel import shared_failure
+
+type Piece = tuple[int, bytes | np.ndarray]  # position in the file, content
+
+
+class WriteError(OcpError):
+    """A file could not be written. Its earlier version, if any, is whole."""
+
+
+def as_bytes(content: bytes | np.ndarray) -> memoryview:
+    return memoryview(content if isinstance(content, bytes) else content.ravel().view(np.uint8).data)
+
+
+class Staging:
+    """Files that are written under temporary names. Use it through `staged`."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.paths: list[Path] = []
+
+    def write(self, path: Path, pieces: Iterable[Piece]) -> None:
+        """Write one file, each rank its own pieces. Collective."""
+        self.paths.append(path)
+        with writing(self.comm, path):
+            if self.comm.rank == 0:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                _partial(path).unlink(missing_ok=True)
+                _partial(path).touch()
+        with writing(self.comm, path), _partial(path).open("r+b") as file:
+            for position, content in pieces:
+                file.seek(position)
+                file.write(as_bytes(content))
+            file.flush()
+            os.fsync(file.fileno())
+
+    def write_text(self, path: Path, text: str) -> None:
+        """Write rank 0's text. Collective."""
+        self.write(path, [(0, text.encode())] if self.comm.rank == 0 else [])
+
+
+@contextmanager
+def staged(comm: MPI.Comm) -> Iterator[Staging]:
+    """Give the files their names, in the order written, only once all of them are complete."""
+    staging = Staging(comm)
+    try:
+        yield staging
+        for path in staging.paths:
+            with writing(comm, path):
+                if comm.rank == 0:
+                    _partial(path).replace(path)
+                    _sync_folder(path.parent)
+    finally:
+        for path in staging.paths if comm.rank == 0 else ():
+            with suppress(OSError):
+                _partial(path).unlink()
+
+
+@contextmanager
+def writing(comm: MPI.Comm, path: Path) -> Iterator[None]:
+    """Turn an error of the file system on any rank into a `WriteError` on all."""
+    with shared_failure(comm):
+        try:
+            yield
+        except OSError as error:
+            raise WriteError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(path.name + ".partial")
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut, on file systems that can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,57 @@
+"""Meshes and their submeshes in an archive."""
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from ocp_dolfinx._io.storage.archive import Archive
+from ocp_dolfinx._io.storage.places import entity_places
+from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, numbered, to_mesh
+
+
+def global_nodes(index_map: dolfinx.common.IndexMap, nodes: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).take(nodes)
+
+
+def mesh_tables(mesh: dolfinx.mesh.Mesh) -> tuple[dict, dict[str, np.ndarray]]:
+    """A description of the mesh, and its owned nodes and cells."""
+    geometry, topology = mesh.geometry, mesh.topology
+    shape, node_map = geometry.cmaps[0], geometry.index_map()
+    variant = basix.LagrangeVariant(shape.variant).name
+    cells = geometry.dofmaps[0][: topology.index_map(topology.dim).size_local]
+    return {"cell": topology.cell_name(), "degree": shape.degree, "variant": variant}, {
+        "mesh/nodes": geometry.x[: node_map.size_local, : geometry.dim],
+        "mesh/cells": global_nodes(node_map, cells),
+    }
+
+
+def read_mesh(archive: Archive) -> dolfinx.mesh.Mesh:
+    """The stored mesh, of which each rank reads an equal share. Collective."""
+    comm, stored = archive.comm, archive.content["mesh"]
+    x = archive.table("mesh/nodes")
+    cells = np.array(np.array_split(archive.table("mesh/cells"), comm.size)[comm.rank])
+    if stored["degree"] == 1 and stored["cell"] in SIMPLICES.values():  # Far quicker than `create_mesh`.
+        names, local = np.unique(cells, return_inverse=True)
+        labels = np.zeros((len(cells), 0), np.uint8)
+        shared = np.full(len(names), comm.size > 1)
+        patch = Patch(x[names], local.reshape(cells.shape), labels, names, shared)
+        patch, vertex_map, _ = numbered(comm, patch)
+        return to_mesh(comm, patch, vertex_map, patch.x)
+    variant = basix.LagrangeVariant[stored["variant"]]
+    element = basix.ufl.element("Lagrange", stored["cell"], stored["degree"], variant, shape=(x.shape[1],))
+    nodes = np.array(np.array_split(x, comm.size)[comm.rank])
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), nodes)
+
+
+def cell_table(mesh: dolfinx.mesh.Mesh, cells: np.ndarray | None = None) -> np.ndarray:
+    """The midpoints of the owned cells, or of those among `cells`."""
+    places = entity_places(mesh, mesh.topology.dim)
+    owned = places.points[: places.owned]
+    return owned if cells is None else owned[np.unique(cells[cells < places.owned])]
+
+
+def read_entities(archive: Archive, name: str, mesh: dolfinx.mesh.Mesh, dim: int) -> np.ndarray:
+    """The local entities of `mesh` whose midpoints a table lists. Collective."""
+    return np.flatnonzero(entity_places(mesh, dim).look_up(archive, name)[0]).astype(np.int32)

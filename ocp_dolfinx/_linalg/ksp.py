@@ -1,0 +1,150 @@
+"""A PETSc KSP on NumPy vectors, with its options kept apart from everyone else's."""
+
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._linalg.stopping import StepTest
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+_ROUND_OFF = 1e-14
+
+
+def reason_name(reasons: type, code: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def chosen_options(comm: MPI.Comm, prefix: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """What a user set for one solver. PETSc's database wins over `given`, and ignores the case of names."""
+    chosen = {key.lstrip("-").lower(): value for key, value in (given or {}).items()}
+    for key, value in PETSc.Options().getAll().items():
+        if key.lower().startswith(prefix.lower()):
+            chosen[key[len(prefix) :].lower()] = value
+    # Ranks that disagree on whether options are set would take different paths, and wait for each other.
+    return comm.allreduce(chosen, op=operator.or_) | chosen
+
+
+@contextmanager
+def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """PETSc's options are global, so they stay only while an object may read them."""
+    database = PETSc.Options(prefix)
+    added = [key for key in options if not database.hasName(key)]
+    for key in added:
+        database[key] = options[key]
+    try:
+        yield
+    except PETSc.Error as error:
+        cause = " ".join(str(error).splitlines()[-2:])
+        raise SolverError(
+            f"PETSc could not set up or run its solver; check petsc_options: {cause}"
+        ) from error
+    finally:
+        for key in added:
+            del database[key]
+
+
+class Ksp:
+    """One method for matrices of one pattern. `prolongations`, coarsest first, serve `pc_type = mg`.
+
+    `by_steps` replaces the convergence test of CG with a `StepTest`.
+    """
+
+    def __init__(
+        self,
+        prefix: str,
+        method: Mapping[str, Any],
+        matrix: PETSc.Mat,
+        prolongations: Sequence[PETSc.Mat],
+        by_steps: bool,
+    ) -> None:
+        self._prefix, self._method, self._unread = prefix, method, method
+        self.petsc = PETSc.KSP().create(matrix.comm)
+        self._solution, self._load = matrix.createVecs()
+        self._prolongations = prolongations
+        self._is_configured, self._matrix_norm = False, 0.0
+        self._test = StepTest(self._solution) if by_steps and method["ksp_type"] == "cg" else None
+
+    def set_up(self, matrix: PETSc.Mat) -> None:
+        with in_database(self._prefix, self._method):
+            self.petsc.setOperators(matrix)
+            if not self._is_configured:
+                self._configure()
+            self.petsc.setUp()
+        self._matrix_norm = 0.0
+        self._unread = self._method  # Inner solvers read their options when they are first applied.
+
+    def _configure(self) -> None:
+        pc = self.petsc.pc
+        self.petsc.setOptionsPrefix(self._prefix)
+        if self._method["pc_type"] == "mg" and self._prolongations:
+            pc.setType("mg")
+            pc.setMGLevels(len(self._prolongations) + 1)
+            for level, prolongation in enumerate(self._prolongations, start=1):
+                pc.setMGInterpolation(level, prolongation)
+        self.petsc.setFromOptions()
+        self.petsc.setConvergenceHistory(1, reset=True)
+        if self._test and self.petsc.getType() == "cg":
+            self.petsc.setNormType(PETSc.KSP.NormType.NONE)
+            self.petsc.setConvergenceTest(self._test)
+        self._is_configured = True
+
+    def _apply(self, operation: Any, values: np.ndarray) -> np.ndarray:
+        self._load.array_w[:] = values
+        with in_database(self._prefix, self._unread):
+            operation(self._load, self._solution)
+        self._unread = {}
+        return self._solution.array_r.copy()
+
+    def precondition(self, values: np.ndarray) -> np.ndarray:
+        return self._apply(self.petsc.pc.apply, values)
+
+    def solve(
+        self, load: np.ndarray, relative: float, absolute: float, transpose: bool = False
+    ) -> np.ndarray:
+        method = self._method
+        self.petsc.setTolerances(
+            float(method.get("ksp_rtol", relative)), float(method.get("ksp_atol", absolute))
+        )
+        return self._apply(self.petsc.solveTranspose if transpose else self.petsc.solve, load)
+
+    @property
+    def failure(self) -> str | None:
+        """Why the last solve failed, if it did."""
+        reason = self.petsc.getConvergedReason()
+        if reason < 0:
+            return reason_name(PETSc.KSP.ConvergedReason, reason)
+        return None if np.isfinite(self._solution.norm()) else "a solution that is not finite"
+
+    def misled(self) -> bool:
+        """Whether the last solve's success is void. A bad preconditioner fools any test that relies on it."""
+        return self._overshoots() or self._leaves_residual()
+
+    def _leaves_residual(self) -> bool:
+        """Whether the true residual is more than an error near the tolerance could cause."""
+        matrix, residual = self.petsc.getOperators()[0], self._load
+        residual.scale(-1.0)
+        matrix.multAdd(self._solution, residual, residual)
+        self._matrix_norm = self._matrix_norm or matrix.norm(PETSc.NormType.INFINITY)
+        tolerance = max(self.petsc.atol, max(self.petsc.rtol, _ROUND_OFF) * self._solution.norm())
+        return not residual.norm() <= 10 * tolerance * self._matrix_norm
+
+    def _overshoots(self) -> bool:
+        """Whether the preconditioned load dwarfs the solution, which voids a tolerance relative to it.
+
+        Multigrid does so under strong convection, and GMRES then reports success at a wrong solution.
+        """
+        if not self.petsc.its or self.petsc.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:
+            return False
+        return self.petsc.getConvergenceHistory().max(initial=0) > 10 * self._solution.norm()
+
+    def destroy(self) -> None:
+        for petsc_object in (self.petsc, self._solution, self._load):
+            petsc_object.destroy()
+        if self._test:
+            self._test.destroy()

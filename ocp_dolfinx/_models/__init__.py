@@ -1,0 +1,1 @@
+"""Models: from a control to the objective and its derivatives, through a state equation."""

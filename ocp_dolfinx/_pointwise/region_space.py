@@ -1,0 +1,151 @@
+"""A scalar finite element space on the control's region. Vectors hold a rank's own dofs."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise.points import tabulate
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import shared_failure
+
+Bound = float | np.ndarray
+
+
+class RegionSpace:
+    """The space, its mass matrix cell by cell, and the values of bounds at its nodes."""
+
+    def __init__(self, region: Region, space: fem.FunctionSpace) -> None:
+        self.region, self.space, self.comm = region, space, region.mesh.comm
+        self.degree = degree = space.ufl_element().degree
+        self.continuous = not space.ufl_element().discontinuous
+        self.element = self.space.ufl_element().basix_element
+        self.size = self.space.dofmap.index_map.size_local
+        self.dofs = self.space.dofmap.list[: len(region.cells)]
+        self._work = fem.Function(self.space)
+        affine = region.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        reference, weights = region.rule(2 * degree + (0 if affine else 4))
+        basis = tabulate(self.element, reference)[0]
+        density = np.zeros((len(region.cells), 1 if affine else len(weights)))
+        for batch in region.batches(len(weights)):
+            density[batch] = region.density(batch, region.points(batch, reference))
+        # A cell's mass matrix is scale * block; affine cells share their block.
+        self._scale = density if affine else np.ones((len(density), 1))
+        self._block = np.einsum("cq,qi,qj->cij", [weights] if affine else density * weights, basis, basis)
+        self._shared = affine
+        self._inverse = np.linalg.inv(self._block)
+
+    def function(self, values: np.ndarray | None = None, name: str = "f") -> fem.Function:
+        # A copy shares the communicators of its original, so kept results do not use them up.
+        function = self._work.copy()
+        function.name = name
+        function.x.array[: self.size] = 0 if values is None else values
+        function.x.scatter_forward()
+        return function
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        if not self.continuous:
+            return values[self.dofs]
+        self._work.x.array[: self.size] = values
+        self._work.x.scatter_forward()
+        return self._work.x.array[self.dofs]
+
+    def summed(self, by_cell: np.ndarray) -> np.ndarray:
+        """The sum at each dof of the cells' values."""
+        work = self._work.x
+        if self.continuous:
+            work.array[:] = np.bincount(self.dofs.ravel(), by_cell.ravel(), len(work.array))
+            work.scatter_reverse(la.InsertMode.add)
+            return work.array[: self.size].copy()
+        values = np.empty(self.size)
+        values[self.dofs] = by_cell
+        return values
+
+    def cell_mass(self, by_cell: np.ndarray) -> np.ndarray:
+        return self._scale * self._multiply(self._block, by_cell)
+
+    def inverse_blocks(self, cells: np.ndarray) -> np.ndarray:
+        return (self._inverse if self._shared else self._inverse[cells]) / self._scale[cells, :, None]
+
+    def _multiply(self, blocks: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
+        return by_cell @ blocks[0] if self._shared else np.einsum("cij,cj->ci", blocks, by_cell)
+
+    def mass(self, values: np.ndarray) -> np.ndarray:
+        return self.summed(self.cell_mass(self.by_cell(values)))
+
+    def positive_weights(self) -> np.ndarray:
+        """Lumped masses from the diagonal, which stay positive for any degree."""
+        diagonal = np.einsum("cii->ci", self._block)
+        share = self._block.sum(axis=(1, 2)) / diagonal.sum(axis=1)
+        return self.summed(self._scale * share[:, None] * diagonal)
+
+    def riesz(self, dual: np.ndarray) -> np.ndarray:
+        """The inverse of `mass`, for a discontinuous space."""
+        return self.summed(self._multiply(self._inverse, self.by_cell(dual)) / self._scale)
+
+    def rough_values(self) -> np.ndarray:
+        """Values with a part in every mode, which do not depend on the partition."""
+        with shared_failure(self.comm):
+            x = self._at_nodes("", lambda x: x[0] + 0.7548 * x[1] + 0.5698 * x[2])
+        low, high = (
+            -self.comm.allreduce(-x.min(initial=np.inf), MPI.MAX),
+            self.comm.allreduce(x.max(initial=-np.inf), MPI.MAX),
+        )
+        t = self._mean((x - low) / (high - low or 1.0))
+        return 0.5 + t + np.sin(1e3 * t**2) + np.cos(20 * t**2)
+
+    def _mean(self, by_cell: np.ndarray) -> np.ndarray:
+        return self.summed(by_cell) / self.summed(np.ones(self.dofs.shape))
+
+    def bounds(self, lower: Any, upper: Any, check: bool = True) -> tuple[Bound, Bound]:
+        """The bounds at the nodes, checked against each other."""
+        low, high = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
+        with shared_failure(self.comm):
+            if check and np.any(low > high):
+                worst = np.argmax(np.atleast_1d(low - high))
+                a, b = (np.ravel(bound)[worst if np.ndim(bound) else 0] for bound in (low, high))
+                raise InputError(f"crossed bounds: lower ({a:g}) is above upper ({b:g})")
+        return low, high
+
+    def _bound(self, name: str, bound: Any, absent: float) -> Bound:
+        values: Bound
+        if bound is None or isinstance(bound, (int, float, np.number)):
+            values = absent if bound is None else float(bound)
+        else:
+            with shared_failure(self.comm):
+                at_nodes = self._at_nodes(name, bound)
+            values = self._mean(at_nodes)
+        with shared_failure(self.comm):
+            if np.any(np.isnan(values) | (values == -absent)):
+                raise InputError(f"the bound {name} is NaN or {-absent} somewhere")
+        return values
+
+    def _at_nodes(self, name: str, bound: Any) -> np.ndarray:
+        is_expression = isinstance(bound, ufl.core.expr.Expr)
+        if bound.ufl_shape if is_expression else not callable(bound):
+            raise InputError(f"the bound {name} must be a number, a scalar UFL expression or a function")
+        nodes = self.element.points
+        if not self.continuous:  # Just inside, so that each cell sees its own side of a jump.
+            nodes = nodes + 1e-10 * (nodes.mean(axis=0) - nodes)
+        values = np.empty(self.dofs.shape)
+        for batch in self.region.batches(len(nodes)):
+            points = self.region.points(batch, nodes)
+            if is_expression:
+                values[batch] = points.evaluate(bound)
+            else:
+                x = np.zeros((3, *points.shape))
+                x[: len(points.x)] = points.x
+                values[batch] = np.broadcast_to(bound(x.reshape(3, -1)), x[0].size).reshape(points.shape)
+        return values
+
+    def bound_expression(self, bound: Any, at_nodes: Bound) -> Any:
+        """A bound as UFL; None if it is absent."""
+        if isinstance(bound, ufl.core.expr.Expr):
+            return bound
+        if isinstance(at_nodes, np.ndarray):
+            return self.function(np.clip(at_nodes, -1e150, 1e150))
+        return at_nodes if np.isfinite(at_nodes) else None

@@ -1,0 +1,1 @@
+"""Errors, MPI and form compilation: what every other part stands on."""

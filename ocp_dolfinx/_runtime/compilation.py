@@ -1,0 +1,137 @@
+"""Form compilation that takes no lock.
+
+FFCx locks a cache entry while it compiles: a killed job leaves the lock behind, and jobs that start
+together give up waiting for each other. Here a form is compiled in a private folder, and the finished
+files are renamed into the cache. Two jobs may do the same work, but neither waits.
+"""
+
+import functools
+import os
+import shutil
+import sysconfig
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import cffi
+import ffcx
+import ufl
+from dolfinx import default_scalar_type, fem, jit
+from ffcx.codegeneration import jit as ffcx_jit
+from ufl.algorithms.check_arities import ArityMismatch
+
+from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+
+# FFCx loads an entry if it finds all three files. The last one marks it as ready.
+_SUFFIXES = (sysconfig.get_config_var("EXT_SUFFIX"), ".c", ".c.cached")
+# The flag enters an entry's name, so that we never write one that plain DOLFINx has locked.
+_OWN_ENTRIES = "-DOCP_DOLFINX"
+
+_seconds = 0.0
+
+
+def compile_seconds() -> float:
+    """The time that this process has spent compiling forms so far. Loading from the cache is not counted."""
+    return _seconds
+
+
+def compile_form(
+    form: ufl.Form,
+    *,
+    comm: MPI.Comm,
+    entity_maps: Sequence[Any] = (),
+    jit_options: Mapping[str, Any] | None = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+) -> fem.Form:
+    """`dolfinx.fem.form` for one form. Collective on `comm`, where all ranks see any error."""
+    options = ffcx.get_options({**(form_compiler_options or {}), "scalar_type": default_scalar_type})
+    build = jit.get_options(dict(jit_options or {}))
+    build["cffi_extra_compile_args"] = [*build["cffi_extra_compile_args"], _OWN_ENTRIES]
+    if isinstance(form, ufl.Form):  # A ZeroBaseForm needs no code.
+        build["cache_dir"] = _provide(form, comm, options, build)
+    return fem.form(
+        form,
+        form_compiler_options=options,
+        jit_options=build,
+        jit_comm=MPI.COMM_SELF,
+        entity_maps=list(entity_maps),
+    )
+
+
+def _provide(form: ufl.Form, comm: MPI.Comm, options: dict, build: dict) -> Path:
+    """The folder in which this rank finds the compiled form."""
+    global _seconds
+    tag = ffcx_jit._compute_option_signature(options)
+    tag += ffcx_jit._compilation_signature(build["cffi_extra_compile_args"], build["cffi_debug"])
+    name = "libffcx_forms_" + ffcx.naming.compute_signature([form], tag)
+    folder = build["cache_dir"].absolute()
+    if anywhere(comm, not _holds(folder, name)):
+        started = time.perf_counter()
+        # Rank 0 goes first. The others compile only if they do not share its file system.
+        for my_turn in (comm.rank == 0, comm.rank != 0):
+            with shared_failure(comm):
+                if my_turn:
+                    folder = _find_or_compile(form, name, folder, options, build)
+        _seconds += time.perf_counter() - started
+    return folder
+
+
+def _holds(folder: Path, name: str) -> bool:
+    library, *markers = (folder / (name + suffix) for suffix in _SUFFIXES)
+    try:
+        return library.stat().st_size > 0 and all(marker.exists() for marker in markers)
+    except OSError:
+        return False
+
+
+def _find_or_compile(form: ufl.Form, name: str, cache: Path, options: dict, build: dict) -> Path:
+    for choose_folder in (lambda: cache, _spare_cache):
+        try:
+            folder = choose_folder()
+            if not _holds(folder, name):
+                _compile(form, name, folder, options, build)
+            return folder
+        except OSError as error:
+            failure = error
+    raise SolverError(
+        f"Compiled forms can be written neither to {cache} nor to the temporary folder: {failure}. "
+        "Set XDG_CACHE_HOME to a folder with free space."
+    )
+
+
+@functools.cache
+def _spare_cache() -> Path:
+    """A cache for jobs whose home folder is read-only. Code is loaded from it, so it must be private."""
+    folder = Path(tempfile.gettempdir(), f"ocp_dolfinx-forms-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+    return folder if private else Path(tempfile.mkdtemp(prefix="ocp_dolfinx-forms-"))
+
+
+def _compile(form: ufl.Form, name: str, folder: Path, options: dict, build: dict) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    private = Path(tempfile.mkdtemp(prefix="compiling-", dir=folder))
+    try:
+        ffcx_jit.compile_forms([form], options=options, **build | {"cache_dir": private})
+        for suffix in _SUFFIXES:
+            finished = private / (name + suffix)
+            with finished.open("rb") as file:
+                os.fsync(file.fileno())
+            finished.replace(folder / finished.name)
+    except OSError:
+        raise
+    except cffi.VerificationError as error:
+        raise SolverError(
+            f"The C compiler failed on a form: {error}. DOLFINx needs a C compiler, Python's header files "
+            f"and free space in {folder}."
+        ) from error
+    except (Exception, ArityMismatch) as error:  # UFL derives the second from BaseException.
+        raise InputError(f"A form cannot be compiled: {type(error).__name__}: {error}") from error
+    finally:
+        shutil.rmtree(private, ignore_errors=True)

@@ -1,1 +1,0 @@
-"""State, adjoint and linearized equations: assembly, KSP and SNES, multigrid, transfer."""

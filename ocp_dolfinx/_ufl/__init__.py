@@ -1,0 +1,1 @@
+"""Questions about UFL forms, and rewriting them."""
