@@ -10,7 +10,9 @@ from typing import Any
 import ufl
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._ufl.integrals import derivative, has_degree, unify_subdomains
+from ocp_dolfinx._ufl import integrals
+from ocp_dolfinx._ufl.dependencies import require_no_views
+from ocp_dolfinx._ufl.integrals import has_degree, unify_subdomains
 
 __all__ = [
     "adjoint",
@@ -22,6 +24,11 @@ __all__ = [
     "second_adjoint",
     "state",
 ]
+
+
+def _derivative(form: ufl.Form, function: Any, direction: Any = None) -> ufl.Form:
+    require_no_views(form, "a form", function, "the function that it is differentiated by")
+    return integrals.derivative(form, function, direction)
 
 
 def _linear_form(form: ufl.Form, test: Any) -> ufl.Form:
@@ -38,47 +45,48 @@ def state(F: ufl.Form, y: Any) -> tuple[ufl.Form, ufl.Form]:
     if not has_degree(F, [y], 1):
         raise InputError("the state equation is nonlinear in y; use forms.nonlinear_state")
     load = ufl.replace(ufl.algorithms.expand_derivatives(F), {y: ufl.zero(*y.ufl_shape)})
-    return unify_subdomains(derivative(F, y)), _linear_form(-load, _test(y))
+    return unify_subdomains(_derivative(F, y)), _linear_form(-load, _test(y))
 
 
 def nonlinear_state(F: ufl.Form, y: Any) -> tuple[ufl.Form, ufl.Form]:
     """The residual and its Jacobian, for `NonlinearProblem`."""
-    return unify_subdomains(F), unify_subdomains(derivative(F, y))
+    return unify_subdomains(F), unify_subdomains(_derivative(F, y))
 
 
 def lagrangian(F: ufl.Form, J: ufl.Form, p: Any) -> ufl.Form:
     """The functional `J(y, u) - F(y, u; p)`."""
-    return unify_subdomains(J if F.empty() else J - ufl.replace(F, {F.arguments()[0]: p}))
+    weighted = F if F.empty() else -ufl.replace(F, {F.arguments()[0]: p})
+    return unify_subdomains(ufl.Form([*J.integrals(), *weighted.integrals()]))
 
 
 def adjoint(F: ufl.Form, J: ufl.Form, y: Any) -> tuple[ufl.Form, ufl.Form]:
     """`(a, L)` for the adjoint `p`, which is zero where `y` has Dirichlet data."""
-    return unify_subdomains(ufl.adjoint(derivative(F, y))), _linear_form(derivative(J, y), _test(y))
+    return unify_subdomains(ufl.adjoint(_derivative(F, y))), _linear_form(_derivative(J, y), _test(y))
 
 
 def gradient(F: ufl.Form, J: ufl.Form, u: Any, p: Any) -> ufl.Form:
     """The derivative of `J(y(u), u)`, a linear form on the control's space."""
-    return _linear_form(derivative(lagrangian(F, J, p), u), _test(u))
+    return _linear_form(_derivative(lagrangian(F, J, p), u), _test(u))
 
 
 def linearized(F: ufl.Form, y: Any, u: Any, du: Any) -> tuple[ufl.Form, ufl.Form]:
     """`(a, L)` for the change `dy` of the state in the direction `du`; zero Dirichlet data."""
-    return unify_subdomains(derivative(F, y)), _linear_form(-derivative(F, u, du), _test(y))
+    return unify_subdomains(_derivative(F, y)), _linear_form(-_derivative(F, u, du), _test(y))
 
 
 def _variation(form: ufl.Form, *pairs: tuple[Any, Any]) -> ufl.Form:
-    return ufl.Form([integral for pair in pairs for integral in derivative(form, *pair).integrals()])
+    return ufl.Form([integral for pair in pairs for integral in _derivative(form, *pair).integrals()])
 
 
 def second_adjoint(
     F: ufl.Form, J: ufl.Form, y: Any, u: Any, p: Any, dy: Any, du: Any
 ) -> tuple[ufl.Form, ufl.Form]:
     """`(a, L)` for the change `dp` of the adjoint; zero Dirichlet data."""
-    load = _variation(derivative(lagrangian(F, J, p), y), (y, dy), (u, du))
+    load = _variation(_derivative(lagrangian(F, J, p), y), (y, dy), (u, du))
     return adjoint(F, J, y)[0], _linear_form(load, _test(y))
 
 
 def hessian(F: ufl.Form, J: ufl.Form, y: Any, u: Any, p: Any, dy: Any, du: Any, dp: Any) -> ufl.Form:
     """The Hessian of `J(y(u), u)` applied to `du`, a linear form on the control's space."""
-    first = derivative(lagrangian(F, J, p), u)
+    first = _derivative(lagrangian(F, J, p), u)
     return _linear_form(_variation(first, (y, dy), (u, du), (p, dp)), _test(u))

@@ -13,7 +13,7 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._fem.assembler import Options, assembler_for
 from ocp_dolfinx._fem.hp import basis
 from ocp_dolfinx._fem.hp.space import HpSpace
-from ocp_dolfinx._fem.operators import multiply
+from ocp_dolfinx._linalg.matrices import multiply
 
 WORLD = MPI.COMM_WORLD
 

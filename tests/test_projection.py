@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._controls.projection import VariationalDiscretization, project
+from ocp_dolfinx._controls.nodal import project
+from ocp_dolfinx._controls.variational import VariationalControlSet
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.cutting import cut_rule
 
@@ -27,7 +28,7 @@ SIMPLICES = [basix.CellType.interval, basix.CellType.triangle, basix.CellType.te
 @given(numbers, st.floats(0, 2), numbers, st.floats(0, 3))
 def test_the_projection_minimises_distance_plus_sparsity_within_the_bounds(z, threshold, lower, width):
     candidates = np.linspace(lower, lower + width, 501)
-    found = project(np.array([z]), threshold, lower, lower + width)[0]
+    found = project(np.array([z]), threshold, lower, lower + width)
     assert lower <= found[0] <= lower + width
     assert (found - z) ** 2 / 2 + threshold * abs(found) <= min(
         (candidates - z) ** 2 / 2 + threshold * abs(candidates)
@@ -56,7 +57,7 @@ def test_the_positive_part_of_a_linear_function_is_integrated_exactly(values):
 @pytest.fixture(scope="module")
 def quadratics():
     control = ocp.DistributedControl(mesh.create_unit_interval(MPI.COMM_SELF, 1))
-    return VariationalDiscretization(control._space("DG", 2), -0.4, 0.7, 0.3)
+    return VariationalControlSet(control._space("DG", 2), (-0.4, 0.7), 0.3)
 
 
 @quick
@@ -68,12 +69,12 @@ def test_variational_moments_cost_and_derivative_hold_across_kinks(quadratics, z
 
     def integral(integrand):
         return quad(
-            lambda t: integrand(t, project(polynomial(t), 0.3, -0.4, 0.7)[0]), 0, 1, points=kinks or None
+            lambda t: integrand(t, project(polynomial(t), 0.3, -0.4, 0.7)), 0, 1, points=kinks or None
         )[0]
 
     found = quadratics.project(z, 1.0)
     assert quadratics.inner(found.values, x**2) == pytest.approx(integral(lambda t, u: u * t**2), abs=1e-10)
-    assert found.penalty == pytest.approx(integral(lambda t, u: u**2 / 2 + 0.3 * abs(u)), abs=1e-10)
+    assert found.control_term(1.0) == pytest.approx(integral(lambda t, u: u**2 / 2 + 0.3 * abs(u)), abs=1e-10)
     change = np.array([1.0, -2.0, 0.5])
     ahead, behind = (quadratics.project(z + step * change, 1.0).values for step in (1e-6, -1e-6))
     assert found.derivative(change) == pytest.approx((ahead - behind) / 2e-6, abs=1e-5)

@@ -13,8 +13,7 @@ from problems import lshape, state_iterations, tracking, unknowns
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._fem.assembler import Assembler, Options
-from ocp_dolfinx._fem.operators import multiply
-from ocp_dolfinx._linalg.linear import LinearSolver
+from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.seams import SeamSmoother
 
 DIRECT = {"pc_type": "lu"}
@@ -166,7 +165,7 @@ def test_cg_stops_when_the_error_is_near_the_tolerance(grading, anisotropy, jump
     diffusion = ufl.conditional(x[0] + 0.3 * x[1] > 0.21, contrast, 1)
     F = (diffusion * (stretch * y.dx(0) * v.dx(0) + y.dx(1) * v.dx(1)) + y * v) * ufl.dx
     with Assembler(ocp.Problem(F, None, y), Options(), domain) as assembler:
-        matrix, solver = assembler.matrix(ufl.derivative(F, y))(), LinearSolver(assembler)
+        matrix, solver = assembler.matrix(ufl.derivative(F, y))(), assembler.linear_solver()
         solver.update(matrix)
         points = y.function_space.tabulate_dof_coordinates()[: assembler.size].T
         # Smooth and rough solutions take turns, as the test carries its rates from one solve to the next.

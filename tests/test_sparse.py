@@ -13,7 +13,7 @@ from problems import lshape, tracking
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._fem.assembler import Assembler, Options
-from ocp_dolfinx._fem.operators import multiply
+from ocp_dolfinx._linalg.matrices import multiply
 
 pytestmark = pytest.mark.parallel
 

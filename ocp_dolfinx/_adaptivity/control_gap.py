@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-import ufl
 
-from ocp_dolfinx._controls.projection import project
+from ocp_dolfinx._controls.nodal import project
 from ocp_dolfinx._driver.discrete import control_of, gradient_space
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Points, Region
@@ -16,8 +15,6 @@ def control_gap(result: Result) -> np.ndarray:
     """How much lower the Lagrangian is at the pointwise projection than at the discrete control."""
     declared, space = control_of(result.problem), gradient_space(result.problem)
     region, (cost, sparsity) = declared._region, declared._weights()
-    functions = ufl.algorithms.extract_coefficients(result.projection)
-    unprojected = next(function for function in functions if function.name == "unprojected")
     bounds = space.bounds(declared.lower, declared.upper, check=False)
     nodal_bounds = [space.bound_expression(None, bound) for bound in bounds]
     # The discrete sparsity term is that of the nodal values.
@@ -30,13 +27,13 @@ def control_gap(result: Result) -> np.ndarray:
             plain if nodal is None else points.evaluate(nodal)
             for plain, nodal in zip(bounds, nodal_bounds, strict=True)
         ]
-        u = project(z, sparsity / cost, *limits)[0]
+        u = project(z, sparsity / cost, *limits)
         return u, np.abs(u)
 
     gaps = np.zeros(len(Region.of_cells(region.mesh).cells))
     with shared_failure(region.mesh.comm):
         for points, weights in region.quadrature(2 * space.degree + 1, across=result.projection):
-            z, best = points.evaluate(unprojected), points.evaluate(result.projection)
+            z, best = points.evaluate(result._unprojected), points.evaluate(result.projection)
             u, magnitude = discrete(points, z)
             gap = cost * (best - u) * ((best + u) / 2 - z) + sparsity * (np.abs(best) - magnitude)
             np.add.at(gaps, points.cells, np.sum(gap * weights, axis=1))

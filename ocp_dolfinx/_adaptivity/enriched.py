@@ -13,7 +13,7 @@ from ocp_dolfinx._adaptivity.carrying import carried
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.transfer import transfer
-from ocp_dolfinx._linalg import methods
+from ocp_dolfinx._linalg.plan import algebraic_multigrid
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -114,11 +114,8 @@ class Enriched(Assembler):
 
 def _coarse_solver(plain: Assembler) -> dict[str, Any]:
     """Algebraic multigrid on the coarse level, where the ordinary space is too large to factorize."""
-    size, comm = plain.comm.allreduce(plain.size), plain.comm
-    usual = methods.methods(size, plain.mesh.topology.dim, comm.size, True, None)[0]
-    if usual["ksp_type"] == "preonly":
-        return {}
-    return {f"mg_coarse_{key}": value for key, value in usual.items() if key.startswith("pc_")}
+    method = algebraic_multigrid(plain.comm.allreduce(plain.size), plain.mesh.topology.dim) or {}
+    return {f"mg_coarse_{key}": value for key, value in method.items()}
 
 
 def _interpolate(sources: list[fem.Function], targets: list[fem.Function], cells: np.ndarray) -> None:

@@ -11,12 +11,14 @@ from dolfinx import fem
 
 from ocp_dolfinx import forms
 from ocp_dolfinx._adaptivity.enriched import Enriched
+from ocp_dolfinx._driver.control_run import ControlRun
 from ocp_dolfinx._driver.discrete import control_of
-from ocp_dolfinx._driver.level import ControlRun, Settings
 from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.settings import Settings
 from ocp_dolfinx._fem.assembler import Assembler
-from ocp_dolfinx._fem.operators import Vector
-from ocp_dolfinx._models.state_equation import StateEquation
+from ocp_dolfinx._fem.operators import Assembled, Variables
+from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._models.state_equation import NO_CONTROL, Guess, StateEquation
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import derivative
@@ -24,19 +26,17 @@ from ocp_dolfinx._ufl.integrals import derivative
 # Far more than an estimate needs, so that the marked cells do not depend on the number of ranks.
 _STATE_ACCURACY, _CHANGE_ACCURACY = 1e-11, 1e-7
 _QUADRATIC_SHARE, _MAX_STEPS = 0.1, 50
-_NO_CONTROL = np.zeros(0)
 
 
 def weighted_residuals(rich: Enriched, result: Result, adjoint: fem.Function) -> dict[str, np.ndarray]:
     """The two halves of the objective's error that the state's space causes."""
     problem, y, p = rich.problem, rich.embed(result.state), rich.embed(adjoint)
-    equation = StateEquation(rich, problem.F, None)
-    slope = Vector(rich, derivative(forms.lagrangian(problem.F, problem.J, rich.adjoint), problem.y))
+    variables = Variables(rich)
+    equation = StateEquation(variables, problem.F)
+    slope = Assembled(variables, derivative(forms.lagrangian(problem.F, problem.J, rich.adjoint), problem.y))
 
     def adjoint_residual(state: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-        rich.write(problem.y, state)
-        rich.write(rich.adjoint, adjoint)
-        return slope() + np.zeros(rich.size)
+        return slope(Point(state, NO_CONTROL, adjoint)) + np.zeros(rich.size)
 
     def shares(better_y: np.ndarray, better_p: np.ndarray) -> dict[str, np.ndarray]:
         residual = of_adjoint.copy()
@@ -48,10 +48,13 @@ def weighted_residuals(rich: Enriched, result: Result, adjoint: fem.Function) ->
             "adjoint": residual * rich.surplus(better_y) / 2,
         }
 
-    of_state, of_adjoint = equation.residual(y), adjoint_residual(y, p)
-    better = equation.solve(_NO_CONTROL, y, _STATE_ACCURACY)
+    of_state, of_adjoint = equation.residual(Point(y, NO_CONTROL)), adjoint_residual(y, p)
+    better = equation.solve(NO_CONTROL, Guess(y), _STATE_ACCURACY).values
     load = adjoint_residual(better, p)
-    found = shares(better, p + equation.solve_adjoint(load, np.zeros(rich.size), _CHANGE_ACCURACY))
+    change = equation.solve_adjoint(
+        Point(better, NO_CONTROL), load, Guess(np.zeros(rich.size)), _CHANGE_ACCURACY
+    )
+    found = shares(better, p + change.values)
     # So far the control was fixed. But it can make up for the part that is quadratic in the state's error,
     # which dominates on coarse meshes if the target is nearly reached.
     sums = rich.comm.allreduce(np.array([(load - of_adjoint) @ (better - y) / 2, np.sum([*found.values()])]))
@@ -65,9 +68,9 @@ def _optimum(rich: Enriched, result: Result) -> tuple[np.ndarray, np.ndarray]:
     """State and adjoint of the control problem in the richer space."""
     control = control_of(rich.problem).function
     kept = control.x.array.copy()
-    settings = Settings(_CHANGE_ACCURACY, _CHANGE_ACCURACY, _MAX_STEPS, None, dict)
+    settings = Settings(_CHANGE_ACCURACY, max_iterations=_MAX_STEPS, is_final=False)
     try:
-        fields = ControlRun(rich, settings, is_final=False).solve(result.restart).restart.fields
+        fields = ControlRun(rich, settings).solve(result.restart).restart.fields
     finally:
         control.x.array[:] = kept
     return rich.read(fields["state"]), rich.read(fields["adjoint"])
@@ -75,16 +78,17 @@ def _optimum(rich: Enriched, result: Result) -> tuple[np.ndarray, np.ndarray]:
 
 def energy_residuals(rich: Enriched, state: fem.Function) -> np.ndarray:
     """`F(y; e) - F(state; e)` for the error `e`: the square of its energy norm."""
-    y, residual = rich.embed(state), Vector(rich, rich.problem.F)
-    better = StateEquation(rich, rich.problem.F, None).solve(_NO_CONTROL, y, _STATE_ACCURACY)
-    at_better = residual()
-    rich.write(rich.problem.y, y)
-    return (at_better - residual()) * rich.surplus(better)
+    y, variables = rich.embed(state), Variables(rich)
+    residual = Assembled(variables, rich.problem.F)
+    better = StateEquation(variables, rich.problem.F).solve(NO_CONTROL, Guess(y), _STATE_ACCURACY).values
+    return (residual(Point(better, NO_CONTROL)) - residual(Point(y, NO_CONTROL))) * rich.surplus(better)
 
 
 def adjoint_of(plain: Assembler) -> fem.Function:
     """The adjoint of a boundary value problem with a goal `J`, at the state that the forms hold."""
-    problem = plain.problem
-    load = Vector(plain, derivative(plain.prepare(problem.J), problem.y))()
-    equation = StateEquation(plain, plain.prepare(problem.F), None)
-    return plain.function(equation.solve_adjoint(load, np.zeros(plain.size), _STATE_ACCURACY), "adjoint")
+    problem, variables = plain.problem, Variables(plain)
+    point = Point(plain.read(problem.y), NO_CONTROL)
+    load = Assembled(variables, derivative(plain.prepare(problem.J), problem.y))(point)
+    equation = StateEquation(variables, plain.prepare(problem.F))
+    adjoint = equation.solve_adjoint(point, load, Guess(np.zeros(plain.size)), _STATE_ACCURACY)
+    return plain.function(adjoint.values, "adjoint")

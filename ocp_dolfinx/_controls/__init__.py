@@ -1,1 +1,1 @@
-"""Controls: where they live, their L² product, and the projection onto their bounds."""
+"""The `ControlSet` of each discretization."""

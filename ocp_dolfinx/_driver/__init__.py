@@ -1,1 +1,1 @@
-"""Running the optimizer on a problem: start, levels, state bounds and the result."""
+"""Running a solve: its start, its levels, its last check and its result."""

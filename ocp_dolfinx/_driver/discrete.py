@@ -1,22 +1,23 @@
 """A problem with its control discretized and its forms compiled."""
 
-from typing import Any
-
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from ocp_dolfinx import forms
-from ocp_dolfinx._controls.projection import NodalDiscretization, VariationalDiscretization, project, shrink
+from ocp_dolfinx._controls.nodal import NodalControlSet
+from ocp_dolfinx._controls.variational import VariationalControlSet
 from ocp_dolfinx._fem.assembler import Assembler
-from ocp_dolfinx._fem.operators import Vector
-from ocp_dolfinx._models.steady import ReducedModel
-from ocp_dolfinx._objectives.state_bounds import StateBounds
+from ocp_dolfinx._fem.operators import Variables
+from ocp_dolfinx._models.steady import SteadyModel
+from ocp_dolfinx._objectives.lumping import LumpingError
+from ocp_dolfinx._objectives.state_bounds import state_penalty
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._problem.controls import Control
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._ufl.integrals import derivative, raise_quadrature
+from ocp_dolfinx._ufl.integrals import derivative
 
 
 def control_of(problem: Problem) -> Control:
@@ -41,66 +42,47 @@ def unknown_space(problem: Problem) -> RegionSpace:
 
 
 class DiscreteProblem:
-    """`space` overrides the space of the control's unknowns, and drops the bounds on the state."""
+    """The `model` and the `control` set for the optimizer. `F` and `J` are in the `variables`."""
 
-    def __init__(self, assembler: Assembler, space: RegionSpace | None = None) -> None:
+    def __init__(self, assembler: Assembler) -> None:
         self.assembler, self.problem = assembler, assembler.problem
-        self._declared = declared = control_of(self.problem)
+        self.declared = declared = control_of(self.problem)
         self.cost, sparsity = declared._weights()
-        bounded = self.problem._bounds_state and space is None
-        self.state_bounds = StateBounds(assembler, self.cost) if bounded else None
-        space = space or unknown_space(self.problem)
-        is_variational = declared.discretization == "variational" and space.degree > 0
-        discretization = VariationalDiscretization if is_variational else NodalDiscretization
-        self.control = discretization(space, declared.lower, declared.upper, sparsity)
-        self.u = declared.function
+        self.space = space = unknown_space(self.problem)
+        bounds = space.bounds(declared.lower, declared.upper)
+        if declared.discretization == "variational" and space.degree > 0:
+            self.control: NodalControlSet = VariationalControlSet(space, bounds, sparsity)
+        else:
+            weights = space.mass(np.ones(space.size))
+            self.control = NodalControlSet(
+                space.comm, weights, bounds, sparsity, space.dimension, space.rough_values
+            )
+        self.u: fem.Function = declared.function
         F, J = self.problem.F, self.problem.J
         if space is not declared._own_space:
             self.u = space.function()
             self.u.interpolate(declared.function)
             F, J = (ufl.replace(form, {declared.function: self.u}) for form in (F, J))
-        self._F, self._J = assembler.prepare(F), assembler.prepare(J)
-        self.model = ReducedModel(assembler, self._F, self._J, self.u, self.state_bounds)
-        self._pointwise_gradient: Vector | None = None
+        self.F, self.J, self.variables = (
+            assembler.prepare(F),
+            assembler.prepare(J),
+            Variables(assembler, self.u),
+        )
+        lumping = (
+            [LumpingError(self.variables, declared.measure, self.cost, self.control.weights)]
+            if space.continuous
+            else []
+        )
+        penalty = state_penalty(assembler) if self.problem._bounds_state else None
+        self.model = SteadyModel(self.variables, self.F, self.J, lumping, penalty)
 
-    def control_fields(self, z: np.ndarray, values: np.ndarray, cost: float) -> dict[str, Any]:
-        """The result's functions on the control's region, while the forms hold this iterate."""
-        control, threshold = self.control, self.control.sparsity / cost
-        shrunk = shrink(z, threshold)
-        active = 1.0 * (shrunk >= control.upper) - 1.0 * (shrunk <= control.lower)
-        space, lower, upper = control.space, control.lower, control.upper
-        if not isinstance(control, VariationalDiscretization):
-            space = gradient_space(self.problem)
-            lower, upper = space.bounds(self._declared.lower, self._declared.upper, check=False)
-            z = -space.riesz(self._gradient_moments(space)) / cost
-        at_nodes = project(z, threshold, lower, upper)[0]
-        return {
-            "control": control.space.function(at_nodes if space is control.space else values, "control"),
-            "active_set": control.space.function(active, "active_set"),
-            "postprocessed": space.function(at_nodes, "postprocessed"),
-            "projection": self._projection(space, z, threshold, lower, upper),
-        }
+    @property
+    def lagrangian(self) -> ufl.Form:
+        return forms.lagrangian(self.F, self.J, self.variables.p)
 
-    def _gradient_moments(self, space: RegionSpace) -> np.ndarray:
-        if self._pointwise_gradient is None:
-            lagrangian = forms.lagrangian(self._F, self._J, self.assembler.adjoint)
-            form = derivative(lagrangian, self.u, ufl.TestFunction(space.space))
-            self._pointwise_gradient = Vector(self.assembler, raise_quadrature(form, space.degree))
-        return self._pointwise_gradient() + np.zeros(space.size)
-
-    def _projection(self, space: RegionSpace, z: np.ndarray, threshold: float, lower: Any, upper: Any) -> Any:
-        expression = space.function(z, "unprojected")
-        if threshold:
-            expression = ufl.max_value(expression - threshold, 0) + ufl.min_value(expression + threshold, 0)
-        for clip, bound, at_nodes in (
-            (ufl.max_value, self._declared.lower, lower),
-            (ufl.min_value, self._declared.upper, upper),
-        ):
-            if (limit := space.bound_expression(bound, at_nodes)) is not None:
-                expression = clip(expression, limit)
-        return expression
-
-    def publish(self) -> None:
-        """Leave the control in the user's function, as the state is left in `y`."""
-        if self.u is not self._declared.function:
-            self._declared.function.interpolate(self.u)
+    def publish(self, state: np.ndarray, control: np.ndarray) -> None:
+        """Leave state and control in the user's functions."""
+        self.assembler.write(self.problem.y, state)
+        self.assembler.write(self.u, control)
+        if self.u is not self.declared.function:
+            self.declared.function.interpolate(self.u)

@@ -1,5 +1,7 @@
 """The reduced functional for other optimizers, and checks of its derivatives."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,10 +10,13 @@ from dolfinx import fem
 
 from ocp_dolfinx._driver.discrete import DiscreteProblem, control_of
 from ocp_dolfinx._driver.result import Result
-from ocp_dolfinx._driver.start import first_iterate
+from ocp_dolfinx._driver.start import first_iterate, first_state
 from ocp_dolfinx._fem.assembler import Options, assembler_for
+from ocp_dolfinx._fem.operators import Variables
+from ocp_dolfinx._models.steady import FirstGuess, SteadyEvaluation, SteadyModel
 from ocp_dolfinx._optimize.krylov import smallest_eigenvalue
-from ocp_dolfinx._optimize.reduced import ReducedProblem
+from ocp_dolfinx._optimize.normal_map import NormalMap
+from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -24,17 +29,35 @@ class ReducedFunctional:
 
     A control is a `fem.Function` or an array of the rank's own dofs. Gradient and Hessian action are
     such arrays, of partial derivatives; `riesz` turns them into L² representatives. All methods are
-    collective. Keywords are the `*_options` of `solve`. Use `close` or `with` to free PETSc's objects.
+    collective. Use `close` or `with` to free PETSc's objects.
+
+    Each call uses the problem's present data: a changed `Constant`, `Function`, Dirichlet value, cost
+    or mesh is followed, at the price of a new set-up.
+
+    Args:
+        problem: A problem with a control.
+        options: The `*_options` keywords of `solve`.
     """
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        self._space = control_of(problem)._own_space
-        self._assembler = assembler_for(problem, Options(**options))
-        self._discrete = DiscreteProblem(self._assembler, space=self._space)
+        self._problem, self._declared, self._options = problem, control_of(problem), Options(**options)
+        self._space = self._declared._own_space
         self.size: int = self._space.size
-        self._at: np.ndarray | None = None
-        self._gradient: np.ndarray | None = None
-        self._value = 0.0
+        self._set_up()
+
+    def _set_up(self) -> None:
+        problem = self._problem
+        self._assembler = assembler = assembler_for(problem, self._options)
+        self._cost, fingerprint = self._declared._weights()[0], Fingerprint(problem)
+        variables = Variables(assembler, self._declared.function)
+        self._model = SteadyModel(variables, assembler.prepare(problem.F), assembler.prepare(problem.J))
+        self._last: SteadyEvaluation | None = None
+        self._fingerprint = fingerprint
+
+    def _follow_data(self) -> None:
+        if self._fingerprint.change() is not None:
+            self._assembler.close()
+            self._set_up()
 
     def _dofs(self, control: fem.Function | np.ndarray) -> np.ndarray:
         values = control.x.array[: self.size] if isinstance(control, fem.Function) else np.asarray(control)
@@ -42,35 +65,45 @@ class ReducedFunctional:
             raise InputError(f"expected finite values for the control's {self.size} dofs on this rank")
         return values.astype(float)
 
-    def value(self, control: fem.Function | np.ndarray) -> float:
+    @contextmanager
+    def _at(self, control: fem.Function | np.ndarray) -> Iterator[SteadyEvaluation]:
+        """The evaluation at a control. Afterwards `y` and `control.function` hold its state and control."""
         values = self._dofs(control)
-        if anywhere(self._space.comm, self._at is None or not np.array_equal(values, self._at)):
-            self._at = self._gradient = None
-            self._value, self._at = self._discrete.model.value(values, _ACCURACY), values
-        return self._value + self._discrete.cost / 2 * self._discrete.control.total(
-            self._space.mass(values) @ values
-        )
+        self._follow_data()
+        assembler, last = self._assembler, self._last
+        if last is None or anywhere(assembler.comm, not np.array_equal(values, last.control)):
+            near = last or FirstGuess(first_state(assembler, None), np.zeros(assembler.size))
+            self._last = last = self._model.at(values, _ACCURACY, near)
+        yield last
+        assembler.write(self._problem.y, last.state)
+        assembler.write(self._declared.function, last.control)
+
+    def _sum(self, local: float) -> float:
+        return self._space.comm.allreduce(float(local))
+
+    def value(self, control: fem.Function | np.ndarray) -> float:
+        """The value at `control`."""
+        with self._at(control) as here:
+            return here.value + self._cost / 2 * self._sum(self._space.mass(here.control) @ here.control)
 
     __call__ = value
 
     def gradient(self, control: fem.Function | np.ndarray) -> np.ndarray:
-        values = self._dofs(control)
-        self.value(values)
-        if self._gradient is None:
-            self._gradient = self._discrete.model.gradient(_ACCURACY)
-        return self._gradient + self._discrete.cost * self._space.mass(values)
+        """The partial derivatives at `control`."""
+        with self._at(control) as here:
+            return here.gradient() + self._cost * self._space.mass(here.control)
 
     def hessian(self, control: fem.Function | np.ndarray, direction: fem.Function | np.ndarray) -> np.ndarray:
         """The Hessian at `control`, applied to `direction`."""
         change = self._dofs(direction)
-        self.gradient(control)
-        return self._discrete.model.hessian(change, _ACCURACY) + self._discrete.cost * self._space.mass(
-            change
-        )
+        with self._at(control) as here:
+            return here.hessian(change, _ACCURACY) + self._cost * self._space.mass(change)
 
     def riesz(self, derivative: np.ndarray) -> np.ndarray:
         """The inverse mass matrix times a vector of partial derivatives; lumped for `linear` controls."""
-        return self._discrete.control.riesz(derivative)
+        self._declared._place.follow_mesh()
+        space = self._space
+        return derivative / space.mass(np.ones(self.size)) if space.continuous else space.riesz(derivative)
 
     def close(self) -> None:
         self._assembler.close()
@@ -108,7 +141,7 @@ def taylor_test(
     with ReducedFunctional(problem, **options) as functional:
         at = functional._dofs(control_of(problem).function)
         change = functional._space.rough_values() if direction is None else functional._dofs(direction)
-        total, steps = functional._discrete.control.total, step / 2.0 ** np.arange(5)
+        total, steps = functional._sum, step / 2.0 ** np.arange(5)
         value = functional.value(at)
         slope, curvature = (
             total(functional.gradient(at) @ change),
@@ -131,10 +164,15 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
     bound is active with a zero multiplier. It is infinite if the control is active everywhere.
     A `linear` control is measured in the lumped product.
     """
+    if result._fingerprint and (changed := result._fingerprint.change()) is not None:
+        raise InputError(f"the result is no longer a solution of its problem, as {changed} has changed since")
     with assembler_for(result.problem, Options(**options)) as assembler:
         discrete = DiscreteProblem(assembler)
-        reduced = ReducedProblem(discrete.model, discrete.control, 1e-8)
-        iterate = first_iterate(discrete, reduced, result.restart)
-        return smallest_eigenvalue(
-            reduced.system(iterate, 1e-9), discrete.control.space.rough_values(), tolerance, 60
+        model = discrete.model.with_penalty(result.restart.scalars.get("penalty", 0.0))
+        problem = NormalMap(model, discrete.control, 1e-8)
+        iterate = first_iterate(discrete, problem, result.restart)
+        lowest = smallest_eigenvalue(
+            problem.newton_system(iterate, 1e-9), discrete.control.probe(), tolerance, 60
         )
+        discrete.publish(iterate.evaluation.state, iterate.projection.values)
+        return lowest - (iterate.cost - discrete.cost)

@@ -2,18 +2,20 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
-from ocp_dolfinx._driver.level import Callback, ControlRun, Settings, solve_state
+from ocp_dolfinx._driver.control_run import ControlRun
 from ocp_dolfinx._driver.result import Result, Start
+from ocp_dolfinx._driver.settings import Callback, Settings
+from ocp_dolfinx._driver.state_run import solve_state
 from ocp_dolfinx._fem.assembler import Options, assembler_for
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.compilation import compile_seconds
-from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
@@ -27,7 +29,7 @@ def solve(
     domain: Any = None,
     *,
     tolerance: float = 1e-8,
-    state_tolerance: float = 1e-5,
+    state_tolerance: float | None = None,
     max_iterations: int = 200,
     start: Result | Start | None = None,
     callback: Callback | None = None,
@@ -43,19 +45,25 @@ def solve(
             meshes, as coarser levels of `domain` then supply the start.
         domain: Where the function builds the problem.
         tolerance: For the relative defect of the optimality condition.
-        state_tolerance: How far the state may violate its bounds.
+        state_tolerance: How far the state may violate its bounds, in its own units. By default 1e-5 of
+            the state's range.
         max_iterations: The limit on Newton steps on one level, and for one penalty of state bounds.
         start: An earlier result, on any mesh. By default, the values of `y` and `control.function`.
         callback: Called on all ranks as `callback(step, snapshot)` for each `Step`; `snapshot()`
             gives the iterate as a `Result`.
         petsc_options: Override those of the state equation's KSP and SNES.
+        petsc_options_prefix: Under which PETSc's options database may hold more of them.
+        jit_options, form_compiler_options: As in DOLFINx.
 
     Raises:
-        InputError: The problem is wrong.
+        InputError: The problem is wrong, or a callback changed its data.
         ConvergenceError: The optimizer did not converge; `result` holds its last iterate.
-        SolverError: The state equation could not be solved at the start.
+        SolverError: The state equation could not be solved at the start, or a result failed its check.
     """
-    for name, value in (("tolerance", tolerance), ("state_tolerance", state_tolerance)):
+    given = {"tolerance": tolerance} | (
+        {} if state_tolerance is None else {"state_tolerance": state_tolerance}
+    )
+    for name, value in given.items():
         if not isinstance(value, Real) or not 0 < value < math.inf:
             raise InputError(f"{name} must be a positive number, not {value!r}")
     if not isinstance(max_iterations, Integral) or max_iterations < 0:
@@ -70,11 +78,11 @@ def solve(
         return _solve_level(problem, domain, options, settings, start)
     if domain is None or not callable(problem):
         raise InputError("solve takes a Problem, or a function from a domain to a Problem and that domain")
-    loose = replace(settings, tolerance=max(tolerance, _COARSE_TOLERANCE))
+    loose = replace(settings, tolerance=max(tolerance, _COARSE_TOLERANCE), is_final=False)
     for coarse in _coarse_levels(domain, start):
         # A coarse mesh may miss a region, or make the operator singular. The finest one decides.
         with suppress(InputError, SolverError):
-            start = _solve_level(problem(coarse), coarse, options, loose, start, is_final=False).restart
+            start = _solve_level(problem(coarse), coarse, options, loose, start).restart
     return _solve_level(problem(domain), domain, options, settings, start)
 
 
@@ -106,11 +114,23 @@ def _solve_level(
     options: Options,
     settings: Settings,
     start: Start | None,
-    is_final: bool = True,
 ) -> Result:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")
-    with assembler_for(problem, options, domain) as assembler:
+    with assembler_for(problem, options, domain) as assembler, _restored_on_failure(problem):
         if problem.control is None:
             return solve_state(assembler, settings, start)
-        return ControlRun(assembler, settings, is_final).solve(start)
+        return ControlRun(assembler, settings).solve(start)
+
+
+@contextmanager
+def _restored_on_failure(problem: Problem) -> Iterator[None]:
+    """Without a last iterate to leave in them, the user's functions get their values back."""
+    kept = [(function, function.x.array.copy()) for function in problem._variables.values()]
+    try:
+        yield
+    except (InputError, SolverError) as error:
+        if not isinstance(error, ConvergenceError):
+            for function, values in kept:
+                function.x.array[:] = values
+        raise

@@ -6,6 +6,7 @@ from typing import Any
 
 from dolfinx import fem
 
+from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._problem.problem import Problem
 
 _FIELDS = ("state", "adjoint", "control", "postprocessed", "active_set", "multiplier")
@@ -28,10 +29,14 @@ class Step:
 
 @dataclass(frozen=True)
 class Start:
-    """`fields` may hold `state`, `adjoint` and `unprojected`; `scalars` may hold `cost` and `penalty`."""
+    """`fields` may hold `state`, `adjoint` and `unprojected`; `scalars` may hold `cost` and `penalty`.
+
+    If it `is_resumed`, the optimizer keeps to that stage of its continuation instead of choosing anew.
+    """
 
     fields: Mapping[str, fem.Function]
     scalars: Mapping[str, float] = field(default_factory=dict)
+    is_resumed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +74,8 @@ class Result:
     multiplier: fem.Function | None = None
     violation: float | None = None
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
+    _unprojected: fem.Function | None = None  # The argument of `projection`.
+    _fingerprint: Fingerprint | None = None
 
     @property
     def fields(self) -> dict[str, fem.Function]:

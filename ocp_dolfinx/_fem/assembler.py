@@ -4,7 +4,6 @@ Vectors are NumPy arrays of a rank's own dofs. Solvers and optimizer see the sta
 this class alone.
 """
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -17,10 +16,14 @@ from petsc4py import PETSc
 from ocp_dolfinx._fem import hierarchy
 from ocp_dolfinx._fem.sparse import pattern_of
 from ocp_dolfinx._fem.transfer import transfer
+from ocp_dolfinx._linalg.fields import Fields
+from ocp_dolfinx._linalg.linear import LinearSolver
+from ocp_dolfinx._linalg.options import read_options
+from ocp_dolfinx._linalg.plan import Structure
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.compilation import compile_form
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.parallel import anywhere, is_collective
+from ocp_dolfinx._runtime.parallel import anywhere, is_collective, require_communicators
 from ocp_dolfinx._ufl.integrals import (
     cheapen_quadrature,
     multiply_out_powers,
@@ -60,7 +63,6 @@ class Assembler:
         self.degree = problem.y.ufl_element().embedded_superdegree
         self.adjoint = problem.y.copy()
         self.adjoint.x.array[:] = 0
-        self.changes: Counter[int] = Counter()
         self._patterns: dict[Any, Any] = {}
         self._owned: list[Any] = []
         self._entity_maps = problem.control.entity_maps if problem.control else []
@@ -86,9 +88,7 @@ class Assembler:
         return function.x.array[: _owned_size(function.function_space)].copy()
 
     def write(self, function: fem.Function, values: np.ndarray) -> None:
-        """Set a coefficient of the forms, and note it if that outdates a matrix."""
-        if anywhere(self.comm, not np.array_equal(function.x.array[: len(values)], values)):
-            self.changes[id(function)] += 1
+        """Set a coefficient of the forms."""
         function.x.array[: len(values)] = values
         function.x.scatter_forward()
 
@@ -167,6 +167,27 @@ class Assembler:
         found = hierarchy.prolongations(self.domain, self.problem.y.function_space, self._fixed)
         return [self.own(matrix) for matrix in found]
 
+    def linear_solver(self) -> LinearSolver:
+        """A solver for matrices of the state's space."""
+        options = read_options(self.comm, self.options.petsc_options_prefix, self.options.petsc_options)
+        constant = self.constant()
+        constant[self.fixed_dofs] = 0
+        structure = Structure(
+            fields=_fields(self.problem.y.function_space),
+            size=self.comm.allreduce(self.size),
+            dim=self.mesh.topology.dim,
+            fixed_dofs=self.fixed_dofs,
+            constant=constant,
+            hierarchy=self.prolongations,
+            grading=min((corner.grading for corner in self.domain.corners), default=1.0)
+            if self.domain
+            else 1.0,
+            needs_factorization=self.needs_factorization,
+            has_many_solves=self.problem._bounds_state,
+            user_options=options.choices,
+        )
+        return self.own(LinearSolver(structure, options))
+
     def extra_fields(self) -> dict[str, fem.Function]:
         """What a result should show of this space."""
         return {}
@@ -190,7 +211,26 @@ class Assembler:
 
 
 def assembler_for(problem: Problem, options: Options, domain: Domain | None = None) -> Assembler:
+    """The assembler for the problem with its present data, which are checked again."""
+    require_communicators(problem.y.function_space.mesh.comm)
+    problem._refresh()
     return (problem.elements.assembler if problem.elements else Assembler)(problem, options, domain)
+
+
+def _fields(space: fem.FunctionSpace) -> Fields:
+    def components(part: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+        return [leaf for index in range(part.num_sub_spaces) for leaf in components(part.sub(index))] or [
+            part
+        ]
+
+    leaves = components(space)
+    if len(leaves) == 1:
+        return Fields(space.mesh.comm)
+    index_map, size = space.dofmap.index_map, _owned_size(space)
+    numbers = np.zeros(size + index_map.num_ghosts * space.dofmap.index_map_bs, dtype=np.int16)
+    for number, leaf in enumerate(leaves):
+        numbers[leaf.dofmap.list] = number
+    return Fields(space.mesh.comm, len(leaves), numbers[:size])
 
 
 def _owned_size(space: Any) -> int:

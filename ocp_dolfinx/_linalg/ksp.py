@@ -1,52 +1,19 @@
-"""A PETSc KSP on NumPy vectors, with its options kept apart from everyone else's."""
+"""A PETSc KSP on NumPy vectors, with checks of its success."""
 
-import operator
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
+from ocp_dolfinx._linalg.options import in_database
 from ocp_dolfinx._linalg.stopping import StepTest
-from ocp_dolfinx._runtime.exceptions import SolverError
 
 _ROUND_OFF = 1e-14
 
 
 def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
-
-
-def chosen_options(comm: MPI.Comm, prefix: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """What a user set for one solver. PETSc's database wins over `given`, and ignores the case of names."""
-    chosen = {key.lstrip("-").lower(): value for key, value in (given or {}).items()}
-    for key, value in PETSc.Options().getAll().items():
-        if key.lower().startswith(prefix.lower()):
-            chosen[key[len(prefix) :].lower()] = value
-    # Ranks that disagree on whether options are set would take different paths, and wait for each other.
-    return comm.allreduce(chosen, op=operator.or_) | chosen
-
-
-@contextmanager
-def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """PETSc's options are global, so they stay only while an object may read them."""
-    database = PETSc.Options(prefix)
-    added = [key for key in options if not database.hasName(key)]
-    for key in added:
-        database[key] = options[key]
-    try:
-        yield
-    except PETSc.Error as error:
-        cause = " ".join(str(error).splitlines()[-2:])
-        raise SolverError(
-            f"PETSc could not set up or run its solver; check petsc_options: {cause}"
-        ) from error
-    finally:
-        for key in added:
-            del database[key]
 
 
 class Ksp:
@@ -67,7 +34,7 @@ class Ksp:
         self.petsc = PETSc.KSP().create(matrix.comm)
         self._solution, self._load = matrix.createVecs()
         self._prolongations = prolongations
-        self._is_configured, self._matrix_norm = False, 0.0
+        self._is_configured = False
         self._test = StepTest(self._solution) if by_steps and method["ksp_type"] == "cg" else None
 
     def set_up(self, matrix: PETSc.Mat) -> None:
@@ -76,7 +43,6 @@ class Ksp:
             if not self._is_configured:
                 self._configure()
             self.petsc.setUp()
-        self._matrix_norm = 0.0
         self._unread = self._method  # Inner solvers read their options when they are first applied.
 
     def _configure(self) -> None:
@@ -90,7 +56,12 @@ class Ksp:
         self.petsc.setFromOptions()
         self.petsc.setConvergenceHistory(1, reset=True)
         if self._test and self.petsc.getType() == "cg":
-            self.petsc.setNormType(PETSc.KSP.NormType.NONE)
+            # The test needs no norm. A monitor gets the one that takes no further multigrid cycle.
+            norms, is_watched = (
+                PETSc.KSP.NormType,
+                any(key.startswith("ksp_") and "monitor" in key for key in self._method),
+            )
+            self.petsc.setNormType(norms.UNPRECONDITIONED if is_watched else norms.NONE)
             self.petsc.setConvergenceTest(self._test)
         self._is_configured = True
 
@@ -121,18 +92,18 @@ class Ksp:
             return reason_name(PETSc.KSP.ConvergedReason, reason)
         return None if np.isfinite(self._solution.norm()) else "a solution that is not finite"
 
-    def misled(self) -> bool:
-        """Whether the last solve's success is void. A bad preconditioner fools any test that relies on it."""
-        return self._overshoots() or self._leaves_residual()
+    def is_false_success(self, row_sums: np.ndarray) -> bool:
+        """Whether the last solve only seemed to converge. A bad preconditioner fools any test that uses it."""
+        return self._overshoots() or self._leaves_residual(row_sums)
 
-    def _leaves_residual(self) -> bool:
-        """Whether the true residual is more than an error near the tolerance could cause."""
+    def _leaves_residual(self, row_sums: np.ndarray) -> bool:
+        """Whether the true residual, row by row, is more than an error near the tolerance could cause."""
         matrix, residual = self.petsc.getOperators()[0], self._load
         residual.scale(-1.0)
         matrix.multAdd(self._solution, residual, residual)
-        self._matrix_norm = self._matrix_norm or matrix.norm(PETSc.NormType.INFINITY)
+        residual.array[:] /= np.where(row_sums > 0, row_sums, 1.0)
         tolerance = max(self.petsc.atol, max(self.petsc.rtol, _ROUND_OFF) * self._solution.norm())
-        return not residual.norm() <= 10 * tolerance * self._matrix_norm
+        return not residual.norm() <= 10 * tolerance
 
     def _overshoots(self) -> bool:
         """Whether the preconditioned load dwarfs the solution, which voids a tolerance relative to it.

@@ -1,101 +1,116 @@
 """One solver set-up for the state, adjoint and linearized equations."""
 
-import itertools
+import logging
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
-from ocp_dolfinx._fem.assembler import Assembler
-from ocp_dolfinx._fem.operators import is_negative, multiply
-from ocp_dolfinx._linalg import methods
-from ocp_dolfinx._linalg.ksp import Ksp, chosen_options
+from ocp_dolfinx._linalg import scaling
+from ocp_dolfinx._linalg.ksp import Ksp
+from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._linalg.options import UserOptions
+from ocp_dolfinx._linalg.plan import Method, Structure, plan
+from ocp_dolfinx._linalg.scaling import RowSums
 from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.reporting import report
 
 _SINGULAR_CONDITION = 1e14
 _COARSE_DEPTH = 2
-_numbers = itertools.count()
 
 
 class LinearSolver:
-    """Solves with the last matrix given to `update`, for vectors that vanish at the Dirichlet dofs."""
+    """Solves with the last matrix given to `update`, for vectors that vanish at the Dirichlet dofs.
 
-    def __init__(self, assembler: Assembler) -> None:
-        self._assembler, self._comm = assembler, assembler.comm
-        self.prefix = assembler.options.petsc_options_prefix or f"ocp{next(_numbers)}_"
-        # Whoever sets options expects PETSc's own tests and smoothers, and may pick a solver that misleads.
-        self.chosen = chosen_options(self._comm, self.prefix, assembler.options.petsc_options)
+    PETSc sees a matrix without the fields' units and with a positive diagonal: incomplete Cholesky is
+    stable only with that sign, and norms mean nothing across units.
+    """
+
+    def __init__(self, structure: Structure, options: UserOptions) -> None:
+        self.structure, self.options, self._fields = structure, options, structure.fields
         self.solves = self.iterations = self._failures = 0
         self.symmetric = True
-        self._matrix: PETSc.Mat = None
-        self._transposed: PETSc.Mat = None
-        self._negated: PETSc.Mat = None
+        self._given: PETSc.Mat = None
+        self._copies: dict[str, PETSc.Mat] = {}
+        self._sums: dict[bool, RowSums] = {}
+        self._factors: tuple[np.ndarray, np.ndarray] | None = None
         # Both are keyed by whether the matrix is transposed, and whether it is the coarse one.
         self._ksps: dict[tuple[bool, bool], Ksp] = {}
         self._ready: set[tuple[bool, bool]] = set()
-        self._size = self._comm.allreduce(assembler.size)
-        self._dim = assembler.mesh.topology.dim
-        self._probe = 1 + np.random.default_rng(self._comm.rank).random(assembler.size)
+        self._probe = 1 + np.random.default_rng(self._fields.comm.rank).random(len(structure.constant))
 
     def norm(self, values: np.ndarray) -> float:
-        return self._comm.allreduce(float(values @ values)) ** 0.5
+        return self._fields.comm.allreduce(float(values @ values)) ** 0.5
 
     def update(self, matrix: PETSc.Mat) -> None:
-        self._matrix = self._made_positive(matrix)
+        self._given, self._sums = matrix, {}
         self._ready.clear()
-        scale = matrix.norm(PETSc.NormType.FROBENIUS)
-        if not np.isfinite(scale):
+        if not np.isfinite(self._fields.maxima(self.row_sums().by_field.sum(axis=0))).all():
             raise SolverError("the linearized state equation is not finite")
-        if self.norm(multiply(matrix, self._assembler.constant())) <= 5e-16 * scale:
+        field = scaling.undetermined_field(matrix, self.row_sums(), self.structure.constant, self._fields)
+        if field is not None:
+            advice = "add a reaction term, a Robin term or Dirichlet data"
+            if self._fields.count > 1:
+                advice += "; for a pressure, fix its value at one node"
             raise SolverError(
-                "the state operator is singular: it maps constants to zero; "
-                "add a reaction term, a Robin term or Dirichlet data"
+                f"the state operator is singular: it maps constants in {self._fields.name(field)} to zero; {advice}"
             )
-        if self.symmetric:
-            asymmetry = multiply(matrix, self._probe) - multiply(matrix, self._probe, transpose=True)
-            if self.norm(asymmetry) > 1e-14 * scale:
-                self.symmetric = False
-                self._discard()
+        self._normalize()
+        if self.symmetric and not scaling.is_symmetric(
+            self._matrix, self._sizes(), self._probe, self._fields
+        ):
+            self.symmetric = False
+            self._discard()
 
-    def _made_positive(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """F may have either sign, but incomplete Cholesky is stable only if it may assume a positive one."""
-        if self._matrix is None and self._prolongations and is_negative(matrix):
-            self._negated = self._assembler.own(matrix.duplicate())
-        if self._negated is None:
-            return matrix
-        matrix.copy(self._negated, PETSc.Mat.Structure.SAME_NONZERO_PATTERN).scale(-1.0)
-        return self._negated
-
-    def _signed(self, load: np.ndarray) -> np.ndarray:
-        return load if self._negated is None else -load
-
-    @cached_property
-    def _prolongations(self) -> list[PETSc.Mat]:
-        many_solves = self._assembler.problem._bounds_state
-        wanted = (
-            methods.wants_hierarchy(self._size, self._dim, many_solves) or self.chosen.get("pc_type") == "mg"
-        )
-        return self._assembler.prolongations() if wanted else []
-
-    def _hierarchy(self) -> methods.Hierarchy | None:
-        domain = self._assembler.domain
-        if not (domain and self._prolongations):
-            return None
-        grading = min((corner.grading for corner in domain.corners), default=1.0)
-        return methods.Hierarchy(grading, self._prolongations[0].getSize()[1])
-
-    @cached_property
-    def _methods(self) -> list[methods.Method]:
-        defaults = methods.methods(
-            self._size, self._dim, self._comm.size, self.symmetric, self._hierarchy(), tuned=not self.chosen
-        )
-        if self._assembler.needs_factorization:
-            defaults = defaults[-1:]
-        return methods.overridden(defaults, self.chosen, self.symmetric)
+    def row_sums(self, transpose: bool = False) -> RowSums:
+        """Those of the given matrix, or of its transpose."""
+        transpose = transpose and not (self.symmetric and self._fields.count == 1)
+        if transpose not in self._sums:
+            self._sums[transpose] = RowSums(self._given, self._fields, transpose)
+        return self._sums[transpose]
 
     @property
-    def _method(self) -> methods.Method:
-        return self._methods[min(self._failures, len(self._methods) - 1)]
+    def field_scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factors of each field's rows and columns in the matrix that PETSc sees."""
+        return self._factors or (np.ones(1), np.ones(1))
+
+    @property
+    def _matrix(self) -> PETSc.Mat:
+        return self._given if self._factors is None else self._copies["scaled"]
+
+    def _normalize(self) -> None:
+        fields, rows, columns = self._fields, np.ones(1), np.ones(1)
+        if fields.count > 1:
+            by_rows, by_columns = self.row_sums().typical(), self.row_sums(transpose=True).typical()
+            rows, columns = scaling.field_scales(np.sqrt(by_rows) * np.sqrt(by_columns.T))
+        if fields.count > 1 or self.structure.prolongations:
+            # One sign for all, as a saddle point system would lose its symmetry.
+            rows = rows * scaling.field_signs(self._given, fields)[0]
+        if fields.count > 1 or rows[0] < 0 or self._factors:
+            self._factors = rows, columns
+            if "scaled" in self._copies:
+                self._given.copy(self._copies["scaled"], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            else:
+                self._copies["scaled"] = self._given.copy()
+            scale(self._matrix, fields.spread(rows), fields.spread(columns))
+
+    def _scales(self, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the load and of the solution, for each field."""
+        rows, columns = self.field_scales
+        return (columns, rows) if transpose else (rows, columns)
+
+    def _sizes(self, transpose: bool = False) -> np.ndarray:
+        """The absolute row sums of the matrix that PETSc sees."""
+        rows, columns = np.abs(self._scales(transpose))
+        return self._fields.spread(rows) * (columns @ self.row_sums(transpose).by_field)
+
+    @cached_property
+    def _plan(self) -> list[Method]:
+        return plan(self.structure, self.symmetric)
+
+    @property
+    def _method(self) -> Method:
+        return self._plan[min(self._failures, len(self._plan) - 1)]
 
     @property
     def is_direct(self) -> bool:
@@ -104,83 +119,112 @@ class LinearSolver:
 
     @property
     def has_coarse_level(self) -> bool:
-        return (
-            not self.chosen and self._method["pc_type"] == "mg" and len(self._prolongations) > _COARSE_DEPTH
+        is_default_multigrid = not self.options.choices and self._method["pc_type"] == "mg"
+        return is_default_multigrid and len(self.structure.prolongations) > _COARSE_DEPTH
+
+    def fall_back(self, cause: str) -> bool:
+        """Go on with the next method of the plan, if there is one."""
+        if self._failures + 1 >= len(self._plan):
+            return False
+        failed = self._description()
+        self._failures += 1
+        self._discard()
+        report(
+            self._fields.comm, logging.INFO, f"{failed} failed ({cause}); going on with {self._description()}"
         )
+        return True
+
+    def _description(self) -> str:
+        return "ksp_type {ksp_type} with pc_type {pc_type}".format_map(self._method)
 
     def _discard(self) -> None:
         while self._ksps:
             self._ksps.popitem()[1].destroy()
         self._ready.clear()
-        vars(self).pop("_methods", None)
+        vars(self).pop("_plan", None)
+
+    def destroy(self) -> None:
+        self._discard()
+        while self._copies:
+            self._copies.popitem()[1].destroy()
 
     def _ksp(self, transposed: bool = False, coarse: bool = False) -> Ksp:
         key = (transposed, coarse)
         if key in self._ready:
             return self._ksps[key]
-        matrix, prolongations = self._matrix, self._prolongations
+        matrix, prolongations = self._matrix, self.structure.prolongations
         if coarse:
             prolongations = prolongations[:-_COARSE_DEPTH]
-            matrix = self._ksp(transposed).petsc.pc.getMGSmoother(len(prolongations)).getOperators()[0]
-            self._assembler.own(matrix)
+            smoother = self._ksp(transposed).petsc.pc.getMGSmoother(len(prolongations))
+            matrix = smoother.getOperators()[0]
         elif transposed:
-            matrix = self._transpose()
+            matrix = self._copies["transposed"] = matrix.transpose(
+                self._copies.get("transposed") or PETSc.Mat()
+            )
         if key not in self._ksps:
-            ksp = Ksp(self.prefix, self._method, matrix, prolongations, by_steps=not self.chosen)
-            self._ksps[key] = self._assembler.own(ksp)
+            report(self._fields.comm, logging.DEBUG, f"{matrix.getSize()[0]} unknowns: {self._description()}")
+            method, by_steps = self._method | self.options.monitors, not self.options.choices
+            self._ksps[key] = Ksp(self.options.prefix, method, matrix, prolongations, by_steps)
         self._ksps[key].set_up(matrix)
+        if coarse:
+            matrix.destroy()  # Our reference to it; the KSP holds its own.
         if self.is_direct:
             self._check_condition(self._ksps[key])
         self._ready.add(key)
         return self._ksps[key]
 
-    def _transpose(self) -> PETSc.Mat:
-        if self._transposed is None:
-            self._transposed = self._assembler.own(self._matrix.transpose(PETSc.Mat()))
-            return self._transposed
-        return self._matrix.transpose(self._transposed)
-
     def _check_condition(self, ksp: Ksp) -> None:
         """Round-off lets a singular matrix be factorized, but its inverse is then enormous."""
-        diagonal = self._matrix.getDiagonal()
-        load = np.abs(diagonal.array_r) * self._probe
-        diagonal.destroy()
-        if not self.norm(ksp.precondition(load)) < _SINGULAR_CONDITION * self._size**0.5:
+        growth = self.norm(ksp.precondition(self._sizes() * self._probe)) / self.structure.size**0.5
+        if not growth < _SINGULAR_CONDITION:
             raise SolverError(
                 "the state operator is singular; check its coefficients and boundary conditions"
             )
 
-    def estimate(self, residual: np.ndarray) -> float:
-        """The size of the error that belongs to a residual, from one application of the preconditioner."""
-        return self.norm(self._ksp().precondition(residual))
+    def _scaled(self, values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return values if self._factors is None else self._fields.spread(factors) * values
+
+    def estimate(self, residual: np.ndarray) -> np.ndarray:
+        """The error that belongs to a residual, from one application of the preconditioner."""
+        rows, columns = self.field_scales
+        return self._scaled(self._ksp().precondition(self._scaled(residual, rows)), columns)
 
     def solve(
-        self, load: np.ndarray, relative: float, absolute: float = 0.0, transpose: bool = False
+        self, load: np.ndarray, accuracy: float, transpose: bool = False, beside: np.ndarray | None = None
     ) -> np.ndarray:
-        """The tolerances bound an estimate of the error: from CG's steps, or the preconditioned residual."""
-        self.solves += 1
-        transpose = transpose and not self.symmetric
-        while True:
-            ksp = self._ksp(transpose and not self.is_direct)
-            solution = ksp.solve(self._signed(load), relative, absolute, transpose and self.is_direct)
-            self.iterations += ksp.petsc.its
-            has_fallback = self._failures + 1 < len(self._methods)
-            if not (failure := ksp.failure) and not (has_fallback and ksp.misled()):
-                solution[self._assembler.fixed_dofs] = 0  # No residual would undo what GAMG leaks into them.
-                return solution
-            self._failures += 1
-            if not has_fallback:
-                raise SolverError(f"the linear solver failed with {failure}")
-            self._discard()
+        """To an `accuracy` relative to the solution, or to the vector `beside` that it will be added to.
 
-    def solve_coarsely(self, load: np.ndarray, relative: float, transpose: bool = False) -> np.ndarray:
+        An iterative method judges that by CG's steps, or by the preconditioned residual.
+        """
+        self.solves += 1
+        rows, columns = self._scales(transpose)
+        absolute = 0.0 if beside is None else accuracy * self.norm(self._scaled(beside, 1 / columns))
+        load, is_transposed = self._scaled(load, rows), transpose and not self.symmetric
+        while True:
+            ksp = self._ksp(is_transposed and not self.is_direct)
+            solution = ksp.solve(load, accuracy, absolute, is_transposed and self.is_direct)
+            self.iterations += ksp.petsc.its
+            failure = ksp.failure
+            is_checked = not self.is_direct and self._failures + 1 < len(self._plan)
+            if not failure and is_checked and ksp.is_false_success(self._sizes(transpose)):
+                failure = "a large true residual"
+            if not failure:
+                solution[self.structure.fixed_dofs] = 0  # No residual would undo what GAMG leaks into them.
+                return self._scaled(solution, columns)
+            if not self.fall_back(failure):
+                raise SolverError(f"the linear solver failed with {failure}")
+
+    def solve_coarsely(self, load: np.ndarray, accuracy: float, transpose: bool = False) -> np.ndarray:
         """The Galerkin solution some levels down. It only preconditions, so it may fail silently."""
-        steps = self._prolongations[-_COARSE_DEPTH:]
+        if not self.has_coarse_level:
+            return self.solve(load, accuracy, transpose)
+        (rows, columns), steps = self._scales(transpose), self.structure.prolongations[-_COARSE_DEPTH:]
+        load = self._scaled(load, rows)
         for prolongation in reversed(steps):
             load = multiply(prolongation, load, transpose=True)
         solution = np.nan_to_num(
-            self._ksp(transpose and not self.symmetric, coarse=True).solve(self._signed(load), relative, 0.0)
+            self._ksp(transpose and not self.symmetric, coarse=True).solve(load, accuracy, 0.0)
         )
         for prolongation in steps:
             solution = multiply(prolongation, solution)
-        return solution
+        return self._scaled(solution, columns)

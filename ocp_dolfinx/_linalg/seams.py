@@ -7,7 +7,7 @@ blocks would mend that, but they copy the matrix and take longer than the iterat
 import numpy as np
 from petsc4py import PETSc
 
-from ocp_dolfinx._fem.operators import multiply
+from ocp_dolfinx._linalg.matrices import multiply
 
 DAMPING = 0.85  # Of the blocks. Multigrid applies it to the whole smoother.
 _RELAXATION = 1.8  # Over a row's absolute sum; any number below two converges.

@@ -1,79 +1,130 @@
-"""PETSc's SNES with a line search, around the shared linear solver."""
+"""PETSc's SNES with a line search, around the shared linear solver.
+
+The line search compares norms of residuals, so SNES sees each row over the size of its terms, and
+each field over its own size.
+"""
 
 import sys
-from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
+from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.ksp import reason_name
+from ocp_dolfinx._linalg.linear import LinearSolver
+from ocp_dolfinx._linalg.matrices import multiply
+from ocp_dolfinx._linalg.options import in_database
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import is_collective
 
 _STEP_ACCURACY = 1e-4
 _MAX_STEPS = 60
+_MAX_RESCALINGS = 20
+_Reason = PETSc.SNES.ConvergedReason
 
 
-class _Callbacks:
+class NonlinearSystem(Protocol):
+    @property
+    def solver(self) -> LinearSolver: ...
+
+    def residual(self, state: np.ndarray) -> np.ndarray: ...
+
+    def linearize(self, state: np.ndarray) -> PETSc.Mat:
+        """Bring `solver` up to date, and give the Jacobian."""
+
+    def is_near(self, state: np.ndarray, residual: np.ndarray) -> bool: ...
+
+
+class _Scaled:
     """What SNES calls. An exception must not cross PETSc's C code, so it is kept for later."""
 
-    def __init__(self, equation: Any, is_near: Callable[[np.ndarray, np.ndarray], bool]) -> None:
-        self._equation, self._is_near = equation, is_near
+    def __init__(self, system: NonlinearSystem, guess: np.ndarray) -> None:
+        self._system, self._fields = system, system.solver.structure.fields
+        self.state, self._residual = guess, system.residual(guess)
+        self.jacobian = system.linearize(guess)
         self.failure: SolverError | None = None
+        self.is_outdated = False
+        sizes = self._fields.maxima(guess)
+        if self._fields.count > 1 or not sizes.all():
+            sizes = np.maximum(sizes, self._fields.maxima(system.solver.estimate(self._residual)))
+        self._sizes = sizes
+        terms = sizes @ system.solver.row_sums().by_field
+        self._weights = ratio(1.0 * (terms > 0), terms)
+        # Powers of two, so that scaling changes no digit of the Dirichlet values.
+        self.units = self._fields.spread(np.exp2(np.frexp(sizes)[1]))
 
-    def residual(self, _: PETSc.SNES, state: PETSc.Vec, residual: PETSc.Vec) -> None:
+    def function(self, _: PETSc.SNES, scaled: PETSc.Vec, result: PETSc.Vec) -> None:
+        if self._fields.maxima((state := self.units * scaled.array_r) - self.state).any():
+            self.state, self._residual = state, self._system.residual(state)
         # Overflow becomes a huge residual, from which the line search backs off.
-        values = np.nan_to_num(self._equation.residual(state.array_r), nan=1e100)
-        residual.array_w[:] = np.clip(values, -1e100, 1e100)
+        with np.errstate(all="ignore"):
+            result.array_w[:] = np.clip(
+                np.nan_to_num(self._weights * self._residual, nan=1e100), -1e100, 1e100
+            )
 
-    def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
+    def mult(self, _: PETSc.Mat, change: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[:] = self._weights * multiply(self.jacobian, self.units * change.array_r)
+
+    def apply(self, _: PETSc.PC, __: PETSc.Vec, step: PETSc.Vec) -> None:
+        """The Newton step at the point of the last residual."""
         try:
-            self._equation.linearize()
-            step.array_w[:] = self._equation.solver.solve(residual.array_r, _STEP_ACCURACY)
+            self._system.linearize(self.state)
+            step.array_w[:] = self._system.solver.solve(self._residual, _STEP_ACCURACY) / self.units
         except SolverError as error:
             self.failure = error
             step.array_w[:] = np.nan
 
-    def converged(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
-        reasons = PETSc.SNES.ConvergedReason
-        if steps and (
-            norms[2] == 0 or self._is_near(snes.getSolution().array_r, snes.getFunction()[0].array_r)
-        ):
-            return reasons.CONVERGED_FNORM_ABS
-        return reasons.DIVERGED_MAX_IT if steps >= snes.max_it else reasons.ITERATING
+    def converged(self, snes: PETSc.SNES, steps: int, _: tuple[float, float, float]) -> int:
+        if steps and self._system.is_near(self.state, self._residual):
+            return _Reason.CONVERGED_FNORM_ABS
+        if steps and self._fields.count > 1:
+            has_grown = (self._fields.maxima(self.state) > 100 * self._sizes).any()
+            self.is_outdated = has_grown or self._fields.maxima(self._residual * (self._weights == 0)).any()
+        if self.is_outdated:
+            return _Reason.CONVERGED_ITS
+        return _Reason.DIVERGED_MAX_IT if steps >= snes.max_it else _Reason.ITERATING
 
 
-def solve_with_snes(
-    equation: Any, guess: np.ndarray, is_near: Callable[[np.ndarray, np.ndarray], bool]
-) -> np.ndarray:
-    """Iterate on a `StateEquation` from `guess` until `is_near(state, residual)` holds."""
-    equation.residual(guess)
-    equation.linearize()
-    callbacks = _Callbacks(equation, is_near)
-    snes = PETSc.SNES().create(equation.jacobian.comm)
-    state, residual = equation.jacobian.createVecs()
+def solve_with_snes(system: NonlinearSystem, guess: np.ndarray, damped: bool = True) -> np.ndarray:
+    """Newton steps from `guess` until `system.is_near` holds; full ones unless `damped`."""
+    user = system.solver.options
+    options = {key: value for key, value in (user.choices | user.monitors).items() if key.startswith("snes")}
+    with in_database(user.prefix, ({} if damped else {"snes_linesearch_type": "basic"}) | options):
+        for _ in range(_MAX_RESCALINGS):
+            scaled = _Scaled(system, guess)
+            guess = _run(scaled, user.prefix)
+            if not scaled.is_outdated:
+                return guess
+    raise SolverError("Newton's method diverges")
+
+
+def _run(scaled: _Scaled, prefix: str) -> np.ndarray:
+    comm = scaled.jacobian.comm
+    snes, jacobian = (
+        PETSc.SNES().create(comm),
+        PETSc.Mat().createPython(scaled.jacobian.getSizes(), comm=comm),
+    )
+    state, residual = scaled.jacobian.createVecs()
     try:
-        snes.setOptionsPrefix(equation.solver.prefix)
-        snes.ksp.setOptionsPrefix(equation.solver.prefix + "newton_")
-        snes.setFunction(callbacks.residual, residual)
-        # The Jacobian is updated where the step is solved, right after the residual at the same point.
-        snes.setJacobian(lambda *_: None, equation.jacobian)
+        jacobian.setPythonContext(scaled)
+        jacobian.setUp()
+        snes.setOptionsPrefix(prefix)
+        snes.ksp.setOptionsPrefix(prefix + "newton_")
+        snes.setFunction(scaled.function, residual)
+        snes.setJacobian(lambda *_: None, jacobian)  # It is updated where the step is solved.
         snes.ksp.setType("preonly")
         snes.ksp.pc.setType("python")
-        snes.ksp.pc.setPythonContext(callbacks)
+        snes.ksp.pc.setPythonContext(scaled)
         snes.setTolerances(max_it=_MAX_STEPS)
         snes.setFromOptions()
-        snes.setConvergenceTest(callbacks.converged)
-        state.array_w[:] = guess
+        snes.setConvergenceTest(scaled.converged)
+        state.array_w[:] = scaled.state / scaled.units
         snes.solve(None, state)
-        reason = snes.getConvergedReason()
-        if reason < 0:
-            raise callbacks.failure or SolverError(
-                f"Newton's method failed with {reason_name(PETSc.SNES.ConvergedReason, reason)}"
-            )
-        return state.array_r.copy()
+        if (reason := snes.getConvergedReason()) < 0:
+            raise scaled.failure or SolverError(f"Newton's method failed with {reason_name(_Reason, reason)}")
+        return scaled.units * state.array_r
     finally:
-        if is_collective(sys.exception(), snes.comm):
-            for petsc_object in (snes, state, residual):
+        if is_collective(sys.exception(), comm):
+            for petsc_object in (snes, jacobian, state, residual):
                 petsc_object.destroy()

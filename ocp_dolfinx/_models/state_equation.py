@@ -1,77 +1,91 @@
-"""The state equation and its linearization."""
+"""The state equation, its linearization and its adjoint."""
 
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ocp_dolfinx._fem.assembler import Assembler
-from ocp_dolfinx._fem.operators import AffineVector, Matrix, Values, Vector, is_negative, multiply, total
-from ocp_dolfinx._linalg.ksp import in_database
-from ocp_dolfinx._linalg.linear import LinearSolver
-from ocp_dolfinx._linalg.snes import solve_with_snes
-from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+from ocp_dolfinx._fem.operators import AffineVector, Assembled, Matrix, Variables
+from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._linalg.matrices import Values, multiply, total
+from ocp_dolfinx._linalg.refinement import ROUND_OFF, Equation, Solution, refine
+from ocp_dolfinx._linalg.scaling import field_signs
+from ocp_dolfinx._models.nonlinear import NonlinearState
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import derivative, has_degree, split_by_degree
 
-_NEAR = 1e-4  # From this relative error on, corrections with the last Jacobian gain digits fast.
-_ROUND_OFF = 1e-9
-_MAX_CORRECTIONS = 30
+NO_CONTROL = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Values to start from. For a linear equation, `residual` may be theirs by an update of an earlier one.
+
+    A residual that is computed anew has new round-off, which an ill-conditioned operator turns into a
+    visible change of the solution. An updated one keeps the solution a smooth function of the load.
+    """
+
+    values: np.ndarray
+    residual: np.ndarray | None = None
 
 
 class StateEquation:
     """`F(y, u) = 0`. Its affine integrals are assembled once; only the others are ever assembled again."""
 
-    def __init__(self, assembler: Assembler, F: ufl.Form, u: Any) -> None:
-        self._assembler, self._y = assembler, assembler.problem.y
-        affine, self.nonlinear_form = split_by_degree(F, [self._y, u], 1)
-        self.is_linear = has_degree(self.nonlinear_form, [self._y], 1)
-        self._affine = AffineVector(assembler, affine, self._y, u, "the state equation")
-        self._nonlinear = Vector(assembler, self.nonlinear_form)
-        self._by_state = Matrix(assembler, derivative(self.nonlinear_form, self._y))
-        self._by_control = Matrix(assembler, derivative(self.nonlinear_form, u))
-        self._has_fixed_dofs = anywhere(assembler.comm, len(assembler.fixed_dofs))
-        self._control = np.zeros(0)
-        self._is_first = True
+    def __init__(self, variables: Variables, F: ufl.Form) -> None:
+        self.assembler, y, u = variables.assembler, variables.y, variables.u
+        affine, self.nonlinear_form = split_by_degree(F, [y, u], 1)
+        self.is_affine, self._is_linear = self.nonlinear_form.empty(), has_degree(self.nonlinear_form, [y], 1)
+        self._affine = AffineVector(variables, affine, "the state equation")
+        self._nonlinear = Assembled(variables, self.nonlinear_form)
+        self._by_state = Matrix(variables, derivative(self.nonlinear_form, y))
+        self._by_control = Matrix(variables, derivative(self.nonlinear_form, u))
+        self._has_fixed_dofs = anywhere(self.assembler.comm, len(self.assembler.fixed_dofs))
         self.jacobian: PETSc.Mat = None
-        self.solver = LinearSolver(assembler)
+        self.is_linearized = False
+        self.solver = self.assembler.linear_solver()
 
     def constrained(self, values: Values) -> np.ndarray:
         """A copy that vanishes at the Dirichlet dofs."""
-        copy = np.full(self._assembler.size, values)
-        copy[self._assembler.fixed_dofs] = 0
+        copy = np.full(self.assembler.size, values, dtype=float)
+        copy[self.assembler.fixed_dofs] = 0
         return copy
 
-    def residual(self, state: np.ndarray) -> np.ndarray:
-        self._assembler.write(self._y, state)
-        return self.constrained(total(self._affine(state, self._control), self._nonlinear()))
+    def residual(self, point: Point) -> np.ndarray:
+        with np.errstate(all="ignore"):  # Callers check for NaN.
+            return self.constrained(total([self._affine(point), self._nonlinear(point)]))
 
-    def by_control(self, values: np.ndarray, transpose: bool = False) -> Values:
-        return total(self._affine.by_control(values, transpose), self._by_control(values, transpose))
+    def by_state(self, point: Point) -> list[PETSc.Mat]:
+        """The summands of the Jacobian, without Dirichlet conditions."""
+        return self._affine.by_state + self._by_state.at(point)
 
-    def linearize(self) -> None:
-        """Bring the solver up to date with the functions in the forms."""
-        if self.jacobian is not None and not self._by_state.is_outdated:
-            return
-        parts = [matrix for part in (self._affine.by_state, self._by_state) if (matrix := part.current())]
+    def by_control(self, point: Point) -> list[PETSc.Mat]:
+        return self._affine.by_control + self._by_control.at(point)
+
+    def linearize(self, point: Point) -> PETSc.Mat:
+        """Bring the solver to this point. Gives the Jacobian, which the next call may overwrite."""
+        if self.is_linearized and self._by_state.is_current(point):
+            return self.jacobian
+        self.is_linearized, parts = False, self.by_state(point)
         if not parts:
             raise InputError("F does not depend on the state y")
-        if len(parts) == 1 and not (self._has_fixed_dofs and parts[0] is self._affine.by_state.current()):
+        if len(parts) == 1 and not self._has_fixed_dofs:
             self.jacobian = parts[0]
         else:
             self._sum(parts)
         if self._has_fixed_dofs:
-            rows = self._assembler.fixed_dofs + self.jacobian.getOwnershipRange()[0]
-            typical = self.jacobian.norm(PETSc.NormType.FROBENIUS) / self.jacobian.getSize()[0] ** 0.5
-            sign = -1 if is_negative(self.jacobian) else 1
-            self.jacobian.zeroRowsColumns(rows.astype(PETSc.IntType), sign * typical or 1.0)
+            self._impose_dirichlet_rows()
         self.solver.update(self.jacobian)
+        self.is_linearized = True
+        return self.jacobian
 
     def _sum(self, parts: list[PETSc.Mat]) -> None:
         pattern = PETSc.Mat.Structure
         if self.jacobian is None:
-            self.jacobian = self._assembler.own(parts[0].copy())
+            self.jacobian = self.assembler.own(parts[0].copy())
             self.jacobian.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
             for part in parts[1:]:
                 self.jacobian.axpy(1.0, part, pattern.DIFFERENT_NONZERO_PATTERN)
@@ -84,87 +98,46 @@ class StateEquation:
                 1.0, part, pattern.SAME_NONZERO_PATTERN if same else pattern.SUBSET_NONZERO_PATTERN
             )
 
-    def solve(self, control: np.ndarray, guess: np.ndarray, accuracy: float) -> np.ndarray:
-        """The state of a control that the forms already hold, to a relative accuracy."""
-        self._control = control
-        state = guess.copy()
-        state[self._assembler.fixed_dofs] = self._assembler.fixed_values
-        residual = self.residual(state)
-        is_first, self._is_first = self._is_first, False
-        if not np.isfinite(self.solver.norm(residual)):
-            error = InputError if is_first else SolverError
-            raise error("the data of the state equation are not finite: NaN or infinite somewhere")
-        if self.is_linear:
-            self.linearize()
-        elif not self._is_near(state, residual, update=is_first):
-            state = self._approach(state)
-            residual = self.residual(state)
-        state = self._correct(state, residual, accuracy)
-        self._assembler.write(self._y, state)
-        return state
+    def _impose_dirichlet_rows(self) -> None:
+        """Their diagonal keeps its size and gets the sign of its field, so that it brings in no units."""
+        matrix, fixed, fields = self.jacobian, self.assembler.fixed_dofs, self.solver.structure.fields
+        vector = matrix.getDiagonal()
+        sizes, signs = np.abs(vector.array_r), field_signs(matrix, fields)
+        typical = fields.maxima(sizes)
+        sizes = np.where(sizes > 0, sizes, fields.spread(np.where(typical > 0, typical, 1.0)))
+        vector.array[fixed] = (sizes * fields.spread(signs))[fixed]
+        matrix.zeroRowsColumns((fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType), 1.0)
+        matrix.setDiagonal(vector)
+        vector.destroy()
 
-    def solve_adjoint(self, load: Values, guess: np.ndarray, accuracy: float) -> np.ndarray:
-        self.linearize()
+    def solve(self, control: np.ndarray, guess: Guess, accuracy: float, is_first: bool = True) -> Solution:
+        """The state to a relative accuracy. The first solve tries harder, and blames the data for a NaN."""
+        system, state = NonlinearState(self, control), guess.values.copy()
+        state[self.assembler.fixed_dofs] = self.assembler.fixed_values
+        start = Solution(state, system.residual(state))
+        if self._is_linear:
+            system.require_finite(start.residual, is_first)
+            equation = Equation("state", system.residual, product=partial(multiply, system.linearize(state)))
+        else:
+            start = system.approach(guess.values, start, is_first)
+            equation = Equation("state", system.residual, relinearize=system.linearize)
+        return self._refine(equation, start, guess.residual, accuracy)
 
-        def residual(adjoint: np.ndarray) -> np.ndarray:
-            return self.constrained(multiply(self.jacobian, adjoint, transpose=True) - load)
-
-        adjoint = self.constrained(guess)
-        return self._correct(adjoint, residual(adjoint), accuracy, residual)
-
-    def _correct(
-        self, values: np.ndarray, residual: np.ndarray, accuracy: float, adjoint_residual: Any = None
-    ) -> np.ndarray:
-        """Subtract corrections until they are small. Our own solvers need one for a linear equation."""
-        norm, is_adjoint = self.solver.norm, adjoint_residual is not None
-        is_linear, previous = self.is_linear or is_adjoint, np.inf
-        for _ in range(_MAX_CORRECTIONS):
-            correction = self.solver.solve(residual, accuracy, accuracy * norm(values), transpose=is_adjoint)
-            values = values - correction
-            size, scale = norm(correction), norm(values)
-            if is_linear and not self.solver.chosen and size < 100 * scale:
-                return values
-            is_small = size <= accuracy * scale or previous / 2 < size < _ROUND_OFF * scale
-            if is_small and self._could_explain(max(size, accuracy * scale), residual):
-                return values
-            residual = adjoint_residual(values) if is_adjoint else self.residual(values)
-            if not is_linear and size > previous / 100:
-                self.linearize()
-            previous = size
-        raise SolverError(
-            f"the {'adjoint' if is_adjoint else 'state'} equation could not be solved accurately"
+    def solve_adjoint(self, point: Point, load: Values, guess: Guess, accuracy: float) -> Solution:
+        product, adjoint = (
+            partial(multiply, self.linearize(point), transpose=True),
+            self.constrained(guess.values),
         )
+        equation = Equation("adjoint", lambda values: self.constrained(product(values) - load), True, product)
+        return self._refine(equation, Solution(adjoint, equation.residual(adjoint)), guess.residual, accuracy)
 
-    def _could_explain(self, error: float, residual: np.ndarray) -> bool:
-        """A user's solver may return a tiny correction for a large residual, and call that success."""
-        if not self.solver.chosen:
-            return True
-        return self.solver.norm(residual) <= 100 * error * self.jacobian.norm(PETSc.NormType.INFINITY)
-
-    def _is_near(self, state: np.ndarray, residual: np.ndarray, update: bool = False) -> bool:
-        try:
-            if update:
-                self.linearize()
-            return self.solver.estimate(residual) <= _NEAR * self.solver.norm(state)
-        except SolverError:
-            return False
-
-    def _approach(self, state: np.ndarray) -> np.ndarray:
-        """Newton's method with a line search. Terms like y³ are singular at zero, so try from one too."""
-        with in_database(
-            self.solver.prefix, {key: v for key, v in self.solver.chosen.items() if key.startswith("snes")}
-        ):
-            try:
-                return solve_with_snes(self, state, self._is_near)
-            except SolverError as error:
-                if isinstance(error.__cause__, PETSc.Error):  # The options are at fault, not the equation.
-                    raise
-                try:
-                    return solve_with_snes(
-                        self, state + self.constrained(self._assembler.constant()), self._is_near
-                    )
-                except SolverError:
-                    cause = str(error).split(":")[0]  # Advice for a linear equation would mislead.
-                    raise SolverError(
-                        f"the state equation may have no solution; at the last iterate, {cause}"
-                    ) from error
+    def _refine(
+        self, equation: Equation, start: Solution, updated: np.ndarray | None, accuracy: float
+    ) -> Solution:
+        """An updated residual serves as long as it differs from the true one by round-off alone."""
+        if updated is not None:
+            drift = self.solver.row_sums(equation.transpose).backward_errors(
+                updated - start.residual, start.values
+            )
+            start = Solution(start.values, updated) if drift.max() <= ROUND_OFF / 10 else start
+        return refine(self.solver, equation, start, accuracy)

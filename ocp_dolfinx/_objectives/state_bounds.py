@@ -1,48 +1,68 @@
 """The Moreau-Yosida penalty that stands for bounds on the state."""
 
+from dataclasses import dataclass, replace
+
 from mpi4py import MPI
 
 import numpy as np
 
 from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._interfaces import BoundedValues, Point, SecondDerivatives
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._runtime.exceptions import InputError
 
+_ROUND_OFF = 1e-12
 
-class StateBounds:
-    """`weight/2 ‖y - Π y‖²`, summed over the state's nodes with lumped masses."""
 
-    def __init__(self, assembler: Assembler, weight: float) -> None:
-        problem, self._comm, self.weight = assembler.problem, assembler.comm, weight
-        if problem.y.ufl_shape or problem.y.ufl_element().family_name != "P":
-            raise InputError("bounds on the state need a scalar state in a Lagrange space")
-        space = RegionSpace(Region.of_cells(assembler.mesh), problem.y.function_space)
-        try:
-            self._lower, self._upper = space.bounds(problem.state_lower, problem.state_upper)
-        except InputError as error:
-            raise InputError(f"the bounds on the state: {error}") from None
-        self._masses = space.positive_weights()
-        prescribed = np.clip(np.zeros(assembler.size), self._lower, self._upper)
-        prescribed[assembler.fixed_dofs] = assembler.fixed_values
-        if (violation := self.violation(prescribed)) > 1e-12:
-            raise InputError(f"the Dirichlet data violate the bounds on the state by {violation:.3g}")
+@dataclass(frozen=True)
+class StatePenalty:
+    """The term `penalty/2 ‖y - clip(y)‖²`, summed over the state's nodes with lumped masses."""
 
-    def _excess(self, state: np.ndarray) -> np.ndarray:
-        return state - np.clip(state, self._lower, self._upper)
+    comm: MPI.Comm
+    bounds: BoundedValues
+    is_quadratic = True  # Piecewise, which the optimizer knows from `at`.
 
-    def violation(self, state: np.ndarray) -> float:
-        return self._comm.allreduce(float(np.abs(self._excess(state)).max(initial=0)), op=MPI.MAX)
+    def at(self, point: Point) -> BoundedValues:
+        return replace(self.bounds, values=point.state)
 
-    def multiplier(self, state: np.ndarray) -> np.ndarray:
-        return self.weight * self._excess(state)
+    def with_penalty(self, penalty: float) -> "StatePenalty":
+        return replace(self, bounds=replace(self.bounds, penalty=penalty))
 
-    def value(self, state: np.ndarray) -> float:
-        return self.weight / 2 * self._comm.allreduce(float(self._masses @ self._excess(state) ** 2))
+    def value(self, point: Point) -> float:
+        return self.comm.allreduce(float(self.by_state(point) @ self.at(point).excess)) / 2
 
-    def slope(self, state: np.ndarray) -> np.ndarray:
-        return self._masses * self.multiplier(state)
+    def by_state(self, point: Point) -> np.ndarray:
+        return self.bounds.penalty * self.bounds.weights * self.at(point).excess
 
-    def curvature(self, state: np.ndarray) -> np.ndarray:
-        """The diagonal of the generalized second derivative."""
-        return self.weight * self._masses * (self._excess(state) != 0)
+    def by_control(self, point: Point) -> float:
+        return 0.0
+
+    def second_derivatives(self, point: Point) -> SecondDerivatives:
+        is_active = (self.at(point).excess != 0) | (self.bounds.lower == self.bounds.upper)
+        return SecondDerivatives([self.bounds.penalty * self.bounds.weights * is_active], [], [])
+
+
+def state_penalty(assembler: Assembler) -> StatePenalty:
+    """That of the problem's bounds, with the penalty zero."""
+    problem, comm, fixed = assembler.problem, assembler.comm, assembler.fixed_dofs
+    if problem.y.ufl_shape or problem.y.ufl_element().family_name != "P":
+        raise InputError("bounds on the state need a scalar state in a Lagrange space")
+    space = RegionSpace(Region.of_cells(assembler.mesh), problem.y.function_space)
+    try:
+        lower, upper = (
+            np.full(assembler.size, end) for end in space.bounds(problem.state_lower, problem.state_upper)
+        )
+    except InputError as error:
+        raise InputError(f"the bounds on the state: {error}") from None
+
+    def largest(values: np.ndarray) -> float:
+        return comm.allreduce(float(np.abs(values[np.isfinite(values)]).max(initial=0)), op=MPI.MAX)
+
+    prescribed = assembler.fixed_values
+    violation = largest(prescribed - np.clip(prescribed, lower[fixed], upper[fixed]))
+    size = max(largest(prescribed), largest(np.minimum(np.abs(lower), np.abs(upper))))
+    if violation > _ROUND_OFF * size:
+        raise InputError(f"the Dirichlet data violate the bounds on the state by {violation:.3g}")
+    lower[fixed], upper[fixed] = -np.inf, np.inf
+    return StatePenalty(comm, BoundedValues(np.zeros(0), lower, upper, space.positive_weights(), 0.0))

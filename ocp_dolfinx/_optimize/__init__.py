@@ -1,1 +1,1 @@
-"""The projected active-set (semismooth Newton) loop on the reduced problem."""
+"""Optimization methods for a `Model` and a `ControlSet`, in NumPy alone. `strategy` chooses among them."""

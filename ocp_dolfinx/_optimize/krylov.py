@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._controls.projection import NodalDiscretization
+from ocp_dolfinx._interfaces import ControlSet
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -17,12 +17,17 @@ _STEP_ERROR = 0.1
 _KEPT_NUMBERS = 2e7  # On each rank.
 
 
+def vectors_in_memory(control: ControlSet) -> int:
+    """How many pairs of control vectors a method may keep."""
+    return max(2, int(_KEPT_NUMBERS * control.sum(1) / (2 * control.size)))
+
+
 @dataclass(frozen=True)
 class NewtonSystem:
     cost: float
     hessian: Operator
     derivative: Operator
-    control: NodalDiscretization
+    control: ControlSet
 
     def apply(self, direction: np.ndarray) -> np.ndarray:
         return self.cost * direction + self.hessian(self.derivative(direction))
@@ -30,7 +35,7 @@ class NewtonSystem:
     def products(self, rows: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
         """`(row, D values)` for each row, in one reduction."""
         weighted = self.control.mass(self.derivative(values))
-        return self.control.space.comm.allreduce(np.array([row @ weighted for row in rows]))
+        return self.control.sum(np.array([row @ weighted for row in rows]))
 
     def norm(self, values: np.ndarray) -> float:
         return max(float(self.products([values], values)[0]), 0.0) ** 0.5
@@ -38,11 +43,12 @@ class NewtonSystem:
 
 @dataclass(frozen=True)
 class Direction:
-    """`downhill` is a direction of negative curvature and unit length, if one was met."""
+    """`downhill` is a direction of unit length with the negative `curvature`, if one was met."""
 
     step: np.ndarray
     iterations: int
     downhill: np.ndarray | None = None
+    curvature: float = 0.0
 
 
 def _combined(factors: np.ndarray, vectors: Sequence[np.ndarray]) -> Any:
@@ -59,7 +65,7 @@ def conjugate_gradients(
     """
     step, residual = np.zeros_like(load), load
     size = first = system.norm(load)
-    memory = max(2, int(_KEPT_NUMBERS * system.control.space.comm.size / system.control.total(2 * len(load))))
+    memory = vectors_in_memory(system.control)
     searches: list[np.ndarray] = []
     images: list[np.ndarray] = []
     iterations = 0
@@ -75,13 +81,13 @@ def conjugate_gradients(
             length = system.norm(search)
             if length <= 1e-8 * size:  # Earlier directions span the inactive set.
                 break
-            return Direction(step, iterations, system.derivative(search) / length)
+            return Direction(step, iterations, system.derivative(search) / length, curvature / length**2)
         step, residual = step + slope / curvature * search, residual - slope / curvature * image
         searches[memory - 1 :], images[memory - 1 :] = [search / curvature**0.5], [image / curvature**0.5]
         if slope < 0.9 * size**2:  # Inexact solves have left a part of the residual in the old directions.
             lengths = system.products(searches, residual)
             step, residual = step + _combined(lengths, searches), residual - _combined(lengths, images)
-        if slope < 0.1 * size**2:  # They have spoilt those directions.
+        if slope < 0.1 * size**2:  # Conjugacy is lost: restart.
             searches, images = [], []
         size = system.norm(residual)
     # On the active set the equation is explicit.

@@ -1,4 +1,4 @@
-"""A scalar finite element space on the control's region. Vectors hold a rank's own dofs."""
+"""A scalar finite element space on a region of a mesh. Vectors hold a rank's own dofs."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.points import tabulate
@@ -21,23 +22,39 @@ class RegionSpace:
 
     def __init__(self, region: Region, space: fem.FunctionSpace) -> None:
         self.region, self.space, self.comm = region, space, region.mesh.comm
-        self.degree = degree = space.ufl_element().degree
+        self.degree = space.ufl_element().degree
         self.continuous = not space.ufl_element().discontinuous
         self.element = self.space.ufl_element().basix_element
         self.size = self.space.dofmap.index_map.size_local
         self.dofs = self.space.dofmap.list[: len(region.cells)]
         self._work = fem.Function(self.space)
-        affine = region.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        reference, weights = region.rule(2 * degree + (0 if affine else 4))
-        basis = tabulate(self.element, reference)[0]
-        density = np.zeros((len(region.cells), 1 if affine else len(weights)))
+        self.dimension = space.mesh.topology.dim
+        self._shared = region.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self.measure()
+
+    def measure(self) -> None:
+        """Compute the mass matrix for the mesh's present coordinates."""
+        basis, weights, density = self._rule()
+        # A cell's mass matrix is scale * block; affine cells share their block.
+        self._scale = density if self._shared else np.ones((len(density), 1))
+        self._block = np.einsum(
+            "cq,qi,qj->cij", [weights] if self._shared else density * weights, basis, basis
+        )
+        self._inverse = np.linalg.inv(self._block)
+
+    def _rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The basis at the points of the mass matrix's rule, its weights, and the cells' densities."""
+        region = self.region
+        reference, weights = region.rule(2 * self.degree + (0 if self._shared else 4))
+        density = np.zeros((len(region.cells), 1 if self._shared else len(weights)))
         for batch in region.batches(len(weights)):
             density[batch] = region.density(batch, region.points(batch, reference))
-        # A cell's mass matrix is scale * block; affine cells share their block.
-        self._scale = density if affine else np.ones((len(density), 1))
-        self._block = np.einsum("cq,qi,qj->cij", [weights] if affine else density * weights, basis, basis)
-        self._shared = affine
-        self._inverse = np.linalg.inv(self._block)
+        return tabulate(self.element, reference)[0], weights, density
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """The basis, of shape (point, dof), and physical weights, of shape (cell, point), of that rule."""
+        basis, weights, density = self._rule()
+        return basis, density * weights
 
     def function(self, values: np.ndarray | None = None, name: str = "f") -> fem.Function:
         # A copy shares the communicators of its original, so kept results do not use them up.
@@ -143,9 +160,12 @@ class RegionSpace:
         return values
 
     def bound_expression(self, bound: Any, at_nodes: Bound) -> Any:
-        """A bound as UFL; None if it is absent."""
+        """A bound as UFL, with copies of its data so that it stays as it is now; None if it is absent."""
         if isinstance(bound, ufl.core.expr.Expr):
-            return bound
+            copies = {function: function.copy() for function in extract_type(bound, fem.Function)}
+            for constant in extract_type(bound, fem.Constant):
+                copies[constant] = fem.Constant(constant.ufl_domain(), constant.value.copy())
+            return ufl.replace(bound, copies) if copies else bound
         if isinstance(at_nodes, np.ndarray):
             return self.function(np.clip(at_nodes, -1e150, 1e150))
         return at_nodes if np.isfinite(at_nodes) else None

@@ -1,19 +1,17 @@
 """What the user declares about a control: its region, cost, bounds and discretization."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_submesh
 
-from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx._pointwise.points import cell_nodes
 from ocp_dolfinx._pointwise.region_space import RegionSpace
+from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.parallel import anywhere, require_communicators
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 _ELEMENTS = {"constant": ("DG", 0), "linear": ("Lagrange", 1), "variational": ("DG", 1)}
@@ -29,12 +27,17 @@ def _number(name: str, value: Any) -> float:
 class Control:
     """A control `function` for use in forms, under its `measure`.
 
-    `cost`, `sparsity`, `lower` and `upper` may be changed between solves. A bound is a number,
-    a UFL expression, a `fem.Function`, a function of points of shape (3, n), or None.
-    """
+    Args:
+        domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
+        on: The part or the list of parts that the control acts on; everywhere by default.
+        cost: The positive weight of ½‖u‖².
+        lower, upper: A number, a UFL expression, a `fem.Function`, a function of points of shape
+            (3, n), or None. A bound may depend on neither the state nor the control.
+        discretization: "constant", "linear" or "variational".
+        sparsity: The weight of ‖u‖₁.
 
-    measure: ufl.Measure
-    _region: Region
+    `cost`, `sparsity`, `lower` and `upper` may be changed between solves.
+    """
 
     def __init__(
         self,
@@ -50,24 +53,38 @@ class Control:
         if discretization not in _ELEMENTS:
             raise InputError(f"unknown discretization {discretization!r}; choose from {', '.join(_ELEMENTS)}")
         self.domain: Domain = as_domain(domain)
+        require_communicators(self.domain.mesh.comm)
+        self._cost_in_forms = fem.Constant(self.domain.mesh, 1.0)
         self.cost, self.sparsity, self.lower, self.upper = cost, sparsity, lower, upper
         self.discretization = discretization
         self._weights()
-        self.entity_maps: list[Any] = []
-        self._locate(on)
+        self.measure, self._place = self._locate(on)
+        self._region, self.entity_maps = self._place.region, list(self._place.entity_maps)
         if not anywhere(self.domain.mesh.comm, len(self._region.cells)):
             raise InputError(f"the control region is empty: {on!r} holds no part of the mesh")
-        self._spaces: dict[tuple[str, int], RegionSpace] = {}
         self._own_space = self._space(*_ELEMENTS[discretization])
         self.function: fem.Function = self._own_space.function(name="control")
         self._own_space.bounds(lower, upper)
 
     @property
-    def cost_form(self) -> ufl.Form:
-        """`cost/2 ‖u‖²`, which `solve` adds by itself, for use with `ocp_dolfinx.forms`."""
-        return fem.Constant(self.domain.mesh, self._weights()[0] / 2) * self.function**2 * self.measure
+    def cost(self) -> Any:
+        """The weight of ½‖u‖², as it was given."""
+        return self._cost
 
-    def _locate(self, on: Any) -> None:
+    @cost.setter
+    def cost(self, cost: Any) -> None:
+        self._cost = cost
+        with suppress(InputError):  # It is refused where it is used.
+            self._cost_in_forms.value = _number("cost", cost)
+
+    @property
+    def cost_form(self) -> ufl.Form:
+        """`cost/2 ‖u‖²`, which `solve` adds by itself, for `ocp_dolfinx.forms`. It follows a changed cost."""
+        self._weights()
+        cost = self.cost if isinstance(self.cost, fem.Constant) else self._cost_in_forms
+        return cost / 2 * self.function**2 * self.measure
+
+    def _locate(self, on: Any) -> tuple[ufl.Measure, ControlRegion]:
         raise NotImplementedError
 
     def _weights(self) -> tuple[float, float]:
@@ -79,46 +96,22 @@ class Control:
         return cost, sparsity
 
     def _space(self, family: str, degree: int) -> RegionSpace:
-        if self._region.cell_type == basix.CellType.point:
-            family, degree = "DG", 0
-        if (family, degree) not in self._spaces:
-            space = fem.functionspace(self._region.submesh or self._region.mesh, (family, degree))
-            self._spaces[family, degree] = RegionSpace(self._region, space)
-        return self._spaces[family, degree]
-
-    def _submesh(self, dim: int, entities: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The submesh, the parent entity of each of its owned cells, and the parent of each of its nodes."""
-        submesh, entity_map, _, nodes = create_submesh(self.domain.mesh, dim, entities.astype(np.int32))
-        self.entity_maps = [entity_map]
-        owned = np.arange(submesh.topology.index_map(dim).size_local, dtype=np.int32)
-        return submesh, entity_map.sub_topology_to_topology(owned, False), np.asarray(nodes)
+        return self._place.space(family, degree)
 
 
 class BoundaryControl(Control):
-    """A control on the boundary, or on its parts `on`."""
+    """A control on the boundary, or on its parts `on`. See `Control` for the parameters."""
 
-    def _locate(self, on: Any) -> None:
-        mesh = self.domain.mesh
-        dim = mesh.topology.dim
-        self.measure = self.domain.ds(on)
-        chosen = np.intersect1d(self.domain.facets(on), self.domain.facets())
-        submesh, facets, nodes = self._submesh(dim - 1, chosen)
-        sides = Region.of_facets(mesh, facets)
-        # The submesh may run through a facet in another direction than the cell behind it.
-        corners = nodes[submesh.geometry.dofmaps[0][: len(facets), :dim]]
-        in_cell = (corners[:, :, None] == cell_nodes(mesh)[sides.cells][:, None, :]).argmax(axis=2)
-        frames = basix.geometry(mesh.basix_cell())[in_cell]
-        self._region = Region(mesh, sides.cells, sides.facets, frames, submesh)
+    def _locate(self, on: Any) -> tuple[ufl.Measure, ControlRegion]:
+        domain = self.domain
+        measure, facets = domain.ds(on), np.intersect1d(domain.facets(on), domain.facets())
+        return measure, control_region(domain.mesh, domain.mesh.topology.dim - 1, facets)
 
 
 class DistributedControl(Control):
-    """A control in the domain, or in its parts `on`."""
+    """A control in the domain, or in its parts `on`. See `Control` for the parameters."""
 
-    def _locate(self, on: Any) -> None:
-        mesh = self.domain.mesh
-        self.measure = self.domain.dx(on)
-        if on is None:
-            self._region = Region.of_cells(mesh)
-        else:
-            submesh, cells, _ = self._submesh(mesh.topology.dim, self.domain.cells(on))
-            self._region = Region(mesh, cells, submesh=submesh)
+    def _locate(self, on: Any) -> tuple[ufl.Measure, ControlRegion]:
+        domain = self.domain
+        measure, cells = domain.dx(on), None if on is None else domain.cells(on)
+        return measure, control_region(domain.mesh, domain.mesh.topology.dim, cells)

@@ -10,18 +10,31 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.dependencies import (
+    require_independent_bound,
+    require_independent_conditions,
+    require_inside_region,
+    require_known_meshes,
+)
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import constrains, same
-from ocp_dolfinx._ufl.integrals import entities_of, has_degree
+from ocp_dolfinx._ufl.dependencies import require_no_jumps, require_no_views
+from ocp_dolfinx._ufl.integrals import has_degree
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise `J` plus the control's cost, subject to `F == 0`, `bcs` and all bounds.
 
-    `F` is a form in the state `y`, a test function and `control.function`. Without `J` and
-    `control` this is a boundary value problem. `elements` replaces the space of `y` in the solve.
+    Args:
+        F: The state equation's residual: a form in `y`, a test function and `control.function`.
+        J: The objective without the control's cost. A boundary value problem may have None.
+        y: The state. Take its parts with `ufl.split(y)` or `y[i]`.
+        control: None for a boundary value problem.
+        bcs: Dirichlet conditions on the space of `y`.
+        state_lower, state_upper: Bounds on a scalar state, given like those of a control.
+        elements: `HpElements`, which replace the space of `y` in the solve.
     """
 
     F: ufl.Form
@@ -42,6 +55,44 @@ class Problem:
             self._check_control(self.control)
         elif self._bounds_state:
             raise InputError("bounds on the state need a control")
+        self._check_dependencies()
+
+    def _refresh(self) -> None:
+        """Before a solve: follow a mesh that has moved, and check what may have been set anew."""
+        if self.control is not None:
+            self.control._place.follow_mesh()
+            self._check_bounds()
+
+    @property
+    def _variables(self) -> dict[str, fem.Function]:
+        return {"y": self.y} | ({"control.function": self.control.function} if self.control else {})
+
+    @property
+    def _forms(self) -> dict[str, ufl.Form]:
+        return {"F": self.F} | ({} if self.J is None else {"J": self.J})
+
+    @property
+    def _bounds(self) -> dict[str, Any]:
+        """Those that are given, by name."""
+        bounds = {"state_lower": self.state_lower, "state_upper": self.state_upper}
+        if self.control is not None:
+            bounds |= {"lower": self.control.lower, "upper": self.control.upper}
+        return {name: bound for name, bound in bounds.items() if bound is not None}
+
+    def _check_dependencies(self) -> None:
+        mesh = self.y.function_space.mesh
+        for name, form in self._forms.items():
+            for variable, function in self._variables.items():
+                require_no_views(form, name, function, variable)
+                if self.control is not None:
+                    require_no_jumps(form, name, function, variable)
+            require_known_meshes(form, name, mesh, self.control)
+        require_independent_conditions(self.bcs, self._variables)
+        self._check_bounds()
+
+    def _check_bounds(self) -> None:
+        for name, bound in self._bounds.items():
+            require_independent_bound(bound, name, self._variables)
 
     @property
     def _bounds_state(self) -> bool:
@@ -55,6 +106,7 @@ class Problem:
             space
         ]:
             raise InputError("F must be a UFL form with one test function of y's space and no trial function")
+        require_no_views(self.F, "F", self.y, "y")
         if not any(self.y is other for other in self.F.coefficients()):
             raise InputError("F does not depend on the state y")
         if self.J is not None and (not isinstance(self.J, ufl.Form) or self.J.arguments()):
@@ -78,8 +130,7 @@ class Problem:
         if not any(u is other for other in self.F.coefficients()):
             raise InputError("F does not depend on control.function")
         for integral in (*self.F.integrals(), *self.J.integrals()):
-            if any(u is other for other in ufl.algorithms.extract_coefficients(integral)):
-                _check_inside(integral, control)
+            require_inside_region(integral, control)
         if control.discretization == "variational" and not all(
             has_degree(form, [u], 1) for form in (self.F, self.J)
         ):
@@ -102,22 +153,3 @@ def _check_ghosts(mesh: Any) -> None:
             "integrals over dS need ghost cells on several ranks, and this mesh has none: "
             "use a DOLFINx mesh with GhostMode.shared_facet, or one rank"
         )
-
-
-def _check_inside(integral: Any, control: Control) -> None:
-    """DOLFINx reads arbitrary values for a submesh function outside its submesh."""
-    region, measure = control._region, control.measure
-    outside = integral.integral_type() != measure.integral_type()
-    if not outside and measure.subdomain_id() != "everywhere":
-        entities = entities_of(integral)
-        if entities is None:
-            whole = control.domain.cells() if region.facets is None else control.domain.facets()
-            owned = region.mesh.topology.index_map(region.mesh.topology.dim - (region.facets is not None))
-            outside = np.count_nonzero(whole < owned.size_local) > len(region.cells)
-        elif region.facets is None:
-            outside = not np.isin(entities, region.cells).all()
-        else:
-            pairs = np.column_stack([region.cells, region.facets])
-            outside = not np.isin(entities.reshape(-1, 2) @ [8, 1], pairs @ [8, 1]).all()
-    if anywhere(region.mesh.comm, outside):
-        raise InputError("control.function is integrated outside the control's region; use control.measure")

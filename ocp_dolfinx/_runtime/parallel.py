@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ocp_dolfinx._runtime.exceptions import OcpError
+from ocp_dolfinx._runtime.exceptions import OcpError, SolverError
 
 
 @contextmanager
@@ -54,3 +54,19 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds on some rank."""
     return comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def require_communicators(comm: MPI.Comm, count: int = 24) -> None:
+    """MPI has a fixed number of communicators. Without this test PETSc and MUMPS fail obscurely."""
+    taken: list[MPI.Comm] = []
+    try:
+        while len(taken) < count:
+            taken.append(comm.Dup())
+    except MPI.Exception:
+        raise SolverError(
+            "MPI has run out of communicators. Each mesh, function space and function holds some, and a "
+            "result keeps its own alive: reuse them, or keep only arrays and numbers of earlier results"
+        ) from None
+    finally:
+        for duplicate in taken:
+            duplicate.Free()

@@ -17,7 +17,7 @@ from ocp_dolfinx._fem.hp.degrees import cell_degrees
 from ocp_dolfinx._fem.hp.integrals import CellIntegral, Geometry, with_growing_rule
 from ocp_dolfinx._fem.hp.space import Group, HpSpace
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.parallel import shared_failure
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain
 
@@ -50,9 +50,7 @@ class HpAssembler(Assembler):
 
     def write(self, function: fem.Function, values: np.ndarray) -> None:
         if id(function) in self._values:
-            if anywhere(self.comm, not np.array_equal(self._values[id(function)][: self.size], values)):
-                self.changes[id(function)] += 1
-                self._values[id(function)] = self.space.with_ghosts(values)
+            self._values[id(function)] = self.space.with_ghosts(values)
             values = values[: self._vertices]
         super().write(function, values)
 

@@ -38,5 +38,4 @@ def read_start(archive: Archive, blank: Start) -> Start:
     for name, function in blank.fields.items():
         read_field(archive, f"restart/{name}", function)
     scalars = {name: value for name, value in archive.content["scalars"].items() if value is not None}
-    # The optimizer then keeps to the stage of its continuation, which it would choose anew for a warm start.
-    return Start(blank.fields, scalars | {"resumed": 1.0})
+    return Start(blank.fields, scalars, is_resumed=True)

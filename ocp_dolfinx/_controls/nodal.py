@@ -1,0 +1,164 @@
+"""Controls that are bounded at their nodes, in the lumped L² product, which is exact for constants."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import BlockDiagonal, Samples, Vector
+from ocp_dolfinx._runtime.parallel import anywhere
+
+type Bound = float | np.ndarray
+
+
+def project(z: Vector, threshold: float, lower: Bound, upper: Bound) -> Vector:
+    """Π(z) pointwise: soft thresholding, then clipping."""
+    return np.clip(z - np.clip(z, -threshold, threshold), lower, upper)
+
+
+def clip_shifted(shifted: list[Vector], lower: Bound, upper: Bound) -> tuple[Vector, Vector]:
+    """Π(z), and where it follows z, from `[z]` or from `[z - threshold, z + threshold]`."""
+    shrunk = _shrunk(shifted)
+    free = (shrunk > lower) & (shrunk < upper)
+    return np.clip(shrunk, lower, upper), free if len(shifted) == 1 else free & (shrunk != 0)
+
+
+def _shrunk(shifted: list[Vector]) -> Vector:
+    return shifted[0] if len(shifted) == 1 else np.maximum(shifted[0], 0) + np.minimum(shifted[1], 0)
+
+
+class NodalControlSet:
+    """`weights` are the lumped masses of a rank's own nodes; see `ControlSet` for the rest."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        weights: Vector,
+        bounds: tuple[Bound, Bound],
+        sparsity: float,
+        dimension: int,
+        probe: Callable[[], Vector],
+    ) -> None:
+        self.comm, self.weights, self.sparsity, self.dimension = comm, weights, sparsity, dimension
+        self.lower, self.upper = bounds
+        self._probe = probe
+        self.volume, self.size = self.sum(float(weights.sum())), self.sum(len(weights))
+        self.is_smooth = not anywhere(comm, sparsity or any(np.isfinite(bound).any() for bound in bounds))
+
+    def sum(self, local: Any) -> Any:
+        return self.comm.allreduce(local)
+
+    def max(self, local: float) -> float:
+        return self.comm.allreduce(float(local), op=MPI.MAX)
+
+    def mass(self, values: Vector) -> Vector:
+        return self.weights * values
+
+    def riesz(self, dual: Vector) -> Vector:
+        return dual / self.weights
+
+    def inner(self, first: Vector, second: Vector) -> float:
+        return self.sum(float(self.mass(first) @ second))
+
+    def norm(self, values: Vector) -> float:
+        return max(self.inner(values, values), 0.0) ** 0.5
+
+    def probe(self) -> Vector:
+        return self._probe()
+
+    def project(self, z: Vector, cost: float, remainder: Vector | float = 0.0) -> "NodalProjection":
+        return NodalProjection(self, z, cost, remainder)
+
+    def nearest(self, values: Vector, cost: float) -> "NodalProjection":
+        return self.project(np.sign(values) * (self.sparsity / cost), cost, values)
+
+    def samples(self) -> Samples:
+        lower, upper = (np.broadcast_to(bound, self.weights.shape) for bound in (self.lower, self.upper))
+
+        def compliance(entries: Vector) -> BlockDiagonal:
+            return BlockDiagonal.diagonal(entries / self.weights)
+
+        return Samples(self.weights, lower, upper, np.asarray, np.asarray, compliance)
+
+    def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "NodalProjection":
+        return self.nearest(values, cost).settled(gradient)
+
+
+class NodalProjection:
+    """The `Projection` of `z + remainder`.
+
+    At a tiny cost the threshold `sparsity / cost` dwarfs the control, which is their difference. So
+    the digits that z cannot hold are kept in `remainder` (Knuth's TwoSum).
+    """
+
+    def __init__(self, control: NodalControlSet, z: Vector, cost: float, remainder: Vector | float) -> None:
+        self._control, self.cost, self.threshold = control, cost, control.sparsity / cost
+        self.z = z + remainder
+        self._remainder: Any = 0.0
+        if self.threshold:
+            taken = self.z - z
+            self._remainder = (z - (self.z - taken)) + (remainder - taken)
+
+    def _shifted(self) -> list[Vector]:
+        if not self.threshold:
+            return [self.z]
+        return [(self.z + shift) + self._remainder for shift in (-self.threshold, self.threshold)]
+
+    @property
+    def shrunk(self) -> Vector:
+        """The control before it is clipped, at the nodes."""
+        return _shrunk(self._shifted())
+
+    @cached_property
+    def _at_nodes(self) -> tuple[Vector, Vector]:
+        return clip_shifted(self._shifted(), self._control.lower, self._control.upper)
+
+    @property
+    def values(self) -> Vector:
+        return self._at_nodes[0]
+
+    def _local_integrals(self) -> list[float]:
+        """Of u², |u| and the indicator of the active set."""
+        values, free = self._at_nodes
+        return [self._control.weights @ part for part in (values**2, np.abs(values), ~free)]
+
+    @cached_property
+    def _integrals(self) -> list[float]:
+        return self._control.sum(np.array(self._local_integrals())).tolist()
+
+    @property
+    def active(self) -> float:
+        return self._integrals[2] / self._control.volume
+
+    def control_term(self, cost: float) -> float:
+        return cost / 2 * self._integrals[0] + self._control.sparsity * self._integrals[1]
+
+    def derivative(self, change: Vector) -> Vector:
+        return change * self._at_nodes[1]
+
+    def compliance(self) -> BlockDiagonal:
+        return BlockDiagonal.diagonal(self._at_nodes[1] / (self.cost * self._control.weights))
+
+    def _like(self, z: Vector, cost: float, remainder: Vector | float = 0.0) -> Self:
+        return type(self)(self._control, z, cost, remainder)
+
+    def moved(self, step: Vector) -> Self:
+        return self._like(self.z, self.cost, self._remainder + step)
+
+    def with_cost(self, cost: float) -> Self:
+        if not self.threshold:
+            return self._like(self.z, cost)
+        share = np.clip(self.z / self.threshold, -1, 1)
+        return self._like(share * (self._control.sparsity / cost), cost, self.shrunk)
+
+    def settled(self, gradient: Vector) -> Self:
+        wanted = self._like(-gradient / self.cost, self.cost)
+        same = self._has_same_values(wanted)
+        remainder = np.where(same, 0.0, self._remainder) if self.threshold else 0.0
+        return self._like(np.where(same, wanted.z, self.z), self.cost, remainder)
+
+    def _has_same_values(self, other: Self) -> Vector:
+        return other.values == self.values

@@ -1,0 +1,159 @@
+"""Hinze's variational discretization: z is a polynomial on each cell, and u = Π(z) has kinks inside it.
+
+Forms that are linear in u see only its moments, so `values` are those of its L² projection.
+"""
+
+from functools import cached_property, partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ocp_dolfinx._controls.nodal import Bound, NodalControlSet, NodalProjection, clip_shifted
+from ocp_dolfinx._interfaces import BlockDiagonal, Samples, Vector
+from ocp_dolfinx._pointwise.cutting import CutRule, cut_rule
+from ocp_dolfinx._pointwise.points import combine, tabulate
+from ocp_dolfinx._pointwise.region_space import RegionSpace
+
+_FAR = 1e150  # Stands for an absent bound where infinity times a zero of the basis would be NaN.
+
+
+class VariationalControlSet(NodalControlSet):
+    """The `ControlSet` on a discontinuous `space`, in its exact L² product."""
+
+    def __init__(self, space: RegionSpace, bounds: tuple[Bound, Bound], sparsity: float) -> None:
+        weights = space.mass(np.ones(space.size))
+        super().__init__(space.comm, weights, bounds, sparsity, space.dimension, space.rough_values)
+        self.space, self.cell_weights = space, space.by_cell(weights)
+        self.cell_bounds = [self._by_cell(self.lower, -_FAR), self._by_cell(self.upper, _FAR)]
+
+    def _by_cell(self, bound: Bound, far: float) -> np.ndarray:
+        if not isinstance(bound, np.ndarray):
+            return np.broadcast_to(bound if np.isfinite(bound) else far, self.space.dofs.shape)
+        values = self.space.by_cell(bound)
+        return np.where(np.isinf(values).any(axis=1, keepdims=True), far, values)
+
+    def mass(self, values: Vector) -> Vector:
+        return self.space.mass(values)
+
+    def riesz(self, dual: Vector) -> Vector:
+        return self.space.riesz(dual)
+
+    def project(self, z: Vector, cost: float, remainder: Vector | float = 0.0) -> "VariationalProjection":
+        return VariationalProjection(self, z, cost, remainder)
+
+    def samples(self) -> Samples:
+        """The points of the rule that gives the mass matrix."""
+        space = self.space
+        basis, weights = space.quadrature()
+        inverse = space.inverse_blocks(np.arange(len(weights)))
+        lower, upper = (np.ravel(bound @ basis.T) for bound in self.cell_bounds)
+
+        def evaluate(values: Vector) -> Vector:
+            return np.ravel(space.by_cell(values) @ basis.T)
+
+        def to_dofs(at_points: Vector) -> Vector:
+            return space.riesz(space.summed((at_points.reshape(weights.shape) * weights) @ basis))
+
+        def compliance(entries: Vector) -> BlockDiagonal:
+            weighted = np.einsum("cq,qi,qj->cij", entries.reshape(weights.shape) * weights, basis, basis)
+            return BlockDiagonal(space.dofs, inverse @ weighted @ inverse)
+
+        return Samples(
+            weights.ravel(),
+            np.where(lower > -_FAR / 2, lower, -np.inf),
+            np.where(upper < _FAR / 2, np.maximum(lower, upper), np.inf),
+            evaluate,
+            to_dofs,
+            compliance,
+        )
+
+    def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "VariationalProjection":
+        return self.project(-gradient / cost, cost)
+
+
+class _Moments(NamedTuple):
+    values: Vector
+    integrals: list[float]
+    free: np.ndarray  # For each cell without a kink, whether u follows z.
+    cut: np.ndarray  # The cells with a kink.
+    blocks: np.ndarray  # The derivative on each of them.
+
+
+class VariationalProjection(NodalProjection):
+    """Integrates over cells that are cut along the kinks."""
+
+    _control: VariationalControlSet
+
+    @cached_property
+    def _moments(self) -> _Moments:
+        space, (lower, upper) = self._control.space, self._control.cell_bounds
+        shifted = [space.by_cell(part) for part in self._shifted()]
+
+        # A cell without a kink lies on one branch of Π, which its mean value tells.
+        low, high, *means = (part.mean(axis=1, keepdims=True) for part in (lower, upper, *shifted))
+        at_mean, free = clip_shifted(means, low, high)
+        at_bound = np.where(at_mean == low, lower, np.where(at_mean == high, upper, 0.0))
+        values = np.where(free, np.where(at_mean > 0, shifted[0], shifted[-1]), at_bound)
+        integrals = np.array(
+            [
+                np.sum(space.cell_mass(values) * values, axis=1),
+                np.abs(np.sum(self._control.cell_weights * values, axis=1)),
+                self._control.cell_weights.sum(axis=1) * ~free[:, 0],
+            ]
+        )
+
+        rule = self._cut_rule(shifted)
+        cut, owners = rule.cut, rule.owners
+        basis = tabulate(space.element, rule.points)[0]
+        weights = rule.weights * space.region.density(owners, space.region.points(owners, rule.points))
+        low, high, *on_pieces = (combine(basis, part[owners]) for part in (lower, upper, *shifted))
+        u, follows = clip_shifted(on_pieces, low, high)
+
+        def per_cell(on_pieces: np.ndarray) -> np.ndarray:
+            sums = np.zeros((len(cut), *on_pieces.shape[1:]))
+            np.add.at(sums, np.searchsorted(cut, owners), on_pieces)
+            return sums
+
+        inverse = space.inverse_blocks(cut)
+        values[cut] = np.einsum("cij,cj->ci", inverse, per_cell(np.einsum("pq,pqi->pi", weights * u, basis)))
+        integrals[:, cut] = [per_cell(np.sum(weights * part, axis=1)) for part in (u**2, np.abs(u), ~follows)]
+        blocks = inverse @ per_cell((basis * (weights * follows)[..., None]).swapaxes(1, 2) @ basis)
+        return _Moments(space.summed(values), integrals.sum(axis=1).tolist(), free, cut, blocks)
+
+    def _cut_rule(self, shifted: list[np.ndarray]) -> CutRule:
+        space, element = self._control.space, self._control.space.element
+        bounds = [bound for bound in self._control.cell_bounds if np.any(np.abs(bound) < _FAR)]
+        switches = [part - bound for part in shifted for bound in bounds] + shifted * bool(self.threshold)
+
+        def level_set(coefficients: np.ndarray, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+            return combine(tabulate(element, reference)[0], coefficients[cells])
+
+        level_sets, degree = [partial(level_set, switch) for switch in switches], element.embedded_superdegree
+        is_linear = degree == 1 and element.dim == element.points.shape[1] + 1
+        return cut_rule(space.region.cell_type, np.arange(len(space.dofs)), level_sets, 2 * degree, is_linear)
+
+    @property
+    def values(self) -> Vector:
+        return self._moments.values
+
+    def _local_integrals(self) -> list[float]:
+        return self._moments.integrals
+
+    def derivative(self, change: Vector) -> Vector:
+        moments, space = self._moments, self._control.space
+        change = space.by_cell(change)
+        image = change * moments.free
+        image[moments.cut] = np.einsum("cij,cj->ci", moments.blocks, change[moments.cut])
+        return space.summed(image)
+
+    def compliance(self) -> BlockDiagonal:
+        moments, space = self._moments, self._control.space
+        inverse = space.inverse_blocks(np.arange(len(space.dofs)))
+        blocks = inverse * moments.free[..., None]
+        blocks[moments.cut] = moments.blocks @ inverse[moments.cut]
+        return BlockDiagonal(space.dofs, blocks / self.cost)
+
+    def _has_same_values(self, other: Self) -> Vector:
+        space = self._control.space
+        same = space.by_cell(other.values == self.values).all(axis=1, keepdims=True)
+        return space.summed(np.broadcast_to(same, space.dofs.shape)) > 0

@@ -1,0 +1,43 @@
+"""What a solve is asked for, and what every result reports."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ocp_dolfinx._driver.result import Result, Step
+from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._linalg.linear import LinearSolver
+
+Callback = Callable[[Step, Callable[[], Result]], None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A solve that is not `is_final` only supplies a start, so it is neither verified nor postprocessed."""
+
+    tolerance: float
+    state_tolerance: float | None = None
+    max_iterations: int = 200
+    callback: Callback | None = None
+    seconds: Callable[[], dict[str, float]] = dict
+    is_final: bool = True
+
+
+def common_entries(assembler: Assembler, solver: LinearSolver, controls: int, steps: int) -> dict[str, Any]:
+    """Those of a `Result` with or without a control. `controls` counts the rank's own control dofs."""
+    mesh, comm = assembler.mesh, assembler.comm
+    dim = mesh.topology.dim
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    # In pieces, as DOLFINx's work arrays would otherwise set the peak of the memory.
+    h = max(float(mesh.h(dim, piece).max(initial=0)) for piece in np.array_split(cells, 16))
+    return {
+        "problem": assembler.problem,
+        "_extra_fields": assembler.extra_fields(),
+        "h": comm.allreduce(h, op=MPI.MAX),
+        "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(controls)},
+        "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},
+    }

@@ -1,0 +1,44 @@
+"""Solving a problem without a control on one mesh."""
+
+import numpy as np
+
+from ocp_dolfinx._driver.result import Result, Start
+from ocp_dolfinx._driver.settings import Settings, common_entries
+from ocp_dolfinx._driver.start import first_state
+from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._fem.operators import Assembled, Variables
+from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._models.state_equation import NO_CONTROL, Guess, StateEquation
+from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy, verify_state
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+
+def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -> Result:
+    problem, variables = assembler.problem, Variables(assembler)
+    state, F = first_state(assembler, start), assembler.prepare(problem.F)
+    equation = StateEquation(variables, F)
+    accuracy, residual = 0.03 * settings.tolerance, 0.0
+    while True:
+        state = equation.solve(NO_CONTROL, Guess(state), accuracy).values
+        point = Point(state, NO_CONTROL)
+        try:
+            residual = (
+                verify_state(variables, F, equation, point, settings.tolerance) if settings.is_final else 0.0
+            )
+            break
+        except VerificationError as error:
+            accuracy = sturdier_accuracy(equation.solver, accuracy, error)
+    objective = None if problem.J is None else Assembled(variables, assembler.prepare(problem.J))(point)
+    if objective is not None and not np.isfinite(objective):
+        raise SolverError("the objective is not finite")
+    assembler.write(problem.y, state)
+    return Result(
+        **common_entries(assembler, equation.solver, 0, 0),
+        converged=True,
+        objective=objective,
+        residual=residual,
+        history=(),
+        seconds=settings.seconds(),
+        restart=Start({"state": assembler.function(state, "state")}),
+        state=assembler.solution(state, "state"),
+    )

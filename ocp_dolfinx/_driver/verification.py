@@ -1,0 +1,58 @@
+"""The last check of an optimum: state, adjoint and optimality equations, assembled afresh."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ocp_dolfinx._driver.discrete import DiscreteProblem
+from ocp_dolfinx._fem.operators import Assembled
+from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, verify_state
+from ocp_dolfinx._objectives.state_bounds import state_penalty
+from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._ufl.integrals import derivative
+
+_ROUND_OFF = 1e-12  # Of the gradient's formula, relative to the residual's scale.
+
+
+def verify_optimum(discrete: DiscreteProblem, problem: NormalMap, iterate: Iterate) -> None:
+    """Raises `VerificationError` unless all three equations hold to the tolerance."""
+    variables, control, tolerance = discrete.variables, discrete.control, problem.tolerance
+    point, model = iterate.evaluation.point, problem.model
+    verify_state(variables, discrete.F, model.equation, point, tolerance)
+    verify_adjoint(variables, discrete.lagrangian, model, point, tolerance)
+
+    # With the problem's own cost, and DOLFINx's own mass matrix. `cost (z - u)` is the bounds' multiplier.
+    cost = (
+        fem.Constant(discrete.assembler.mesh, discrete.cost) / 2 * discrete.u**2 * discrete.declared.measure
+    )
+    gradient = Assembled(variables, derivative(discrete.lagrangian + cost, discrete.u))(point)
+    defect = control.norm(control.riesz(gradient) + iterate.cost * (iterate.projection.z - point.control))
+    if not defect <= (1.2 * tolerance + _ROUND_OFF) * iterate.scale:
+        raise VerificationError(
+            f"the optimality condition, assembled afresh, has the relative residual {defect / iterate.scale:.1e}"
+        )
+    _require_fixed_bounds(discrete, iterate)
+
+
+def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
+    """A bound that is a Python function may read the state, which only its values can show."""
+    bounds = discrete.problem._bounds.values()
+    if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):
+        return
+    discrete.publish(iterate.evaluation.state, iterate.projection.values)
+    before: list[Any] = [discrete.control.lower, discrete.control.upper]
+    now: list[Any] = list(
+        discrete.space.bounds(discrete.declared.lower, discrete.declared.upper, check=False)
+    )
+    if bounded := iterate.evaluation.bounded:
+        fresh = state_penalty(discrete.assembler).bounds
+        before, now = [*before, bounded.lower, bounded.upper], [*now, fresh.lower, fresh.upper]
+    if anywhere(discrete.assembler.comm, not all(map(np.array_equal, before, now))):
+        raise InputError(
+            "a bound is a function whose values have changed during the solve, perhaps because it reads the "
+            "state; bounds are fixed data, so put a mixed constraint into J as a penalty"
+        )

@@ -1,0 +1,269 @@
+"""What the optimizer sees of a problem:  minimise  f(u) + cost/2 ‖u‖² + sparsity ‖u‖₁  within bounds.
+
+A `Model` is the smooth part f, and a `ControlSet` is the rest. Vectors hold a rank's own dofs, and
+all methods are collective. A *dual* vector holds partial derivatives; `riesz` makes a function of it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+type Vector = np.ndarray
+
+
+@dataclass(frozen=True)
+class BlockDiagonal:
+    """A symmetric matrix of `blocks`, of shape (n, k, k), on the disjoint `dofs`, of shape (n, k)."""
+
+    dofs: np.ndarray
+    blocks: np.ndarray
+
+    @staticmethod
+    def diagonal(entries: Vector) -> "BlockDiagonal":
+        return BlockDiagonal(np.arange(len(entries))[:, None], entries[:, None, None])
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The product with a vector, or with each column of an array."""
+        product = np.empty_like(values)
+        product[self.dofs] = np.einsum("nij,nj...->ni...", self.blocks, values[self.dofs])
+        return product
+
+
+@dataclass(frozen=True)
+class BoundedValues:
+    """Values of the state with bounds, which enter f as `penalty/2 Σ weights excess²` (Moreau-Yosida)."""
+
+    values: Vector
+    lower: Vector
+    upper: Vector
+    weights: Vector
+    penalty: float
+
+    @property
+    def excess(self) -> Vector:
+        return self.values - np.clip(self.values, self.lower, self.upper)
+
+
+class Response(NamedTuple):
+    """Changes that belong together: of the control, the dual gradient, and the state.
+
+    The optimizer reads `state` only if the model has bounded values: it is then their change.
+    """
+
+    control: Vector
+    gradient: Vector
+    state: Vector
+
+
+class NewtonSolve(Protocol):
+    def __call__(self, offset: Vector, force: Vector | None = None, after: Response | None = None) -> Response:
+        """Solve `du = offset - compliance dg` for `dg = H du + Sᵀ(stiffness S du + force)`.
+
+        `S du` is the change of the bounded values. The response also makes up for the round-off by which
+        the state of an earlier one, `after`, misses its control.
+        """
+
+
+class FactorizableHessian(Protocol):
+    """A Hessian H of f for which Newton systems can be solved directly."""
+
+    def apply(self, direction: Vector) -> Response: ...
+
+    def factorize(self, compliance: BlockDiagonal, stiffness: Vector | None = None) -> NewtonSolve:
+        """The result is valid until the next call."""
+
+
+class Evaluation(Protocol):
+    """f at one control. It never changes, whatever is evaluated later."""
+
+    @property
+    def control(self) -> Vector: ...
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def bounded(self) -> BoundedValues | None: ...
+
+    def gradient(self) -> Vector:
+        """The dual gradient."""
+
+    def hessian(self, direction: Vector, accuracy: float, coarse: bool = False) -> Vector:
+        """The Hessian's dual action, to a relative accuracy; if `coarse`, that of a cheap stand-in."""
+
+    def bounded_change(self, direction: Vector) -> Vector:
+        """The derivative of the bounded values."""
+
+    def factorizable_hessian(self) -> FactorizableHessian:
+        """Only for a model that `is_factorizable`."""
+
+    def value_error(self) -> float:
+        """How far inexact solves and round-off may have moved the value."""
+
+    def gradient_magnitude(self) -> Vector:
+        """The dual gradient if none of its terms cancelled, which sets the level of its round-off."""
+
+
+class Model(Protocol):
+    """The smooth part f of the objective, as a function of the control alone."""
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the Hessian is the same everywhere, but for the penalty."""
+
+    @property
+    def is_convex(self) -> bool:
+        """A guess, which only steers the choice of method."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether an evaluation is accurate to round-off, whatever accuracy is asked for."""
+
+    @property
+    def has_coarse_hessian(self) -> bool: ...
+
+    @property
+    def is_factorizable(self) -> bool:
+        """Whether the Hessian can be factorized at a bearable price."""
+
+    @property
+    def low_rank_budget(self) -> int:
+        """How many Hessian actions are worth trying before it is factorized."""
+
+    def at(self, control: Vector, accuracy: float, near: Any = None) -> Evaluation:
+        """`near` is an earlier evaluation to start from. Raises `SolverError` where f is not defined."""
+
+    def with_penalty(self, penalty: float) -> "Model": ...
+
+
+class Projection(Protocol):
+    """An admissible control `u = Π(z)`: z shrunk towards zero by `sparsity / cost`, then clipped."""
+
+    @property
+    def z(self) -> Vector: ...
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def values(self) -> Vector:
+        """The dofs that the model sees."""
+
+    @property
+    def active(self) -> float:
+        """The share of the control's region where u does not follow z."""
+
+    def control_term(self, cost: float) -> float:
+        """`cost/2 ‖u‖² + sparsity ‖u‖₁`."""
+
+    def derivative(self, change: Vector) -> Vector:
+        """The generalized derivative D of Π, which is self-adjoint in the control's product."""
+
+    def compliance(self) -> BlockDiagonal:
+        """`D riesz / cost`: how u yields to a dual gradient."""
+
+    def moved(self, step: Vector) -> "Projection":
+        """`Π(z + step)`."""
+
+    def with_cost(self, cost: float) -> "Projection":
+        """The same control, at least at the nodes, under another cost."""
+
+    def settled(self, gradient: Vector) -> "Projection":
+        """The same control, with z moved to `-gradient / cost` wherever that does not change it."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The control as independent values at weighted points, each with its own bounds."""
+
+    weights: Vector
+    lower: Vector
+    upper: Vector
+    evaluate: Callable[[Vector], Vector]  # From dofs to the points.
+    to_dofs: Callable[[Vector], Vector]  # The adjoint of that.
+    compliance: Callable[[Vector], BlockDiagonal]  # `to_dofs diag(·) evaluate riesz`
+
+
+class ControlSet(Protocol):
+    """The admissible controls with their inner product."""
+
+    @property
+    def sparsity(self) -> float: ...
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there are neither bounds nor sparsity."""
+
+    @property
+    def volume(self) -> float: ...
+
+    @property
+    def dimension(self) -> int:
+        """That of the region, which tells how many dofs lie along a curve."""
+
+    @property
+    def size(self) -> int:
+        """The number of dofs on all ranks."""
+
+    def sum(self, local: Any) -> Any:
+        """The sum of a number or an array over the ranks."""
+
+    def max(self, local: float) -> float: ...
+
+    def mass(self, values: Vector) -> Vector: ...
+
+    def riesz(self, dual: Vector) -> Vector: ...
+
+    def inner(self, first: Vector, second: Vector) -> float: ...
+
+    def norm(self, values: Vector) -> float: ...
+
+    def probe(self) -> Vector:
+        """A function with a part in every mode, which depends on neither the partition nor units."""
+
+    def project(self, z: Vector, cost: float) -> Projection: ...
+
+    def nearest(self, values: Vector, cost: float) -> Projection:
+        """The admissible control nearest to `values`."""
+
+    def samples(self) -> Samples: ...
+
+    def from_samples(self, values: Vector, gradient: Vector, cost: float) -> Projection:
+        """The control that stands for a minimum among the samples, given the gradient there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The vectors that forms are evaluated at. They are never written to, so identity means equality."""
+
+    state: Vector
+    control: Vector
+    adjoint: Vector | None = None
+
+
+class SecondDerivatives(NamedTuple):
+    """The blocks of a Hessian, each a list of summands: matrices, or arrays for diagonal ones.
+
+    `yu` has the state's rows.
+    """
+
+    yy: list[Any]
+    yu: list[Any]
+    uu: list[Any]
+
+
+class ObjectiveTerm(Protocol):
+    """A summand of f as a function of state and control. A derivative that vanishes may be the number 0."""
+
+    @property
+    def is_quadratic(self) -> bool: ...
+
+    def value(self, point: Point) -> float: ...
+
+    def by_state(self, point: Point) -> Any: ...
+
+    def by_control(self, point: Point) -> Any: ...
+
+    def second_derivatives(self, point: Point) -> SecondDerivatives: ...

@@ -1,0 +1,116 @@
+"""A symmetric matrix that is put together from blocks, and factorized."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._linalg.ksp import Ksp
+from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._linalg.plan import Method
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+_REFINEMENTS = 4
+_SMALL_RESIDUAL = 1e-11
+_WORKSPACES = (100, 400, 3000)  # MUMPS's extra memory for delayed pivots, in per cent.
+
+
+class Entries(NamedTuple):
+    """Those of a block, by its own global numbers. Equal places are added."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def entries_of(matrix: PETSc.Mat, factor: float = 1.0) -> Entries:
+    starts, columns, values = matrix.getValuesCSR()
+    return Entries(np.arange(*matrix.getOwnershipRange()).repeat(np.diff(starts)), columns, factor * values)
+
+
+class BlockSystem:
+    """Each rank holds its `sizes` unknowns of each block, one block after the other."""
+
+    def __init__(self, comm: MPI.Comm, sizes: Sequence[int], method: Method) -> None:
+        self._comm, self._sizes, self._method = comm, sizes, method
+        counts = np.array(comm.allgather(list(sizes)))  # By rank and block.
+        self._block_starts = np.cumsum(counts, axis=0) - counts
+        self._starts = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
+        self._matrix: PETSc.Mat = None
+        self._ksp: Ksp | None = None
+        self._workspaces = list(_WORKSPACES)
+
+    def diagonal(self, block: int, values: np.ndarray) -> Entries:
+        numbers = self._block_starts[self._comm.rank, block] + np.arange(self._sizes[block])
+        return Entries(numbers, numbers, values)
+
+    def _renumbered(self, block: int, numbers: np.ndarray) -> np.ndarray:
+        owners = np.searchsorted(self._block_starts[:, block], numbers, side="right") - 1
+        return numbers + (self._starts - self._block_starts)[owners, block]
+
+    def factorize(
+        self, blocks: Sequence[tuple[int, int, Entries]], scales: Sequence[np.ndarray], fixed: np.ndarray
+    ) -> None:
+        """`blocks` lie on or below the diagonal, and have the same pattern each time.
+
+        The unknowns are in units of `scales`, and those at the local indices `fixed` are zero.
+        """
+        blocks = [*blocks, *((j, i, Entries(e.columns, e.rows, e.values)) for i, j, e in blocks if i != j)]
+        if self._matrix is None:
+            self._allocate(blocks)
+        self._scales = np.concatenate(scales)
+        self._scales[fixed] = 0
+        self._matrix.setValuesCOO(np.concatenate([*(part.values for *_, part in blocks), 0 * self._scales]))
+        scale(self._matrix, self._scales, self._scales)
+        ones = self._matrix.createVecLeft()
+        ones.array_w[:] = self._scales == 0
+        self._matrix.setDiagonal(ones, PETSc.InsertMode.ADD)
+        ones.destroy()
+        self._set_up()
+
+    def _allocate(self, blocks: Sequence[tuple[int, int, Entries]]) -> None:
+        own = self._starts[self._comm.rank, 0] + np.arange(sum(self._sizes))
+        rows = [self._renumbered(block, part.rows) for block, _, part in blocks]
+        columns = [self._renumbered(block, part.columns) for _, block, part in blocks]
+        self._matrix = PETSc.Mat().create(self._comm)
+        self._matrix.setSizes([(len(own), None)] * 2)
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(
+            *(np.concatenate([*part, own]).astype(PETSc.IntType) for part in (rows, columns))
+        )
+
+    def _set_up(self) -> None:
+        if self._ksp is None:
+            method = (
+                self._method | {"mat_mumps_icntl_14": self._workspaces[0]}
+                if "mat_mumps_icntl_14" in self._method
+                else self._method
+            )
+            self._ksp = Ksp("ocp_block_system_", method, self._matrix, [], by_steps=False)
+        self._ksp.set_up(self._matrix)
+        if self._comm.allreduce(bool(self._ksp.petsc.pc.getFailedReason()), op=MPI.LOR):
+            self._ksp = self._ksp.destroy()
+            if len(self._workspaces) == 1:
+                raise SolverError("the optimality system could not be factorized")
+            del self._workspaces[0]
+            self._set_up()
+
+    def solve(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
+        assert self._ksp is not None
+        residual = load = self._scales * np.concatenate(loads)
+        solution, sizes = np.zeros_like(load), [self._comm.allreduce(float(load @ load))]
+        for _ in range(_REFINEMENTS):
+            solution += self._ksp.precondition(residual)
+            residual = load - multiply(self._matrix, solution)
+            sizes.append(self._comm.allreduce(float(residual @ residual)))
+            if not _SMALL_RESIDUAL**2 * sizes[0] < sizes[-1] < sizes[-2] / 100:
+                break
+        return np.split(self._scales * solution, np.cumsum(self._sizes)[:-1])
+
+    def destroy(self) -> None:
+        for petsc_object in (self._ksp, self._matrix):
+            if petsc_object is not None:
+                petsc_object.destroy()

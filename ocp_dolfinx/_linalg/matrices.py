@@ -1,0 +1,67 @@
+"""PETSc matrices on NumPy vectors of a rank's own dofs."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+# A form without integrals gives the number zero, which saves arrays as well as assembly.
+type Values = Any
+
+
+def total(terms: Iterable[Values]) -> Values:
+    arrays = [term for term in terms if isinstance(term, np.ndarray)]
+    return sum(arrays[1:], arrays[0]) if arrays else 0.0
+
+
+def multiply(matrix: PETSc.Mat | np.ndarray, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """An array stands for the diagonal matrix with its entries."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * values
+    sizes = matrix.getSizes()[:: -1 if transpose else 1]
+    product = np.empty(sizes[0][0])
+    arrays = (product, np.ascontiguousarray(values))
+    result, factor = (
+        PETSc.Vec().createWithArray(array, size, comm=matrix.comm)
+        for array, size in zip(arrays, sizes, strict=True)
+    )
+    (matrix.multTranspose if transpose else matrix.mult)(factor, result)
+    result.destroy()
+    factor.destroy()
+    return product
+
+
+def multiply_sum(matrices: Iterable[Any], values: np.ndarray, transpose: bool = False) -> Values:
+    return total(multiply(matrix, values, transpose) for matrix in matrices)
+
+
+def diagonal(matrix: PETSc.Mat) -> np.ndarray:
+    vector = matrix.getDiagonal()
+    entries = vector.array_r.copy()
+    vector.destroy()
+    return entries
+
+
+def scale(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Multiply rows and columns by factors, in place."""
+    right, left = matrix.createVecs()
+    left.array_w[:], right.array_w[:] = rows, columns
+    matrix.diagonalScale(left, right)
+    left.destroy()
+    right.destroy()
+
+
+def absolute_row_sums(matrix: PETSc.Mat | np.ndarray) -> np.ndarray:
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix)
+    starts, _, entries = matrix.getValuesCSR()
+    sums, filled = np.zeros(len(starts) - 1), starts[1:] > starts[:-1]
+    sums[filled] = np.add.reduceat(np.abs(entries, out=entries), starts[:-1][filled])
+    return sums
+
+
+def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix with the entries' magnitudes."""
+    starts, columns, entries = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, np.abs(entries)), comm=matrix.comm)

@@ -1,0 +1,60 @@
+"""A user's PETSc options, and keeping ours apart from everyone else's."""
+
+import itertools
+import operator
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+# Options that only print. MUMPS's first four controls are its output streams and their level.
+_WATCHING = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)|mumps_icntl_[1-4]$")
+_numbers = itertools.count()
+
+
+@dataclass(frozen=True)
+class UserOptions:
+    """What a user set under `prefix`: `monitors` only print, and `choices` change the method."""
+
+    prefix: str
+    choices: dict[str, Any]
+    monitors: dict[str, Any]
+
+
+def read_options(comm: MPI.Comm, prefix: str | None, given: Mapping[str, Any] | None) -> UserOptions:
+    """PETSc's database wins over `given`, and ignores the case of names."""
+    prefix = prefix or f"ocp{next(_numbers)}_"
+    found = {key.lstrip("-").lower(): value for key, value in (given or {}).items()}
+    for key, value in PETSc.Options().getAll().items():
+        if key.lower().startswith(prefix.lower()):
+            found[key[len(prefix) :].lower()] = value
+    # Ranks that disagree on whether options are set would take different paths, and wait for each other.
+    found = comm.allreduce(found, op=operator.or_) | found
+    monitors = {key: value for key, value in found.items() if _WATCHING.search(key)}
+    return UserOptions(prefix, {key: found[key] for key in found if key not in monitors}, monitors)
+
+
+@contextmanager
+def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """PETSc's options are global, so they stay only while an object may read them."""
+    database = PETSc.Options(prefix)
+    added = [key for key in options if not database.hasName(key)]
+    for key in added:
+        database[key] = options[key]
+    try:
+        yield
+    except PETSc.Error as error:
+        cause = " ".join(str(error).splitlines()[-2:])
+        raise SolverError(
+            f"PETSc could not set up or run its solver; check petsc_options: {cause}"
+        ) from error
+    finally:
+        for key in added:
+            del database[key]

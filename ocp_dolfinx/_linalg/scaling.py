@@ -1,0 +1,80 @@
+"""Questions about a matrix whose answers do not depend on the units of its equations and fields."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._linalg.fields import Fields, ratio
+from ocp_dolfinx._linalg.matrices import absolute, absolute_row_sums, diagonal, multiply
+
+_CANCELLED = 2e-15  # Over the absolute sum of the terms.
+_ASYMMETRY = 1e-13  # Over a row's absolute sum. Less is the round-off of assembly.
+_SINKHORN_STEPS = 200
+
+
+class RowSums:
+    """The absolute row sums of a matrix, with one row of `by_field` for each field of its columns."""
+
+    def __init__(self, matrix: PETSc.Mat, fields: Fields, transpose: bool = False) -> None:
+        self._fields = fields
+        if fields.count == 1 and not transpose:
+            self.by_field = absolute_row_sums(matrix)[None]
+            return
+        magnitudes, ones = absolute(matrix), np.ones(matrix.getLocalSize()[0])
+        parts = (fields.part(ones, field) for field in range(fields.count))
+        self.by_field = np.array([multiply(magnitudes, part, transpose) for part in parts])
+        magnitudes.destroy()
+
+    def terms(self, values: np.ndarray) -> np.ndarray:
+        """The size of each row's terms in a product with the matrix, if each field is at its largest."""
+        return self._fields.maxima(values) @ self.by_field
+
+    def backward_errors(self, residual: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each field's equations, the largest residual relative to the terms of its row."""
+        return self._fields.maxima(ratio(residual, self.terms(values) + np.abs(residual)))
+
+    def typical(self) -> np.ndarray:
+        """For each block the geometric mean of its nonzero row sums, which few penalized rows hardly move."""
+        means = []
+        for sums in self.by_field:
+            counts = self._fields.sums(sums > 0)
+            logarithms = self._fields.sums(np.log(np.where(sums > 0, sums, 1.0)))
+            means.append(np.exp(ratio(logarithms, counts)) * (counts > 0))
+        return np.transpose(means)
+
+
+def field_scales(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors for the rows and columns of a matrix of block sizes, which make its sums near one.
+
+    Curtis and Reid's least squares in the logarithms remove all units. Sinkhorn's iteration then undoes
+    the pull of blocks that are negligible. A symmetric matrix stays so.
+    """
+    count, (row, column) = len(blocks), np.nonzero(blocks)
+    design = np.hstack([np.eye(count)[row], np.eye(count)[column]])
+    rows, columns = np.exp(np.linalg.lstsq(design, -np.log(blocks[row, column]), rcond=None)[0]).reshape(
+        2, -1
+    )
+    for _ in range(_SINKHORN_STEPS):
+        scaled = rows[:, None] * blocks * columns
+        sums = np.array([scaled.sum(axis=1), scaled.sum(axis=0)])
+        rows, columns = (rows, columns) / np.sqrt(np.where(sums > 0, sums, 1.0))
+    return rows, columns
+
+
+def field_signs(matrix: PETSc.Mat, fields: Fields) -> np.ndarray:
+    """-1 for each field whose equation was written with the opposite of the usual sign, else 1."""
+    return np.where(fields.sums(np.sign(diagonal(matrix))) < 0, -1.0, 1.0)
+
+
+def is_symmetric(matrix: PETSc.Mat, row_sums: np.ndarray, probe: np.ndarray, fields: Fields) -> bool:
+    """Row by row, so that large rows hide nothing."""
+    asymmetry = multiply(matrix, probe) - multiply(matrix, probe, transpose=True)
+    return fields.maxima(ratio(asymmetry, row_sums)).max() <= _ASYMMETRY
+
+
+def undetermined_field(matrix: PETSc.Mat, sums: RowSums, constant: np.ndarray, fields: Fields) -> int | None:
+    """A field in which the matrix maps the vector `constant` to round-off, if there is one."""
+    for field in np.flatnonzero(fields.maxima(constant)):
+        image = multiply(matrix, fields.part(constant, field))
+        if (fields.sums(np.abs(image)) <= _CANCELLED * fields.sums(sums.by_field[field])).all():
+            return int(field)
+    return None

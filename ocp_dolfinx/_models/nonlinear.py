@@ -1,0 +1,122 @@
+"""Getting near the solution of a nonlinear state equation, from a poor start if need be."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._linalg.matrices import multiply_sum
+from ocp_dolfinx._linalg.refinement import Solution
+from ocp_dolfinx._linalg.snes import solve_with_snes
+from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+from ocp_dolfinx._runtime.reporting import report
+
+if TYPE_CHECKING:
+    from ocp_dolfinx._models.state_equation import StateEquation
+
+_NEAR = 1e-4  # From this relative error on, corrections with the last Jacobian gain digits fast.
+_NEAR_ROUND_OFF = 1e-12  # A backward error this small counts too: a field of round-off has no relative error.
+_LARGE_JUMP = 0.1
+_LEVELS = 10.0 ** np.arange(-24, 25)
+
+
+class NonlinearState:
+    """The state equation for one control, as a `NonlinearSystem`."""
+
+    def __init__(self, equation: "StateEquation", control: np.ndarray) -> None:
+        self._equation, self._control = equation, control
+        self.solver, self._fields = equation.solver, equation.solver.structure.fields
+
+    def residual(self, state: np.ndarray) -> np.ndarray:
+        return self._equation.residual(Point(state, self._control))
+
+    def linearize(self, state: np.ndarray) -> PETSc.Mat:
+        return self._equation.linearize(Point(state, self._control))
+
+    def _is_finite(self, values: np.ndarray) -> bool:
+        return bool(np.isfinite(self._fields.maxima(values)).all())
+
+    def require_finite(self, residual: np.ndarray, is_first: bool) -> None:
+        if not self._is_finite(residual):
+            error = InputError if is_first else SolverError
+            raise error("the data of the state equation are not finite: NaN or infinite somewhere")
+
+    def is_near(self, state: np.ndarray, residual: np.ndarray) -> bool:
+        """Judged with the last Jacobian."""
+        try:
+            errors = self._fields.norms(self.solver.estimate(residual))
+        except SolverError:
+            return False
+        is_near = errors <= _NEAR * self._fields.norms(state)
+        return (
+            is_near.all() or self.solver.row_sums().backward_errors(residual, state).max() <= _NEAR_ROUND_OFF
+        )
+
+    def approach(self, guess: np.ndarray, start: Solution, is_first: bool) -> Solution:
+        """Newton's method from `start`, which is `guess` with the Dirichlet values put in.
+
+        The first solve has no good guess, so it goes on to other starts if that fails.
+        """
+        with suppress(SolverError):
+            if is_first or not self._equation.is_linearized:
+                self.linearize(start.values)
+            if self.is_near(start.values, start.residual):
+                return start
+        failures: list[SolverError] = []
+        attempts = (
+            self._attempts(guess, start.values) if is_first else [("the last state", start.values, True)]
+        )
+        for name, values, damped in attempts:
+            if not self._is_finite(self.residual(values)):
+                continue
+            try:
+                state = solve_with_snes(self, values, damped)
+                return Solution(state, self.residual(state))
+            except SolverError as error:
+                if isinstance(error.__cause__, PETSc.Error):  # The options are at fault, not the equation.
+                    raise
+                report(self._fields.comm, logging.INFO, f"the state equation, from {name}: {error}")
+                failures.append(error)
+        if not failures or not self._is_finite(start.residual):
+            self.require_finite(start.residual, is_first)
+        if all("singular" in str(failure) for failure in failures):
+            raise SolverError(f"the state equation may have no solution, or many: {failures[-1]}")
+        cause = str(failures[0]).split(":")[0]  # Advice for a linear equation would mislead.
+        raise SolverError(f"the state equation may have no solution; from the start, {cause}") from failures[
+            0
+        ]
+
+    def _attempts(self, guess: np.ndarray, start: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
+        """Each start's name and values, and whether to damp the steps."""
+        lifted = self._lifted(guess, start)
+        if lifted is not None:
+            yield "the lifted Dirichlet values", lifted, True
+        yield "the given values", start, True
+        for sign in (1, -1):
+            yield "a constant", self._shifted(start, sign), True
+        yield "the given values, with full steps", start if lifted is None else lifted, False
+
+    def _lifted(self, guess: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+        """Spread a jump to the Dirichlet values over the domain, by the linearization at the guess."""
+        jump = start - guess
+        if not (self._fields.maxima(jump) > _LARGE_JUMP * self._fields.maxima(start)).any():
+            return None
+        with suppress(SolverError):
+            self.linearize(guess)
+            load = multiply_sum(self._equation.by_state(Point(guess, self._control)), jump)
+            return start - self.solver.solve(self._equation.constrained(load), _NEAR)
+        return None
+
+    def _shifted(self, start: np.ndarray, sign: int) -> np.ndarray:
+        """Add the largest power of ten that about minimises the residual. Terms like y³ are singular at zero."""
+        constant = sign * self.solver.structure.constant
+        with np.errstate(all="ignore"):
+            norms = np.array(
+                [self._fields.norms(self.residual(start + level * constant)) for level in _LEVELS]
+            )
+            merits = np.nan_to_num(np.log(norms + np.finfo(float).tiny).sum(axis=1), nan=np.inf)
+        return start + _LEVELS[np.flatnonzero(merits <= merits.min() + 0.1)[-1]] * constant

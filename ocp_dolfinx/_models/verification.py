@@ -1,0 +1,97 @@
+"""The last check of a solution, by residuals that are assembled afresh from the user's forms.
+
+Neither a stored matrix nor an estimate of a solver enters these residuals. The matrices only give
+the scale: each row is compared with its own terms, where each field counts with its own size.
+"""
+
+import logging
+
+import numpy as np
+import ufl
+
+from ocp_dolfinx._fem.operators import Assembled, Variables
+from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._linalg.fields import ratio
+from ocp_dolfinx._linalg.linear import LinearSolver
+from ocp_dolfinx._linalg.matrices import Values, absolute_row_sums, multiply, total
+from ocp_dolfinx._linalg.refinement import ROUND_OFF
+from ocp_dolfinx._models.state_equation import StateEquation
+from ocp_dolfinx._models.steady import SteadyModel
+from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.reporting import report
+from ocp_dolfinx._ufl.integrals import derivative
+
+_BEST_ACCURACY = 1e-14
+
+
+class VerificationError(SolverError):
+    """A result that the solver took for converged does not solve the user's equations."""
+
+
+def sturdier_accuracy(solver: LinearSolver, accuracy: float, error: VerificationError) -> float:
+    """After a failed check: the best accuracy, then the next method of the plan, then an error."""
+    if accuracy > _BEST_ACCURACY:
+        report(solver.structure.fields.comm, logging.INFO, f"{error}; solving more accurately")
+    elif not solver.fall_back(str(error)):
+        suspect = (
+            "the solver that petsc_options choose" if solver.options.choices else "a nearly singular operator"
+        )
+        raise SolverError(f"{error}; suspect {suspect}, or terms that cancel to round-off") from None
+    return _BEST_ACCURACY
+
+
+def verify_state(
+    variables: Variables, F: ufl.Form, equation: StateEquation, point: Point, tolerance: float
+) -> float:
+    """Gives the backward error, or raises `VerificationError`."""
+    residual = Assembled(variables, F)(point)
+    controls = variables.assembler.comm.allreduce(float(np.abs(point.control).max(initial=0)), op=max)
+    loads = controls * total(map(absolute_row_sums, equation.by_control(point)))
+    return _verify(equation, point.state, residual, loads, tolerance, transpose=False)
+
+
+def verify_adjoint(
+    variables: Variables, lagrangian: ufl.Form, model: SteadyModel, point: Point, tolerance: float
+) -> None:
+    assert point.adjoint is not None
+    residual = Assembled(variables, derivative(lagrangian, variables.y))(point)
+    if model.penalty:
+        residual = residual + model.penalty.by_state(point)
+    second, fields = model.second_derivatives(point), model.equation.solver.structure.fields
+    sizes = np.broadcast_to(fields.spread(fields.maxima(point.state)), point.state.shape)
+    loads = total(np.abs(multiply(part, values)) for part in second.yy for values in (sizes, point.state))
+    loads += sum(np.abs(multiply(part, point.control)) for part in second.yu)
+    _verify(model.equation, point.adjoint, residual, loads, tolerance, transpose=True)
+
+
+def _verify(
+    equation: StateEquation,
+    values: np.ndarray,
+    residual: Values,
+    loads: Values,
+    tolerance: float,
+    transpose: bool,
+) -> float:
+    """`loads` is the size of terms that may cancel in the right-hand side, and leave their round-off."""
+    solver, residual = equation.solver, equation.constrained(residual)
+    fields, name = solver.structure.fields, "adjoint" if transpose else "state"
+    tolerance = max(tolerance, 10 * ROUND_OFF)
+    terms = solver.row_sums(transpose).terms(values)
+    noise = 10 * ROUND_OFF * loads
+    errors = fields.maxima(ratio(residual, terms + noise / tolerance))
+
+    # A smooth error leaves a residual that is tiny beside a row's terms. Testing with the solution shows it.
+    test = equation.constrained(values)
+    flux = fields.sums(np.abs(multiply(equation.jacobian, test, not transpose))) @ fields.maxima(values)
+    rounding = fields.sums(np.abs(test) * (ROUND_OFF * terms + noise)).sum()
+    smooth = ratio(abs(fields.sums(test * residual).sum()), flux + rounding / tolerance)
+
+    error = float(np.max([errors.max(), smooth]))
+    if not error <= tolerance:
+        where = (
+            f" in its component {np.argmax(errors)}" if fields.count > 1 and errors.max() > tolerance else ""
+        )
+        raise VerificationError(
+            f"the {name} equation, assembled afresh, has the relative residual {error:.1e}{where}"
+        )
+    return error

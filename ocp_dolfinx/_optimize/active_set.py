@@ -1,0 +1,104 @@
+"""Primal-dual active-set steps: semismooth Newton on the normal map, with CG and a line search."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import Evaluation, Projection
+from ocp_dolfinx._optimize.continuation import is_close, next_cost
+from ocp_dolfinx._optimize.krylov import Direction, conjugate_gradients, two_level
+from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+_FORCING = 0.03  # The reduction of the residual in an inexact Newton step.
+_ARMIJO = 1e-4
+_MAX_HALVINGS = 40
+_SADDLE_CG = 12
+_MAX_STALLS = 6
+_NEAR_ROUND_OFF = 1e-5  # A residual that stalls above this has another cause.
+
+
+def active_set_steps(
+    problem: NormalMap, iterate: Iterate, cost: float, max_cg: int, rough: bool = False
+) -> Generator[Progress, None, Iterate]:
+    """Yield each step until the residual at `cost` meets the tolerance; if `rough`, until it is close.
+
+    An iterate with a larger cost is led down to `cost` by continuation.
+    """
+    stalls, best = 0, np.inf
+    iterate = lower_cost(problem, iterate, cost)
+    while iterate.residual > problem.tolerance and not (rough and is_close(problem, iterate)):
+        direction = _newton_direction(problem, iterate, iterate.cost == cost and not rough, max_cg)
+        gradient_step = Direction(-iterate.defect / iterate.cost, 0)
+        found = _line_search(problem, iterate, direction) or _line_search(problem, iterate, gradient_step)
+        if found is None:
+            raise SolverError("no step lowers the objective")
+        previous, iterate = iterate, problem.complete(*found[:2], iterate.magnitude)
+        best = min(best, previous.residual)
+        is_level = previous.objective - iterate.objective < iterate.noise
+        stalls = stalls + 1 if is_level and best / 2 < iterate.residual < _NEAR_ROUND_OFF else 0
+        if stalls > _MAX_STALLS:
+            raise SolverError("the residual has stopped falling, probably at the level of round-off")
+        iterate = lower_cost(problem, iterate, cost)
+        best = best if iterate.cost == previous.cost else np.inf
+        yield Progress(iterate, found[2], direction.iterations)
+    return iterate
+
+
+def lower_cost(problem: NormalMap, iterate: Iterate, cost: float) -> Iterate:
+    """Skip the stages of the continuation that have nothing left to do."""
+    while iterate.cost > cost and is_close(problem, iterate):
+        iterate = problem.with_cost(iterate, next_cost(iterate.cost, cost))
+    return iterate
+
+
+def escape_saddle(problem: NormalMap, iterate: Iterate) -> Progress | None:
+    """A step along negative curvature, which CG on a rough right-hand side meets if there is much."""
+    system, load = problem.newton_system(iterate, 1e-4), problem.control.probe()
+    met = conjugate_gradients(system, load, 1e-4, 1e-4, _SADDLE_CG)
+    if met.downhill is None:
+        return None
+    direction = Direction(np.zeros_like(load), met.iterations, met.downhill, met.curvature)
+    if (found := _line_search(problem, iterate, direction, strict=True)) is None:
+        return None
+    return Progress(problem.complete(*found[:2], iterate.magnitude), found[2], met.iterations)
+
+
+def _newton_direction(problem: NormalMap, iterate: Iterate, is_last_stage: bool, max_cg: int) -> Direction:
+    enough = float(np.clip(0.3 * problem.tolerance / iterate.residual, 1e-7, _FORCING))
+    # Near the end, go all the way in one step: an evaluation costs more than the extra iterations.
+    reduction = enough if is_last_stage and iterate.residual < 1e-3 else _FORCING
+    system = problem.newton_system(iterate, 0.3 * reduction)
+    if problem.model.has_coarse_hessian:
+        coarse = problem.newton_system(iterate, 0.3 * reduction, coarse=True)
+        return two_level(system, coarse, -iterate.defect, reduction, enough, max_cg)
+    return conjugate_gradients(system, -iterate.defect, reduction, enough, max_cg)
+
+
+def _line_search(
+    problem: NormalMap, iterate: Iterate, direction: Direction, strict: bool = False
+) -> tuple[Projection, Evaluation, float] | None:
+    """Halve the step until the objective falls. A control that has no state counts as no decrease."""
+    control, values, step = problem.control, iterate.projection.values, direction.step
+    if direction.downhill is not None:
+        sign = -1.0 if control.inner(iterate.defect, direction.downhill) > 0 else 1.0
+        # Over this distance the curvature alone would change the objective by about its size.
+        reach = (abs(iterate.objective) / max(-direction.curvature, iterate.cost)) ** 0.5
+        reach = max(control.norm(values), control.norm(step), reach) or control.volume**0.5
+        step = step + sign * reach * direction.downhill
+    slack = -iterate.noise if strict else iterate.noise
+    idle, too_long, length = 0.0, 1.0, 1.0
+    for _ in range(_MAX_HALVINGS // (2 if strict else 1)):
+        projection = iterate.projection.moved(length * step)
+        change = projection.values - values
+        needed = iterate.objective - _ARMIJO * abs(control.inner(iterate.defect, change)) + slack
+        if not strict and length < 1 and control.norm(change) == 0:
+            idle = length  # No value has left its bound yet, so look further out.
+        elif (trial := problem.attempt(projection.values, iterate.evaluation)) and (
+            trial.value + projection.control_term(iterate.cost) <= needed
+        ):
+            return projection, trial, length
+        else:
+            too_long = length
+        length = (idle + too_long) / 2
+    return None

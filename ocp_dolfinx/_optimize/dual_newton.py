@@ -1,0 +1,110 @@
+"""Active-set steps for a convex quadratic program, with a line search on its dual.
+
+The iterate is a control v that need not be admissible, with `z = -∇f(v) / cost`; at the minimum
+`v = Π(z)`. The Fenchel dual is convex and smooth in v, and its slope along a step needs projections
+but no Hessian action. So the line search is nearly exact, and the method converges from any start.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import Projection, Vector
+from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
+
+_SLOPE_REDUCTION = 0.2
+_MAX_TRIALS = 60
+_SHORT_STEP = 0.02
+
+
+@dataclass(frozen=True)
+class DualSolution:
+    projection: Projection
+    steps: int
+    converged: bool
+
+
+def dual_newton(
+    program: QuadraticProgram,
+    projection: Projection,
+    values: Vector,
+    gradient: Vector,
+    goal: float,
+    max_steps: int,
+) -> DualSolution:
+    """From the control `values` with its `gradient`, until the normal map's norm is below `goal`.
+
+    It gives up early once `max_steps / 4` steps were very short.
+    """
+    control, cost = program.control, program.cost
+    defect: Vector | None = cost * projection.z + gradient
+    if control.norm(cost * projection.z + gradient) <= goal / 4:
+        defect = None
+    best, short = np.inf, 0
+    for steps in range(max_steps + 1):
+        gap = projection.values - values
+        distance = control.norm(gap)
+        best = min(best, distance)
+        is_round_off = distance <= 1e-15 * control.norm(projection.values)
+        if defect is None and (program.curvature * distance <= goal / 2 or is_round_off):
+            return DualSolution(projection, steps, True)
+        if steps == max_steps or short > max_steps / 4 or not np.isfinite(distance):
+            break
+        step, change = _newton_step(program, projection, gap, defect)
+        moved, length = projection.moved(step), 1.0
+        if defect is not None:  # A full step makes z and v consistent, which the dual presumes.
+            defect, best = None, np.inf
+        elif control.norm(moved.values - values - change) > best / 2:
+            moved, length = _line_search(program, projection, moved, step, values, change)
+        projection, values = moved, values + length * change
+        short += length < _SHORT_STEP
+    return DualSolution(projection, steps, False)
+
+
+def _newton_step(
+    program: QuadraticProgram, projection: Projection, gap: Vector, defect: Vector | None
+) -> tuple[Vector, Vector]:
+    """The changes of z and v that close the `gap = Π(z) - v` and the `defect = cost z + ∇f(v)`."""
+    control, cost = program.control, program.cost
+    solve, load = program.hessian.factorize(projection.compliance()), 0.0 if defect is None else defect
+    response = solve(gap if defect is None else gap - projection.derivative(defect) / cost)
+    gradient = control.riesz(response.gradient)
+    step = -(gradient + load) / cost
+    if program.needs_refinement:
+        mismatch = gap + projection.derivative(step) - response.control
+        step -= control.riesz(solve(mismatch, after=response).gradient) / cost
+    return step, gap + projection.derivative(step)
+
+
+def _line_search(
+    program: QuadraticProgram,
+    start: Projection,
+    end: Projection,
+    step: Vector,
+    values: Vector,
+    change: Vector,
+) -> tuple[Projection, float]:
+    """Nearly the zero of the dual's slope, from below, by the Illinois variant of regula falsi."""
+    weighted = program.control.mass(step)
+
+    def slope(projection: Projection, length: float) -> float:
+        return program.control.sum(float(weighted @ (projection.values - values - length * change)))
+
+    lengths, slopes = [0.0, 1.0], [slope(start, 0.0), slope(end, 1.0)]
+    if slopes[0] >= 0 or slopes[1] <= 0:  # The first happens only if H is indefinite.
+        return end, 1.0
+    enough, found, last_side = _SLOPE_REDUCTION * slopes[0], start, None
+    for trial in range(_MAX_TRIALS):
+        low, high = lengths
+        length = (low * slopes[1] - high * slopes[0]) / (slopes[1] - slopes[0])
+        if trial % 3 == 2:  # At a tiny cost the slope jumps, at lengths of any order of magnitude.
+            length = (low * high) ** 0.5 if low else high / 100
+        projection = start.moved(length * step)
+        side = int((here := slope(projection, length)) > 0)
+        lengths[side], slopes[side] = length, here
+        if side == last_side:
+            slopes[1 - side] /= 2
+        found, last_side = found if side else projection, side
+        if enough <= here <= 0:
+            break
+    return found, lengths[0]

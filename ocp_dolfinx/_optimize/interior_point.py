@@ -1,0 +1,295 @@
+"""Mehrotra's predictor-corrector interior point method for a convex quadratic program.
+
+Its iteration count hardly depends on the cost or the mesh, but it cannot use a good start. It works
+on the control's samples. With sparsity each is the difference of two parts that are not negative.
+Bounds on the state are elastic: `penalty/2 ‖y - s‖²` for an s within them, which is the model's own
+penalty, and the penalty is adapted so that the violation is as small as wanted.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import BoundedValues, ControlSet, NewtonSolve, Projection, Vector
+from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
+
+_SIDES = np.array([[1.0], [-1.0]])  # A slack is side * (value - bound), for the lower and the upper bound.
+_MAX_ITERATIONS = 100
+_TO_BOUNDARY = 0.995
+_MAX_SHORT_STEPS, _SHORT_STEP = 8, 0.01
+# The duality gap to end at, over cost ‖u‖², which bounds the square of the control's relative error.
+_GAP, _GAP_WITH_STATE_BOUNDS = 1e-6, 1e-10
+
+
+class _Box:
+    """Values strictly between their bounds, with a slack and a multiplier for each finite bound."""
+
+    def __init__(self, values: Vector, lower: Vector, upper: Vector, weights: Vector, margin: float) -> None:
+        self._bounds, self.weights = np.array([lower, upper]), weights
+        self.is_movable = upper > lower
+        self._is_bounded = np.isfinite(self._bounds) & self.is_movable
+        margins = np.minimum(margin, (upper - lower) / 2)
+        self.values = np.clip(values, lower + margins, np.maximum(upper - margins, lower + margins))
+        distances = np.maximum(_SIDES * (self.values - self._bounds), margins)
+        self.slacks = np.where(self._is_bounded, distances, 1.0)
+        self.multipliers = np.zeros_like(self.slacks)
+
+    def centre(self, barrier: float) -> None:
+        self.multipliers = self._is_bounded * barrier / self.slacks
+
+    def barrier_curvature(self) -> Vector:
+        return np.sum(self.multipliers / self.slacks, axis=0)
+
+    def barrier_force(self, targets: Any) -> Vector:
+        """If each product of slack and multiplier is to become its target."""
+        return np.sum(_SIDES * self._is_bounded * targets / self.slacks, axis=0)
+
+    def changes(self, change: Vector, targets: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Those of slacks and multipliers."""
+        slacks = _SIDES * self._is_bounded * change
+        return slacks, self._is_bounded * (
+            targets - self.multipliers * slacks
+        ) / self.slacks - self.multipliers
+
+    def steepest_fall(self, changes: tuple[np.ndarray, np.ndarray]) -> float:
+        """The largest relative decrease of a slack or a multiplier."""
+        chosen, pairs = self._is_bounded, zip(changes, (self.slacks, self.multipliers), strict=True)
+        return max(np.max(-change[chosen] / now[chosen], initial=0) for change, now in pairs)
+
+    def gap(self, changes: tuple[Any, Any] = (0, 0), length: float = 0.0) -> float:
+        products = (self.slacks + length * changes[0]) * (self.multipliers + length * changes[1])
+        return float(self.weights @ products.sum(axis=0))
+
+    def bounded_measure(self) -> float:
+        return float(self.weights @ self._is_bounded.sum(axis=0))
+
+    def advance(self, change: Vector, changes: tuple[np.ndarray, np.ndarray], length: float) -> None:
+        self.values = self.values + length * change
+        self.slacks, self.multipliers = (
+            self.slacks + length * changes[0],
+            self.multipliers + length * changes[1],
+        )
+
+    def snapped(self, stiffness: float) -> Vector:
+        """The values, with those on their bounds that the multiplier would push there."""
+        is_active = self.multipliers > stiffness * self.slacks
+        return np.where(is_active[0], self._bounds[0], np.where(is_active[1], self._bounds[1], self.values))
+
+
+class _ElasticBounds:
+    """The state's part: `box` holds s, `excess` is y - s, and at the end `multiplier = penalty excess`."""
+
+    def __init__(self, bounded: BoundedValues, values: Vector, margin: float, least_penalty: float) -> None:
+        self.box = _Box(values, bounded.lower, bounded.upper, bounded.weights, margin)
+        self.excess, self.multiplier = values - self.box.values, np.zeros_like(values)
+        self._least_penalty, self.penalty = least_penalty, 0.0
+
+    @property
+    def values(self) -> Vector:
+        return self.box.values + self.excess
+
+    def adapt_penalty(self, control: ControlSet, allowed: float) -> bool:
+        """Aim at a violation of 0.3 `allowed`, and tell whether the penalty had to change."""
+        forces = np.abs(
+            np.where(self.box.is_movable, np.sum(_SIDES * self.box.multipliers, 0), self.multiplier)
+        )
+        wanted = max(control.max(forces.max(initial=0)) / (0.3 * allowed), self._least_penalty)
+        if wanted / 2 <= self.penalty <= 5 * wanted:
+            return False
+        self.penalty = wanted
+        return True
+
+    def _yielding(self) -> Vector:
+        """The share of a change of y that s follows."""
+        return self.box.is_movable * self.penalty / (self.penalty + self.box.barrier_curvature())
+
+    def stiffness(self) -> Vector:
+        return np.where(self.box.is_movable, self._yielding() * self.box.barrier_curvature(), self.penalty)
+
+    def multiplier_change(self, change: Any, targets: Any) -> Vector:
+        new = self.stiffness() * (self.excess + change) - self._yielding() * self.box.barrier_force(targets)
+        return new - self.multiplier
+
+    def box_change(self, change: Vector, targets: Any) -> Vector:
+        return self._yielding() * (self.excess + change + self.box.barrier_force(targets) / self.penalty)
+
+
+@dataclass(frozen=True)
+class InteriorSolution:
+    """`values` and `gradient` are those of the samples' minimum; `projection` stands for it."""
+
+    projection: Projection
+    values: Vector
+    gradient: Vector
+    iterations: int
+    converged: bool
+    bounded: Vector | None
+    penalty: float
+
+
+@dataclass(frozen=True)
+class _Step:
+    """`values` and `duals` hold the changes of each box."""
+
+    values: list[Vector]
+    duals: list[tuple[np.ndarray, np.ndarray]]
+    gradient: Vector
+    bounded: Vector
+    longest: float
+
+
+class InteriorPoint:
+    """`bounded` is the state at the program's anchor, and `allowed(values)` the violation that may remain.
+
+    The program's gradient and Hessian must then be those without a penalty.
+    """
+
+    def __init__(
+        self,
+        program: QuadraticProgram,
+        bounded: BoundedValues | None = None,
+        allowed: Callable[[Vector], float] | None = None,
+    ) -> None:
+        self._program, self._control, self._allowed = program, program.control, allowed
+        self._samples = self._control.samples()
+        self._state: _ElasticBounds | None = None
+        self._signs = np.array([[1.0], [-1.0]] if self._control.sparsity else [[1.0]])
+        self._start(bounded)
+
+    def _start(self, bounded: BoundedValues | None) -> None:
+        """A centred point, as far from the bounds as the minimum may be. All scales come from the data."""
+        program, control, samples = self._program, self._control, self._samples
+        curvature, root_volume = program.curvature + program.cost, control.volume**0.5
+        self._size = (control.norm(program.anchor) + control.norm(program.gradient) / curvature) / root_volume
+        if bounded:
+            probe = control.probe()
+            response = np.abs(program.hessian.apply(probe).state)
+            gain = control.max(response.max(initial=0)) * root_volume / control.norm(probe) or 1.0
+            self._size += control.max(np.abs(bounded.excess).max(initial=0)) / gain
+        self._size = self._size or 1.0  # Then zero is the minimum.
+
+        lower, upper = samples.lower, samples.upper
+        if control.sparsity:
+            lower, upper = (
+                np.maximum(np.concatenate(ends), 0) for ends in ([lower, -upper], [upper, -lower])
+            )
+        parts = np.ravel(self._signs * samples.evaluate(program.anchor))
+        self._parts = _Box(parts, lower, upper, np.tile(samples.weights, len(self._signs)), self._size)
+        response = program.hessian.apply(self._dofs(self._parts.values) - program.anchor)
+        self._gradient = program.gradient + control.riesz(response.gradient)
+        self._size = min(self._size, control.max(np.max(upper - lower, initial=0))) or self._size
+        slope = control.norm(self._gradient) / root_volume + control.sparsity + curvature * self._size
+
+        self._boxes = [self._parts]
+        if bounded:
+            # At this penalty, the violation weighs as much in the Hessian as the rest of it.
+            least = curvature * control.volume / (gain**2 * control.sum(float(bounded.weights.sum())))
+            self._state = _ElasticBounds(bounded, bounded.values + response.state, gain * self._size, least)
+            self._boxes.append(self._state.box)
+        # Each box gets the same part of the duality gap, whatever its measure.
+        measures = [control.sum(box.bounded_measure()) for box in self._boxes]
+        self._shares = [
+            1 / (measure * np.count_nonzero(measures)) if measure else 0.0 for measure in measures
+        ]
+        for box, share in zip(self._boxes, self._shares, strict=True):
+            box.centre(share * slope * self._size * control.volume)
+
+    def _signed_sum(self, parts: Vector) -> Vector:
+        return np.sum(self._signs * parts.reshape(len(self._signs), -1), axis=0)
+
+    def _dofs(self, parts: Vector) -> Vector:
+        return self._samples.to_dofs(self._signed_sum(parts))
+
+    def _by_part(self, gradient: Vector) -> Vector:
+        return np.ravel(self._signs * self._samples.evaluate(gradient))
+
+    def _gap(self) -> float:
+        return self._control.sum(sum(box.gap() for box in self._boxes))
+
+    def solve(self) -> InteriorSolution:
+        control, cost, state = self._control, self._program.cost, self._state
+        first_gap = self._gap()
+        infeasibility, short, converged = (
+            1.0,
+            0,
+            False,
+        )  # Each step shrinks the linear residuals by its length.
+        for iterations in range(_MAX_ITERATIONS + 1):
+            has_changed = (
+                state and self._allowed and state.adapt_penalty(control, self._allowed(state.values))
+            )
+            is_settled = iterations > 0 and not has_changed
+            gap = self._gap()
+            square = control.sum(float(self._parts.weights @ self._parts.values**2))
+            square = max(square, 1e-8 * self._size**2 * control.volume)
+            goal = (_GAP_WITH_STATE_BOUNDS if state else _GAP) * cost * square
+            converged = is_settled and max(gap, infeasibility * first_gap) <= goal
+            if converged or iterations == _MAX_ITERATIONS or short > _MAX_SHORT_STEPS:
+                break
+            if (length := self._iterate(gap)) is None:
+                break
+            infeasibility, short = infeasibility * (1 - length), short + (length < _SHORT_STEP)
+        snapped = self._signed_sum(self._parts.snapped(cost))
+        return InteriorSolution(
+            control.from_samples(snapped, self._gradient, cost),
+            self._dofs(self._parts.values),
+            self._gradient,
+            iterations,
+            converged,
+            state.values if state else None,
+            state.penalty if state else 0.0,
+        )
+
+    def _iterate(self, gap: float) -> float | None:
+        """One factorization, with the predictor and the corrector. Gives the step's length, if it is finite."""
+        parts, state = self._parts, self._state
+        yielding = parts.is_movable / (self._program.cost + parts.barrier_curvature())
+        compliance = self._samples.compliance(yielding.reshape(len(self._signs), -1).sum(axis=0))
+        solve = self._program.hessian.factorize(
+            compliance, state.box.weights * state.stiffness() if state else None
+        )
+
+        targets: list[Any] = [0.0] * len(self._boxes)
+        step = self._step(solve, yielding, targets)
+        if gap:
+            length = min(step.longest, 1.0)
+            predicted = sum(
+                box.gap(duals, length) for box, duals in zip(self._boxes, step.duals, strict=True)
+            )
+            centring = min(max(self._control.sum(predicted), 0.0) / gap, 1.0) ** 3
+            targets = [
+                centring * gap * share - length * slacks * multipliers
+                for share, (slacks, multipliers) in zip(self._shares, step.duals, strict=True)
+            ]
+            step = self._step(solve, yielding, targets)
+        if not np.isfinite(self._control.norm(step.gradient)):
+            return None
+        length = min(_TO_BOUNDARY * step.longest, 1.0)
+        if state:
+            state.multiplier = state.multiplier + length * state.multiplier_change(step.bounded, targets[1])
+            state.excess = state.excess + length * (step.bounded - step.values[1])
+        for box, values, duals in zip(self._boxes, step.values, step.duals, strict=True):
+            box.advance(values, duals, length)
+        self._gradient = self._gradient + length * step.gradient
+        return length
+
+    def _step(self, solve: NewtonSolve, yielding: Vector, targets: list[Any]) -> _Step:
+        """The Newton step towards products of slack and multiplier that equal `targets`."""
+        control, parts, state = self._control, self._parts, self._state
+        slope = self._program.cost * parts.values + control.sparsity + self._by_part(self._gradient)
+        slope -= parts.barrier_force(targets[0])
+        force = state.box.weights * state.multiplier_change(0.0, targets[1]) if state else None
+        response = solve(self._dofs(-yielding * slope), force)
+        gradient, state_change = control.riesz(response.gradient), response.state
+        values = [-yielding * (slope + self._by_part(gradient))]
+        if self._program.needs_refinement:
+            more = solve(self._dofs(values[0]) - response.control, after=response)
+            values[0] -= yielding * self._by_part(control.riesz(more.gradient))
+            gradient, state_change = gradient + control.riesz(more.gradient), state_change + more.state
+        if state:
+            values.append(state.box_change(state_change, targets[1]))
+        duals = [box.changes(*pair) for box, *pair in zip(self._boxes, values, targets, strict=True)]
+        fall = control.max(max(box.steepest_fall(pair) for box, pair in zip(self._boxes, duals, strict=True)))
+        return _Step(values, duals, gradient, state_change, 1 / fall if fall else np.inf)

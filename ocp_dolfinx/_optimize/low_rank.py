@@ -1,0 +1,67 @@
+"""A Hessian `L Lᵀ` of low rank that keeps what each Hessian action has shown.
+
+The Hessian of f is compact, so few directions carry most of it. Each action adds a column by the
+symmetric rank-one update, in its stable form with conjugate directions (Nyström's approximation).
+For a convex f the result is exact on all these directions, and never exceeds the true Hessian.
+"""
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import BlockDiagonal, ControlSet, NewtonSolve, Response, Vector
+
+
+class LowRankHessian:
+    """A `FactorizableHessian`, by the Sherman-Morrison-Woodbury formula. Its state is `Lᵀ du`."""
+
+    def __init__(self, control: ControlSet, size: int) -> None:
+        self._control = control
+        # Rows, with H directions[k] = columns[k] and directions[j] · columns[k] = δⱼₖ.
+        self._directions, self._columns = np.zeros((0, size)), np.zeros((0, size))
+
+    @property
+    def rank(self) -> int:
+        return len(self._columns)
+
+    def unexplored(self, direction: Vector) -> Vector:
+        """The part of a direction that is conjugate to all known ones: H maps it to the model's error."""
+        for _ in range(2):  # Once more removes the round-off of the first time.
+            direction = direction - self._control.sum(self._columns @ direction) @ self._directions
+        return direction
+
+    def add(self, direction: Vector, action: Vector, curvature: float) -> float:
+        """Take in the action on an unexplored direction. Gives the update's norm, or 0 if it is refused.
+
+        An update far beyond the Hessian's norm `curvature` shows that H is indefinite or the action noise.
+        """
+        control = self._control
+        energy = control.sum(float(direction @ action))
+        square = control.sum(float(control.riesz(action) @ action))
+        if not 0 < square < 100 * curvature * energy:
+            return 0.0
+        self._directions = np.vstack([self._directions, direction / energy**0.5])
+        self._columns = np.vstack([self._columns, action / energy**0.5])
+        return square / energy
+
+    def apply(self, direction: Vector) -> Response:
+        weights = self._control.sum(self._columns @ direction)
+        return Response(direction, weights @ self._columns, weights)
+
+    def factorize(self, compliance: BlockDiagonal, stiffness: Vector | None = None) -> NewtonSolve:
+        columns, total = self._columns, self._control.sum
+        is_free = compliance.blocks.any(axis=(1, 2))  # At a small cost few are.
+        free = columns[:, compliance.dofs[is_free]]
+        yielded = np.einsum("nij,knj->kni", compliance.blocks[is_free], free)
+        capacitance = np.eye(self.rank) + total(np.tensordot(free, yielded, ([1, 2], [1, 2])))
+        scales = np.diag(capacitance) ** -0.5
+        eigenvalues, eigenvectors = np.linalg.eigh(scales[:, None] * capacitance * scales)
+        root = scales[:, None] * eigenvectors / np.maximum(eigenvalues, 1e-16) ** 0.5
+
+        def solve(offset: Vector, force: Vector | None = None, after: Response | None = None) -> Response:
+            missed = total(columns @ after.control) - after.state if after else 0.0
+            weights, change = np.zeros(self.rank), offset
+            for _ in range(2):  # Refine once, as the capacitance matrix has the condition ‖H‖ / cost.
+                correction = root @ (root.T @ (total(columns @ change) + missed - weights))
+                weights, change = weights + correction, change - compliance(correction @ columns)
+            return Response(change, weights @ columns, weights)
+
+        return solve

@@ -1,0 +1,151 @@
+"""The optimality condition as an equation: Robinson's normal map `N(z) = cost z + ∇f(Π z)` vanishes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ocp_dolfinx._interfaces import ControlSet, Evaluation, Model, Projection, Vector
+from ocp_dolfinx._optimize.krylov import NewtonSystem
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+BEST_ACCURACY = 1e-14
+# Where the gradient is below this part of its terms, the rest of it is taken for round-off.
+_CANCELLATION = 1e-3
+# Rounding the control moves the gradient by up to 1e-16 ‖H‖ ‖u‖: this part of ‖H‖ ‖u‖ counts as a term.
+_CONTROL_ROUNDING = 1e-3
+# Up to this condition number, Hessian actions need no more accuracy than the Newton step does.
+_WELL_CONDITIONED = 100
+
+
+@dataclass(frozen=True)
+class Magnitude:
+    """The norm of the gradient if none of its terms cancelled, and the control that it was found at."""
+
+    norm: float
+    control: Vector
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """An admissible control with its gradient. `defect` is N(z), and `residual` its norm over `scale`."""
+
+    projection: Projection
+    evaluation: Evaluation
+    gradient: Vector
+    defect: Vector
+    magnitude: Magnitude
+    scale: float
+    residual: float
+
+    @property
+    def cost(self) -> float:
+        return self.projection.cost
+
+    @property
+    def objective(self) -> float:
+        return self.evaluation.value + self.projection.control_term(self.cost)
+
+    @property
+    def noise(self) -> float:
+        """Changes of the objective below this cannot be told from the error of the solves."""
+        return self.evaluation.value_error() + 1e-13 * self.projection.control_term(self.cost)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """An iterate, and the step that led to it. The length zero marks the start of a stage."""
+
+    iterate: Iterate
+    step_length: float = 0.0
+    inner_iterations: int = 0
+
+
+class NormalMap:
+    """Evaluates iterates, and asks the model for the accuracy that `tolerance` needs.
+
+    `curvature` is the norm of the Hessian without any penalty, once `measure_curvature` has run.
+    """
+
+    def __init__(self, model: Model, control: ControlSet, tolerance: float) -> None:
+        self.model, self.control, self.tolerance = model, control, tolerance
+        self.accuracy = max(0.03 * tolerance, BEST_ACCURACY)
+        self.curvature: float | None = None
+
+    def evaluate(self, values: Vector, near: Any) -> Evaluation:
+        return self.model.at(values, self.accuracy, near)
+
+    def attempt(self, values: Vector, near: Evaluation) -> Evaluation | None:
+        """None for a control that has no state."""
+        try:
+            return self.evaluate(values, near)
+        except SolverError:
+            return None
+
+    def at(self, projection: Projection, near: Iterate) -> Iterate:
+        return self.complete(projection, self.evaluate(projection.values, near.evaluation), near.magnitude)
+
+    def complete(
+        self, projection: Projection, evaluation: Evaluation, magnitude: Magnitude | None = None
+    ) -> Iterate:
+        """Add the gradient to an evaluation. An earlier `magnitude` is kept if its control is similar."""
+        control, values = self.control, projection.values
+        gradient = control.riesz(evaluation.gradient())
+        if magnitude is None or control.norm(values - magnitude.control) > control.norm(values) / 2:
+            magnitude = Magnitude(control.norm(control.riesz(evaluation.gradient_magnitude())), values)
+        iterate = self._iterate(projection, evaluation, gradient, magnitude)
+        if magnitude.norm and not self.model.is_exact:
+            needed = max(0.3 * self.tolerance * iterate.scale / magnitude.norm, BEST_ACCURACY)
+            if needed < self.accuracy:
+                self.accuracy = needed / 2
+                return self.at(projection, iterate)
+        return iterate
+
+    def _iterate(
+        self, projection: Projection, evaluation: Evaluation, gradient: Vector, magnitude: Magnitude
+    ) -> Iterate:
+        norm, projection = self.control.norm, projection.settled(gradient)
+        defect = projection.cost * projection.z + gradient
+        rounding = _CONTROL_ROUNDING * self.curvature * norm(projection.values) if self.curvature else 0.0
+        terms = max(magnitude.norm, rounding)
+        scale = max(norm(gradient), projection.cost * norm(projection.z), _CANCELLATION * terms)
+        residual = norm(defect) / scale if scale else 0.0
+        return Iterate(projection, evaluation, gradient, defect, magnitude, scale, residual)
+
+    def with_cost(self, iterate: Iterate, cost: float) -> Iterate:
+        """The same control under another cost."""
+        projection = iterate.projection.with_cost(cost)
+        if self.control.norm(projection.values - iterate.projection.values):
+            return self.at(projection, iterate)
+        return self._iterate(projection, iterate.evaluation, iterate.gradient, iterate.magnitude)
+
+    def with_penalty(self, iterate: Iterate, penalty: float) -> Iterate:
+        """Go on with another penalty on the state, from the same control."""
+        self.model = self.model.with_penalty(penalty)
+        return self.complete(iterate.projection, self.evaluate(iterate.projection.values, iterate.evaluation))
+
+    def hessian_norm(self, evaluation: Evaluation) -> float:
+        """An estimate from below, by one step of the power method."""
+        control, probe = self.control, self.control.probe()
+        action = evaluation.hessian(probe, 0.1, self.model.has_coarse_hessian)
+        return control.norm(control.riesz(action)) / control.norm(probe)
+
+    def measure_curvature(self, evaluation: Evaluation) -> float:
+        if self.curvature is None:
+            if evaluation.bounded:
+                evaluation = self.model.with_penalty(0.0).at(evaluation.control, self.accuracy, evaluation)
+            self.curvature = self.hessian_norm(evaluation)
+        return self.curvature
+
+    def condition(self, iterate: Iterate) -> float:
+        """An estimate of ‖H‖ / cost that takes no solve; zero if the control is."""
+        size = iterate.cost * self.control.norm(iterate.projection.values)
+        return iterate.magnitude.norm / size if size else 0.0
+
+    def newton_system(self, iterate: Iterate, accuracy: float, coarse: bool = False) -> NewtonSystem:
+        # The Hessian's error must stay small beside the cost, however much larger the Hessian is.
+        if (condition := self.condition(iterate)) > _WELL_CONDITIONED:
+            accuracy = max(accuracy * _WELL_CONDITIONED / condition, 100 * BEST_ACCURACY)
+
+        def hessian(direction: Vector) -> Vector:
+            return self.control.riesz(iterate.evaluation.hessian(direction, accuracy, coarse))
+
+        return NewtonSystem(iterate.cost, hessian, iterate.projection.derivative, self.control)

@@ -1,0 +1,132 @@
+"""Bounds on the state: minimise for growing Moreau-Yosida penalties, until the violation is small.
+
+If the problem is linear-quadratic and can be factorized, the interior point method finds the last
+penalty and its minimum at once.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Evaluation, Vector
+from ocp_dolfinx._optimize.interior_point import InteriorPoint
+from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
+from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
+from ocp_dolfinx._optimize.strategy import Steps, minimize, working_cost
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+_GROWTH = 10.0
+_MAX_STAGES = 30
+_RELATIVE_VIOLATION = 1e-5
+
+
+def violation(control: ControlSet, bounded: BoundedValues) -> float:
+    return control.max(np.abs(bounded.excess).max(initial=0))
+
+
+def penalty_term(control: ControlSet, bounded: BoundedValues) -> float:
+    return bounded.penalty / 2 * control.sum(float(bounded.weights @ bounded.excess**2))
+
+
+class PathFollowing:
+    """`start` has no penalty. `tolerance` is the violation that may remain; by default a relative one."""
+
+    def __init__(self, problem: NormalMap, start: Iterate, cost: float, tolerance: float | None) -> None:
+        self._problem, self._start, self._cost, self._tolerance = problem, start, cost, tolerance
+        control, bounded = problem.control, _bounded(start.evaluation)
+        curvature = problem.measure_curvature(start.evaluation) + cost
+        probe = control.probe()
+        response = start.evaluation.bounded_change(probe / control.norm(probe))
+        square = control.sum(float(bounded.weights @ response**2))
+        # With this penalty, the violation weighs as much in the Hessian as all the rest.
+        self._first_penalty = curvature / (square or 1.0)
+
+        # A state near zero has no size of its own. Take the bounds', or that of a gradient step's effect.
+        ends = np.abs(np.concatenate([bounded.lower, bounded.upper]))
+        smallest_bound = -control.max(-ends[ends > 0].min(initial=np.inf))
+        distance = control.norm(start.gradient + cost * start.projection.values) / curvature
+        reach = distance * control.max(np.abs(response).max(initial=0)) + violation(control, bounded)
+        self._least_size = min(0.1 * smallest_bound, 0.01 * reach) or np.finfo(float).tiny ** 0.5
+
+    def allowed_violation(self, values: Vector) -> float:
+        """By default relative to the state's range; a temperature in kelvin is much larger than that."""
+        if self._tolerance is not None:
+            return self._tolerance
+        largest = self._problem.control.max
+        high, low = largest(values.max(initial=-np.inf)), -largest(-values.min(initial=np.inf))
+        return _RELATIVE_VIOLATION * max(high - low, 0.1 * max(high, -low), self._least_size)
+
+    def steps(self, penalty: float, is_warm: bool, is_resumed: bool) -> Steps:
+        """Yield each stage's start and steps. `penalty` is that of the start's own solve, or 0."""
+        problem, model = self._problem, self._problem.model
+        is_under_way = is_resumed and penalty > 5 * self._first_penalty
+        iterate = problem.with_penalty(self._start, max(penalty, self._first_penalty))
+        if model.is_quadratic and model.is_factorizable and not (is_under_way or self._is_solved(iterate)):
+            yield Progress(iterate)
+            if (shortcut := self._by_interior_point()) is not None:
+                yield shortcut
+                iterate, is_warm = shortcut.iterate, True
+            else:
+                iterate = problem.with_penalty(self._start, self._first_penalty)
+        return (yield from self.follow(iterate, is_warm))
+
+    def _is_feasible(self, iterate: Iterate) -> bool:
+        bounded = _bounded(iterate.evaluation)
+        return violation(self._problem.control, bounded) <= self.allowed_violation(bounded.values)
+
+    def _is_solved(self, iterate: Iterate) -> bool:
+        return iterate.residual <= self._problem.tolerance and self._is_feasible(iterate)
+
+    def _by_interior_point(self) -> Progress | None:
+        problem, control, start = self._problem, self._problem.control, self._start.evaluation
+        cost, hessian = working_cost(problem, self._cost), start.factorizable_hessian()
+        curvature = problem.measure_curvature(start)
+        program = QuadraticProgram(control, cost, start.control, self._start.gradient, hessian, curvature)
+        found = InteriorPoint(program, start.bounded, self.allowed_violation).solve()
+        if not found.converged:
+            return None
+        evaluation = problem.evaluate(found.projection.values, start)
+        # Samples of a variational control give a slightly other state, which the penalty must not magnify.
+        bounded = _bounded(evaluation)
+        mismatch = control.max(np.abs(bounded.values - found.bounded).max(initial=0))
+        expected = violation(control, replace(bounded, values=found.bounded))
+        penalty = found.penalty * expected / mismatch if mismatch > expected else found.penalty
+        problem.model = problem.model.with_penalty(max(penalty, self._first_penalty))
+        iterate = problem.complete(found.projection, problem.evaluate(evaluation.control, evaluation))
+        return Progress(iterate, 1.0, found.iterations)
+
+    def follow(self, iterate: Iterate, is_warm: bool) -> Steps:
+        """The stages from an iterate with a penalty on."""
+        problem, control = self._problem, self._problem.control
+        rough, squares = True, []
+        for _ in range(_MAX_STAGES):
+            iterate, is_warm = (yield from minimize(problem, iterate, self._cost, is_warm, rough)), True
+            if self._is_solved(iterate):
+                return iterate
+            if self._is_feasible(iterate):
+                rough = False
+                continue
+            bounded = _bounded(iterate.evaluation)
+            term = penalty_term(control, bounded)
+            squares.append(term / bounded.penalty)
+            if term > 1e4 * abs(iterate.objective - term) and _has_levelled_off(squares):
+                break
+            iterate = problem.with_penalty(iterate, _GROWTH * bounded.penalty)
+        raise SolverError(
+            "the bounds on the state cannot be met: their violation stays at "
+            f"{violation(control, _bounded(iterate.evaluation)):.3g} however strongly it is penalized; "
+            "widen them or the bounds on the control"
+        )
+
+
+def _bounded(evaluation: Evaluation) -> BoundedValues:
+    assert evaluation.bounded is not None
+    return evaluation.bounded
+
+
+def _has_levelled_off(squares: list[float]) -> bool:
+    """A weak penalty gains little too, but more with each stage."""
+    if len(squares) < 4:
+        return False
+    gains = [before - after for before, after in zip(squares[-4:], squares[-3:], strict=False)]
+    return gains[0] < 0.02 * squares[-1] and max(gains[1:]) <= max(gains[0], 0)

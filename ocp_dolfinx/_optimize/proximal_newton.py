@@ -1,0 +1,112 @@
+"""Proximal Newton steps: minimise a quadratic model of f within the bounds.
+
+Each step finds the model's own active set, so a small cost does not shorten it. The line search runs
+along the straight segment, on which the objective is convex if f is.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Evaluation, Vector
+from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
+from ocp_dolfinx._optimize.subproblems import Subproblem, SubproblemSolver
+
+_MAX_BACKTRACKS = 12
+_MAX_STALLS = 3
+_BISECTIONS = 50
+
+
+@dataclass(frozen=True)
+class _Anchor:
+    """A convex combination of admissible controls. `control_term` is that of theirs, an upper bound."""
+
+    evaluation: Evaluation
+    gradient: Vector
+    control_term: float
+
+    @staticmethod
+    def of(iterate: Iterate) -> "_Anchor":
+        return _Anchor(iterate.evaluation, iterate.gradient, iterate.projection.control_term(iterate.cost))
+
+    @property
+    def objective(self) -> float:
+        return self.evaluation.value + self.control_term
+
+
+def proximal_newton_steps(
+    problem: NormalMap, iterate: Iterate, solver: SubproblemSolver, is_warm: bool
+) -> Generator[Progress, None, Iterate]:
+    """Yield the minimum of each model, until one meets the tolerance or progress ends; return the best."""
+    anchor, best, least_residual, stalls = _Anchor.of(iterate), iterate, iterate.residual, 0
+    while iterate.residual > problem.tolerance:
+        if solver.is_exhausted or stalls >= _MAX_STALLS:
+            return best
+        defect, goal = least_residual * iterate.scale, 0.3 * problem.tolerance * iterate.scale
+        subproblem = Subproblem(anchor.evaluation, anchor.gradient, iterate.projection, is_warm, defect, goal)
+        projection, inner_iterations = solver.minimize(subproblem)
+        is_finite = np.isfinite(problem.control.norm(projection.values))
+        if not is_finite or (trial := problem.attempt(projection.values, anchor.evaluation)) is None:
+            return best
+        iterate, is_warm = problem.complete(projection, trial, iterate.magnitude), True
+        before = anchor
+        anchor, length = _line_search(problem, anchor, iterate)
+        yield Progress(iterate, length, inner_iterations)
+        has_gained = (
+            iterate.residual < least_residual / 2
+            or before.objective - anchor.objective > 10 * iterate.noise
+            or length < 1 and _touches_elsewhere(problem.control, before.evaluation, anchor.evaluation)
+        )
+        stalls = 0 if has_gained else stalls + 1
+        least_residual = min(least_residual, iterate.residual)
+        best = iterate if iterate.objective <= best.objective + best.noise else best
+    return iterate
+
+
+def _touches_elsewhere(control: ControlSet, before: Evaluation, after: Evaluation) -> bool:
+    """Whether the state passes its bounds at other places, so that the next model is another one."""
+    if before.bounded is None or after.bounded is None:
+        return False
+    return bool(control.max(((before.bounded.excess != 0) != (after.bounded.excess != 0)).any()))
+
+
+def _line_search(problem: NormalMap, anchor: _Anchor, end: Iterate) -> tuple[_Anchor, float]:
+    """The end of the segment if it is no worse, or else the best point on it that can be found."""
+    control, finish = problem.control, _Anchor.of(end)
+    allowed = anchor.objective + end.noise
+    if finish.objective <= allowed or end.residual <= problem.tolerance:
+        return finish, 1.0
+    change = finish.evaluation.control - anchor.evaluation.control
+    length = _predicted_length(control, anchor, finish)
+    for _ in range(_MAX_BACKTRACKS):
+        trial = problem.attempt(anchor.evaluation.control + length * change, anchor.evaluation)
+        term = (1 - length) * anchor.control_term + length * finish.control_term
+        if trial is not None and trial.value + term <= allowed:
+            return _Anchor(trial, control.riesz(trial.gradient()), term), length
+        length /= 4
+    return anchor, length
+
+
+def _predicted_length(control: ControlSet, start: _Anchor, end: _Anchor) -> float:
+    """The minimum on the segment if f is quadratic but for the penalty, and the state linear."""
+    first, last = start.evaluation.bounded, end.evaluation.bounded
+
+    def penalty_slope(length: float) -> float:
+        if first is None or last is None:
+            return 0.0
+        change = last.values - first.values
+        between: BoundedValues = replace(first, values=first.values + length * change)
+        return first.penalty * control.sum(float((first.weights * change) @ between.excess))
+
+    change = end.evaluation.control - start.evaluation.control
+    slopes = [
+        control.inner(point.gradient, change) - penalty_slope(length) + end.control_term - start.control_term
+        for point, length in ((start, 0.0), (end, 1.0))
+    ]
+    low, high = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_falling = (1 - middle) * slopes[0] + middle * slopes[1] + penalty_slope(middle) < 0
+        low, high = (middle, high) if is_falling else (low, middle)
+    return high

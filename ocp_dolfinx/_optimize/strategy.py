@@ -1,0 +1,104 @@
+"""The choice of method, for one penalty on the state.
+
+Active-set steps with CG are the cheapest while the cost is not far below the Hessian. Beyond that,
+or once they crawl, proximal Newton steps take over: with a low-rank Hessian, and if that needs too
+high a rank, with a factorized one.
+"""
+
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+
+from ocp_dolfinx._optimize.active_set import active_set_steps, escape_saddle, lower_cost
+from ocp_dolfinx._optimize.continuation import curvature_along_defect, is_close, with_cost_near
+from ocp_dolfinx._optimize.krylov import vectors_in_memory
+from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
+from ocp_dolfinx._optimize.proximal_newton import proximal_newton_steps
+from ocp_dolfinx._optimize.subproblems import AllAtOnce, LowRank, SubproblemSolver
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+type Steps = Generator[Progress, None, Iterate]
+
+_ILL_CONDITIONED = 1e3  # ‖H‖ / cost
+# Active-set steps crawl if one takes this many CG iterations, or this many were short, or taken at all.
+_CRAWLING_CG, _CRAWLING_SHORT_STEPS, _CRAWLING_STEPS = 40, 4, 30
+_SHORT_STEP = 0.1
+_MAX_CG = 1000
+_MAX_RANK = 400
+_LEAST_COST = 1e-15  # Over ‖H‖. Below it the cost drowns in the Hessian's round-off.
+
+
+def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, rough: bool = False) -> Steps:
+    """Yield the start and each step until the residual meets the tolerance, or raise `SolverError`.
+
+    The start may have a larger cost than `cost`. If `rough`, a close control may end the steps.
+    """
+    condition = problem.condition(iterate) * iterate.cost / cost
+    curvature = 0.0
+    if not is_warm and not is_close(problem, iterate):
+        curvature = curvature_along_defect(problem, iterate)
+        condition = curvature / cost
+    is_hard = condition > _ILL_CONDITIONED and problem.model.is_convex
+    if not is_hard:
+        iterate = with_cost_near(problem, iterate, curvature)
+    iterate = lower_cost(problem, iterate, cost)
+    yield Progress(iterate)
+
+    if not is_hard:
+        iterate = yield from _until_crawling(
+            active_set_steps(problem, iterate, cost, _CRAWLING_CG, rough), iterate
+        )
+    if iterate.cost == cost and (
+        iterate.residual <= problem.tolerance or rough and is_close(problem, iterate)
+    ):
+        return iterate
+
+    curvature = problem.measure_curvature(iterate.evaluation)
+    cost = working_cost(problem, cost)
+    fallback, iterate = iterate, problem.with_cost(iterate, cost)
+    for solver in _subproblem_solvers(problem, iterate, curvature):
+        iterate = yield from proximal_newton_steps(problem, iterate, solver, is_warm or not is_hard)
+        if iterate.residual <= problem.tolerance:
+            return iterate
+    if fallback.cost > cost and not is_close(problem, iterate):
+        iterate = fallback
+    return (yield from active_set_steps(problem, iterate, cost, _MAX_CG, rough))
+
+
+def working_cost(problem: NormalMap, cost: float) -> float:
+    """The cost, or the least one that arithmetic can resolve: the difference is within the tolerance."""
+    return max(cost, min(_LEAST_COST, 1e-7 * problem.tolerance) * (problem.curvature or 0.0))
+
+
+def minimize_past_saddles(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool) -> Steps:
+    """As `minimize`, but a stationary point with negative curvature is left again."""
+    iterate = yield from minimize(problem, iterate, cost, is_warm)
+    while not problem.model.is_convex and (escape := escape_saddle(problem, iterate)):
+        yield escape
+        iterate = yield from minimize(problem, escape.iterate, cost, is_warm=True)
+    return iterate
+
+
+def _until_crawling(steps: Steps, iterate: Iterate) -> Steps:
+    short = 0
+    with suppress(SolverError):
+        for count, progress in enumerate(steps, start=1):
+            yield progress
+            iterate, short = progress.iterate, short + (progress.step_length < _SHORT_STEP)
+            if (
+                progress.inner_iterations >= _CRAWLING_CG
+                or short >= _CRAWLING_SHORT_STEPS
+                or count >= _CRAWLING_STEPS
+            ):
+                break
+    return iterate
+
+
+def _subproblem_solvers(problem: NormalMap, iterate: Iterate, curvature: float) -> Iterator[SubproblemSolver]:
+    model = problem.model
+    budget = min(_MAX_RANK, vectors_in_memory(problem.control))
+    if model.is_factorizable:
+        budget = 0 if iterate.evaluation.bounded else min(budget, model.low_rank_budget)
+    if budget:
+        yield LowRank(problem, curvature, budget)
+    if model.is_factorizable:
+        yield AllAtOnce(problem, curvature)

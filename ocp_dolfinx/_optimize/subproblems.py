@@ -1,0 +1,120 @@
+"""Two ways to minimise the quadratic model of a proximal Newton step."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import Evaluation, Projection, Vector
+from ocp_dolfinx._optimize.dual_newton import dual_newton
+from ocp_dolfinx._optimize.interior_point import InteriorPoint
+from ocp_dolfinx._optimize.low_rank import LowRankHessian
+from ocp_dolfinx._optimize.normal_map import BEST_ACCURACY, NormalMap
+from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
+
+_WARM_STEPS, _FINISHING_STEPS = 10, 200
+_LOW_RANK_FORCING = 1e-3
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """The model at `evaluation`. `guess` is near its minimum if `is_warm`.
+
+    `defect` is the norm of the normal map at the guess, and `goal` is the norm that would end the solve.
+    """
+
+    evaluation: Evaluation
+    gradient: Vector
+    guess: Projection
+    is_warm: bool
+    defect: float
+    goal: float
+
+
+class SubproblemSolver(Protocol):
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether another solver should take over."""
+
+    def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
+        """The minimum, and the number of Hessian actions or factorizations that it took."""
+
+
+def _solve_program(
+    program: QuadraticProgram, guess: Projection | None, values: Vector, goal: float
+) -> tuple[Projection, int]:
+    """Active-set steps from a guess; if they do not end soon, from the interior point method's result."""
+    count = 0
+    if guess is not None:
+        found = dual_newton(program, guess, values, program.gradient_at(values), goal, _WARM_STEPS)
+        if found.converged:
+            return found.projection, found.steps
+        count = found.steps
+    interior = InteriorPoint(program).solve()
+    start = (interior.projection, interior.values, interior.gradient)
+    found = dual_newton(program, *start, goal, _FINISHING_STEPS)
+    return found.projection, count + interior.iterations + found.steps
+
+
+class AllAtOnce:
+    """Factorizes the true Hessian, however many of its eigenvalues exceed the cost."""
+
+    is_exhausted = False
+
+    def __init__(self, problem: NormalMap, curvature: float) -> None:
+        self._problem, self._curvature = problem, curvature
+
+    def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
+        evaluation, guess, control = subproblem.evaluation, subproblem.guess, self._problem.control
+        curvature = self._problem.hessian_norm(evaluation) if evaluation.bounded else self._curvature
+        hessian = evaluation.factorizable_hessian()
+        program = QuadraticProgram(
+            control, guess.cost, evaluation.control, subproblem.gradient, hessian, curvature
+        )
+        is_warm = subproblem.is_warm or control.is_smooth
+        return _solve_program(program, guess if is_warm else None, evaluation.control, subproblem.goal)
+
+
+class LowRank:
+    """Minimises a low-rank model, tests it by a Hessian action in the direction of the minimum, and repeats.
+
+    It is exhausted after `budget` actions.
+    """
+
+    def __init__(self, problem: NormalMap, curvature: float, budget: int) -> None:
+        self._problem, self._curvature, self._budget = problem, curvature, budget
+        self._hessian: LowRankHessian | None = None
+        self._unexplored_norm = curvature
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self._budget <= 0
+
+    def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
+        control, evaluation, projection = self._problem.control, subproblem.evaluation, subproblem.guess
+        anchor, cost = evaluation.control, projection.cost
+        if self._hessian is None or evaluation.bounded or not self._problem.model.is_quadratic:
+            self._hessian = LowRankHessian(control, len(anchor))
+            if evaluation.bounded:
+                self._curvature = self._problem.hessian_norm(evaluation)
+            self._unexplored_norm = self._curvature
+        program = QuadraticProgram(control, cost, anchor, subproblem.gradient, self._hessian, self._curvature)
+        goal = max(subproblem.goal, _LOW_RANK_FORCING * subproblem.defect)
+        values, actions = anchor, 0
+        while True:
+            projection = _solve_program(program, projection, values, min(goal, 10 * subproblem.goal))[0]
+            direction = self._hessian.unexplored(projection.values - anchor)
+            if self.is_exhausted or not control.norm(direction):
+                return projection, actions
+            # The action's error must stay small beside the cost.
+            accuracy = np.clip(0.1 * cost / (self._unexplored_norm or cost), 100 * BEST_ACCURACY, 1e-3)
+            action = evaluation.hessian(direction, float(accuracy))
+            actions, self._budget = actions + 1, self._budget - 1
+            gradient = program.gradient_at(projection.values) + control.riesz(action)
+            defect = control.norm(cost * projection.settled(gradient).z + gradient)
+            update = self._hessian.add(direction, action, self._curvature)
+            if not update or defect <= goal:
+                return projection, actions
+            self._unexplored_norm = update
+            program = replace(program, curvature=max(program.curvature, update))
+            values = projection.values - direction  # There the update leaves the gradient as it was.

@@ -1,0 +1,107 @@
+"""Checks that every function in a problem is where it can be read, and that no variable hides in data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._ufl.dependencies import has_view, holds
+from ocp_dolfinx._ufl.integrals import entities_of
+
+_MAX_FACETS = 8  # More than a cell has, so that a cell and its facet make one number.
+
+
+def _meshes(expression: Any) -> list[Any]:
+    return [f.function_space.mesh for f in extract_coefficients(expression) if isinstance(f, fem.Function)]
+
+
+def require_known_meshes(form: ufl.Form, name: str, mesh: Any, control: Control | None) -> None:
+    known = [mesh] + ([control.function.function_space.mesh] if control else [])
+    if not all(any(same(other, ours) for ours in known) for other in _meshes(form)):
+        raise InputError(
+            f"{name} holds a function on another mesh than that of y; carry it over first, "
+            "for instance with fem.Function.interpolate_nonmatching"
+        )
+    if any(integral.ufl_domain() != mesh.ufl_domain() for integral in form.integrals()):
+        raise InputError(
+            f"{name} has an integral over another mesh than that of y; use dx(domain=mesh) or control.measure"
+        )
+
+
+def require_independent_bound(bound: Any, name: str, variables: Mapping[str, fem.Function]) -> None:
+    for variable, function in variables.items() if isinstance(bound, ufl.core.expr.Expr) else ():
+        if holds(bound, function) or has_view(bound, function):
+            raise InputError(
+                f"the bound {name} depends on {variable}, but bounds are fixed data. For its present values "
+                f"pass {variable}.copy(); for a mixed constraint such as u <= g(y), add a penalty like "
+                "weight * max_value(u - g(y), 0)**2 to J"
+            )
+
+
+def require_independent_conditions(
+    bcs: Sequence[fem.DirichletBC], variables: Mapping[str, fem.Function]
+) -> None:
+    """Dirichlet values must stay as they are when a variable changes, or be those of y itself."""
+    y = variables["y"]
+
+    def prescribed() -> np.ndarray:
+        values = y.x.array.copy()
+        for condition in bcs:
+            condition.set(values)
+        return values
+
+    for variable, function in variables.items() if bcs else ():
+        kept, before = function.x.array.copy(), prescribed()
+        function.x.array[:] = np.pi + np.arange(len(kept))
+        after = prescribed()
+        has_followed = (after != before) & (after != y.x.array) & ~np.isnan(after)
+        function.x.array[:] = kept
+        if anywhere(y.function_space.mesh.comm, has_followed.any()):
+            raise InputError(
+                f"a Dirichlet value depends on {variable}, but such values are fixed data; impose the "
+                "condition in F instead, by a penalty such as 1e10 * (y - value) * v * ds"
+            )
+
+
+def require_inside_region(integral: Any, control: Control) -> None:
+    """DOLFINx reads arbitrary values for a function of a submesh outside that submesh."""
+    region, kind = control._region, integral.integral_type()
+    is_on_facets = kind != "cell" and region.facets is None and holds(integral, control.function)
+    if is_on_facets and control.discretization == "variational":
+        raise InputError(
+            "a variational control in the domain has no values on facets; choose another discretization"
+        )
+    if region.submesh is None or not any(same(mesh, region.submesh) for mesh in _meshes(integral)):
+        return
+    entities = entities_of(integral)
+    if region.facets is None:
+        outside = not np.isin(_cells_under(kind, entities, control), control._place.entities).all()
+    elif kind != "exterior_facet":
+        outside = True
+    elif entities is None:
+        outside = (
+            control.measure.subdomain_id() != "everywhere"
+            and not np.isin(control.domain.facets(), control._place.entities).all()
+        )
+    else:
+        ours = region.cells * _MAX_FACETS + region.facets
+        outside = not np.isin(entities.reshape(-1, 2) @ [_MAX_FACETS, 1], ours).all()
+    if anywhere(region.mesh.comm, outside):
+        raise InputError("control.function is integrated outside the control's region; use control.measure")
+
+
+def _cells_under(kind: str, entities: np.ndarray | None, control: Control) -> np.ndarray:
+    """The cells whose values an integral reads."""
+    if entities is not None:
+        return entities if kind == "cell" else entities[::2]
+    if kind == "exterior_facet":
+        return Region.of_facets(control.domain.mesh, control.domain.facets()).cells
+    return control.domain.cells()

@@ -1,0 +1,59 @@
+"""Whether the data of a problem are still those that something was computed from."""
+
+from collections.abc import Iterator
+from hashlib import sha1
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_type
+
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.parallel import anywhere
+
+
+class Fingerprint:
+    """Digests of all that a user can change in a problem, but for the state and the control."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._digests = problem, _digests(problem)
+
+    def change(self) -> str | None:
+        """The name of something that has changed since, on any rank. Collective."""
+        now, comm = _digests(self._problem), self._problem.y.function_space.mesh.comm
+        changed = [name for name in self._digests | now if self._digests.get(name) != now.get(name)]
+        return min(comm.allreduce(changed)) if anywhere(comm, changed) else None
+
+
+def _digests(problem: Problem) -> dict[str, bytes]:
+    digests: dict[str, Any] = {}
+    for name, data in _data(problem):
+        digests.setdefault(name, sha1(usedforsecurity=False)).update(np.ascontiguousarray(data, dtype=float))
+    return {name: digest.digest() for name, digest in digests.items()}
+
+
+def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
+    yield "the mesh's coordinates", problem.y.function_space.mesh.geometry.x
+    for name, form in problem._forms.items():
+        for holder in (*form.constants(), *form.coefficients()):
+            if not any(holder is variable for variable in problem._variables.values()):
+                yield f"a Constant or Function in {name}", _values(holder)
+    if problem.bcs:
+        prescribed = np.zeros(len(problem.y.x.array))
+        for condition in problem.bcs:
+            condition.set(prescribed)
+        yield "a Dirichlet value", prescribed
+    if problem.control is not None:
+        yield "the control's cost or sparsity", problem.control._weights()
+    for name, bound in problem._bounds.items():
+        if isinstance(bound, ufl.core.expr.Expr):
+            yield f"the bound {name}", hash(bound) % 2**52
+            for holder in sorted(extract_type(bound, (fem.Constant, fem.Function)), key=id):
+                yield f"the bound {name}", _values(holder)
+        else:
+            yield f"the bound {name}", bound if isinstance(bound, int | float | np.number) else id(bound)
+
+
+def _values(holder: fem.Constant | fem.Function) -> np.ndarray:
+    return holder.value if isinstance(holder, fem.Constant) else holder.x.array
