@@ -58,7 +58,9 @@ class Response(NamedTuple):
 
 
 class NewtonSolve(Protocol):
-    def __call__(self, offset: Vector, force: Vector | None = None, after: Response | None = None) -> Response:
+    def __call__(
+        self, offset: Vector, force: Vector | None = None, after: Response | None = None
+    ) -> Response:
         """Solve `du = offset - compliance dg` for `dg = H du + Sᵀ(stiffness S du + force)`.
 
         `S du` is the change of the bounded values. The response also makes up for the round-off by which
@@ -86,6 +88,10 @@ class Evaluation(Protocol):
 
     @property
     def bounded(self) -> BoundedValues | None: ...
+
+    @property
+    def point(self) -> Any:
+        """The state and the adjoint, which the optimizer never looks at."""
 
     def gradient(self) -> Vector:
         """The dual gradient."""
@@ -132,7 +138,7 @@ class Model(Protocol):
     def low_rank_budget(self) -> int:
         """How many Hessian actions are worth trying before it is factorized."""
 
-    def at(self, control: Vector, accuracy: float, near: Any = None) -> Evaluation:
+    def at(self, control: Vector, accuracy: float, near: Any) -> Evaluation:
         """`near` is an earlier evaluation to start from. Raises `SolverError` where f is not defined."""
 
     def with_penalty(self, penalty: float) -> "Model": ...

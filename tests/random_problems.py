@@ -93,12 +93,21 @@ class RandomProblem:
 
         reached = some_state()
         miss = {"far": 1, "near": 10 ** rng.uniform(-5, -1), "reachable": 0}[choices["target"]]
-        self.target.x.array[:] = reached + miss * (np.abs(reached).max() + self.y_unit) * self._wave(self.V, length)
+        self.target.x.array[:] = reached + miss * (np.abs(reached).max() + self.y_unit) * self._wave(
+            self.V, length
+        )
         hessian = self.J_unit * self.S.T @ self.M @ self.S
         self.cost = choices["cost"] * scipy.linalg.eigvalsh(hessian, self.Mu)[-1]
-        slope = self.J_unit * np.linalg.solve(self.Mu, self.S.T @ self.M @ (self.target.x.array - self.offset))
+        slope = self.J_unit * np.linalg.solve(
+            self.Mu, self.S.T @ self.M @ (self.target.x.array - self.offset)
+        )
         self.sparsity = choices["sparse"] * np.abs(slope).max() * 10 ** rng.uniform(-6, 0)
-        control.cost, control.sparsity, control.lower, control.upper = self.cost, self.sparsity, self.lower, self.upper
+        control.cost, control.sparsity, control.lower, control.upper = (
+            self.cost,
+            self.sparsity,
+            self.lower,
+            self.upper,
+        )
 
         # One admissible control meets these bounds, some of them barely.
         feasible = some_state()
@@ -115,12 +124,17 @@ class RandomProblem:
         return ocp.solve(ocp.Problem(self.F, self.J, self.y, self.control, bcs, **self.state_bounds))
 
     def error(self):
-        """How far the result is above the dense minimum, relative to that and to round-off in J's terms."""
+        """How far the result is above the dense minimum, relative to that and to J's round-off."""
         result, lumped = self.result, self.M.sum(axis=1)
         state = result.state.x.array
-        self.state_range = self.state_bounds.get("state_lower", -np.inf), self.state_bounds.get("state_upper", np.inf)
+        self.state_range = (
+            self.state_bounds.get("state_lower", -np.inf),
+            self.state_bounds.get("state_upper", np.inf),
+        )
         excess = state - np.clip(state, *self.state_range)
-        assert np.abs(excess).max() <= 2e-5 * max(np.abs(state).max(), *map(abs, [0, *self.state_bounds.values()]))
+        assert np.abs(excess).max() <= 2e-5 * max(
+            np.abs(state).max(), *map(abs, [0, *self.state_bounds.values()])
+        )
         self.penalty = result.history[-1].penalty
         ours = result.objective + self.penalty / 2 * lumped @ excess**2
         has_kinks = self.choices["discretization"] == "variational" and len(self.Mu) > 2
@@ -144,9 +158,18 @@ class RandomProblem:
         c = self.sparsity * weights @ np.abs(parts)
         if self.state_bounds:
             pull = np.sqrt(self.penalty * self.M.sum(axis=1))
-            A = np.block([[A, np.zeros((len(A), len(pull)))], [pull[:, None] * self.S @ parts, -np.diag(pull)]])
-            b, c, start = np.hstack([b, -pull * self.offset]), np.hstack([c, 0 * pull]), np.hstack([start, state])
-            lower, upper = (np.hstack([ends, np.full(len(pull), end)]) for ends, end in zip((lower, upper), self.state_range, strict=True))
+            A = np.block(
+                [[A, np.zeros((len(A), len(pull)))], [pull[:, None] * self.S @ parts, -np.diag(pull)]]
+            )
+            b, c, start = (
+                np.hstack([b, -pull * self.offset]),
+                np.hstack([c, 0 * pull]),
+                np.hstack([start, state]),
+            )
+            lower, upper = (
+                np.hstack([ends, np.full(len(pull), end)])
+                for ends, end in zip((lower, upper), self.state_range, strict=True)
+            )
         return bounded_least_squares(A, b, c, lower, upper, start)[1]
 
     def _dual_bound(self):
@@ -159,7 +182,10 @@ class RandomProblem:
         to_gradient = np.linalg.solve(self.Mu, (root @ self.S).T)
 
         # Any dual point gives a bound. The round-off in the gradient would spoil it, so that is fitted away.
-        z, weights = self.result.restart.fields["unprojected"].x.array, np.sqrt(self.Mu.sum(axis=1) / self.cost)
+        z, weights = (
+            self.result.restart.fields["unprojected"].x.array,
+            np.sqrt(self.Mu.sum(axis=1) / self.cost),
+        )
         defect = to_gradient @ misfit + self.result.history[-1].cost * z
         fit = np.vstack([weights[:, None] * to_gradient, np.eye(len(misfit))])
         Q, R = scipy.linalg.qr(fit, mode="economic")
@@ -168,7 +194,11 @@ class RandomProblem:
         value = (misfit @ misfit - change @ change) / 2 + dual @ root @ (self.offset - state)
 
         def least(slope):
-            u = np.clip(-np.sign(slope) * np.maximum(np.abs(slope) - self.sparsity, 0) / self.cost, self.lower, self.upper)
+            u = np.clip(
+                -np.sign(slope) * np.maximum(np.abs(slope) - self.sparsity, 0) / self.cost,
+                self.lower,
+                self.upper,
+            )
             return u * (slope + self.cost / 2 * u) + self.sparsity * np.abs(u)
 
         ends = [end for end in (0, self.lower, self.upper) if np.isfinite(end)]

@@ -132,14 +132,14 @@ def test_the_second_order_check_gives_the_dense_eigenvalue():
 
 @pytest.mark.parallel
 def test_a_solve_that_does_not_converge_raises_with_its_last_iterate():
-    problem = tracking(lshape(3), cost=1e-4)
+    problem = tracking(lshape(3), cost=1e-2)
     with pytest.raises(ocp.ConvergenceError, match="max_iterations") as caught:
         ocp.solve(problem, max_iterations=2)
     last = caught.value.result
     assert not last.converged and last.iterations["newton"] == 2 and last.residual > 1e-8
     assert np.array_equal(problem.control.function.x.array, last.control.x.array)
     assert ocp.solve(problem, start=last).objective == pytest.approx(
-        ocp.solve(tracking(lshape(3), cost=1e-4)).objective
+        ocp.solve(tracking(lshape(3), cost=1e-2)).objective
     )
 
 

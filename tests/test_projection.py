@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
@@ -65,6 +65,9 @@ def quadratics():
 def test_variational_moments_cost_and_derivative_hold_across_kinks(quadratics, z):
     z, x = np.array(z), quadratics.space.space.tabulate_dof_coordinates()[:, 0]
     polynomial = np.poly1d(np.polyfit(x, z, 2))
+    # Where z just touches a kink's level, Π has no derivative to compare with.
+    extremes = polynomial(polynomial.deriv().roots)
+    assume(np.abs(np.subtract.outer(extremes, [-0.7, -0.3, 0.3, 1.0])).min(initial=1) > 1e-6)
     kinks = [r.real for level in (-0.7, -0.3, 0.3, 1.0) for r in (polynomial - level).roots if 0 < r.real < 1]
 
     def integral(integrand):

@@ -186,4 +186,5 @@ def _at_round_off(domain: Domain, cells: np.ndarray) -> bool:
     """Whether one of the cells is too small for its coordinates to tell its halves apart."""
     mesh = domain.mesh
     reach = np.abs(mesh.geometry.x[mesh.geometry.dofmaps[0][cells, 0]]).max(axis=1)
-    return anywhere(mesh.comm, (mesh.h(mesh.topology.dim, cells) < 1e-12 * reach + 1e-40).any())
+    extent = mesh.comm.allreduce(float(np.abs(mesh.geometry.x).max(initial=0)), op=max)
+    return anywhere(mesh.comm, (mesh.h(mesh.topology.dim, cells) < 1e-12 * reach + 1e-40 * extent).any())

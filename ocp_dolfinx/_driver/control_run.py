@@ -3,6 +3,7 @@
 import logging
 from functools import cached_property, partial
 
+from ocp_dolfinx._controls.nodal import NodalProjection
 from ocp_dolfinx._driver.diagnosis import explained
 from ocp_dolfinx._driver.discrete import DiscreteProblem
 from ocp_dolfinx._driver.postprocessing import Postprocessing
@@ -99,7 +100,7 @@ class ControlRun:
         self._history.append(step)
         report(self._assembler.comm, logging.INFO, str(step))
         if settings.callback:
-            self._discrete.publish(iterate.evaluation.state, iterate.projection.values)
+            self._discrete.publish(iterate.evaluation.point)
             settings.callback(step, partial(self._result, converged=False))
             if (changed := self._fingerprint.change()) is not None:
                 raise InputError(
@@ -118,6 +119,7 @@ class ControlRun:
     def _result(self, converged: bool) -> Result:
         assembler, discrete, iterate = self._assembler, self._discrete, self._iterate
         point, projection = iterate.evaluation.point, iterate.projection
+        assert isinstance(projection, NodalProjection)
         restart = {name: assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
         restart["unprojected"] = discrete.space.function(projection.z, "unprojected")
         # A coarse level only hands on its state and adjoint.
@@ -134,7 +136,7 @@ class ControlRun:
             )
             entries["multiplier"] = assembler.function(bounded.penalty * bounded.excess, "multiplier")
             entries["violation"] = violation(discrete.control, bounded)
-        discrete.publish(point.state, point.control)
+        discrete.publish(point)
         steps = max(len(self._history) - 1, 0)
         return Result(
             **common_entries(assembler, discrete.model.equation.solver, len(point.control), steps),

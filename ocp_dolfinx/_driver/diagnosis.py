@@ -10,7 +10,7 @@ def explained(message: str, problem: Problem) -> str:
         for variable, function in problem._variables.items():
             if kinks := set().union(*(kinks_in(part.integrand(), function) for part in form.integrals())):
                 return (
-                    f"{message}. {name} applies {' and '.join(sorted(kinks))} to {variable}: if that leaves a "
-                    "kink, where it is not differentiable, smooth it, as sqrt(s**2 + width**2) does for abs(s)"
+                    f"{message}. {name} applies {' and '.join(sorted(kinks))} to {variable}: if that leaves "
+                    "a kink, where it is not differentiable, smooth it, as sqrt(s**2 + width**2) does abs(s)"
                 )
     return message

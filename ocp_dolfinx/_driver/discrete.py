@@ -10,6 +10,7 @@ from ocp_dolfinx._controls.nodal import NodalControlSet
 from ocp_dolfinx._controls.variational import VariationalControlSet
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.operators import Variables
+from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._objectives.lumping import LumpingError
 from ocp_dolfinx._objectives.state_bounds import state_penalty
@@ -80,9 +81,9 @@ class DiscreteProblem:
     def lagrangian(self) -> ufl.Form:
         return forms.lagrangian(self.F, self.J, self.variables.p)
 
-    def publish(self, state: np.ndarray, control: np.ndarray) -> None:
+    def publish(self, point: Point) -> None:
         """Leave state and control in the user's functions."""
-        self.assembler.write(self.problem.y, state)
-        self.assembler.write(self.u, control)
+        self.assembler.write(self.problem.y, point.state)
+        self.assembler.write(self.u, point.control)
         if self.u is not self.declared.function:
             self.declared.function.interpolate(self.u)

@@ -174,5 +174,5 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
         lowest = smallest_eigenvalue(
             problem.newton_system(iterate, 1e-9), discrete.control.probe(), tolerance, 60
         )
-        discrete.publish(iterate.evaluation.state, iterate.projection.values)
+        discrete.publish(iterate.evaluation.point)
         return lowest - (iterate.cost - discrete.cost)

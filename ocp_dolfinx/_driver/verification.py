@@ -21,7 +21,8 @@ _ROUND_OFF = 1e-12  # Of the gradient's formula, relative to the residual's scal
 def verify_optimum(discrete: DiscreteProblem, problem: NormalMap, iterate: Iterate) -> None:
     """Raises `VerificationError` unless all three equations hold to the tolerance."""
     variables, control, tolerance = discrete.variables, discrete.control, problem.tolerance
-    point, model = iterate.evaluation.point, problem.model
+    point, bounded = iterate.evaluation.point, iterate.evaluation.bounded
+    model = discrete.model.with_penalty(bounded.penalty if bounded else 0.0)
     verify_state(variables, discrete.F, model.equation, point, tolerance)
     verify_adjoint(variables, discrete.lagrangian, model, point, tolerance)
 
@@ -32,8 +33,9 @@ def verify_optimum(discrete: DiscreteProblem, problem: NormalMap, iterate: Itera
     gradient = Assembled(variables, derivative(discrete.lagrangian + cost, discrete.u))(point)
     defect = control.norm(control.riesz(gradient) + iterate.cost * (iterate.projection.z - point.control))
     if not defect <= (1.2 * tolerance + _ROUND_OFF) * iterate.scale:
+        residual = defect / iterate.scale if iterate.scale else np.inf
         raise VerificationError(
-            f"the optimality condition, assembled afresh, has the relative residual {defect / iterate.scale:.1e}"
+            f"the optimality condition, assembled afresh, has the residual {residual:.1e}"
         )
     _require_fixed_bounds(discrete, iterate)
 
@@ -43,7 +45,7 @@ def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
     bounds = discrete.problem._bounds.values()
     if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):
         return
-    discrete.publish(iterate.evaluation.state, iterate.projection.values)
+    discrete.publish(iterate.evaluation.point)
     before: list[Any] = [discrete.control.lower, discrete.control.upper]
     now: list[Any] = list(
         discrete.space.bounds(discrete.declared.lower, discrete.declared.upper, check=False)

@@ -21,7 +21,7 @@ class Variables:
     They are written just before each assembly, so nothing depends on what they held before.
     """
 
-    def __init__(self, assembler: Assembler, u: fem.Function | None = None) -> None:
+    def __init__(self, assembler: Assembler, u: fem.Function = None) -> None:
         self.assembler, self.y, self.u, self.p = assembler, assembler.problem.y, u, assembler.adjoint
         self._functions = {"state": self.y, "control": u, "adjoint": self.p}
 

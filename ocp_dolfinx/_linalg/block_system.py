@@ -84,15 +84,14 @@ class BlockSystem:
 
     def _set_up(self) -> None:
         if self._ksp is None:
-            method = (
-                self._method | {"mat_mumps_icntl_14": self._workspaces[0]}
-                if "mat_mumps_icntl_14" in self._method
-                else self._method
-            )
+            method = dict(self._method)
+            if method.get("pc_factor_mat_solver_type") == "mumps":
+                method["mat_mumps_icntl_14"] = self._workspaces[0]
             self._ksp = Ksp("ocp_block_system_", method, self._matrix, [], by_steps=False)
         self._ksp.set_up(self._matrix)
         if self._comm.allreduce(bool(self._ksp.petsc.pc.getFailedReason()), op=MPI.LOR):
-            self._ksp = self._ksp.destroy()
+            self._ksp.destroy()
+            self._ksp = None
             if len(self._workspaces) == 1:
                 raise SolverError("the optimality system could not be factorized")
             del self._workspaces[0]

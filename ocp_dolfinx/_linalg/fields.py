@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """Each scalar component of the state is a field. `numbers` has that of each own dof, if there are several."""
+    """Each scalar component of the state is a field. If there are several, `numbers` has each own dof's."""
 
     comm: MPI.Comm
     count: int = 1

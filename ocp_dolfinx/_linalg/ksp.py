@@ -93,7 +93,7 @@ class Ksp:
         return None if np.isfinite(self._solution.norm()) else "a solution that is not finite"
 
     def is_false_success(self, row_sums: np.ndarray) -> bool:
-        """Whether the last solve only seemed to converge. A bad preconditioner fools any test that uses it."""
+        """Whether the last solve only seemed to converge: a bad preconditioner fools PETSc's tests."""
         return self._overshoots() or self._leaves_residual(row_sums)
 
     def _leaves_residual(self, row_sums: np.ndarray) -> bool:

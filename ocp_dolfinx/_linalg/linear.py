@@ -52,9 +52,8 @@ class LinearSolver:
             advice = "add a reaction term, a Robin term or Dirichlet data"
             if self._fields.count > 1:
                 advice += "; for a pressure, fix its value at one node"
-            raise SolverError(
-                f"the state operator is singular: it maps constants in {self._fields.name(field)} to zero; {advice}"
-            )
+            cause = f"it maps constants in {self._fields.name(field)} to zero"
+            raise SolverError(f"the state operator is singular: {cause}; {advice}")
         self._normalize()
         if self.symmetric and not scaling.is_symmetric(
             self._matrix, self._sizes(), self._probe, self._fields

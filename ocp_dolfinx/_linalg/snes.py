@@ -80,7 +80,8 @@ class _Scaled:
             return _Reason.CONVERGED_FNORM_ABS
         if steps and self._fields.count > 1:
             has_grown = (self._fields.maxima(self.state) > 100 * self._sizes).any()
-            self.is_outdated = has_grown or self._fields.maxima(self._residual * (self._weights == 0)).any()
+            has_woken = self._fields.maxima(self._residual * (self._weights == 0)).any()
+            self.is_outdated = bool(has_grown or has_woken)
         if self.is_outdated:
             return _Reason.CONVERGED_ITS
         return _Reason.DIVERGED_MAX_IT if steps >= snes.max_it else _Reason.ITERATING

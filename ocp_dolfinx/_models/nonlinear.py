@@ -52,7 +52,7 @@ class NonlinearState:
         except SolverError:
             return False
         is_near = errors <= _NEAR * self._fields.norms(state)
-        return (
+        return bool(
             is_near.all() or self.solver.row_sums().backward_errors(residual, state).max() <= _NEAR_ROUND_OFF
         )
 
@@ -112,7 +112,7 @@ class NonlinearState:
         return None
 
     def _shifted(self, start: np.ndarray, sign: int) -> np.ndarray:
-        """Add the largest power of ten that about minimises the residual. Terms like y³ are singular at zero."""
+        """Terms like y³ are singular at zero. Add the largest power of ten with about the least residual."""
         constant = sign * self.solver.structure.constant
         with np.errstate(all="ignore"):
             norms = np.array(

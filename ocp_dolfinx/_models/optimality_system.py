@@ -21,6 +21,7 @@ from ocp_dolfinx._linalg.block_system import BlockSystem, Entries, entries_of
 from ocp_dolfinx._linalg.matrices import absolute_row_sums, multiply, multiply_sum, total
 from ocp_dolfinx._linalg.plan import factorization
 from ocp_dolfinx._models.state_equation import StateEquation
+from ocp_dolfinx._runtime import exchange
 
 _STATE, _ADJOINT, _CONTROL = range(3)
 # The state's unknowns, by dimension, up to which the factors take a few gigabytes.
@@ -69,7 +70,9 @@ class OptimalitySystem:
         scales = self._scales(second.yy or tracking, couplings, compliance)
         system.factorize(blocks, scales + [np.ones(len(point.control))] * (not is_eliminated), fixed)
 
-        def solve(offset: np.ndarray, force: np.ndarray | None = None, after: Response | None = None) -> Response:
+        def solve(
+            offset: np.ndarray, force: np.ndarray | None = None, after: Response | None = None
+        ) -> Response:
             loads = [
                 np.zeros(size) - total([force, multiply_sum(second.yu, offset)]),
                 np.zeros(size) + multiply_sum(couplings, offset),
@@ -93,7 +96,7 @@ class OptimalitySystem:
     def _as_matrix(self, matrix: BlockDiagonal, size: int) -> PETSc.Mat:
         """Zeros are stored too, so that the pattern of a product does not depend on the active set."""
         width, order = matrix.dofs.shape[1], np.argsort(matrix.dofs.ravel())
-        first = self._comm.exscan(size) or 0
+        first = exchange.offset(self._comm, size)
         columns = first + np.broadcast_to(matrix.dofs[:, None], matrix.blocks.shape).reshape(-1, width)[order]
         starts = np.arange(0, size * width + 1, width, dtype=PETSc.IntType)
         csr = (starts, columns.ravel().astype(PETSc.IntType), matrix.blocks.reshape(-1, width)[order].ravel())
@@ -157,7 +160,5 @@ class FactorizedHessian:
     second_derivatives: Callable[[Point], SecondDerivatives]
     apply: Callable[[np.ndarray], Response]
 
-    def factorize(
-        self, compliance: BlockDiagonal, stiffness: np.ndarray | None = None
-    ) -> NewtonSolve:
+    def factorize(self, compliance: BlockDiagonal, stiffness: np.ndarray | None = None) -> NewtonSolve:
         return self.system.factorize(self.point, self.second_derivatives(self.point), compliance, stiffness)

@@ -131,7 +131,7 @@ class SteadyEvaluation:
             raise error("the data of the objective are not finite: NaN or infinite somewhere")
 
     def _predict(self, control: np.ndarray) -> tuple[Guess, _AdjointGuess]:
-        """Starts for another control. A Hessian action that went this way has found the changes of y and p."""
+        """Starts for another control. A Hessian action in its direction has found how y and p change."""
         equation, change = self._equation, control - self.control
         state, residual, adjoint = self.state, self._state_residual, self._adjoint_guess
         if self._tangent is not None and not equation.solver.is_direct:

@@ -17,10 +17,12 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
 _SIDES = np.array([[1.0], [-1.0]])  # A slack is side * (value - bound), for the lower and the upper bound.
 _MAX_ITERATIONS = 100
-_TO_BOUNDARY = 0.995
+_MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
+_LEAST_SIZE = 1e-4  # Of a control that is nearly zero, relative to the distance of the start.
+_PENALTY_LAG = 1e-6
 _MAX_SHORT_STEPS, _SHORT_STEP = 8, 0.01
 # The duality gap to end at, over cost ‖u‖², which bounds the square of the control's relative error.
-_GAP, _GAP_WITH_STATE_BOUNDS = 1e-6, 1e-10
+_GAP, _GAP_WITH_STATE_BOUNDS = 1e-6, 1e-11
 
 
 class _Box:
@@ -125,7 +127,7 @@ class InteriorSolution:
     gradient: Vector
     iterations: int
     converged: bool
-    bounded: Vector | None
+    bounded: Vector
     penalty: float
 
 
@@ -165,8 +167,8 @@ class InteriorPoint:
         self._size = (control.norm(program.anchor) + control.norm(program.gradient) / curvature) / root_volume
         if bounded:
             probe = control.probe()
-            response = np.abs(program.hessian.apply(probe).state)
-            gain = control.max(response.max(initial=0)) * root_volume / control.norm(probe) or 1.0
+            effect = np.abs(program.hessian.apply(probe).state)
+            gain = control.max(effect.max(initial=0)) * root_volume / control.norm(probe) or 1.0
             self._size += control.max(np.abs(bounded.excess).max(initial=0)) / gain
         self._size = self._size or 1.0  # Then zero is the minimum.
 
@@ -208,29 +210,24 @@ class InteriorPoint:
     def _gap(self) -> float:
         return self._control.sum(sum(box.gap() for box in self._boxes))
 
+    def _is_converged(self, gap: float) -> bool:
+        square = self._control.sum(float(self._parts.weights @ self._parts.values**2))
+        square = max(square, (_LEAST_SIZE * self._size) ** 2 * self._control.volume)
+        return gap <= (_GAP_WITH_STATE_BOUNDS if self._state else _GAP) * self._program.cost * square
+
     def solve(self) -> InteriorSolution:
         control, cost, state = self._control, self._program.cost, self._state
-        first_gap = self._gap()
-        infeasibility, short, converged = (
-            1.0,
-            0,
-            False,
-        )  # Each step shrinks the linear residuals by its length.
-        for iterations in range(_MAX_ITERATIONS + 1):
-            has_changed = (
-                state and self._allowed and state.adapt_penalty(control, self._allowed(state.values))
-            )
-            is_settled = iterations > 0 and not has_changed
-            gap = self._gap()
-            square = control.sum(float(self._parts.weights @ self._parts.values**2))
-            square = max(square, 1e-8 * self._size**2 * control.volume)
-            goal = (_GAP_WITH_STATE_BOUNDS if state else _GAP) * cost * square
-            converged = is_settled and max(gap, infeasibility * first_gap) <= goal
-            if converged or iterations == _MAX_ITERATIONS or short > _MAX_SHORT_STEPS:
+        # Each step shrinks the residuals of the linear equations by its length. A new penalty adds to them.
+        infeasibility, penalty_lag = self._gap(), 1.0
+        iterations, short, converged = 0, 0, False
+        while not converged and iterations < _MAX_ITERATIONS and short <= _MAX_SHORT_STEPS:
+            if state and self._allowed and state.adapt_penalty(control, self._allowed(state.values)):
+                penalty_lag = 1.0
+            if (length := self._iterate()) is None:
                 break
-            if (length := self._iterate(gap)) is None:
-                break
-            infeasibility, short = infeasibility * (1 - length), short + (length < _SHORT_STEP)
+            iterations, short = iterations + 1, short + (length < _SHORT_STEP)
+            infeasibility, penalty_lag = infeasibility * (1 - length), penalty_lag * (1 - length)
+            converged = penalty_lag <= _PENALTY_LAG and self._is_converged(max(self._gap(), infeasibility))
         snapped = self._signed_sum(self._parts.snapped(cost))
         return InteriorSolution(
             control.from_samples(snapped, self._gradient, cost),
@@ -238,13 +235,13 @@ class InteriorPoint:
             self._gradient,
             iterations,
             converged,
-            state.values if state else None,
+            state.values if state else np.zeros(0),
             state.penalty if state else 0.0,
         )
 
-    def _iterate(self, gap: float) -> float | None:
-        """One factorization, with the predictor and the corrector. Gives the step's length, if it is finite."""
-        parts, state = self._parts, self._state
+    def _iterate(self) -> float | None:
+        """One factorization, predictor and corrector. Gives the step's length, or None if it fails."""
+        parts, state, gap, centring = self._parts, self._state, self._gap(), 0.0
         yielding = parts.is_movable / (self._program.cost + parts.barrier_curvature())
         compliance = self._samples.compliance(yielding.reshape(len(self._signs), -1).sum(axis=0))
         solve = self._program.hessian.factorize(
@@ -266,7 +263,7 @@ class InteriorPoint:
             step = self._step(solve, yielding, targets)
         if not np.isfinite(self._control.norm(step.gradient)):
             return None
-        length = min(_TO_BOUNDARY * step.longest, 1.0)
+        length = min((1 - float(np.clip(centring, *_MARGINS))) * step.longest, 1.0)
         if state:
             state.multiplier = state.multiplier + length * state.multiplier_change(step.bounded, targets[1])
             state.excess = state.excess + length * (step.bounded - step.values[1])

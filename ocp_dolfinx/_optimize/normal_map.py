@@ -69,6 +69,7 @@ class NormalMap:
         self.model, self.control, self.tolerance = model, control, tolerance
         self.accuracy = max(0.03 * tolerance, BEST_ACCURACY)
         self.curvature: float | None = None
+        self._largest_curvature = 0.0
 
     def evaluate(self, values: Vector, near: Any) -> Evaluation:
         return self.model.at(values, self.accuracy, near)
@@ -104,7 +105,7 @@ class NormalMap:
     ) -> Iterate:
         norm, projection = self.control.norm, projection.settled(gradient)
         defect = projection.cost * projection.z + gradient
-        rounding = _CONTROL_ROUNDING * self.curvature * norm(projection.values) if self.curvature else 0.0
+        rounding = _CONTROL_ROUNDING * self._largest_curvature * norm(projection.values)
         terms = max(magnitude.norm, rounding)
         scale = max(norm(gradient), projection.cost * norm(projection.z), _CANCELLATION * terms)
         residual = norm(defect) / scale if scale else 0.0
@@ -126,7 +127,9 @@ class NormalMap:
         """An estimate from below, by one step of the power method."""
         control, probe = self.control, self.control.probe()
         action = evaluation.hessian(probe, 0.1, self.model.has_coarse_hessian)
-        return control.norm(control.riesz(action)) / control.norm(probe)
+        curvature = control.norm(control.riesz(action)) / control.norm(probe)
+        self._largest_curvature = max(self._largest_curvature, curvature)
+        return curvature
 
     def measure_curvature(self, evaluation: Evaluation) -> float:
         if self.curvature is None:

@@ -81,15 +81,14 @@ def require_inside_region(integral: Any, control: Control) -> None:
         )
     if region.submesh is None or not any(same(mesh, region.submesh) for mesh in _meshes(integral)):
         return
-    entities = entities_of(integral)
+    entities, own = entities_of(integral), np.asarray(own)
     if region.facets is None:
-        outside = not np.isin(_cells_under(kind, entities, control), control._place.entities).all()
+        outside = not np.isin(_cells_under(kind, entities, control), own).all()
     elif kind != "exterior_facet":
         outside = True
     elif entities is None:
         outside = (
-            control.measure.subdomain_id() != "everywhere"
-            and not np.isin(control.domain.facets(), control._place.entities).all()
+            control.measure.subdomain_id() != "everywhere" and not np.isin(control.domain.facets(), own).all()
         )
     else:
         ours = region.cells * _MAX_FACETS + region.facets

@@ -1,5 +1,6 @@
 """Ways in which a function enters a form that differentiation misses."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -45,26 +46,25 @@ def require_no_views(form: ufl.Form, name: str, function: Any, variable: str) ->
         )
 
 
-def _summands(expression: Any) -> list[Any]:
-    pending, found = [expression], []
+def _summands(expression: Any) -> Iterator[Any]:
+    pending = [expression]
     while pending:
-        node = pending.pop()
-        (pending if isinstance(node, classes.Sum) else found).extend(
-            node.ufl_operands if isinstance(node, classes.Sum) else [node]
-        )
-    return found
+        if isinstance(node := pending.pop(), classes.Sum):
+            pending += node.ufl_operands
+        else:
+            yield node
 
 
 def require_no_jumps(form: ufl.Form, name: str, function: Any, variable: str) -> None:
-    """A term that is piecewise constant in a variable has the derivative zero, and the optimizer misses it."""
+    """A term that is piecewise constant in a variable has the derivative zero."""
     for integral in form.integrals():
-        if "conditional" not in kinks_in(integral.integrand(), function):
+        if not kinks_in(integral.integrand(), function):
             continue
         for term in _summands(expand_derivatives(integral.integrand())):
             if holds(term, function) and derivative(ufl.Form([integral.reconstruct(term)]), function).empty():
                 raise InputError(
                     f"a term of {name} depends on {variable} only through a condition, so its derivative is "
-                    "zero and the optimizer cannot see it; write a smooth step, such as tanh(s / width), instead"
+                    "zero and the optimizer cannot see it; write a smooth step such as tanh(s / width)"
                 )
 
 
