@@ -1,6 +1,7 @@
 """Elliptic optimal control with bounds on the control, for FEniCSx."""
 
 from ocp_dolfinx._runtime import launch as _launch  # noqa: F401  # isort: skip  MPI before DOLFINx.
+from ocp_dolfinx._runtime import supported_version as _supported_version  # noqa: F401  # isort: skip
 from ocp_dolfinx import forms, mesh, plot
 from ocp_dolfinx._adaptivity import Adaptation, adapt
 from ocp_dolfinx._driver.functional import ReducedFunctional, second_order_check, taylor_test

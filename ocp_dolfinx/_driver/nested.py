@@ -14,6 +14,7 @@ from ocp_dolfinx._fem.assembler import Options, assembler_for
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.compilation import compile_seconds
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 Build = Callable[[Domain], Problem]
@@ -94,8 +95,8 @@ def _coarse_levels(domain: Domain, start: Start | None) -> list[Domain]:
         levels.append(levels[-1].coarser)
     if start is None or "state" not in start.fields:
         return levels[2::2][::-1]
-    mesh = start.fields["state"].function_space.mesh._cpp_object
-    depth = next((k for k, level in enumerate(levels) if level.mesh._cpp_object is mesh), 0)
+    mesh = start.fields["state"].function_space.mesh
+    depth = next((k for k, level in enumerate(levels) if same(level.mesh, mesh)), 0)
     return levels[2 : depth + 1 : 2][::-1]
 
 

@@ -8,6 +8,7 @@ from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.locator import Locator, interpreted
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain
 
 
@@ -33,7 +34,7 @@ def transfer(source: fem.Function, target: fem.Function, domain: Domain | None) 
             piece = target.sub(part).collapse()
             transfer(source.sub(part).collapse(), piece, domain)
             target.sub(part).interpolate(piece)
-    elif old.mesh._cpp_object is new.mesh._cpp_object:
+    elif same(old.mesh, new.mesh):
         target.interpolate(source)
     elif parents := _vertex_parents(domain, old.mesh):
         _refine(source, target, parents)

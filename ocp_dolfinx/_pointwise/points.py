@@ -13,6 +13,7 @@ from ufl import classes
 
 from ocp_dolfinx._pointwise.interpreter import Component, interpret
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.private_api import same
 
 _cell_nodes: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
@@ -132,7 +133,7 @@ class Points:
 
     def _function(self, function: fem.Function, component: Component, direction: int | None) -> np.ndarray:
         space = function.function_space
-        if space.mesh._cpp_object is not self.mesh._cpp_object:
+        if not same(space.mesh, self.mesh):
             if self._twin is None:
                 raise InputError(f"the function '{function.name}' lives on another mesh")
             return self._twin._function(function, component, direction)

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ocp_dolfinx._problem.controls import Control
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.private_api import constrains, same
 from ocp_dolfinx._ufl.integrals import entities_of, has_degree
 
 
@@ -61,9 +62,7 @@ class Problem:
         if any(form.integrals_by_type("interior_facet") for form in (self.F, self.J) if form is not None):
             _check_ghosts(space.mesh)
         for condition in self.bcs:
-            if not isinstance(condition, fem.DirichletBC) or not space._cpp_object.contains(
-                condition.function_space
-            ):
+            if not isinstance(condition, fem.DirichletBC) or not constrains(condition, space):
                 raise InputError("bcs must hold Dirichlet conditions on y's space")
 
     def _check_control(self, control: Control) -> None:
@@ -73,7 +72,7 @@ class Problem:
             )
         if self.J is None:
             raise InputError("a problem with a control needs an objective J")
-        if control.domain.mesh._cpp_object is not self.y.function_space.mesh._cpp_object:
+        if not same(control.domain.mesh, self.y.function_space.mesh):
             raise InputError("the control and the state y live on different meshes")
         u = control.function
         if not any(u is other for other in self.F.coefficients()):

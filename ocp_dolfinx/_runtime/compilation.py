@@ -26,6 +26,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.private_api import cache_entry_name
 
 # FFCx loads an entry if it finds all three files. The last one marks it as ready.
 _SUFFIXES = (sysconfig.get_config_var("EXT_SUFFIX"), ".c", ".c.cached")
@@ -66,9 +67,7 @@ def compile_form(
 def _provide(form: ufl.Form, comm: MPI.Comm, options: dict, build: dict) -> Path:
     """The folder in which this rank finds the compiled form."""
     global _seconds
-    tag = ffcx_jit._compute_option_signature(options)
-    tag += ffcx_jit._compilation_signature(build["cffi_extra_compile_args"], build["cffi_debug"])
-    name = "libffcx_forms_" + ffcx.naming.compute_signature([form], tag)
+    name = cache_entry_name(form, options, build)
     folder = build["cache_dir"].absolute()
     if anywhere(comm, not _holds(folder, name)):
         started = time.perf_counter()

@@ -9,7 +9,8 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from dolfinx import cpp, mesh
+from dolfinx import mesh
+from dolfinx.io.utils import cell_perm_gmsh
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
@@ -89,7 +90,7 @@ def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block
             if (missing := rows[known[position] != rows]).size:
                 raise InputError(f"An element refers to node {missing[0]}, which does not exist.")
             if DIMENSIONS[cell] > 1:
-                position = position[:, cpp.io.perm_gmsh(mesh.CellType[cell], width)]
+                position = position[:, cell_perm_gmsh(mesh.CellType[cell], width)]
             parts = [names.get((DIMENSIONS[cell], tag)) for tag in physical] + [
                 str(t) for t in physical if numbers
             ]

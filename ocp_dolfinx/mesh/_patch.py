@@ -15,9 +15,10 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import cpp
+from dolfinx.common import IndexMap
 
 from ocp_dolfinx._runtime.exchange import Meeting, Route, group_rows, offset
+from ocp_dolfinx._runtime.private_api import mesh_in_given_order
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
@@ -111,7 +112,7 @@ def from_root(comm: MPI.Comm, patch: Patch | None) -> Patch:
     return balanced(comm, patch or empty)[0]
 
 
-def numbered(comm: MPI.Comm, patch: Patch) -> tuple[Patch, cpp.common.IndexMap, np.ndarray]:
+def numbered(comm: MPI.Comm, patch: Patch) -> tuple[Patch, IndexMap, np.ndarray]:
     """Put owned vertices first, in the order of the cells, and name each by its global index.
 
     Returns the patch, its vertex map, and the former index of each vertex. Unused vertices go.
@@ -136,24 +137,14 @@ def numbered(comm: MPI.Comm, patch: Patch) -> tuple[Patch, cpp.common.IndexMap, 
     names = offset(comm, owned) + np.arange(len(order))
     names[owned:] = -1
     names[owned:] = meeting.reduce(np.maximum, names[position[candidates]])[foreign]
-    vertex_map = cpp.common.IndexMap(comm, owned, names[owned:], owners[foreign], 1202)
+    vertex_map = IndexMap(comm, owned, names[owned:], owners[foreign], 1202)
     x = patch.x.take(order, axis=0)
     return Patch(x, position[patch.cells], patch.labels, names, shared[order]), vertex_map, order
 
 
-def to_mesh(
-    comm: MPI.Comm, patch: Patch, vertex_map: cpp.common.IndexMap, x: np.ndarray
-) -> dolfinx.mesh.Mesh:
+def to_mesh(comm: MPI.Comm, patch: Patch, vertex_map: IndexMap, x: np.ndarray) -> dolfinx.mesh.Mesh:
     """The mesh of a `numbered` patch with vertices at `x`. Vertex i is geometry node i."""
     element = basix.ufl.element("Lagrange", SIMPLICES[patch.dim], 1, shape=(x.shape[1],))
-    cell_map = cpp.common.IndexMap(comm, len(patch.cells))
-    topology = cpp.mesh.Topology(
-        dolfinx.mesh.CellType[SIMPLICES[patch.dim]],
-        vertex_map,
-        cell_map,
-        cpp.graph.AdjacencyList_int32(patch.cells),
-        np.arange(*cell_map.local_range),
-    )
-    coordinate_map = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
-    geometry = cpp.mesh.Geometry_float64(vertex_map, patch.cells, coordinate_map, x, patch.names)
-    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
+    coordinate_map = dolfinx.fem.coordinate_element(element.basix_element)
+    geometry = dolfinx.mesh.create_geometry(vertex_map, patch.cells, coordinate_map, x, patch.names)
+    return mesh_in_given_order(comm, patch.cells, vertex_map, geometry, ufl.Mesh(element))

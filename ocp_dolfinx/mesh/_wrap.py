@@ -7,14 +7,14 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._parts import Parts, label
-from ocp_dolfinx.mesh._patch import SIMPLICES, Patch
+from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, reference_entities
 
 
 def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """The facets of each local cell. Collective when first called."""
     topology = mesh.topology
     topology.create_entities(topology.dim - 1)
-    width = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, topology.dim - 1)
+    width = len(reference_entities(topology.cell_name(), topology.dim - 1))
     return topology.connectivity(topology.dim, topology.dim - 1).array.reshape(-1, width)
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from dolfinx import cpp, mesh
+from dolfinx import mesh
+from dolfinx.io.utils import cell_perm_vtk
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
@@ -59,7 +60,7 @@ def _blocks(path: Path, grid: ElementTree.Element, topology: ElementTree.Element
     tags = {name: v for name, v in arrays.items() if len(v) == total and (v == np.round(v)).all()}
     for cell, degree, rows in pieces:
         if DIMENSIONS[cell] > 1:
-            rows = rows[:, cpp.io.perm_vtk(mesh.CellType[cell], rows.shape[1])]
+            rows = rows[:, cell_perm_vtk(mesh.CellType[cell], rows.shape[1])]
         if not tags:
             yield Block(cell, rows, (), degree)
         for name, values in tags.items():

@@ -18,6 +18,7 @@ from ocp_dolfinx._fem.hp.integrals import CellIntegral, Geometry, with_growing_r
 from ocp_dolfinx._fem.hp.space import Group, HpSpace
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain
 
 
@@ -133,7 +134,7 @@ class HpAssembler(Assembler):
         return assemble
 
     def _is_state(self, space: Any) -> bool:
-        return space.dofmap._cpp_object is self.problem.y.function_space.dofmap._cpp_object
+        return same(space.dofmap, self.problem.y.function_space.dofmap)
 
     def _split(self, form: ufl.Form, linear: Callable[[ufl.Form], Any]) -> tuple[list[CellIntegral], Any]:
         """The cell integrals, and what `linear` makes of the others if there are any."""

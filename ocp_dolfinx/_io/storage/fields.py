@@ -10,6 +10,7 @@ from ocp_dolfinx._io.storage.archive import Archive
 from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
 from ocp_dolfinx._io.storage.places import Places, node_places
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.private_api import identity
 
 
 def field_tables(functions: Mapping[str, fem.Function]) -> tuple[dict[str, dict], dict[str, np.ndarray]]:
@@ -20,12 +21,10 @@ def field_tables(functions: Mapping[str, fem.Function]) -> tuple[dict[str, dict]
         element = Lagrange.holding(function.function_space)
         nodal = element.interpolant(function)
         space = nodal.function_space
-        if space.dofmap._cpp_object not in places:
-            places[space.dofmap._cpp_object] = node_places(space)
+        if (dofmap := identity(space.dofmap)) not in places:
+            places[dofmap] = node_places(space)
         elements[name] = asdict(element)
-        tables[name] = places[space.dofmap._cpp_object].table(
-            nodal.x.array.reshape(-1, space.dofmap.index_map_bs)
-        )
+        tables[name] = places[dofmap].table(nodal.x.array.reshape(-1, space.dofmap.index_map_bs))
     return elements, tables
 
 

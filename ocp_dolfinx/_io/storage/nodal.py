@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import basix
 import basix.ufl
 import dolfinx
+import ufl
 from dolfinx import fem
 
 
@@ -29,7 +30,7 @@ class Lagrange:
         # Up to degree 2 all variants have the same nodes.
         return replace(self, degree=degree, variant="equispaced" if degree > 2 else self.variant)
 
-    def element(self, mesh: dolfinx.mesh.Mesh) -> basix.ufl._ElementBase:
+    def element(self, mesh: dolfinx.mesh.Mesh) -> ufl.AbstractFiniteElement:
         return basix.ufl.element(
             "Lagrange",
             mesh.basix_cell(),

@@ -8,9 +8,9 @@ from dataclasses import replace
 from html import escape
 from pathlib import Path
 
-import dolfinx
 import numpy as np
 from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
 
 from ocp_dolfinx._io.storage.atomic import Piece, Staging
 from ocp_dolfinx._io.storage.meshes import global_nodes
@@ -58,7 +58,7 @@ def write_vtu(staging: Staging, path: Path, name: str, function: fem.Function) -
 
     node_map, nodes = space.dofmap.index_map, space.dofmap.list[: cell_map.size_local]
     width = nodes.shape[1]
-    order = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, width))
+    order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, width))
     index_type = "<i4" if width * cell_map.size_global < 2**31 else "<i8"
     cell_type = _CELL_TYPES[mesh.topology.cell_name()][degree > 1]
     data_map = node_map if element.degree else cell_map

@@ -1,0 +1,52 @@
+"""All use of the private API of DOLFINx and FFCx, which any release of theirs may change."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import ffcx.naming
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.common import IndexMap
+from ffcx.codegeneration import jit as ffcx_jit
+
+
+def identity(wrapper: Any) -> Hashable:
+    """The C++ object behind a mesh, space or dofmap, which several Python wrappers may share."""
+    return getattr(wrapper, "_cpp_object", wrapper)
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two meshes, spaces or dofmaps are one and the same."""
+    return identity(first) is identity(second)
+
+
+def constrains(condition: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
+    """Whether `condition` is on `space`, or on a subspace of it."""
+    # The condition's space is a C++ object in DOLFINx 0.11, and its Python wrapper afterwards.
+    return space._cpp_object.contains(identity(condition.function_space))
+
+
+def mesh_in_given_order(
+    comm: MPI.Comm, cells: np.ndarray, vertex_map: IndexMap, geometry: dolfinx.mesh.Geometry, domain: ufl.Mesh
+) -> dolfinx.mesh.Mesh:
+    """A mesh of this rank's `cells`, as rows of local vertices. `create_mesh` would reorder them."""
+    cell_map = IndexMap(comm, len(cells))
+    topology = cpp.mesh.Topology(
+        dolfinx.mesh.to_type(domain.ufl_cell().cellname),
+        vertex_map,
+        cell_map,
+        cpp.graph.AdjacencyList_int32(cells),
+        np.arange(*cell_map.local_range),
+    )
+    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
+
+
+def cache_entry_name(form: ufl.Form, options: Mapping[str, Any], build: Mapping[str, Any]) -> str:
+    """The name under which FFCx stores `form`, compiled with its `options` and DOLFINx's JIT options."""
+    tag = ffcx_jit._compute_option_signature(options)
+    tag += ffcx_jit._compilation_signature(build["cffi_extra_compile_args"], build["cffi_debug"])
+    return "libffcx_forms_" + ffcx.naming.compute_signature([form], tag)
