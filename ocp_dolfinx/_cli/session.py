@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from mpi4py import MPI
 from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.identity import identity, require_same_problem
+from ocp_dolfinx._cli.library_log import log_shown
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests
 from ocp_dolfinx._driver.functional import second_order_check
 from ocp_dolfinx._driver.nested import solve
@@ -35,6 +37,7 @@ from ocp_dolfinx._io.storage.folder import (
 )
 from ocp_dolfinx._io.storage.results import write_result
 from ocp_dolfinx._runtime.exceptions import ConvergenceError
+from ocp_dolfinx._runtime.interruption import interruptible
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.plot import save_all
@@ -50,7 +53,8 @@ def session(comm: MPI.Comm, options: Namespace, console: Console, **defining: An
 
     `defining` are the options that a resumed run must share with the earlier one.
     """
-    with StopRequests(comm, options.time_limit) as requests, ExitStack() as stack:
+    with StopRequests(comm, options.time_limit) as requests, log_shown(console), ExitStack() as stack:
+        stack.enter_context(interruptible(comm, partial(_stop_meshing_for_signal, requests)))
         file, folder = load(comm, options.problem, options.set), options.output
         run = Session(file, identity(file, options.name) | defining, folder, console, requests)
         if options.plot:
@@ -66,6 +70,12 @@ def session(comm: MPI.Comm, options: Namespace, console: Console, **defining: An
             console.say("warning: without --output, a run that reaches --time-limit leaves no checkpoint")
         with file.explained():
             yield run
+
+
+def _stop_meshing_for_signal(requests: StopRequests) -> None:
+    """The time limit waits for a Newton step, so that each of a chain of jobs gets further than the last."""
+    if (reason := requests.reason()) and "SIG" in reason:
+        raise Stopped(f"{reason} while gmsh was meshing.")
 
 
 @dataclass

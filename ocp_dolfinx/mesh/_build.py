@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import TypedDict
 
@@ -14,7 +15,8 @@ import ufl
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import fetch
-from ocp_dolfinx._runtime.parallel import on_root, shared_failure
+from ocp_dolfinx._runtime.interruption import root_alone
+from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.mesh._coarse import Coarse, point_text
 from ocp_dolfinx.mesh._corners import Boundary
 from ocp_dolfinx.mesh._domain import Domain, from_patch
@@ -65,8 +67,7 @@ def build(
 ) -> Domain:
     _check(comm, level, grading, radius, method, norm)
     regions = regions or {}
-    with shared_failure(comm):
-        coarse = source.coarse() if comm.rank == 0 else None
+    coarse = root_alone(comm, source.coarse)
     cell, degree, parts = comm.bcast(coarse and (coarse.cell, coarse.degree, coarse.parts))
     if degree > 1 or cell not in SIMPLICES.values():
         if level > 0 or grading != 1:
@@ -101,8 +102,8 @@ def build(
     rule.require_resolvable(level)
 
     def remesh(h: float, corners: tuple[Corner, ...]) -> tuple[Patch, Parts]:
-        with shared_failure(comm):
-            made = source.remesh(h, corners) if source.remesh and comm.rank == 0 else None
+        assert source.remesh
+        made = root_alone(comm, partial(source.remesh, h, corners))
         return from_root(comm, made.patch if made else None), comm.bcast(made and made.parts)
 
     if method == "gmsh":

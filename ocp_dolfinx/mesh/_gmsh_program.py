@@ -1,0 +1,121 @@
+"""The program that calls gmsh: `python _gmsh_program.py FOLDER`.
+
+It reads job.json there, and writes mesh.msh or error.txt. It must not import this package, which
+would start MPI.
+"""
+
+import json
+import os
+import shutil
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+
+class _Refused(Exception):
+    """The job cannot be done; the message is for the user."""
+
+
+def main(folder: Path) -> None:
+    threading.Thread(target=_end_with_parent, args=[folder], daemon=True).start()
+    job = json.loads((folder / "job.json").read_text())
+    try:
+        _mesh(_load_gmsh(job["gmsh_folder"]), job, folder / "mesh.msh")
+    except Exception as error:  # gmsh raises the bare class.
+        message = str(error) if isinstance(error, _Refused) else f"gmsh failed: {error}"
+        (folder / "error.txt").write_text(message, encoding="utf-8", errors="replace")
+
+
+def _end_with_parent(folder: Path) -> None:
+    """Standard input closes when the parent dies, by whatever signal."""
+    os.read(0, 1)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
+
+
+def _load_gmsh(folder: str | None) -> Any:
+    sys.path += [folder] if folder else []
+    sys.modules["numpy"] = None  # type: ignore[assignment]  # gmsh can do without, and starts twice as fast.
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise _Refused(
+            f"This mesh needs gmsh, which does not load ({error}). Install it with 'pip install gmsh'; "
+            "it needs the system libraries libGLU, libGL, libXcursor, libXft and libXinerama."
+        ) from error
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.NoPopup", 1)  # A script's questions get their default answers.
+    return gmsh
+
+
+def _mesh(gmsh: Any, job: dict[str, Any], target: Path) -> None:
+    if "script" in job:
+        _run_script(gmsh, job["script"])
+    else:
+        _draw_outline(gmsh, job["loops"], job["sector"], job["coarse_size"])
+    model, dim = gmsh.model, gmsh.model.getDimension()
+    if dim < 2:
+        raise _Refused("The script defines no surface or volume.")
+    if "largest_size" in job:
+        model.mesh.clear()
+        _set_size(gmsh, job["largest_size"], job["size_formulas"])
+    if not len(model.mesh.getElementTypes(dim)):
+        model.mesh.generate(dim)
+    settings = {"MshFileVersion": 4.1, "Binary": 1, "SaveAll": not model.getPhysicalGroups(dim)}
+    for name, value in settings.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.write(str(target))
+
+
+def _run_script(gmsh: Any, path: str) -> None:
+    # The first error names the cause, and an exception would hold the last.
+    gmsh.option.setNumber("General.AbortOnError", 0)
+    gmsh.logger.start()
+    try:
+        gmsh.merge(path)
+        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
+    except UnicodeDecodeError:
+        errors = ["it cannot read the script. Save it as UTF-8 without a byte-order mark."]
+    gmsh.logger.stop()
+    if errors:
+        raise _Refused(f"gmsh failed: {errors[0].removeprefix('Error: ')}")
+    gmsh.option.setNumber("General.AbortOnError", 2)
+    gmsh.option.setNumber("General.Terminal", 1)
+
+
+def _draw_outline(gmsh: Any, loops: list[list[list[float]]], sector: bool, size: float) -> None:
+    geo, curve_loops = gmsh.model.geo, []
+    groups: dict[str, list[int]] = {}
+    for number, loop in enumerate(loops):
+        points = [geo.addPoint(*point, 0, size) for point in loop]
+        curves = []
+        for side, (a, b) in enumerate(zip(points, [*points[1:], points[0]], strict=True), 1):
+            on_arc = sector and points[0] not in (a, b)
+            curves.append(geo.addCircleArc(a, points[0], b) if on_arc else geo.addLine(a, b))
+            name = f"hole{number}" if number else f"side{side}"
+            if sector and side > 1:
+                name = "side2" if on_arc else "side3"
+            groups.setdefault(name, []).append(curves[-1])
+        curve_loops.append(geo.addCurveLoop(curves))
+    geo.addPlaneSurface(curve_loops)
+    geo.synchronize()
+    for name, curves in groups.items():
+        gmsh.model.addPhysicalGroup(1, curves, name=name)
+
+
+def _set_size(gmsh: Any, largest: float, formulas: list[str]) -> None:
+    field, sizes = gmsh.model.mesh.field, []
+    for formula in formulas:
+        sizes.append(field.add("MathEval"))
+        field.setString(sizes[-1], "F", formula)
+    smallest = field.add("Min")
+    field.setNumbers(smallest, "FieldsList", sizes)
+    field.setAsBackgroundMesh(smallest)
+    settings = {"Max": largest, "Min": 0, "Factor": 1, "FromPoints": 0, "ExtendFromBoundary": 0}
+    for name, value in settings.items():
+        gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
