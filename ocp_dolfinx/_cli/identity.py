@@ -9,13 +9,14 @@ from typing import Any
 from ocp_dolfinx._io.problem_files import ProblemFile
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
+from ocp_dolfinx.mesh._read import source_files
 
 
 def identity(file: ProblemFile, command: str) -> dict[str, Any]:
     """The entries of a record that say what was solved."""
     entries = {"command": command, "name": file.name, "problem": json.loads(json.dumps(file.settings))}
     if (path := file.mesh_file) is not None:
-        entries["mesh_sha256"] = on_root(file.comm, lambda: _digest(path))
+        entries["mesh_sha256"] = on_root(file.comm, lambda: _digest(source_files(path, file.tag_files)))
     return entries
 
 
@@ -40,7 +41,7 @@ def require_same_problem(path: Path, stored: dict[str, Any], ours: dict[str, Any
 
 def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "the command", record.get("command")
-    free = {"mesh.file", "mesh.level"} if record.get("command") == "study" else {"mesh.file"}
+    free = {"mesh.file", "mesh.tags"} | ({"mesh.level"} if record.get("command") == "study" else set())
     for section, entries in record.get("problem", {}).items():
         for key, value in entries.items() if section != "solver" else ():
             if f"{section}.{key}" not in free:
@@ -49,10 +50,9 @@ def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "mesh_sha256", record.get("mesh_sha256")
 
 
-def _digest(path: Path) -> str:
+def _digest(files: list[Path]) -> str:
     digest = hashlib.sha256()
-    heavy = path.with_suffix(".h5")  # An XDMF file keeps its arrays there.
-    for source in [path, heavy] if path.suffix.casefold() == ".xdmf" and heavy.exists() else [path]:
+    for source in files:
         try:
             with source.open("rb") as file:
                 hashlib.file_digest(file, lambda: digest)

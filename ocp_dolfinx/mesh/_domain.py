@@ -196,6 +196,10 @@ class Domain:
         known = [name for other, name in [*self._labelled, *self._selected] if other == dim and name]
         return part_names(on, known, "cell" if dim == self._dim else "boundary")
 
+    def _names_cells_and_facets(self, name: str) -> bool:
+        """Whether two tagged parts have this name. A region is one part, with both cells and facets."""
+        return name not in self._regions and all((self._dim - k, name) in self._labelled for k in (0, 1))
+
     def _members(self, dim: int, names: list[str]) -> np.ndarray:
         """Sorted cells, or facets as cell * (facets of a cell) + local facet."""
         found = [self._selected[dim, name] for name in names if (dim, name) in self._selected]

@@ -4,6 +4,7 @@ gmsh's own reader is not used: it runs a file that is no mesh as a script, merge
 2.2 file whose elements share an elementary tag, and needs graphics libraries that clusters lack.
 """
 
+import codecs
 import re
 import warnings
 from collections.abc import Iterator
@@ -34,6 +35,7 @@ _TYPES = {
     6: ("prism", 1, 6),
     7: ("pyramid", 1, 5),
 }
+_FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
 type Elements = Iterator[tuple[int, np.ndarray, list[int]]]  # type, node numbers, physical groups
 
 
@@ -44,7 +46,7 @@ class _Numbers:
         self.data, self.binary, self.at = data, binary, 0
         if not binary:
             with warnings.catch_warnings(action="error"):
-                self.values = np.fromstring(data, sep=" ")
+                self.values = np.fromstring(data.translate(_FORTRAN_EXPONENTS), sep=" ")
 
     def take(self, kind: str, count: int = 1) -> np.ndarray:
         if count < 0:
@@ -64,7 +66,8 @@ class _Numbers:
 @np.errstate(invalid="raise", over="raise")
 def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block]]:
     """Coordinates and elements. A group is a part under its name and, with `numbers`, its number."""
-    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)\r?\n(.{4})", data, re.DOTALL)
+    data = _plain_text(data)
+    header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)[ \t\r]*\n(.{4})", data, re.DOTALL)
     if not header:
         raise InputError("This is no gmsh mesh, or a truncated one: the $MeshFormat header is missing.")
     version, binary = header[1].decode("latin-1"), header[2] == b"1"
@@ -75,13 +78,16 @@ def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block
     if b"$PartitionedEntities" in data:
         raise InputError("The mesh is partitioned. Save it without partitions: it is split when it is read.")
     try:
-        nodes, elements = (_section(data, name) for name in ("Nodes", "Elements"))
+        parametric = version != "4.1" and b"$ParametricNodes" in data
+        nodes = _section(data, "ParametricNodes" if parametric else "Nodes")
+        elements = _section(data, "Elements")
         if version == "4.1":
             tags, x = _nodes_4(_Numbers(nodes, binary))
             groups = _entities(_Numbers(_section(data, "Entities"), binary)) if b"$Entities" in data else {}
             found = _elements_4(_Numbers(elements, binary), groups)
         else:
-            (tags, x), found = _nodes_2(nodes, binary), _elements_2(elements, binary)
+            tags, x = (_parametric_nodes_2 if parametric else _nodes_2)(nodes, binary)
+            found = _elements_2(elements, binary)
         names, order, blocks = _names(data), np.argsort(tags), []
         known = np.append(tags[order], -1)
         for kind, rows, physical in found:
@@ -109,8 +115,15 @@ def runs(values: np.ndarray, start: int, width: int, fixed: list[int], most: int
     return rows if same.all() else rows[: same.argmin()]
 
 
+def _plain_text(data: bytes) -> bytes:
+    """A text file without the encoding and the line ends that an editor has given it."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    return data if b"\n" in data else data.replace(b"\r", b"\n")
+
+
 def _section(data: bytes, name: str) -> bytes:
-    start = re.search(rb"\$%b[ \t]*\r?\n" % name.encode(), data)
+    start = re.search(rb"\$%b[ \t\r]*\n" % name.encode(), data)
     end = data.find(b"$End" + name.encode(), start.end()) if start else -1
     if not start or end < 0:
         raise InputError(f"The file is truncated: its ${name} section is missing or does not end.")
@@ -131,7 +144,7 @@ def _names(data: bytes) -> dict[tuple[int, int], str]:
         text = section.decode()
     except UnicodeDecodeError:
         text = section.decode("cp1252", errors="replace")
-    return {(int(dim), int(tag)): name for dim, tag, name in re.findall(r'(\d) +(\d+) +"(.*)"', text)}
+    return {(int(dim), int(tag)): name for dim, tag, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', text)}
 
 
 def _entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
@@ -165,7 +178,7 @@ def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> 
 
 
 def _nodes_2(section: bytes, binary: bool) -> tuple[np.ndarray, np.ndarray]:
-    count, data = section.split(b"\n", 1)
+    count, data = section.lstrip().split(b"\n", 1)
     if binary:
         table = np.frombuffer(data, [("tag", "<i4"), ("x", "<f8", 3)], int(count))
         return table["tag"].astype(np.int64), table["x"]
@@ -173,8 +186,23 @@ def _nodes_2(section: bytes, binary: bool) -> tuple[np.ndarray, np.ndarray]:
     return rows[:, 0].astype(np.int64), rows[:, 1:]
 
 
+def _parametric_nodes_2(section: bytes, binary: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each row: number, coordinates, dimension and tag of an entity, and on curves and surfaces u and v."""
+    count, data = section.lstrip().split(b"\n", 1)
+    values = np.frombuffer(data, np.uint8) if binary else _Numbers(data, False).values
+    tags, x, left, at = [np.zeros(0, np.int64)], [np.zeros((0, 3))], int(count), 0
+    while left > 0:
+        column = 28 if binary else 4  # of the dimension, in bytes or in numbers
+        parameters = int(values[at + column]) % 3
+        rows = runs(values, at, 36 + 8 * parameters if binary else 6 + parameters, [column], left)
+        tags.append(rows[:, :4].copy().view("<i4")[:, 0] if binary else rows[:, 0].astype(np.int64))
+        x.append(rows[:, 4:28].copy().view("<f8") if binary else rows[:, 1:4])
+        at, left = at + rows.size, left - len(rows)
+    return np.concatenate(tags), np.concatenate(x)
+
+
 def _elements_2(section: bytes, binary: bool) -> Elements:
-    count, data = section.split(b"\n", 1)
+    count, data = section.lstrip().split(b"\n", 1)
     values = (
         np.frombuffer(data, "<i4", len(data) // 4) if binary else _Numbers(data, False).values.astype(int)
     )

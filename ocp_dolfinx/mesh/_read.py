@@ -1,6 +1,9 @@
 """Mesh files."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,37 +13,93 @@ from mpi4py import MPI
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._build import Options, Source, build
-from ocp_dolfinx.mesh._coarse import Coarse, assemble
+from ocp_dolfinx.mesh._coarse import Coarse, assemble, point_text
+from ocp_dolfinx.mesh._contacts import unglued_contact
 from ocp_dolfinx.mesh._domain import Domain
 from ocp_dolfinx.mesh._gmsh import mesh_script
 from ocp_dolfinx.mesh._msh import parse_msh
-from ocp_dolfinx.mesh._xdmf import parse_xdmf
+from ocp_dolfinx.mesh._tag_files import read_tagged, tag_files_beside
 
-_READERS: dict[str, Callable[..., Coarse]] = {
-    ".msh": lambda path: assemble(*parse_msh(path.read_bytes())),
-    ".xdmf": lambda path: assemble(*parse_xdmf(path)),
-    ".geo": mesh_script,
-}
+_log = logging.getLogger("ocp_dolfinx.mesh")
+_SUFFIXES = (".msh", ".xdmf", ".geo")
+_files_read: ContextVar[list[Path] | None] = ContextVar("files_read", default=None)
 
 
-def read(comm: MPI.Comm, path: str | PathLike, level: int = 0, **options: Unpack[Options]) -> Domain:
-    """A .msh, .xdmf or .geo file as level 0, refined and graded like a shape.
+def read(
+    comm: MPI.Comm,
+    path: str | PathLike,
+    level: int = 0,
+    *,
+    tags: str | PathLike | Iterable[str | PathLike] | None = None,
+    **options: Unpack[Options],
+) -> Domain:
+    """A .msh, .xdmf or .geo file as level 0, refined and graded like a shape. Collective.
 
     Physical groups become parts, by name and by number. gmsh runs a .geo file as a script, which can
     start programs: read only those that you trust.
+
+    Args:
+        comm: The ranks that share the mesh. Rank 0 reads the file.
+        path: The file.
+        level: How often to halve the mesh size.
+        tags: For NAME.xdmf, the XDMF files that hold more tags of its cells or facets. By default
+            NAME_facets, NAME_boundaries, NAME_cells and NAME_subdomains beside it, where they exist.
+        options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`, as for the shapes.
     """
-    load = partial(_load, Path(path).absolute(), str(path))
-    return build(comm, Source(load, load if Path(path).suffix.lower() == ".geo" else None), level, **options)
+    file, listed = Path(path).absolute(), [tags] if isinstance(tags, str | PathLike) else tags
+    tag_files = None if listed is None else [Path(name).absolute() for name in listed]
+    if (recorded := _files_read.get()) is not None:
+        recorded += source_files(file, tag_files)
+    load = partial(_load, file, str(path), tag_files)
+    return build(comm, Source(load, load if file.suffix.lower() == ".geo" else None), level, **options)
 
 
-def _load(path: Path, name: str, *size: Any) -> Coarse:
+def source_files(path: Path, tags: Sequence[Path] | None) -> list[Path]:
+    """The files that a mesh is read from."""
+    files = []
+    for file in [path, *(tag_files_beside(path) if tags is None else tags)]:
+        heavy = file.with_suffix(".h5")  # An XDMF file keeps its arrays there.
+        files += [file, heavy] if file.suffix.lower() == ".xdmf" and heavy.exists() else [file]
+    return files
+
+
+@contextmanager
+def recorded_files() -> Iterator[list[Path]]:
+    """A list that gains the `source_files` of each `read` in the block."""
+    files: list[Path] = []
+    token = _files_read.set(files)
     try:
-        if not path.is_file():
-            raise InputError("This is a folder." if path.is_dir() else "The file does not exist.")
-        if path.suffix.lower() not in _READERS:
-            raise InputError(f"A mesh file must end in {', '.join(_READERS)}.")
-        return _READERS[path.suffix.lower()](path, *size)
+        yield files
+    finally:
+        _files_read.reset(token)
+
+
+def _load(path: Path, name: str, tags: list[Path] | None, *size: Any) -> Coarse:
+    try:
+        coarse = _parse(path, tags, *size)
     except OSError as error:
         raise InputError(f"Mesh file {name}: {error.strerror}.") from error
     except InputError as error:
         raise InputError(f"Mesh file {name}: {error}") from error
+    if not size and (place := unglued_contact(coarse)) is not None:
+        kind = "Surface" if len(place) == 2 else "Volume"
+        _log.warning(
+            "Mesh file %s: two bodies touch or overlap at %s without sharing nodes, so nothing flows between "
+            "them. To glue them in gmsh, add 'Coherence;' or, with OpenCASCADE, "
+            "'BooleanFragments{ %s{:}; Delete; }{}' before the physical groups.",
+            *(name, point_text(place), kind),
+        )
+    return coarse
+
+
+def _parse(path: Path, tags: list[Path] | None, *size: Any) -> Coarse:
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        raise InputError("This is a folder." if path.is_dir() else "The file does not exist.")
+    if suffix not in _SUFFIXES:
+        raise InputError(f"A mesh file must end in {', '.join(_SUFFIXES)}.")
+    if tags and suffix != ".xdmf":
+        raise InputError("Only an .xdmf mesh takes tags from other files.")
+    if suffix == ".geo":
+        return mesh_script(path, *size)
+    return assemble(*(parse_msh(path.read_bytes()) if suffix == ".msh" else read_tagged(path, tags)))

@@ -30,17 +30,17 @@ _TYPES = {
 }
 
 
-def parse_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
-    """The geometry, and the elements of all grids on it. Whole numbers on cells are tags."""
+def parse_xdmf(path: Path, default_points: np.ndarray | None = None) -> tuple[np.ndarray, list[Block]]:
+    """The geometry, and the elements of all grids on it. Whole numbers on cells are tags.
+
+    `default_points` serve a file that has no geometry, as DOLFINx writes it for tags alone.
+    """
     try:
         root = ElementTree.parse(path).getroot()
-        grids = [grid for grid in root.iter("Grid") if grid.find("Geometry") is not None]
-        if not grids:
+        geometries = root.findall(".//Grid/Geometry")
+        x = _points(path, geometries) if geometries else default_points
+        if x is None:
             raise InputError("The file holds no mesh: it has no Geometry.")
-        x, *others = (_array(path, grid.findall("Geometry")[0]) for grid in grids)
-        if not all(np.array_equal(x, other) for other in others):
-            raise InputError("The file holds several meshes. Save the one to use in a file of its own.")
-        x = x.reshape(-1, 2 if grids[0].findall("Geometry")[0].get("GeometryType") == "XY" else 3)
         blocks: list[Block] = []
         for grid in root.iter("Grid"):
             for topology in grid.findall("Topology"):
@@ -50,6 +50,13 @@ def parse_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
         raise
     except (ElementTree.ParseError, OSError, KeyError, ValueError, IndexError) as error:
         raise InputError(f"The file, or its data file, is truncated or damaged ({error}).") from error
+
+
+def _points(path: Path, geometries: list[ElementTree.Element]) -> np.ndarray:
+    x, *others = (_array(path, geometry) for geometry in geometries)
+    if not all(np.array_equal(x, other) for other in others):
+        raise InputError("The file holds several meshes. Save the one to use in a file of its own.")
+    return x.reshape(-1, 2 if geometries[0].get("GeometryType") == "XY" else 3)
 
 
 def _blocks(path: Path, grid: ElementTree.Element, topology: ElementTree.Element) -> Iterator[Block]:

@@ -1,5 +1,6 @@
 """The data of a problem file on one domain: each expression as UFL, with the place where it holds."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh import Domain
 
+_log = logging.getLogger("ocp_dolfinx.problem_files")
 _FREE_BOUNDARY = "boundary without Dirichlet data"
 
 
@@ -111,7 +113,19 @@ class Data:
             with about("objective.on"):
                 raise unknown("part", name, parts)
         kind = objective.get("kind", "boundary" if is_side else "domain")
+        if "kind" not in objective and self.domain._names_cells_and_facets(name):
+            self._warn_of_two_meanings(name)
         return self._place("objective.on", objective["on"], kind == "boundary")
+
+    def _warn_of_two_meanings(self, name: str) -> None:
+        """gmsh numbers the groups of each dimension apart, and all other keys imply the dimension."""
+        mesh = self.domain.mesh
+        side, body = ("curve", "surface") if mesh.topology.dim == 2 else ("surface", "volume")
+        if mesh.comm.rank == 0:
+            _log.warning(
+                f"objective.on: '{name}' names both a {side} and a {body} of the mesh, and the {body} is "
+                f'taken. Set objective.kind = "boundary" for the {side}, or "domain" for the {body}.'
+            )
 
     def _evaluate(self, key: str) -> list[Piece]:
         datum, found = DATA[key], []

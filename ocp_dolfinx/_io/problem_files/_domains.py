@@ -23,6 +23,7 @@ from ocp_dolfinx._pointwise import evaluate_at
 # Words in the messages of the mesh package, and the keys that they point to.
 _BLAMED = {
     "boundary-concentrated": "state.degree",
+    "Tag file|takes tags": "mesh.tags",
     "[Mm]esh file": "mesh.file",
     "too fine": "mesh.level",
     "[Hh]ole": "mesh.holes",
@@ -35,7 +36,9 @@ _BLAMED = {
 }
 
 
-def make_domain(comm: MPI.Comm, settings: Settings, file: Path | None, level: int | None) -> mesh.Domain:
+def make_domain(
+    comm: MPI.Comm, settings: Settings, file: Path | None, tags: list[Path] | None, level: int | None
+) -> mesh.Domain:
     """The domain on `level`, or else on the level of the settings."""
     keys = settings["mesh"]
     make: Callable[..., mesh.Domain]
@@ -43,7 +46,7 @@ def make_domain(comm: MPI.Comm, settings: Settings, file: Path | None, level: in
         geometry = {name: keys[name] for name in SHAPES[keys["shape"]] if name in keys}
         make = partial(getattr(mesh, keys["shape"]), comm, **geometry, regions=_regions(settings))
     else:
-        make = partial(mesh.read, comm, file, regions=_regions(settings))
+        make = partial(mesh.read, comm, file, tags=tags, regions=_regions(settings))
 
     def blamed(message: str) -> str:
         return blame(_BLAMED, message) or ("mesh.file" if file else "mesh")

@@ -45,6 +45,7 @@ class ProblemFile:
     description: str
     settings: Settings
     mesh_file: Path | None
+    tag_files: list[Path] | None
     _latest: list[Data] = field(default_factory=list, repr=False, compare=False)
 
     @property
@@ -58,7 +59,7 @@ class ProblemFile:
 
     def domain(self, level: int | None = None) -> Domain:
         with about(self.source):
-            return make_domain(self.comm, self.settings, self.mesh_file, level)
+            return make_domain(self.comm, self.settings, self.mesh_file, self.tag_files, level)
 
     def build(self, domain: Domain) -> Problem:
         with self.explained():
@@ -99,7 +100,9 @@ def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[st
         return ProblemFile(comm, *on_root(comm, lambda: _read(source, overrides)))
 
 
-def _read(source: str, overrides: Sequence[str]) -> tuple[str, str, str, Settings, Path | None]:
+def _read(
+    source: str, overrides: Sequence[str]
+) -> tuple[str, str, str, Settings, Path | None, list[Path] | None]:
     path = Path(os.path.expanduser(source))
     # A folder with an example's name is most likely the output of an earlier run.
     if os.path.exists(path) and not os.path.isdir(path):
@@ -111,16 +114,21 @@ def _read(source: str, overrides: Sequence[str]) -> tuple[str, str, str, Setting
             name = example_name(source)
         text = example_text(name)
     document, changed = assemble(parse_toml(text), overrides)
-    settings, mesh_file = normalise(document, changed), None
-    if "file" in settings["mesh"]:
-        typed = Path(os.path.expanduser(settings["mesh"]["file"].replace("\\", "/")))
-        mesh_file = path.parent / typed
-        if "mesh.file" in changed and not os.path.exists(mesh_file) and os.path.exists(typed):
-            mesh_file = typed
-        if not os.path.isfile(mesh_file):
-            raise InputError(f"mesh.file: no such file: {mesh_file}")
-        mesh_file = mesh_file.absolute()
-    return name, source, str(document.get("description", "")), settings, mesh_file
+    settings = normalise(document, changed)
+
+    def located(key: str, given: str) -> Path:
+        typed = Path(os.path.expanduser(given.replace("\\", "/")))
+        file = path.parent / typed
+        if key in changed and not os.path.exists(file) and os.path.exists(typed):
+            file = typed
+        if not os.path.isfile(file):
+            raise InputError(f"{key}: no such file: {file}")
+        return file.absolute()
+
+    mesh = settings["mesh"]
+    mesh_file = located("mesh.file", mesh["file"]) if "file" in mesh else None
+    tag_files = [located("mesh.tags", given) for given in mesh["tags"]] if "tags" in mesh else None
+    return name, source, str(document.get("description", "")), settings, mesh_file, tag_files
 
 
 def _text_of(path: Path) -> str:

@@ -58,6 +58,7 @@ KEYS: dict[str, dict[str, Key]] = {
     "mesh": {
         "shape": Key(kinds.choice(*SHAPES)),
         "file": Key(kinds.text),
+        "tags": Key(kinds.files),
         "angle": Key(Number("an angle in radians between 0 and 2*pi", lambda angle: 0 < angle < math.tau)),
         "corners": Key(_points("[[0, 0], [2, 1]]", 2)),
         "vertices": Key(_points("[[0, 0], [1, 0], [0, 1]]", 2)),
@@ -132,5 +133,5 @@ SYNONYMS = {
 
 def mesh_keys(mesh: dict[str, Any]) -> tuple[str, ...]:
     """The keys that apply to this shape or file."""
-    own = ("shape", *SHAPES[mesh["shape"]]) if "shape" in mesh else ("file",)
+    own = ("shape", *SHAPES[mesh["shape"]]) if "shape" in mesh else ("file", "tags")
     return (*own, "level", "grading", "radius", "method", "norm")

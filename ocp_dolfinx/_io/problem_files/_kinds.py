@@ -69,12 +69,21 @@ def choice(*choices: str) -> Kind:
 
 def parts(value: Any) -> list[str]:
     """Names of parts; a number is a name too."""
-    if isinstance(value, str) and re.fullmatch(r"\[.*\]", value.strip()):  # A shell has eaten the quotes.
-        value = value.strip()[1:-1].split(",")
-    items = value if isinstance(value, list) else [value]
+    items = _listed(value)
     if not items or not all(type(item) in (str, int) for item in items):
         raise InputError(f"needs the name or number of a part, or a list of them, not {shown(value)}")
     return list(dict.fromkeys(text(str(item)) for item in items))
+
+
+def files(value: Any) -> list[str]:
+    """The name of a file, or a list of them."""
+    return [text(item) for item in _listed(value)]
+
+
+def _listed(value: Any) -> list[Any]:
+    if isinstance(value, str) and re.fullmatch(r"\[.*\]", value.strip()):  # A shell has eaten the quotes.
+        return value.strip()[1:-1].split(",")
+    return value if isinstance(value, list) else [value]
 
 
 def table(kind: Kind) -> Callable[[Any], dict[str, Any]]:

@@ -178,8 +178,8 @@ class _Parser:
         token, before = self.next, self.tokens[self.position - 1]
         if not token:
             cause = f"{repr(wanted) if wanted else 'a value'} is missing at the end"
-        elif token == "," and decimal_comma(self.text):
-            cause = decimal_comma(self.text)
+        elif token == "," and (advice := _several_values(self.text) or decimal_comma(self.text)):
+            cause = advice
         elif wanted is not None and _starts_value(token):
             cause = f"an operator is missing; for a product write {shown(f'{before}*{token}')}"
         else:
@@ -189,11 +189,27 @@ class _Parser:
 
 def decimal_comma(text: str) -> str:
     """Advice on what looks like a decimal comma in `text`, or nothing."""
-    match = re.search(r"(?<![\w.])([0-9]+),([0-9]+)", text)
+    match = re.search(r"(?<![\w.])(?<![0-9.][eE][-+])([0-9]+),([0-9]+(?:[eE][-+]?[0-9]+)?)(?![0-9.])", text)
     if not match:
         return ""
-    thousands = f" (or {match[1]}{match[2]}, without a separator)" if len(match[2]) == 3 else ""
+    is_group = re.fullmatch("[0-9]{3}", match[2])
+    thousands = f" (or {match[1]}{match[2]}, without a separator)" if is_group else ""
     return f"{match[0]} looks like a decimal comma; write {match[1]}.{match[2]}{thousands}"
+
+
+def _several_values(text: str) -> str:
+    """Advice on a text that is only numbers between commas, or nothing."""
+    values = text.split(",")
+    if not all(re.fullmatch(rf" ?[-+]?{NUMBER} ?", value) for value in values):
+        return ""
+    if len(values) == 2 and (advice := decimal_comma(text)):
+        return f"{advice}, or for two values run the problem once for each"
+    if re.fullmatch(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?", text):
+        return f"write {text.replace(',', '')}, without separators"
+    return (
+        f"these are {len(values)} values, where one is needed; run the problem once for each, "
+        "or for a vector write them in [ ]"
+    )
 
 
 def _operator(token: str) -> str:
