@@ -12,7 +12,6 @@ from dolfinx.mesh import exterior_facet_indices
 
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx._pointwise.locator import vertices_of
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies.stand_ins import StandIns
 from ocp_dolfinx._studies.sweeps import FINE_DEGREE, Given, Sweep, inward
@@ -121,7 +120,7 @@ def _field_norms(
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
         boundary = Region.of_facets(mesh, exterior_facet_indices(mesh.topology))
         if given and boundary.frames is not None:
-            boundary = replace(boundary, frames=inward(boundary.frames, vertices_of(cells)))
+            boundary = replace(boundary, frames=inward(boundary.frames, cells))
         found |= Sweep(boundary, on_boundary, given).norms(degree + 8)
     return found
 

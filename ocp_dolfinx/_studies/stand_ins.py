@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.interpreter import kinks
-from ocp_dolfinx._pointwise.locator import Evaluate, Locator, interpreted, vertices_of
+from ocp_dolfinx._pointwise.locator import Evaluate, Locator, interpreted
 from ocp_dolfinx._pointwise.points import tabulate
 from ocp_dolfinx._studies.sweeps import inward
 
@@ -56,7 +56,7 @@ class StandIns:
         if not level_sets or target.cell_type == basix.CellType.point:
             return 0
         entities = np.arange(len(target.cells))
-        nodes = target.points(entities, inward(space.element.interpolation_points, vertices_of(target)))
+        nodes = target.points(entities, inward(space.element.interpolation_points, target))
         copies = [fem.Function(space) for _ in level_sets]
         values = self._sample(nodes, interpreted(self._region, level_sets))
         for function, column in zip(copies, values.T, strict=True):

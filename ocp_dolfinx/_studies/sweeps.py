@@ -14,6 +14,7 @@ from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.interpreter import _lower
 from ocp_dolfinx._pointwise.locator import vertices_of
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx.mesh._round_off import round_off
 
 # The values at some points of the terms that stand for functions on another mesh. Collective.
 Given = Callable[[Points], Mapping[Any, np.ndarray]]
@@ -24,9 +25,15 @@ _DOMINANT_SHARE = 4e-3
 FINE_DEGREE = 19
 
 
-def inward(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    """Just off the border of their entity, so that another mesh can tell on which side they lie."""
-    return points + 1e-8 * (vertices.mean(axis=0) - points)
+def inward(points: np.ndarray, region: Region) -> np.ndarray:
+    """Reference points just off their entity's border, so that another mesh can tell the side. Collective."""
+    mesh = region.mesh
+    cells = region.cells.astype(np.int32)
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, 0]]
+    # Far from the origin, a step that is too short is lost in the round-off of the coordinates.
+    blur = round_off(x, axis=1) / mesh.h(mesh.topology.dim, cells)
+    share = np.clip(mesh.comm.allreduce(blur.max(initial=0), op=MPI.MAX), 1e-8, 1e-3)
+    return points + share * (vertices_of(region).mean(axis=0) - points)
 
 
 @dataclass(frozen=True)
@@ -82,7 +89,7 @@ class Sweep:
 
     def _vertices(self) -> np.ndarray:
         vertices = vertices_of(self.region)
-        return inward(vertices, vertices) if self.given else vertices
+        return inward(vertices, self.region) if self.given else vertices
 
     def _maxima(self, batches: Batches) -> dict[str, float]:
         largest = np.zeros(len(self.squares))

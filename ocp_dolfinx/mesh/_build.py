@@ -25,6 +25,7 @@ from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._parts import On, Parts
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, from_root, signed_volumes
 from ocp_dolfinx.mesh._regions import Condition
+from ocp_dolfinx.mesh._round_off import round_off
 from ocp_dolfinx.mesh._wrap import require_refinable
 
 type Strength = float | str | Mapping[tuple[float, ...], float]
@@ -86,8 +87,9 @@ def build(
         corners, size = [], float(coarse.patch.lengths().max())
         if grading != 1:
             boundary = Boundary(coarse, regions, dirichlet, arc)
-            corners = _choose(boundary.corners(), grading, norm, source.apex)
-            reach = radius or (0.4 if source.apex else 0.2 * np.ptp(coarse.x, axis=0).max())
+            extent = np.ptp(coarse.x, axis=0).max()
+            corners = _choose(boundary.corners(), grading, norm, source.apex, extent)
+            reach = radius or (0.4 if source.apex else 0.2 * extent)
             limits = (
                 boundary.clearances(corners) if corners and method == "transform" else [reach] * len(corners)
             )
@@ -128,13 +130,15 @@ def needed_grading(exponent: float, norm: str) -> float:
     return round(max(0.9 * bound, 1 / 8 + bound / 2) if bound > 1 / 4 else 0.9 * bound, 6)
 
 
-def _choose(found: list[Corner], grading: Strength, norm: str, apex: bool) -> list[Corner]:
+def _choose(found: list[Corner], grading: Strength, norm: str, apex: bool, extent: float) -> list[Corner]:
     found = sorted(found, key=lambda corner: corner.position)
     if isinstance(grading, str):
         chosen = [replace(corner, grading=needed_grading(corner.exponent, norm)) for corner in found]
     elif isinstance(grading, Mapping):
         chosen = [
-            replace(c, grading=float(value)) for point, value in grading.items() for c in _at(found, point)
+            replace(c, grading=float(value))
+            for point, value in grading.items()
+            for c in _at(found, point, extent)
         ]
     else:
         if apex:
@@ -146,9 +150,9 @@ def _choose(found: list[Corner], grading: Strength, norm: str, apex: bool) -> li
     return [corner for corner in chosen if corner.grading < 1]
 
 
-def _at(corners: list[Corner], point: tuple[float, ...]) -> list[Corner]:
+def _at(corners: list[Corner], point: tuple[float, ...], extent: float) -> list[Corner]:
     if corners and np.shape(point) == np.shape(corners[0].position):
-        tolerance = 1e-5 * (np.ptp([corner.position for corner in corners]) or 1)
+        tolerance = 1e-5 * extent + round_off(point)
         if near := [c for c in corners if c.distance(np.array([point], float))[0] <= tolerance]:
             return near
     listed = ", ".join(point_text(corner.position) for corner in corners[:20]) or "none"

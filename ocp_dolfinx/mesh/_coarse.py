@@ -9,6 +9,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._parts import Parts, label
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, reference_entities, signed_volumes
+from ocp_dolfinx.mesh._round_off import round_off
 
 DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
 DIMENSIONS |= dict.fromkeys(["tetrahedron", "hexahedron", "prism", "pyramid"], 3)
@@ -99,7 +100,8 @@ def with_box_sides(coarse: Coarse) -> Coarse:
     low, high = coarse.x.min(axis=0), coarse.x.max(axis=0)
     for side, name in enumerate(["left", "right", "bottom", "top", "front", "back"][: 2 * dim]):
         axis = side // 2
-        near = np.abs(points[..., axis] - (low, high)[side % 2][axis]) <= 1e-12 * (high - low)[axis]
+        tolerance = 1e-12 * (high - low)[axis] + round_off(coarse.x[:, axis])
+        near = np.abs(points[..., axis] - (low, high)[side % 2][axis]) <= tolerance
         if near.all(axis=2).any():
             members[dim - 1, name] = np.nonzero(near.all(axis=2))
     labels, parts = label(coarse.labels.shape, members)
@@ -149,7 +151,7 @@ def _coordinates(x: np.ndarray, cells: np.ndarray, dim: int) -> np.ndarray:
     extent = np.ptp(used, axis=0)
     if len(extent) < dim:
         raise InputError(f"The mesh has cells of dimension {dim}, but only {len(extent)} coordinates.")
-    if (extent[dim:] > 1e-10 * extent.max()).any():
+    if (extent[dim:] > 1e-10 * extent.max() + round_off(used[:, dim:])).any():
         raise InputError(
             "The mesh is a surface that does not lie in a plane x3 = constant. If it bounds a solid, its "
             "volume cells are missing: mesh it in 3D, with a Physical Volume."
@@ -177,7 +179,8 @@ def _is_straight(x: np.ndarray, cells: np.ndarray, cell: str) -> bool:
     edges = reference_entities(cell, 1)
     ends = x[cells[:, edges]]
     bulge = np.linalg.norm(x[cells[:, -len(edges) :]] - ends.mean(axis=2), axis=2)
-    return bool((bulge <= 1e-9 * np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)).all())
+    lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
+    return bool((bulge <= 1e-9 * lengths + round_off(x)).all())
 
 
 def _shortest_diagonal_first(x: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -13,11 +13,13 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import Meeting
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx.mesh._domain import Domain, as_domain, from_patch
-from ocp_dolfinx.mesh._grading import Corner, Grading
+from ocp_dolfinx.mesh._grading import Corner, Grading, too_long
 from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._moves import require_refinable_after_move
 from ocp_dolfinx.mesh._parts import part_names
 from ocp_dolfinx.mesh._patch import Patch, balanced
 from ocp_dolfinx.mesh._regions import Condition, holds
+from ocp_dolfinx.mesh._similarity import Similarity
 from ocp_dolfinx.mesh._split import split_edges
 from ocp_dolfinx.mesh._wrap import to_patch
 
@@ -42,6 +44,7 @@ def concentrated(domain: Any, level: int, interfaces: Any = ()) -> Domain:
         )
     if isinstance(level, bool) or not isinstance(level, Integral) or level < domain.level:
         raise InputError(f"The level must be a whole number, {domain.level} or more, not {level!r}.")
+    require_refinable_after_move(domain)
     patch = domain._patch or to_patch(mesh, domain._labels)
     if domain._patch:  # A grading transform has moved the vertices of the mesh, but not of its patch.
         patch = replace(patch, x=mesh.geometry.x[:, :2])
@@ -56,6 +59,11 @@ def concentrated(domain: Any, level: int, interfaces: Any = ()) -> Domain:
     for step in range(domain.level, level + 1):
         patch = rule.bisect(comm, patch, step)
     return from_patch(comm, patch, domain._labelled, int(level), rule)[0]._with(domain._regions)
+
+
+def is_concentrated(domain: Domain) -> bool:
+    """Whether its next level is finer at the boundary only."""
+    return isinstance(domain._grading, Concentration)
 
 
 def size_factor(corners: Iterable[Corner], x: np.ndarray) -> np.ndarray:
@@ -75,6 +83,13 @@ class Concentration(Grading):
     conditions: tuple[tuple[str, Condition], ...] = ()
     spacing: float = 1.0
 
+    @property
+    def has_conditions(self) -> bool:
+        return bool(self.conditions)
+
+    def moved(self, move: Similarity) -> Self:
+        return replace(super().moved(move), spacing=self.spacing * move.scale)
+
     def bisect(self, comm: MPI.Comm, patch: Patch, level: int) -> Patch:
         cells = np.arange(len(patch.cells))
         while True:
@@ -83,7 +98,7 @@ class Concentration(Grading):
                 near[~near] = self._crossed(patch, cells[~near])
             cells = cells[near]
             size = self.h(level) * size_factor(self.corners, sum(patch.x[patch.cells[cells].T]) / 3)
-            long = patch.lengths(cells) > size[:, None] * (1 + 1e-9)
+            long = too_long(patch, cells, size)
             if not anywhere(comm, long.any()):
                 return balanced(comm, patch)[0]
             require_room(comm, _WEIGHT * comm.allreduce(len(cells)) / 2, 2, level)
@@ -139,6 +154,8 @@ def _rule(domain: Domain, patch: Patch, interfaces: Any) -> Concentration:
         method="bisection",
         corners=domain.corners,
         arc=domain._grading.arc,
+        arc_centre=domain._grading.arc_centre,
+        arc_radius=domain._grading.arc_radius,
         curves=tuple(curves),
         materials=tuple(materials),
         conditions=tuple(conditions),

@@ -11,6 +11,7 @@ from ocp_dolfinx.mesh._coarse import Coarse
 from ocp_dolfinx.mesh._grading import Corner
 from ocp_dolfinx.mesh._parts import On, part_names, with_boundary_name
 from ocp_dolfinx.mesh._regions import Condition, holds
+from ocp_dolfinx.mesh._round_off import round_off
 
 STRAIGHT = 1e-6
 # A run of bends up to this angle is taken for a curve, not for corners.
@@ -124,11 +125,12 @@ class Boundary:
         def clearance(corner: Corner) -> float:
             start, along = x[edges[:, 0]] - corner.position, x[edges[:, 1]] - x[edges[:, 0]]
             length, reach = np.linalg.norm(along, axis=1), np.linalg.norm(start, axis=1)
-            askew = np.abs(start[:, 0] * along[:, 1] - start[:, 1] * along[:, 0]) > 1e-9 * length * reach
+            area = np.abs(start[:, 0] * along[:, 1] - start[:, 1] * along[:, 0])
+            askew = area > 1e-9 * length * reach + round_off(x) * (length + reach)
             t = np.clip(-(start * along).sum(axis=1) / length**2, 0, 1)
             to_edges = np.linalg.norm(start + t[:, None] * along, axis=1)[askew]
             distances = np.concatenate([to_edges, corner.distance(points), corner.distance(others) / 2])
-            return float(distances[distances > 1e-12 * np.ptp(x)].min())
+            return float(distances[distances > 1e-12 * np.ptp(x, axis=0).max() + round_off(x)].min())
 
         return [clearance(corner) for corner in corners]
 

@@ -18,6 +18,7 @@ from ocp_dolfinx._runtime.exchange import fetch, offset
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._moves import follow_move, require_refinable_after_move
 from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
 from ocp_dolfinx.mesh._regions import Condition, holds, midpoints
@@ -50,6 +51,8 @@ class Domain:
         self.parts = {name: dim for dim, name in sorted(self._labelled, key=lambda key: key[0]) if name}
         self._patch: Patch | None = None
         self._grading = Grading()
+        self._x = mesh.geometry.x[:, : mesh.geometry.dim].copy()  # to notice that the user moves the mesh
+        self._obstacles: frozenset[str] = frozenset()  # what could not follow such a move
         self._regions: dict[str, Condition | _Outside] = {}
         self._selected: dict[tuple[int, str], np.ndarray] = {}
         # DOLFINx wants all measures of one type in a form to share one object of subdomain data.
@@ -101,6 +104,7 @@ class Domain:
         A condition maps points of shape (3, n) to n truth values, and is tested anew on every level.
         A region hides a part of the mesh that has the same name.
         """
+        follow_move(self)
         return self._with(regions)
 
     def with_complement(self, name: str, on: On) -> "Domain":
@@ -109,6 +113,7 @@ class Domain:
 
     def refine(self) -> "Domain":
         """The next level, with the same parts and grading."""
+        require_refinable_after_move(self)
         comm, grading, level = self.mesh.comm, self._grading, self.level + 1
         patch = self._patch or to_patch(self.mesh, self._labels)
         count = comm.allreduce(len(patch.cells))
@@ -135,6 +140,7 @@ class Domain:
 
         The result conforms, is nested in this mesh, and refines uniformly from then on.
         """
+        require_refinable_after_move(self, keeps_grading=False)
         comm, marked = self.mesh.comm, np.ravel(cells)
         if self._patch:
             patch = replace(self._patch, x=self.mesh.geometry.x[:, : self.mesh.geometry.dim])
@@ -152,7 +158,7 @@ class Domain:
             marked = np.flatnonzero(flags.array[: self._owned])
         marked = marked.astype(int)
         require_room(comm, cell_map.size_global + comm.allreduce(len(marked)), self._dim, self.level)
-        grading = Grading(arc=self._grading.arc)
+        grading = self._grading.ungraded()
         edges = patch.edges(marked) if all_edges else longest_edges(patch, marked)
         fine, parents = split_edges(comm, patch, edges)
         parents = parents.astype(np.int64) + offset(comm, self._owned)
@@ -231,15 +237,18 @@ def from_patch(
 ) -> tuple[Domain, np.ndarray]:
     """The domain of a patch, and the index in the patch of each of its vertices."""
     patch, vertex_map, order = numbered(comm, patch)
-    mesh = to_mesh(comm, patch, vertex_map, grading.coordinates(comm, patch))
+    x = grading.coordinates(comm, patch)
+    mesh = to_mesh(comm, patch, vertex_map, x)
     domain = Domain(mesh, patch.labels, parts, level)
+    domain._x = x  # Without a transform that is the patch's own array, and costs no memory.
     domain._patch, domain._grading = replace(patch, cells=mesh.geometry.dofmaps[0]), grading
     return domain, order
 
 
 def as_domain(source: Any) -> Domain:
-    """A `Domain` as it is, or one around a `dolfinx.mesh.Mesh` or a `MeshData` with its tags."""
+    """A `Domain` as it is, or one around a `dolfinx.mesh.Mesh` or a `MeshData` with its tags. Collective."""
     if isinstance(source, Domain):
+        follow_move(source)
         return source
     if isinstance(source, dolfinx.mesh.Mesh):
         return Domain(source, *read_tags(source))

@@ -1,6 +1,7 @@
 """Meshing outlines and .geo scripts with gmsh, on the calling rank."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,14 @@ MEAN_EDGE = 0.75
 
 def mesh_outline(outline: Outline, h: float | None = None, corners: tuple[Corner, ...] = ()) -> Coarse:
     """A mesh of size h, graded towards the corners; without h a coarse one."""
-    job = {
-        "loops": [loop.tolist() for loop in outline.loops],
-        "sector": outline.sector,
-        "coarse_size": np.ptp(outline.loops[0], axis=0).max() / 2,
-    }
-    coarse = assemble(*parse_msh(run_gmsh(job | _sizes(h, corners)), numbers=False))
+    first, extent = outline.loops[0][0], np.ptp(outline.loops[0], axis=0).max()
+    # gmsh's tolerances grow with the distance from the origin. From afar the shift has no round-off.
+    origin = np.where(np.abs(first) > 100 * extent, first, 0)
+    loops = [(loop - origin).tolist() for loop in outline.loops]
+    corners = tuple(replace(corner, position=tuple(corner.position - origin)) for corner in corners)
+    job = {"loops": loops, "sector": outline.sector, "coarse_size": extent / 2}
+    x, blocks = parse_msh(run_gmsh(job | _sizes(h, corners)), numbers=False)
+    coarse = assemble(x[:, :2] + origin, blocks)
     return coarse if outline.sector else with_box_sides(coarse)
 
 

@@ -1,7 +1,8 @@
 """How a mesh is graded towards its corners, and how its levels follow from each other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from mpi4py import MPI
 
@@ -12,6 +13,8 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._parts import Parts
 from ocp_dolfinx.mesh._patch import Patch, balanced, signed_volumes
+from ocp_dolfinx.mesh._round_off import round_off
+from ocp_dolfinx.mesh._similarity import Similarity
 from ocp_dolfinx.mesh._split import split_edges
 
 
@@ -41,6 +44,10 @@ class Corner:
         """The size of the cells at the corner, where those far from it have size h."""
         return h * min(1, h / self.radius) ** (1 / self.grading - 1)
 
+    def _moved(self, move: Similarity) -> "Corner":
+        end = None if self.end is None else move.point(self.end)
+        return replace(self, position=move.point(self.position), radius=self.radius * move.scale, end=end)
+
 
 @dataclass(frozen=True)
 class Grading:
@@ -49,15 +56,53 @@ class Grading:
     method: str = "transform"
     corners: tuple[Corner, ...] = ()
     size: float = 0.0  # the largest cell diameter of the ungraded level 0
-    arc: tuple[int, ...] = ()  # labels of the facets on the unit circle
+    arc: tuple[int, ...] = ()  # labels of the facets on the circle
     remesh: Callable[[float, tuple[Corner, ...]], tuple[Patch, Parts]] | None = None
+    arc_centre: tuple[float, ...] = (0.0, 0.0)
+    arc_radius: float = 1.0
+
+    @property
+    def transforms(self) -> bool:
+        """Whether the vertices of the mesh are elsewhere than those of its patch."""
+        return self.method == "transform" and bool(self.corners)
+
+    @property
+    def is_geometric(self) -> bool:
+        """Whether the next level depends on places or lengths that are kept here."""
+        return self.method != "transform" or bool(self.corners or self.arc)
+
+    @property
+    def has_conditions(self) -> bool:
+        """Whether it depends on a user's functions of the coordinates."""
+        return False
+
+    def ungraded(self) -> "Grading":
+        """Uniform refinement of the same geometry."""
+        return Grading(arc=self.arc, arc_centre=self.arc_centre, arc_radius=self.arc_radius)
+
+    def moved(self, move: Similarity) -> Self:
+        """The same rule for the moved mesh."""
+
+        def remesh(h: float, _: tuple[Corner, ...]) -> tuple[Patch, Parts]:
+            assert self.remesh
+            patch, parts = self.remesh(h / move.scale, self.corners)  # gmsh knows the unmoved geometry.
+            return replace(patch, x=move(patch.x)), parts
+
+        return replace(
+            self,
+            corners=tuple(corner._moved(move) for corner in self.corners),
+            size=self.size * move.scale,
+            remesh=remesh if self.remesh else None,
+            arc_centre=move.point(self.arc_centre) if self.arc else self.arc_centre,
+            arc_radius=self.arc_radius * move.scale,
+        )
 
     def h(self, level: int) -> float:
         return self.size * 0.5**level
 
     def require_resolvable(self, level: int) -> None:
         for corner in self.corners:
-            if corner.smallest(self.h(level)) < max(1e-60, 1e-13 * np.abs(corner.position).max()):
+            if corner.smallest(self.h(level)) < max(1e-60 * self.size, 1e-13 * np.abs(corner.position).max()):
                 raise InputError(
                     f"With grading {corner.grading:g}, level {level} has cells at {corner.position} that are "
                     "too small for double precision. Choose a grading nearer to 1, or a lower level."
@@ -65,7 +110,7 @@ class Grading:
 
     def coordinates(self, comm: MPI.Comm, patch: Patch) -> np.ndarray:
         """The vertices of the mesh. The transform takes r < R to R (r / R)^(1 / grading)."""
-        if self.method != "transform" or not self.corners:
+        if not self.transforms:
             return patch.x
         x, moved = patch.x.copy(), np.zeros(len(patch.x), bool)
         for corner in self.corners:
@@ -87,7 +132,8 @@ class Grading:
             cells, facets = np.nonzero(np.isin(fine.labels[:, :-1], self.arc))
             vertices = fine.cells[cells[:, None], fine.entities(1)[facets]]
             new = vertices[vertices >= old_vertices]
-            fine.x[new] /= np.hypot(*fine.x[new].T)[:, None]
+            away = fine.x[new] - self.arc_centre
+            fine.x[new] = self.arc_centre + away / np.hypot(*away.T)[:, None] * self.arc_radius
         return fine
 
     def bisect(self, comm: MPI.Comm, patch: Patch, level: int) -> Patch:
@@ -98,10 +144,16 @@ class Grading:
             size = np.ones(len(cells))
             for corner in self.corners:
                 size = np.minimum(size, (corner.distance(centroids) / corner.radius) ** (1 - corner.grading))
-            long = patch.lengths(cells) > size[:, None] * self.h(level) * (1 + 1e-9)
+            long = too_long(patch, cells, size * self.h(level))
             if not anywhere(comm, long.any()):
                 return balanced(comm, patch)[0]
             require_room(comm, comm.allreduce(len(patch.cells) + int(long.sum())), patch.dim, level)
             fine, parents = split_edges(comm, patch, patch.edges(cells)[long])
             patch = self.onto_arc(fine, len(patch.x))
             cells = np.flatnonzero(np.bincount(parents)[parents] > 1)
+
+
+def too_long(patch: Patch, cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Which edges of each cell are longer than its size, by more than round-off."""
+    slack = 1e-9 * sizes + round_off(patch.x.take(patch.cells[cells, 0], axis=0), axis=1)
+    return patch.lengths(cells) > (sizes + slack)[:, None]

@@ -1,0 +1,82 @@
+"""Following a user who has changed `domain.mesh.geometry.x`.
+
+A domain keeps coordinates of its own: in its patch, its grading and its coarser levels. What cannot
+follow a move is noted as an obstacle, and refused only when a finer mesh would need it.
+"""
+
+from copy import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx.mesh._grading import Grading
+from ocp_dolfinx.mesh._patch import to_mesh
+from ocp_dolfinx.mesh._similarity import similarity_between
+
+if TYPE_CHECKING:
+    from ocp_dolfinx.mesh._domain import Domain
+
+_DISTORTED = "The mesh was moved otherwise than by scaling it alike in all directions, shifting or turning"
+_OBSTACLES = {
+    "regions": "The mesh was moved after its regions were defined, so their conditions may mean the old "
+    "coordinates or the new. Make the domain without regions, move it, and then call with_regions.",
+    "interfaces": "The mesh was moved after it was concentrated towards a condition, which may mean the old "
+    "coordinates or the new. Move the mesh first, and then call concentrated.",
+    "arc": f"{_DISTORTED}, so its arc is no circle any more. Refine it first, and move the finest mesh.",
+    "grading": f"{_DISTORTED}, so its grading no longer applies. Make the domain in its final shape, or "
+    "refine it first and move the finest mesh.",
+}
+
+
+def follow_move(domain: "Domain") -> None:
+    """Bring a domain up to date with the coordinates of its mesh. Collective."""
+    mesh = domain.mesh
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    if anywhere(mesh.comm, not np.array_equal(x, domain._x)):
+        if anywhere(mesh.comm, not np.isfinite(x).all()):
+            raise InputError("The mesh was moved to coordinates that are not finite.")
+        _move(domain, x.copy())
+
+
+def require_refinable_after_move(domain: "Domain", keeps_grading: bool = True) -> None:
+    """Follow a move, and refuse to go on if that leaves the finer mesh undefined. Collective."""
+    follow_move(domain)
+    needed = _OBSTACLES if keeps_grading else ("regions", "arc")
+    if blocking := [name for name in needed if name in domain._obstacles]:
+        raise InputError(_OBSTACLES[blocking[0]])
+
+
+def _move(domain: "Domain", x: np.ndarray) -> None:
+    grading, obstacles = domain._grading, set(domain._obstacles)
+    if any(map(callable, domain._regions.values())):
+        obstacles.add("regions")
+    if grading.has_conditions:
+        obstacles.add("interfaces")
+    if domain._patch:
+        ungraded = x
+        if grading.is_geometric and (move := similarity_between(domain.mesh.comm, domain._x, x)):
+            domain._grading = grading.moved(move)
+            ungraded = move(domain._patch.x) if grading.transforms else x
+        elif grading.is_geometric:
+            domain._grading = Grading()
+            obstacles.add("arc" if grading.arc else "grading")
+        domain._patch = replace(domain._patch, x=ungraded)
+    domain._x, domain._obstacles = x, frozenset(obstacles)
+    domain.coarser = _moved_coarser(domain)
+    if domain.coarser is None:
+        domain.vertex_parents = None
+
+
+def _moved_coarser(fine: "Domain") -> "Domain | None":
+    """The level below, on a new mesh: the user may still hold the old one, and did not move that."""
+    if fine.coarser is None or fine.coarser._patch is None or fine.vertex_parents is None:
+        return None
+    coarse, patch, parents = copy(fine.coarser), fine.coarser._patch, fine.vertex_parents
+    inherited, x = parents[:, 0] == parents[:, 1], np.empty_like(coarse._x)
+    x[parents[inherited, 0]] = fine._x[inherited]
+    coarse.mesh = to_mesh(fine.mesh.comm, patch, coarse.mesh.topology.index_map(0), x)
+    _move(coarse, x)
+    return coarse
