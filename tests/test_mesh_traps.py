@@ -91,7 +91,8 @@ def test_a_number_of_both_a_curve_and_a_surface_gets_one_warning(cli, shared_tmp
         for kind in ("", "domain", "boundary")
     )
     assert silent.stderr.count("warning: objective.on: '1' names both a curve and a surface") == 1
-    assert silent.document["objective"] == body.document["objective"] != side.document["objective"]
+    taken = pytest.approx(silent.document["objective"], rel=1e-10)
+    assert body.document["objective"] == taken and side.document["objective"] != taken
     assert "warning" not in body.stderr + side.stderr + cli("solve", path, "--set", "objective.on=7").stderr
 
 

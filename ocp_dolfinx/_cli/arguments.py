@@ -71,7 +71,11 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def _add_run_options(command: argparse.ArgumentParser, has_table: bool) -> None:
     add = command.add_argument
-    add("problem", metavar="PROBLEM", help="a problem file, or the name of a packaged example")
+    add(
+        "problem",
+        metavar="PROBLEM",
+        help="a problem file, a Python model (*.py, which is run), or the name of a packaged example",
+    )
     add(
         "--set",
         action="append",

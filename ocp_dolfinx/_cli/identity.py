@@ -6,41 +6,53 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ocp_dolfinx._io.model_files import ModelFile
 from ocp_dolfinx._io.problem_files import ProblemFile
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.mesh._read import source_files
 
 
-def identity(file: ProblemFile, command: str) -> dict[str, Any]:
+def identity(file: ProblemFile | ModelFile, command: str) -> dict[str, Any]:
     """The entries of a record that say what was solved."""
     entries = {"command": command, "name": file.name, "problem": json.loads(json.dumps(file.settings))}
-    if (path := file.mesh_file) is not None:
+    if isinstance(file, ModelFile):
+        # Not a copy: the inputs grow as the model reads files.
+        entries |= {"model_sha256": file.digest, "inputs": file.inputs}
+    elif (path := file.mesh_file) is not None:
         entries["mesh_sha256"] = on_root(file.comm, lambda: _digest(source_files(path, file.tag_files)))
     return entries
 
 
-def require_same_problem(path: Path, stored: dict[str, Any], ours: dict[str, Any]) -> None:
-    """Refuse a record of another problem. Solver settings may change, and files may move."""
-    before, now = dict(_defining(stored)), dict(_defining(ours))
+def require_same_problem(
+    path: Path, stored: dict[str, Any], ours: dict[str, Any], file: ProblemFile | ModelFile
+) -> None:
+    """Refuse a record of another problem. Solver settings may change, and files may move. Collective."""
+    change = _first_change(dict(_defining(stored)), dict(_defining(ours)))
+    if not change and isinstance(file, ModelFile) and (name := file.changed_input(stored.get("inputs", {}))):
+        change = f"the file {name}, which the model uses, has changed or is gone"
+    if change:
+        raise InputError(
+            f"--resume: {path} belongs to another problem: {change}. "
+            "Restore that, choose another folder, or start afresh with --overwrite."
+        )
+
+
+def _first_change(before: dict[str, Any], now: dict[str, Any]) -> str | None:
     for key in [*now, *before]:
         if before.get(key) != now.get(key):
+            if key.endswith("_sha256"):
+                return f"the {key.removesuffix('_sha256')} file has changed"
             was, is_now = (
                 "not set" if side.get(key) is None else json.dumps(side[key]) for side in (before, now)
             )
-            change = (
-                "the mesh file has changed"
-                if key == "mesh_sha256"
-                else f"{key} was {was} and is now {is_now}"
-            )
-            raise InputError(
-                f"--resume: {path} belongs to another problem: {change}. "
-                "Restore that, choose another folder, or start afresh with --overwrite."
-            )
+            return f"{key} was {was} and is now {is_now}"
+    return None
 
 
 def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "the command", record.get("command")
+    yield "model_sha256", record.get("model_sha256")
     free = {"mesh.file", "mesh.tags"} | ({"mesh.level"} if record.get("command") == "study" else set())
     for section, entries in record.get("problem", {}).items():
         for key, value in entries.items() if section != "solver" else ():

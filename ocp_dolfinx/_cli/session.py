@@ -22,7 +22,8 @@ from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._driver.record import describe, plain
 from ocp_dolfinx._driver.result import Result, Start, Step
 from ocp_dolfinx._driver.start import blank_start
-from ocp_dolfinx._io.problem_files import ProblemFile, load
+from ocp_dolfinx._io.model_files import ModelFile, is_model, load_model
+from ocp_dolfinx._io.problem_files import ProblemFile, load, solver_keywords
 from ocp_dolfinx._io.storage.archive import Archive
 from ocp_dolfinx._io.storage.atomic import writing
 from ocp_dolfinx._io.storage.checkpoints import cell_count, read_start, write_checkpoint
@@ -55,7 +56,8 @@ def session(comm: MPI.Comm, options: Namespace, console: Console, **defining: An
     """
     with StopRequests(comm, options.time_limit) as requests, log_shown(console), ExitStack() as stack:
         stack.enter_context(interruptible(comm, partial(_stop_meshing_for_signal, requests)))
-        file, folder = load(comm, options.problem, options.set), options.output
+        loader = load_model if is_model(options.problem) else load
+        file, folder = loader(comm, options.problem, options.set), options.output
         run = Session(file, identity(file, options.name) | defining, folder, console, requests)
         if options.plot:
             require_matplotlib()
@@ -65,7 +67,7 @@ def session(comm: MPI.Comm, options: Namespace, console: Console, **defining: An
                 claimed(comm, folder, names, resume=options.resume, overwrite=options.overwrite)
             )
             for path, record in earlier_records(comm, folder, names):
-                require_same_problem(path, record, run.identity)
+                require_same_problem(path, record, run.identity, file)
         elif options.time_limit is not None:
             console.say("warning: without --output, a run that reaches --time-limit leaves no checkpoint")
         with file.explained():
@@ -82,7 +84,7 @@ def _stop_meshing_for_signal(requests: StopRequests) -> None:
 class Session:
     """Each solve has a `place`: the name of its folder within the output folder, "" for that itself."""
 
-    file: ProblemFile
+    file: ProblemFile | ModelFile
     identity: dict[str, Any]
     _output: Path | None
     console: Console
@@ -134,7 +136,11 @@ class Session:
         self._domain = domain
         try:
             result = solve(
-                self.file.build, domain, start=stored or start, callback=after_step, **self.file.solver
+                self.file.build,
+                domain,
+                start=stored or start,
+                callback=after_step,
+                **solver_keywords(self.file.settings),
             )
         except ConvergenceError as error:
             if error.result is not None:
@@ -153,7 +159,8 @@ class Session:
             record["problem"] = record["problem"] | {
                 "mesh": record["problem"]["mesh"] | {"level": domain.level}
             }
-        if self.file.second_order_check and result.converged and result.control is not None:
+        is_checked = self.file.settings["solver"].get("second_order_check")
+        if is_checked and result.converged and result.control is not None:
             record["smallest_eigenvalue"] = second_order_check(result)
         return plain(record | more | {"seconds": record["seconds"] | more.get("seconds", {})})
 

@@ -198,6 +198,15 @@ class Domain:
         domain.coarser = self.coarser and self.coarser._with(regions)
         return domain
 
+    def _numbered_as(self, level: int) -> "Domain":
+        """The same domain under another level's number, as for a mesh that the user made that fine."""
+        domain = copy(self)
+        domain.level = level
+        # A grading's size is that of level 0.
+        domain._grading = replace(self._grading, size=self._grading.size * 2.0 ** (level - self.level))
+        domain.coarser = self.coarser and self.coarser._numbered_as(level - 1)
+        return domain
+
     def _names(self, dim: int, on: On) -> list[str]:
         known = [name for other, name in [*self._labelled, *self._selected] if other == dim and name]
         return part_names(on, known, "cell" if dim == self._dim else "boundary")

@@ -13,6 +13,7 @@ from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._io.storage.checkpoints import cell_count
 from ocp_dolfinx._studies.levels import checked_levels, run_levels
 from ocp_dolfinx.mesh import Domain
+from ocp_dolfinx.mesh._concentrated import is_concentrated
 from ocp_dolfinx.mesh._limits import require_room
 
 _REFERENCE = "reference-solution"
@@ -21,8 +22,8 @@ _REFERENCE = "reference-solution"
 def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
     levels = checked_levels(options.levels, options.reference_level)
     with session(comm, options, console, reference_level=options.reference_level) as job:
-        if options.reference_level is None and "exact" not in job.file.settings:
-            console.say("warning: without [exact] in the problem or --reference-level there are no errors")
+        if options.reference_level is None and not job.file.has_exact:
+            console.say("warning: without an exact solution or --reference-level there are no errors")
         series, last = Series(job, options, "level"), None
         for level in levels:
             if record := job.finished(_place(level)):
@@ -60,8 +61,13 @@ def _solve(job: Session, levels: list[int], reference_level: int | None) -> Iter
             job.store(reference, job.record(reference, {}), _REFERENCE)
         measure = {"reference": reference}
     first = job.domain(levels[0])
-    if job.file.settings["state"]["degree"] != "hp":  # Refuse a last level that cannot fit before any work.
+    if not is_concentrated(first):  # Refuse a last level that cannot fit before any work.
         dim = first.mesh.topology.dim
         growth = 2.0 ** min(dim * (levels[-1] - levels[0]), 200)
         require_room(job.comm, growth * cell_count(first.mesh), dim, levels[-1])
-    yield from run_levels(job.file.build, first, levels, solve=solve, **measure)
+
+    def made_anew(level: int) -> Domain:
+        return first if level == levels[0] else job.domain(level)
+
+    domains = made_anew if job.file.makes_each_level else first
+    yield from run_levels(job.file.build, domains, levels, solve=solve, **measure)

@@ -18,7 +18,7 @@ from ocp_dolfinx._io.problem_files._finite import check_data
 from ocp_dolfinx._io.problem_files._forms import build_problem, new_state
 from ocp_dolfinx._io.problem_files._keys import SECTIONS
 from ocp_dolfinx._io.problem_files._messages import about, blame
-from ocp_dolfinx._io.problem_files._settings import Settings, normalise
+from ocp_dolfinx._io.problem_files._settings import Settings, normalise, solver_keywords
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
@@ -47,15 +47,16 @@ class ProblemFile:
     mesh_file: Path | None
     tag_files: list[Path] | None
     _latest: list[Data] = field(default_factory=list, repr=False, compare=False)
+    makes_each_level = False  # Refining a level gives the next.
 
     @property
     def solver(self) -> dict[str, Any]:
         """Keywords for `solve`."""
-        return {key: value for key, value in self.settings["solver"].items() if key != "second_order_check"}
+        return solver_keywords(self.settings)
 
     @property
-    def second_order_check(self) -> bool:
-        return self.settings["solver"].get("second_order_check", False)
+    def has_exact(self) -> bool:
+        return "exact" in self.settings
 
     def domain(self, level: int | None = None) -> Domain:
         with about(self.source):
@@ -71,7 +72,7 @@ class ProblemFile:
 
     def exact(self, domain: Domain) -> dict[str, Any]:
         """The exact solution as keywords for `errors`."""
-        if "exact" not in self.settings:
+        if not self.has_exact:
             return {}
         with about(self.source):
             data = Data(self.settings, domain, new_state(self.settings, domain))

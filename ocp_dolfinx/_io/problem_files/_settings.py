@@ -28,7 +28,7 @@ def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settin
     present = {"mesh", "state", "solver"} | {name for name in document if document[name] or name == "control"}
     for section in (*NAMED_SECTIONS, *KEYS):
         if section in present:
-            settings[section] = _normal_section(section, document.get(section, {}))
+            settings[section] = normal_section(section, document.get(section, {}))
     _check_mesh(settings["mesh"])
     _check_sections(settings)
     if settings["state"]["degree"] == "hp":
@@ -69,7 +69,12 @@ def pieces(settings: Settings, key: str) -> Iterator[tuple[str, str | None, str 
         yield key, None, value
 
 
-def _normal_section(section: str, entries: dict[str, Any]) -> dict[str, Any]:
+def solver_keywords(settings: Settings) -> dict[str, Any]:
+    """Those for `solve`."""
+    return {key: value for key, value in settings["solver"].items() if key != "second_order_check"}
+
+
+def normal_section(section: str, entries: dict[str, Any]) -> dict[str, Any]:
     normal = {}
     for name in entries if section in NAMED_SECTIONS else KEYS[section]:
         with about(f"{section}.{name}"):

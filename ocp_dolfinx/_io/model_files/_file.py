@@ -1,0 +1,122 @@
+"""A model file, run and checked. It offers the command line what a `ProblemFile` does."""
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ocp_dolfinx._io.model_files._failures import Watch
+from ocp_dolfinx._io.model_files._inputs import first_changed, modules_beside, new_digests
+from ocp_dolfinx._io.model_files._parameters import Parameters, parameters_of
+from ocp_dolfinx._io.model_files._program import Program, read_code, run_program
+from ocp_dolfinx._io.problem_files import about
+from ocp_dolfinx._problem.problem import Problem, require_real_scalars
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import on_root
+from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx.mesh import Domain, as_domain
+from ocp_dolfinx.mesh._read import recorded_files
+
+
+class ModelFile:
+    """Each method is collective.
+
+    Attributes:
+        settings: The parameters, and the solver's settings.
+        digest: Of the file's text.
+        inputs: The digests of the modules beside it and of the mesh files that it has read so far.
+        makes_each_level: Whether its `domain` takes a level. Refining may then give another mesh.
+    """
+
+    def __init__(self, watch: Watch, program: Program, parameters: Parameters) -> None:
+        self._watch, self._functions, self._keywords = watch, program.functions, parameters.keywords
+        self.comm, self.name, self.settings = watch.comm, Path(watch.source).stem, parameters.settings
+        self.digest = hashlib.sha256(watch.code).hexdigest()
+        self.inputs: dict[str, str | None] = {}
+        self.has_exact, self.makes_each_level = "exact" in program.functions, parameters.takes_level
+
+    def domain(self, level: int | None = None) -> Domain:
+        """The domain on `level`, or else on the level of the settings."""
+        level = self.settings["mesh"]["level"] if level is None else level
+        made = self._call("domain", self.comm, **({"level": level} if self.makes_each_level else {}))
+        with self._watch(), about("`domain`"):
+            domain = as_domain(made)
+            if domain.mesh.comm.Compare(self.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+                raise InputError("its mesh must be made on the communicator that it is given.")
+        with about(self._watch.source), about("mesh.level"):
+            return _on_level(domain, level, self.makes_each_level)
+
+    def build(self, domain: Domain) -> Problem:
+        problem = self._call("build", domain)
+        with self._watch():
+            if not isinstance(problem, Problem):
+                raise InputError(f"`build` must return an ocp.Problem, not {type(problem).__name__}.")
+            if not same(problem.y.function_space.mesh, domain.mesh):
+                raise InputError("`build` must make its problem on domain.mesh, the mesh that it is given.")
+        return problem
+
+    def exact(self, domain: Domain) -> dict[str, Any]:
+        """The exact solution as keywords for `errors`."""
+        known = self._call("exact", domain) if self.has_exact else {}
+        with self._watch():
+            if not isinstance(known, Mapping) or not set(known) <= {"state", "adjoint", "control"}:
+                raise InputError("`exact` must return a dict with the keys state, adjoint or control.")
+        return dict(known)
+
+    def explained(self) -> AbstractContextManager[None]:
+        """Name the line in errors of the model's code that the library calls, such as a region's."""
+        return self._watch(only_its_code=True)
+
+    def changed_input(self, digests: Mapping[str, str | None]) -> str | None:
+        """A file among the `inputs` of an earlier run that is not what it was."""
+        return on_root(self.comm, lambda: first_changed(self._watch.path, digests))
+
+    def _call(self, name: str, argument: Any, **more: Any) -> Any:
+        with recorded_files() as files, self._watch():
+            value = self._functions[name](argument, **self._keywords[name], **more)
+        self._note_inputs(files)
+        return value
+
+    def _note_inputs(self, files: list[Path]) -> None:
+        path = self._watch.path
+        self.inputs |= on_root(
+            self.comm, lambda: new_digests(path, [*files, *modules_beside(path)], self.inputs)
+        )
+
+
+def is_model(name: str) -> bool:
+    return name.casefold().endswith(".py")
+
+
+def load_model(comm: MPI.Comm, source: str, overrides: Sequence[str] = ()) -> ModelFile:
+    """Run the Python file `source` on all ranks, and apply overrides of the form KEY=VALUE."""
+    require_real_scalars()
+    path = Path(os.path.expanduser(source)).absolute()
+    with about(source):
+        watch = Watch(comm, source, path, on_root(comm, lambda: read_code(path)))
+    with recorded_files() as files, watch():
+        program = run_program(path, watch.code)
+        parameters = parameters_of(program, overrides)
+    model = ModelFile(watch, program, parameters)
+    model._note_inputs(files)
+    return model
+
+
+def _on_level(domain: Domain, level: int | None, was_asked: bool) -> Domain:
+    """`was_asked` says that the model has made its domain for this level."""
+    if level is None or domain.level == level:
+        return domain
+    if was_asked:
+        return domain._numbered_as(level)
+    if domain.level > level:
+        raise InputError(
+            f"the model's domain is on level {domain.level}, above {level}. For coarser ones, give "
+            "`domain` an argument `level`."
+        )
+    while domain.level < level:
+        domain = domain.refine()
+    return domain
