@@ -143,7 +143,7 @@ class RandomProblem:
         return (ours - reference) / (abs(reference) + 1e-7 * terms + np.finfo(float).tiny)
 
     def _dense_minimum(self):
-        """In the parts u⁺ and u⁻ of the control, and the admissible state s that the penalty pulls towards."""
+        """In the control's parts u⁺ and u⁻, and the admissible state s that the penalty pulls towards."""
         count, u, state = len(self.Mu), self.result.control.x.array, self.result.state.x.array
         weights, root = self.Mu.sum(axis=1), np.sqrt(self.J_unit) * scipy.linalg.cholesky(self.M)
         parts, lower, upper, start = np.eye(count), np.full(count, self.lower), np.full(count, self.upper), u

@@ -1,5 +1,6 @@
 """A user's own PETSc options, given as a dictionary or through PETSc's database."""
 
+import logging
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -137,3 +138,40 @@ def test_bad_options_are_not_blamed_on_a_nonlinear_equation(solve):
 def test_malformed_options_are_named(name, value):
     with pytest.raises(ocp.InputError, match=f"^{name} must"):
         ocp.solve(first_moment(1), **{name: value})
+
+
+@pytest.mark.parallel
+@either_way
+@pytest.mark.parametrize(
+    ("option", "printed"),
+    [
+        ("ksp_monitor", "KSP Residual norm"),
+        ("ksp_monitor_true_residual", "true resid norm"),
+        ("ksp_converged_reason", "converged due to"),
+        ("ksp_view", "type: mg"),
+        ("mg_levels_ksp_monitor", "Residual norms for"),
+        ("snes_monitor", "SNES Function norm"),
+        ("snes_view", "SNES Object"),
+    ],
+)
+def test_a_monitor_shows_the_default_solver_and_leaves_it_as_it_is(solve, option, printed, capfd):
+    domain = lshape(6)
+    expected, found = (
+        ocp.solve(tracking(domain, cubic=True, cost=1)),
+        solve(tracking(domain, cubic=True, cost=1), {option: None}),
+    )
+    assert found.iterations == expected.iterations
+    assert found.objective == pytest.approx(expected.objective, rel=1e-13)
+    assert printed in MPI.COMM_WORLD.bcast(capfd.readouterr().out)
+
+
+def test_the_log_shows_steps_and_changes_of_method(caplog):
+    domain = lshape(6)
+    y, v, x = unknowns(domain)
+    with caplog.at_level(logging.DEBUG, "ocp_dolfinx"):
+        result = ocp.solve(tracking(lshape(2)))
+        ocp.solve(
+            ocp.Problem((ufl.dot(ufl.grad(y), ufl.grad(v)) - 300 * (y - x[0]) * v) * ufl.dx, None, y), domain
+        )
+    assert caplog.text.count("objective") == len(result.history)
+    assert "ksp_type cg with pc_type mg failed" in caplog.text

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,14 @@ def identity(file: ProblemFile | ModelFile, command: str) -> dict[str, Any]:
         # Not a copy: the inputs grow as the model reads files.
         entries |= {"model_sha256": file.digest, "inputs": file.inputs}
     elif (path := file.mesh_file) is not None:
-        entries["mesh_sha256"] = on_root(file.comm, lambda: _digest(source_files(path, file.tag_files)))
+        entries |= on_root(file.comm, lambda: _mesh_digests(path, file.tag_files))
     return entries
+
+
+def _mesh_digests(path: Path, tags: Sequence[Path] | None) -> dict[str, str]:
+    own = source_files(path, [])
+    of_tags = source_files(path, tags)[len(own) :]
+    return {"mesh_sha256": _digest(own)} | ({"tags_sha256": _digest(of_tags)} if of_tags else {})
 
 
 def require_same_problem(
@@ -29,6 +35,9 @@ def require_same_problem(
 ) -> None:
     """Refuse a record of another problem. Solver settings may change, and files may move. Collective."""
     change = _first_change(dict(_defining(stored)), dict(_defining(ours)))
+    # Files with tags do not concern a run that was stored without any.
+    if not change and stored.get("tags_sha256") not in (None, ours.get("tags_sha256")):
+        change = "the mesh file has changed, or one with its tags"
     if not change and isinstance(file, ModelFile) and (name := file.changed_input(stored.get("inputs", {}))):
         change = f"the file {name}, which the model uses, has changed or is gone"
     if change:

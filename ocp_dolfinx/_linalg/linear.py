@@ -176,6 +176,7 @@ class LinearSolver:
         """Round-off lets a singular matrix be factorized, but its inverse is then enormous."""
         growth = self.norm(ksp.precondition(self._sizes() * self._probe)) / self.structure.size**0.5
         if not growth < _SINGULAR_CONDITION:
+            self._discard()  # MUMPS would keep the failed analysis for the next matrix.
             raise SolverError(
                 "the state operator is singular; check its coefficients and boundary conditions"
             )

@@ -1,5 +1,7 @@
 """Questions about a matrix whose answers do not depend on the units of its equations and fields."""
 
+import itertools
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -17,16 +19,23 @@ class RowSums:
     def __init__(self, matrix: PETSc.Mat, fields: Fields, transpose: bool = False) -> None:
         self._fields = fields
         if fields.count == 1 and not transpose:
-            self.by_field = absolute_row_sums(matrix)[None]
+            self.by_field = self._floored = absolute_row_sums(matrix)[None]
             return
         magnitudes, ones = absolute(matrix), np.ones(matrix.getLocalSize()[0])
         parts = (fields.part(ones, field) for field in range(fields.count))
         self.by_field = np.array([multiply(magnitudes, part, transpose) for part in parts])
+        # A coupling may cancel in some rows, as the pressure's does at the vertices of quadratic elements.
+        # Its round-off there has the size of the rows around them.
+        self._floored = self.by_field.copy()
+        for row, column in itertools.permutations(range(fields.count), 2):
+            around = multiply(magnitudes, fields.part(self.by_field[column], row), transpose)
+            mean = ratio(fields.part(around, row), self.by_field[row])
+            np.maximum(self._floored[column], mean / 10, out=self._floored[column])
         magnitudes.destroy()
 
     def terms(self, values: np.ndarray) -> np.ndarray:
         """The size of each row's terms in a product with the matrix, if each field is at its largest."""
-        return self._fields.maxima(values) @ self.by_field
+        return self._fields.maxima(values) @ self._floored
 
     def backward_errors(self, residual: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For each field's equations, the largest residual relative to the terms of its row."""

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import multiply_sum
 from ocp_dolfinx._linalg.refinement import Solution
 from ocp_dolfinx._linalg.snes import solve_with_snes
@@ -92,22 +93,25 @@ class NonlinearState:
 
     def _attempts(self, guess: np.ndarray, start: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
         """Each start's name and values, and whether to damp the steps."""
-        lifted = self._lifted(guess, start)
-        if lifted is not None:
+        jump, lifted = start - guess, None
+        has_jump = (self._fields.maxima(jump) > _LARGE_JUMP * self._fields.maxima(start)).any()
+        if has_jump and (lifted := self._lifted(guess, start)) is not None:
             yield "the lifted Dirichlet values", lifted, True
         yield "the given values", start, True
+        if has_jump:
+            mean = self._fields.spread(ratio(self._fields.sums(jump), self._fields.sums(jump != 0)))
+            shift = mean * self.solver.structure.constant
+            near = self._lifted(guess + np.where(jump != 0, mean, shift), start + shift)
+            yield "the mean Dirichlet value", start + shift if near is None else near, True
         for sign in (1, -1):
             yield "a constant", self._shifted(start, sign), True
         yield "the given values, with full steps", start if lifted is None else lifted, False
 
     def _lifted(self, guess: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         """Spread a jump to the Dirichlet values over the domain, by the linearization at the guess."""
-        jump = start - guess
-        if not (self._fields.maxima(jump) > _LARGE_JUMP * self._fields.maxima(start)).any():
-            return None
         with suppress(SolverError):
             self.linearize(guess)
-            load = multiply_sum(self._equation.by_state(Point(guess, self._control)), jump)
+            load = multiply_sum(self._equation.by_state(Point(guess, self._control)), start - guess)
             return start - self.solver.solve(self._equation.constrained(load), _NEAR)
         return None
 

@@ -18,7 +18,9 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 _SIDES = np.array([[1.0], [-1.0]])  # A slack is side * (value - bound), for the lower and the upper bound.
 _MAX_ITERATIONS = 100
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
-_LEAST_SIZE = 1e-4  # Of a control that is nearly zero, relative to the distance of the start.
+# The start lies this many gradient steps from the bounds. Too near costs many more iterations than too far.
+_FARTHER = 50
+_LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
 _PENALTY_LAG = 1e-6
 _MAX_SHORT_STEPS, _SHORT_STEP = 8, 0.01
 # The duality gap to end at, over cost ‖u‖², which bounds the square of the control's relative error.
@@ -37,6 +39,7 @@ class _Box:
         distances = np.maximum(_SIDES * (self.values - self._bounds), margins)
         self.slacks = np.where(self._is_bounded, distances, 1.0)
         self.multipliers = np.zeros_like(self.slacks)
+        self._is_closing = np.zeros_like(self._is_bounded)
 
     def centre(self, barrier: float) -> None:
         self.multipliers = self._is_bounded * barrier / self.slacks
@@ -69,6 +72,8 @@ class _Box:
 
     def advance(self, change: Vector, changes: tuple[np.ndarray, np.ndarray], length: float) -> None:
         self.values = self.values + length * change
+        # Tapia's indicator: at an active bound the slack falls faster than the multiplier.
+        self._is_closing = changes[0] * self.multipliers < changes[1] * self.slacks
         self.slacks, self.multipliers = (
             self.slacks + length * changes[0],
             self.multipliers + length * changes[1],
@@ -76,7 +81,7 @@ class _Box:
 
     def snapped(self, stiffness: float) -> Vector:
         """The values, with those on their bounds that the multiplier would push there."""
-        is_active = self.multipliers > stiffness * self.slacks
+        is_active = self._is_closing & (self.multipliers > stiffness * self.slacks)
         return np.where(is_active[0], self._bounds[0], np.where(is_active[1], self._bounds[1], self.values))
 
 
@@ -170,7 +175,7 @@ class InteriorPoint:
             effect = np.abs(program.hessian.apply(probe).state)
             gain = control.max(effect.max(initial=0)) * root_volume / control.norm(probe) or 1.0
             self._size += control.max(np.abs(bounded.excess).max(initial=0)) / gain
-        self._size = self._size or 1.0  # Then zero is the minimum.
+        self._size = _FARTHER * self._size or 1.0  # Without a size, zero is the minimum.
 
         lower, upper = samples.lower, samples.upper
         if control.sparsity:

@@ -81,7 +81,7 @@ def require_inside_region(integral: Any, control: Control) -> None:
         )
     if region.submesh is None or not any(same(mesh, region.submesh) for mesh in _meshes(integral)):
         return
-    entities, own = entities_of(integral), np.asarray(own)
+    entities, own = entities_of(integral), np.asarray(control._place.entities)
     if region.facets is None:
         outside = not np.isin(_cells_under(kind, entities, control), own).all()
     elif kind != "exterior_facet":
