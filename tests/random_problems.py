@@ -1,6 +1,7 @@
 """Seeded convex problems, each compared with a dense solve: `python tests/random_problems.py FIRST LAST`."""
 
 import sys
+import time
 from functools import cached_property
 
 from mpi4py import MPI
@@ -211,13 +212,20 @@ class RandomProblem:
 if __name__ == "__main__":
     failures, seeds = 0, range(int(sys.argv[1]), int(sys.argv[2]))
     for seed in seeds:
-        case = RandomProblem(seed)
+        case, began = RandomProblem(seed), time.process_time()
         try:
             error = case.error()
             outcome, failed = f"error {error:.1e}, {dict(case.result.iterations)}", not abs(error) < 1e-6
         except (ocp.OcpError, AssertionError) as error:
             outcome, failed = repr(error), True
         failures += failed
-        print(seed, "FAILED" if failed else "ok", outcome, *case.choices.values(), flush=True)
+        print(
+            seed,
+            "FAILED" if failed else "ok",
+            outcome,
+            f"{time.process_time() - began:.1f} s",
+            *case.choices.values(),
+            flush=True,
+        )
     print(f"{failures} of {len(seeds)} failed")
     sys.exit(failures > 0)

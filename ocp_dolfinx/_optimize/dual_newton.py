@@ -15,6 +15,7 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 _SLOPE_REDUCTION = 0.2
 _MAX_TRIALS = 60
 _SHORT_STEP = 0.02
+_NEAR_ROUND_OFF = 1e-8  # A relative distance of v and Π(z) that stops falling below this is noise.
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ def dual_newton(
     for steps in range(max_steps + 1):
         gap = projection.values - values
         distance = control.norm(gap)
+        is_round_off = best / 2 < distance <= _NEAR_ROUND_OFF * control.norm(projection.values)
         best = min(best, distance)
-        is_round_off = distance <= 1e-15 * control.norm(projection.values)
         if defect is None and (program.curvature * distance <= goal / 2 or is_round_off):
             return DualSolution(projection, steps, True)
         if steps == max_steps or short > max_steps / 4 or not np.isfinite(distance):

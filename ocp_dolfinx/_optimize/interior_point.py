@@ -22,6 +22,7 @@ _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the 
 _FARTHER = 50
 _LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
 _PENALTY_LAG = 1e-6
+_MAX_EXTRA_ITERATIONS, _SNAP = 8, 1e-9
 _MAX_SHORT_STEPS, _SHORT_STEP = 8, 0.01
 # The duality gap to end at, over cost ‖u‖², which bounds the square of the control's relative error.
 _GAP, _GAP_WITH_STATE_BOUNDS = 1e-6, 1e-11
@@ -233,6 +234,12 @@ class InteriorPoint:
             iterations, short = iterations + 1, short + (length < _SHORT_STEP)
             infeasibility, penalty_lag = infeasibility * (1 - length), penalty_lag * (1 - length)
             converged = penalty_lag <= _PENALTY_LAG and self._is_converged(max(self._gap(), infeasibility))
+        # A stiff penalty would magnify what snapping to the bounds does to the state.
+        for _ in range(_MAX_EXTRA_ITERATIONS if converged and state else 0):
+            moved = control.max(np.abs(self._parts.snapped(cost) - self._parts.values).max(initial=0))
+            if moved <= _SNAP * control.max(np.abs(self._parts.values).max(initial=0)) or not self._iterate():
+                break
+            iterations += 1
         snapped = self._signed_sum(self._parts.snapped(cost))
         return InteriorSolution(
             control.from_samples(snapped, self._gradient, cost),

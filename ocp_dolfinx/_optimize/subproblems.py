@@ -40,20 +40,27 @@ class SubproblemSolver(Protocol):
         """The minimum, and the number of Hessian actions or factorizations that it took."""
 
 
-def _solve_program(
-    program: QuadraticProgram, guess: Projection | None, values: Vector, goal: float
-) -> tuple[Projection, int]:
+class _ProgramSolver:
     """Active-set steps from a guess; if they do not end soon, from the interior point method's result."""
-    count = 0
-    if guess is not None:
-        found = dual_newton(program, guess, values, program.gradient_at(values), goal, _WARM_STEPS)
-        if found.converged:
-            return found.projection, found.steps
-        count = found.steps
-    interior = InteriorPoint(program).solve()
-    start = (interior.projection, interior.values, interior.gradient)
-    found = dual_newton(program, *start, goal, _FINISHING_STEPS)
-    return found.projection, count + interior.iterations + found.steps
+
+    def __init__(self) -> None:
+        self._patience = _WARM_STEPS
+
+    def __call__(
+        self, program: QuadraticProgram, guess: Projection | None, values: Vector, goal: float
+    ) -> tuple[Projection, int]:
+        wasted = 0
+        if guess is not None:
+            found = dual_newton(program, guess, values, program.gradient_at(values), goal, self._patience)
+            if found.converged:
+                return found.projection, found.steps
+            wasted = found.steps
+        interior = InteriorPoint(program).solve()
+        start = (interior.projection, interior.values, interior.gradient)
+        found = dual_newton(program, *start, goal, _FINISHING_STEPS)
+        # If the samples were no good start either, a guess deserves more time.
+        self._patience = max(_WARM_STEPS, 3 * found.steps)
+        return found.projection, wasted + interior.iterations + found.steps
 
 
 class AllAtOnce:
@@ -62,7 +69,7 @@ class AllAtOnce:
     is_exhausted = False
 
     def __init__(self, problem: NormalMap, curvature: float) -> None:
-        self._problem, self._curvature = problem, curvature
+        self._problem, self._curvature, self._solve_program = problem, curvature, _ProgramSolver()
 
     def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
         evaluation, guess, control = subproblem.evaluation, subproblem.guess, self._problem.control
@@ -72,7 +79,7 @@ class AllAtOnce:
             control, guess.cost, evaluation.control, subproblem.gradient, hessian, curvature
         )
         is_warm = subproblem.is_warm or control.is_smooth
-        return _solve_program(program, guess if is_warm else None, evaluation.control, subproblem.goal)
+        return self._solve_program(program, guess if is_warm else None, evaluation.control, subproblem.goal)
 
 
 class LowRank:
@@ -84,7 +91,7 @@ class LowRank:
     def __init__(self, problem: NormalMap, curvature: float, budget: int) -> None:
         self._problem, self._curvature, self._budget = problem, curvature, budget
         self._hessian: LowRankHessian | None = None
-        self._unexplored_norm = curvature
+        self._unexplored_norm, self._solve_program = curvature, _ProgramSolver()
 
     @property
     def is_exhausted(self) -> bool:
@@ -102,7 +109,7 @@ class LowRank:
         goal = max(subproblem.goal, _LOW_RANK_FORCING * subproblem.defect)
         values, actions = anchor, 0
         while True:
-            projection = _solve_program(program, projection, values, min(goal, 10 * subproblem.goal))[0]
+            projection = self._solve_program(program, projection, values, min(goal, 10 * subproblem.goal))[0]
             direction = self._hessian.unexplored(projection.values - anchor)
             if self.is_exhausted or not control.norm(direction):
                 return projection, actions
