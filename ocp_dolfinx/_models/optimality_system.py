@@ -26,6 +26,7 @@ from ocp_dolfinx._runtime import exchange
 _STATE, _ADJOINT, _CONTROL = range(3)
 # The state's unknowns, by dimension, up to which the factors take a few gigabytes.
 _AFFORDABLE = {1: 10**8, 2: 2_000_000, 3: 150_000}
+_LEAST_PRICE = 80
 
 
 class OptimalitySystem:
@@ -38,10 +39,11 @@ class OptimalitySystem:
         self.equation, structure = equation, equation.solver.structure
         self._comm, self._fields = structure.fields.comm, structure.fields
         self.is_affordable = structure.size <= _AFFORDABLE[structure.dim]
-        if structure.dim == 3:
-            self.price = max(structure.size // 100, 80)
-        else:  # With as many controls as states, the algebra of a low-rank model outweighs its solves.
-            self.price = 80 if 2 * controls < structure.size else 0
+        # For a distributed control, the algebra of a low-rank model outweighs its solves.
+        is_distributed = controls > max(_LEAST_PRICE, (2 if structure.dim == 3 else 0.5) * structure.size)
+        self.price = 0 if is_distributed else _LEAST_PRICE
+        if structure.dim == 3:  # A factorization's work grows like the square of the size.
+            self.price = max(self.price, structure.size // 100)
         self._method = factorization(True, structure.dim, self._comm.size)
         self._system: BlockSystem | None = None
 

@@ -14,7 +14,7 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
 _SLOPE_REDUCTION = 0.2
 _MAX_TRIALS = 60
-_SHORT_STEP = 0.02
+_SHORT_STEP, _LONGEST_STEP = 0.02, 4
 _NEAR_ROUND_OFF = 1e-8  # A relative distance of v and Π(z) that stops falling below this is noise.
 
 
@@ -55,7 +55,7 @@ def dual_newton(
         moved, length = projection.moved(step), 1.0
         if defect is not None:  # A full step makes z and v consistent, which the dual presumes.
             defect, best = None, np.inf
-        elif control.norm(moved.values - values - change) > best / 2:
+        elif control.norm(moved.values - values - change) > best / 10:
             moved, length = _line_search(program, projection, moved, step, values, change)
         projection, values = moved, values + length * change
         short += length < _SHORT_STEP
@@ -92,9 +92,16 @@ def _line_search(
         return program.control.sum(float(weighted @ (projection.values - values - length * change)))
 
     lengths, slopes = [0.0, 1.0], [slope(start, 0.0), slope(end, 1.0)]
-    if slopes[0] >= 0 or slopes[1] <= 0:  # The first happens only if H is indefinite.
+    if slopes[0] >= 0:  # Only if H is indefinite.
         return end, 1.0
     enough, found, last_side = _SLOPE_REDUCTION * slopes[0], start, None
+    while slopes[1] <= 0:
+        # The moments of a variational control grow like a power, where Newton's steps fall short.
+        if slopes[1] >= enough / 10 or lengths[1] >= _LONGEST_STEP:
+            return end, lengths[1]
+        found, lengths, enough = end, [lengths[1], 2 * lengths[1]], enough / 10
+        end = start.moved(lengths[1] * step)
+        slopes = [slopes[1], slope(end, lengths[1])]
     for trial in range(_MAX_TRIALS):
         low, high = lengths
         length = (low * slopes[1] - high * slopes[0]) / (slopes[1] - slopes[0])

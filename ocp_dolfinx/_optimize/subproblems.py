@@ -14,6 +14,7 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
 _WARM_STEPS, _FINISHING_STEPS = 10, 200
 _LOW_RANK_FORCING = 1e-3
+_EXPENSIVE_PROGRAM = 80  # With this many steps for each rank, one solve with the true Hessian is cheaper.
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,9 @@ class LowRank:
         goal = max(subproblem.goal, _LOW_RANK_FORCING * subproblem.defect)
         values, actions = anchor, 0
         while True:
-            projection = self._solve_program(program, projection, values, min(goal, 10 * subproblem.goal))[0]
+            projection, steps = self._solve_program(program, projection, values, subproblem.goal)
+            if steps > _EXPENSIVE_PROGRAM and self._problem.model.is_factorizable:
+                self._budget = 0
             direction = self._hessian.unexplored(projection.values - anchor)
             if self.is_exhausted or not control.norm(direction):
                 return projection, actions
