@@ -13,7 +13,6 @@ from ocp_dolfinx._adaptivity.carrying import carried
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.transfer import transfer
-from ocp_dolfinx._linalg.plan import algebraic_multigrid
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -47,7 +46,7 @@ class Enriched(Assembler):
             else ufl.replace(raise_quadrature(plain.prepare(form), EXTRA_QUADRATURE), swap)
             for form in (given.F, given.J)
         )
-        options = replace(plain.options, petsc_options=_coarse_solver(plain), petsc_options_prefix=None)
+        options = replace(plain.options, petsc_options=None, petsc_options_prefix=None)
         super().__init__(Problem(F, J, y, given.control), options, domain)
         if anywhere(self.comm, len(plain.fixed_dofs)):
             self._prescribe(build, domain)
@@ -110,12 +109,6 @@ class Enriched(Assembler):
             matrix.diagonalScale(rows, columns)
         free.axpy(1.0, fixed, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return [free]
-
-
-def _coarse_solver(plain: Assembler) -> dict[str, Any]:
-    """Algebraic multigrid on the coarse level, where the ordinary space is too large to factorize."""
-    method = algebraic_multigrid(plain.comm.allreduce(plain.size), plain.mesh.topology.dim) or {}
-    return {f"mg_coarse_{key}": value for key, value in method.items()}
 
 
 def _interpolate(sources: list[fem.Function], targets: list[fem.Function], cells: np.ndarray) -> None:

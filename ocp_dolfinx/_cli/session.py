@@ -41,6 +41,7 @@ from ocp_dolfinx._runtime.exceptions import ConvergenceError
 from ocp_dolfinx._runtime.interruption import interruptible
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh import Domain
+from ocp_dolfinx.mesh._nesting import level_below
 from ocp_dolfinx.plot import save_all
 from ocp_dolfinx.plot._figure import require_matplotlib
 
@@ -199,7 +200,7 @@ class Session:
         archive = Archive(self.comm, path)
         level: Domain | None = domain
         while level is not None and cell_count(level.mesh) > archive.content["cells"]:
-            level = level.coarser
+            level = level_below(level)
         if level is None:  # With more ranks the coarsest levels are left out. Little is lost.
             return None
         self.console.progress(f"resuming on level {level.level} from {path}")

@@ -18,6 +18,7 @@ from ocp_dolfinx._runtime.compilation import compile_seconds
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._nesting import level_below
 
 Build = Callable[[Domain], Problem]
 
@@ -97,15 +98,15 @@ def _stopwatch() -> Callable[[], dict[str, float]]:
 
 
 def _coarse_levels(domain: Domain, start: Start | None) -> list[Domain]:
-    """Every second level below `domain` and above the start's, coarsest first; more would not pay."""
-    levels = [domain]
-    while levels[-1].coarser is not None:
-        levels.append(levels[-1].coarser)
+    """Those below `domain` and from the start's on, coarsest first. In 2D only every second one pays."""
+    levels, stride = [domain], 1 if domain.mesh.topology.dim == 3 else 2
+    while (below := level_below(levels[-1])) is not None:
+        levels.append(below)
     if start is None or "state" not in start.fields:
-        return levels[2::2][::-1]
+        return levels[stride::stride][::-1]
     mesh = start.fields["state"].function_space.mesh
     depth = next((k for k, level in enumerate(levels) if same(level.mesh, mesh)), 0)
-    return levels[2 : depth + 1 : 2][::-1]
+    return levels[stride : depth + 1 : stride][::-1]
 
 
 def _solve_level(

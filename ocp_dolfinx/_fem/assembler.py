@@ -162,9 +162,7 @@ class Assembler:
 
     def prolongations(self) -> list[PETSc.Mat]:
         """The multigrid hierarchy, coarsest first; empty if there is none."""
-        if self.domain is None:
-            return []
-        found = hierarchy.prolongations(self.domain, self.problem.y.function_space, self._fixed)
+        found = hierarchy.prolongations(self.domain, self.problem.y.function_space, self._fixed[: self.size])
         return [self.own(matrix) for matrix in found]
 
     def linear_solver(self) -> LinearSolver:
@@ -179,14 +177,18 @@ class Assembler:
             fixed_dofs=self.fixed_dofs,
             constant=constant,
             hierarchy=self.prolongations,
-            grading=min((corner.grading for corner in self.domain.corners), default=1.0)
-            if self.domain
-            else 1.0,
+            grading=self._stretching_grading(),
             needs_factorization=self.needs_factorization,
             has_many_solves=self.problem._bounds_state,
             user_options=options.choices,
         )
         return self.own(LinearSolver(structure, options))
+
+    def _stretching_grading(self) -> float:
+        """Moving nodes stretches cells, which bisection does not."""
+        if self.domain is None or self.domain._grading.method != "transform":
+            return 1.0
+        return min((corner.grading for corner in self.domain.corners), default=1.0)
 
     def extra_fields(self) -> dict[str, fem.Function]:
         """What a result should show of this space."""

@@ -1,55 +1,96 @@
-"""Multigrid's interpolation matrices on a domain's hierarchy of uniform refinements."""
+"""Multigrid's prolongations: from the state's degree to degree one, and then down the mesh levels."""
 
+from collections.abc import Iterator
+
+import basix
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh._domain import Domain
+from ocp_dolfinx.mesh._nesting import VertexWeights, level_below, vertex_weights
+
+
+def is_lagrange(space: fem.FunctionSpace) -> bool:
+    element = space.ufl_element()
+    return not element.is_mixed and element.family_name == "P" and not element.discontinuous
 
 
 def is_linear(space: fem.FunctionSpace) -> bool:
-    element = space.ufl_element()
-    return (
-        not element.is_mixed
-        and element.family_name == "P"
-        and element.degree == 1
-        and not element.discontinuous
-    )
+    return is_lagrange(space) and space.ufl_element().degree == 1
 
 
 def vertex_dofs(space: fem.FunctionSpace) -> np.ndarray:
-    """The block of dofs of a piecewise linear space at each local vertex."""
+    """The block of dofs of a Lagrange space at each local vertex."""
     topology = space.mesh.topology
-    vertices = topology.index_map(0)
+    vertices, cells = topology.index_map(0), topology.connectivity(topology.dim, 0).array
     dofs = np.zeros(vertices.size_local + vertices.num_ghosts, dtype=np.int32)
-    dofs[topology.connectivity(topology.dim, 0).array] = space.dofmap.list.ravel()
+    dofs[cells] = space.dofmap.list[:, : len(basix.geometry(space.mesh.basix_cell()))].ravel()
     return dofs
 
 
-def prolongations(domain: Domain, space: fem.FunctionSpace, fixed: np.ndarray) -> list[PETSc.Mat]:
-    """Interpolation matrices, coarsest first, that keep `fixed` dofs and free ones apart."""
-    if domain.coarser is None or not is_linear(space) or space.value_shape:
+def prolongations(domain: Domain | None, space: fem.FunctionSpace, fixed: np.ndarray) -> list[PETSc.Mat]:
+    """Coarsest first. They keep the own dofs that are `fixed` and the free ones apart."""
+    if not is_lagrange(space) or space.ufl_element().is_symmetric:
         return []
-    dofs = vertex_dofs(space)
-    owned = space.dofmap.index_map.size_local
-    rows = np.empty(owned, dtype=np.int32)
-    rows[dofs[dofs < owned]] = np.flatnonzero(dofs < owned)
-    fixed = fixed[dofs]
-    matrices = []
-    while domain.coarser is not None and domain.vertex_parents is not None:
-        parents, vertices = domain.vertex_parents, domain.coarser.mesh.topology.index_map(0)
-        inherited = parents[:, 0] == parents[:, 1]
-        coarse_fixed = np.zeros(vertices.size_local + vertices.num_ghosts, dtype=bool)
-        coarse_fixed[parents[inherited & fixed, 0]] = True
-        numbers = np.concatenate([np.arange(*vertices.local_range), vertices.ghosts]).astype(PETSc.IntType)
-        columns, single = parents.take(rows, axis=0), inherited[rows]
-        kept = ~coarse_fixed[columns] & ~fixed[rows, None]
-        kept[single] = True, False
-        counts = kept[:, 0].astype(PETSc.IntType) + kept[:, 1]
-        offsets = np.zeros(len(rows) + 1, dtype=PETSc.IntType)
-        np.cumsum(counts, out=offsets[1:])
-        csr = (offsets, numbers[columns[kept]], np.repeat(np.where(single, 1.0, 0.5), counts))
-        sizes = ((len(rows), None), (vertices.size_local, None))
-        matrices.append(PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.mesh.comm))
-        domain, fixed, rows = domain.coarser, coarse_fixed, np.arange(vertices.size_local)
+    comm, block, matrices = space.mesh.comm, space.dofmap.bs, []
+    has_fixed = anywhere(comm, fixed.any())
+    for (vertices, weights), coarse_size in _interpolations(domain, space):
+        kept = weights != 0
+        rows = np.repeat(np.count_nonzero(kept, axis=1), block)
+        columns, values = vertices[kept].astype(PETSc.IntType), weights[kept]
+        if block > 1:
+            kept = np.broadcast_to(kept[:, None], (len(kept), block, kept.shape[1]))
+            columns = (block * vertices[:, None] + np.arange(block)[:, None])[kept].astype(PETSc.IntType)
+            values = np.broadcast_to(weights[:, None], kept.shape)[kept]
+        starts = np.concatenate([[0], np.cumsum(rows)]).astype(PETSc.IntType)
+        sizes = ((len(rows), None), (block * coarse_size, None))
+        matrices.append(PETSc.Mat().createAIJ(sizes, csr=(starts, columns, values), comm=comm))
+        matrices[-1].setBlockSizes(block, block)
+        if has_fixed:
+            fixed = _separate(matrices[-1], fixed, is_inherited=rows == 1)
     return matrices[::-1]
+
+
+def _interpolations(domain: Domain | None, space: fem.FunctionSpace) -> Iterator[tuple[VertexWeights, int]]:
+    """Finest first: a row for each own block of dofs or vertex, and the number of own coarse vertices."""
+    owned = space.dofmap.index_map.size_local
+    if is_linear(space):
+        dofs, rows = vertex_dofs(space), np.empty(owned, dtype=np.int32)
+        rows[dofs[dofs < owned]] = np.flatnonzero(dofs < owned)
+    else:
+        rows = np.arange(space.mesh.topology.index_map(0).size_local)
+        yield _from_degree_one(space), len(rows)
+    while domain is not None and (coarse := level_below(domain)) is not None:
+        vertices = coarse.mesh.topology.index_map(0)
+        yield (
+            VertexWeights(*(part.take(rows, axis=0) for part in vertex_weights(domain))),
+            vertices.size_local,
+        )
+        domain, rows = coarse, np.arange(vertices.size_local)
+
+
+def _from_degree_one(space: fem.FunctionSpace) -> VertexWeights:
+    topology, dofs = space.mesh.topology, space.dofmap.list
+    linear = basix.create_element(basix.ElementFamily.P, space.mesh.basix_cell(), 1)
+    table = linear.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
+    place = np.empty(dofs.max(initial=-1) + 1, dtype=np.int64)
+    place[dofs.ravel()] = np.arange(dofs.size)
+    cells, nodes = np.divmod(place[: space.dofmap.index_map.size_local], dofs.shape[1])
+    vertex_map = topology.index_map(0)
+    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    corners = topology.connectivity(topology.dim, 0).array.reshape(-1, linear.dim)
+    return VertexWeights(numbers[corners[cells]], np.where(np.abs(table) < 1e-12, 0, table)[nodes])
+
+
+def _separate(matrix: PETSc.Mat, fixed: np.ndarray, is_inherited: np.ndarray) -> np.ndarray:
+    """Zero the entries between fixed and free dofs, and give the fixed ones of the coarse level."""
+    coarse_fixed = multiply(matrix, 1.0 * (fixed & is_inherited), transpose=True) > 0.5
+    between_fixed = matrix.copy()
+    scale(between_fixed, fixed & is_inherited, coarse_fixed)
+    scale(matrix, ~fixed, ~coarse_fixed)
+    matrix.axpy(1.0, between_fixed, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    between_fixed.destroy()
+    return coarse_fixed

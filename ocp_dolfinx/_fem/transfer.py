@@ -7,9 +7,11 @@ from ocp_dolfinx._fem.hierarchy import is_linear, vertex_dofs
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.locator import Locator, interpreted
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import fetch
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain
+from ocp_dolfinx.mesh._nesting import level_below, vertex_weights
 
 
 def same_dofs(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
@@ -36,8 +38,8 @@ def transfer(source: fem.Function, target: fem.Function, domain: Domain | None) 
             target.sub(part).interpolate(piece)
     elif same(old.mesh, new.mesh):
         target.interpolate(source)
-    elif parents := _vertex_parents(domain, old.mesh):
-        _refine(source, target, parents)
+    elif levels := _levels_above(domain, old.mesh):
+        _refine(source, target, levels)
     else:
         region, parts = Region.of_cells(old.mesh), [source[at] for at in np.ndindex(source.ufl_shape)]
         x = np.ascontiguousarray(new.tabulate_dof_coordinates().T[: new.mesh.geometry.dim])
@@ -45,16 +47,16 @@ def transfer(source: fem.Function, target: fem.Function, domain: Domain | None) 
     target.x.scatter_forward()
 
 
-def _vertex_parents(domain: Domain | None, coarse_mesh: object) -> list:
-    """Those of each level above the coarse mesh, coarsest first; none if it is not in the hierarchy."""
+def _levels_above(domain: Domain | None, coarse_mesh: object) -> list[Domain]:
+    """Up to `domain`, coarsest first; none if the coarse mesh is not in its hierarchy."""
     found = []
     while domain is not None and domain.mesh is not coarse_mesh:
-        found.append(domain.vertex_parents)
-        domain = domain.coarser
+        found.append(domain)
+        domain = level_below(domain)
     return [] if domain is None else found[::-1]
 
 
-def _refine(coarse: fem.Function, fine: fem.Function, parents: list) -> None:
+def _refine(coarse: fem.Function, fine: fem.Function, levels: list[Domain]) -> None:
     source, target = (
         part
         if is_linear(space := part.function_space)
@@ -65,8 +67,15 @@ def _refine(coarse: fem.Function, fine: fem.Function, parents: list) -> None:
         source.interpolate(coarse)
     block = source.function_space.dofmap.bs
     values = source.x.array.reshape(-1, block)[vertex_dofs(source.function_space)]
-    for ends in parents:
-        values = (values[ends[:, 0]] + values[ends[:, 1]]) / 2
+    mesh = source.function_space.mesh
+    for level in levels:
+        if (ends := level.vertex_parents) is not None:
+            values = (values[ends[:, 0]] + values[ends[:, 1]]) / 2
+        else:
+            vertices, weights = vertex_weights(level)
+            corners = fetch(mesh.comm, values[: mesh.topology.index_map(0).size_local], vertices.ravel())
+            values = np.einsum("vk,vkb->vb", weights, corners.reshape(*weights.shape, block))
+        mesh = level.mesh
     target.x.array.reshape(-1, block)[vertex_dofs(target.function_space)] = values
     if target is not fine:
         fine.interpolate(target)

@@ -10,13 +10,13 @@ from ocp_dolfinx._linalg import scaling
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import multiply, scale
 from ocp_dolfinx._linalg.options import UserOptions
-from ocp_dolfinx._linalg.plan import Method, Structure, plan
+from ocp_dolfinx._linalg.plan import Method, Structure, coarse_method, plan
 from ocp_dolfinx._linalg.scaling import RowSums
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.reporting import report
 
 _SINGULAR_CONDITION = 1e14
-_COARSE_DEPTH = 2
+_COARSENING = 6  # The least ratio of unknowns at which a coarse level is a cheap stand-in.
 
 
 class LinearSolver:
@@ -119,7 +119,13 @@ class LinearSolver:
     @property
     def has_coarse_level(self) -> bool:
         is_default_multigrid = not self.options.choices and self._method["pc_type"] == "mg"
-        return is_default_multigrid and len(self.structure.prolongations) > _COARSE_DEPTH
+        return is_default_multigrid and self._coarse_depth > 0
+
+    @cached_property
+    def _coarse_depth(self) -> int:
+        """How many levels down the stand-in is; 0 if there is none."""
+        sizes = [matrix.getSize()[1] for matrix in reversed(self.structure.prolongations)]
+        return next((k for k, size in enumerate(sizes, 1) if _COARSENING * size <= self.structure.size), 0)
 
     def fall_back(self, cause: str) -> bool:
         """Go on with the next method of the plan, if there is one."""
@@ -153,7 +159,7 @@ class LinearSolver:
             return self._ksps[key]
         matrix, prolongations = self._matrix, self.structure.prolongations
         if coarse:
-            prolongations = prolongations[:-_COARSE_DEPTH]
+            prolongations = prolongations[: -self._coarse_depth]
             smoother = self._ksp(transposed).petsc.pc.getMGSmoother(len(prolongations))
             matrix = smoother.getOperators()[0]
         elif transposed:
@@ -163,6 +169,8 @@ class LinearSolver:
         if key not in self._ksps:
             report(self._fields.comm, logging.DEBUG, f"{matrix.getSize()[0]} unknowns: {self._description()}")
             method, by_steps = self._method | self.options.monitors, not self.options.choices
+            if coarse and not prolongations:
+                method = coarse_method(self.structure, self.symmetric)
             self._ksps[key] = Ksp(self.options.prefix, method, matrix, prolongations, by_steps)
         self._ksps[key].set_up(matrix)
         if coarse:
@@ -218,7 +226,7 @@ class LinearSolver:
         """The Galerkin solution some levels down. It only preconditions, so it may fail silently."""
         if not self.has_coarse_level:
             return self.solve(load, accuracy, transpose)
-        (rows, columns), steps = self._scales(transpose), self.structure.prolongations[-_COARSE_DEPTH:]
+        (rows, columns), steps = self._scales(transpose), self.structure.prolongations[-self._coarse_depth :]
         load = self._scaled(load, rows)
         for prolongation in reversed(steps):
             load = multiply(prolongation, load, transpose=True)

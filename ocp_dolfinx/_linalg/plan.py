@@ -54,7 +54,9 @@ class Structure:
     @cached_property
     def prolongations(self) -> list[PETSc.Mat]:
         """The hierarchy, if it is worth building."""
-        limit = _DIRECT_BELOW_AMG[self.dim] if self.has_many_solves else _DIRECT_BELOW_MULTIGRID
+        limit = (
+            _DIRECT_BELOW_AMG[self.dim] if self.has_many_solves or self.dim == 1 else _DIRECT_BELOW_MULTIGRID
+        )
         return self.hierarchy() if self.size > limit or self.user_options.get("pc_type") == "mg" else []
 
 
@@ -68,8 +70,7 @@ def plan(structure: Structure, symmetric: bool) -> list[Method]:
     preconditioner: Method | None = None
     if structure.prolongations:
         preconditioner = _multigrid(structure.grading, symmetric, seams=tuned and ranks > 1)
-        is_small = structure.prolongations[0].getSize()[1] <= _SMALL_COARSE_GRID
-        coarse = _REPLICATED if tuned and is_small else direct
+        coarse = coarse_method(structure, symmetric)
         preconditioner |= {f"mg_coarse_{key}": value for key, value in coarse.items()}
         if tuned and size <= _DIRECT_BELOW_AMG[dim]:
             preconditioner["ksp_max_it"] = _HOPELESS_ITERATIONS
@@ -82,6 +83,16 @@ def plan(structure: Structure, symmetric: bool) -> list[Method]:
     # LU is the last resort, as it presumes nothing.
     defaults = [*iterative, direct] + [factorization(False, dim, ranks)] * symmetric
     return _overridden(defaults, structure.user_options, symmetric)
+
+
+def coarse_method(structure: Structure, symmetric: bool) -> Method:
+    """The one for the coarsest level of the hierarchy."""
+    size = structure.prolongations[0].getSize()[1]
+    if size <= _SMALL_COARSE_GRID and not structure.user_options:
+        return _REPLICATED
+    if algebraic := algebraic_multigrid(size, structure.dim):
+        return {"ksp_type": "preonly"} | algebraic
+    return factorization(symmetric, structure.dim, structure.fields.comm.size)
 
 
 def _multigrid(grading: float, symmetric: bool, seams: bool) -> Method:

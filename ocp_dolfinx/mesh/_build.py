@@ -114,7 +114,7 @@ def build(
         return from_patch(comm, patch, parts, level, rule)[0].with_regions(regions)
     patch = from_root(comm, coarse.patch if coarse else None)
     if method == "bisection":
-        patch = rule.bisect(comm, patch, 0)
+        patch = rule.bisect(comm, patch, 0)[0]
     domain = from_patch(comm, patch, parts, 0, rule)[0]
     for _ in range(level):
         domain = domain.refine()

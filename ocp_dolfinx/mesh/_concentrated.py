@@ -57,7 +57,7 @@ def concentrated(domain: Any, level: int, interfaces: Any = ()) -> Domain:
     require_room(comm, _WEIGHT * perimeter / largest * 2.0 ** min(level - domain.level, 200), 2, level)
     rule.require_resolvable(level)
     for step in range(domain.level, level + 1):
-        patch = rule.bisect(comm, patch, step)
+        patch = rule.bisect(comm, patch, step)[0]
     return from_patch(comm, patch, domain._labelled, int(level), rule)[0]._with(domain._regions)
 
 
@@ -90,7 +90,7 @@ class Concentration(Grading):
     def moved(self, move: Similarity) -> Self:
         return replace(super().moved(move), spacing=self.spacing * move.scale)
 
-    def bisect(self, comm: MPI.Comm, patch: Patch, level: int) -> Patch:
+    def bisect(self, comm: MPI.Comm, patch: Patch, level: int) -> tuple[Patch, None]:
         cells = np.arange(len(patch.cells))
         while True:
             near = self.touching(comm, patch)[cells]
@@ -100,7 +100,7 @@ class Concentration(Grading):
             size = self.h(level) * size_factor(self.corners, sum(patch.x[patch.cells[cells].T]) / 3)
             long = too_long(patch, cells, size)
             if not anywhere(comm, long.any()):
-                return balanced(comm, patch)[0]
+                return balanced(comm, patch)[0], None
             require_room(comm, _WEIGHT * comm.allreduce(len(cells)) / 2, 2, level)
             fine, parents = split_edges(comm, patch, patch.edges(cells)[long])
             patch = self.onto_arc(fine, len(patch.x))

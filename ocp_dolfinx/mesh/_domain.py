@@ -19,11 +19,14 @@ from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._moves import follow_move, require_refinable_after_move
+from ocp_dolfinx.mesh._nesting import Bisection
 from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
 from ocp_dolfinx.mesh._regions import Condition, holds, midpoints
 from ocp_dolfinx.mesh._split import longest_edges, split_all, split_edges
 from ocp_dolfinx.mesh._wrap import cell_facets, read_tags, to_patch
+
+_LEAST_COARSE_CELLS = 500  # A smaller mesh is not worth keeping as a coarse level.
 
 
 class Domain:
@@ -45,6 +48,7 @@ class Domain:
         self.coarser: Domain | None = None
         self.vertex_parents: np.ndarray | None = None
         self.parent_cells: np.ndarray | None = None
+        self._bisection: Bisection | None = None
         self._dim = mesh.topology.dim
         self._owned = mesh.topology.index_map(self._dim).size_local
         self._labels, self._labelled = labels, with_boundary_name(parts, self._dim)
@@ -119,20 +123,22 @@ class Domain:
         count = comm.allreduce(len(patch.cells))
         require_room(comm, count * (1 if grading.method == "bisection" else 2**self._dim), self._dim, level)
         grading.require_resolvable(level)
-        parts, parents = self._labelled, None
+        parts, parents, ancestors = self._labelled, None, None
         if grading.remesh:
             fine, parts = grading.remesh(grading.h(level), grading.corners)
         elif grading.method == "bisection":
-            fine = grading.bisect(comm, patch, level)
+            fine, ancestors = grading.bisect(comm, patch, level)
         else:
             fine, parents = split_all(comm, patch)
             fine = grading.onto_arc(fine, len(patch.x))
-            if count < max(500, 100 * comm.size):
+            if count < max(_LEAST_COARSE_CELLS, 100 * comm.size):
                 fine, parents = balanced(comm, fine)[0], None
         domain, order = from_patch(comm, fine, parts, level, grading)
         domain = domain._with(self._regions)
         if parents is not None:
             domain.coarser, domain.vertex_parents = self, parents.take(order, axis=0)
+        if ancestors is not None and count >= _LEAST_COARSE_CELLS:
+            domain._bisection = Bisection(self, ancestors)
         return domain
 
     def refine_marked(self, cells: ArrayLike, *, all_edges: bool = True) -> "Domain":
@@ -196,6 +202,8 @@ class Domain:
                 dim if anywhere(comm, len(cells)) or not anywhere(comm, len(facets)) else dim - 1
             )
         domain.coarser = self.coarser and self.coarser._with(regions)
+        if self._bisection:
+            domain._bisection = self._bisection._replace(parent=self._bisection.parent._with(regions))
         return domain
 
     def _numbered_as(self, level: int) -> "Domain":

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import offset
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._parts import Parts
@@ -136,9 +137,13 @@ class Grading:
             fine.x[new] = self.arc_centre + away / np.hypot(*away.T)[:, None] * self.arc_radius
         return fine
 
-    def bisect(self, comm: MPI.Comm, patch: Patch, level: int) -> Patch:
-        """Bisect until no cell is wider than h min(1, r / R)^(1 - grading), with r at its centroid."""
+    def bisect(self, comm: MPI.Comm, patch: Patch, level: int) -> tuple[Patch, np.ndarray | None]:
+        """Bisect until no cell is wider than h min(1, r / R)^(1 - grading), with r at its centroid.
+
+        Also gives the global index of each cell's ancestor, if the old mesh serves as a coarse level.
+        """
         cells = np.arange(len(patch.cells))
+        ancestors = cells + offset(comm, len(cells))
         while True:
             centroids = sum(patch.x.take(column, axis=0) for column in patch.cells[cells].T) / (patch.dim + 1)
             size = np.ones(len(cells))
@@ -146,10 +151,11 @@ class Grading:
                 size = np.minimum(size, (corner.distance(centroids) / corner.radius) ** (1 - corner.grading))
             long = too_long(patch, cells, size * self.h(level))
             if not anywhere(comm, long.any()):
-                return balanced(comm, patch)[0]
+                patch, (ancestors,) = balanced(comm, patch, ancestors)
+                return patch, ancestors
             require_room(comm, comm.allreduce(len(patch.cells) + int(long.sum())), patch.dim, level)
             fine, parents = split_edges(comm, patch, patch.edges(cells)[long])
-            patch = self.onto_arc(fine, len(patch.x))
+            patch, ancestors = self.onto_arc(fine, len(patch.x)), ancestors[parents]
             cells = np.flatnonzero(np.bincount(parents)[parents] > 1)
 
 

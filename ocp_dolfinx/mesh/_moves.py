@@ -65,7 +65,7 @@ def _move(domain: "Domain", x: np.ndarray) -> None:
             obstacles.add("arc" if grading.arc else "grading")
         domain._patch = replace(domain._patch, x=ungraded)
     domain._x, domain._obstacles = x, frozenset(obstacles)
-    domain.coarser = _moved_coarser(domain)
+    domain.coarser, domain._bisection = _moved_coarser(domain), None
     if domain.coarser is None:
         domain.vertex_parents = None
 

@@ -1,0 +1,59 @@
+"""How the vertices of a refined domain lie in the cells of the level below."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ocp_dolfinx._runtime.exchange import fetch
+
+if TYPE_CHECKING:
+    from ocp_dolfinx.mesh._domain import Domain
+
+_ROUND_OFF = 1e-6  # Of a barycentric coordinate, also in the tiny cells of a graded mesh.
+
+
+class Bisection(NamedTuple):
+    """The domain that was bisected, and the global index of its cell around each new cell."""
+
+    parent: "Domain"
+    cells: np.ndarray
+
+
+class VertexWeights(NamedTuple):
+    """For each local vertex a row of global vertices of the level below, and their barycentric weights."""
+
+    vertices: np.ndarray
+    weights: np.ndarray
+
+
+def level_below(domain: "Domain") -> "Domain | None":
+    """The domain that this one is nested in, by uniform refinement or by bisection."""
+    return domain._bisection.parent if domain._bisection else domain.coarser
+
+
+def vertex_weights(domain: "Domain") -> VertexWeights:
+    """Linear interpolation from the level below, which must exist. Collective."""
+    coarse = level_below(domain)
+    assert coarse is not None
+    vertex_map = coarse.mesh.topology.index_map(0)
+    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    if domain._bisection is None:
+        assert domain.vertex_parents is not None
+        is_inherited = domain.vertex_parents[:, :1] == domain.vertex_parents[:, 1:]
+        return VertexWeights(numbers[domain.vertex_parents], np.where(is_inherited, [1.0, 0.0], 0.5))
+
+    comm, cells, old_cells = (
+        domain.mesh.comm,
+        domain.mesh.geometry.dofmaps[0],
+        coarse.mesh.geometry.dofmaps[0],
+    )
+    parents = np.empty(len(domain._x), dtype=np.int64)
+    parents[cells] = domain._bisection.cells[:, None]
+    corners = fetch(comm, coarse._x[old_cells], parents)
+    edges, offsets = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2), domain._x - corners[:, 0]
+    weights = np.linalg.solve(edges, offsets[..., None])[..., 0]
+    weights = np.column_stack([1 - weights.sum(axis=1), weights])
+    weights[np.abs(weights) < _ROUND_OFF] = 0
+    return VertexWeights(
+        fetch(comm, numbers[old_cells], parents), weights / weights.sum(axis=1, keepdims=True)
+    )
