@@ -108,7 +108,8 @@ def test_meshio_reads_the_paraview_files(name, shared_tmp_path):
         grid = meshio.read(shared_tmp_path / f"{key}.vtu")
         topology = function.function_space.mesh.topology
         (cells,) = (block.data for block in grid.cells)
-        assert len(cells) == topology.index_map(topology.dim).size_global
+        pieces = 2 if key == "postprocessed" and topology.dim == 1 else 1  # of a quadratic curve
+        assert len(cells) == pieces * topology.index_map(topology.dim).size_global
         if key in ("cellwise", "control"):
             expected = linear(grid.points[cells].mean(axis=1).T)
             np.testing.assert_allclose(grid.cell_data[key][0].ravel(), expected, atol=1e-12)
