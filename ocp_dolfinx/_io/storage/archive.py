@@ -4,6 +4,7 @@ Each rank writes its own block of each table. docs/results.md describes the layo
 """
 
 import json
+import os
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
@@ -15,6 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ocp_dolfinx._io.storage.atomic import Piece, Staging, as_bytes
+from ocp_dolfinx._io.storage.network import refresh_lookup
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
@@ -100,8 +102,9 @@ class Archive:
 
     def _open(self) -> None:
         damaged = InputError(f"{self.path} is damaged or incomplete.")
-        size = self.path.stat().st_size
+        refresh_lookup(self.path)
         with self.path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
             magic, version, length, checksum = _PREFIX.unpack(file.read(_PREFIX.size).ljust(_PREFIX.size))
             if magic != _MAGIC:
                 raise InputError(f"{self.path} is not a result or checkpoint of ocp_dolfinx, or is damaged.")

@@ -1,6 +1,7 @@
 """Writing files so that a kill or a full disk leaves the earlier version whole."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ocp_dolfinx._io.storage.network import open_beside_other_writers
 from ocp_dolfinx._runtime.exceptions import OcpError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
@@ -28,17 +30,22 @@ class Staging:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
-        self.paths: list[Path] = []
+        self.partials: dict[Path, Path] = {}  # by final name
+        # Other nodes may remember an earlier file under a name that is used again.
+        self._token = comm.bcast(os.urandom(4).hex())
 
     def write(self, path: Path, pieces: Iterable[Piece]) -> None:
         """Write one file, each rank its own pieces. Collective."""
-        self.paths.append(path)
+        partial = self.partials[path] = path.with_name(f"{path.name}.{self._token}.partial")
         with writing(self.comm, path):
             if self.comm.rank == 0:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                _partial(path).unlink(missing_ok=True)
-                _partial(path).touch()
-        with writing(self.comm, path), _partial(path).open("r+b") as file:
+                _remove_leftovers(path)
+                partial.touch()
+        with (
+            writing(self.comm, path),
+            open_beside_other_writers(partial) if self.comm.size > 1 else partial.open("r+b") as file,
+        ):
             for position, content in pieces:
                 file.seek(position)
                 file.write(as_bytes(content))
@@ -56,15 +63,15 @@ def staged(comm: MPI.Comm) -> Iterator[Staging]:
     staging = Staging(comm)
     try:
         yield staging
-        for path in staging.paths:
+        for path, partial in staging.partials.items():
             with writing(comm, path):
                 if comm.rank == 0:
-                    _partial(path).replace(path)
+                    partial.replace(path)
                     _sync_folder(path.parent)
     finally:
-        for path in staging.paths if comm.rank == 0 else ():
+        for partial in staging.partials.values() if comm.rank == 0 else ():
             with suppress(OSError):
-                _partial(path).unlink()
+                partial.unlink()
 
 
 @contextmanager
@@ -77,8 +84,12 @@ def writing(comm: MPI.Comm, path: Path) -> Iterator[None]:
             raise WriteError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
-def _partial(path: Path) -> Path:
-    return path.with_name(path.name + ".partial")
+def _remove_leftovers(path: Path) -> None:
+    """Delete what killed jobs had written of this file."""
+    leftover = re.compile(re.escape(path.name) + r"(\.[0-9a-f]{8})?\.partial")
+    with suppress(OSError):
+        for name in filter(leftover.fullmatch, os.listdir(path.parent)):
+            path.with_name(name).unlink()
 
 
 def _sync_folder(folder: Path) -> None:

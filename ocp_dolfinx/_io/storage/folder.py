@@ -1,12 +1,9 @@
 """The output folder of a run: who may write to it, and what an earlier run left there."""
 
-import fcntl
 import json
-import os
 import re
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -16,6 +13,8 @@ from mpi4py import MPI
 
 from ocp_dolfinx._driver.record import FORMAT
 from ocp_dolfinx._io.storage.archive import Archive
+from ocp_dolfinx._io.storage.lock import locked
+from ocp_dolfinx._io.storage.network import refresh_lookup
 from ocp_dolfinx._io.storage.results import FIELDS, RECORD
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root, shared_failure
@@ -38,17 +37,19 @@ def claimed(comm: MPI.Comm, folder: Path, names: str, *, resume: bool, overwrite
             if comm.rank == 0:
                 _prepare(folder, names, held, resume, overwrite)
         with shared_failure(comm):
+            refresh_lookup(folder)
             if not folder.is_dir():
                 raise InputError(f"--output: rank {comm.rank} cannot see {folder}. Use a shared file system.")
         yield
 
 
 def _prepare(folder: Path, names: str, held: ExitStack, resume: bool, overwrite: bool) -> None:
+    refresh_lookup(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as probe:
             probe.write(b"?")
-        _lock(folder, held)
+        held.enter_context(locked(folder))
         earlier = _written(folder, names)
         if earlier and overwrite:
             held.enter_context(_set_aside(folder, names))
@@ -84,20 +85,6 @@ def _set_aside(folder: Path, names: str) -> Iterator[None]:
                 aside.rmdir()
         raise
     shutil.rmtree(aside, ignore_errors=True)
-
-
-def _lock(folder: Path, held: ExitStack) -> None:
-    """Keep a second job out. The system frees this lock when the process dies, so it is never stale."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    held.callback(os.close, descriptor)
-    for _ in range(20):  # A job that was just killed may take a moment to go.
-        try:
-            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            time.sleep(0.1)
-        except OSError:  # Some network file systems have no locks.
-            return None
-    raise InputError(f"--output: another job is writing to {folder}. Give each job a folder of its own.")
 
 
 def read_record(comm: MPI.Comm, folder: Path) -> dict[str, Any] | None:

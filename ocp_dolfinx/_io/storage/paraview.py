@@ -13,6 +13,7 @@ import basix
 import dolfinx
 import numpy as np
 from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
 
 from ocp_dolfinx._io.storage.atomic import Piece, Staging
 from ocp_dolfinx._io.storage.meshes import global_nodes
@@ -110,7 +111,7 @@ def _vtk_cells(space: fem.FunctionSpace) -> np.ndarray:
         nodes[inverted] = nodes[inverted][:, _mirror_image(space)]
     if topology.dim == 1:  # Straight pieces, since VTK 9.7 integrates over a part of a curved line, or none.
         return nodes[:, list(pairwise([0, *range(2, nodes.shape[1]), 1]))]
-    return nodes[:, None, np.argsort(dolfinx.cpp.io.perm_vtk(topology.cell_type, nodes.shape[1]))]
+    return nodes[:, None, np.argsort(cell_perm_vtk(topology.cell_type, nodes.shape[1]))]
 
 
 def _is_inverted(mesh: dolfinx.mesh.Mesh) -> np.ndarray:

@@ -18,6 +18,7 @@ from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.checkpoints import restart_tables
 from ocp_dolfinx._io.storage.fields import read_field
 from ocp_dolfinx._io.storage.meshes import cell_table, mesh_tables, read_entities, read_mesh
+from ocp_dolfinx._io.storage.network import refresh_lookup
 from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
 from ocp_dolfinx._io.storage.paraview import write_vtu
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -53,6 +54,7 @@ def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = Fal
     """Write result.json, a ParaView file for each field, and result.ocp for `load_result`. Collective."""
     comm, folder = result.state.function_space.mesh.comm, Path(folder)
     names = [RECORD, FIELDS, *(f"{name}.vtu" for name in result.fields)]
+    refresh_lookup(folder / RECORD)
     taken = on_root(comm, lambda: [name for name in names if (folder / name).exists()])
     if taken and not overwrite:
         raise InputError(f"{folder} already holds {taken[0]}. Choose another folder, or pass overwrite=True.")
@@ -110,6 +112,7 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
 
 def _fields_file(path: Path) -> Path:
     folder = path.parent if path.name == RECORD else path
+    refresh_lookup(folder / FIELDS)
     if not folder.is_dir():
         return path
     numbered = [file for kind in ("level", "cycle") for file in folder.glob(f"{kind}-[0-9]*/{FIELDS}")]
