@@ -1,9 +1,13 @@
 """Runs that are stopped, killed, resumed and short of disk space."""
 
+import errno
+import fcntl
 import json
 import os
+import re
 import shutil
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -12,7 +16,9 @@ from mpi4py import MPI
 import pytest
 from conftest import descendants
 
+from ocp_dolfinx import InputError
 from ocp_dolfinx._io.storage import load_result
+from ocp_dolfinx._io.storage.lock import locked
 from ocp_dolfinx._runtime.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
@@ -41,6 +47,16 @@ def contents(folder):
     return on_root(
         WORLD, lambda: {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
     )
+
+
+def signalled_at_import(folder, name, module):
+    """The environment in which Python sends itself a signal when it comes to a module."""
+    (folder / "sitecustomize.py").write_text(
+        "import os, signal, sys\n"
+        f"sys.addaudithook(lambda event, about: event == 'import' and about[0].startswith('{module}')"
+        f" and os.kill(os.getpid(), signal.{name}))"
+    )
+    return {"PYTHONPATH": f"{folder}{os.pathsep}{os.environ.get('PYTHONPATH', '')}"}
 
 
 def wait_for(job, condition):
@@ -97,22 +113,77 @@ def test_a_signal_leaves_a_checkpoint_and_exit_code_3(start, cli, optimum, tmp_p
 
 
 @pytest.mark.parametrize(
+    ("program", "name", "ranks", "module"),
+    [
+        (("ocp-dolfinx",), "SIGUSR1", 2, "mpi4py"),
+        (("ocp-dolfinx",), "SIGTERM", 1, "dolfinx.fem"),  # PETSc's handlers are in place by then.
+        (("env", "ocp-dolfinx"), "SIGUSR1", 1, "dolfinx.fem"),  # the installed script
+        (("env", "ocp-dolfinx"), "SIGTERM", 2, "mpi4py"),
+    ],
+)
+def test_a_signal_during_the_import_is_kept(run, tmp_path, program, name, ranks, module):
+    env = signalled_at_import(tmp_path, name, module)
+    done = run(*program, *SMALL, "--output", tmp_path, ranks=ranks, env=env, code=3)
+    assert name in json.loads(done.stdout)["stopped"] and (tmp_path / "checkpoint.ocp").exists()
+
+
+def test_ctrl_c_during_the_import_ends_quietly(run, tmp_path):
+    env = signalled_at_import(tmp_path, "SIGINT", "dolfinx.fem")
+    assert run("ocp-dolfinx", *SMALL, env=env, code=-signal.SIGINT).stderr == ""
+
+
+def test_a_users_program_keeps_its_signals(run, tmp_path):
+    (tmp_path / "program.py").write_text("import ocp_dolfinx")
+    env = signalled_at_import(tmp_path, "SIGUSR1", "mpi4py")
+    run("python", "-m", "program", "ocp_dolfinx", env=env, cwd=tmp_path, code=-signal.SIGUSR1)
+
+
+@pytest.mark.parametrize("name", ["USR1", "TERM"])
+def test_a_signal_that_reaches_the_c_compiler_too_gives_exit_code_3(run, tmp_path, name):
+    compiler = tmp_path / "cc"
+    compiler.write_text(
+        f"#!{sys.executable}\nimport os, signal, sys\nos.killpg(0, signal.SIG{name})\n"
+        "os.execvp('cc', ['cc', *sys.argv[1:]])"
+    )
+    compiler.chmod(0o755)
+    env = {"CC": compiler, "XDG_CACHE_HOME": tmp_path}
+    done = run("ocp-dolfinx", *SMALL, "--output", tmp_path, env=env, start_new_session=True, code=3)
+    assert name in done.stderr and (tmp_path / "checkpoint.ocp").exists() == (name == "USR1")
+
+
+@pytest.mark.parametrize(
+    "arguments", [SMALL, ("examples",), ("--help",), ("solve", "no-such-problem")], ids=str
+)
+@pytest.mark.parametrize("closed", [("stdout",), ("stdout", "stderr")], ids=str)
+def test_a_closed_pipe_changes_nothing_else(run, arguments, closed):
+    reader, writer = os.pipe()
+    os.close(reader)
+    code = 2 * ("no-such-problem" in arguments)
+    done = run("ocp-dolfinx", *arguments, code=code, **dict.fromkeys(closed, writer))
+    os.close(writer)
+    assert not re.search("PETSC|Abort|Traceback|pipe", done.stderr or "")
+
+
+@pytest.mark.parametrize(
     ("writing", "ranks"),
     [("checkpoint.ocp", 2), ("adjoint.vtu", 1), ("result.json", 1)],
 )
 def test_a_kill_in_the_midst_of_writing_damages_nothing(start, cli, optimum, tmp_path, writing, ranks):
     cli(*SMALL, "--output", tmp_path, "--set", "solver.tolerance=1e-2")
     earlier = load_result(WORLD, tmp_path).record
-    partial = tmp_path / f"{writing}.partial"
-    stuck = patched(f"os.fsync = lambda file: time.sleep(300 * os.path.exists({str(partial)!r}))")
+    partial = f"{writing}.*.partial"
+    stuck = patched(
+        f"import glob; os.fsync = lambda _: time.sleep(300 * len(glob.glob('{tmp_path / partial}')))"
+    )
     job = start(*stuck, *SMALL, "--output", tmp_path, "--resume", ranks=ranks)
-    wait_for(job, partial.exists)
+    wait_for(job, lambda: any(tmp_path.glob(partial)))
     job.kill()
     assert job.finish().returncode != 0
     assert (
         load_result(WORLD, tmp_path).record == json.loads((tmp_path / "result.json").read_text()) == earlier
     )
     assert cli(*SMALL, "--output", tmp_path, "--resume").document["objective"] == optimum
+    assert not any(tmp_path.glob("*.partial"))
 
 
 @pytest.mark.parametrize("room", [1000, 20_000])  # for no checkpoint; for a checkpoint but no result
@@ -187,6 +258,30 @@ def test_a_second_job_is_kept_out_of_a_folder(start, cli, tmp_path):
     assert cli(*SMALL, "--output", tmp_path, "--resume").document["converged"]
 
 
+def test_a_lock_on_a_file_that_was_deleted_meanwhile_does_not_count(tmp_path, monkeypatch):
+    first, third, flock = locked(tmp_path), locked(tmp_path), fcntl.flock
+
+    def after_a_change_of_holders(*arguments):
+        monkeypatch.undo()
+        first.__exit__(None, None, None)
+        third.__enter__()
+        flock(*arguments)
+
+    first.__enter__()
+    monkeypatch.setattr(fcntl, "flock", after_a_change_of_holders)
+    with pytest.raises(InputError, match="another job"), locked(tmp_path):
+        pass
+
+
+def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch, caplog):
+    def refuse(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    with locked(tmp_path):
+        assert "cannot be locked" in caplog.text
+
+
 @pytest.mark.parallel
 def test_files_of_format_1_still_load_and_resume(cli, shared_tmp_path):
     """The samples come from SMALL on two ranks, with --time-limit for the checkpoint."""
@@ -205,7 +300,8 @@ def test_files_of_format_1_still_load_and_resume(cli, shared_tmp_path):
 @pytest.mark.parametrize("script", ["native.sbatch", "apptainer.sbatch"])
 def test_the_slurm_scripts_requeue_until_the_run_is_done(run, tmp_path, script):
     stand_ins = {
-        "srun": 'case $1 in --mpi=*) shift;; esac; exec "$@"',
+        "srun": '[ $1 = --mpi=pmi2 ] && shift 2 && exec "$@"',
+        "sleep": "PATH=${PATH#*:} exec sleep 0.1",
         "apptainer": 'shift 4; exec "$@"',
         "scontrol": 'echo "$@" >> requeued',
     }

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import os
+import signal
 import sys
 import time
 import traceback
@@ -18,6 +19,7 @@ from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.stopping import Stopped
 from ocp_dolfinx._driver.record import FORMAT, to_json
 from ocp_dolfinx._runtime.exceptions import InputError, OcpError
+from ocp_dolfinx._runtime.lone_task import launch_mistake
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 _PATIENCE = 20.0  # seconds that a failing rank waits for the others to fail too
@@ -25,6 +27,7 @@ _PATIENCE = 20.0  # seconds that a failing rank waits for the others to fail too
 
 def main() -> int:
     gc.freeze()  # Searching the imported libraries for garbage takes a quarter of a short run.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # As Python had it, before PETSc made it a crash.
     # PETSc, MUMPS and gmsh print to file descriptor 1. Results get a copy; it becomes standard error.
     sys.stdout.flush()
     ctypes.CDLL(None).fflush(None)
@@ -33,7 +36,17 @@ def main() -> int:
     code = execute(MPI.COMM_WORLD, sys.argv[1:], out, sys.stderr)
     with suppress(OSError):  # Console.result has reported it.
         out.close()
+    _flush_or_discard(sys.stdout)
+    _flush_or_discard(sys.stderr)
     return code
+
+
+def _flush_or_discard(stream: TextIO) -> None:
+    """If its own last flush fails, Python complains and replaces the exit code."""
+    try:
+        stream.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def execute(comm: MPI.Comm, arguments: Sequence[str], out: TextIO, log: TextIO) -> int:
@@ -49,6 +62,8 @@ def execute(comm: MPI.Comm, arguments: Sequence[str], out: TextIO, log: TextIO) 
     console = Console(out, log)
     meeting = comm.Dup()
     try:
+        if hasattr(options, "problem") and (mistake := launch_mistake()):  # `info` helps to find the cause.
+            raise InputError(mistake)
         with console:
             options.command(comm, options, console)
         return 0

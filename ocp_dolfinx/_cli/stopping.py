@@ -6,9 +6,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ocp_dolfinx._runtime.exceptions import OcpError
+from ocp_dolfinx._runtime.exceptions import OcpError, SolverError
+from ocp_dolfinx._runtime.signals import STOP_SIGNALS
 
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _TIME_LIMIT = 1  # below the number of each signal
 
 
@@ -27,17 +27,26 @@ class StopRequests:
         self._deadline = time.monotonic() + (float("inf") if time_limit is None else time_limit)
 
     def __enter__(self) -> "StopRequests":
-        self._earlier = {number: signal.signal(number, self._receive) for number in _SIGNALS}
+        self._earlier = {number: signal.signal(number, self._receive) for number in STOP_SIGNALS}
+        # SIGUSR1 stays blocked if it is. Launchers send it to our children too, such as the C compiler,
+        # and they inherit the mask. SIGTERM must still be able to end them.
+        self._mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: type | None, *error: object) -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
         # Schedulers repeat their signal, and it must not replace the exit code of a run that is ending.
         for number, handler in self._earlier.items():
             signal.signal(number, signal.SIG_IGN if self._received else handler or signal.SIG_DFL)
+        if kind is SolverError and (reason := self._agreed(self._received)):  # It has ended the C compiler.
+            raise Stopped(f"{reason}. The work since the last checkpoint, if any, was not saved.")
 
     def reason(self) -> str | None:
         """Why the run should stop, if any rank knows a reason. Collective."""
-        mine = self._received or (_TIME_LIMIT if time.monotonic() >= self._deadline else 0)
+        received = max({self._received, *signal.sigpending().intersection(STOP_SIGNALS)})
+        return self._agreed(received or (_TIME_LIMIT if time.monotonic() >= self._deadline else 0))
+
+    def _agreed(self, mine: int) -> str | None:
         cause = self._comm.allreduce(mine, op=MPI.MAX)
         if not cause:
             return None

@@ -4,35 +4,75 @@ Each default yields to the user's environment, and has no effect if MPI or NumPy
 """
 
 import os
+import sys
+import warnings
 from collections.abc import Mapping
 from importlib import import_module
 from importlib.util import find_spec
 
+from ocp_dolfinx._runtime import signals
+from ocp_dolfinx._runtime.launcher import count, read_launch
 
-def default_environment(environment: Mapping[str, str], cores: int, wheel: bool) -> dict[str, str]:
-    """The variables to set for a process that was started with `environment`."""
-    ranks_here = int(environment.get("MPI_LOCALNRANKS") or environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") or 1)
-    one_node = int(environment.get("PMI_SIZE") or environment.get("SLURM_NTASKS") or 1) == ranks_here
+_NETWORK_MODULE = "MPIR_CVAR_CH4_NETMOD"
+
+
+def default_environment(
+    environment: Mapping[str, str], cores: int, node_cores: int, wheel: bool
+) -> dict[str, str]:
+    """The variables to set for a process that was started with `environment`, and may run on `cores`."""
+    launch = read_launch(environment)
+    # A bound rank sees its own cores only, not those of all the ranks on its node.
+    shared_cores = node_cores if "HYDRA_USER_PROVIDED_BINDING" in environment else cores
+    cores_per_task = 0
+    if launch.launcher == "srun":
+        shared_cores = min(count(environment, "SLURM_CPUS_ON_NODE") or node_cores, node_cores)
+        cores_per_task = min(count(environment, "SLURM_CPUS_PER_TASK"), cores)
+
     defaults = {"UCX_LOG_FILE": "stderr"}  # Its warnings would go to standard output, amid the JSON.
-    if ranks_here > 1:  # Otherwise BLAS starts a thread for each core in each rank.
-        defaults["OMP_NUM_THREADS"] = "1"
-    if ranks_here > cores:  # Otherwise waiting ranks spin, and starve the one they wait for.
+    if cores_per_task or launch.tasks_here > 1:  # Otherwise BLAS starts a thread for each core in each rank.
+        defaults["OMP_NUM_THREADS"] = str(cores_per_task or 1)
+    if launch.tasks_here > shared_cores:  # Otherwise waiting ranks spin, and starve the one they wait for.
         defaults["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
-    if wheel and one_node:  # The wheel's UCX dies on the network devices of some cloud hosts.
+    if wheel and (launch.tasks > launch.tasks_here or count(environment, "MPIR_CVAR_NOLOCAL")):
+        # With UCX, MPICH 5.0 can lose a message from another node to MPI_ANY_SOURCE, and MUMPS then hangs.
+        defaults[_NETWORK_MODULE] = "ofi"
+    elif wheel:  # The wheel's UCX dies on the network devices of some cloud hosts.
         defaults["UCX_TLS"] = "self,sm,tcp"
     return {name: value for name, value in defaults.items() if name not in environment}
 
 
-_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_defaults = default_environment(os.environ, _cores, find_spec("dolfinx_solver") is not None)
+def _start_mpi() -> None:
+    node_cores = os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else node_cores
+    defaults = default_environment(os.environ, cores, node_cores, find_spec("dolfinx_solver") is not None)
+    too_late = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
+    os.environ.update(defaults)
+    mpi = import_module("mpi4py.MPI")
+    if "UCX_TLS" in defaults:  # A job that this process submits may span nodes, and want the fast network.
+        del os.environ["UCX_TLS"]
+    import_module("ocp_dolfinx._runtime.parallel").end_all_ranks_on_uncaught_errors()
+    if not mpi.Is_initialized():
+        return
+
+    # The command line refuses to solve. A user's program may have its reasons, and is only warned.
+    mistake = import_module("ocp_dolfinx._runtime.lone_task").launch_mistake()
+    if mistake and not signals.is_command_line():
+        warnings.warn(mistake, RuntimeWarning, stacklevel=1)
+    if too_late and _NETWORK_MODULE in defaults and mpi.COMM_WORLD.size > 1 and mpi.COMM_WORLD.rank == 0:
+        warnings.warn(
+            "MPI was started with the wheel's UCX module, with which MUMPS can hang between nodes. "
+            f"Import ocp_dolfinx before mpi4py.MPI, or set {_NETWORK_MODULE}=ofi.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+
+if signals.is_command_line():
+    signals.hold_stop_signals()
 if find_spec("dolfinx") is None:
     raise ModuleNotFoundError(
         "ocp_dolfinx needs DOLFINx 0.11. Install it with conda, Spack or Docker, "
         'or install this package with its extra "wheels": pip install ".[wheels]"',
         name="dolfinx",
     )
-os.environ.update(_defaults)
-import_module("mpi4py.MPI")
-if "UCX_TLS" in _defaults:  # A job that this process submits may span nodes, and want the fast network.
-    del os.environ["UCX_TLS"]
-import_module("ocp_dolfinx._runtime.parallel").end_all_ranks_on_uncaught_errors()
+_start_mpi()
