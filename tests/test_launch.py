@@ -1,6 +1,7 @@
 """What the package makes of the way it was launched. tests/cluster does the same under a real Slurm."""
 
 import os
+from importlib.util import find_spec
 
 import pytest
 
@@ -8,6 +9,7 @@ from ocp_dolfinx._runtime.launch import default_environment
 
 THREADS, THROTTLE, MODULE = "OMP_NUM_THREADS", "MPIR_CVAR_CH4_PROGRESS_THROTTLE", "MPIR_CVAR_CH4_NETMOD"
 ONE_NODE, SEVERAL_NODES = {"UCX_TLS": "self,sm,tcp"}, {MODULE: "ofi"}
+WHEEL = pytest.mark.skipif(not find_spec("dolfinx_solver"), reason="concerns the wheel's MPICH")
 SMALL = ("solve", "poisson-corner", "--set", "mesh.level=2")
 
 
@@ -58,6 +60,9 @@ def test_core_binding_does_not_throttle(run):
     ("environment", "advice"),
     [
         (srun(2, "1(x2)"), "srun --mpi=pmi"),
+        pytest.param(
+            srun(2, "2") | {"PMIX_NAMESPACE": "step", "PRTE_LAUNCHED": "1"}, "--mpi=pmi2", marks=WHEEL
+        ),
         ({"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, "Use the mpirun of"),
     ],
 )
@@ -96,9 +101,9 @@ def test_a_program_is_warned_and_its_child_may_be_alone_but_not_its_next_step(ru
     assert done.stdout.split() == ["0", "2"] and "RuntimeWarning: srun started 2 tasks" in done.stderr
 
 
+@WHEEL
 @pytest.mark.parametrize("imports", ["mpi4py.MPI, ocp_dolfinx", "ocp_dolfinx, mpi4py.MPI"])
 def test_a_program_that_starts_the_wheels_mpi_itself_is_warned_between_nodes(run, imports):
-    pytest.importorskip("dolfinx_solver")
     env = {"MPIR_CVAR_NOLOCAL": 1, "UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
     done = run("python", "-c", f"import {imports}", ranks=2, env=env)
     assert done.stderr.count("RuntimeWarning: MPI was started") == imports.startswith("mpi4py")

@@ -20,7 +20,7 @@ export APPTAINERENV_XDG_CACHE_HOME="$PWD/.container-cache"
 MPI_TYPE=${MPI_TYPE:-pmi2}
 
 # A requeued job keeps its number, and so finds its checkpoint. --wait ends tasks that outlive the others.
-srun --mpi="$MPI_TYPE" --wait=120 apptainer exec --bind "$PWD" "${IMAGE:-ocp_dolfinx.sif}" \
+srun --mpi="$MPI_TYPE" --wait=60 apptainer exec --bind "$PWD" "${IMAGE:-ocp_dolfinx.sif}" \
     ocp-dolfinx "$@" --output "${OUTPUT:-ocp-$SLURM_JOB_ID}" --resume &
 step=$!
 # The warning is repeated, since it may have come before there were tasks to receive it.

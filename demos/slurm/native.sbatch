@@ -23,7 +23,7 @@ if [ -z "${MPI_TYPE:-}" ]; then
 fi
 
 # A requeued job keeps its number, and so finds its checkpoint. --wait ends tasks that outlive the others.
-srun --mpi="$MPI_TYPE" --wait=120 ocp-dolfinx "$@" --output "${OUTPUT:-ocp-$SLURM_JOB_ID}" --resume &
+srun --mpi="$MPI_TYPE" --wait=60 ocp-dolfinx "$@" --output "${OUTPUT:-ocp-$SLURM_JOB_ID}" --resume &
 step=$!
 # The warning is repeated, since it may have come before there were tasks to receive it.
 while kill -0 $step 2>/dev/null; do

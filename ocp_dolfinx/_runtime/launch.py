@@ -6,7 +6,8 @@ Each default yields to the user's environment, and has no effect if MPI or NumPy
 import os
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -41,13 +42,25 @@ def default_environment(
     return {name: value for name, value in defaults.items() if name not in environment}
 
 
+@contextmanager
+def _pmix_hidden() -> Iterator[None]:
+    """The wheel's MPICH aborts if it sees PMIx. Started alone, the task can say what is wrong."""
+    hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith(("PMIX_", "PRTE_"))}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
 def _start_mpi() -> None:
     node_cores = os.cpu_count() or 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else node_cores
-    defaults = default_environment(os.environ, cores, node_cores, find_spec("dolfinx_solver") is not None)
+    wheel = find_spec("dolfinx_solver") is not None
+    defaults = default_environment(os.environ, cores, node_cores, wheel)
     too_late = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
     os.environ.update(defaults)
-    mpi = import_module("mpi4py.MPI")
+    with _pmix_hidden() if wheel and "MPIR_CVAR_PMI_VERSION" not in os.environ else nullcontext():
+        mpi = import_module("mpi4py.MPI")
     if "UCX_TLS" in defaults:  # A job that this process submits may span nodes, and want the fast network.
         del os.environ["UCX_TLS"]
     import_module("ocp_dolfinx._runtime.parallel").end_all_ranks_on_uncaught_errors()
