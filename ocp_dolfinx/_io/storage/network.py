@@ -16,6 +16,8 @@ def refresh_lookup(path: Path) -> None:
     for folder in reversed(path.absolute().parents):
         with suppress(OSError):
             os.close(os.open(folder, os.O_RDONLY))
+    with suppress(OSError):  # NFS 4 opens the remembered file regardless, unless the name is looked up first.
+        path.stat()
 
 
 @contextmanager
