@@ -4,7 +4,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 MPIRUN ?= mpirun
 
-.PHONY: demo test lint check-install install
+.PHONY: demo test test-cluster lint check-install install
 
 demo: .venv/.has-run
 	$(MPIRUN) -n 2 .venv/bin/ocp-dolfinx solve neumann-lshape --set mesh.level=5 --set mesh.grading=0.5
@@ -12,6 +12,9 @@ demo: .venv/.has-run
 test: .venv/.has-dev
 	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not alone"
 	.venv/bin/python -m pytest -m alone
+
+test-cluster: .venv/.has-dev
+	bash .ci/test-cluster
 
 lint: .venv/.has-dev
 	.venv/bin/ruff check .

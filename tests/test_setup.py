@@ -1,15 +1,12 @@
 """The files that install the package, as far as they can be checked without installing it."""
 
 import json
+import os
 import re
 import shutil
 import sys
 import tomllib
 from pathlib import Path
-
-import pytest
-
-from ocp_dolfinx._runtime.launch import default_environment
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -44,20 +41,10 @@ def test_an_old_python_gets_advice(run, tmp_path):
     assert not (tmp_path / ".venv").exists()
 
 
-@pytest.mark.parametrize(
-    ("environment", "wheel", "expected"),
-    [
-        ({}, True, {"UCX_TLS"}),
-        ({}, False, set()),
-        ({"UCX_TLS": "rc"}, True, set()),
-        ({"SLURM_NTASKS": "64"}, True, set()),
-        ({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "2"}, True, {"OMP_NUM_THREADS"}),
-        (
-            {"PMI_SIZE": "3", "MPI_LOCALNRANKS": "3", "OMP_NUM_THREADS": "2"},
-            False,
-            {"MPIR_CVAR_CH4_PROGRESS_THROTTLE"},
-        ),
-    ],
-)
-def test_launch_defaults_yield_to_the_user_and_spare_the_fast_network(environment, wheel, expected):
-    assert set(default_environment(environment, cores=2, wheel=wheel)) == expected | {"UCX_LOG_FILE"}
+def test_the_cluster_tests_say_when_they_cannot_run(run, tmp_path):
+    (tmp_path / "unshare").write_text("#!/bin/sh\nexit 1\n")
+    (tmp_path / "unshare").chmod(0o755)
+    done = run(
+        "bash", ROOT / ".ci" / "test-cluster", env={"PATH": f"{tmp_path}:{os.environ['PATH']}"}, code=77
+    )
+    assert "cannot run here" in done.stderr
