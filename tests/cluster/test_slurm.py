@@ -16,7 +16,7 @@ import os, signal, sys, time
 
 def pause(event, arguments):
     if event == "{event}" and "{name}" in str(arguments[:2]):
-        open("paused", "w").close()
+        open("paused-" + os.environ["SLURM_PROCID"], "w").close()
         while signal.SIGUSR1 not in signal.sigpending():
             time.sleep(0.01)
 
@@ -75,7 +75,8 @@ def assert_finished(job, restarts, objective):
 )
 def test_signal_requeue_and_resume_reach_the_optimum(slurm, optimum, tmp_path, moment, receivers):
     job = slurm.submit(tmp_path, *PROBLEM, env=paused_at(moment, tmp_path))
-    job.wait_for((tmp_path / "paused").exists)
+    pausing = 1 if moment == "first checkpoint" else 2  # Only rank 0 renames.
+    job.wait_for(lambda: len(list(tmp_path.glob("paused-*"))) == pausing)
     slurm("scancel", "--signal=USR1", *receivers, job.number)
     assert_finished(job, 1, optimum)
     assert ("resuming" in job.log()) == (moment != "start of Python")
@@ -105,7 +106,7 @@ def test_the_apptainer_script_with_a_stand_in_for_apptainer(slurm, optimum, tmp_
         tmp_path, "apptainer", '#!/bin/sh\nshift 4\nexec "$@"'
     )
     job = slurm.submit(tmp_path, *PROBLEM, script="apptainer.sbatch", env=env)
-    job.wait_for((tmp_path / "paused").exists)
+    job.wait_for((tmp_path / "paused-0").exists)
     slurm("scancel", "--signal=USR1", "--batch", job.number)
     assert_finished(job, 1, optimum)
 
