@@ -24,9 +24,10 @@ class LowRankHessian:
 
     def unexplored(self, direction: Vector) -> Vector:
         """The part of a direction that is conjugate to all known ones: H maps it to the model's error."""
-        for _ in range(2):  # Once more removes the round-off of the first time.
-            direction = direction - self._control.sum(self._columns @ direction) @ self._directions
-        return direction
+        once = direction - self._control.sum(self._columns @ direction) @ self._directions
+        twice = once - self._control.sum(self._columns @ once) @ self._directions
+        # The second pass removes the round-off of the first. If little is left, all of it was round-off.
+        return twice * (self._control.norm(twice) > self._control.norm(once) / 2)
 
     def add(self, direction: Vector, action: Vector, curvature: float) -> float:
         """Take in the action on an unexplored direction. Gives the update's norm, or 0 if it is refused.

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ocp_dolfinx._interfaces import ControlSet, Evaluation, Model, Projection, Vector
 from ocp_dolfinx._optimize.krylov import NewtonSystem
 from ocp_dolfinx._runtime.exceptions import SolverError
@@ -109,6 +111,8 @@ class NormalMap:
         terms = max(magnitude.norm, rounding)
         scale = max(norm(gradient), projection.cost * norm(projection.z), _CANCELLATION * terms)
         residual = norm(defect) / scale if scale else 0.0
+        if not np.isfinite([residual, scale]).all():  # A NaN would pass every test of the form `>`.
+            raise SolverError("the gradient is not finite; the objective may be unbounded below")
         return Iterate(projection, evaluation, gradient, defect, magnitude, scale, residual)
 
     def with_cost(self, iterate: Iterate, cost: float) -> Iterate:

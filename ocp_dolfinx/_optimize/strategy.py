@@ -18,7 +18,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 type Steps = Generator[Progress, None, Iterate]
 
-_ILL_CONDITIONED = 1e3  # ‖H‖ / cost
+_WELL_CONDITIONED, _ILL_CONDITIONED = 30, 1e3  # ‖H‖ / cost
 # Active-set steps crawl if one takes this many CG iterations, or this many were short, or taken at all.
 _CRAWLING_CG, _CRAWLING_SHORT_STEPS, _CRAWLING_STEPS = 40, 4, 30
 _SHORT_STEP = 0.1
@@ -37,7 +37,7 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
     if not is_warm and not is_close(problem, iterate):
         curvature = curvature_along_defect(problem, iterate)
         condition = curvature / cost
-    is_hard = condition > _ILL_CONDITIONED and problem.model.is_convex
+    is_hard = _suits_proximal_newton(problem, iterate, condition, is_warm)
     if not is_hard:
         iterate = with_cost_near(problem, iterate, curvature)
     iterate = lower_cost(problem, iterate, cost)
@@ -62,6 +62,15 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
     if fallback.cost > cost and not is_close(problem, iterate):
         iterate = fallback
     return (yield from active_set_steps(problem, iterate, cost, _MAX_CG, rough))
+
+
+def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: float, is_warm: bool) -> bool:
+    """Without convexity they are safe only near a minimum. A low-rank Hessian pays at larger costs too."""
+    model = problem.model
+    if condition > _ILL_CONDITIONED:
+        return model.is_convex or is_warm
+    is_cheap = model.is_convex and model.low_rank_budget > 0 and not iterate.evaluation.bounded
+    return is_cheap and condition > _WELL_CONDITIONED and not is_close(problem, iterate)
 
 
 def working_cost(problem: NormalMap, cost: float) -> float:
@@ -99,6 +108,6 @@ def _subproblem_solvers(problem: NormalMap, iterate: Iterate, curvature: float) 
     if model.is_factorizable:
         budget = 0 if iterate.evaluation.bounded else min(budget, model.low_rank_budget)
     if budget:
-        yield LowRank(problem, curvature, budget)
+        yield LowRank(problem, curvature, budget, model.has_coarse_hessian)
     if model.is_factorizable:
         yield AllAtOnce(problem, curvature)

@@ -14,6 +14,7 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
 _WARM_STEPS, _FINISHING_STEPS = 10, 200
 _LOW_RANK_FORCING = 1e-3
+_COARSE_GAIN = 0.3
 _EXPENSIVE_PROGRAM = 80  # With this many steps for each rank, one solve with the true Hessian is cheaper.
 
 
@@ -86,11 +87,13 @@ class AllAtOnce:
 class LowRank:
     """Minimises a low-rank model, tests it by a Hessian action in the direction of the minimum, and repeats.
 
-    It is exhausted after `budget` actions.
+    It is exhausted after `budget` actions. If `coarse`, they are those of the cheap stand-in, until a step
+    with it gains too little.
     """
 
-    def __init__(self, problem: NormalMap, curvature: float, budget: int) -> None:
+    def __init__(self, problem: NormalMap, curvature: float, budget: int, coarse: bool) -> None:
         self._problem, self._curvature, self._budget = problem, curvature, budget
+        self._coarse, self._last_defect = coarse, np.inf
         self._hessian: LowRankHessian | None = None
         self._unexplored_norm, self._solve_program = curvature, _ProgramSolver()
 
@@ -101,6 +104,9 @@ class LowRank:
     def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
         control, evaluation, projection = self._problem.control, subproblem.evaluation, subproblem.guess
         anchor, cost = evaluation.control, projection.cost
+        if self._coarse and subproblem.defect > _COARSE_GAIN * self._last_defect:
+            self._coarse, self._hessian = False, None
+        self._last_defect = subproblem.defect
         if self._hessian is None or evaluation.bounded or not self._problem.model.is_quadratic:
             self._hessian = LowRankHessian(control, len(anchor))
             if evaluation.bounded:
@@ -118,12 +124,12 @@ class LowRank:
                 return projection, actions
             # The action's error must stay small beside the cost.
             accuracy = np.clip(0.1 * cost / (self._unexplored_norm or cost), 100 * BEST_ACCURACY, 1e-3)
-            action = evaluation.hessian(direction, float(accuracy))
+            action = evaluation.hessian(direction, float(accuracy), self._coarse)
             actions, self._budget = actions + 1, self._budget - 1
             gradient = program.gradient_at(projection.values) + control.riesz(action)
             defect = control.norm(cost * projection.settled(gradient).z + gradient)
             update = self._hessian.add(direction, action, self._curvature)
-            if not update or defect <= goal:
+            if not update or min(defect, control.norm(control.riesz(action))) <= goal:
                 return projection, actions
             self._unexplored_norm = update
             program = replace(program, curvature=max(program.curvature, update))
