@@ -6,6 +6,7 @@ this class alone.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +15,9 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ocp_dolfinx._fem import hierarchy
+from ocp_dolfinx._fem.components import fields_of, rigid_motions
 from ocp_dolfinx._fem.sparse import pattern_of
 from ocp_dolfinx._fem.transfer import transfer
-from ocp_dolfinx._linalg.fields import Fields
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.options import read_options
 from ocp_dolfinx._linalg.plan import Structure
@@ -171,13 +172,15 @@ class Assembler:
         constant = self.constant()
         constant[self.fixed_dofs] = 0
         structure = Structure(
-            fields=_fields(self.problem.y.function_space),
+            fields=fields_of(self.problem.y.function_space),
             size=self.comm.allreduce(self.size),
             dim=self.mesh.topology.dim,
             fixed_dofs=self.fixed_dofs,
             constant=constant,
             hierarchy=self.prolongations,
+            rigid_motions=partial(rigid_motions, self.problem.y.function_space),
             grading=self._stretching_grading(),
+            degree=self.degree,
             needs_factorization=self.needs_factorization,
             has_many_solves=self.problem._bounds_state,
             user_options=options.choices,
@@ -217,22 +220,6 @@ def assembler_for(problem: Problem, options: Options, domain: Domain | None = No
     require_communicators(problem.y.function_space.mesh.comm)
     problem._refresh()
     return (problem.elements.assembler if problem.elements else Assembler)(problem, options, domain)
-
-
-def _fields(space: fem.FunctionSpace) -> Fields:
-    def components(part: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-        return [leaf for index in range(part.num_sub_spaces) for leaf in components(part.sub(index))] or [
-            part
-        ]
-
-    leaves = components(space)
-    if len(leaves) == 1:
-        return Fields(space.mesh.comm)
-    index_map, size = space.dofmap.index_map, _owned_size(space)
-    numbers = np.zeros(size + index_map.num_ghosts * space.dofmap.index_map_bs, dtype=np.int16)
-    for number, leaf in enumerate(leaves):
-        numbers[leaf.dofmap.list] = number
-    return Fields(space.mesh.comm, len(leaves), numbers[:size])
 
 
 def _owned_size(space: Any) -> int:

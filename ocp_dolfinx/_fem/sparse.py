@@ -4,14 +4,20 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from ocp_dolfinx._linalg.matrices import STORED_ROWS
 
-def pattern_of(form: fem.Form) -> "ScalarPattern | BlockPattern":
+
+def pattern_of(form: fem.Form) -> "CsrPattern | BlockPattern":
     """It serves all forms with these nonzeros. Its `fill` refills a matrix that it has made, or makes one."""
-    is_scalar = all(space.dofmap.index_map_bs == 1 for space in form.function_spaces)
-    return ScalarPattern(form) if is_scalar else BlockPattern(form)
+    rows, columns = (space.dofmap.index_map_bs for space in form.function_spaces)
+    return CsrPattern(form) if rows == columns else BlockPattern(form)
 
 
-class ScalarPattern:
+def _without(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return np.delete(values, places) if len(places) else values.copy()  # A copy is several times faster.
+
+
+class CsrPattern:
     """Fills by DOLFINx's own CSR assembler, which takes half the time of PETSc's insertion.
 
     The nonzeros are split as PETSc stores them: into a rank's own columns, and foreign ones.
@@ -20,7 +26,7 @@ class ScalarPattern:
     def __init__(self, form: fem.Form) -> None:
         self._sparsity = fem.create_sparsity_pattern(form)
         self._sparsity.finalize()
-        work = la.matrix_csr(self._sparsity)
+        work, self._block = self._work(), form.function_spaces[0].dofmap.index_map_bs
         rows, columns = work.index_map(0), work.index_map(1)
         self._sizes = [(rows.size_local, rows.size_global), (columns.size_local, columns.size_global)]
         starts = work.indptr[: rows.size_local + 1]
@@ -32,24 +38,28 @@ class ScalarPattern:
         foreign_starts = np.cumsum(np.bincount(foreign_rows + 1, minlength=len(starts)))
         order = np.lexsort([foreign_columns, foreign_rows])
         self._count, self._foreign = len(indices), foreign[order]
-        own = (starts - foreign_starts, np.delete(indices, foreign))
+        own = (starts - foreign_starts, _without(indices, foreign))
         self._own_csr, self._foreign_csr = (
             [array.astype(PETSc.IntType, copy=False) for array in csr]
             for csr in (own, (foreign_starts, foreign_columns[order]))
         )
 
+    def _work(self) -> la.MatrixCSR:
+        return la.matrix_csr(self._sparsity, la.BlockMode.expanded)
+
     def fill(self, form: fem.Form, matrix: PETSc.Mat | None) -> PETSc.Mat:
-        work = fem.assemble_matrix(la.matrix_csr(self._sparsity), form)
+        work = fem.assemble_matrix(self._work(), form)
         work.scatter_reverse()
         values = work.data[: self._count]
-        own, foreign = np.delete(values, self._foreign), values[self._foreign]
+        own, foreign = _without(values, self._foreign), values[self._foreign]
         if matrix is None:
             starts, columns = self._foreign_csr
             csr = ((*self._own_csr, own), (starts, columns.copy(), foreign))  # PETSc renumbers these columns.
-            matrix = PETSc.Mat().createAIJWithArrays(self._sizes, csr, comm=form.mesh.comm)
-            matrix.setAttr("entries", (own, foreign))  # The matrix lives in these very arrays.
+            matrix = PETSc.Mat().createAIJWithArrays(self._sizes, csr, self._block, comm=form.mesh.comm)
+            # The matrix lives in these very arrays.
+            matrix.setAttr(STORED_ROWS, [(self._own_csr[0], own), (starts, foreign)])
             return matrix
-        for stored, new in zip(matrix.getAttr("entries"), (own, foreign), strict=True):
+        for (_, stored), new in zip(matrix.getAttr(STORED_ROWS), (own, foreign), strict=True):
             stored[:] = new
         matrix.assemble()  # Solvers learn of the change by this.
         return matrix

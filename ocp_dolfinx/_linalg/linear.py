@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._linalg import scaling
 from ocp_dolfinx._linalg.ksp import Ksp
-from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._linalg.matrices import multiply, scale, set_near_null_space
 from ocp_dolfinx._linalg.options import UserOptions
 from ocp_dolfinx._linalg.plan import Method, Structure, coarse_method, plan
 from ocp_dolfinx._linalg.scaling import RowSums
@@ -171,6 +171,8 @@ class LinearSolver:
             method, by_steps = self._method | self.options.monitors, not self.options.choices
             if coarse and not prolongations:
                 method = coarse_method(self.structure, self.symmetric)
+            if method["pc_type"] == "gamg" and not coarse and len(modes := self.structure.rigid_motions()):
+                set_near_null_space(matrix, self._scaled(modes, 1 / self._scales(transposed)[1]))
             self._ksps[key] = Ksp(self.options.prefix, method, matrix, prolongations, by_steps)
         self._ksps[key].set_up(matrix)
         if coarse:

@@ -8,6 +8,8 @@ from petsc4py import PETSc
 
 # A form without integrals gives the number zero, which saves arrays as well as assembly.
 type Values = Any
+# The attribute of a matrix on our own arrays: the row starts and the entries of each of its parts.
+STORED_ROWS = "stored_rows"
 
 
 def total(terms: Iterable[Values]) -> Values:
@@ -55,9 +57,10 @@ def scale(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> None:
 def absolute_row_sums(matrix: PETSc.Mat | np.ndarray) -> np.ndarray:
     if isinstance(matrix, np.ndarray):
         return np.abs(matrix)
-    starts, _, entries = matrix.getValuesCSR()
-    sums, filled = np.zeros(len(starts) - 1), starts[1:] > starts[:-1]
-    sums[filled] = np.add.reduceat(np.abs(entries, out=entries), starts[:-1][filled])
+    sums = np.zeros(matrix.getLocalSize()[0])
+    for starts, entries in matrix.getAttr(STORED_ROWS) or [matrix.getValuesCSR()[::2]]:
+        filled = starts[1:] > starts[:-1]
+        sums[filled] += np.add.reduceat(np.abs(entries), starts[:-1][filled])
     return sums
 
 
@@ -65,3 +68,15 @@ def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
     """A new matrix with the entries' magnitudes."""
     starts, columns, entries = matrix.getValuesCSR()
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, np.abs(entries)), comm=matrix.comm)
+
+
+def set_near_null_space(matrix: PETSc.Mat, modes: np.ndarray) -> None:
+    """Tell algebraic multigrid which vectors, the rows of `modes`, the matrix nearly maps to zero."""
+    gram = matrix.comm.tompi4py().allreduce(modes @ modes.T)
+    vectors = [matrix.createVecRight() for _ in modes]
+    for vector, orthonormal in zip(vectors, np.linalg.inv(np.linalg.cholesky(gram)) @ modes, strict=True):
+        vector.array_w[:] = orthonormal
+    space = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+    matrix.setNearNullSpace(space)
+    for petsc_object in (space, *vectors):
+        petsc_object.destroy()

@@ -34,7 +34,9 @@ class Structure:
         fixed_dofs: The rank's own Dirichlet dofs.
         constant: The vector of the function that is one in every field, and zero at those dofs.
         hierarchy: Builds multigrid's prolongations, coarsest first; there may be none.
+        rigid_motions: Gives those of a displacement as rows, for algebraic multigrid; none for other states.
         grading: The strongest grading of the mesh, which stretches its cells.
+        degree: That of the elements. Above one, the finest prolongation raises the degree.
         needs_factorization: Whether iterative methods are known to fail.
         has_many_solves: Whether there will be thousands of accurate solves, which repay a factorization.
         user_options: The PETSc options that change the method.
@@ -46,7 +48,9 @@ class Structure:
     fixed_dofs: np.ndarray
     constant: np.ndarray
     hierarchy: Callable[[], list[PETSc.Mat]]
+    rigid_motions: Callable[[], np.ndarray]
     grading: float
+    degree: int
     needs_factorization: bool
     has_many_solves: bool
     user_options: Method
@@ -69,7 +73,7 @@ def plan(structure: Structure, symmetric: bool) -> list[Method]:
     direct, tuned = factorization(symmetric, dim, ranks), not structure.user_options
     preconditioner: Method | None = None
     if structure.prolongations:
-        preconditioner = _multigrid(structure.grading, symmetric, seams=tuned and ranks > 1)
+        preconditioner = _multigrid(structure, symmetric, seams=tuned and ranks > 1)
         coarse = coarse_method(structure, symmetric)
         preconditioner |= {f"mg_coarse_{key}": value for key, value in coarse.items()}
         if tuned and size <= _DIRECT_BELOW_AMG[dim]:
@@ -95,8 +99,9 @@ def coarse_method(structure: Structure, symmetric: bool) -> Method:
     return factorization(symmetric, structure.dim, structure.fields.comm.size)
 
 
-def _multigrid(grading: float, symmetric: bool, seams: bool) -> Method:
+def _multigrid(structure: Structure, symmetric: bool, seams: bool) -> Method:
     """Moving nodes stretches cells by 1/grading, which takes a stronger smoother."""
+    grading = structure.grading
     method: Method = {
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
@@ -109,7 +114,10 @@ def _multigrid(grading: float, symmetric: bool, seams: bool) -> Method:
         method["mg_levels_pc_python_type"] = f"{SeamSmoother.__module__}.{SeamSmoother.__name__}"
     block = "mg_levels_block_sub_" if seams else "mg_levels_sub_"
     method[block + "pc_type"] = "icc" if symmetric else "ilu"
-    method[block + "pc_factor_levels"] = min(round(1 / grading - 1), 3)
+    method[block + "pc_factor_levels"] = fill = min(round(1 / grading - 1), 3)
+    if structure.degree > 1:  # Such a matrix has the fill of one more level already.
+        finest = block.replace("levels", f"levels_{len(structure.prolongations)}")
+        method[finest + "pc_factor_levels"] = max(fill - 1, 0)
     return method
 
 

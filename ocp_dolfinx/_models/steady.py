@@ -151,13 +151,14 @@ class SteadyEvaluation:
     def bounded(self) -> BoundedValues | None:
         return self._model.penalty.at(self._point) if self._model.penalty else None
 
+    @cached_property
     def _adjoint_load(self) -> np.ndarray:
         return self._equation.constrained(total(term.by_state(self._point) for term in self._model.terms))
 
     @cached_property
     def point(self) -> Point:
         """State, control and adjoint."""
-        load, guess = self._adjoint_load(), self._adjoint_guess
+        load, guess = self._adjoint_load, self._adjoint_guess
         if anywhere(self._model.comm, not np.isfinite(load).all()):
             raise SolverError("the derivative of the objective is not finite")
         start = Guess(guess.values, None if guess.load is None else guess.load - load)
@@ -173,7 +174,7 @@ class SteadyEvaluation:
     @cached_property
     def _sensitivity(self) -> float:
         """How much a relative error of one in the state would change the value."""
-        return self._model.comm.allreduce(float(np.sum(np.abs(self._adjoint_load() * self.state))))
+        return self._model.comm.allreduce(float(np.sum(np.abs(self._adjoint_load * self.state))))
 
     def value_error(self) -> float:
         accuracy = _FULL_ACCURACY if self._model.is_exact else 10 * self._accuracy
@@ -182,7 +183,7 @@ class SteadyEvaluation:
     def gradient_magnitude(self) -> np.ndarray:
         point, equation = self.point, self._equation
         second = self._model.second_derivatives(point)
-        load = np.abs(self._adjoint_load()) + sum(np.abs(multiply(part, self.state)) for part in second.yy)
+        load = np.abs(self._adjoint_load) + sum(np.abs(multiply(part, self.state)) for part in second.yy)
         equation.linearize(point)
         adjoint = equation.solver.solve_coarsely(equation.constrained(load), 0.3, transpose=True)
         parts: list[Values] = [term.by_control(point) for term in self._model.terms]

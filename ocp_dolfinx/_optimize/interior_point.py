@@ -19,7 +19,7 @@ _SIDES = np.array([[1.0], [-1.0]])  # A slack is side * (value - bound), for the
 _MAX_ITERATIONS = 100
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
 # The start lies this many gradient steps from the bounds. Too near costs many more iterations than too far.
-_FARTHER = 50
+_FARTHER, _NEARER = 50, 0.1
 _LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
 _PENALTY_LAG = 1e-6
 _MAX_EXTRA_ITERATIONS, _SNAP = 8, 1e-9
@@ -151,7 +151,8 @@ class _Step:
 class InteriorPoint:
     """`bounded` is the state at the program's anchor, and `allowed(values)` the violation that may remain.
 
-    The program's gradient and Hessian must then be those without a penalty.
+    The program's gradient and Hessian must then be those without a penalty. `is_warm` says that
+    the anchor is near the minimum.
     """
 
     def __init__(
@@ -159,14 +160,15 @@ class InteriorPoint:
         program: QuadraticProgram,
         bounded: BoundedValues | None = None,
         allowed: Callable[[Vector], float] | None = None,
+        is_warm: bool = False,
     ) -> None:
         self._program, self._control, self._allowed = program, program.control, allowed
         self._samples = self._control.samples()
         self._state: _ElasticBounds | None = None
         self._signs = np.array([[1.0], [-1.0]] if self._control.sparsity else [[1.0]])
-        self._start(bounded)
+        self._start(bounded, _NEARER if is_warm else _FARTHER)
 
-    def _start(self, bounded: BoundedValues | None) -> None:
+    def _start(self, bounded: BoundedValues | None, distance: float) -> None:
         """A centred point, as far from the bounds as the minimum may be. All scales come from the data."""
         program, control, samples = self._program, self._control, self._samples
         curvature, root_volume = program.curvature + program.cost, control.volume**0.5
@@ -176,7 +178,7 @@ class InteriorPoint:
             effect = np.abs(program.hessian.apply(probe).state)
             gain = control.max(effect.max(initial=0)) * root_volume / control.norm(probe) or 1.0
             self._size += control.max(np.abs(bounded.excess).max(initial=0)) / gain
-        self._size = _FARTHER * self._size or 1.0  # Without a size, zero is the minimum.
+        self._size = distance * self._size or 1.0  # Without a size, zero is the minimum.
 
         lower, upper = samples.lower, samples.upper
         if control.sparsity:

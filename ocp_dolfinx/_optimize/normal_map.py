@@ -9,7 +9,8 @@ from ocp_dolfinx._interfaces import ControlSet, Evaluation, Model, Projection, V
 from ocp_dolfinx._optimize.krylov import NewtonSystem
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-BEST_ACCURACY = 1e-14
+BEST_ACCURACY, _WORST_ACCURACY = 1e-14, 1e-4
+_RESIDUAL_ERROR = 0.02  # The part of a residual that inexact solves may cause.
 # Where the gradient is below this part of its terms, the rest of it is taken for round-off.
 _CANCELLATION = 1e-3
 # Rounding the control moves the gradient by up to 1e-16 ‖H‖ ‖u‖: this part of ‖H‖ ‖u‖ counts as a term.
@@ -86,14 +87,36 @@ class NormalMap:
     def at(self, projection: Projection, near: Iterate) -> Iterate:
         return self.complete(projection, self.evaluate(projection.values, near.evaluation), near.magnitude)
 
+    def roughly_at(self, projection: Projection, near: Iterate, expected: float) -> Iterate:
+        """With solves that are just accurate enough for the residual, which is `expected` to be about that."""
+        while True:
+            accuracy = _RESIDUAL_ERROR * expected * near.scale / (near.magnitude.norm or np.inf)
+            if self.model.is_exact or not 10 * self.accuracy < accuracy:
+                return self.at(projection, near)
+            evaluation = self.model.at(projection.values, min(accuracy, _WORST_ACCURACY), near.evaluation)
+            gradient = self.control.riesz(evaluation.gradient())
+            near = self._iterate(
+                projection, evaluation, gradient, self._magnitude(evaluation, near.magnitude)
+            )
+            if near.residual > max(expected / 10, self.tolerance):
+                return near
+            expected = 0.0 if near.residual <= self.tolerance else near.residual / 10
+
+    def _magnitude(self, evaluation: Evaluation, earlier: Magnitude | None) -> Magnitude:
+        """An `earlier` one is kept if its control is similar."""
+        control, values = self.control, evaluation.control
+        if earlier is not None and control.norm(values - earlier.control) <= control.norm(values) / 2:
+            return earlier
+        return Magnitude(control.norm(control.riesz(evaluation.gradient_magnitude())), values)
+
     def complete(
         self, projection: Projection, evaluation: Evaluation, magnitude: Magnitude | None = None
     ) -> Iterate:
-        """Add the gradient to an evaluation. An earlier `magnitude` is kept if its control is similar."""
-        control, values = self.control, projection.values
-        gradient = control.riesz(evaluation.gradient())
-        if magnitude is None or control.norm(values - magnitude.control) > control.norm(values) / 2:
-            magnitude = Magnitude(control.norm(control.riesz(evaluation.gradient_magnitude())), values)
+        """Add the gradient to an evaluation."""
+        gradient, magnitude = (
+            self.control.riesz(evaluation.gradient()),
+            self._magnitude(evaluation, magnitude),
+        )
         iterate = self._iterate(projection, evaluation, gradient, magnitude)
         if magnitude.norm and not self.model.is_exact:
             needed = max(0.3 * self.tolerance * iterate.scale / magnitude.norm, BEST_ACCURACY)

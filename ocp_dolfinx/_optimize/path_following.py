@@ -63,7 +63,7 @@ class PathFollowing:
         iterate = problem.with_penalty(self._start, max(penalty, self._first_penalty))
         if model.is_quadratic and model.is_factorizable and not (is_under_way or self._is_solved(iterate)):
             yield Progress(iterate)
-            if (shortcut := self._by_interior_point()) is not None:
+            if (shortcut := self._by_interior_point(is_warm)) is not None:
                 yield shortcut
                 iterate, is_warm = shortcut.iterate, True
             else:
@@ -77,12 +77,12 @@ class PathFollowing:
     def _is_solved(self, iterate: Iterate) -> bool:
         return iterate.residual <= self._problem.tolerance and self._is_feasible(iterate)
 
-    def _by_interior_point(self) -> Progress | None:
+    def _by_interior_point(self, is_warm: bool) -> Progress | None:
         problem, control, start = self._problem, self._problem.control, self._start.evaluation
         cost, hessian = working_cost(problem, self._cost), start.factorizable_hessian()
         curvature = problem.measure_curvature(start)
         program = QuadraticProgram(control, cost, start.control, self._start.gradient, hessian, curvature)
-        found = InteriorPoint(program, start.bounded, self.allowed_violation).solve()
+        found = InteriorPoint(program, start.bounded, self.allowed_violation, is_warm).solve()
         if not found.converged:
             return None
         evaluation = problem.evaluate(found.projection.values, start)

@@ -12,6 +12,7 @@ import numpy as np
 from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Evaluation, Vector
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
 from ocp_dolfinx._optimize.subproblems import Subproblem, SubproblemSolver
+from ocp_dolfinx._runtime.exceptions import SolverError
 
 _MAX_BACKTRACKS = 12
 _MAX_STALLS = 3
@@ -46,10 +47,15 @@ def proximal_newton_steps(
         defect, goal = least_residual * iterate.scale, 0.3 * problem.tolerance * iterate.scale
         subproblem = Subproblem(anchor.evaluation, anchor.gradient, iterate.projection, is_warm, defect, goal)
         projection, inner_iterations = solver.minimize(subproblem)
-        is_finite = np.isfinite(problem.control.norm(projection.values))
-        if not is_finite or (trial := problem.attempt(projection.values, anchor.evaluation)) is None:
+        if not np.isfinite(problem.control.norm(projection.values)):
             return best
-        iterate, is_warm = problem.complete(projection, trial, iterate.magnitude), True
+        # Inexact values would mislead the line search, which only a quadratic f can do without.
+        is_inexact = problem.model.is_quadratic and not iterate.evaluation.bounded and not stalls
+        expected = solver.expected_gain * least_residual if is_inexact else 0.0
+        try:
+            iterate, is_warm = problem.roughly_at(projection, iterate, expected), True
+        except SolverError:
+            return best
         before = anchor
         anchor, length = _line_search(problem, anchor, iterate)
         yield Progress(iterate, length, inner_iterations)

@@ -22,6 +22,7 @@ _WELL_CONDITIONED, _ILL_CONDITIONED = 30, 1e3  # ‖H‖ / cost
 # Active-set steps crawl if one takes this many CG iterations, or this many were short, or taken at all.
 _CRAWLING_CG, _CRAWLING_SHORT_STEPS, _CRAWLING_STEPS = 40, 4, 30
 _SHORT_STEP = 0.1
+_ONE_NEWTON_STEP = 1e-3  # Below this residual a single active-set step is likely to finish.
 _MAX_CG = 1000
 _MAX_RANK = 400
 _LEAST_COST = 1e-15  # Over ‖H‖. Below it the cost drowns in the Hessian's round-off.
@@ -35,7 +36,11 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
     condition = problem.condition(iterate) * iterate.cost / cost
     curvature = 0.0
     if not is_warm and not is_close(problem, iterate):
-        curvature = curvature_along_defect(problem, iterate)
+        # The norm is needed anyway if a low-rank Hessian follows, and the smaller one suits continuation.
+        if problem.model.is_convex and problem.model.low_rank_budget and not iterate.evaluation.bounded:
+            curvature = problem.measure_curvature(iterate.evaluation)
+        else:
+            curvature = curvature_along_defect(problem, iterate)
         condition = curvature / cost
     is_hard = _suits_proximal_newton(problem, iterate, condition, is_warm)
     if not is_hard:
@@ -70,6 +75,8 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
     if condition > _ILL_CONDITIONED:
         return model.is_convex or is_warm
     is_cheap = model.is_convex and model.low_rank_budget > 0 and not iterate.evaluation.bounded
+    if is_cheap and model.has_coarse_hessian and iterate.residual > _ONE_NEWTON_STEP:
+        return True
     return is_cheap and condition > _WELL_CONDITIONED and not is_close(problem, iterate)
 
 

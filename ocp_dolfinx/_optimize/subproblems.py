@@ -14,7 +14,7 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
 _WARM_STEPS, _FINISHING_STEPS = 10, 200
 _LOW_RANK_FORCING = 1e-3
-_COARSE_GAIN = 0.3
+_COARSE_ERROR, _COARSE_GAIN = 0.02, 0.3  # What a step with the stand-in gains: typically, and at least.
 _EXPENSIVE_PROGRAM = 80  # With this many steps for each rank, one solve with the true Hessian is cheaper.
 
 
@@ -37,6 +37,10 @@ class SubproblemSolver(Protocol):
     @property
     def is_exhausted(self) -> bool:
         """Whether another solver should take over."""
+
+    @property
+    def expected_gain(self) -> float:
+        """The factor by which the last minimum should have reduced the residual."""
 
     def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
         """The minimum, and the number of Hessian actions or factorizations that it took."""
@@ -68,7 +72,7 @@ class _ProgramSolver:
 class AllAtOnce:
     """Factorizes the true Hessian, however many of its eigenvalues exceed the cost."""
 
-    is_exhausted = False
+    is_exhausted, expected_gain = False, 0.0
 
     def __init__(self, problem: NormalMap, curvature: float) -> None:
         self._problem, self._curvature, self._solve_program = problem, curvature, _ProgramSolver()
@@ -100,6 +104,10 @@ class LowRank:
     @property
     def is_exhausted(self) -> bool:
         return self._budget <= 0
+
+    @property
+    def expected_gain(self) -> float:
+        return _COARSE_ERROR if self._coarse else _LOW_RANK_FORCING
 
     def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
         control, evaluation, projection = self._problem.control, subproblem.evaluation, subproblem.guess

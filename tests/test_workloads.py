@@ -1,0 +1,96 @@
+"""The work on other elements, meshes and costs is flat in the mesh size and in the ranks."""
+
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from problems import lshape, tracking
+from ufl import div, dx, grad, inner, sym
+
+import ocp_dolfinx as ocp
+from ocp_dolfinx._fem.hierarchy import prolongations, vertex_dofs
+from ocp_dolfinx._linalg.matrices import multiply
+from ocp_dolfinx.mesh._nesting import level_below
+
+pytestmark = pytest.mark.parallel
+WORLD = MPI.COMM_WORLD
+
+
+def elastic(domain):
+    dim = domain.mesh.topology.dim
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1, (dim,)))
+    y, v, x = fem.Function(space), ufl.TestFunction(space), ufl.SpatialCoordinate(domain.mesh)
+    control = ocp.DistributedControl(domain, cost=1e-2, lower=-0.1, upper=0.1)
+    F = (2 * inner(sym(grad(y)), sym(grad(v))) + 1.5 * div(y) * div(v) - control.function * v[1]) * dx
+    clamp = fem.dirichletbc(np.zeros(dim), fem.locate_dofs_geometrical(space, lambda x: x[0] < 1e-12), space)
+    return ocp.Problem(F, (y[1] - 0.05 * x[0] ** 2 + 0.02 * x[0]) ** 2 * dx, y, control, [clamp])
+
+
+def bisected(level):
+    return ocp.mesh.lshape(WORLD, level, 0.5, method="bisection")
+
+
+def own_square(cells):
+    return ocp.mesh.as_domain(mesh.create_unit_square(WORLD, cells, cells))
+
+
+# The problem, its mesh for two sizes, and limits on the PDE solves and on the iterations of each.
+CASES = {
+    "quadratic": (partial(tracking, degree=2, cost=1e-2), lshape, (5, 6), 12, 7),
+    "bisection": (partial(tracking, cost=1e-2), bisected, (6, 7), 12, 7),
+    "elastic": (elastic, partial(ocp.mesh.rectangle, WORLD), (6, 7), 20, 9),
+    "semilinear": (partial(tracking, cost=1e-6, cubic=True), lshape, (6, 7), 36, 6),
+    "own mesh": (partial(tracking, cost=1e-4), own_square, (30, 90), 50, 1),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_counts_stay_low_on_each_mesh_and_any_ranks(name):
+    build, domain, sizes, solves, iterations = CASES[name]
+    results = [ocp.solve(build, domain(size)) for size in sizes]
+    counts = [result.iterations for result in results]
+    assert max(count["pde_solves"] for count in counts) <= solves
+    assert max(count["linear"] / count["pde_solves"] for count in counts) <= iterations
+    assert iterations == 1 or min(count["linear"] / count["pde_solves"] for count in counts) > 1
+    direct = ocp.solve(build(domain(sizes[0])), petsc_options={"pc_type": "lu"})
+    assert results[0].objective == pytest.approx(direct.objective, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("domain", "element"),
+    [
+        (partial(bisected, 5), ("P", 1)),
+        (partial(bisected, 5), ("P", 3, (2,))),
+        (partial(ocp.mesh.fichera, WORLD, 3, 0.7), ("P", 2)),
+        (
+            lambda: ocp.mesh.as_domain(mesh.create_unit_square(WORLD, 4, 3, mesh.CellType.quadrilateral)),
+            ("P", 2),
+        ),
+    ],
+)
+def test_prolongations_reproduce_a_linear_function(domain, element):
+    coarsest = domain = domain()
+    while level_below(coarsest):
+        coarsest = level_below(coarsest)
+    space, linear = fem.functionspace(domain.mesh, element), fem.functionspace(coarsest.mesh, ("P", 1))
+    slopes, owned = np.arange(1.0, 1 + 3 * space.dofmap.bs).reshape(3, -1), space.dofmap.index_map.size_local
+    vertices = vertex_dofs(linear)[: coarsest.mesh.topology.index_map(0).size_local]
+    values = np.ravel(linear.tabulate_dof_coordinates()[vertices] @ slopes)
+    for matrix in prolongations(domain, space, np.zeros(owned * space.dofmap.bs, bool)):
+        values = multiply(matrix, values)
+        matrix.destroy()
+    assert values == pytest.approx(np.ravel(space.tabulate_dof_coordinates()[:owned] @ slopes), abs=1e-10)
+
+
+def test_algebraic_multigrid_knows_the_rigid_motions():
+    beam = mesh.create_box(WORLD, [[0, 0, 0], [10, 1, 1]], [60, 6, 6])
+    given = elastic(ocp.mesh.as_domain(beam))
+    given.control.function.x.array[:] = 1
+    result = ocp.solve(
+        ocp.Problem(given.F, None, given.y, None, given.bcs), petsc_options={"pc_type": "gamg"}
+    )
+    assert result.iterations["linear"] / result.iterations["pde_solves"] < 45
