@@ -2,11 +2,15 @@
 
 import json
 import logging
+from dataclasses import replace
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem, la, mesh
 from problems import lshape, tracking, unknowns
 
 import ocp_dolfinx as ocp
@@ -88,6 +92,77 @@ def test_an_evaluation_is_not_changed_by_later_ones():
         j._model.at(there, 1e-13, first).hessian(here, 1e-13)
         assert first.gradient() == pytest.approx(gradient, abs=1e-13)
         assert first.hessian(there, 1e-13) == pytest.approx(action, abs=1e-13)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize("rule", ["default", "reduced", "reduced on facets"])
+def test_a_one_point_rule_leaves_the_other_integrals_alone(cell, rule):
+    """Against DOLFINx with a kernel for each integral, as FFCx mixes up their values within one."""
+    size, create = (
+        ((2, 2, 2), mesh.create_unit_cube) if cell == "tetrahedron" else ((3, 3), mesh.create_unit_square)
+    )
+    cells = create(MPI.COMM_WORLD, *size, mesh.CellType[cell])
+    y, v, _ = unknowns(ocp.mesh.as_domain(cells))
+    k, measure = fem.Function(y.function_space), ufl.ds if "facets" in rule else ufl.dx
+    k.interpolate(lambda x: 1 + 3 * x[0] + x[1])
+    terms = [
+        k * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx,
+        y.dx(0) * v * ufl.dx,
+        9 * k * y * v * measure,
+        -k * k * v * measure,
+    ]
+    terms += [k * k * y * v * measure(degree=1)] * (rule != "default")
+    ocp.solve(ocp.Problem(sum(terms), None, y))
+    residuals = [fem.assemble_vector(fem.form(term)) for term in terms]
+    for residual in residuals:
+        residual.scatter_reverse(la.InsertMode.add)
+    assert sum(residual.array[: residual.index_map.size_local] for residual in residuals) == pytest.approx(
+        0, abs=1e-12
+    )
+
+
+def heated_plate(cooling, **keywords):
+    domain = ocp.mesh.rectangle(MPI.COMM_WORLD, 3, corners=[(0, 0), (0.1, 0.1)])
+    y, v, _ = unknowns(domain)
+    control = ocp.DistributedControl(domain, cost=1e-10, lower=0)
+    F = (15 * ufl.dot(ufl.grad(y), ufl.grad(v)) - control.function * v) * ufl.dx + cooling(y) * v * ufl.ds
+    return ocp.Problem(F, 0.5 * (y - 400) ** 2 * ufl.dx, y, control, **keywords)
+
+
+@pytest.mark.parallel
+def test_a_huge_hessian_at_the_start_excuses_nothing_at_the_end():
+    problem = heated_plate(lambda y: 1.4 * abs(y - 293) ** 0.25 * (y - 293))
+    problem.y.x.array[:] = 300  # Without heating, the operator is nearly singular.
+    found = ocp.solve(problem)
+    problem.y.x.array[:], problem.control.function.x.array[:] = 400, 2e4
+    assert found.history[-1].cost == 1e-10
+    assert found.objective == pytest.approx(ocp.solve(problem).objective, rel=1e-8)
+    assert found.state.x.array == pytest.approx(400, abs=1)
+
+
+def test_a_derivative_that_ufl_cannot_evaluate_is_named():
+    problem = heated_plate(lambda y: abs(y) ** 0.25 * y)
+    wall = fem.locate_dofs_topological(problem.y.function_space, 1, problem.control.domain.facets("left"))
+    problem.control.function.x.array[:] = 1
+    with pytest.raises(ocp.SolverError, match="derivative of the state equation is not finite.*root"):
+        ocp.solve(replace(problem, bcs=[fem.dirichletbc(0.0, wall, problem.y.function_space)]))
+
+
+@pytest.mark.parallel
+def test_a_state_bound_with_radiation_takes_few_steps():
+    result = ocp.solve(heated_plate(lambda y: 100 * (y - 293) + 5.67e-8 * (y**4 - 293.0**4), state_upper=399))
+    assert 0 < result.violation < 1e-3 and result.iterations["newton"] < 50
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("bounds", [{"lower": 0}, {"upper": 0}])
+def test_a_maximum_on_a_bound_is_left(bounds):
+    y, v, _ = unknowns(domain := lshape(2))
+    control = ocp.DistributedControl(domain, cost=0.4, **bounds)
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - control.function) * v) * ufl.dx
+    result = ocp.solve(ocp.Problem(F, (y**2 - 1) ** 2 * ufl.dx, y, control))
+    assert result.control.x.array**2 == pytest.approx(0.9, rel=1e-6)
 
 
 @pytest.mark.alone

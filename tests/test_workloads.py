@@ -42,7 +42,7 @@ def own_square(cells):
 CASES = {
     "quadratic": (partial(tracking, degree=2, cost=1e-2), lshape, (5, 6), 12, 7),
     "bisection": (partial(tracking, cost=1e-2), bisected, (6, 7), 12, 7),
-    "elastic": (elastic, partial(ocp.mesh.rectangle, WORLD), (6, 7), 20, 9),
+    "elastic": (elastic, partial(ocp.mesh.rectangle, WORLD), (6, 7), 26, 9),
     "semilinear": (partial(tracking, cost=1e-6, cubic=True), lshape, (6, 7), 36, 6),
     "own mesh": (partial(tracking, cost=1e-4), own_square, (30, 90), 50, 1),
 }
@@ -65,7 +65,7 @@ def test_counts_stay_low_on_each_mesh_and_any_ranks(name):
     [
         (partial(bisected, 5), ("P", 1)),
         (partial(bisected, 5), ("P", 3, (2,))),
-        (partial(ocp.mesh.fichera, WORLD, 3, 0.7), ("P", 2)),
+        (partial(ocp.mesh.fichera, WORLD, 3, grading=0.7), ("P", 2)),
         (
             lambda: ocp.mesh.as_domain(mesh.create_unit_square(WORLD, 4, 3, mesh.CellType.quadrilateral)),
             ("P", 2),

@@ -11,7 +11,7 @@ from ocp_dolfinx._models.steady import FirstGuess
 from ocp_dolfinx._optimize.continuation import cost_with_resolved_bands
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 
 # On another mesh the state touches its bounds elsewhere, which a stiff penalty finds slowly.
@@ -72,4 +72,10 @@ def first_iterate(discrete: DiscreteProblem, problem: NormalMap, start: Start) -
         projection = control.nearest(values, cost)
     _require_finite(assembler, projection.z)
     guess = FirstGuess(state, np.zeros(assembler.size) if adjoint is None else adjoint)
-    return problem.complete(projection, problem.evaluate(projection.values, guess))
+    try:
+        return problem.complete(projection, problem.evaluate(projection.values, guess))
+    except SolverError as error:
+        if discrete.model.equation.is_affine:
+            raise
+        advice = "This is at the starting control; other values in control.function may help"
+        raise SolverError(f"{error}. {advice}") from error

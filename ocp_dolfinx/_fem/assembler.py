@@ -26,6 +26,7 @@ from ocp_dolfinx._runtime.compilation import compile_form
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, is_collective, require_communicators
 from ocp_dolfinx._ufl.integrals import (
+    avoid_one_point_rules,
     cheapen_quadrature,
     multiply_out_powers,
     pin_quadrature,
@@ -117,7 +118,7 @@ class Assembler:
 
     def compile(self, form: ufl.Form) -> fem.Form:
         return compile_form(
-            unify_subdomains(multiply_out_powers(cheapen_quadrature(form))),
+            unify_subdomains(multiply_out_powers(avoid_one_point_rules(cheapen_quadrature(form)))),
             comm=self.comm,
             entity_maps=self._entity_maps,
             jit_options=self.options.jit_options,

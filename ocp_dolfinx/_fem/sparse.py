@@ -55,7 +55,8 @@ class CsrPattern:
         if matrix is None:
             starts, columns = self._foreign_csr
             csr = ((*self._own_csr, own), (starts, columns.copy(), foreign))  # PETSc renumbers these columns.
-            matrix = PETSc.Mat().createAIJWithArrays(self._sizes, csr, self._block, comm=form.mesh.comm)
+            matrix = PETSc.Mat().createAIJWithArrays(self._sizes, csr, comm=form.mesh.comm)
+            matrix.setBlockSizes(self._block, self._block)
             # The matrix lives in these very arrays.
             matrix.setAttr(STORED_ROWS, [(self._own_csr[0], own), (starts, foreign)])
             return matrix

@@ -84,6 +84,11 @@ class NonlinearState:
                 failures.append(error)
         if not failures or not self._is_finite(start.residual):
             self.require_finite(start.residual, is_first)
+        if all("not finite" in str(failure) for failure in failures):
+            raise SolverError(
+                "the derivative of the state equation is not finite. UFL gives NaN for that of a root at "
+                "zero, also in abs(s)**0.25 * s; write (s**2 + width**2)**0.125 * s instead"
+            )
         if all("singular" in str(failure) for failure in failures):
             raise SolverError(f"the state equation may have no solution, or many: {failures[-1]}")
         cause = str(failures[0]).split(":")[0]  # Advice for a linear equation would mislead.

@@ -1,6 +1,7 @@
 """Primal-dual active-set steps: semismooth Newton on the normal map, with CG and a line search."""
 
 from collections.abc import Generator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _ARMIJO = 1e-4
 _MAX_HALVINGS = 40
 _SADDLE_CG = 12
 _MAX_STALLS = 6
+_TINY = 1e-100
 _NEAR_ROUND_OFF = 1e-5  # A residual that stalls above this has another cause.
 
 
@@ -53,15 +55,34 @@ def lower_cost(problem: NormalMap, iterate: Iterate, cost: float) -> Iterate:
 
 
 def escape_saddle(problem: NormalMap, iterate: Iterate) -> Progress | None:
-    """A step along negative curvature, which CG on a rough right-hand side meets if there is much."""
-    system, load = problem.newton_system(iterate, 1e-4), problem.control.probe()
-    met = conjugate_gradients(system, load, 1e-4, 1e-4, _SADDLE_CG)
-    if met.downhill is None:
-        return None
-    direction = Direction(np.zeros_like(load), met.iterations, met.downhill, met.curvature)
-    if (found := _line_search(problem, iterate, direction, strict=True)) is None:
-        return None
-    return Progress(problem.complete(*found[:2], iterate.magnitude), found[2], met.iterations)
+    """A step along negative curvature, which CG on a rough right-hand side meets if there is much.
+
+    A control that rests on a bound with no multiplier may leave it, so z is nudged each way too.
+    """
+    control, load, active = problem.control, problem.control.probe(), iterate.projection.active
+    nudge = max(problem.tolerance * iterate.scale / iterate.cost / control.volume**0.5, _TINY)
+    nudged = [iterate.projection.moved(np.full_like(load, sign * nudge)) for sign in (1, -1)]
+    for projection in [other for other in nudged if other.active < active - 1e-9] or [iterate.projection]:
+        met = conjugate_gradients(
+            problem.newton_system(replace(iterate, projection=projection), 1e-4), load, 1e-4, 1e-4, _SADDLE_CG
+        )
+        if met.downhill is None:
+            continue
+        for sign in (1, -1):
+            step = sign * _reach(problem, iterate, met) * met.downhill
+            if found := _line_search(problem, iterate, Direction(step, met.iterations), strict=True):
+                return Progress(problem.complete(*found[:2], iterate.magnitude), found[2], met.iterations)
+    return None
+
+
+def _reach(problem: NormalMap, iterate: Iterate, direction: Direction) -> float:
+    """How far to follow negative curvature: until it alone would change the objective by its size."""
+    control = problem.control
+    distance = (abs(iterate.objective) / max(-direction.curvature, iterate.cost)) ** 0.5
+    return (
+        max(control.norm(iterate.projection.values), control.norm(direction.step), distance)
+        or control.volume**0.5
+    )
 
 
 def _newton_direction(problem: NormalMap, iterate: Iterate, is_last_stage: bool, max_cg: int) -> Direction:
@@ -82,10 +103,7 @@ def _line_search(
     control, values, step = problem.control, iterate.projection.values, direction.step
     if direction.downhill is not None:
         sign = -1.0 if control.inner(iterate.defect, direction.downhill) > 0 else 1.0
-        # Over this distance the curvature alone would change the objective by about its size.
-        reach = (abs(iterate.objective) / max(-direction.curvature, iterate.cost)) ** 0.5
-        reach = max(control.norm(values), control.norm(step), reach) or control.volume**0.5
-        step = step + sign * reach * direction.downhill
+        step = step + sign * _reach(problem, iterate, direction) * direction.downhill
     slack = -iterate.noise if strict else iterate.noise
     idle, too_long, length = 0.0, 1.0, 1.0
     for _ in range(_MAX_HALVINGS // (2 if strict else 1)):

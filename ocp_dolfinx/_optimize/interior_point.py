@@ -21,7 +21,7 @@ _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the 
 # The start lies this many gradient steps from the bounds. Too near costs many more iterations than too far.
 _FARTHER, _NEARER = 50, 0.1
 _LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
-_PENALTY_LAG = 1e-6
+_PENALTY_LAG, _DIVERGED = 1e-6, 1e20
 _MAX_EXTRA_ITERATIONS, _SNAP = 8, 1e-9
 _MAX_SHORT_STEPS, _SHORT_STEP = 8, 0.01
 # The duality gap to end at, over cost ‖u‖², which bounds the square of the control's relative error.
@@ -226,7 +226,8 @@ class InteriorPoint:
     def solve(self) -> InteriorSolution:
         control, cost, state = self._control, self._program.cost, self._state
         # Each step shrinks the residuals of the linear equations by its length. A new penalty adds to them.
-        infeasibility, penalty_lag = self._gap(), 1.0
+        infeasibility = first_gap = self._gap()
+        penalty_lag = 1.0
         iterations, short, converged = 0, 0, False
         while not converged and iterations < _MAX_ITERATIONS and short <= _MAX_SHORT_STEPS:
             if state and self._allowed and state.adapt_penalty(control, self._allowed(state.values)):
@@ -235,6 +236,8 @@ class InteriorPoint:
                 break
             iterations, short = iterations + 1, short + (length < _SHORT_STEP)
             infeasibility, penalty_lag = infeasibility * (1 - length), penalty_lag * (1 - length)
+            if not self._gap() <= _DIVERGED * first_gap:  # As it does if the bounds cannot be met.
+                break
             converged = penalty_lag <= _PENALTY_LAG and self._is_converged(max(self._gap(), infeasibility))
         # A stiff penalty would magnify what snapping to the bounds does to the state.
         for _ in range(_MAX_EXTRA_ITERATIONS if converged and state else 0):

@@ -1,6 +1,6 @@
 """The optimality condition as an equation: Robinson's normal map `N(z) = cost z + ∇f(Π z)` vanishes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,14 @@ _WELL_CONDITIONED = 100
 
 @dataclass(frozen=True)
 class Magnitude:
-    """The norm of the gradient if none of its terms cancelled, and the control that it was found at."""
+    """What sets the gradient's round-off at a `control`.
+
+    `norm` is that of the gradient if none of its terms cancelled. `curvature` is ‖H‖, or zero as long
+    as no method has asked for it.
+    """
 
     norm: float
+    curvature: float
     control: Vector
 
 
@@ -63,16 +68,13 @@ class Progress:
 
 
 class NormalMap:
-    """Evaluates iterates, and asks the model for the accuracy that `tolerance` needs.
-
-    `curvature` is the norm of the Hessian without any penalty, once `measure_curvature` has run.
-    """
+    """Evaluates iterates, and asks the model for the accuracy that `tolerance` needs."""
 
     def __init__(self, model: Model, control: ControlSet, tolerance: float) -> None:
         self.model, self.control, self.tolerance = model, control, tolerance
         self.accuracy = max(0.03 * tolerance, BEST_ACCURACY)
-        self.curvature: float | None = None
-        self._largest_curvature = 0.0
+        self._uses_curvature = False
+        self._constant_curvature: float | None = None
 
     def evaluate(self, values: Vector, near: Any) -> Evaluation:
         return self.model.at(values, self.accuracy, near)
@@ -88,7 +90,7 @@ class NormalMap:
         return self.complete(projection, self.evaluate(projection.values, near.evaluation), near.magnitude)
 
     def roughly_at(self, projection: Projection, near: Iterate, expected: float) -> Iterate:
-        """With solves that are just accurate enough for the residual, which is `expected` to be about that."""
+        """With solves just accurate enough for a residual near `expected`, or for the one that is found."""
         while True:
             accuracy = _RESIDUAL_ERROR * expected * near.scale / (near.magnitude.norm or np.inf)
             if self.model.is_exact or not 10 * self.accuracy < accuracy:
@@ -107,7 +109,8 @@ class NormalMap:
         control, values = self.control, evaluation.control
         if earlier is not None and control.norm(values - earlier.control) <= control.norm(values) / 2:
             return earlier
-        return Magnitude(control.norm(control.riesz(evaluation.gradient_magnitude())), values)
+        norm = control.norm(control.riesz(evaluation.gradient_magnitude()))
+        return Magnitude(norm, self.hessian_norm(evaluation) if self._uses_curvature else 0.0, values)
 
     def complete(
         self, projection: Projection, evaluation: Evaluation, magnitude: Magnitude | None = None
@@ -123,16 +126,29 @@ class NormalMap:
             if needed < self.accuracy:
                 self.accuracy = needed / 2
                 return self.at(projection, iterate)
-        return iterate
+        return self._confirmed(iterate)
+
+    def _confirmed(self, iterate: Iterate) -> Iterate:
+        """Round-off may excuse a defect only if it was measured at this very control."""
+        if iterate.residual > self.tolerance or iterate.magnitude.control is iterate.evaluation.control:
+            return iterate
+        if self.control.norm(iterate.defect) <= self.tolerance * self._plain_scale(
+            iterate.projection, iterate.gradient
+        ):
+            return iterate
+        return self.complete(iterate.projection, iterate.evaluation)
+
+    def _plain_scale(self, projection: Projection, gradient: Vector) -> float:
+        return max(self.control.norm(gradient), projection.cost * self.control.norm(projection.z))
 
     def _iterate(
         self, projection: Projection, evaluation: Evaluation, gradient: Vector, magnitude: Magnitude
     ) -> Iterate:
         norm, projection = self.control.norm, projection.settled(gradient)
         defect = projection.cost * projection.z + gradient
-        rounding = _CONTROL_ROUNDING * self._largest_curvature * norm(projection.values)
+        rounding = _CONTROL_ROUNDING * magnitude.curvature * norm(projection.values)
         terms = max(magnitude.norm, rounding)
-        scale = max(norm(gradient), projection.cost * norm(projection.z), _CANCELLATION * terms)
+        scale = max(self._plain_scale(projection, gradient), _CANCELLATION * terms)
         residual = norm(defect) / scale if scale else 0.0
         if not np.isfinite([residual, scale]).all():  # A NaN would pass every test of the form `>`.
             raise SolverError("the gradient is not finite; the objective may be unbounded below")
@@ -143,7 +159,9 @@ class NormalMap:
         projection = iterate.projection.with_cost(cost)
         if self.control.norm(projection.values - iterate.projection.values):
             return self.at(projection, iterate)
-        return self._iterate(projection, iterate.evaluation, iterate.gradient, iterate.magnitude)
+        return self._confirmed(
+            self._iterate(projection, iterate.evaluation, iterate.gradient, iterate.magnitude)
+        )
 
     def with_penalty(self, iterate: Iterate, penalty: float) -> Iterate:
         """Go on with another penalty on the state, from the same control."""
@@ -152,18 +170,29 @@ class NormalMap:
 
     def hessian_norm(self, evaluation: Evaluation) -> float:
         """An estimate from below, by one step of the power method."""
+        is_constant = self.model.is_quadratic and not (evaluation.bounded and evaluation.bounded.penalty)
+        if is_constant and self._constant_curvature is not None:
+            return self._constant_curvature
         control, probe = self.control, self.control.probe()
         action = evaluation.hessian(probe, 0.1, self.model.has_coarse_hessian)
         curvature = control.norm(control.riesz(action)) / control.norm(probe)
-        self._largest_curvature = max(self._largest_curvature, curvature)
+        self._constant_curvature = curvature if is_constant else self._constant_curvature
         return curvature
 
-    def measure_curvature(self, evaluation: Evaluation) -> float:
-        if self.curvature is None:
-            if evaluation.bounded:
-                evaluation = self.model.with_penalty(0.0).at(evaluation.control, self.accuracy, evaluation)
-            self.curvature = self.hessian_norm(evaluation)
-        return self.curvature
+    def unpenalized_curvature(self, evaluation: Evaluation) -> float:
+        if self._constant_curvature is not None:
+            return self._constant_curvature
+        if evaluation.bounded and evaluation.bounded.penalty:
+            evaluation = self.model.with_penalty(0.0).at(evaluation.control, self.accuracy, evaluation)
+        return self.hessian_norm(evaluation)
+
+    def with_curvature(self, iterate: Iterate) -> Iterate:
+        """From now on, count the rounding of the control as round-off too. That takes a Hessian action."""
+        if self._uses_curvature:
+            return iterate
+        self._uses_curvature = True
+        magnitude = replace(iterate.magnitude, curvature=self.hessian_norm(iterate.evaluation))
+        return self.complete(iterate.projection, iterate.evaluation, magnitude)
 
     def condition(self, iterate: Iterate) -> float:
         """An estimate of ‖H‖ / cost that takes no solve; zero if the control is."""

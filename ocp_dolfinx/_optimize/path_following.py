@@ -1,7 +1,7 @@
 """Bounds on the state: minimise for growing Moreau-Yosida penalties, until the violation is small.
 
-If the problem is linear-quadratic and can be factorized, the interior point method finds the last
-penalty and its minimum at once.
+If the Hessian can be factorized, the interior point method goes ahead. For a linear-quadratic problem it
+finds the last penalty and its minimum at once.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from ocp_dolfinx._optimize.strategy import Steps, minimize, working_cost
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 _GROWTH = 10.0
-_MAX_STAGES = 30
+_MAX_STAGES, _MAX_LINEARIZATIONS = 30, 20
 _RELATIVE_VIOLATION = 1e-5
 
 
@@ -34,7 +34,7 @@ class PathFollowing:
     def __init__(self, problem: NormalMap, start: Iterate, cost: float, tolerance: float | None) -> None:
         self._problem, self._start, self._cost, self._tolerance = problem, start, cost, tolerance
         control, bounded = problem.control, _bounded(start.evaluation)
-        curvature = problem.measure_curvature(start.evaluation) + cost
+        curvature = problem.hessian_norm(start.evaluation) + cost
         probe = control.probe()
         response = start.evaluation.bounded_change(probe / control.norm(probe))
         square = control.sum(float(bounded.weights @ response**2))
@@ -61,13 +61,16 @@ class PathFollowing:
         problem, model = self._problem, self._problem.model
         is_under_way = is_resumed and penalty > 5 * self._first_penalty
         iterate = problem.with_penalty(self._start, max(penalty, self._first_penalty))
-        if model.is_quadratic and model.is_factorizable and not (is_under_way or self._is_solved(iterate)):
+        if model.is_factorizable and not (is_under_way or self._is_solved(iterate)):
             yield Progress(iterate)
-            if (shortcut := self._by_interior_point(is_warm)) is not None:
-                yield shortcut
-                iterate, is_warm = shortcut.iterate, True
-            else:
+            if not model.is_quadratic:  # The linearization at the start may be far off.
                 iterate = problem.with_penalty(self._start, self._first_penalty)
+                iterate, is_warm = (
+                    (yield from minimize(problem, iterate, self._cost, is_warm, rough=True)),
+                    True,
+                )
+            if model.is_quadratic or not self._is_feasible(iterate):
+                iterate, is_warm = (yield from self._interior_point_steps(iterate, is_warm)), True
         return (yield from self.follow(iterate, is_warm))
 
     def _is_feasible(self, iterate: Iterate) -> bool:
@@ -77,23 +80,36 @@ class PathFollowing:
     def _is_solved(self, iterate: Iterate) -> bool:
         return iterate.residual <= self._problem.tolerance and self._is_feasible(iterate)
 
-    def _by_interior_point(self, is_warm: bool) -> Progress | None:
-        problem, control, start = self._problem, self._problem.control, self._start.evaluation
-        cost, hessian = working_cost(problem, self._cost), start.factorizable_hessian()
-        curvature = problem.measure_curvature(start)
-        program = QuadraticProgram(control, cost, start.control, self._start.gradient, hessian, curvature)
-        found = InteriorPoint(program, start.bounded, self.allowed_violation, is_warm).solve()
-        if not found.converged:
-            return None
-        evaluation = problem.evaluate(found.projection.values, start)
-        # Samples of a variational control give a slightly other state, which the penalty must not magnify.
-        bounded = _bounded(evaluation)
-        mismatch = control.max(np.abs(bounded.values - found.bounded).max(initial=0))
-        expected = violation(control, replace(bounded, values=found.bounded))
-        penalty = found.penalty * expected / mismatch if mismatch > expected else found.penalty
-        problem.model = problem.model.with_penalty(max(penalty, self._first_penalty))
-        iterate = problem.complete(found.projection, problem.evaluate(evaluation.control, evaluation))
-        return Progress(iterate, 1.0, found.iterations)
+    def _interior_point_steps(self, iterate: Iterate, is_warm: bool) -> Steps:
+        """Minimise the model at each iterate, as long as it predicts the next state better and better."""
+        problem, control = self._problem, self._problem.control
+        unpenalized, last_mismatch = problem.model.with_penalty(0.0), np.inf
+        for _ in range(1 if unpenalized.is_quadratic else _MAX_LINEARIZATIONS):
+            anchor = unpenalized.at(iterate.evaluation.control, problem.accuracy, iterate.evaluation)
+            cost, gradient = working_cost(problem, anchor, self._cost), control.riesz(anchor.gradient())
+            hessian, curvature = anchor.factorizable_hessian(), problem.hessian_norm(anchor)
+            program = QuadraticProgram(control, cost, anchor.control, gradient, hessian, curvature)
+            found = InteriorPoint(program, anchor.bounded, self.allowed_violation, is_warm).solve()
+            if not found.converged or (trial := problem.attempt(found.projection.values, anchor)) is None:
+                break
+            # The state is not quite the predicted one, and the penalty must not magnify the difference.
+            mismatch = control.max(np.abs(_bounded(trial).values - found.bounded).max(initial=0))
+            if mismatch > last_mismatch:
+                break
+            expected = violation(control, replace(_bounded(trial), values=found.bounded))
+            penalty = found.penalty * expected / mismatch if mismatch > expected else found.penalty
+            problem.model = unpenalized.with_penalty(max(penalty, self._first_penalty))
+            iterate, is_warm = (
+                problem.complete(found.projection, problem.evaluate(trial.control, trial)),
+                True,
+            )
+            yield Progress(iterate, 1.0, found.iterations)
+            if mismatch <= 1e-3 * expected:
+                break
+            last_mismatch = mismatch
+        if last_mismatch == np.inf and not found.converged:
+            return problem.with_penalty(iterate, self._first_penalty)
+        return iterate
 
     def follow(self, iterate: Iterate, is_warm: bool) -> Steps:
         """The stages from an iterate with a penalty on."""

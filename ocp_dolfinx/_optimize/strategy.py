@@ -8,6 +8,7 @@ high a rank, with a factorized one.
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 
+from ocp_dolfinx._interfaces import Evaluation
 from ocp_dolfinx._optimize.active_set import active_set_steps, escape_saddle, lower_cost
 from ocp_dolfinx._optimize.continuation import curvature_along_defect, is_close, with_cost_near
 from ocp_dolfinx._optimize.krylov import vectors_in_memory
@@ -38,7 +39,7 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
     if not is_warm and not is_close(problem, iterate):
         # The norm is needed anyway if a low-rank Hessian follows, and the smaller one suits continuation.
         if problem.model.is_convex and problem.model.low_rank_budget and not iterate.evaluation.bounded:
-            curvature = problem.measure_curvature(iterate.evaluation)
+            curvature = problem.hessian_norm(iterate.evaluation)
         else:
             curvature = curvature_along_defect(problem, iterate)
         condition = curvature / cost
@@ -57,16 +58,26 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
     ):
         return iterate
 
-    curvature = problem.measure_curvature(iterate.evaluation)
-    cost = working_cost(problem, cost)
-    fallback, iterate = iterate, problem.with_cost(iterate, cost)
-    for solver in _subproblem_solvers(problem, iterate, curvature):
-        iterate = yield from proximal_newton_steps(problem, iterate, solver, is_warm or not is_hard)
-        if iterate.residual <= problem.tolerance:
+    return (yield from _minimize_hard(problem, iterate, cost, is_warm or not is_hard, rough))
+
+
+def _minimize_hard(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, rough: bool) -> Steps:
+    """The least cost that can be resolved depends on the Hessian, which may shrink on the way."""
+    iterate = problem.with_curvature(iterate)
+    working = working_cost(problem, iterate.evaluation, cost)
+    while True:
+        fallback, iterate = iterate, problem.with_cost(iterate, working)
+        for solver in _subproblem_solvers(problem, iterate):
+            if iterate.residual > problem.tolerance:
+                iterate = yield from proximal_newton_steps(problem, iterate, solver, is_warm)
+        if fallback.cost > working and not is_close(problem, iterate):
+            iterate = fallback
+        iterate = yield from active_set_steps(problem, iterate, working, _MAX_CG, rough)
+        if working == cost or (lower := working_cost(problem, iterate.evaluation, cost)) > max(
+            cost, working / 2
+        ):
             return iterate
-    if fallback.cost > cost and not is_close(problem, iterate):
-        iterate = fallback
-    return (yield from active_set_steps(problem, iterate, cost, _MAX_CG, rough))
+        working, is_warm = lower, True
 
 
 def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: float, is_warm: bool) -> bool:
@@ -80,9 +91,9 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
     return is_cheap and condition > _WELL_CONDITIONED and not is_close(problem, iterate)
 
 
-def working_cost(problem: NormalMap, cost: float) -> float:
+def working_cost(problem: NormalMap, evaluation: Evaluation, cost: float) -> float:
     """The cost, or the least one that arithmetic can resolve: the difference is within the tolerance."""
-    return max(cost, min(_LEAST_COST, 1e-7 * problem.tolerance) * (problem.curvature or 0.0))
+    return max(cost, min(_LEAST_COST, 1e-7 * problem.tolerance) * problem.unpenalized_curvature(evaluation))
 
 
 def minimize_past_saddles(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool) -> Steps:
@@ -109,12 +120,12 @@ def _until_crawling(steps: Steps, iterate: Iterate) -> Steps:
     return iterate
 
 
-def _subproblem_solvers(problem: NormalMap, iterate: Iterate, curvature: float) -> Iterator[SubproblemSolver]:
+def _subproblem_solvers(problem: NormalMap, iterate: Iterate) -> Iterator[SubproblemSolver]:
     model = problem.model
     budget = min(_MAX_RANK, vectors_in_memory(problem.control))
     if model.is_factorizable:
         budget = 0 if iterate.evaluation.bounded else min(budget, model.low_rank_budget)
     if budget:
-        yield LowRank(problem, curvature, budget, model.has_coarse_hessian)
+        yield LowRank(problem, budget, model.has_coarse_hessian)
     if model.is_factorizable:
-        yield AllAtOnce(problem, curvature)
+        yield AllAtOnce(problem)

@@ -74,12 +74,12 @@ class AllAtOnce:
 
     is_exhausted, expected_gain = False, 0.0
 
-    def __init__(self, problem: NormalMap, curvature: float) -> None:
-        self._problem, self._curvature, self._solve_program = problem, curvature, _ProgramSolver()
+    def __init__(self, problem: NormalMap) -> None:
+        self._problem, self._solve_program = problem, _ProgramSolver()
 
     def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
         evaluation, guess, control = subproblem.evaluation, subproblem.guess, self._problem.control
-        curvature = self._problem.hessian_norm(evaluation) if evaluation.bounded else self._curvature
+        curvature = self._problem.hessian_norm(evaluation)
         hessian = evaluation.factorizable_hessian()
         program = QuadraticProgram(
             control, guess.cost, evaluation.control, subproblem.gradient, hessian, curvature
@@ -95,11 +95,11 @@ class LowRank:
     with it gains too little.
     """
 
-    def __init__(self, problem: NormalMap, curvature: float, budget: int, coarse: bool) -> None:
-        self._problem, self._curvature, self._budget = problem, curvature, budget
+    def __init__(self, problem: NormalMap, budget: int, coarse: bool) -> None:
+        self._problem, self._budget, self._solve_program = problem, budget, _ProgramSolver()
         self._coarse, self._last_defect = coarse, np.inf
         self._hessian: LowRankHessian | None = None
-        self._unexplored_norm, self._solve_program = curvature, _ProgramSolver()
+        self._curvature = self._unexplored_norm = 0.0
 
     @property
     def is_exhausted(self) -> bool:
@@ -117,9 +117,7 @@ class LowRank:
         self._last_defect = subproblem.defect
         if self._hessian is None or evaluation.bounded or not self._problem.model.is_quadratic:
             self._hessian = LowRankHessian(control, len(anchor))
-            if evaluation.bounded:
-                self._curvature = self._problem.hessian_norm(evaluation)
-            self._unexplored_norm = self._curvature
+            self._curvature = self._unexplored_norm = self._problem.hessian_norm(evaluation)
         program = QuadraticProgram(control, cost, anchor, subproblem.gradient, self._hessian, self._curvature)
         goal = max(subproblem.goal, _LOW_RANK_FORCING * subproblem.defect)
         values, actions = anchor, 0

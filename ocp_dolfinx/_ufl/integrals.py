@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -124,6 +125,42 @@ def cheapen_quadrature(form: ufl.Form) -> ufl.Form:
         ):
             exact = estimate_total_polynomial_degree(integral.integrand())
             integral = _with_degree(integral, min(exact, integral.metadata()[_DEGREE]))
+        integrals.append(integral)
+    return ufl.Form(integrals)
+
+
+def avoid_one_point_rules(form: ufl.Form) -> ufl.Form:
+    """Give such a rule a second point if a finer rule shares its kernel, without changing the integral.
+
+    FFCx 0.11 takes all that it evaluates at a single point for constant on the cell, and reuses those
+    values under the other rules, which silently changes their integrals.
+    """
+
+    def has_one_point(integral: Any) -> bool:
+        rule = integral.metadata()
+        return rule.get(_DEGREE, 2) <= 1 and rule.get("quadrature_rule", "default") == "default"
+
+    integrals = []
+    for integral in form.integrals():
+        cell, kind = integral.ufl_domain().ufl_cell(), integral.integral_type()
+        cell = cell if kind == "cell" else cell.facet_types[0]
+        shares_kernel = not all(map(has_one_point, form.integrals_by_type(kind)))
+        if shares_kernel and has_one_point(integral) and cell.topological_dimension:
+            is_affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
+            exact = (
+                estimate_total_polynomial_degree(integral.integrand())
+                if is_affine and _is_polynomial(integral)
+                else math.inf
+            )
+            if exact == 1:
+                integral = _with_degree(integral, 2)
+            elif exact:
+                (point,), (weight,) = basix.make_quadrature(basix.CellType[cell.cellname], 1)
+                points = np.array([point, point * np.array([0.9, 0.77, 0.63])[: len(point)]])
+                rule = {"quadrature_rule": "custom", "quadrature_points": points}
+                integral = integral.reconstruct(
+                    metadata=rule | {"quadrature_weights": np.array([weight, 0.0])}
+                )
         integrals.append(integral)
     return ufl.Form(integrals)
 
