@@ -33,9 +33,13 @@ class RowSums:
             np.maximum(self._floored[column], mean / 10, out=self._floored[column])
         magnitudes.destroy()
 
+    def terms_for(self, sizes: np.ndarray) -> np.ndarray:
+        """The size of each row's terms, for a size of each field."""
+        return sizes @ self._floored
+
     def terms(self, values: np.ndarray) -> np.ndarray:
-        """The size of each row's terms in a product with the matrix, if each field is at its largest."""
-        return self._fields.maxima(values) @ self._floored
+        """Those in a product with the matrix, if each field is at its largest."""
+        return self.terms_for(self._fields.maxima(values))
 
     def backward_errors(self, residual: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For each field's equations, the largest residual relative to the terms of its row."""

@@ -49,7 +49,7 @@ class _Scaled:
         if self._fields.count > 1 or not sizes.all():
             sizes = np.maximum(sizes, self._fields.maxima(system.solver.estimate(self._residual)))
         self._sizes = sizes
-        terms = sizes @ system.solver.row_sums().by_field
+        terms = system.solver.row_sums().terms_for(sizes)
         self._weights = ratio(1.0 * (terms > 0), terms)
         # Powers of two, so that scaling changes no digit of the Dirichlet values.
         self.units = self._fields.spread(np.exp2(np.frexp(sizes)[1]))

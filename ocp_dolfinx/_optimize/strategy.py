@@ -86,7 +86,9 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
     if condition > _ILL_CONDITIONED:
         return model.is_convex or is_warm
     is_cheap = model.is_convex and model.low_rank_budget > 0 and not iterate.evaluation.bounded
-    if is_cheap and model.has_coarse_hessian and iterate.residual > _ONE_NEWTON_STEP:
+    # On a curve the coarse Hessian is so good that active-set steps soon finish from a warm start.
+    needs_many_steps = iterate.residual > _ONE_NEWTON_STEP and (not is_warm or problem.control.dimension > 1)
+    if is_cheap and model.has_coarse_hessian and needs_many_steps:
         return True
     return is_cheap and condition > _WELL_CONDITIONED and not is_close(problem, iterate)
 
