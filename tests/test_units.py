@@ -195,3 +195,16 @@ def test_a_large_dirichlet_value_needs_no_start(law, value):
         ocp.Problem((k * dot(grad(y), grad(v)) - 8 * v) * dx(degree=6), None, y, None, [ends])
     ).state
     assert K(largest(state.x.array) - value) - K(0) == pytest.approx(1, rel=1e-6)
+
+
+def test_round_off_from_a_large_offset_is_named():
+    square = scaled_square(1.0)
+    space = fem.functionspace(square, ("Lagrange", 1, (2,)))
+    y, v, control = fem.Function(space), ufl.TestFunction(space), ocp.DistributedControl(square, cost=1e-3)
+    F = (
+        inner(grad(y), grad(v))
+        + (y[0] - 1e12 - control.function) * v[0]
+        + (y[1] + y[1] ** 3 + y[0].dx(0) - control.function) * v[1]
+    ) * dx
+    with pytest.raises(ocp.ConvergenceError, match="Round-off leaves component 1 .* offsets"):
+        ocp.solve(ocp.Problem(F, (y[1] - 1) ** 2 * dx, y, control), max_iterations=20)

@@ -4,7 +4,7 @@ import logging
 from functools import cached_property, partial
 
 from ocp_dolfinx._controls.nodal import NodalProjection
-from ocp_dolfinx._driver.diagnosis import explained
+from ocp_dolfinx._driver.diagnosis import kink_advice, round_off_advice
 from ocp_dolfinx._driver.discrete import DiscreteProblem
 from ocp_dolfinx._driver.postprocessing import Postprocessing
 from ocp_dolfinx._driver.result import Result, Start, Step
@@ -110,7 +110,13 @@ class ControlRun:
     def _failure(self, cause: str) -> ConvergenceError:
         result = self._result(converged=False)
         message = f"not converged: {cause}; the residual is {result.residual:.2e}"
-        return ConvergenceError(explained(message, self._assembler.problem), result)
+        equation, point = self._discrete.model.equation, self._iterate.evaluation.point
+        advice = (
+            kink_advice(self._assembler.problem),
+            round_off_advice(equation, point, self._settings.tolerance),
+        )
+        self._discrete.publish(point)
+        return ConvergenceError(". ".join(filter(None, [message, *advice])), result)
 
     @cached_property
     def _postprocessing(self) -> Postprocessing:

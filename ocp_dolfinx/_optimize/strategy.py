@@ -85,12 +85,13 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
     model = problem.model
     if condition > _ILL_CONDITIONED:
         return model.is_convex or is_warm
-    is_cheap = model.is_convex and model.low_rank_budget > 0 and not iterate.evaluation.bounded
     # On a curve the coarse Hessian is so good that active-set steps soon finish from a warm start.
-    needs_many_steps = iterate.residual > _ONE_NEWTON_STEP and (not is_warm or problem.control.dimension > 1)
-    if is_cheap and model.has_coarse_hessian and needs_many_steps:
+    is_cheap = model.is_convex and model.low_rank_budget > 0 and not iterate.evaluation.bounded
+    if not is_cheap or (is_warm and problem.control.dimension < 2):
+        return False
+    if model.has_coarse_hessian and iterate.residual > _ONE_NEWTON_STEP:
         return True
-    return is_cheap and condition > _WELL_CONDITIONED and not is_close(problem, iterate)
+    return condition > _WELL_CONDITIONED and not is_close(problem, iterate)
 
 
 def working_cost(problem: NormalMap, evaluation: Evaluation, cost: float) -> float:
