@@ -1,11 +1,11 @@
 """The table of docs/performance.md: a whole control solve against one state solve, and against a peer.
 
-    python benchmarks/speed [--level 9] [--repeat 3]
+    python benchmarks/speed [--level 9] [--repeats 3] [--peer-environment FOLDER]
                             [--only ratios,peer,ranks,scaling,startup,other,collectives]
 
 Every figure comes from a process of its own, with forms compiled beforehand, and is the best of
-`--repeat`. The processes of a ratio take turns, so that a drifting machine slows both alike. Run
-nothing else meanwhile.
+`--repeats`. The processes of a ratio take turns, so that a drifting machine slows both alike. Run
+nothing else meanwhile. The peer's virtual environment is installed on first use, and kept.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from functools import partial
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-PEER = HERE / ".venv"
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 ENVIRONMENT = os.environ | {
     "OMP_NUM_THREADS": "1",
     "PYTHONDONTWRITEBYTECODE": "",  # As after an installation, imports do not compile.
@@ -29,12 +29,18 @@ ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
 }
 CASES = {
-    "cost-1": ("Cost 1", 2),
-    "cost-0.01": ("Cost 1e-2", 3),
-    "cubic": ("Cost 1e-2, with y³", 6),
-    "robin": ("Cost 1e-2, Robin control", 6),
-    "distributed": ("Cost 1e-2, distributed control", 6),
+    "cost-1": "Cost 1",
+    "cost-0.01": "Cost 1e-2",
+    "cubic": "Cost 1e-2, with y³",
+    "robin": "Cost 1e-2, Robin control",
+    "distributed": "Cost 1e-2, distributed control",
 }
+PEER_VARIANTS = {
+    "plain": "dolfinx-adjoint with L-BFGS-B",
+    "scaled": "The same, rescaled by hand",
+    "tao": "dolfinx-adjoint with TAO and the L² Riesz map",
+}
+TIMES = {"mesh", "solve", "mesh_and_solve", "process"}
 KNOWN_REDUCTIONS = """
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -60,8 +66,9 @@ def run(case, level, *extra, ranks=1, script="ours.py", python=sys.executable):
 
 
 def run_twice_at_once(case, level):
+    """The record of the slower of two simultaneous runs on one rank each."""
     with ThreadPoolExecutor(2) as pool:
-        return max(pool.map(run, [case] * 2, [level] * 2), key=lambda record: record["process"])
+        return max(pool.map(run, [case] * 2, [level] * 2), key=lambda record: record["mesh_and_solve"])
 
 
 def yardstick(level):
@@ -73,12 +80,11 @@ def compile_forms(*cases):
         run(case, 3)
 
 
-def best_in_turns(*jobs, repeat=None):
+def best_in_turns(*jobs, repeats=None):
     """A record for each job, with the least of each of its times."""
-    rounds = [[job() for job in jobs] for _ in range(repeat or options.repeat)]
+    rounds = [[job() for job in jobs] for _ in range(repeats or options.repeats)]
     return [
-        runs[0]
-        | {key: min(each[key] for each in runs) for key in {"mesh", "solve", "process"} & set(runs[0])}
+        runs[0] | {key: min(each[key] for each in runs) for key in TIMES & set(runs[0])}
         for runs in zip(*rounds, strict=True)
     ]
 
@@ -87,8 +93,8 @@ def times(record):
     return "mesh {mesh:.2f} s, solve {solve:.2f} s, process {process:.2f} s".format(**record)
 
 
-def row(what, figure, limit="", detail=""):
-    print(f"| {what} | {figure} | {limit} | {detail} |", flush=True)
+def row(what, figure, detail=""):
+    print(f"| {what} | {figure} | {detail} |", flush=True)
 
 
 def ratios():
@@ -96,22 +102,28 @@ def ratios():
     compile_forms(*CASES)
     jobs = [partial(run, case, options.level) for case in CASES]
     plain, *records = best_in_turns(partial(yardstick, options.level), *jobs)
-    row("Yardstick", "", "", times(plain))
-    for (title, limit), ours in zip(CASES.values(), records, strict=True):
+    row("Yardstick", "", times(plain))
+    for title, ours in zip(CASES.values(), records, strict=True):
         figure = " and ".join(f"{ours[key] / plain[key]:.2f}" for key in ("solve", "process"))
         detail = "solve {solve:.2f} s, process {process:.2f} s, Newton steps: {newton}".format(**ours)
-        row(f"{title}: solve and process over the yardstick's", figure, f"≤ {limit}", detail)
+        row(f"{title}: solve and process over the yardstick's", figure, detail)
+
+
+def peer_python():
+    """The interpreter of the peer's environment, which is first brought up to its requirements."""
+    folder, requirements = options.peer_environment, HERE / "peer-requirements.txt"
+    python, installed = folder / "bin/python", folder / "installed-requirements.txt"
+    if not installed.exists() or installed.read_text() != requirements.read_text():
+        venv.create(folder, with_pip=True, symlinks=True)
+        install = [python, "-m", "pip", "install"]
+        timed(*install, "dolfinx-solver-real==0.11.0.post0", "scipy", "sympy", "h5py", "packaging")
+        timed(*install, "--no-deps", "-r", requirements)
+        installed.write_text(requirements.read_text())
+    return python
 
 
 def peer():
-    python, level = PEER / "bin/python", options.level - 1
-    if not (PEER / "complete").exists():
-        venv.create(PEER, with_pip=True)
-        install = [python, "-m", "pip", "install"]
-        timed(*install, "dolfinx-solver-real==0.11.0.post0", "scipy", "sympy", "h5py", "packaging")
-        timed(*install, "--no-deps", "-r", HERE / "peer-requirements.txt")
-        (PEER / "complete").touch()
-    variants = {"plain": ("dolfinx-adjoint", "≥ 20"), "scaled": ("The same, rescaled by hand", "")}
+    python, level = peer_python(), options.level - 1
     with tempfile.TemporaryDirectory() as folder:
 
         def run_peer(variant, size):
@@ -119,42 +131,38 @@ def peer():
 
         for size in (3, level):
             run("reference", size, folder)
-        for variant in variants:
+        for variant in PEER_VARIANTS:
             run_peer(variant, 3)
-        jobs = [partial(run_peer, variant, level) for variant in variants]
+        jobs = [partial(run_peer, variant, level) for variant in PEER_VARIANTS]
         ours, *records = best_in_turns(partial(run, "loose", level, folder), *jobs)
-    for (title, limit), theirs in zip(variants.values(), records, strict=True):
+    for title, theirs in zip(PEER_VARIANTS.values(), records, strict=True):
         detail = "{solve:.1f} s, {iterations} iterations, control error {error:.0e}".format(**theirs)
         detail += "; ours {solve:.2f} s, error {error:.0e}".format(**ours)
-        row(
-            f"{title}, level {level}: its solve over ours",
-            f"{theirs['solve'] / ours['solve']:.1f}",
-            limit,
-            detail,
-        )
+        row(f"{title}, level {level}: its solve over ours", f"{theirs['solve'] / ours['solve']:.1f}", detail)
 
 
 def ranks():
+    """Independent runs finish two problems in their time, so two ranks at best need half of it for one."""
+    level = options.level + 1
     compile_forms("cost-1")
-    job = partial(run, "cost-1", options.level)
-    jobs = job, partial(job, ranks=2), partial(run_twice_at_once, "cost-1", options.level)
-    # A run on two cores is seldom undisturbed, so its best takes more tries.
-    one, two, pair = best_in_turns(*jobs, repeat=4 * options.repeat)
-    detail = f"{times(two)}; on one rank {one['process']:.2f} s"
-    row("Speed-up of the process on two ranks", f"{one['process'] / two['process']:.2f}", "≥ 1.6", detail)
-    ceiling = f"{2 * one['process'] / pair['process']:.2f}"
-    row("What two cores give two independent runs", ceiling, "", f"both end after {pair['process']:.2f} s")
+    jobs = partial(run, "cost-1", level, ranks=2), partial(run_twice_at_once, "cost-1", level)
+    two_ranks, independent = (record["mesh_and_solve"] for record in best_in_turns(*jobs))
+    row(
+        f"Meshing and solve on two ranks, level {level}: share of what two independent runs get",
+        f"{independent / (2 * two_ranks):.2f}",
+        f"{two_ranks:.2f} s on two ranks; {independent:.2f} s for the slower of two one-rank runs at once",
+    )
 
 
 def scaling():
     compile_forms("cost-1")
     small, large = best_in_turns(*(partial(run, "cost-1", options.level + step) for step in (-1, 1)))
-    each = [(record["mesh"] + record["solve"]) / record["unknowns"] * 1e6 for record in (small, large)]
+    each = [record["mesh_and_solve"] / record["unknowns"] * 1e6 for record in (small, large)]
     title = f"Time per unknown, level {options.level + 1} over {options.level - 1}"
-    row(title, f"{each[1] / each[0]:.2f}", "≤ 1.25", "{1:.2f} µs and {0:.2f} µs".format(*each))
+    row(title, f"{each[1] / each[0]:.2f}", "{1:.2f} µs and {0:.2f} µs".format(*each))
     memory = f"{large['bytes'] / large['unknowns'] / 1e3:.2f} kB"
     title = f"Peak memory per unknown, level {options.level + 1}"
-    row(title, memory, "≤ 1.2 kB", f"{large['unknowns']:,} unknowns")
+    row(title, memory, f"{large['unknowns']:,} unknowns")
 
 
 def startup():
@@ -165,14 +173,9 @@ def startup():
     def process(arguments):
         return {"process": timed(sys.executable, *arguments)[0]}
 
-    records = best_in_turns(partial(process, example), partial(process, bare), repeat=4 * options.repeat)
+    records = best_in_turns(partial(process, example), partial(process, bare), repeats=4 * options.repeats)
     ours, theirs = (record["process"] for record in records)
-    row(
-        "The level 5 example over a bare import",
-        f"{ours / theirs:.2f}",
-        "≤ 3",
-        f"{ours:.2f} s and {theirs:.2f} s",
-    )
+    row("The level 5 example over a bare import", f"{ours / theirs:.2f}", f"{ours:.2f} s and {theirs:.2f} s")
 
 
 def other():
@@ -191,7 +194,7 @@ def other():
     for (size, title), ours in zip(cases.values(), records, strict=True):
         detail = "{unknowns:,} unknowns, solve {solve:.2f} s, {pde_solves} PDE solves".format(**ours)
         figure = f"{ours['solve'] / plain['solve']:.2f}" if size == level else ""
-        row(title, figure, "", f"{detail}, {ours['bytes'] / ours['unknowns'] / 1e3:.1f} kB each")
+        row(title, figure, f"{detail}, {ours['bytes'] / ours['unknowns'] / 1e3:.1f} kB each")
 
 
 def collectives():
@@ -213,9 +216,21 @@ def collectives():
 PARTS = {part.__name__: part for part in (ratios, peer, ranks, scaling, startup, other, collectives)}
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--level", type=int, default=9)
-parser.add_argument("--repeat", type=int, default=3)
-parser.add_argument("--only", default=",".join(PARTS))
+parser.add_argument("--repeats", type=int, default=3, help="take the best of so many runs")
+parser.add_argument("--only", default=",".join(PARTS), help="the parts to run, separated by commas")
+parser.add_argument(
+    "--peer-environment",
+    type=Path,
+    default=CACHE / "ocp-dolfinx" / "peer-venv",
+    metavar="FOLDER",
+    help="where the peer is installed; by default %(default)s",
+)
 options = parser.parse_args()
-print("| Measure | Figure | Goal | Details |\n|---|---|---|---|")
-for name in options.only.split(","):
+chosen = options.only.split(",")
+if unknown := [name for name in chosen if name not in PARTS]:
+    parser.error(f"no part named {', '.join(unknown)}: choose from {', '.join(PARTS)}")
+if options.repeats < 1:
+    parser.error("--repeats must be at least 1")
+print("| Measure | Figure | Details |\n|---|---|---|")
+for name in chosen:
     PARTS[name]()

@@ -45,9 +45,11 @@ elif case == "no-function":
     result = ocp.solve(build(domain))
 else:
     result = ocp.solve(build, domain, tolerance={"reference": 1e-11, "loose": 1e-6}.get(case, 1e-8))
+solved = time.perf_counter()
 record = {
     "mesh": meshed - began,
-    "solve": time.perf_counter() - meshed,
+    "solve": solved - meshed,
+    "mesh_and_solve": solved - began,
     "unknowns": result.dofs["state"],
     "bytes": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024),
     **result.iterations,
