@@ -208,3 +208,16 @@ def test_round_off_from_a_large_offset_is_named():
     ) * dx
     with pytest.raises(ocp.ConvergenceError, match="Round-off leaves component 1 .* offsets"):
         ocp.solve(ocp.Problem(F, (y[1] - 1) ** 2 * dx, y, control), max_iterations=20)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("value", [0.0, 1e-14])
+@pytest.mark.parametrize("level", [2, 6])
+def test_a_start_that_dwarfs_the_solution_leaves_no_trace(level, value):
+    y, v, _ = unknowns(domain := lshape(level))
+    walls = fem.dirichletbc(
+        value, fem.locate_dofs_topological(y.function_space, 1, domain.facets()), y.function_space
+    )
+    y.interpolate(lambda x: 1 + np.sin(5 * x[0]))
+    state = ocp.solve(ocp.Problem(dot(grad(y), grad(v)) * dx, None, y, None, [walls]), domain).state
+    assert state.x.array == pytest.approx(value, rel=1e-7, abs=0)

@@ -12,6 +12,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 ROUND_OFF = 3e-14  # A backward error that assembly and products cause by themselves.
 _BACKWARD_PER_ACCURACY = 15  # The accuracy is a mean over the dofs, and the backward error a maximum.
 _NEGLIGIBLE_CHANGE = 1e-9
+_CANCELLATION = 100  # A correction this many times the result leaves too much of its error in it.
 _MAX_CORRECTIONS = 30
 
 
@@ -38,24 +39,24 @@ def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: 
     """Our own solvers need one correction for a linear equation; otherwise the last must be small."""
     fields, values, residual = solver.structure.fields, start.values, start.residual
     allowed = max(_BACKWARD_PER_ACCURACY * accuracy, ROUND_OFF)
-    is_trusted = equation.product is not None and not solver.options.choices
+    trusted_product = None if solver.options.choices else equation.product
     last_change = last_error = np.inf
 
-    def backward_error() -> float:
-        return solver.row_sums(equation.transpose).backward_errors(residual, values).max()
+    def backward_errors() -> np.ndarray:
+        return solver.row_sums(equation.transpose).backward_errors(residual, values)
 
     for count in range(_MAX_CORRECTIONS):
-        is_retry = is_trusted and count > 0
-        correction = solver.solve(residual, accuracy, equation.transpose, None if is_retry else values)
+        # If one trusted solve has not sufficed, a small field is hidden beside the whole solution.
+        beside = None if trusted_product and count else values
+        correction = solver.solve(residual, accuracy, equation.transpose, beside)
         values = values - correction
         changes = ratio(fields.norms(correction), fields.norms(values))
         change = changes.max()
-        if change > 100:
-            # A field has nearly vanished. What is left of it is noise if it should be zero, so start there.
-            values = np.where(fields.spread(changes * max(accuracy, 1e-12) > 1e-2), 0.0, values)
-        elif is_trusted and equation.product:
-            residual = residual - equation.product(correction)
-            if (error := backward_error()) <= allowed:
+        if change > _CANCELLATION:
+            values = _without_noise(solver, values, changes * max(accuracy, 1e-12) > 1 / _CANCELLATION)
+        elif trusted_product:
+            residual = residual - trusted_product(correction)
+            if (error := backward_errors().max()) <= allowed:
                 return Solution(values, residual)
             if error > last_error / 2 and not solver.fall_back("no small residual"):
                 break
@@ -63,18 +64,35 @@ def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: 
             continue
         elif change <= accuracy or change > last_change / 2:
             # The residual is that before the correction, which is small or round-off.
-            error = backward_error()
-            if error <= ROUND_OFF or change < max(accuracy, _NEGLIGIBLE_CHANGE) and error <= 5 * allowed:
+            error, is_small = backward_errors().max(), change < max(accuracy, _NEGLIGIBLE_CHANGE)
+            if error <= ROUND_OFF or (is_small and error <= 5 * allowed):
                 return Solution(values, residual)
             if change <= accuracy:
                 solver.fall_back("no small residual")
         residual = equation.residual(values)
-        if change > 100 and not fields.maxima(residual).any():
+        if change > _CANCELLATION and not fields.maxima(residual).any():
             return Solution(values, residual)
         if equation.relinearize and change > last_change / 100:
             equation.relinearize(values)
         last_change = change
-    worst = int(np.argmax(solver.row_sums(equation.transpose).backward_errors(residual, values)))
-    where = "" if fields.count == 1 else f" in its component {worst}"
-    cause = "the solver that petsc_options choose" if solver.options.choices else "a nearly singular operator"
-    raise SolverError(f"the {equation.name} equation could not be solved accurately{where}: suspect {cause}")
+    where = "" if fields.count == 1 else f" in its component {np.argmax(backward_errors())}"
+    raise SolverError(
+        f"the {equation.name} equation could not be solved accurately{where}; {suspect(solver)}"
+    )
+
+
+def suspect(solver: LinearSolver) -> str:
+    """The likely cause of a residual that stays large."""
+    if solver.options.choices:
+        return "suspect the solver that petsc_options choose"
+    return "suspect a nearly singular operator, or terms that cancel to round-off"
+
+
+def _without_noise(solver: LinearSolver, values: np.ndarray, has_vanished: np.ndarray) -> np.ndarray:
+    """Restart fields from zero if a correction has left nothing but its own error. Zero may be exact."""
+    cleared, fixed = (
+        np.where(solver.structure.fields.spread(has_vanished), 0.0, values),
+        solver.structure.fixed_dofs,
+    )
+    cleared[fixed] = values[fixed]
+    return cleared

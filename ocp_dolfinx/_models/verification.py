@@ -14,10 +14,11 @@ from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.matrices import Values, absolute_row_sums, multiply, total
-from ocp_dolfinx._linalg.refinement import ROUND_OFF
+from ocp_dolfinx._linalg.refinement import ROUND_OFF, suspect
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._ufl.integrals import derivative
 
@@ -33,10 +34,7 @@ def sturdier_accuracy(solver: LinearSolver, accuracy: float, error: Verification
     if accuracy > _BEST_ACCURACY:
         report(solver.structure.fields.comm, logging.INFO, f"{error}; solving more accurately")
     elif not solver.fall_back(str(error)):
-        suspect = (
-            "the solver that petsc_options choose" if solver.options.choices else "a nearly singular operator"
-        )
-        raise SolverError(f"{error}; suspect {suspect}, or terms that cancel to round-off") from None
+        raise SolverError(f"{error}; {suspect(solver)}") from None
     return _BEST_ACCURACY
 
 
@@ -44,8 +42,13 @@ def verify_state(
     variables: Variables, F: ufl.Form, equation: StateEquation, point: Point, tolerance: float
 ) -> float:
     """Gives the backward error, or raises `VerificationError`."""
+    assembler = variables.assembler
+    if anywhere(
+        assembler.comm, not np.array_equal(point.state[assembler.fixed_dofs], assembler.fixed_values)
+    ):
+        raise VerificationError("the state misses its Dirichlet values")
     residual = Assembled(variables, F)(point)
-    controls = variables.assembler.comm.allreduce(float(np.abs(point.control).max(initial=0)), op=max)
+    controls = assembler.comm.allreduce(float(np.abs(point.control).max(initial=0)), op=max)
     loads = controls * total(map(absolute_row_sums, equation.by_control(point)))
     return _verify(equation, point.state, residual, loads, tolerance, transpose=False)
 

@@ -65,12 +65,11 @@ class PathFollowing:
             yield Progress(iterate)
             if not model.is_quadratic:  # The linearization at the start may be far off.
                 iterate = problem.with_penalty(self._start, self._first_penalty)
-                iterate, is_warm = (
-                    (yield from minimize(problem, iterate, self._cost, is_warm, rough=True)),
-                    True,
-                )
+                iterate = yield from minimize(problem, iterate, self._cost, is_warm, rough=True)
+                is_warm = True
             if model.is_quadratic or not self._is_feasible(iterate):
-                iterate, is_warm = (yield from self._interior_point_steps(iterate, is_warm)), True
+                iterate = yield from self._interior_point_steps(iterate, is_warm)
+                is_warm = True
         return (yield from self.follow(iterate, is_warm))
 
     def _is_feasible(self, iterate: Iterate) -> bool:
@@ -99,15 +98,12 @@ class PathFollowing:
             expected = violation(control, replace(_bounded(trial), values=found.bounded))
             penalty = found.penalty * expected / mismatch if mismatch > expected else found.penalty
             problem.model = unpenalized.with_penalty(max(penalty, self._first_penalty))
-            iterate, is_warm = (
-                problem.complete(found.projection, problem.evaluate(trial.control, trial)),
-                True,
-            )
+            iterate = problem.complete(found.projection, problem.evaluate(trial.control, trial))
             yield Progress(iterate, 1.0, found.iterations)
             if mismatch <= 1e-3 * expected:
                 break
-            last_mismatch = mismatch
-        if last_mismatch == np.inf and not found.converged:
+            last_mismatch, is_warm = mismatch, True
+        if last_mismatch == np.inf and not found.converged:  # Follow the whole path instead.
             return problem.with_penalty(iterate, self._first_penalty)
         return iterate
 
@@ -116,7 +112,8 @@ class PathFollowing:
         problem, control = self._problem, self._problem.control
         rough, squares = True, []
         for _ in range(_MAX_STAGES):
-            iterate, is_warm = (yield from minimize(problem, iterate, self._cost, is_warm, rough)), True
+            iterate = yield from minimize(problem, iterate, self._cost, is_warm, rough)
+            is_warm = True
             if self._is_solved(iterate):
                 return iterate
             if self._is_feasible(iterate):

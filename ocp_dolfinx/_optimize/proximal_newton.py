@@ -62,8 +62,7 @@ def proximal_newton_steps(
         has_gained = (
             iterate.residual < least_residual / 2
             or before.objective - anchor.objective > 10 * iterate.noise
-            or length < 1
-            and _touches_elsewhere(problem.control, before.evaluation, anchor.evaluation)
+            or (length < 1 and _touches_elsewhere(problem.control, before.evaluation, anchor.evaluation))
         )
         stalls = 0 if has_gained else stalls + 1
         least_residual = min(least_residual, iterate.residual)

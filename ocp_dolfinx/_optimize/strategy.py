@@ -19,7 +19,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 type Steps = Generator[Progress, None, Iterate]
 
-_WELL_CONDITIONED, _ILL_CONDITIONED = 30, 1e3  # ‖H‖ / cost
+_LOW_RANK_PAYS, _ILL_CONDITIONED = 30, 1e3  # ‖H‖ / cost
 # Active-set steps crawl if one takes this many CG iterations, or this many were short, or taken at all.
 _CRAWLING_CG, _CRAWLING_SHORT_STEPS, _CRAWLING_STEPS = 40, 4, 30
 _SHORT_STEP = 0.1
@@ -53,11 +53,9 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
         iterate = yield from _until_crawling(
             active_set_steps(problem, iterate, cost, _CRAWLING_CG, rough), iterate
         )
-    if iterate.cost == cost and (
-        iterate.residual <= problem.tolerance or rough and is_close(problem, iterate)
-    ):
+    is_done = iterate.residual <= problem.tolerance or (rough and is_close(problem, iterate))
+    if is_done and iterate.cost == cost:
         return iterate
-
     return (yield from _minimize_hard(problem, iterate, cost, is_warm or not is_hard, rough))
 
 
@@ -73,9 +71,8 @@ def _minimize_hard(problem: NormalMap, iterate: Iterate, cost: float, is_warm: b
         if fallback.cost > working and not is_close(problem, iterate):
             iterate = fallback
         iterate = yield from active_set_steps(problem, iterate, working, _MAX_CG, rough)
-        if working == cost or (lower := working_cost(problem, iterate.evaluation, cost)) > max(
-            cost, working / 2
-        ):
+        lower = cost if working == cost else working_cost(problem, iterate.evaluation, cost)
+        if working == cost or lower > max(cost, working / 2):
             return iterate
         working, is_warm = lower, True
 
@@ -91,7 +88,7 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
         return False
     if model.has_coarse_hessian and iterate.residual > _ONE_NEWTON_STEP:
         return True
-    return condition > _WELL_CONDITIONED and not is_close(problem, iterate)
+    return condition > _LOW_RANK_PAYS and not is_close(problem, iterate)
 
 
 def working_cost(problem: NormalMap, evaluation: Evaluation, cost: float) -> float:

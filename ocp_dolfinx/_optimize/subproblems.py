@@ -15,7 +15,7 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 _WARM_STEPS, _FINISHING_STEPS = 10, 200
 _LOW_RANK_FORCING = 1e-3
 _COARSE_ERROR, _COARSE_GAIN = 0.02, 0.3  # What a step with the stand-in gains: typically, and at least.
-_EXPENSIVE_PROGRAM = 80  # With this many steps for each rank, one solve with the true Hessian is cheaper.
+_EXPENSIVE_PROGRAM = 80  # If each added column takes this many steps, the true Hessian is cheaper.
 
 
 @dataclass(frozen=True)

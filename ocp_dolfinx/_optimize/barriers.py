@@ -1,0 +1,105 @@
+"""The bounded variables of the interior point method, with their logarithmic barriers."""
+
+from typing import Any
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Vector
+
+_SIDES = np.array([[1.0], [-1.0]])  # A slack is side * (value - bound), for the lower and the upper bound.
+
+
+class Box:
+    """Values strictly between their bounds, with a slack and a multiplier for each finite bound."""
+
+    def __init__(self, values: Vector, lower: Vector, upper: Vector, weights: Vector, margin: float) -> None:
+        self._bounds, self.weights = np.array([lower, upper]), weights
+        self.is_movable = upper > lower
+        self._is_bounded = np.isfinite(self._bounds) & self.is_movable
+        margins = np.minimum(margin, (upper - lower) / 2)
+        self.values = np.clip(values, lower + margins, np.maximum(upper - margins, lower + margins))
+        distances = np.maximum(_SIDES * (self.values - self._bounds), margins)
+        self.slacks = np.where(self._is_bounded, distances, 1.0)
+        self.multipliers = np.zeros_like(self.slacks)
+        self._is_closing = np.zeros_like(self._is_bounded)
+
+    def centre(self, barrier: float) -> None:
+        self.multipliers = self._is_bounded * barrier / self.slacks
+
+    def barrier_curvature(self) -> Vector:
+        return np.sum(self.multipliers / self.slacks, axis=0)
+
+    def barrier_force(self, targets: Any) -> Vector:
+        """If each product of slack and multiplier is to become its target."""
+        return np.sum(_SIDES * self._is_bounded * targets / self.slacks, axis=0)
+
+    def changes(self, change: Vector, targets: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Those of slacks and multipliers."""
+        slacks = _SIDES * self._is_bounded * change
+        return slacks, self._is_bounded * (
+            targets - self.multipliers * slacks
+        ) / self.slacks - self.multipliers
+
+    def steepest_fall(self, changes: tuple[np.ndarray, np.ndarray]) -> float:
+        """The largest relative decrease of a slack or a multiplier."""
+        chosen, pairs = self._is_bounded, zip(changes, (self.slacks, self.multipliers), strict=True)
+        return max(np.max(-change[chosen] / now[chosen], initial=0) for change, now in pairs)
+
+    def gap(self, changes: tuple[Any, Any] = (0, 0), length: float = 0.0) -> float:
+        products = (self.slacks + length * changes[0]) * (self.multipliers + length * changes[1])
+        return float(self.weights @ products.sum(axis=0))
+
+    def bounded_measure(self) -> float:
+        return float(self.weights @ self._is_bounded.sum(axis=0))
+
+    def advance(self, change: Vector, changes: tuple[np.ndarray, np.ndarray], length: float) -> None:
+        self.values = self.values + length * change
+        # Tapia's indicator: at an active bound the slack falls faster than the multiplier.
+        self._is_closing = changes[0] * self.multipliers < changes[1] * self.slacks
+        self.slacks, self.multipliers = (
+            self.slacks + length * changes[0],
+            self.multipliers + length * changes[1],
+        )
+
+    def snapped(self, stiffness: float) -> Vector:
+        """The values, with those on their bounds that the multiplier would push there."""
+        is_active = self._is_closing & (self.multipliers > stiffness * self.slacks)
+        return np.where(is_active[0], self._bounds[0], np.where(is_active[1], self._bounds[1], self.values))
+
+
+class ElasticBounds:
+    """The state's part: `box` holds s, `excess` is y - s, and at the end `multiplier = penalty excess`."""
+
+    def __init__(self, bounded: BoundedValues, values: Vector, margin: float, least_penalty: float) -> None:
+        self.box = Box(values, bounded.lower, bounded.upper, bounded.weights, margin)
+        self.excess, self.multiplier = values - self.box.values, np.zeros_like(values)
+        self._least_penalty, self.penalty = least_penalty, 0.0
+
+    @property
+    def values(self) -> Vector:
+        return self.box.values + self.excess
+
+    def adapt_penalty(self, control: ControlSet, allowed: float) -> bool:
+        """Aim at a violation of 0.3 `allowed`, and tell whether the penalty had to change."""
+        forces = np.abs(
+            np.where(self.box.is_movable, np.sum(_SIDES * self.box.multipliers, 0), self.multiplier)
+        )
+        wanted = max(control.max(forces.max(initial=0)) / (0.3 * allowed), self._least_penalty)
+        if wanted / 2 <= self.penalty <= 5 * wanted:
+            return False
+        self.penalty = wanted
+        return True
+
+    def _yielding(self) -> Vector:
+        """The share of a change of y that s follows."""
+        return self.box.is_movable * self.penalty / (self.penalty + self.box.barrier_curvature())
+
+    def stiffness(self) -> Vector:
+        return np.where(self.box.is_movable, self._yielding() * self.box.barrier_curvature(), self.penalty)
+
+    def multiplier_change(self, change: Any, targets: Any) -> Vector:
+        new = self.stiffness() * (self.excess + change) - self._yielding() * self.box.barrier_force(targets)
+        return new - self.multiplier
+
+    def box_change(self, change: Vector, targets: Any) -> Vector:
+        return self._yielding() * (self.excess + change + self.box.barrier_force(targets) / self.penalty)
