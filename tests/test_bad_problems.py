@@ -68,7 +68,9 @@ def test_interior_facets_give_the_serial_answer_or_ask_for_ghost_cells():
     assert objective(ghosted) == pytest.approx(objective(serial), rel=1e-10)
     if MPI.COMM_WORLD.size > 1:
         with pytest.raises(ocp.InputError, match="ghost cells"):
-            objective(lshape(2).mesh)
+            objective(
+                dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4, ghost_mode=dolfinx.mesh.GhostMode.none)
+            )
 
 
 def test_variational_discretization_needs_forms_that_are_linear_in_the_control():

@@ -109,11 +109,11 @@ def test_cells_are_the_same_on_any_number_of_ranks_and_balanced(make):
     spread, whole = make(WORLD), make(SELF)
     for _ in range(2):
         assert np.array_equal(simplices(spread), simplices(whole))
-        counts = WORLD.allgather(len(spread.cells()))
-        assert max(counts) <= 1.06 * np.mean(counts)
         topology, geometry = spread.mesh.topology, spread.mesh.geometry
+        counts = WORLD.allgather(topology.index_map(topology.dim).size_local)
+        assert max(counts) <= 1.06 * np.mean(counts)
         owned_nodes = geometry.input_global_indices[: geometry.index_map().size_local]
-        for numbers in (topology.original_cell_index, owned_nodes):
+        for numbers in (topology.original_cell_index[: counts[WORLD.rank]], owned_nodes):
             numbers = np.concatenate(WORLD.allgather(numbers))
             assert np.array_equal(numbers, np.arange(len(numbers)))
         spread, whole = (d.refine_marked(near(d, [0.41, 0.33, 0], 0.3)) for d in (spread, whole))
@@ -166,9 +166,10 @@ def test_local_refinement_conforms_nests_and_keeps_shapes_and_parts(shape, volum
         marked = near(domain, [0, 0, 0], (0.6 if all_edges else 0.85) ** step)
         old, is_marked = domain, np.isin(domain.cells(), marked)
         domain = old.refine_marked(marked, all_edges=all_edges)
-        parents = simplices(old)[np.concatenate(WORLD.allgather(domain.parent_cells))]
+        owned = domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local
+        parents = simplices(old)[np.concatenate(WORLD.allgather(domain.parent_cells[:owned]))]
         assert_inside(simplices(domain), parents)
-        was_marked = np.concatenate(WORLD.allgather(domain.from_parents(is_marked)))
+        was_marked = np.concatenate(WORLD.allgather(domain.from_parents(is_marked)[:owned]))
         shrunk = (volumes(simplices(domain)) / volumes(parents))[was_marked]
         assert shrunk.max() < (0.26 if all_edges else 0.51)
     assert_sound(domain, volume, surface)

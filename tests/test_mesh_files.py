@@ -8,6 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -203,6 +204,11 @@ def test_quadrilaterals(shared_tmp_path):
     domain = mesh.read(WORLD, meshed(shared_tmp_path, TAGGED, RecombineAll=1, SubdivisionAlgorithm=1))
     assert domain.mesh.topology.cell_name() == "quadrilateral"
     assert integral(1 * domain.dx("strip") + 10 * domain.ds(12)) == pytest.approx(21)
+    # Each side of a cell lies on the boundary, or is one of the two sides of an interior facet.
+    sides = 2 * ufl.dS(domain.mesh) + 1 * domain.ds()
+    corners = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0][: domain._owned, [0, 1, 3, 2, 0]]]
+    perimeters = np.linalg.norm(np.diff(corners, axis=1), axis=2).sum()
+    assert integral(sides) == pytest.approx(WORLD.allreduce(perimeters))
 
 
 @pytest.mark.parametrize(

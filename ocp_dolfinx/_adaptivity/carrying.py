@@ -13,14 +13,14 @@ def carried(function: fem.Function, refined: Domain, space: fem.FunctionSpace) -
     old, target = function.function_space, fem.Function(space, name=function.name)
     parents, cells = Region.of_cells(old.mesh).cells, Region.of_cells(refined.mesh).cells
     geometry = old.mesh.geometry
-    corners = refined.from_parents(geometry.x[geometry.dofmaps[0][parents], : geometry.dim])
+    corners = refined.from_parents(geometry.x[geometry.dofmaps[0][parents], : geometry.dim])[cells]
     edges = corners[:, 1:] - corners[:, :1]
     inverse = np.linalg.inv(edges) if geometry.dim == old.mesh.topology.dim else np.linalg.pinv(edges)
     for component in range(old.ufl_element().reference_value_size):
         element, dofs = _scalar_part(old, component, parents)
         x = Points(refined.mesh, cells, element.points).x.transpose(1, 2, 0)
         basis = tabulate(element, (x - corners[:, :1]) @ inverse)[0]
-        values = combine(basis, refined.from_parents(function.x.array[dofs]))
+        values = combine(basis, refined.from_parents(function.x.array[dofs])[cells])
         target.x.array[_scalar_part(space, component, cells)[1]] = values
     target.x.scatter_forward()
     return target

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.common import IndexMap
 
 
 class Route:
@@ -60,8 +61,20 @@ def offset(comm: MPI.Comm, count: int) -> int:
     return sum(comm.allgather(count)[: comm.rank])
 
 
-def fetch(comm: MPI.Comm, rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Rows `indices` of the array that the ranks' `rows` form when stacked."""
-    starts = np.cumsum([0, *comm.allgather(len(rows))])
-    route = Route(comm, np.searchsorted(starts, indices, side="right") - 1)
-    return route.answer(rows[route.send(indices) - starts[comm.rank]])
+def holders(comm: MPI.Comm, count: int, indices: np.ndarray) -> np.ndarray:
+    """The rank that holds each of `indices`, where the ranks hold `count` items each, in order."""
+    return np.searchsorted(np.cumsum(comm.allgather(count)), indices, side="right")
+
+
+def fetch(
+    comm: MPI.Comm, rows: np.ndarray, indices: np.ndarray, through: np.ndarray | None = None
+) -> np.ndarray:
+    """Rows `indices` of the array that the ranks' `rows`, or their `through[rows]`, form when stacked."""
+    route = Route(comm, holders(comm, len(rows), indices))
+    asked = rows[route.send(indices) - offset(comm, len(rows))]
+    return route.answer(asked if through is None else through[asked])
+
+
+def global_indices(index_map: IndexMap) -> np.ndarray:
+    """Of the local entities, owned and ghost."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

@@ -13,6 +13,8 @@ from dolfinx import cpp, fem
 from dolfinx.common import IndexMap
 from ffcx.codegeneration import jit as ffcx_jit
 
+from ocp_dolfinx._runtime.exchange import global_indices
+
 
 def identity(wrapper: Any) -> Hashable:
     """The C++ object behind a mesh, space or dofmap, which several Python wrappers may share."""
@@ -31,16 +33,20 @@ def constrains(condition: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
 
 
 def mesh_in_given_order(
-    comm: MPI.Comm, cells: np.ndarray, vertex_map: IndexMap, geometry: dolfinx.mesh.Geometry, domain: ufl.Mesh
+    comm: MPI.Comm,
+    cells: np.ndarray,
+    cell_map: IndexMap,
+    vertex_map: IndexMap,
+    geometry: dolfinx.mesh.Geometry,
+    domain: ufl.Mesh,
 ) -> dolfinx.mesh.Mesh:
     """A mesh of this rank's `cells`, as rows of local vertices. `create_mesh` would reorder them."""
-    cell_map = IndexMap(comm, len(cells))
     topology = cpp.mesh.Topology(
         dolfinx.mesh.to_type(domain.ufl_cell().cellname),
         vertex_map,
         cell_map,
         cpp.graph.AdjacencyList_int32(cells),
-        np.arange(*cell_map.local_range),
+        global_indices(cell_map),
     )
     return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
 

@@ -9,7 +9,6 @@ from typing import TypedDict
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import ufl
 
@@ -20,6 +19,7 @@ from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.mesh._coarse import Coarse, point_text
 from ocp_dolfinx.mesh._corners import Boundary
 from ocp_dolfinx.mesh._domain import Domain, from_patch
+from ocp_dolfinx.mesh._ghosts import partitioned
 from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._parts import On, Parts
@@ -185,5 +185,5 @@ def _unrefinable(comm: MPI.Comm, coarse: Coarse | None, cell: str, degree: int, 
     empty = comm.bcast(arrays and [array[:0] for array in arrays])
     x, cells, labels = arrays or empty
     element = basix.ufl.element("Lagrange", cell, degree, basix.LagrangeVariant.equispaced, shape=x.shape[1:])
-    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x)
+    mesh = partitioned(comm, cells, ufl.Mesh(element), x)
     return Domain(mesh, fetch(comm, labels, np.array(mesh.topology.original_cell_index)), parts)

@@ -21,7 +21,6 @@ from ocp_dolfinx.mesh._patch import Patch, balanced
 from ocp_dolfinx.mesh._regions import Condition, holds
 from ocp_dolfinx.mesh._similarity import Similarity
 from ocp_dolfinx.mesh._split import split_edges
-from ocp_dolfinx.mesh._wrap import to_patch
 
 # A condition is sampled at least this often across the domain, so that small regions are found.
 _SAMPLES = 128
@@ -45,9 +44,7 @@ def concentrated(domain: Any, level: int, interfaces: Any = ()) -> Domain:
     if isinstance(level, bool) or not isinstance(level, Integral) or level < domain.level:
         raise InputError(f"The level must be a whole number, {domain.level} or more, not {level!r}.")
     require_refinable_after_move(domain)
-    patch = domain._patch or to_patch(mesh, domain._labels)
-    if domain._patch:  # A grading transform has moved the vertices of the mesh, but not of its patch.
-        patch = replace(patch, x=mesh.geometry.x[:, :2])
+    patch = domain._patch_as_meshed()
     rule = _rule(domain, patch, interfaces)
     near = np.flatnonzero(rule.touching(comm, patch))
     lengths = patch.lengths(near)

@@ -16,10 +16,11 @@ from numpy.typing import ArrayLike
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import fetch, offset
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx.mesh._ghosts import with_ghost_cells, with_ghost_rows, without_ghost_cells
 from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._moves import follow_move, require_refinable_after_move
-from ocp_dolfinx.mesh._nesting import Bisection
+from ocp_dolfinx.mesh._nesting import Bisection, local_parents
 from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
 from ocp_dolfinx.mesh._regions import Condition, holds, midpoints
@@ -40,7 +41,7 @@ class Domain:
             c * 2^dim, ..., c * 2^dim + 2^dim - 1 of the same rank.
         vertex_parents: For each local vertex the two local vertices of `coarser` that it lies
             between, equal if it is inherited.
-        parent_cells: After `refine_marked`, the global index of the old cell around each cell.
+        parent_cells: After `refine_marked`, the global index of the old cell around each local cell.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, labels: np.ndarray, parts: Parts, level: int = 0) -> None:
@@ -48,6 +49,7 @@ class Domain:
         self.coarser: Domain | None = None
         self.vertex_parents: np.ndarray | None = None
         self.parent_cells: np.ndarray | None = None
+        self._owned_parents = 0  # how many cells of the old mesh this rank owned
         self._bisection: Bisection | None = None
         self._dim = mesh.topology.dim
         self._owned = mesh.topology.index_map(self._dim).size_local
@@ -134,11 +136,19 @@ class Domain:
             if count < max(_LEAST_COARSE_CELLS, 100 * comm.size):
                 fine, parents = balanced(comm, fine)[0], None
         domain, order = from_patch(comm, fine, parts, level, grading)
+        if parents is not None:
+            parents = parents.take(order, axis=0)
+            of_all_vertices = local_parents(self.mesh, domain.mesh, parents)
+            if anywhere(comm, (of_all_vertices[len(parents) :] < 0).any()):
+                # A user's mesh without ghost cells lacks the parents of ours.
+                domain = from_patch(comm, fine, parts, level, grading, ghost_cells=False)[0]
+            else:
+                parents = of_all_vertices
         domain = domain._with(self._regions)
         if parents is not None:
-            domain.coarser, domain.vertex_parents = self, parents.take(order, axis=0)
+            domain.coarser, domain.vertex_parents = self, parents
         if ancestors is not None and count >= _LEAST_COARSE_CELLS:
-            domain._bisection = Bisection(self, ancestors)
+            domain._bisection = Bisection(self, domain._for_local_cells(ancestors))
         return domain
 
     def refine_marked(self, cells: ArrayLike, *, all_edges: bool = True) -> "Domain":
@@ -148,10 +158,7 @@ class Domain:
         """
         require_refinable_after_move(self, keeps_grading=False)
         comm, marked = self.mesh.comm, np.ravel(cells)
-        if self._patch:
-            patch = replace(self._patch, x=self.mesh.geometry.x[:, : self.mesh.geometry.dim])
-        else:
-            patch = to_patch(self.mesh, self._labels)
+        patch = self._patch_as_meshed()
         if anywhere(comm, len(marked) and marked.dtype.kind not in "iu") or anywhere(
             comm, ((marked < 0) | (marked >= len(self._labels))).any()
         ):
@@ -170,14 +177,24 @@ class Domain:
         parents = parents.astype(np.int64) + offset(comm, self._owned)
         fine, (parents,) = balanced(comm, grading.onto_arc(fine, len(patch.x)), parents)
         domain = from_patch(comm, fine, self._labelled, self.level, grading)[0]
-        domain.parent_cells = parents
+        domain.parent_cells, domain._owned_parents = domain._for_local_cells(parents), self._owned
         return domain._with(self._regions)
 
     def from_parents(self, rows: np.ndarray) -> np.ndarray:
-        """After `refine_marked`: from a row for each owned old cell, the row of each cell's parent."""
+        """After `refine_marked`: from a row for each owned or local old cell, that of each cell's parent."""
         if self.parent_cells is None:
             raise InputError("Only a domain that refine_marked made knows its parent cells.")
-        return fetch(self.mesh.comm, np.asarray(rows), self.parent_cells)
+        return fetch(self.mesh.comm, np.asarray(rows)[: self._owned_parents], self.parent_cells)
+
+    def _for_local_cells(self, rows: np.ndarray) -> np.ndarray:
+        """From a row for each owned cell, one for each ghost cell too. Collective."""
+        return with_ghost_rows(self.mesh.comm, self.mesh.topology.index_map(self._dim), rows)
+
+    def _patch_as_meshed(self) -> Patch:
+        """The owned cells. A grading transform has moved the vertices of the mesh, but not of `_patch`."""
+        if self._patch is None:
+            return to_patch(self.mesh, self._labels)
+        return replace(self._patch, x=self.mesh.geometry.x[: len(self._patch.x), : self.mesh.geometry.dim])
 
     def _with(self, regions: Mapping[str, "Condition | _Outside"]) -> "Domain":
         if not regions:
@@ -250,15 +267,19 @@ class _Outside(list[str]):
 
 
 def from_patch(
-    comm: MPI.Comm, patch: Patch, parts: Parts, level: int, grading: Grading
+    comm: MPI.Comm, patch: Patch, parts: Parts, level: int, grading: Grading, ghost_cells: bool = True
 ) -> tuple[Domain, np.ndarray]:
-    """The domain of a patch, and the index in the patch of each of its vertices."""
+    """The domain of a patch, and the index in the patch of each vertex of its owned cells."""
     patch, vertex_map, order = numbered(comm, patch)
-    x = grading.coordinates(comm, patch)
-    mesh = to_mesh(comm, patch, vertex_map, x)
-    domain = Domain(mesh, patch.labels, parts, level)
-    domain._x = x  # Without a transform that is the patch's own array, and costs no memory.
-    domain._patch, domain._grading = replace(patch, cells=mesh.geometry.dofmaps[0]), grading
+    layout = (with_ghost_cells if ghost_cells else without_ghost_cells)(comm, patch, vertex_map)
+    x = with_ghost_rows(comm, layout.vertex_map, grading.coordinates(comm, patch))
+    labels = with_ghost_rows(comm, layout.cell_map, patch.labels)
+    mesh, owned = to_mesh(comm, layout, x), len(patch.cells)
+    domain = Domain(mesh, labels, parts, level)
+    domain._x, domain._grading = x, grading
+    # The patch keeps views of the domain's arrays, which cost no memory.
+    ungraded = patch.x if grading.transforms else x[: len(patch.x)]
+    domain._patch = replace(patch, x=ungraded, cells=mesh.geometry.dofmaps[0][:owned], labels=labels[:owned])
     return domain, order
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx.mesh._ghosts import with_ghost_rows
 from ocp_dolfinx.mesh._grading import Grading
-from ocp_dolfinx.mesh._patch import to_mesh
+from ocp_dolfinx.mesh._patch import Layout, to_mesh
 from ocp_dolfinx.mesh._similarity import similarity_between
 
 if TYPE_CHECKING:
@@ -56,10 +57,10 @@ def _move(domain: "Domain", x: np.ndarray) -> None:
     if grading.has_conditions:
         obstacles.add("interfaces")
     if domain._patch:
-        ungraded = x
+        ungraded = x[: len(domain._patch.x)]
         if grading.is_geometric and (move := similarity_between(domain.mesh.comm, domain._x, x)):
             domain._grading = grading.moved(move)
-            ungraded = move(domain._patch.x) if grading.transforms else x
+            ungraded = move(domain._patch.x) if grading.transforms else ungraded
         elif grading.is_geometric:
             domain._grading = Grading()
             obstacles.add("arc" if grading.arc else "grading")
@@ -74,9 +75,12 @@ def _moved_coarser(fine: "Domain") -> "Domain | None":
     """The level below, on a new mesh: the user may still hold the old one, and did not move that."""
     if fine.coarser is None or fine.coarser._patch is None or fine.vertex_parents is None:
         return None
-    coarse, patch, parents = copy(fine.coarser), fine.coarser._patch, fine.vertex_parents
+    comm, coarse, parents = fine.mesh.comm, copy(fine.coarser), fine.vertex_parents
     inherited, x = parents[:, 0] == parents[:, 1], np.empty_like(coarse._x)
     x[parents[inherited, 0]] = fine._x[inherited]
-    coarse.mesh = to_mesh(fine.mesh.comm, patch, coarse.mesh.topology.index_map(0), x)
+    cell_map, vertex_map = (coarse.mesh.topology.index_map(dim) for dim in (coarse._dim, 0))
+    # The coarse ghost cells reach further than the fine ones.
+    x = with_ghost_rows(comm, vertex_map, x[: vertex_map.size_local])
+    coarse.mesh = to_mesh(comm, Layout(coarse.mesh.geometry.dofmaps[0], cell_map, vertex_map), x)
     _move(coarse, x)
     return coarse

@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
-from ocp_dolfinx._runtime.exchange import fetch
+from ocp_dolfinx._runtime.exchange import fetch, global_indices
 
 if TYPE_CHECKING:
     from ocp_dolfinx.mesh._domain import Domain
@@ -13,7 +14,7 @@ _ROUND_OFF = 1e-6  # Of a barycentric coordinate, also in the tiny cells of a gr
 
 
 class Bisection(NamedTuple):
-    """The domain that was bisected, and the global index of its cell around each new cell."""
+    """The domain that was bisected, and the global index of its cell around each new local cell."""
 
     parent: "Domain"
     cells: np.ndarray
@@ -31,12 +32,24 @@ def level_below(domain: "Domain") -> "Domain | None":
     return domain._bisection.parent if domain._bisection else domain.coarser
 
 
+def local_parents(coarse: Mesh, fine: Mesh, parents: np.ndarray) -> np.ndarray:
+    """The `parents` of the vertices of owned cells, followed by those of the other local vertices.
+
+    A ghost cell is the child of a ghost cell. Where `coarse` lacks that, a parent is -1. Collective.
+    """
+    if fine.comm.size == 1:
+        return parents
+    old, new = coarse.topology.index_map(0), fine.topology.index_map(0)
+    further = new.ghosts[len(parents) - new.size_local :]
+    found = fetch(fine.comm, parents[: new.size_local], further, through=global_indices(old))
+    return np.concatenate([parents, old.global_to_local(found.ravel()).reshape(found.shape)])
+
+
 def vertex_weights(domain: "Domain") -> VertexWeights:
     """Linear interpolation from the level below, which must exist. Collective."""
     coarse = level_below(domain)
     assert coarse is not None
-    vertex_map = coarse.mesh.topology.index_map(0)
-    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    numbers = global_indices(coarse.mesh.topology.index_map(0))
     if domain._bisection is None:
         assert domain.vertex_parents is not None
         is_inherited = domain.vertex_parents[:, :1] == domain.vertex_parents[:, 1:]
@@ -45,7 +58,7 @@ def vertex_weights(domain: "Domain") -> VertexWeights:
     comm, cells, old_cells = (
         domain.mesh.comm,
         domain.mesh.geometry.dofmaps[0],
-        coarse.mesh.geometry.dofmaps[0],
+        coarse.mesh.geometry.dofmaps[0][: coarse._owned],
     )
     parents = np.empty(len(domain._x), dtype=np.int64)
     parents[cells] = domain._bisection.cells[:, None]

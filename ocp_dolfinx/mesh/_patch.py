@@ -7,6 +7,7 @@ of it. So neither that order nor the order of a cell's vertices depends on the n
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -17,7 +18,7 @@ import numpy as np
 import ufl
 from dolfinx.common import IndexMap
 
-from ocp_dolfinx._runtime.exchange import Meeting, Route, group_rows, offset
+from ocp_dolfinx._runtime.exchange import Meeting, Route, global_indices, group_rows, offset
 from ocp_dolfinx._runtime.private_api import mesh_in_given_order
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
@@ -142,9 +143,18 @@ def numbered(comm: MPI.Comm, patch: Patch) -> tuple[Patch, IndexMap, np.ndarray]
     return Patch(x, position[patch.cells], patch.labels, names, shared[order]), vertex_map, order
 
 
-def to_mesh(comm: MPI.Comm, patch: Patch, vertex_map: IndexMap, x: np.ndarray) -> dolfinx.mesh.Mesh:
-    """The mesh of a `numbered` patch with vertices at `x`. Vertex i is geometry node i."""
-    element = basix.ufl.element("Lagrange", SIMPLICES[patch.dim], 1, shape=(x.shape[1],))
+class Layout(NamedTuple):
+    """The local cells of a mesh, owned and ghost, as rows of local vertices, and who owns what."""
+
+    cells: np.ndarray
+    cell_map: IndexMap
+    vertex_map: IndexMap
+
+
+def to_mesh(comm: MPI.Comm, layout: Layout, x: np.ndarray) -> dolfinx.mesh.Mesh:
+    """The mesh with its local vertices at `x`. Vertex i is geometry node i."""
+    cells, cell_map, vertex_map = layout
+    element = basix.ufl.element("Lagrange", SIMPLICES[cells.shape[1] - 1], 1, shape=(x.shape[1],))
     coordinate_map = dolfinx.fem.coordinate_element(element.basix_element)
-    geometry = dolfinx.mesh.create_geometry(vertex_map, patch.cells, coordinate_map, x, patch.names)
-    return mesh_in_given_order(comm, patch.cells, vertex_map, geometry, ufl.Mesh(element))
+    geometry = dolfinx.mesh.create_geometry(vertex_map, cells, coordinate_map, x, global_indices(vertex_map))
+    return mesh_in_given_order(comm, cells, cell_map, vertex_map, geometry, ufl.Mesh(element))

@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx.mesh._parts import Parts, label
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, reference_entities
 
@@ -67,11 +68,11 @@ def to_patch(mesh: dolfinx.mesh.Mesh, labels: np.ndarray) -> Patch:
     topology, geometry = mesh.topology, mesh.geometry
     require_refinable(topology.cell_name(), geometry.cmaps[0].degree)
     if topology.dim == 1 and mesh.comm.size > 1:
-        # Refined meshes have no ghost cells; DOLFINx would take the points between ranks for boundary.
+        # Without ghost cells, which a refined mesh may lack, DOLFINx takes points between ranks for boundary.
         raise InputError("An interval mesh can be refined on one rank only: create a finer one instead.")
     owned, vertex_map = topology.index_map(topology.dim).size_local, topology.index_map(0)
     cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)[:owned]
-    names = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    names = global_indices(vertex_map)
     x = np.zeros((len(names), geometry.dim))
     x[cells] = geometry.x[geometry.dofmaps[0][:owned], : geometry.dim]
     return Patch(x, cells.copy(), labels[:owned], names, np.full(len(names), mesh.comm.size > 1))

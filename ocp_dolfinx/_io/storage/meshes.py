@@ -8,11 +8,13 @@ import ufl
 
 from ocp_dolfinx._io.storage.archive import Archive
 from ocp_dolfinx._io.storage.places import entity_places
+from ocp_dolfinx._runtime.exchange import global_indices
+from ocp_dolfinx.mesh._ghosts import partitioned, with_ghost_cells, with_ghost_rows
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, numbered, to_mesh
 
 
 def global_nodes(index_map: dolfinx.common.IndexMap, nodes: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).take(nodes)
+    return global_indices(index_map).take(nodes)
 
 
 def mesh_tables(mesh: dolfinx.mesh.Mesh) -> tuple[dict, dict[str, np.ndarray]]:
@@ -38,11 +40,12 @@ def read_mesh(archive: Archive) -> dolfinx.mesh.Mesh:
         shared = np.full(len(names), comm.size > 1)
         patch = Patch(x[names], local.reshape(cells.shape), labels, names, shared)
         patch, vertex_map, _ = numbered(comm, patch)
-        return to_mesh(comm, patch, vertex_map, patch.x)
+        layout = with_ghost_cells(comm, patch, vertex_map)
+        return to_mesh(comm, layout, with_ghost_rows(comm, layout.vertex_map, patch.x))
     variant = basix.LagrangeVariant[stored["variant"]]
     element = basix.ufl.element("Lagrange", stored["cell"], stored["degree"], variant, shape=(x.shape[1],))
     nodes = np.array(np.array_split(x, comm.size)[comm.rank])
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), nodes)
+    return partitioned(comm, cells, ufl.Mesh(element), nodes)
 
 
 def cell_table(mesh: dolfinx.mesh.Mesh, cells: np.ndarray | None = None) -> np.ndarray:
