@@ -114,7 +114,7 @@ def _is_polynomial(integral: Any) -> bool:
 
 def cheapen_quadrature(form: ufl.Form) -> ufl.Form:
     """Lower each rule to the degree that is still exact, as for the mass matrix in a tracking term."""
-    integrals = []
+    integrals, linear = [], []
     for integral in form.integrals():
         plain_rule = set(integral.metadata()) == {_DEGREE}
         if (
@@ -124,8 +124,24 @@ def cheapen_quadrature(form: ufl.Form) -> ufl.Form:
         ):
             exact = estimate_total_polynomial_degree(integral.integrand())
             integral = _with_degree(integral, min(exact, integral.metadata()[_DEGREE]))
+            if exact == 1 and _has_varying_data(integral):
+                linear.append(len(integrals))
         integrals.append(integral)
+    # FFCx takes the values at the point of a one-point rule for constants, and reuses them in the other
+    # rules of the same kernel. That spoils, for example, the penalty term of a DG method.
+    finer = {part.integral_type() for part in integrals if part.metadata().get(_DEGREE, 2) > 1}
+    for index in linear:
+        if integrals[index].integral_type() in finer:
+            integrals[index] = _with_degree(integrals[index], 2)
     return ufl.Form(integrals)
+
+
+def _has_varying_data(integral: Any) -> bool:
+    return any(
+        isinstance(node, classes.SpatialCoordinate)
+        or (isinstance(node, classes.Coefficient) and not node.is_cellwise_constant())
+        for node in unique_post_traversal(integral.integrand())
+    )
 
 
 def multiply_out_powers(form: ufl.Form) -> ufl.Form:
