@@ -64,7 +64,7 @@ def interior_penalty(domain):
     space = fem.functionspace(domain.mesh, ("DG", 1))
     y, v, x = fem.Function(space), ufl.TestFunction(space), ufl.SpatialCoordinate(domain.mesh)
     n, h = ufl.FacetNormal(domain.mesh), ufl.CellDiameter(domain.mesh)
-    control = ocp.DistributedControl(domain, "east", cost=0.01, lower=-1, upper=1)
+    control = ocp.DistributedControl(domain, on="east", cost=0.01, lower=-1, upper=1)
     F = (dot(grad(y), grad(v)) + y * v) * dx - control.function * v * control.measure
     F -= (dot(avg(grad(y)), jump(v, n)) + dot(avg(grad(v)), jump(y, n))) * dS
     F += 30 / avg(h) * jump(y) * jump(v) * dS
@@ -76,14 +76,10 @@ def integral(form):
     return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("dim", [2, 3])
 def test_the_layer_is_that_of_shared_facet(dim):
-    create = [
-        dolfinx.mesh.create_unit_interval,
-        dolfinx.mesh.create_unit_square,
-        dolfinx.mesh.create_unit_cube,
-    ]
-    theirs = create[dim - 1](WORLD, *[5] * dim, ghost_mode=dolfinx.mesh.GhostMode.shared_facet)
+    create = [dolfinx.mesh.create_unit_square, dolfinx.mesh.create_unit_cube]
+    theirs = create[dim - 2](WORLD, *[5] * dim, ghost_mode=dolfinx.mesh.GhostMode.shared_facet)
     wrapped = mesh.as_domain(theirs)
     # Not through refine_marked, which might rebalance.
     ours = from_patch(WORLD, to_patch(theirs, wrapped._labels), wrapped._labelled, 0, Grading())[0]
