@@ -49,7 +49,9 @@ def partitioned(comm: MPI.Comm, cells: np.ndarray, element: ufl.Mesh, x: np.ndar
 def _neighbours(comm: MPI.Comm, patch: Patch) -> np.ndarray:
     """The sorted global indices of the other ranks' cells that share a facet with one of ours."""
     facets, first = patch.entities(patch.dim - 1), offset(comm, len(patch.cells))
-    near = np.flatnonzero(sum(patch.shared.view(np.uint8).take(patch.cells).T) >= patch.dim)
+    at_shared = np.flatnonzero(patch.shared[patch.cells]) // (patch.dim + 1)
+    touching, counts = np.unique(at_shared, return_counts=True)
+    near = touching[counts >= patch.dim]
     vertices = patch.cells[near][:, facets]
     rows, sides = np.nonzero(patch.shared[vertices].all(axis=2))
     meeting = Meeting(comm, np.sort(patch.names[vertices[rows, sides]], axis=1))
