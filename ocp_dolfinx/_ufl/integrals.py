@@ -114,7 +114,8 @@ def _is_polynomial(integral: Any) -> bool:
 
 def cheapen_quadrature(form: ufl.Form) -> ufl.Form:
     """Lower each rule to the degree that is still exact, as for the mass matrix in a tracking term."""
-    integrals, linear = [], []
+    integrals: list[Any] = []
+    linear = []
     for integral in form.integrals():
         plain_rule = set(integral.metadata()) == {_DEGREE}
         if (
