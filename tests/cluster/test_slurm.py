@@ -159,6 +159,7 @@ def test_open_mpi_starts_as_one_job_and_requeues(slurm, tmp_path):
     (tmp_path / "ocp-dolfinx").symlink_to(Path(__file__).with_name("open_mpi_stand_in.py").resolve())
     env = {
         "PATH": f"{tmp_path}:{os.environ['OPEN_MPI_VENV']}/bin:{os.environ['PATH']}",
+        "MPI4PY_LIBMPI": f"{os.environ['OPEN_MPI_VENV']}/lib/libmpi.so.40",  # .venv may name another one.
         "OMPI_MCA_btl": "self,tcp",
         "OMPI_MCA_btl_tcp_if_include": "lo",
     }
