@@ -131,6 +131,10 @@ class Model(Protocol):
     def has_coarse_hessian(self) -> bool: ...
 
     @property
+    def is_small(self) -> bool:
+        """Whether a Hessian action takes less time than the algebra that would save one."""
+
+    @property
     def is_factorizable(self) -> bool:
         """Whether the Hessian can be factorized at a bearable price."""
 

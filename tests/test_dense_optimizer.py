@@ -35,7 +35,7 @@ class DenseModel:
     quartic: float = 0.0
     ceiling: float = np.inf
     penalty: float = 0.0
-    is_exact = True
+    is_exact = is_small = True
     has_coarse_hessian = False
 
     @property

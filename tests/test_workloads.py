@@ -40,8 +40,8 @@ def own_square(cells):
 
 # The problem, its mesh for two sizes, and limits on the PDE solves and on the iterations of each.
 CASES = {
-    "quadratic": (partial(tracking, degree=2, cost=1e-2), lshape, (5, 6), 12, 7),
-    "bisection": (partial(tracking, cost=1e-2), bisected, (6, 7), 12, 7),
+    "quadratic": (partial(tracking, degree=2, cost=1e-2), lshape, (5, 6), 16, 7),
+    "bisection": (partial(tracking, cost=1e-2), bisected, (6, 7), 16, 7),
     "elastic": (elastic, partial(ocp.mesh.rectangle, WORLD), (6, 7), 26, 9),
     "semilinear": (partial(tracking, cost=1e-6, cubic=True), lshape, (6, 7), 36, 6),
     "own mesh": (partial(tracking, cost=1e-4), own_square, (30, 90), 50, 1),

@@ -32,12 +32,21 @@ def verify_optimum(discrete: DiscreteProblem, problem: NormalMap, iterate: Itera
     )
     gradient = Assembled(variables, derivative(discrete.lagrangian + cost, discrete.u))(point)
     defect = control.norm(control.riesz(gradient) + iterate.cost * (iterate.projection.z - point.control))
-    if not defect <= (1.2 * tolerance + _ROUND_OFF) * iterate.scale:
+    if not defect <= (1.2 * tolerance + _ROUND_OFF + _geometric_round_off(discrete)) * iterate.scale:
         residual = defect / iterate.scale if iterate.scale else np.inf
         raise VerificationError(
             f"the optimality condition, assembled afresh, has the residual {residual:.1e}"
         )
     _require_fixed_bounds(discrete, iterate)
+
+
+def _geometric_round_off(discrete: DiscreteProblem) -> float:
+    """Far from the origin, two ways to compute the size of a cell differ by this part of it."""
+    control, x = discrete.control, discrete.assembler.mesh.geometry.x
+    if not control.dimension:
+        return 0.0
+    width = (control.volume / control.size) ** (1 / control.dimension)
+    return np.finfo(float).eps * control.max(np.abs(x).max(initial=0)) / width
 
 
 def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:

@@ -59,7 +59,10 @@ class OptimalitySystem:
         system = self._system
         tracking = [*second.yy, np.zeros(size) if stiffness is None else stiffness]
         blocks = [(_STATE, _STATE, self._entries(_STATE, part)) for part in tracking]
-        blocks.append((_ADJOINT, _STATE, entries_of(jacobian, -1.0)))
+        blocks.append((_ADJOINT, _STATE, operator := entries_of(jacobian, -1.0)))
+        # With equal patterns a dof's state and adjoint are eliminated together, as one stable 2 x 2 pivot.
+        zeros = operator._replace(values=np.zeros_like(operator.values))
+        blocks += [(_STATE, _STATE, zeros), (_ADJOINT, _ADJOINT, zeros)]
         root = compliance if is_eliminated else _square_root(compliance)
         factor = self._as_matrix(root, len(point.control))
         if is_eliminated:

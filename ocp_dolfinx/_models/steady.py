@@ -20,6 +20,7 @@ from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 
 _FULL_ACCURACY = 1e-12
+_SMALL = 5_000  # Unknowns of the state.
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class SteadyModel:
         self.system = OptimalitySystem(
             self.equation, self.comm.allreduce(len(variables.assembler.read(variables.u)))
         )
+        self.is_small = self.equation.solver.structure.size <= _SMALL
         self.is_factorizable, self.low_rank_budget = self.system.is_affordable, self.system.price
 
     @property

@@ -84,7 +84,11 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
         return model.is_convex or is_warm
     # On a curve the coarse Hessian is so good that active-set steps soon finish from a warm start.
     is_cheap = model.is_convex and model.low_rank_budget > 0 and not iterate.evaluation.bounded
-    if not is_cheap or (is_warm and problem.control.dimension < 2):
+    if (
+        not is_cheap
+        or model.is_small
+        or (is_warm and model.has_coarse_hessian and problem.control.dimension < 2)
+    ):
         return False
     if model.has_coarse_hessian and iterate.residual > _ONE_NEWTON_STEP:
         return True

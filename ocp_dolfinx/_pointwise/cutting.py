@@ -39,12 +39,16 @@ def _lattice(cell: basix.CellType, subdivisions: int) -> tuple[np.ndarray, np.nd
     return points / subdivisions, numbers.reshape(-1, dim + 1)
 
 
-def _roots(level_set: LevelSet, owners: np.ndarray, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _roots(
+    level_set: LevelSet, owners: np.ndarray, ends: np.ndarray, values: np.ndarray, linear: bool
+) -> np.ndarray:
     """The zero on each segment `ends[i]`, by the Illinois rule, which is exact at once if linear."""
     (a, b), (at_a, at_b) = ends.transpose(1, 0, 2), values.T
     small = 1e-14 * np.abs(values).sum(axis=1)
     for _ in range(_ROOT_STEPS):
         root = b + (at_b / (at_b - at_a))[:, None] * (a - b)
+        if linear:
+            break
         at_root = np.nan_to_num(level_set(owners, root[:, None])[:, 0])
         if (np.abs(at_root) <= small).all():
             break
@@ -54,7 +58,9 @@ def _roots(level_set: LevelSet, owners: np.ndarray, ends: np.ndarray, values: np
     return root
 
 
-def _split(level_set: LevelSet, owners: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _split(
+    level_set: LevelSet, owners: np.ndarray, pieces: np.ndarray, linear: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Halve the simplices at the root on each edge in turn, until no edge changes sign."""
     values = level_set(owners, pieces)
     values[~np.isfinite(values)] = 0
@@ -63,7 +69,7 @@ def _split(level_set: LevelSet, owners: np.ndarray, pieces: np.ndarray) -> tuple
         if len(crossed) == 0:
             continue
         halves, at_halves = pieces[crossed], values[crossed]
-        root = _roots(level_set, owners[crossed], halves[:, [i, j]], at_halves[:, [i, j]])
+        root = _roots(level_set, owners[crossed], halves[:, [i, j]], at_halves[:, [i, j]], linear)
         pieces[crossed, i], values[crossed, i] = root, 0
         halves[:, j], at_halves[:, j] = root, 0
         owners = np.concatenate([owners, owners[crossed]])
@@ -88,7 +94,7 @@ def cut_rule(
     cut = cells[changes_sign]
     owners, pieces = np.repeat(cut, len(simplices)), np.tile(lattice[simplices], (len(cut), 1, 1))
     for level_set in level_sets if len(cut) else ():
-        owners, pieces = _split(level_set, owners, pieces)
+        owners, pieces = _split(level_set, owners, pieces, linear)
     points, weights = basix.make_quadrature(_SIMPLICES[dim], degree)
     edges = pieces[:, 1:] - pieces[:, :1]
     return CutRule(
