@@ -26,6 +26,7 @@ class CsrPattern:
     def __init__(self, form: fem.Form) -> None:
         self._sparsity = fem.create_sparsity_pattern(form)
         self._sparsity.finalize()
+        self._unused: list[la.MatrixCSR] = []
         work, self._block = self._work(), form.function_spaces[0].dofmap.index_map_bs
         rows, columns = work.index_map(0), work.index_map(1)
         self._sizes = [(rows.size_local, rows.size_global), (columns.size_local, columns.size_global)]
@@ -43,9 +44,11 @@ class CsrPattern:
             [array.astype(PETSc.IntType, copy=False) for array in csr]
             for csr in (own, (foreign_starts, foreign_columns[order]))
         )
+        self._unused.append(work)
 
     def _work(self) -> la.MatrixCSR:
-        return la.matrix_csr(self._sparsity, la.BlockMode.expanded)
+        """A matrix of zeros. Fresh memory is slow, so the first one serves again."""
+        return self._unused.pop() if self._unused else la.matrix_csr(self._sparsity, la.BlockMode.expanded)
 
     def fill(self, form: fem.Form, matrix: PETSc.Mat | None) -> PETSc.Mat:
         work = fem.assemble_matrix(self._work(), form)

@@ -19,7 +19,7 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 _MAX_ITERATIONS = 100
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
 # The start lies this many gradient steps from the bounds. Too near costs many more iterations than too far.
-_FARTHER, _NEARER = 50, 0.1
+_FARTHER, _NEARER = 50, 0.03
 _LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
 _PENALTY_LAG, _DIVERGED = 1e-6, 1e20
 _MAX_EXTRA_ITERATIONS, _SNAP = 8, 1e-9
