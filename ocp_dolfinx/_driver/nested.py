@@ -127,7 +127,7 @@ def _solve_level(
 @contextmanager
 def _restored_on_failure(problem: Problem) -> Iterator[None]:
     """Without a last iterate to leave in them, the user's functions get their values back."""
-    kept = [(function, function.x.array.copy()) for function in problem._variables.values()]
+    kept = [(f, f.x.array.copy() if f.x.array.any() else 0.0) for f in problem._variables.values()]
     try:
         yield
     except (InputError, SolverError) as error:

@@ -23,6 +23,7 @@ def verify_optimum(discrete: DiscreteProblem, problem: NormalMap, iterate: Itera
     variables, control, tolerance = discrete.variables, discrete.control, problem.tolerance
     point, bounded = iterate.evaluation.point, iterate.evaluation.bounded
     model = discrete.model.with_penalty(bounded.penalty if bounded else 0.0)
+    model.equation.solver.release()  # Otherwise the assembly below would set the peak of the memory.
     verify_state(variables, discrete.F, model.equation, point, tolerance)
     verify_adjoint(variables, discrete.lagrangian, model, point, tolerance)
 

@@ -177,7 +177,7 @@ class Assembler:
             size=self.comm.allreduce(self.size),
             dim=self.mesh.topology.dim,
             fixed_dofs=self.fixed_dofs,
-            constant=constant,
+            constant=constant.astype(np.int8),
             hierarchy=self.prolongations,
             rigid_motions=partial(rigid_motions, self.problem.y.function_space),
             grading=self._stretching_grading(),

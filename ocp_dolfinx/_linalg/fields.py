@@ -33,7 +33,8 @@ class Fields:
 
     def maxima(self, values: np.ndarray) -> np.ndarray:
         """The largest magnitude in each field; infinite if there is a NaN."""
-        largest = [np.abs(values[dofs]).max(initial=0) for dofs in self.dofs]
+        parts = (values[dofs] for dofs in self.dofs)
+        largest = [np.maximum(part.max(initial=0), -part.min(initial=0)) for part in parts]
         return self._reduce(np.nan_to_num(largest, nan=np.inf, posinf=np.inf), MPI.MAX)
 
     def spread(self, per_field: np.ndarray) -> np.ndarray:

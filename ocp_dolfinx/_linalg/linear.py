@@ -37,7 +37,10 @@ class LinearSolver:
         # Both are keyed by whether the matrix is transposed, and whether it is the coarse one.
         self._ksps: dict[tuple[bool, bool], Ksp] = {}
         self._ready: set[tuple[bool, bool]] = set()
-        self._probe = 1 + np.random.default_rng(self._fields.comm.rank).random(len(structure.constant))
+
+    @property
+    def _probe(self) -> np.ndarray:
+        return 1 + np.random.default_rng(self._fields.comm.rank).random(len(self.structure.constant))
 
     def norm(self, values: np.ndarray) -> float:
         return self._fields.comm.allreduce(float(values @ values)) ** 0.5
@@ -59,7 +62,7 @@ class LinearSolver:
             self._matrix, self._sizes(), self._probe, self._fields
         ):
             self.symmetric = False
-            self._discard()
+            self.release()
 
     def row_sums(self, transpose: bool = False) -> RowSums:
         """Those of the given matrix, or of its transpose."""
@@ -133,7 +136,7 @@ class LinearSolver:
             return False
         failed = self._description()
         self._failures += 1
-        self._discard()
+        self.release()
         report(
             self._fields.comm, logging.INFO, f"{failed} failed ({cause}); going on with {self._description()}"
         )
@@ -142,14 +145,15 @@ class LinearSolver:
     def _description(self) -> str:
         return "ksp_type {ksp_type} with pc_type {pc_type}".format_map(self._method)
 
-    def _discard(self) -> None:
+    def release(self) -> None:
+        """Free the preconditioners. The next solve sets them up again."""
         while self._ksps:
             self._ksps.popitem()[1].destroy()
         self._ready.clear()
         vars(self).pop("_plan", None)
 
     def destroy(self) -> None:
-        self._discard()
+        self.release()
         while self._copies:
             self._copies.popitem()[1].destroy()
 
@@ -186,7 +190,7 @@ class LinearSolver:
         """Round-off lets a singular matrix be factorized, but its inverse is then enormous."""
         growth = self.norm(ksp.precondition(self._sizes() * self._probe)) / self.structure.size**0.5
         if not growth < _SINGULAR_CONDITION:
-            self._discard()  # MUMPS would keep the failed analysis for the next matrix.
+            self.release()  # MUMPS would keep the failed analysis for the next matrix.
             raise SolverError(
                 "the state operator is singular; check its coefficients and boundary conditions"
             )

@@ -87,7 +87,7 @@ def is_symmetric(matrix: PETSc.Mat, row_sums: np.ndarray, probe: np.ndarray, fie
 def undetermined_field(matrix: PETSc.Mat, sums: RowSums, constant: np.ndarray, fields: Fields) -> int | None:
     """A field in which the matrix maps the vector `constant` to round-off, if there is one."""
     for field in np.flatnonzero(fields.maxima(constant)).tolist():
-        image = multiply(matrix, fields.part(constant, field))
+        image = multiply(matrix, fields.part(1.0 * constant, field))
         if (fields.sums(np.abs(image)) <= _CANCELLED * fields.sums(sums.by_field[field])).all():
             return field
     return None

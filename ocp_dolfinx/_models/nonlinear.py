@@ -122,7 +122,7 @@ class NonlinearState:
 
     def _shifted(self, start: np.ndarray, sign: int) -> np.ndarray:
         """Terms like y³ are singular at zero. Add the largest power of ten with about the least residual."""
-        constant = sign * self.solver.structure.constant
+        constant = float(sign) * self.solver.structure.constant
         with np.errstate(all="ignore"):
             norms = np.array(
                 [self._fields.norms(self.residual(start + level * constant)) for level in _LEVELS]

@@ -137,7 +137,7 @@ class SteadyEvaluation:
         equation, change = self._equation, control - self.control
         state, residual, adjoint = self.state, self._state_residual, self._adjoint_guess
         if self._tangent is not None and not equation.solver.is_direct:
-            direction, state_change, adjoint_change = self._tangent
+            (direction, state_change, adjoint_change), self._tangent = self._tangent, None
             if equation.solver.norm(change - direction) < 0.5 * equation.solver.norm(change):
                 state, load = state + state_change, None
                 if residual is not None and adjoint.load is not None:
@@ -153,14 +153,13 @@ class SteadyEvaluation:
     def bounded(self) -> BoundedValues | None:
         return self._model.penalty.at(self._point) if self._model.penalty else None
 
-    @cached_property
     def _adjoint_load(self) -> np.ndarray:
         return self._equation.constrained(total(term.by_state(self._point) for term in self._model.terms))
 
     @cached_property
     def point(self) -> Point:
         """State, control and adjoint."""
-        load, guess = self._adjoint_load, self._adjoint_guess
+        load, guess = self._adjoint_load(), self._adjoint_guess
         if anywhere(self._model.comm, not np.isfinite(load).all()):
             raise SolverError("the derivative of the objective is not finite")
         start = Guess(guess.values, None if guess.load is None else guess.load - load)
@@ -176,7 +175,7 @@ class SteadyEvaluation:
     @cached_property
     def _sensitivity(self) -> float:
         """How much a relative error of one in the state would change the value."""
-        return self._model.comm.allreduce(float(np.sum(np.abs(self._adjoint_load * self.state))))
+        return self._model.comm.allreduce(float(np.sum(np.abs(self._adjoint_load() * self.state))))
 
     def value_error(self) -> float:
         accuracy = _FULL_ACCURACY if self._model.is_exact else 10 * self._accuracy
@@ -185,7 +184,7 @@ class SteadyEvaluation:
     def gradient_magnitude(self) -> np.ndarray:
         point, equation = self.point, self._equation
         second = self._model.second_derivatives(point)
-        load = np.abs(self._adjoint_load) + sum(np.abs(multiply(part, self.state)) for part in second.yy)
+        load = np.abs(self._adjoint_load()) + sum(np.abs(multiply(part, self.state)) for part in second.yy)
         equation.linearize(point)
         adjoint = equation.solver.solve_coarsely(equation.constrained(load), 0.3, transpose=True)
         parts: list[Values] = [term.by_control(point) for term in self._model.terms]
