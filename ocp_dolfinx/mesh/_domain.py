@@ -18,6 +18,7 @@ from ocp_dolfinx._runtime.exchange import fetch, offset
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx.mesh._ghosts import with_ghost_cells, with_ghost_rows, without_ghost_cells
 from ocp_dolfinx.mesh._grading import Corner, Grading
+from ocp_dolfinx.mesh._interior import paired_sides
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._moves import follow_move, require_refinable_after_move
 from ocp_dolfinx.mesh._nesting import Bisection, local_parents
@@ -62,7 +63,7 @@ class Domain:
         self._regions: dict[str, Condition | _Outside] = {}
         self._selected: dict[tuple[int, str], np.ndarray] = {}
         # DOLFINx wants all measures of one type in a form to share one object of subdomain data.
-        self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"dx": [], "ds": []}
+        self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"dx": [], "ds": [], "dS": []}
 
     @property
     def corners(self) -> tuple[Corner, ...]:
@@ -103,6 +104,39 @@ class Domain:
         sides = np.intersect1d(self._members(dim, names), self._members(dim, [""]))
         cells, facets = np.divmod(sides, self._labels.shape[1] - 1)
         return self._measure("ds", names, np.column_stack([cells, facets])[cells < self._owned].ravel())
+
+    def dS(self, on: On = None) -> ufl.Measure:
+        """The measure of tagged curves (in 3D surfaces) inside the domain. Collective.
+
+        As with `ufl.dS`, an integrand must be restricted: write `y("+")` or `ufl.avg(y)`. The side "+" of
+        a part's facet is the cell with the lower global index.
+
+        Args:
+            on: A part or a list of parts, whose facets on the boundary are left out. By default all
+                interior facets.
+
+        Returns:
+            A measure that counts each facet once, on any number of ranks.
+
+        Raises:
+            InputError: If a part is unknown or has no facet inside the domain, or if it runs between two
+                ranks of a mesh without ghost cells.
+
+        Example:
+            >>> square = ocp.mesh.rectangle(MPI.COMM_WORLD)
+            >>> diagonal = fem.assemble_scalar(fem.form(1 * square.dS()))
+            >>> round(MPI.COMM_WORLD.allreduce(diagonal) ** 2, 12)
+            2.0
+        """
+        if on is None:
+            return ufl.Measure("dS", domain=self.mesh)
+        dim = self._dim - 1
+        names, boundary = self._names(dim, on), self._members(dim, [""])
+        inside = {name: np.setdiff1d(self._members(dim, [name]), boundary) for name in names}
+        for name, sides in inside.items():
+            if not anywhere(self.mesh.comm, len(sides)):
+                raise InputError(f"Part '{name}' has no facets inside the domain.")
+        return self._measure("dS", names, paired_sides(self.mesh, np.concatenate(list(inside.values()))))
 
     def with_regions(self, regions: Mapping[str, Condition]) -> "Domain":
         """The same mesh with more parts: the cells and boundary facets whose midpoints meet a condition.

@@ -1,15 +1,19 @@
 """Mesh files."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import partial
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
 
 from mpi4py import MPI
+
+import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._build import Options, Source, build
@@ -17,6 +21,7 @@ from ocp_dolfinx.mesh._coarse import Coarse, assemble, point_text
 from ocp_dolfinx.mesh._contacts import unglued_contact
 from ocp_dolfinx.mesh._domain import Domain
 from ocp_dolfinx.mesh._gmsh import mesh_script
+from ocp_dolfinx.mesh._grading import Corner
 from ocp_dolfinx.mesh._msh import parse_msh
 from ocp_dolfinx.mesh._tag_files import read_tagged, tag_files_beside
 
@@ -31,6 +36,7 @@ def read(
     level: int = 0,
     *,
     tags: str | PathLike | Iterable[str | PathLike] | None = None,
+    scale: float = 1.0,
     **options: Unpack[Options],
 ) -> Domain:
     """A .msh, .xdmf or .geo file as level 0, refined and graded like a shape. Collective.
@@ -44,13 +50,17 @@ def read(
         level: How often to halve the mesh size.
         tags: For NAME.xdmf, the XDMF files that hold more tags of its cells or facets. By default
             NAME_facets, NAME_boundaries, NAME_cells and NAME_subdomains beside it, where they exist.
+        scale: Multiplies the file's coordinates: 1e-3 for millimetres. All other arguments, such as
+            `radius` and the conditions of `regions`, mean the scaled coordinates.
         options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`, as for the shapes.
     """
+    if isinstance(scale, bool) or not isinstance(scale, Real) or not 1e-30 <= scale <= 1e30:
+        raise InputError(f"The scale must be a positive number between 1e-30 and 1e30, not {scale!r}.")
     file, listed = Path(path).absolute(), [tags] if isinstance(tags, str | PathLike) else tags
     tag_files = None if listed is None else [Path(name).absolute() for name in listed]
     if (recorded := _files_read.get()) is not None:
         recorded += source_files(file, tag_files)
-    load = partial(_load, file, str(path), tag_files)
+    load = partial(_load_scaled, partial(_load, file, str(path), tag_files), float(scale))
     return build(comm, Source(load, load if file.suffix.lower() == ".geo" else None), level, **options)
 
 
@@ -72,6 +82,20 @@ def recorded_files() -> Iterator[list[Path]]:
         yield files
     finally:
         _files_read.reset(token)
+
+
+def _load_scaled(
+    load: Callable[..., Coarse], scale: float, h: float | None = None, corners: tuple[Corner, ...] = ()
+) -> Coarse:
+    """gmsh works in the file's own coordinates, and messages about the file give places in those."""
+    if h is None:
+        coarse = load()
+    else:
+        unscaled = [
+            replace(c, position=tuple(np.divide(c.position, scale)), radius=c.radius / scale) for c in corners
+        ]
+        coarse = load(h / scale, tuple(unscaled))
+    return replace(coarse, x=coarse.x * scale)
 
 
 def _load(path: Path, name: str, tags: list[Path] | None, *size: Any) -> Coarse:
