@@ -8,6 +8,7 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
+from ocp_dolfinx._driver.coarsening import coarsened, domain_to_coarsen
 from ocp_dolfinx._driver.control_run import ControlRun
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._driver.settings import Callback, Settings
@@ -42,8 +43,9 @@ def solve(
     """Solve a problem, and leave the solution in its `y` and `control.function` too.
 
     Args:
-        problem: A `Problem`, or a function from a `Domain` to one. The function is faster on fine
-            meshes, as coarser levels of `domain` then supply the start.
+        problem: A `Problem`, or a function from a `Domain` to one, which is solved on the coarser
+            levels of `domain` first. A large `Problem` with a control is carried to those levels too,
+            if there is no `start`, and `y` and `control.function` are constant.
         domain: Where the function builds the problem.
         tolerance: For the relative defect of the optimality condition.
         state_tolerance: How far the state may violate its bounds, in its own units. By default 1e-5 of
@@ -76,15 +78,40 @@ def solve(
         raise InputError(f"start must be an earlier result, not {type(start).__name__}")
     domain = None if domain is None else as_domain(domain)
     if isinstance(problem, Problem):
+        if start is None and (coarse_start := _start_from_twins(problem, options, settings)):
+            try:
+                return _solve_level(problem, domain, options, settings, coarse_start)
+            except SolverError as error:  # Before the first step: that start may have no state.
+                if isinstance(error, ConvergenceError):
+                    raise
         return _solve_level(problem, domain, options, settings, start)
     if domain is None or not callable(problem):
         raise InputError("solve takes a Problem, or a function from a domain to a Problem and that domain")
-    loose = replace(settings, tolerance=max(tolerance, _COARSE_TOLERANCE), is_final=False)
-    for coarse in _coarse_levels(domain, start):
+    start = _nested_start(problem, _coarse_levels(domain, start), options, settings, start)
+    return _solve_level(problem(domain), domain, options, settings, start)
+
+
+def _nested_start(
+    build: Build, levels: list[Domain], options: Options, settings: Settings, start: Start | None
+) -> Start | None:
+    """Solve roughly on each level, from the result on the one before."""
+    loose = replace(settings, tolerance=max(settings.tolerance, _COARSE_TOLERANCE), is_final=False)
+    for coarse in levels:
         # A coarse mesh may miss a region, or make the operator singular. The finest one decides.
         with suppress(InputError, SolverError):
-            start = _solve_level(problem(coarse), coarse, options, loose, start).restart
-    return _solve_level(problem(domain), domain, options, settings, start)
+            start = _solve_level(build(coarse), coarse, options, loose, start).restart
+    return start
+
+
+def _start_from_twins(problem: Problem, options: Options, settings: Settings) -> Start | None:
+    """From the problem's twins on coarser levels. The callback knows nothing of those, so it sees none."""
+    if (domain := domain_to_coarsen(problem)) is None:
+        return None
+    twins: dict[Domain, Problem] = {}
+    with suppress(InputError, SolverError):
+        for level in reversed(_coarse_levels(domain, None)):
+            problem = twins[level] = coarsened(problem, level)
+    return _nested_start(twins.pop, list(twins)[::-1], options, replace(settings, callback=None), None)
 
 
 def _stopwatch() -> Callable[[], dict[str, float]]:

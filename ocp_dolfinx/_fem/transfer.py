@@ -1,17 +1,21 @@
 """Carrying a function to another mesh, well enough to start from."""
 
+import basix
 import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._fem.hierarchy import is_linear, vertex_dofs
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.locator import Locator, interpreted
+from ocp_dolfinx._pointwise.points import _scalar_part, tabulate
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.exchange import fetch
+from ocp_dolfinx._runtime.exchange import fetch, global_indices
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain
-from ocp_dolfinx.mesh._nesting import level_below, vertex_weights
+from ocp_dolfinx.mesh._nesting import inherited_values, level_below, means_of_children, vertex_weights
+
+_P = basix.ElementFamily.P
 
 
 def same_dofs(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
@@ -79,3 +83,39 @@ def _refine(coarse: fem.Function, fine: fem.Function, levels: list[Domain]) -> N
     target.x.array.reshape(-1, block)[vertex_dofs(target.function_space)] = values
     if target is not fine:
         fine.interpolate(target)
+
+
+def coarsen(fine: fem.Function, coarse: fem.Function, domain: Domain) -> None:
+    """Set `coarse`, of the same element on a level below `domain`. Collective.
+
+    A continuous function keeps its values at the vertices. Any other gets means, so that its jumps stay.
+    """
+    old, new = fine.function_space, coarse.function_space
+    levels, (old_corners, new_corners) = _levels_above(domain, new.mesh)[::-1], map(_corners, (old, new))
+    vertex_map, linear = old.mesh.topology.index_map(0), basix.create_element(_P, new.mesh.basix_cell(), 1)
+    for component in range(old.ufl_element().reference_value_size):
+        element, dofs = _scalar_part(old, component, np.arange(len(old_corners)))
+        if element.discontinuous:
+            values = fine.x.array[dofs].mean(axis=1)
+            for level in levels:
+                values = means_of_children(level, values)
+            by_cell = values[:, None]
+        elif element.family == _P:
+            values = np.empty(vertex_map.size_local + vertex_map.num_ghosts)
+            values[old_corners] = fine.x.array[dofs[:, : linear.dim]]
+            values = values[: vertex_map.size_local]
+            for level in levels:
+                values = inherited_values(level, values)
+            values = fetch(new.mesh.comm, values, global_indices(new.mesh.topology.index_map(0)))
+            by_cell = values[new_corners] @ tabulate(linear, element.points)[0].T
+        else:
+            raise InputError(f"cannot carry a function of {old.ufl_element()} to a coarser mesh")
+        coarse.x.array[_scalar_part(new, component, np.arange(len(new_corners)))[1]] = by_cell
+    coarse.x.scatter_forward()
+
+
+def _corners(space: fem.FunctionSpace) -> np.ndarray:
+    """The vertices of each owned cell."""
+    topology = space.mesh.topology
+    cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)
+    return cells[: topology.index_map(topology.dim).size_local]

@@ -58,6 +58,7 @@ class Control:
         self.cost, self.sparsity, self.lower, self.upper = cost, sparsity, lower, upper
         self.discretization = discretization
         self._weights()
+        self._parts = on
         self.measure, self._place = self._locate(on)
         self._region, self.entity_maps = self._place.region, list(self._place.entity_maps)
         if not anywhere(self.domain.mesh.comm, len(self._region.cells)):
@@ -86,6 +87,14 @@ class Control:
 
     def _locate(self, on: Any) -> tuple[ufl.Measure, ControlRegion]:
         raise NotImplementedError
+
+    def _on(self, domain: Domain, carry: Any) -> "Control":
+        """Its twin on another domain. `carry` maps the bounds."""
+        cost, sparsity = self._weights()
+        bounds = {"lower": carry(self.lower), "upper": carry(self.upper)}
+        return type(self)(
+            domain, on=self._parts, cost=cost, sparsity=sparsity, discretization=self.discretization, **bounds
+        )
 
     def _weights(self) -> tuple[float, float]:
         cost, sparsity = _number("cost", self.cost), _number("sparsity", self.sparsity)

@@ -63,7 +63,7 @@ class Domain:
         self._regions: dict[str, Condition | _Outside] = {}
         self._selected: dict[tuple[int, str], np.ndarray] = {}
         # DOLFINx wants all measures of one type in a form to share one object of subdomain data.
-        self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"dx": [], "ds": [], "dS": []}
+        self._subdomains = {kind: _Subdomains(kind) for kind in ("dx", "ds", "dS")}
 
     @property
     def corners(self) -> tuple[Corner, ...]:
@@ -236,7 +236,7 @@ class Domain:
         domain, dim, comm = copy(self), self._dim, self.mesh.comm
         domain.parts, domain._selected = dict(self.parts), dict(self._selected)
         domain._regions = self._regions | dict(regions)
-        domain._subdomains = {kind: list(data) for kind, data in self._subdomains.items()}
+        domain._subdomains = {kind: data.copy() for kind, data in self._subdomains.items()}
         sides, points = self._members(dim - 1, [""]), None
         for name, rule in regions.items():
             if not isinstance(name, str) or name in ("", "boundary", *self._regions):
@@ -291,9 +291,30 @@ class Domain:
         # The number depends on the names alone, so that all levels share their compiled forms.
         number = crc32("\0".join(names).encode()) >> 1
         data = self._subdomains[kind]
-        if all(number != other for other, _ in data):
+        if number not in data.names:
             data.append((number, entities.astype(np.int32)))
+            data.names[number] = names
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=number, subdomain_data=data)
+
+    def _measure_like(self, data: object, number: int) -> ufl.Measure:
+        """That of the same parts as another level's measure with this subdomain data and id."""
+        if not isinstance(data, _Subdomains) or number not in data.names:
+            raise InputError("Only the measures of a domain's parts are known on its other levels.")
+        return getattr(self, data.kind)(None if data.names[number] == [""] else data.names[number])
+
+
+class _Subdomains(list[tuple[int, np.ndarray]]):
+    """The subdomain data of one `kind` of measure: each id with its entities. `names` has its parts."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__()
+        self.kind = kind
+        self.names: dict[int, list[str]] = {}
+
+    def copy(self) -> "_Subdomains":
+        other = copy(self)
+        other.names = dict(self.names)
+        return other
 
 
 class _Outside(list[str]):

@@ -3,9 +3,10 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
-from ocp_dolfinx._runtime.exchange import fetch, global_indices
+from ocp_dolfinx._runtime.exchange import Route, fetch, global_indices, holders, offset
 
 if TYPE_CHECKING:
     from ocp_dolfinx.mesh._domain import Domain
@@ -70,3 +71,29 @@ def vertex_weights(domain: "Domain") -> VertexWeights:
     return VertexWeights(
         fetch(comm, numbers[old_cells], parents), weights / weights.sum(axis=1, keepdims=True)
     )
+
+
+def inherited_values(domain: "Domain", values: np.ndarray) -> np.ndarray:
+    """From values at the owned vertices, those at the owned vertices of the level below. Collective."""
+    coarse, (vertices, weights) = level_below(domain), vertex_weights(domain)
+    assert coarse is not None
+    rows, columns = np.nonzero(weights[: len(values)] == 1)
+    return _means(coarse.mesh.topology.index_map(0), vertices[rows, columns], values[rows])
+
+
+def means_of_children(domain: "Domain", values: np.ndarray) -> np.ndarray:
+    """From values in the owned cells, their means in the owned cells of the level below. Collective."""
+    coarse = level_below(domain)
+    assert coarse is not None
+    cell_map = coarse.mesh.topology.index_map(coarse._dim)
+    if domain._bisection:
+        return _means(cell_map, domain._bisection.cells[: len(values)], values)
+    return values.reshape(-1, 2**coarse._dim).mean(axis=1)
+
+
+def _means(index_map: IndexMap, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each owned entity, the mean of the values that any rank has for its global index."""
+    comm, count = index_map.comm, index_map.size_local
+    route = Route(comm, holders(comm, count, indices))
+    own = route.send(indices) - offset(comm, count)
+    return np.bincount(own, route.send(values), count) / np.bincount(own, minlength=count)
