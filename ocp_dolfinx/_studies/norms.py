@@ -13,8 +13,8 @@ from dolfinx.mesh import exterior_facet_indices
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._studies.squared_errors import FINE_DEGREE, Given, SquaredErrors, inward
 from ocp_dolfinx._studies.stand_ins import StandIns
-from ocp_dolfinx._studies.sweeps import FINE_DEGREE, Given, Sweep, inward
 
 _FIELDS, _CONTROLS = ("state", "adjoint"), ("control", "postprocessed")
 NAMES = (
@@ -110,8 +110,8 @@ def _field_norms(
     cells = Region.of_cells(mesh)
     slopes = {name: ufl.grad(difference) for name, difference in differences.items()}
     inside = {f"{name}_l2": ufl.inner(part, part) for name, part in differences.items()}
-    found, sampled = Sweep(cells, inside | _squares(slopes, "h1", wanted), given).cell_norms(degree)
-    at_vertices = Sweep(cells, _squares(differences, "max", wanted), given).vertex_maxima()
+    found, sampled = SquaredErrors(cells, inside | _squares(slopes, "h1", wanted), given).cell_norms(degree)
+    at_vertices = SquaredErrors(cells, _squares(differences, "max", wanted), given).vertex_maxima()
     for name in differences:
         if f"{name}_h1" in found:
             found[f"{name}_h1"] = float(np.hypot(found[f"{name}_l2"], found[f"{name}_h1"]))
@@ -121,7 +121,7 @@ def _field_norms(
         boundary = Region.of_facets(mesh, exterior_facet_indices(mesh.topology))
         if given and boundary.frames is not None:
             boundary = replace(boundary, frames=inward(boundary.frames, cells))
-        found |= Sweep(boundary, on_boundary, given).norms(degree + 8)
+        found |= SquaredErrors(boundary, on_boundary, given).norms(degree + 8)
     return found
 
 
@@ -135,8 +135,8 @@ def _control_norms(
 ) -> dict[str, float]:
     region = _region(on)
     degree = 2 * _degree(on) + (4 if region.facets is None else 10)
-    norms = Sweep(region, _squares(differences, "l2", wanted), given).norms(degree, across)
-    return norms | Sweep(region, _squares(differences, "max", wanted), given).maxima(sampling_degree)
+    norms = SquaredErrors(region, _squares(differences, "l2", wanted), given).norms(degree, across)
+    return norms | SquaredErrors(region, _squares(differences, "max", wanted), given).maxima(sampling_degree)
 
 
 def _squares(differences: Mapping[str, Any], norm: str, wanted: set[str]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.interpreter import kinks
 from ocp_dolfinx._pointwise.locator import Evaluate, Locator, interpreted
 from ocp_dolfinx._pointwise.points import tabulate
-from ocp_dolfinx._studies.sweeps import inward
+from ocp_dolfinx._studies.squared_errors import inward
 
 
 class StandIns:

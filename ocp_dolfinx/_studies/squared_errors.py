@@ -37,7 +37,7 @@ def inward(points: np.ndarray, region: Region) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class SquaredErrors:
     """`squares` are scalar UFL expressions. Each method is collective, and returns roots by name."""
 
     region: Region
