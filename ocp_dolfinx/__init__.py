@@ -8,6 +8,7 @@ from ocp_dolfinx._driver.functional import ReducedFunctional, second_order_check
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._driver.result import Result, Step
 from ocp_dolfinx._fem.hp import HpElements
+from ocp_dolfinx._io.data import read_function, read_points
 from ocp_dolfinx._io.storage import load_result, save_result
 from ocp_dolfinx._problem.controls import BoundaryControl, DistributedControl
 from ocp_dolfinx._problem.problem import Problem
@@ -35,6 +36,8 @@ __all__ = [
     "load_result",
     "mesh",
     "plot",
+    "read_function",
+    "read_points",
     "save_result",
     "second_order_check",
     "solve",

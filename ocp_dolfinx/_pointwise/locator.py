@@ -21,6 +21,7 @@ _INSIDE = 1e-12
 _NEWTON_STEPS = 8
 _POINTS_PER_BATCH = 30_000
 _STRIDE = 12
+_NOT_COVERED = "one mesh covers another region than the other: only one has ({})"
 
 
 class Locator:
@@ -50,8 +51,11 @@ class Locator:
         if mesh.comm.size > 1:
             self._territories = Territories(mesh.comm, self._tree, self._reach)
 
-    def sample(self, x: np.ndarray, evaluate: Evaluate) -> np.ndarray:
-        """Values (n, m) at this rank's points `x` (gdim, n). Collective; only points and values travel."""
+    def sample(self, x: np.ndarray, evaluate: Evaluate, message: str = _NOT_COVERED) -> np.ndarray:
+        """Values (n, m) at this rank's points `x` (gdim, n). Collective; only points and values travel.
+
+        `message` is the error for a point that is too far outside, with {} for its coordinates.
+        """
         comm = self._region.mesh.comm
         if comm.size == 1:
             answers = self._answer(x, evaluate)
@@ -66,7 +70,7 @@ class Locator:
         with shared_failure(comm):
             if len(lost := np.flatnonzero(np.isinf(answers[:, 0]))):
                 place = ", ".join(f"{value:.4g}" for value in x[:, lost[0]])
-                raise InputError(f"one mesh covers another region than the other: only one has ({place})")
+                raise InputError(message.format(place))
         return answers[:, 1:]
 
     def _ask(self, x: np.ndarray, ranks: np.ndarray, evaluate: Evaluate, thorough: bool = True) -> np.ndarray:

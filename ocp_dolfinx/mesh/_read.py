@@ -58,8 +58,7 @@ def read(
         raise InputError(f"The scale must be a positive number between 1e-30 and 1e30, not {scale!r}.")
     file, listed = Path(path).absolute(), [tags] if isinstance(tags, str | PathLike) else tags
     tag_files = None if listed is None else [Path(name).absolute() for name in listed]
-    if (recorded := _files_read.get()) is not None:
-        recorded += source_files(file, tag_files)
+    record_files(source_files(file, tag_files))
     load = partial(_load_scaled, partial(_load, file, str(path), tag_files), float(scale))
     return build(comm, Source(load, load if file.suffix.lower() == ".geo" else None), level, **options)
 
@@ -82,6 +81,12 @@ def recorded_files() -> Iterator[list[Path]]:
         yield files
     finally:
         _files_read.reset(token)
+
+
+def record_files(files: list[Path]) -> None:
+    """Add to the list of `recorded_files`, within its block."""
+    if (recorded := _files_read.get()) is not None:
+        recorded += files
 
 
 def _load_scaled(

@@ -5,11 +5,11 @@ Bytes become tables (_decoding, _document), then settings (_keys, _kinds, _setti
 (_definitions) and evaluated (_scope, _operations). Model files read settings alike (_values).
 """
 
+from ocp_dolfinx._io.messages import about, shown, unknown
 from ocp_dolfinx._io.problem_files._decoding import decode, parse_value
 from ocp_dolfinx._io.problem_files._examples import example_description, example_names, example_text
 from ocp_dolfinx._io.problem_files._file import ProblemFile, load
 from ocp_dolfinx._io.problem_files._kinds import flag
-from ocp_dolfinx._io.problem_files._messages import about, shown, unknown
 from ocp_dolfinx._io.problem_files._settings import Settings, solver_keywords
 from ocp_dolfinx._io.problem_files._values import key_value, number_value, solver_settings
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ocp_dolfinx._io.messages import about, spelling, unknown
 from ocp_dolfinx._io.problem_files._keys import DATA, Datum
-from ocp_dolfinx._io.problem_files._messages import about, spelling, unknown
 from ocp_dolfinx._io.problem_files._operations import Value, describe, quantity, shape
 from ocp_dolfinx._io.problem_files._scope import Scope, tunable
 from ocp_dolfinx._io.problem_files._settings import Settings, definitions_of, pieces

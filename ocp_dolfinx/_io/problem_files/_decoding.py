@@ -1,24 +1,16 @@
 """Bytes to TOML tables, for files as editors save them and as people type them."""
 
-import codecs
 import json
 import re
 import tomllib
 from typing import Any
 
-from ocp_dolfinx._io.problem_files._messages import shown
-from ocp_dolfinx._io.problem_files._syntax import TYPOGRAPHY
+from ocp_dolfinx._io.messages import shown
+from ocp_dolfinx._io.text import TYPOGRAPHY, UNREADABLE, decoded
 from ocp_dolfinx._runtime.exceptions import InputError
 
 MAX_BYTES = 1_000_000
-UNREADABLE = "\ufffd"
 _MAX_MENDS = 200
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _ASSIGNMENT = re.compile(r"\s*([\w.-]+|\"[^\"]*\")\s*=(.*)")
 
 
@@ -26,11 +18,7 @@ def decode(data: bytes) -> str:
     """The text of a file. Bytes of a legacy code page become UNREADABLE, which only comments may hold."""
     if len(data) > MAX_BYTES:
         raise InputError(f"this is no problem file: it has more than {MAX_BYTES} bytes")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    text = data.decode(encoding, errors="replace").replace("\ufeff", "")
-    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\0")
+    return decoded(data)
 
 
 def parse_toml(text: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ocp_dolfinx._io.problem_files._messages import about, shown, spelling, unknown
+from ocp_dolfinx._io.messages import about, shown, spelling, unknown
 from ocp_dolfinx._io.problem_files._operations import DERIVATIVES, FUNCTIONS
 from ocp_dolfinx._io.problem_files._syntax import KEYWORDS, MAX_DEPTH, NAME, Call, Tree, decimal_comma, parse
 from ocp_dolfinx._runtime.exceptions import InputError

@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from ocp_dolfinx._io.messages import about, shown, spelling, unknown
 from ocp_dolfinx._io.problem_files._decoding import parse_value
 from ocp_dolfinx._io.problem_files._keys import KEYS, NAMED_SECTIONS, SECTIONS, SOLIDS, SYNONYMS, mesh_keys
 from ocp_dolfinx._io.problem_files._kinds import text, word
-from ocp_dolfinx._io.problem_files._messages import about, shown, spelling, unknown
 from ocp_dolfinx._io.problem_files._syntax import tidy
 from ocp_dolfinx._runtime.exceptions import InputError
 

@@ -12,10 +12,10 @@ import numpy as np
 import ufl
 
 from ocp_dolfinx import mesh
+from ocp_dolfinx._io.messages import about, blame
 from ocp_dolfinx._io.problem_files._data import part_named
 from ocp_dolfinx._io.problem_files._interfaces import interfaces
 from ocp_dolfinx._io.problem_files._keys import SHAPES
-from ocp_dolfinx._io.problem_files._messages import about, blame
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._io.problem_files._settings import Settings, definitions_of, pieces
 from ocp_dolfinx._pointwise import evaluate_at

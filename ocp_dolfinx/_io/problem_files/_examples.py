@@ -3,7 +3,7 @@
 import tomllib
 from importlib import resources
 
-from ocp_dolfinx._io.problem_files._messages import spelling, unknown
+from ocp_dolfinx._io.messages import spelling, unknown
 
 _FOLDER = resources.files("ocp_dolfinx") / "examples"
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ocp_dolfinx._io.messages import about, blame
 from ocp_dolfinx._io.problem_files._data import Data
 from ocp_dolfinx._io.problem_files._decoding import MAX_BYTES, decode, parse_toml
 from ocp_dolfinx._io.problem_files._document import assemble
@@ -17,7 +18,6 @@ from ocp_dolfinx._io.problem_files._examples import example_name, example_text
 from ocp_dolfinx._io.problem_files._finite import check_data
 from ocp_dolfinx._io.problem_files._forms import build_problem, new_state
 from ocp_dolfinx._io.problem_files._keys import SECTIONS
-from ocp_dolfinx._io.problem_files._messages import about, blame
 from ocp_dolfinx._io.problem_files._settings import Settings, normalise, solver_keywords
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
 from ocp_dolfinx._runtime.exceptions import InputError

@@ -8,8 +8,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import extract_type
 
+from ocp_dolfinx._io.messages import about, spelling
 from ocp_dolfinx._io.problem_files._keys import DATA
-from ocp_dolfinx._io.problem_files._messages import about, spelling
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._io.problem_files._settings import Settings, definitions_of, pieces
 from ocp_dolfinx._pointwise import evaluate_at

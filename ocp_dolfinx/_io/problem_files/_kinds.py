@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ocp_dolfinx._io.problem_files._decoding import UNREADABLE
-from ocp_dolfinx._io.problem_files._messages import about, shown, unknown
+from ocp_dolfinx._io.messages import about, shown, unknown
 from ocp_dolfinx._io.problem_files._syntax import MAX_DEPTH, NUMBER, parse, tidy
+from ocp_dolfinx._io.text import UNREADABLE
 from ocp_dolfinx._runtime.exceptions import InputError
 
 type Kind = Callable[[Any], Any]

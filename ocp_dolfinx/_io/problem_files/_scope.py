@@ -8,9 +8,9 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
+from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files import _operations as operations
 from ocp_dolfinx._io.problem_files._definitions import COORDINATES, Definitions
-from ocp_dolfinx._io.problem_files._messages import about
 from ocp_dolfinx._io.problem_files._operations import Tunable, Value
 from ocp_dolfinx._io.problem_files._syntax import Tree
 from ocp_dolfinx._runtime.exceptions import InputError

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from ocp_dolfinx._fem.hp import HpElements
+from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files import _kinds as kinds
 from ocp_dolfinx._io.problem_files._definitions import (
     COORDINATES,
@@ -13,7 +14,6 @@ from ocp_dolfinx._io.problem_files._definitions import (
     check_parameter_name,
 )
 from ocp_dolfinx._io.problem_files._keys import DATA, DEFAULT_LEVEL, KEYS, NAMED_SECTIONS, SHAPES, mesh_keys
-from ocp_dolfinx._io.problem_files._messages import about
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._runtime.exceptions import InputError
 

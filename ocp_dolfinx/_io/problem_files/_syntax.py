@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ocp_dolfinx._io.problem_files._messages import shown
+from ocp_dolfinx._io.messages import shown
+from ocp_dolfinx._io.text import TYPOGRAPHY
 from ocp_dolfinx._runtime.exceptions import InputError
 
 MAX_LENGTH = 4000
@@ -18,14 +19,6 @@ NAME = r"[^\W\d]\w*"
 KEYWORDS = ("and", "or", "not")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
-# What word processors and PDF files put in place of ASCII.
-TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
-    | dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
-    | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", "")
-    | dict.fromkeys("“”„", '"')
-    | dict.fromkeys("‘’", "'")
-)
 _SYMBOLS = str.maketrans(
     dict.fromkeys("×·⋅∙∗", "*") | {"÷": "/", "⁄": "/", "∕": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf"}
 )

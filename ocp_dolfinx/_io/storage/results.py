@@ -91,7 +91,7 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
 
     `path` is its folder, result.json or result.ocp. Of a study or an adaptive run it gives the finest mesh.
     """
-    archive = Archive(comm, on_root(comm, lambda: _fields_file(Path(path))))
+    archive = Archive(comm, on_root(comm, lambda: fields_file(Path(path))))
     content = archive.content
     if "mesh" not in content:
         raise InputError(f"{path} is a checkpoint, not a result. Finish its run with --resume.")
@@ -110,7 +110,7 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
     return StoredResult(content["record"], mesh, fields, entity_maps)
 
 
-def _fields_file(path: Path) -> Path:
+def fields_file(path: Path) -> Path:
     folder = path.parent if path.name == RECORD else path
     refresh_lookup(folder / FIELDS)
     if not folder.is_dir():

@@ -1,0 +1,45 @@
+"""A finite element function on a mesh of its own, to be evaluated anywhere on that mesh."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ocp_dolfinx._io.storage.nodal import Lagrange
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise.locator import Locator, interpreted
+from ocp_dolfinx._runtime.exceptions import InputError
+
+# How many cell diameters a point may lie outside. This covers an arc of 50 degrees over its chord.
+ARC_SLACK = 0.125
+# A control region that is chosen by midpoints moves by up to a cell from level to level.
+REGION_SLACK = 1.0
+
+
+class MeshData:
+    """`is_continuous` may tell more than the element of `function` does. Making one is collective."""
+
+    def __init__(self, function: fem.Function, slack: float = ARC_SLACK, is_continuous: bool = False) -> None:
+        if function.ufl_element().is_mixed:
+            raise InputError("this is a mixed function; take one of its parts with .sub(i).collapse()")
+        element, mesh = Lagrange.holding(function.function_space), function.function_space.mesh
+        function = element.interpolant(function)
+        self.degree, self.is_continuous = element.degree, is_continuous or not element.discontinuous
+        self.low, self.high = bounding_box(mesh)
+        region, parts = Region.of_cells(mesh), [function[at] for at in np.ndindex(function.ufl_shape)]
+        self.components = len(parts)
+        self._locator, self._evaluate = Locator(region, slack), interpreted(region, parts)
+
+    def sample(self, x: np.ndarray) -> np.ndarray:
+        """The values (n, m) at this rank's points `x` (n, dim). Collective."""
+        message = "the data do not cover the point ({})"
+        return self._locator.sample(np.ascontiguousarray(x.T), self._evaluate, message)
+
+
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest coordinates. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    box = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
+    return -box[0], box[1]

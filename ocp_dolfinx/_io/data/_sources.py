@@ -1,0 +1,169 @@
+"""A function of space from a file, a result or another mesh, in the coordinates of the mesh at hand."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._io.data._grids import chosen_field, distributed, simplified
+from ocp_dolfinx._io.data._measurements import read_points, require_scale
+from ocp_dolfinx._io.data._mesh_data import ARC_SLACK, REGION_SLACK, MeshData, bounding_box
+from ocp_dolfinx._io.data._scattered import ScatteredData
+from ocp_dolfinx._io.data._vtu import read_vtu
+from ocp_dolfinx._io.data._xdmf import heavy_files, read_xdmf
+from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._io.storage.nodal import unmixed
+from ocp_dolfinx._io.storage.results import FIELDS, RECORD, StoredResult, fields_file, load_result
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import on_root, shared_failure
+from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx.mesh._read import record_files
+
+type Origin = str | PathLike | Result | StoredResult | fem.Function
+
+_GRID_READERS = {".vtu": read_vtu, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods")  # The last three get advice.
+# Data that are this many times larger than the mesh are most likely in other units, such as cm for m.
+_SUSPECT_RATIO = 50
+_ROUND_OFF = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`name` is what messages call it, and `files` are those it was read from.
+
+    `scale` multiplies the coordinates of `data`. None stands for 1 where the user has not said so.
+    """
+
+    data: MeshData | ScatteredData
+    name: str
+    scale: float | None = None
+    files: tuple[Path, ...] = ()
+
+    def shape(self, dimension: int) -> tuple[int, ...]:
+        """That of its values on a mesh of this dimension. Files pad plane vectors and matrices with zeros."""
+        count = self.data.components
+        if count in (9, dimension**2) and count > 1:
+            return (dimension, dimension)
+        return () if count == 1 else (dimension,) if count == 3 else (count,)
+
+    def sample(self, mesh: Mesh, x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The values (n, *shape) at this rank's points `x` (n, gdim) of `mesh`. Collective."""
+        with about(self.name):
+            self._require_like_units(mesh)
+            with shared_failure(mesh.comm):
+                own = self._own_coordinates(x)
+            with self._explained():
+                values = self.data.sample(own)
+            with shared_failure(mesh.comm):
+                if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
+                    raise InputError(f"the data are not finite at {_text(x[bad[0]])}")
+                return _with_shape(values, shape)
+
+    def _require_like_units(self, mesh: Mesh) -> None:
+        low, high = bounding_box(mesh)
+        ratio = np.linalg.norm(self.data.high - self.data.low) / np.linalg.norm(high - low)
+        if self.scale is None and self.files and ratio > _SUSPECT_RATIO:
+            raise InputError(
+                f"the data are {ratio:.4g} times as wide as the mesh. If their coordinates are in other "
+                "units, give scale, such as 1e-3 for millimetres; otherwise give scale = 1"
+            )
+
+    def _own_coordinates(self, x: np.ndarray) -> np.ndarray:
+        """Plane data serve a plane mesh at any height, and a mesh in space where its x3 is 0."""
+        x, low, high = x / (self.scale or 1), self.data.low, self.data.high
+        dimension, tolerance = x.shape[1], _ROUND_OFF * np.linalg.norm(high - low)
+        if (np.abs(x[:, len(low) :]) > tolerance).any() or ((high - low)[dimension:] > tolerance).any():
+            raise InputError(f"the data have {len(low)} coordinates, but the mesh has {dimension}")
+        return np.hstack([x[:, : len(low)], np.tile(low[dimension:], (len(x), 1))])
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            units = "" if self.scale in (None, 1) else ", all before scaling"
+            extent = f"{_text(self.data.low)} and {_text(self.data.high)}"
+            raise InputError(f"{error}. They lie between {extent}{units}") from None
+
+
+def open_source(
+    comm: MPI.Comm, origin: Origin, field: str | None = None, scale: float | None = None
+) -> Source:
+    """Read a file, or wrap a result or a function. Collective."""
+    if scale is not None:
+        require_scale(scale)
+    if isinstance(origin, str | PathLike):
+        with about(str(origin)):
+            data, files = _read(comm, origin, field)
+        record_files(files)
+        return Source(data, str(origin), scale, tuple(files))
+    if not isinstance(origin, Result | StoredResult | fem.Function):
+        raise InputError(f"data come from a path, a result or a fem.Function, not {type(origin).__name__}")
+    is_function = isinstance(origin, fem.Function)
+    fields = {origin.name: origin} if is_function else origin.fields
+    if next(iter(fields.values())).function_space.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError("the data must live on the same ranks as the space")
+    name = f"the function '{origin.name}'" if is_function else "the result"
+    with about(name):
+        return Source(
+            MeshData(origin) if is_function and field is None else _field(fields, field), name, scale
+        )
+
+
+def _read(
+    comm: MPI.Comm, given: str | PathLike, field: str | None
+) -> tuple[MeshData | ScatteredData, list[Path]]:
+    path = Path(given).expanduser().absolute()
+    suffix = path.suffix.lower()
+    exists, is_folder = on_root(comm, lambda: (path.exists(), path.is_dir()))
+    if not exists:
+        raise InputError("no such file or folder")
+    if is_folder or path.name == RECORD or suffix == Path(FIELDS).suffix:
+        stored = on_root(comm, lambda: fields_file(path))
+        return _field(load_result(comm, stored).fields, field), [stored]
+    if suffix in _GRID_READERS:
+        with shared_failure(comm):
+            try:
+                grid = simplified(_GRID_READERS[suffix](path, field)) if comm.rank == 0 else None
+            except OSError as error:
+                raise InputError(f"cannot be read: {error.strerror}") from None
+        more = [] if suffix == ".vtu" else on_root(comm, lambda: heavy_files(path))
+        return distributed(comm, grid, str(given)), [path, *more]
+    if suffix not in _TABLE_SUFFIXES:
+        raise InputError("data come from the folder of a result, or from a .vtu, .xdmf or .csv file")
+    table = read_points(comm, given, field)
+    table._require_one_time()
+    return ScatteredData(comm, table.points, table.values[:, None], str(given)), [path]
+
+
+def _field(fields: Mapping[str, fem.Function], field: str | None) -> MeshData:
+    """One field of a result; by default its state."""
+    fields = dict(unmixed(fields))
+    function = fields[chosen_field(field or ("state" if "state" in fields else None), fields)]
+    is_on_part = not same(function.function_space.mesh, next(iter(fields.values())).function_space.mesh)
+    return MeshData(function, REGION_SLACK if is_on_part else ARC_SLACK)
+
+
+def _with_shape(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """From rows of components. What a plane mesh lacks of a vector or matrix in space is left out."""
+    count = values.shape[1]
+    if count == np.prod(shape):
+        return values.reshape(len(values), *shape)
+    if shape == (2,) and count == 3 and not values[:, 2].any():
+        return values[:, :2]
+    if shape == (2, 2) and count == 9:
+        return values.reshape(-1, 3, 3)[:, :2, :2]
+    raise InputError(f"the data have {count} component{'s' * (count > 1)}, not {int(np.prod(shape))}")
+
+
+def _text(point: np.ndarray) -> str:
+    return f"({', '.join(f'{coordinate:.4g}' for coordinate in point)})"

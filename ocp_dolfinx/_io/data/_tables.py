@@ -1,0 +1,184 @@
+"""A CSV file of points and values, as people and spreadsheets save it."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice, product
+from pathlib import Path
+
+import numpy as np
+
+from ocp_dolfinx._io.data._numbers import NumberReader
+from ocp_dolfinx._io.messages import shown, spelling
+from ocp_dolfinx._io.text import TYPOGRAPHY, decoded
+from ocp_dolfinx._runtime.exceptions import InputError
+
+MAX_BYTES = 250_000_000
+COORDINATES = ("x1", "x2", "x3")
+_MEANINGS = dict(zip("xyz", COORDINATES, strict=True)) | {
+    name: name for name in (*COORDINATES, "t", "value", "weight")
+}
+_SEPARATORS = "\t;,"
+_MAX_TITLE_ROWS = 1000
+_ROWS_PER_BATCH = 500  # Few enough that the garbage collector hardly ever meets them.
+_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_REMARKS = ("#", "%", "```")
+_SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods; .xls
+
+
+@dataclass(frozen=True)
+class Table:
+    """The `columns` among x1, x2, x3, t, value and weight, and for each entry its row in the file."""
+
+    columns: dict[str, np.ndarray]
+    rows: np.ndarray
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.column_stack([self.columns[name] for name in COORDINATES if name in self.columns])
+
+
+@dataclass(frozen=True)
+class _Header:
+    row: int
+    separator: str
+    names: list[str]
+
+
+def read_table(path: Path, field: str | None = None) -> Table:
+    """`field` names the column that holds the values."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    return parse_table(data, field)
+
+
+def parse_table(data: bytes, field: str | None = None) -> Table:
+    if len(data) > MAX_BYTES:
+        raise InputError(f"the table is too large: the limit is {MAX_BYTES // 10**6} MB")
+    if data.startswith(_SPREADSHEET_SIGNATURES):
+        raise InputError("this is a spreadsheet in its program's own format; save it as CSV")
+    lines = decoded(data).split("\n")
+    header = _find_header(lines, field)
+    positions = _positions(header, field)
+    numbers, rows = NumberReader(), []
+    pieces: dict[str, list[np.ndarray]] = {meaning: [] for meaning in positions}
+    records = _records(lines, header)
+    while batch := list(islice(records, _ROWS_PER_BATCH)):
+        row_numbers, cells = zip(*batch, strict=True)
+        columns = list(zip(*cells, strict=True))
+        for meaning, position in positions.items():
+            pieces[meaning].append(numbers.column(header.names[position], columns[position], row_numbers))
+        rows.append(np.array(row_numbers))
+    if not rows:
+        raise InputError(f"there are no data below the header in row {header.row}")
+    numbers.require_one_reading()
+    return Table({meaning: np.concatenate(parts) for meaning, parts in pieces.items()}, np.concatenate(rows))
+
+
+def _find_header(lines: list[str], field: str | None) -> _Header:
+    """The first row that names the first coordinate and the values. All above it is a title."""
+    incomplete = []
+    # Spaces come last, as a sentence in a title may look like such a header.
+    for separators in (_SEPARATORS, " "):
+        for (row, line), separator in product(enumerate(lines[:_MAX_TITLE_ROWS], start=1), separators):
+            header = _Header(row, separator, _names(line, separator))
+            meanings = _meanings(header.names, field)
+            if "x1" in meanings and "value" in meanings:
+                return header
+            if "x1" in meanings or (separator != " " and "value" in meanings):
+                incomplete.append((sum(map(bool, meanings)), header))
+    if not incomplete:
+        if not any(map(str.strip, lines)):
+            raise InputError("the file is empty")
+        raise InputError(f"no row names the columns; put a header such as x1,x2,{field or 'value'} on top")
+    header = max(incomplete, key=lambda candidate: candidate[0])[1]
+    listed = f"row {header.row}: the header has the columns {shown(', '.join(header.names))}"
+    if "x1" not in _meanings(header.names, field):
+        raise InputError(f"{listed}, but none named x1 or x")
+    advice = "" if field else "; rename one, or choose it with field"
+    raise InputError(f"{listed}, but none named {field or 'value'}{advice}")
+
+
+def _names(line: str, separator: str) -> list[str]:
+    line = unicodedata.normalize("NFKC", line).translate(TYPOGRAPHY).lstrip("#% ")
+    if separator == " ":
+        return [word for word in line.split() if not _UNIT.match(word)]
+    try:
+        names = [
+            name.strip() for name in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        ]
+    except csv.Error:
+        return []
+    while names and not names[-1]:
+        names.pop()
+    return names
+
+
+def _meanings(names: list[str], field: str | None) -> list[str | None]:
+    """What each column holds. A unit in brackets is no part of a name."""
+    bare = [_UNIT.sub("", name) for name in names]
+    meanings = [_MEANINGS.get(name.casefold()) for name in bare]
+    if field is None:
+        return meanings
+    wanted = spelling(unicodedata.normalize("NFKC", field).strip(), {*names, *bare})
+    return [
+        "value" if wanted in spellings else None if meaning == "value" else meaning
+        for meaning, *spellings in zip(meanings, names, bare, strict=True)
+    ]
+
+
+def _positions(header: _Header, field: str | None) -> dict[str, int]:
+    positions: dict[str, int] = {}
+    for position, meaning in enumerate(_meanings(header.names, field)):
+        if meaning in positions:
+            first, second = header.names[positions[meaning]], header.names[position]
+            raise InputError(f"row {header.row}: the columns {first!r} and {second!r} both mean {meaning}")
+        if meaning is not None:
+            positions[meaning] = position
+    if "x3" in positions and "x2" not in positions:
+        raise InputError(f"row {header.row}: the header has a third coordinate, but no x2 or y")
+    return positions
+
+
+def _records(lines: list[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
+    """The number and the cells of each row with data, as many as the header has."""
+    below, width, row = islice(lines, header.row, None), len(header.names), header.row
+    separator = header.separator
+    reader = (
+        map(str.split, below)
+        if separator == " "
+        else csv.reader(
+            (line + "\n" for line in below), delimiter=separator, skipinitialspace=True, strict=True
+        )
+    )
+    try:
+        for cells in reader:
+            row += 1
+            if not (content := "".join(cells).strip()) or (
+                content.startswith(_REMARKS) and _is_remark(cells)
+            ):
+                continue
+            yield row, cells if len(cells) == width else _fitted(cells, header, row)
+    except csv.Error as error:
+        raise InputError(f"row {row + 1}: a quote is left open or misplaced ({error})") from None
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """Neither a row with a label such as #1, nor one of a spreadsheet's errors such as #N/A, is one."""
+    return not re.search(r"\d|#", "".join(cells[1:]))
+
+
+def _fitted(cells: list[str], header: _Header, row: int) -> list[str]:
+    """Empty cells at the end do not count."""
+    width = len(header.names)
+    if "".join(cells[width:]).strip() or header.separator == " ":
+        advice = "; with decimal commas, separate the cells by semicolons" * (header.separator == ",")
+        raise InputError(
+            f"row {row}: has {len(cells)} cells, but the header in row {header.row} names {width}{advice}"
+        )
+    return (cells + [""] * width)[:width]
