@@ -76,10 +76,12 @@ def build(
         return _unrefinable(comm, coarse, cell, degree, parts).with_regions(regions)
     dim = 2 if cell == "triangle" else 3
     method = method or ("bisection" if dim == 3 and grading != 1 else "transform")
-    if dim == 3 and (method == "gmsh" or (method == "transform" and grading != 1)):
+    if dim == 3 and method != "bisection" and (grading != 1 or (method == "gmsh" and not source.remesh)):
         raise InputError(f'Method "{method}" grades plane meshes only. In 3D use "bisection", or adaptivity.')
     if method == "gmsh" and source.remesh is None:
-        raise InputError('Method "gmsh" needs a shape or a .geo file. For a finished mesh use "bisection".')
+        raise InputError(
+            'Method "gmsh" needs a shape or a .geo file, or STEP. For a finished mesh use "bisection".'
+        )
 
     def plan() -> tuple[Grading, float]:
         assert coarse

@@ -1,4 +1,4 @@
-"""Meshing outlines and .geo scripts with gmsh, on the calling rank."""
+"""Meshing outlines, .geo scripts and STEP files with gmsh, on the calling rank."""
 
 import re
 from dataclasses import replace
@@ -36,6 +36,14 @@ def mesh_script(path: Path, h: float | None = None, corners: tuple[Corner, ...] 
     if re.search(rb"\bExit\s*\d*\s*;", re.sub(rb'(?s)"[^"\n]*"|//[^\n]*|/\*.*?\*/', b"", path.read_bytes())):
         raise InputError("The script's Exit command would end gmsh before it hands over the mesh. Remove it.")
     return assemble(*parse_msh(run_gmsh({"script": str(path)} | _sizes(h, corners))))
+
+
+def mesh_cad(path: Path, h: float | None = None, corners: tuple[Corner, ...] = ()) -> Coarse:
+    """A mesh of a STEP file: of gmsh's own size or, with h, of that size and graded towards the corners."""
+    data = path.read_bytes()
+    if b"ISO-10303-21" not in data[:1000] or b"END-ISO-10303-21" not in data:
+        raise InputError("This is no STEP file, or a truncated one: it must begin and end with ISO-10303-21.")
+    return assemble(*parse_msh(run_gmsh({"cad": str(path)} | _sizes(h, corners)), numbers=False))
 
 
 def _sizes(h: float | None, corners: tuple[Corner, ...]) -> dict[str, Any]:

@@ -12,6 +12,9 @@ import threading
 from pathlib import Path
 from typing import Any
 
+_ENTITIES = {1: "edge", 2: "face", 3: "solid"}
+_EDGES_PER_CIRCLE = 16
+
 
 class _Refused(Exception):
     """The job cannot be done; the message is for the user."""
@@ -52,11 +55,13 @@ def _load_gmsh(folder: str | None) -> Any:
 def _mesh(gmsh: Any, job: dict[str, Any], target: Path) -> None:
     if "script" in job:
         _run_script(gmsh, job["script"])
+    elif "cad" in job:
+        _import_cad(gmsh, job["cad"])
     else:
         _draw_outline(gmsh, job["loops"], job["sector"], job["coarse_size"])
     model, dim = gmsh.model, gmsh.model.getDimension()
     if dim < 2:
-        raise _Refused("The script defines no surface or volume.")
+        raise _Refused("The file defines no surface or volume.")
     if "largest_size" in job:
         model.mesh.clear()
         _set_size(gmsh, job["largest_size"], job["size_formulas"])
@@ -82,6 +87,40 @@ def _run_script(gmsh: Any, path: str) -> None:
         raise _Refused(f"gmsh failed: {errors[0].removeprefix('Error: ')}")
     gmsh.option.setNumber("General.AbortOnError", 2)
     gmsh.option.setNumber("General.Terminal", 1)
+
+
+def _import_cad(gmsh: Any, path: str) -> None:
+    """Glue the bodies, and name each one and each piece of their boundaries."""
+    model = gmsh.model
+    gmsh.option.setString("Geometry.OCCTargetUnit", "MM")
+    model.occ.importShapes(path, format="step")
+    model.occ.synchronize()
+    dim = model.getDimension()
+    if dim < 2:
+        return
+    bodies = model.getEntities(dim)
+    labels = {body: _label(model, *body) for body in bodies}
+    pieces = [[body] for body in bodies]
+    if len(bodies) > 1:
+        pieces = model.occ.fragment(bodies, [])[1]
+        model.occ.synchronize()
+    groups: dict[tuple[int, str], list[int]] = {}
+    for number, (body, parts) in enumerate(zip(bodies, pieces, strict=True), 1):
+        for name in filter(None, [f"{_ENTITIES[dim]}{number}", labels[body]]):
+            groups.setdefault((dim, name), []).extend(tag for _, tag in parts)
+    for number, (_, tag) in enumerate(model.getEntities(dim - 1), 1):
+        for name in filter(None, [f"{_ENTITIES[dim - 1]}{number}", _label(model, dim - 1, tag)]):
+            groups.setdefault((dim - 1, name), []).append(tag)
+    for (group_dim, name), tags in groups.items():
+        model.addPhysicalGroup(group_dim, tags, name=name)
+    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _EDGES_PER_CIRCLE)
+
+
+def _label(model: Any, dim: int, tag: int) -> str:
+    """A shape's name in the CAD file; nothing for those that OpenCASCADE gives to shapes without one."""
+    label = model.getEntityName(dim, tag).rpartition("/")[2].strip()
+    is_default = label.startswith("Open CASCADE") or label in ("COMPOUND", "SOLID", "SHELL", "FACE", "NONE")
+    return "" if is_default else label.replace('"', "'")
 
 
 def _draw_outline(gmsh: Any, loops: list[list[list[float]]], sector: bool, size: float) -> None:

@@ -4,7 +4,6 @@ gmsh's own reader is not used: it runs a file that is no mesh as a script, merge
 2.2 file whose elements share an elementary tag, and needs graphics libraries that clusters lack.
 """
 
-import codecs
 import re
 import warnings
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from dolfinx.io.utils import cell_perm_gmsh
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
+from ocp_dolfinx.mesh._text import decoded, plain_text
 
 # gmsh's element type -> cell, degree, nodes
 _TYPES = {
@@ -66,7 +66,7 @@ class _Numbers:
 @np.errstate(invalid="raise", over="raise")
 def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block]]:
     """Coordinates and elements. A group is a part under its name and, with `numbers`, its number."""
-    data = _plain_text(data)
+    data = plain_text(data)
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)[ \t\r]*\n(.{4})", data, re.DOTALL)
     if not header:
         raise InputError("This is no gmsh mesh, or a truncated one: the $MeshFormat header is missing.")
@@ -115,13 +115,6 @@ def runs(values: np.ndarray, start: int, width: int, fixed: list[int], most: int
     return rows if same.all() else rows[: same.argmin()]
 
 
-def _plain_text(data: bytes) -> bytes:
-    """A text file without the encoding and the line ends that an editor has given it."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    return data if b"\n" in data else data.replace(b"\r", b"\n")
-
-
 def _section(data: bytes, name: str) -> bytes:
     start = re.search(rb"\$%b[ \t\r]*\n" % name.encode(), data)
     end = data.find(b"$End" + name.encode(), start.end()) if start else -1
@@ -139,11 +132,7 @@ def _element(kind: int) -> tuple[str, int, int]:
 
 
 def _names(data: bytes) -> dict[tuple[int, int], str]:
-    section = _section(data, "PhysicalNames") if b"$PhysicalNames" in data else b""
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("cp1252", errors="replace")
+    text = decoded(_section(data, "PhysicalNames") if b"$PhysicalNames" in data else b"")
     return {(int(dim), int(tag)): name for dim, tag, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', text)}
 
 

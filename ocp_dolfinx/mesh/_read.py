@@ -20,13 +20,11 @@ from ocp_dolfinx.mesh._build import Options, Source, build
 from ocp_dolfinx.mesh._coarse import Coarse, assemble, point_text
 from ocp_dolfinx.mesh._contacts import unglued_contact
 from ocp_dolfinx.mesh._domain import Domain
-from ocp_dolfinx.mesh._gmsh import mesh_script
+from ocp_dolfinx.mesh._formats import MESHERS, SUFFIXES, suffix_of
 from ocp_dolfinx.mesh._grading import Corner
-from ocp_dolfinx.mesh._msh import parse_msh
-from ocp_dolfinx.mesh._tag_files import read_tagged, tag_files_beside
+from ocp_dolfinx.mesh._tag_files import TAG_ENDINGS, read_tagged, tag_files_beside
 
 _log = logging.getLogger("ocp_dolfinx.mesh")
-_SUFFIXES = (".msh", ".xdmf", ".geo")
 _files_read: ContextVar[list[Path] | None] = ContextVar("files_read", default=None)
 
 
@@ -39,20 +37,36 @@ def read(
     scale: float = 1.0,
     **options: Unpack[Options],
 ) -> Domain:
-    """A .msh, .xdmf or .geo file as level 0, refined and graded like a shape. Collective.
+    """A mesh file or a geometry as level 0, refined and graded like a shape. Collective.
 
-    Physical groups become parts, by name and by number. gmsh runs a .geo file as a script, which can
-    start programs: read only those that you trust.
+    Physical groups, tags and sets become parts, by name and by number. gmsh runs a .geo file as a script,
+    which can start programs: read only those that you trust.
 
     Args:
         comm: The ranks that share the mesh. Rank 0 reads the file.
-        path: The file.
+        path: A mesh (.msh, .xdmf, .vtu, .vtk, .inp, .med, .exo, .mesh, .xml), or a geometry for gmsh to
+            mesh (.geo, .step).
         level: How often to halve the mesh size.
-        tags: For NAME.xdmf, the XDMF files that hold more tags of its cells or facets. By default
-            NAME_facets, NAME_boundaries, NAME_cells and NAME_subdomains beside it, where they exist.
+        tags: For an .xdmf or .xml mesh, the files that hold more tags of its cells or facets. By default
+            those beside it with names such as NAME_facets.xdmf and NAME_facet_region.xml.
         scale: Multiplies the file's coordinates: 1e-3 for millimetres. All other arguments, such as
             `radius` and the conditions of `regions`, mean the scaled coordinates.
         options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`, as for the shapes.
+
+    Returns:
+        The domain on `level`.
+
+    Raises:
+        InputError: If a file is missing, damaged or holds no usable mesh, or an option is wrong.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.NamedTemporaryFile("w", suffix=".geo") as file:
+        ...     print('SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 40, 10};', file=file)
+        ...     print('Physical Curve("base") = {1};', file=file, flush=True)
+        ...     plate = ocp.mesh.read(MPI.COMM_WORLD, file.name, scale=1e-3)
+        >>> plate.parts["base"]
+        1
     """
     if isinstance(scale, bool) or not isinstance(scale, Real) or not 1e-30 <= scale <= 1e30:
         raise InputError(f"The scale must be a positive number between 1e-30 and 1e30, not {scale!r}.")
@@ -60,7 +74,7 @@ def read(
     tag_files = None if listed is None else [Path(name).absolute() for name in listed]
     record_files(source_files(file, tag_files))
     load = partial(_load_scaled, partial(_load, file, str(path), tag_files), float(scale))
-    return build(comm, Source(load, load if file.suffix.lower() == ".geo" else None), level, **options)
+    return build(comm, Source(load, load if suffix_of(file) in MESHERS else None), level, **options)
 
 
 def source_files(path: Path, tags: Sequence[Path] | None) -> list[Path]:
@@ -122,13 +136,11 @@ def _load(path: Path, name: str, tags: list[Path] | None, *size: Any) -> Coarse:
 
 
 def _parse(path: Path, tags: list[Path] | None, *size: Any) -> Coarse:
-    suffix = path.suffix.lower()
+    suffix = suffix_of(path)
     if not path.is_file():
         raise InputError("This is a folder." if path.is_dir() else "The file does not exist.")
-    if suffix not in _SUFFIXES:
-        raise InputError(f"A mesh file must end in {', '.join(_SUFFIXES)}.")
-    if tags and suffix != ".xdmf":
-        raise InputError("Only an .xdmf mesh takes tags from other files.")
-    if suffix == ".geo":
-        return mesh_script(path, *size)
-    return assemble(*(parse_msh(path.read_bytes()) if suffix == ".msh" else read_tagged(path, tags)))
+    if suffix not in SUFFIXES:
+        raise InputError(f"A mesh file must end in {', '.join(SUFFIXES)}.")
+    if tags and suffix not in TAG_ENDINGS:
+        raise InputError("Only an .xdmf mesh, or an .xml mesh of DOLFIN, takes tags from other files.")
+    return MESHERS[suffix](path, *size) if suffix in MESHERS else assemble(*read_tagged(path, tags))

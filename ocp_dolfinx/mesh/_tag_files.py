@@ -1,4 +1,4 @@
-"""Tags in XDMF files of their own, as meshio's users and cashocs keep them."""
+"""Tags in files of their own, as meshio's users, cashocs and legacy DOLFIN keep them."""
 
 import logging
 from collections.abc import Sequence
@@ -10,27 +10,39 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block, point_text
+from ocp_dolfinx.mesh._dolfin_xml import read_dolfin_tags
+from ocp_dolfinx.mesh._formats import MESH_READERS, suffix_of
 from ocp_dolfinx.mesh._patch import reference_entities
 from ocp_dolfinx.mesh._round_off import round_off
 from ocp_dolfinx.mesh._xdmf import parse_xdmf
 
 _log = logging.getLogger("ocp_dolfinx.mesh")
-_ENDINGS = ("_facets", "_boundaries", "_cells", "_subdomains")
+# The formats with tags in files of their own, and how the names of those end.
+_DOLFIN_ENDINGS = ("_facet_region", "_physical_region")
+TAG_ENDINGS = {
+    ".xdmf": ("_facets", "_boundaries", "_cells", "_subdomains", *_DOLFIN_ENDINGS),
+    **dict.fromkeys((".xml", ".xml.gz"), _DOLFIN_ENDINGS),
+}
 
 
 def tag_files_beside(path: Path) -> list[Path]:
-    """The files that by their names hold the tags of an XDMF mesh."""
-    named = (path.with_stem(path.stem + ending) for ending in _ENDINGS)
-    return [file for file in named if file.is_file()] if path.suffix.lower() == ".xdmf" else []
+    """The files that by their names hold the tags of a mesh."""
+    suffix = suffix_of(path)
+    cut = len(path.name) - len(suffix)
+    names = (path.name[:cut] + ending + path.name[cut:] for ending in TAG_ENDINGS.get(suffix, ()))
+    return [file for file in map(path.with_name, names) if file.is_file()]
 
 
 def read_tagged(path: Path, tags: Sequence[Path] | None) -> tuple[np.ndarray, list[Block]]:
-    """An XDMF mesh with the tags of the files `tags`; by default of those beside it that fit."""
-    x, blocks = parse_xdmf(path)
+    """A mesh with the tags of the files `tags`; by default of those beside it that fit."""
+    suffix = suffix_of(path)
+    x, blocks = MESH_READERS[suffix](path)
     found = []
     for file in tag_files_beside(path) if tags is None else tags:
         try:
-            found += _tag_blocks(file, x, blocks)
+            if not file.is_file():
+                raise InputError("The file does not exist.")
+            found += _tag_blocks(file, x, blocks) if suffix == ".xdmf" else read_dolfin_tags(file, blocks)
         except InputError as error:
             if tags is not None:
                 raise InputError(f"Tag file {file}: {error}") from error
@@ -39,9 +51,7 @@ def read_tagged(path: Path, tags: Sequence[Path] | None) -> tuple[np.ndarray, li
 
 
 def _tag_blocks(file: Path, x: np.ndarray, own: list[Block]) -> list[Block]:
-    """The tagged elements of a file, with the node numbers of the mesh."""
-    if not file.is_file():
-        raise InputError("The file does not exist.")
+    """The tagged elements of an XDMF file, with the node numbers of the mesh."""
     points, blocks = parse_xdmf(file, default_points=x)
     blocks = [block for block in blocks if block.parts and len(block.nodes)]
     if not blocks:

@@ -13,6 +13,8 @@ from dolfinx.io.utils import cell_perm_vtk
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
+from ocp_dolfinx.mesh._elements import MOST_TAGS
+from ocp_dolfinx.mesh._meshio import library
 from ocp_dolfinx.mesh._msh import runs
 
 # XDMF's topology type -> its number in a mixed topology, cell, degree, nodes
@@ -72,7 +74,7 @@ def _blocks(path: Path, grid: ElementTree.Element, topology: ElementTree.Element
             yield Block(cell, rows, (), degree)
         for name, values in tags.items():
             own = values[start : start + len(rows)]
-            if len(numbers := np.unique(own)) > 1000:  # cell data such as an index, not tags
+            if len(numbers := np.unique(own)) > MOST_TAGS:
                 yield Block(cell, rows, (), degree)
                 continue
             for number in numbers:
@@ -109,9 +111,5 @@ def _array(path: Path, parent: ElementTree.Element) -> np.ndarray:
     name, dataset = text.rsplit(":", 1)
     if not (path.parent / name).is_file():
         raise InputError(f"Its data file {path.parent / name} does not exist.")
-    try:
-        import h5py
-    except ImportError as error:
-        raise InputError("Reading XDMF meshes needs h5py. Install it with 'pip install h5py'.") from error
-    with h5py.File(path.parent / name, "r") as file:
+    with library("h5py").File(path.parent / name, "r") as file:
         return file[dataset][()]

@@ -1,0 +1,35 @@
+"""Which reader a mesh file gets, by the ending of its name."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ocp_dolfinx.mesh._abaqus import read_abaqus
+from ocp_dolfinx.mesh._coarse import Block, Coarse
+from ocp_dolfinx.mesh._dolfin_xml import read_dolfin
+from ocp_dolfinx.mesh._exodus import read_exodus
+from ocp_dolfinx.mesh._gmsh import mesh_cad, mesh_script
+from ocp_dolfinx.mesh._med import read_med
+from ocp_dolfinx.mesh._meshio import read_medit, read_vtk, read_vtu
+from ocp_dolfinx.mesh._msh import parse_msh
+from ocp_dolfinx.mesh._xdmf import parse_xdmf
+
+MESH_READERS: dict[str, Callable[[Path], tuple[np.ndarray, list[Block]]]] = {
+    ".msh": lambda path: parse_msh(path.read_bytes()),
+    ".xdmf": parse_xdmf,
+    ".vtu": read_vtu,
+    ".vtk": read_vtk,
+    ".inp": read_abaqus,
+    ".med": read_med,
+    **dict.fromkeys((".exo", ".e", ".ex2"), read_exodus),
+    ".mesh": read_medit,
+    **dict.fromkeys((".xml", ".xml.gz"), read_dolfin),
+}
+# Geometries, which gmsh meshes: as they ask for it, or for a size and corners.
+MESHERS: dict[str, Callable[..., Coarse]] = {".geo": mesh_script, ".step": mesh_cad, ".stp": mesh_cad}
+SUFFIXES = (*MESH_READERS, *MESHERS)
+
+
+def suffix_of(path: Path) -> str:
+    return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffixes[-1:]).lower()

@@ -1,0 +1,392 @@
+"""Meshes from other programs, with their parts."""
+
+import gzip
+import re
+from itertools import combinations
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from mesh_checks import assert_sound, facets, simplices, size, volumes
+from test_mesh_files import TAGGED, write
+
+from ocp_dolfinx import InputError, mesh
+from ocp_dolfinx._runtime.parallel import on_root
+
+WORLD = MPI.COMM_WORLD
+# Two blocks, 1 x 2 x 3 and 2 x 2 x 3, that share a face.
+BLOCKS = """SetFactory("OpenCASCADE");
+Box(1) = {0, 0, 0, 1, 2, 3}; Box(2) = {1, 0, 0, 2, 2, 3}; MeshSize{:} = 1.5;
+"""
+SOLID = (
+    BLOCKS
+    + """BooleanFragments{ Volume{:}; Delete; }{} MeshSize{:} = 1.5;
+Physical Volume("copper", 1) = {1}; Physical Volume("steel", 2) = {2};
+Physical Surface("base", 5) = Surface In BoundingBox{-1, -1, -1, 4, 3, 0.1};
+Physical Surface("joint", 6) = Surface In BoundingBox{0.9, -1, -1, 1.1, 3, 4};
+"""
+)
+NAMED, NUMBERED = {"copper": 6, "steel": 12, "base": 6, "joint": 6}, {1: 6, 2: 12, 5: 6, 6: 6}
+
+
+def by_gmsh(path, script=SOLID, **options):
+    """The file that gmsh writes of a script."""
+
+    def generate():
+        import gmsh
+
+        gmsh.initialize(["gmsh", "-v", "0"], readConfigFiles=False, interruptible=False)
+        try:
+            gmsh.open(str(source))
+            for name, value in options.items():
+                gmsh.option.setNumber(f"Mesh.{name}", value)
+            gmsh.model.mesh.generate(gmsh.model.getDimension())
+            gmsh.write(str(path))
+        finally:
+            gmsh.finalize()
+
+    source = write(path.with_suffix(".geo"), script)
+    on_root(WORLD, generate)
+    return path
+
+
+def as_meshio(folder, script=SOLID, **options):
+    import meshio
+
+    return meshio.read(by_gmsh(folder / "made.msh", script, MshFileVersion=2.2, **options), "gmsh")
+
+
+def by_meshio(path, **options):
+    made = as_meshio(path.parent)
+    on_root(WORLD, lambda: made.write(path, **options))
+    return path
+
+
+def sizes(domain, names):
+    return {name: size(domain, name) for name in names}
+
+
+SAMPLES = {
+    "a.vtk": (by_gmsh, NUMBERED),
+    "b.vtk": (by_meshio, NUMBERED),
+    "a.vtu": (by_meshio, NUMBERED),
+    "a.mesh": (lambda path: by_gmsh(path, SaveElementTagType=2), NUMBERED),
+    "a.inp": (lambda path: by_gmsh(path, SaveGroupsOfNodes=1), NAMED),
+    "b.inp": (lambda path: by_gmsh(path, ElementOrder=2), NAMED),
+    "a.med": (lambda path: by_gmsh(path, ElementOrder=2), NAMED),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_solid_keeps_its_parts(shared_tmp_path, name):
+    make, expected = SAMPLES[name]
+    domain = mesh.read(WORLD, make(shared_tmp_path / name), 1)
+    assert_sound(domain, 18, 42)
+    assert sizes(domain, expected) == pytest.approx(expected)
+    assert [domain.parts[str(part)] for part in expected] == [3, 3, 2, 2]
+
+
+@pytest.mark.parametrize("suffix", [".inp", ".med"])
+def test_a_plane_mesh_keeps_names_with_accents_and_parts_that_overlap(tmp_path, suffix):
+    domain = mesh.read(WORLD, by_gmsh(tmp_path / f"a{suffix}", TAGGED.replace("côté entrée", "côté")))
+    expected = {"côté": 2, "inlet": 1, "seam": 2, "strip": 1}
+    assert sizes(domain, expected) == pytest.approx(expected)
+
+
+def test_a_med_file_keeps_its_groups_of_nodes_and_the_cells_without_a_group(tmp_path):
+    import meshio
+
+    solid = as_meshio(tmp_path)
+    cells = solid.get_cells_type("tetra")
+    families = {"cell_tags": [-(solid.get_cell_data("gmsh:physical", "tetra") == 1).astype(int)]}
+    made = meshio.Mesh(
+        solid.points, [("tetra", cells)], {"point_tags": 1 * (solid.points[:, 0] == 3)}, families
+    )
+    made.point_tags, made.cell_tags = {1: ["end"]}, {-1: ["copper"]}
+    made.write(tmp_path / "a.med")
+    domain = mesh.read(WORLD, tmp_path / "a.med")
+    assert_sound(domain, 18, 42)
+    assert sizes(domain, ["end", "copper"]) == pytest.approx({"end": 6, "copper": 6})
+
+
+def test_several_arrays_of_tags_are_kept_apart(tmp_path):
+    import meshio
+
+    arrays = {"metal": [[1, 2]], "zone": [[2, 2]], "vtkOriginalCellIds": [[0, 1]], "heat": [[0.0, 3.0]]}
+    points, cells = [[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [2, 2, 0]], [("triangle", [[0, 1, 2], [1, 3, 2]])]
+    meshio.Mesh(points, cells, cell_data=arrays).write(tmp_path / "a.vtu")
+    domain = mesh.read(WORLD, tmp_path / "a.vtu")
+    found = sizes(domain, set(domain.parts) - {"boundary"})
+    assert found == pytest.approx({"metal_1": 0.5, "metal_2": 1.5, "zone_2": 2})
+
+
+# As Abaqus/CAE writes it: the rectangle (0, 2) x (0, 1), with a reference point that is node 1 again.
+CAE = """*Heading
+** Job name: Job-1
+*Part, name=Plate
+*Node
+     10,   0.,   0.
+     20,   1.,   0.
+** The rest
+     30,   2.,   0.
+*Node, nset=Lid
+      1,   0.,   1.
+      2,   1.,   1.
+      3,   2.,   1.
+*Element, type=DC2D3
+7, 10, 20, 2
+*element, type=dc2d3, elset=Rest
+8, 10, 2, 1
+*Element, type=DC2D3, elset=REST
+1, 20, 30,
+3
+2, 20, 3, 2
+*Nset, nset=Set-1
+10, 20, 30, 1, 2, 3
+*Elset, elset=Set-1
+rest, 7
+*End Part
+*Assembly, name=Assembly
+*Instance, name=Plate-1, part=Plate
+*End Instance
+*Node
+      1,   9.,   9.
+*Nset, nset=Reference
+1,
+*Elset, elset=Set-1, instance=Plate-1, generate
+ 1, 2, 1
+*Elset, elset=_Cooled_S2, internal, instance=Plate-1
+ 1,
+*Surface, type=ELEMENT, name="Cooled side"
+_Cooled_S2, S2
+Plate-1.7, S1
+*End Assembly
+*Step
+*Node Output
+NT
+"""
+
+
+@pytest.mark.parametrize(
+    "content", [CAE, CAE.replace("\n", "\r\n").encode("utf-16"), "*INCLUDE, INPUT=cae.inp"], ids=len
+)
+def test_abaqus_sets_and_surfaces(tmp_path, content):
+    write(tmp_path / "cae.inp", CAE)
+    domain = mesh.read(WORLD, write(tmp_path / "a.inp", content))
+    assert_sound(domain, 2, 6)
+    expected = {"Lid": 2, "Rest": 1.5, "Plate-1.Set-1": 2, "Set-1": 1, "Cooled side": 2, "boundary": 6}
+    assert sizes(domain, domain.parts) == pytest.approx(expected)
+    assert sorted(facets(domain, "Cooled side").mean(axis=1).tolist()) == [[0.5, 0], [2, 0.5]]
+
+
+TETRAHEDRON = [[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]]
+BRICK = [[x, y, z] for z in (0, 3) for x, y in [(0, 0), (1, 0), (1, 2), (0, 2)]]
+
+
+def centre(domain, on):
+    import dolfinx
+
+    return dolfinx.mesh.compute_midpoints(domain.mesh, domain.mesh.topology.dim - 1, domain.facets(on))[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "points", "faces"),
+    [
+        ("DC3D4", TETRAHEDRON, ["123", "142", "243", "341"]),
+        ("C3D8R", BRICK, ["1234", "5876", "1562", "2673", "3784", "4851"]),
+    ],
+)
+def test_abaqus_faces_have_the_numbers_of_its_manual(tmp_path, kind, points, faces):
+    text = "*NODE\n" + "".join(f"{k}, {x}, {y}, {z}\n" for k, (x, y, z) in enumerate(points, 1))
+    text += f"*ELEMENT, TYPE={kind}\n1, {', '.join(map(str, range(1, len(points) + 1)))}\n"
+    text += "".join(f"*SURFACE, NAME=f{face}\n1, S{k}\n" for k, face in enumerate(faces, 1))
+    domain = mesh.read(WORLD, write(tmp_path / "a.inp", text))
+    for face in faces:
+        assert centre(domain, f"f{face}") == pytest.approx(
+            np.mean([points[int(n) - 1] for n in face], axis=0)
+        )
+
+
+def exodus(path, kind, points, sides):
+    """One element in block 7, "body", each side in a set of its own, and a set of the first nodes."""
+    import netCDF4
+
+    points = np.array(points, float)
+    with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+        file.setncatts({"title": "", "floating_point_word_size": np.int32(8), "file_size": np.int32(1)})
+        file.setncatts({"version": np.float32(5.1), "api_version": np.float32(5.1)})
+        counts = {"num_dim": points.shape[1], "num_side_sets": sides, "len_name": 33, "len_string": 33}
+        counts |= dict.fromkeys(["num_nodes", "num_nod_per_el1"], len(points))
+        counts |= dict.fromkeys(["num_elem", "num_el_blk", "num_el_in_blk1", "num_node_sets"], 1)
+        counts |= {f"num_side_ss{k + 1}": 1 for k in range(sides)} | {"time_step": None}
+        for name, count in (
+            counts | {"num_nod_ns1": len(points) // 2 + (kind == "TETRA4") + (kind == "TRI3")}
+        ).items():
+            file.createDimension(name, count)
+
+        def add(name, dimensions, values, kind="i4", /, **attributes):
+            file.createVariable(name, kind, dimensions).setncatts(attributes)
+            file[name][:] = values
+
+        file.createVariable("time_whole", "f8", "time_step")
+        for axis, values in zip("xyz", points.T, strict=False):
+            add(f"coord{axis}", "num_nodes", values, "f8")
+        for short, count, numbers in [
+            ("eb", "num_el_blk", [7]),
+            ("ns", "num_node_sets", [30]),
+            ("ss", "num_side_sets", 11 + np.arange(sides)),
+        ]:
+            add(f"{short}_prop1", count, numbers, name="ID")
+            add(f"{short}_status", count, 1)
+        add("eb_names", ("num_el_blk", "len_name"), np.frombuffer(b"body".ljust(33, b"\0"), "S1"), "S1")
+        add("node_ns1", "num_nod_ns1", 1 + np.arange(len(file.dimensions["num_nod_ns1"])))
+        add("connect1", ("num_el_in_blk1", "num_nod_per_el1"), 1 + np.arange(len(points)), elem_type=kind)
+        for k in range(1, sides + 1):
+            add(f"elem_ss{k}", f"num_side_ss{k}", 1)
+            add(f"side_ss{k}", f"num_side_ss{k}", k)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("kind", "points", "sides"),
+    [
+        ("TETRA4", TETRAHEDRON, 4),
+        ("HEX8", BRICK, 6),
+        ("TRI3", [[0, 0], [1, 0], [0, 2]], 3),
+        ("QUAD4", [point[:2] for point in BRICK[:4]], 4),
+    ],
+)
+def test_exodus_side_sets_are_where_vtk_finds_them(tmp_path, kind, points, sides):
+    from vtkmodules.vtkIOExodus import vtkExodusIIReader
+
+    path = exodus(tmp_path / "a.exo", kind, points, sides)
+    domain, reader = mesh.read(WORLD, path), vtkExodusIIReader()
+    reader.SetFileName(str(path))
+    reader.UpdateInformation()
+    for k in range(sides):
+        reader.SetObjectStatus(reader.SIDE_SET, k, 1)
+    reader.Update()
+    for k in range(sides):
+        side = reader.GetOutput().GetBlock(4).GetBlock(k)
+        middle = np.mean([side.GetPoint(n) for n in range(side.GetNumberOfPoints())], axis=0)
+        assert centre(domain, 11 + k) == pytest.approx(middle)
+    assert domain.parts["body"] == domain.parts["7"] == len(points[0])
+    assert len(domain.facets(30)) == 1 and centre(domain, 30)[len(points[0]) - 1] == 0
+
+
+def dolfin_files(folder, numbering):
+    """SOLID as dolfin-convert writes it, or with the facets' tags as DOLFIN itself does."""
+    solid = as_meshio(folder)
+    cells = np.sort(solid.get_cells_type("tetra"), axis=1).tolist()
+    triangles = np.sort(solid.get_cells_type("triangle"), axis=1).tolist()
+    tags = dict(zip(map(tuple, triangles), solid.get_cell_data("gmsh:physical", "triangle"), strict=True))
+    of_cells = [list(combinations(cell, 3))[::-1] for cell in cells]
+
+    def function(dim, values):
+        rows = "".join(f'<entity index="{k}" value="{value}"/>' for k, value in enumerate(values))
+        return f'<mesh_function type="uint" dim="{dim}" size="{len(values)}">{rows}</mesh_function>'
+
+    met = list(dict.fromkeys(facet for own in of_cells for facet in own))
+    on_facets = function(2, [tags.get(facet, 0) for facet in (sorted(met) if numbering == "sorted" else met)])
+    if numbering in ("by cell", "within"):
+        rows = "".join(
+            f'<value cell_index="{c}" local_entity="{k}" value="{tags.get(facet, 0)}"/>'
+            for c, own in enumerate(of_cells)
+            for k, facet in enumerate(own)
+        )
+        on_facets = f'<mesh_value_collection type="uint" dim="2">{rows}</mesh_value_collection>'
+    text = f'<mesh celltype="tetrahedron" dim="3"><vertices size="{len(solid.points)}">'
+    text += "".join(
+        f'<vertex index="{k}" x="{x}" y="{y}" z="{z}"/>' for k, (x, y, z) in enumerate(solid.points)
+    )
+    text += f'</vertices><cells size="{len(cells)}">'
+    for k, (a, b, c, d) in enumerate(cells):
+        text += f'<tetrahedron index="{k}" v0="{b}" v1="{a}" v2="{c}" v3="{d}"/>'
+    text += f"</cells><domains>{on_facets * (numbering == 'within')}</domains></mesh>"
+    files = {"a": text, "a_physical_region": function(3, solid.get_cell_data("gmsh:physical", "tetra"))}
+    files |= {} if numbering == "within" else {"a_facet_region": on_facets}
+    for name, content in files.items():
+        write(folder / f"{name}.xml", f"<dolfin>{content}</dolfin>")
+        write(folder / f"{name}.xml.gz", gzip.compress(f"<dolfin>{content}</dolfin>".encode()))
+    return folder / "a.xml"
+
+
+@pytest.mark.parametrize("numbering", ["sorted", "as met", "by cell", "within"])
+def test_dolfin_xml_with_its_tags(tmp_path, numbering):
+    path = dolfin_files(tmp_path, numbering)
+    for file in (path, path.with_suffix(".xml.gz")):
+        domain = mesh.read(WORLD, file)
+        assert_sound(domain, 18, 42)
+        assert sizes(domain, [*NUMBERED, 0]) == pytest.approx(NUMBERED | {0: 36})
+        assert facets(domain, 6)[..., 0] == pytest.approx(1)
+
+
+def test_dolfin_tags_of_another_mesh_are_refused(tmp_path):
+    path = dolfin_files(tmp_path, "sorted")
+    shorter = re.sub('<entity index="0".*?>', "", (tmp_path / "a_facet_region.xml").read_text())
+    with pytest.raises(InputError, match="other.xml: They belong to another mesh"):
+        mesh.read(WORLD, path, tags=write(tmp_path / "other.xml", shorter))
+    with pytest.raises(InputError, match="a.xml: It holds no tags"):
+        mesh.read(WORLD, path, tags=path)
+
+
+@pytest.mark.parallel
+def test_the_solids_of_a_step_file_are_glued_and_named(shared_tmp_path):
+    path = by_gmsh(shared_tmp_path / "a.step", BLOCKS)
+    on_root(
+        WORLD,
+        lambda: path.write_text(
+            re.sub(r"Open CASCADE STEP translator [\d. ]+\.2'", "lid'", path.read_text())
+        ),
+    )
+    domain = mesh.read(WORLD, path, scale=1e-3)
+    assert_sound(domain, 18e-9, 42e-6)
+    assert sizes(domain, ["solid1", "lid"]) == pytest.approx({"solid1": 6e-9, "lid": 12e-9}, rel=1e-10, abs=0)
+    faces = [name for name in domain.parts if name.startswith("face")]
+    assert len(faces) == 11 and size(domain, faces[0]) > 0
+    assert volumes(facets(domain, faces)).sum() == pytest.approx(48e-6)
+
+
+def test_gmsh_follows_the_curved_faces_of_a_solid(tmp_path):
+    path = by_gmsh(tmp_path / "a.stp", 'SetFactory("OpenCASCADE"); Cylinder(1) = {0, 0, 0, 0, 0, 1, 1};\n')
+    coarse = mesh.read(WORLD, path, method="gmsh")
+    errors = [np.pi - volumes(simplices(domain)).sum() for domain in (coarse, coarse.refine())]
+    assert 0 < errors[1] < errors[0] / 3
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "suffix", [".vtu", ".vtk", ".inp", ".med", ".exo", ".mesh", ".xml", ".xml.gz", ".step"]
+)
+def test_foreign_files_are_named_on_all_ranks(shared_tmp_path, suffix):
+    for content in (b"", b"x1,x2\n1,2\n", bytes(range(256))):
+        with pytest.raises(InputError, match=rf"a\{suffix}: This is no \w+"):
+            mesh.read(WORLD, write(shared_tmp_path / f"a{suffix}", content))
+
+
+@pytest.mark.parametrize("name", ["a.vtk", "b.vtk", "a.vtu", "a.mesh", "a.med"])
+def test_truncated_files_are_refused(tmp_path, name):
+    data = SAMPLES[name][0](tmp_path / name).read_bytes()
+    for share in (0.3, 0.7, 0.88):
+        with pytest.raises(InputError, match="truncated"):
+            mesh.read(WORLD, write(tmp_path / name, data[: int(share * len(data))]))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("*End Instance", " 5., 0., 0.\n*End Instance", "a moved one"),
+        ("*Assembly", "*Part, name=Other\n*Assembly", "several parts"),
+        ("type=DC2D3\n", "type=DC2D8\n", "type 'DC2D8' is not supported"),
+        ("rest, 7", "roost, 7", "'roost' is used, but not defined"),
+        ("      2,   1.,   1.", "      2,   1.,   1.\n2, 5., 5.", "same number"),
+        ("*End Part", "*Ngen\n1, 3\n*End Part", "NGEN is not supported"),
+        ("*Step", "*Include, input=a.inp", "includes itself"),
+        ("7, 10, 20, 2", "7, 10, 20, 99", "damaged"),
+    ],
+)
+def test_abaqus_files_that_would_be_misread_are_refused(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message):
+        mesh.read(WORLD, write(tmp_path / "a.inp", CAE.replace(old, new)))
