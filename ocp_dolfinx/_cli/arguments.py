@@ -53,6 +53,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     adapt("--max-dofs", type=_count, metavar="N", help="end before a mesh with more state unknowns")
     adapt("--max-cycles", type=_count, metavar="N", help="end after this many solves")
     adapt("--fraction", type=positive, metavar="F", help="refine the cells with this share of the indicators")
+    _add_mesh_options(add("mesh", "list the size, the extent and the parts of a mesh, and draw them"))
     examples = add("examples", "list the packaged problems, or print one to start from")
     examples.add_argument("example", nargs="?", metavar="NAME")
     info = add("info", "show versions, the MPI library, the scalar type and the available solvers")
@@ -76,13 +77,7 @@ def _add_run_options(command: argparse.ArgumentParser, has_table: bool) -> None:
         metavar="PROBLEM",
         help="a problem file, a Python model (*.py, which is run), or the name of a packaged example",
     )
-    add(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="change a setting, such as mesh.level=6",
-    )
+    _add_set_option(command)
     add("--output", type=_folder, metavar="DIR", help="write results and checkpoints to this folder")
     add("--plot", action="store_true", help="draw pictures into that folder")
     printed = command.add_mutually_exclusive_group().add_argument
@@ -98,6 +93,20 @@ def _add_run_options(command: argparse.ArgumentParser, has_table: bool) -> None:
         metavar="SECONDS",
         help="stop at the first chance after this time (or H:MM:SS)",
     )
+
+
+def _add_mesh_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("problem", metavar="FILE_OR_PROBLEM", help="a mesh file, or whatever `solve` takes")
+    _add_set_option(command)
+    add("--output", type=_folder, metavar="DIR", help="write parts.json to this folder")
+    add("--plot", action="store_true", help="draw the parts with their names, as parts.png in that folder")
+    add("--json", action="store_true", help="print one JSON document, and nothing else")
+
+
+def _add_set_option(command: argparse.ArgumentParser) -> None:
+    explanation = "change a setting, such as mesh.level=6"
+    command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=explanation)
 
 
 def _folder(text: str) -> Path:

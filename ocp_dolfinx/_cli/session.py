@@ -16,14 +16,15 @@ from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.identity import identity, require_same_problem
 from ocp_dolfinx._cli.library_log import log_shown
+from ocp_dolfinx._cli.loading import load_file
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests
 from ocp_dolfinx._driver.functional import second_order_check
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._driver.record import describe, plain
 from ocp_dolfinx._driver.result import Result, Start, Step
 from ocp_dolfinx._driver.start import blank_start
-from ocp_dolfinx._io.model_files import ModelFile, is_model, load_model
-from ocp_dolfinx._io.problem_files import ProblemFile, load, solver_keywords
+from ocp_dolfinx._io.model_files import ModelFile
+from ocp_dolfinx._io.problem_files import ProblemFile, solver_keywords
 from ocp_dolfinx._io.storage.archive import Archive
 from ocp_dolfinx._io.storage.atomic import writing
 from ocp_dolfinx._io.storage.checkpoints import cell_count, read_start, write_checkpoint
@@ -57,8 +58,7 @@ def session(comm: MPI.Comm, options: Namespace, console: Console, **defining: An
     """
     with StopRequests(comm, options.time_limit) as requests, log_shown(console), ExitStack() as stack:
         stack.enter_context(interruptible(comm, partial(_stop_meshing_for_signal, requests)))
-        loader = load_model if is_model(options.problem) else load
-        file, folder = loader(comm, options.problem, options.set), options.output
+        file, folder = load_file(comm, options.problem, options.set), options.output
         run = Session(file, identity(file, options.name) | defining, folder, console, requests)
         if options.plot:
             require_matplotlib()

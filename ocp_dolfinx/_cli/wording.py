@@ -1,11 +1,16 @@
 """The lines that people read."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from ocp_dolfinx._driver.result import Step
 from ocp_dolfinx._io.storage.checkpoints import cell_count
 from ocp_dolfinx.mesh import Domain
+from ocp_dolfinx.mesh._coarse import point_text
+from ocp_dolfinx.mesh._survey import Part
 
 _FIGURES = {
     "objective": ".12g",
@@ -24,14 +29,11 @@ def mesh(name: str, domain: Domain) -> str:
 
 
 def corners(domain: Domain) -> list[str]:
-    def point(x: Any) -> str:
-        return f"({', '.join(f'{value:.6g}' for value in x)})"
-
     lines = []
     for corner in domain.corners:
-        place = f"corner at {point(corner.position)}"
+        place = f"corner at {point_text(corner.position)}"
         if corner.end is not None:
-            place = f"edge from {point(corner.position)} to {point(corner.end)}"
+            place = f"edge from {point_text(corner.position)} to {point_text(corner.end)}"
         lines.append(
             f"{place}: angle {math.degrees(corner.angle):.4g} degrees, exponent {corner.exponent:.3g}, "
             f"grading {corner.grading:.3g} within radius {corner.radius:.3g}"
@@ -69,5 +71,39 @@ def summary(record: dict[str, Any]) -> str:
         **{f"error {name}": f"{value:.4e}" for name, value in record["errors"].items() if value is not None},
         "seconds": listed(record["seconds"], ".2f"),
     }
-    width = max(map(len, rows))
-    return "".join(f"{name:{width}}  {text}\n" for name, text in rows.items())
+    return _aligned(list(rows.items()))
+
+
+def survey(size: dict[str, Any], parts: list[Part]) -> str:
+    """The size of a mesh, and a table of its parts."""
+    dim, extent = size["dimension"], np.array(size["extent"])
+    facts = [
+        ("cells", f"{size['cells']:,} ({size['cell_type']}) on level {size['level']}"),
+        ("vertices", f"{size['vertices']:,}"),
+        ("diameters", _span(*size["diameters"])),
+        ("extent", ", ".join(f"x{k} {_span(*ends)}" for k, ends in enumerate(extent, 1))),
+        (("length", "area", "volume")[dim - 1], f"{size['volume']:.6g}"),
+    ]
+    rows = [("part", "dimension", "measure", "made of", "centre")]
+    for part in parts:
+        outer = part.count - part.inner_count
+        counts = (
+            {"cell": outer}
+            if part.dimension == dim
+            else {"boundary facet": outer, "inner facet": part.inner_count}
+        )
+        made_of = ", ".join(f"{count:,} {kind}{'s' * (count > 1)}" for kind, count in counts.items() if count)
+        is_round_off = np.abs(part.centre) < 1e-12 * np.abs(extent).max()
+        centre = point_text(np.where(is_round_off, 0, part.centre)) if part.count else ""
+        names = "".join(sign if sign.isprintable() else " " for sign in ", ".join(part.names))
+        rows.append((names, str(part.dimension), f"{part.measure:.6g}", made_of or "nothing", centre))
+    return _aligned(facts) + "\n" + _aligned(rows)
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:.6g} to {high:.6g}"
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in rows)

@@ -5,6 +5,7 @@ rank 0 and None elsewhere.
 """
 
 from ocp_dolfinx.plot._charts import convergence, history
+from ocp_dolfinx.plot._parts import parts
 from ocp_dolfinx.plot._pictures import control, field, mesh, save_all, solution
 
-__all__ = ["control", "convergence", "field", "history", "mesh", "save_all", "solution"]
+__all__ = ["control", "convergence", "field", "history", "mesh", "parts", "save_all", "solution"]

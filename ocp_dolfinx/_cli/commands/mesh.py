@@ -1,0 +1,80 @@
+"""`ocp-dolfinx mesh`"""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ocp_dolfinx import mesh, plot
+from ocp_dolfinx._cli import wording
+from ocp_dolfinx._cli.console import Console
+from ocp_dolfinx._cli.library_log import log_shown
+from ocp_dolfinx._cli.loading import load_file
+from ocp_dolfinx._cli.stopping import Stopped, StopRequests
+from ocp_dolfinx._driver.record import FORMAT, to_json
+from ocp_dolfinx._io.problem_files import about, key_value, number_value, parse_value, unknown
+from ocp_dolfinx._io.storage.atomic import staged
+from ocp_dolfinx._runtime.interruption import interruptible
+from ocp_dolfinx.mesh._formats import SUFFIXES, suffix_of
+from ocp_dolfinx.mesh._survey import Part, parts_of, size_of
+from ocp_dolfinx.plot._figure import require_matplotlib
+
+_KEYS_OF_A_FILE = ("mesh.level", "mesh.scale", "mesh.tags", "mesh.method")
+
+
+def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
+    if options.plot:
+        require_matplotlib()
+    console.doing("meshing")
+    with StopRequests(comm, None) as requests, log_shown(console):
+
+        def stop_if_asked() -> None:
+            if reason := requests.reason():
+                raise Stopped(f"{reason}.")
+
+        with interruptible(comm, stop_if_asked):
+            name, domain = _domain(comm, options.problem, options.set)
+        stop_if_asked()
+    console.doing("measuring")
+    size, parts = size_of(domain), parts_of(domain)
+    document = {"format": FORMAT, "name": name, **size, **_measures(domain, parts)}
+    if options.output is not None:
+        with staged(comm) as staging:
+            staging.write_text(options.output / "parts.json", to_json(document))
+    if options.plot:
+        console.doing("drawing")
+        plot.parts(domain, options.output / "parts.png", title=name)
+    console.result(to_json(document) if options.json else wording.survey(size, parts))
+
+
+def _domain(comm: MPI.Comm, source: str, overrides: list[str]) -> tuple[str, mesh.Domain]:
+    path = Path(os.path.expanduser(source))
+    if suffix_of(path) in SUFFIXES:
+        return path.name, mesh.read(comm, path, **dict(map(_keyword, overrides)))
+    file = load_file(comm, source, overrides)
+    with file.explained():
+        return file.name, file.domain()
+
+
+def _keyword(override: str) -> tuple[str, Any]:
+    """For `read`, from a KEY=VALUE."""
+    key, _, typed = (side.strip() for side in override.partition("="))
+    if key not in _KEYS_OF_A_FILE:
+        raise unknown("setting for a mesh file", key, _KEYS_OF_A_FILE)
+    with about(key):
+        value = parse_value(typed)
+        return key.removeprefix("mesh."), number_value(value) if key == "mesh.scale" else key_value(
+            key, value
+        )
+
+
+def _measures(domain: mesh.Domain, parts: list[Part]) -> dict[str, dict]:
+    """`namesakes` are the facets with the name of a part of cells, as where gmsh numbers both from 1."""
+    found: dict[str, dict] = {"parts": {}, "namesakes": {}}
+    for part in parts:
+        for name in part.names:
+            listing = found["parts" if domain.parts[name] == part.dimension else "namesakes"]
+            listing[name] = {"dimension": part.dimension, "measure": part.measure}
+    return found
