@@ -162,9 +162,10 @@ def test_a_saddle_point_system_in_si_units_with_a_field_that_is_zero(viscosity, 
 @pytest.mark.parallel
 @pytest.mark.parametrize("convection", [False, True])
 @pytest.mark.parametrize(("viscosity", "length"), SCALES)
-def test_a_free_pressure_level_is_named_in_any_units(viscosity, length, convection):
-    with pytest.raises(ocp.SolverError, match="singular.*constants in component 2.*pressure"):
-        ocp.solve(stokes(viscosity, length, False, convection))
+def test_a_free_pressure_has_the_mean_zero_in_any_units(viscosity, length, convection):
+    pressure = ocp.solve(stokes(viscosity, length, False, convection)).state.sub(1).collapse()
+    height = pressure.function_space.tabulate_dof_coordinates()[:, 1]
+    assert pressure.x.array == pytest.approx(9810 * (length / 2 - height), abs=1e-5 * length)
 
 
 @pytest.mark.parallel

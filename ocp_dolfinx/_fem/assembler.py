@@ -16,11 +16,12 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._fem import hierarchy
 from ocp_dolfinx._fem.components import fields_of, rigid_motions
+from ocp_dolfinx._fem.mixed import MixedParts
 from ocp_dolfinx._fem.sparse import pattern_of
 from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.options import read_options
-from ocp_dolfinx._linalg.plan import Structure
+from ocp_dolfinx._linalg.structure import Structure
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.compilation import compile_form
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -180,6 +181,7 @@ class Assembler:
             constant=constant.astype(np.int8),
             hierarchy=self.prolongations,
             rigid_motions=partial(rigid_motions, self.problem.y.function_space),
+            parts=MixedParts(self),
             grading=self._stretching_grading(),
             degree=self.degree,
             needs_factorization=self.needs_factorization,

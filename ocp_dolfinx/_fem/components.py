@@ -8,12 +8,12 @@ from dolfinx import fem
 from ocp_dolfinx._linalg.fields import Fields
 
 
-def fields_of(space: fem.FunctionSpace) -> Fields:
-    def components(part: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-        return [leaf for index in range(part.num_sub_spaces) for leaf in components(part.sub(index))] or [
-            part
-        ]
+def components(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The subspace of each field."""
+    return [leaf for index in range(space.num_sub_spaces) for leaf in components(space.sub(index))] or [space]
 
+
+def fields_of(space: fem.FunctionSpace) -> Fields:
     leaves = components(space)
     if len(leaves) == 1:
         return Fields(space.mesh.comm)

@@ -16,11 +16,20 @@ def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
+def set_levels(pc: PETSc.PC, prolongations: Sequence[PETSc.Mat]) -> None:
+    pc.setType("mg")
+    pc.setMGLevels(len(prolongations) + 1)
+    for level, prolongation in enumerate(prolongations, start=1):
+        pc.setMGInterpolation(level, prolongation)
+
+
 class Ksp:
     """One method for matrices of one pattern. `prolongations`, coarsest first, serve `pc_type = mg`.
 
     `by_steps` replaces the convergence test of CG with a `StepTest`.
     """
+
+    _residual_margin = 10  # How far the true residual may exceed the tolerance.
 
     def __init__(
         self,
@@ -46,13 +55,9 @@ class Ksp:
         self._unread = self._method  # Inner solvers read their options when they are first applied.
 
     def _configure(self) -> None:
-        pc = self.petsc.pc
         self.petsc.setOptionsPrefix(self._prefix)
         if self._method["pc_type"] == "mg" and self._prolongations:
-            pc.setType("mg")
-            pc.setMGLevels(len(self._prolongations) + 1)
-            for level, prolongation in enumerate(self._prolongations, start=1):
-                pc.setMGInterpolation(level, prolongation)
+            set_levels(self.petsc.pc, self._prolongations)
         self.petsc.setFromOptions()
         self.petsc.setConvergenceHistory(1, reset=True)
         if self._test and self.petsc.getType() == "cg":
@@ -85,6 +90,11 @@ class Ksp:
         return self._apply(self.petsc.solveTranspose if transpose else self.petsc.solve, load)
 
     @property
+    def iterations(self) -> int:
+        """Those of the last solve."""
+        return self.petsc.its
+
+    @property
     def failure(self) -> str | None:
         """Why the last solve failed, if it did."""
         reason = self.petsc.getConvergedReason()
@@ -103,7 +113,7 @@ class Ksp:
         matrix.multAdd(self._solution, residual, residual)
         residual.array[:] /= np.where(row_sums > 0, row_sums, 1.0)
         tolerance = max(self.petsc.atol, max(self.petsc.rtol, _ROUND_OFF) * self._solution.norm())
-        return not residual.norm() <= 10 * tolerance
+        return not residual.norm() <= self._residual_margin * tolerance
 
     def _overshoots(self) -> bool:
         """Whether the preconditioned load dwarfs the solution, which voids a tolerance relative to it.

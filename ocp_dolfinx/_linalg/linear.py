@@ -1,17 +1,21 @@
 """One solver set-up for the state, adjoint and linearized equations."""
 
 import logging
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from ocp_dolfinx._linalg import scaling
+from ocp_dolfinx._linalg.field_split import SplitKsp
 from ocp_dolfinx._linalg.ksp import Ksp
-from ocp_dolfinx._linalg.matrices import multiply, scale, set_near_null_space
+from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, set_near_null_space
+from ocp_dolfinx._linalg.multipliers import FreeConstants
 from ocp_dolfinx._linalg.options import UserOptions
-from ocp_dolfinx._linalg.plan import Method, Structure, coarse_method, plan
+from ocp_dolfinx._linalg.plan import Method, coarse_method, plan, wants_split
+from ocp_dolfinx._linalg.scaled_matrix import ScaledMatrix
 from ocp_dolfinx._linalg.scaling import RowSums
+from ocp_dolfinx._linalg.structure import Split, Structure
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.reporting import report
 
@@ -22,93 +26,67 @@ _COARSENING = 6  # The least ratio of unknowns at which a coarse level is a chea
 class LinearSolver:
     """Solves with the last matrix given to `update`, for vectors that vanish at the Dirichlet dofs.
 
-    PETSc sees a matrix without the fields' units and with a positive diagonal: incomplete Cholesky is
-    stable only with that sign, and norms mean nothing across units.
+    Where the matrix leaves `constants` free, each load is balanced and each solution centered.
     """
 
     def __init__(self, structure: Structure, options: UserOptions) -> None:
         self.structure, self.options, self._fields = structure, options, structure.fields
         self.solves = self.iterations = self._failures = 0
-        self.symmetric = True
-        self._given: PETSc.Mat = None
-        self._copies: dict[str, PETSc.Mat] = {}
-        self._sums: dict[bool, RowSums] = {}
-        self._factors: tuple[np.ndarray, np.ndarray] | None = None
+        self._matrix = ScaledMatrix(structure)
+        self._summands: Sequence[PETSc.Mat] = ()
         # Both are keyed by whether the matrix is transposed, and whether it is the coarse one.
         self._ksps: dict[tuple[bool, bool], Ksp] = {}
         self._ready: set[tuple[bool, bool]] = set()
 
-    @property
-    def _probe(self) -> np.ndarray:
-        return 1 + np.random.default_rng(self._fields.comm.rank).random(len(self.structure.constant))
-
     def norm(self, values: np.ndarray) -> float:
         return self._fields.comm.allreduce(float(values @ values)) ** 0.5
 
-    def update(self, matrix: PETSc.Mat) -> None:
-        self._given, self._sums = matrix, {}
+    def scaled_norm(self, solution: np.ndarray, transpose: bool = False) -> float:
+        """A norm in which the fields have no units."""
+        return self.norm(self._matrix.times(solution, 1 / self._matrix.scales(transpose)[1]))
+
+    def update(self, matrix: PETSc.Mat, summands: Sequence[PETSc.Mat] = ()) -> None:
+        """The matrix's `summands`, without Dirichlet conditions, show a field split its mass term."""
+        self._summands, known = summands or [matrix], (self.symmetric, self._matrix.multipliers)
         self._ready.clear()
-        if not np.isfinite(self._fields.maxima(self.row_sums().by_field.sum(axis=0))).all():
-            raise SolverError("the linearized state equation is not finite")
-        field = scaling.undetermined_field(matrix, self.row_sums(), self.structure.constant, self._fields)
-        if field is not None:
-            advice = "add a reaction term, a Robin term or Dirichlet data"
-            if self._fields.count > 1:
-                advice += "; for a pressure, fix its value at one node"
-            cause = f"it maps constants in {self._fields.name(field)} to zero"
-            raise SolverError(f"the state operator is singular: {cause}; {advice}")
-        self._normalize()
-        if self.symmetric and not scaling.is_symmetric(
-            self._matrix, self._sizes(), self._probe, self._fields
-        ):
-            self.symmetric = False
+        if self._is_split:  # It works on copies of the blocks.
             self.release()
+        try:
+            self._matrix.update(matrix)
+        finally:
+            if known != (self.symmetric, self._matrix.multipliers):
+                self.release()
+
+    @property
+    def symmetric(self) -> bool:
+        return self._matrix.symmetric
+
+    @property
+    def constants(self) -> FreeConstants:
+        return self._matrix.constants
 
     def row_sums(self, transpose: bool = False) -> RowSums:
         """Those of the given matrix, or of its transpose."""
-        transpose = transpose and not (self.symmetric and self._fields.count == 1)
-        if transpose not in self._sums:
-            self._sums[transpose] = RowSums(self._given, self._fields, transpose)
-        return self._sums[transpose]
+        return self._matrix.row_sums(transpose)
 
     @property
     def field_scales(self) -> tuple[np.ndarray, np.ndarray]:
         """The factors of each field's rows and columns in the matrix that PETSc sees."""
-        return self._factors or (np.ones(1), np.ones(1))
+        return self._matrix.scales()
 
     @property
-    def _matrix(self) -> PETSc.Mat:
-        return self._given if self._factors is None else self._copies["scaled"]
+    def _split(self) -> Split | None:
+        multipliers = self._matrix.multipliers
+        is_wanted = len(multipliers) == 1 and wants_split(self.structure)
+        return self.structure.parts.split(*multipliers) if is_wanted else None
 
-    def _normalize(self) -> None:
-        fields, rows, columns = self._fields, np.ones(1), np.ones(1)
-        if fields.count > 1:
-            by_rows, by_columns = self.row_sums().typical(), self.row_sums(transpose=True).typical()
-            rows, columns = scaling.field_scales(np.sqrt(by_rows) * np.sqrt(by_columns.T))
-        if fields.count > 1 or self.structure.prolongations:
-            # One sign for all, as a saddle point system would lose its symmetry.
-            rows = rows * scaling.field_signs(self._given, fields)[0]
-        if fields.count > 1 or rows[0] < 0 or self._factors:
-            self._factors = rows, columns
-            if "scaled" in self._copies:
-                self._given.copy(self._copies["scaled"], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            else:
-                self._copies["scaled"] = self._given.copy()
-            scale(self._matrix, fields.spread(rows), fields.spread(columns))
-
-    def _scales(self, transpose: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the load and of the solution, for each field."""
-        rows, columns = self.field_scales
-        return (columns, rows) if transpose else (rows, columns)
-
-    def _sizes(self, transpose: bool = False) -> np.ndarray:
-        """The absolute row sums of the matrix that PETSc sees."""
-        rows, columns = np.abs(self._scales(transpose))
-        return self._fields.spread(rows) * (columns @ self.row_sums(transpose).by_field)
+    @property
+    def _is_split(self) -> bool:
+        return self._split is not None and self._method["pc_type"] == "fieldsplit"
 
     @cached_property
     def _plan(self) -> list[Method]:
-        return plan(self.structure, self.symmetric)
+        return plan(self.structure, self.symmetric, self._split)
 
     @property
     def _method(self) -> Method:
@@ -154,30 +132,22 @@ class LinearSolver:
 
     def destroy(self) -> None:
         self.release()
-        while self._copies:
-            self._copies.popitem()[1].destroy()
+        self._matrix.destroy()
 
     def _ksp(self, transposed: bool = False, coarse: bool = False) -> Ksp:
         key = (transposed, coarse)
         if key in self._ready:
             return self._ksps[key]
-        matrix, prolongations = self._matrix, self.structure.prolongations
+        prolongations = self.structure.prolongations
         if coarse:
             prolongations = prolongations[: -self._coarse_depth]
             smoother = self._ksp(transposed).petsc.pc.getMGSmoother(len(prolongations))
             matrix = smoother.getOperators()[0]
-        elif transposed:
-            matrix = self._copies["transposed"] = matrix.transpose(
-                self._copies.get("transposed") or PETSc.Mat()
-            )
+        else:
+            matrix = self._matrix.petsc(transposed, regular=not self._is_split)
         if key not in self._ksps:
             report(self._fields.comm, logging.DEBUG, f"{matrix.getSize()[0]} unknowns: {self._description()}")
-            method, by_steps = self._method | self.options.monitors, not self.options.choices
-            if coarse and not prolongations:
-                method = coarse_method(self.structure, self.symmetric)
-            if method["pc_type"] == "gamg" and not coarse and len(modes := self.structure.rigid_motions()):
-                set_near_null_space(matrix, self._scaled(modes, 1 / self._scales(transposed)[1]))
-            self._ksps[key] = Ksp(self.options.prefix, method, matrix, prolongations, by_steps)
+            self._ksps[key] = self._new_ksp(matrix, prolongations, transposed, coarse)
         self._ksps[key].set_up(matrix)
         if coarse:
             matrix.destroy()  # Our reference to it; the KSP holds its own.
@@ -186,22 +156,38 @@ class LinearSolver:
         self._ready.add(key)
         return self._ksps[key]
 
+    def _new_ksp(
+        self, matrix: PETSc.Mat, prolongations: list[PETSc.Mat], transposed: bool, coarse: bool
+    ) -> Ksp:
+        prefix, method = self.options.prefix, self._method | self.options.monitors
+        if self._is_split:
+            reaction = self._matrix.reaction(partial(multiply_sum, self._summands))
+            return SplitKsp(prefix, method, matrix, self.structure, self._matrix, reaction)
+        if coarse and not prolongations:
+            method = coarse_method(self.structure, self.symmetric, matrix.getSize()[0])
+        if method["pc_type"] == "gamg" and not coarse and len(modes := self.structure.rigid_motions()):
+            set_near_null_space(matrix, self._matrix.times(modes, 1 / self._matrix.scales(transposed)[1]))
+        return Ksp(prefix, method, matrix, prolongations, by_steps=not self.options.choices)
+
     def _check_condition(self, ksp: Ksp) -> None:
         """Round-off lets a singular matrix be factorized, but its inverse is then enormous."""
-        growth = self.norm(ksp.precondition(self._sizes() * self._probe)) / self.structure.size**0.5
+        load = self._matrix.sizes() * self._matrix.probe
+        growth = self.norm(ksp.precondition(load)) / self.structure.size**0.5
         if not growth < _SINGULAR_CONDITION:
             self.release()  # MUMPS would keep the failed analysis for the next matrix.
             raise SolverError(
                 "the state operator is singular; check its coefficients and boundary conditions"
             )
 
-    def _scaled(self, values: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        return values if self._factors is None else self._fields.spread(factors) * values
+    def _scaled_load(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self._matrix.times(self.constants.balanced(load), self._matrix.scales(transpose)[0])
+
+    def _unscaled(self, solution: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self.constants.centered(self._matrix.times(solution, self._matrix.scales(transpose)[1]))
 
     def estimate(self, residual: np.ndarray) -> np.ndarray:
         """The error that belongs to a residual, from one application of the preconditioner."""
-        rows, columns = self.field_scales
-        return self._scaled(self._ksp().precondition(self._scaled(residual, rows)), columns)
+        return self._unscaled(self._ksp().precondition(self._scaled_load(residual)))
 
     def solve(
         self, load: np.ndarray, accuracy: float, transpose: bool = False, beside: np.ndarray | None = None
@@ -211,20 +197,19 @@ class LinearSolver:
         An iterative method judges that by CG's steps, or by the preconditioned residual.
         """
         self.solves += 1
-        rows, columns = self._scales(transpose)
-        absolute = 0.0 if beside is None else accuracy * self.norm(self._scaled(beside, 1 / columns))
-        load, is_transposed = self._scaled(load, rows), transpose and not self.symmetric
+        absolute = 0.0 if beside is None else accuracy * self.scaled_norm(beside, transpose)
+        load, is_transposed = self._scaled_load(load, transpose), transpose and not self.symmetric
         while True:
             ksp = self._ksp(is_transposed and not self.is_direct)
             solution = ksp.solve(load, accuracy, absolute, is_transposed and self.is_direct)
-            self.iterations += ksp.petsc.its
+            self.iterations += ksp.iterations
             failure = ksp.failure
             is_checked = not self.is_direct and self._failures + 1 < len(self._plan)
-            if not failure and is_checked and ksp.is_false_success(self._sizes(transpose)):
+            if not failure and is_checked and ksp.is_false_success(self._matrix.sizes(transpose)):
                 failure = "a large true residual"
             if not failure:
                 solution[self.structure.fixed_dofs] = 0  # No residual would undo what GAMG leaks into them.
-                return self._scaled(solution, columns)
+                return self._unscaled(solution, transpose)
             if not self.fall_back(failure):
                 raise SolverError(f"the linear solver failed with {failure}")
 
@@ -232,8 +217,7 @@ class LinearSolver:
         """The Galerkin solution some levels down. It only preconditions, so it may fail silently."""
         if not self.has_coarse_level:
             return self.solve(load, accuracy, transpose)
-        (rows, columns), steps = self._scales(transpose), self.structure.prolongations[-self._coarse_depth :]
-        load = self._scaled(load, rows)
+        load, steps = self._scaled_load(load, transpose), self.structure.prolongations[-self._coarse_depth :]
         for prolongation in reversed(steps):
             load = multiply(prolongation, load, transpose=True)
         solution = np.nan_to_num(
@@ -241,4 +225,4 @@ class LinearSolver:
         )
         for prolongation in steps:
             solution = multiply(prolongation, solution)
-        return self._scaled(solution, columns)
+        return self._unscaled(solution, transpose)

@@ -1,70 +1,27 @@
 """The solver plan: which PETSc methods solve a system, best first, as entries of the options database."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+import re
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
-from ocp_dolfinx._linalg.fields import Fields
 from ocp_dolfinx._linalg.seams import DAMPING, SeamSmoother
+from ocp_dolfinx._linalg.structure import DIRECT_BELOW_AMG, Split, Structure
 
 Method = dict[str, Any]
 
-# Measured sizes up to which one reused factorization beats the iterative methods.
-_DIRECT_BELOW_MULTIGRID = 5_000
-_DIRECT_BELOW_AMG = {1: 10**9, 2: 2_000_000, 3: 20_000}
 # Multigrid that takes more iterations than this is slower than a factorization of such a size.
 _HOPELESS_ITERATIONS = 30
 # On a coarse grid this small, each rank's own factorization takes one exchange where MUMPS takes dozens.
 _SMALL_COARSE_GRID = 2_000
 # PETSc's threshold for a zero pivot is absolute, but F may have any scale.
 _REPLICATED: Method = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
+# Convection makes the coarsest grids unstable, so the velocity's multigrid ends at up to this size.
+_COARSE_GRID_WITH_CONVECTION = 10_000
+_OWN_SPLIT = re.compile(r"fieldsplit_(\d|detect_saddle_point|block_size)")
 
 
-@dataclass(frozen=True, eq=False)
-class Structure:
-    """What is known of the state's operators before any of them is assembled.
-
-    Attributes:
-        size: The number of unknowns on all ranks.
-        dim: The dimension of the mesh.
-        fixed_dofs: The rank's own Dirichlet dofs.
-        constant: The vector of the function that is one in every field, and zero at those dofs.
-        hierarchy: Builds multigrid's prolongations, coarsest first; there may be none.
-        rigid_motions: Gives those of a displacement as rows, for algebraic multigrid; none for other states.
-        grading: The strongest grading of the mesh, which stretches its cells.
-        degree: That of the elements. Above one, the finest prolongation raises the degree.
-        needs_factorization: Whether iterative methods are known to fail.
-        has_many_solves: Whether there will be thousands of accurate solves, which repay a factorization.
-        user_options: The PETSc options that change the method.
-    """
-
-    fields: Fields
-    size: int
-    dim: int
-    fixed_dofs: np.ndarray
-    constant: np.ndarray
-    hierarchy: Callable[[], list[PETSc.Mat]]
-    rigid_motions: Callable[[], np.ndarray]
-    grading: float
-    degree: int
-    needs_factorization: bool
-    has_many_solves: bool
-    user_options: Method
-
-    @cached_property
-    def prolongations(self) -> list[PETSc.Mat]:
-        """The hierarchy, if it is worth building."""
-        limit = (
-            _DIRECT_BELOW_AMG[self.dim] if self.has_many_solves or self.dim == 1 else _DIRECT_BELOW_MULTIGRID
-        )
-        return self.hierarchy() if self.size > limit or self.user_options.get("pc_type") == "mg" else []
-
-
-def plan(structure: Structure, symmetric: bool) -> list[Method]:
+def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> list[Method]:
     """Each method is tried if those before it fail, as they may on an indefinite operator.
 
     With any user option, multigrid has the plain parts that such options expect to find.
@@ -72,15 +29,15 @@ def plan(structure: Structure, symmetric: bool) -> list[Method]:
     size, dim, ranks = structure.size, structure.dim, structure.fields.comm.size
     direct, tuned = factorization(symmetric, dim, ranks), not structure.user_options
     preconditioner: Method | None = None
-    if structure.prolongations:
-        preconditioner = _multigrid(structure, symmetric, seams=tuned and ranks > 1)
-        coarse = coarse_method(structure, symmetric)
-        preconditioner |= {f"mg_coarse_{key}": value for key, value in coarse.items()}
-        if tuned and size <= _DIRECT_BELOW_AMG[dim]:
+    if split:
+        preconditioner = _field_split(structure, symmetric, split)
+    elif structure.prolongations:
+        preconditioner = _multigrid(structure, symmetric, structure.prolongations)
+        if tuned and size <= DIRECT_BELOW_AMG[dim]:
             preconditioner["ksp_max_it"] = _HOPELESS_ITERATIONS
     elif not structure.needs_factorization:
         preconditioner = algebraic_multigrid(size, dim)
-    krylov = ["cg", "gmres"] if symmetric else ["gmres"]
+    krylov = ["cg", "gmres"] if symmetric and not split else ["gmres"]
     iterative = (
         [{"ksp_type": name, "ksp_max_it": 200} | preconditioner for name in krylov] if preconditioner else []
     )
@@ -89,9 +46,46 @@ def plan(structure: Structure, symmetric: bool) -> list[Method]:
     return _overridden(defaults, structure.user_options, symmetric)
 
 
-def coarse_method(structure: Structure, symmetric: bool) -> Method:
-    """The one for the coarsest level of the hierarchy."""
-    size = structure.prolongations[0].getSize()[1]
+def wants_split(structure: Structure) -> bool:
+    """Whether a saddle point system is solved by our field split: above a size, or if the user asks."""
+    options = structure.user_options
+    if "pc_type" in options:
+        return options["pc_type"] == "fieldsplit" and not any(map(_OWN_SPLIT.search, options))
+    return structure.size > DIRECT_BELOW_AMG[structure.dim] and not structure.needs_factorization
+
+
+def velocity_levels(split: Split, symmetric: bool) -> list[PETSc.Mat]:
+    """The prolongations from the finest grid on that is small enough to be factorized."""
+    limit = _SMALL_COARSE_GRID if symmetric else _COARSE_GRID_WITH_CONVECTION
+    small = sum(matrix.getSize()[1] <= limit for matrix in split.prolongations)
+    return split.prolongations[max(small - 1, 0) :]
+
+
+def _field_split(structure: Structure, symmetric: bool, split: Split) -> Method:
+    """A block triangular preconditioner: one multigrid cycle, and `SchurInverse` for the pressure."""
+    if levels := velocity_levels(split, symmetric):
+        velocity = _multigrid(structure, symmetric, levels)
+    else:
+        velocity = _algebraic_multigrid(structure.dim)
+    return {
+        "ksp_max_it": 600,
+        "ksp_gmres_restart": 120,
+        "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "lower",
+        "pc_fieldsplit_schur_precondition": "self",
+        **_prefixed("fieldsplit_velocity_", {"ksp_type": "preonly"} | velocity),
+        **_prefixed("fieldsplit_pressure_", {"ksp_type": "preonly", "pc_type": "python"}),
+    }
+
+
+def _prefixed(prefix: str, method: Method) -> Method:
+    return {prefix + key: value for key, value in method.items()}
+
+
+def coarse_method(structure: Structure, symmetric: bool, size: int) -> Method:
+    """An approximate inverse for a scalar or coarse operator of that size."""
     if size <= _SMALL_COARSE_GRID and not structure.user_options:
         return _REPLICATED
     if algebraic := algebraic_multigrid(size, structure.dim):
@@ -99,9 +93,9 @@ def coarse_method(structure: Structure, symmetric: bool) -> Method:
     return factorization(symmetric, structure.dim, structure.fields.comm.size)
 
 
-def _multigrid(structure: Structure, symmetric: bool, seams: bool) -> Method:
+def _multigrid(structure: Structure, symmetric: bool, prolongations: list[PETSc.Mat]) -> Method:
     """Moving nodes stretches cells by 1/grading, which takes a stronger smoother."""
-    grading = structure.grading
+    grading, seams = structure.grading, not structure.user_options and structure.fields.comm.size > 1
     method: Method = {
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
@@ -116,9 +110,11 @@ def _multigrid(structure: Structure, symmetric: bool, seams: bool) -> Method:
     method[block + "pc_type"] = "icc" if symmetric else "ilu"
     method[block + "pc_factor_levels"] = fill = min(round(1 / grading - 1), 3)
     if structure.degree > 1:  # Such a matrix has the fill of one more level already.
-        finest = block.replace("levels", f"levels_{len(structure.prolongations)}")
+        finest = block.replace("levels", f"levels_{len(prolongations)}")
         method[finest + "pc_factor_levels"] = max(fill - 1, 0)
-    return method
+    return method | _prefixed(
+        "mg_coarse_", coarse_method(structure, symmetric, prolongations[0].getSize()[1])
+    )
 
 
 def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
@@ -138,8 +134,10 @@ def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
 
 def algebraic_multigrid(size: int, dim: int) -> Method | None:
     """None where a factorization is faster."""
-    if size <= _DIRECT_BELOW_AMG[dim]:
-        return None
+    return _algebraic_multigrid(dim) if size > DIRECT_BELOW_AMG[dim] else None
+
+
+def _algebraic_multigrid(dim: int) -> Method:
     if PETSc.Sys.hasExternalPackage("hypre"):
         return {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.25 if dim < 3 else 0.6}
     return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}

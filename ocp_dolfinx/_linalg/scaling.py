@@ -1,6 +1,7 @@
 """Questions about a matrix whose answers do not depend on the units of its equations and fields."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -55,11 +56,12 @@ class RowSums:
         return np.transpose(means)
 
 
-def field_scales(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def field_scales(blocks: np.ndarray, multipliers: Sequence[int] = ()) -> tuple[np.ndarray, np.ndarray]:
     """Factors for the rows and columns of a matrix of block sizes, which make its sums near one.
 
     Curtis and Reid's least squares in the logarithms remove all units. Sinkhorn's iteration then undoes
-    the pull of blocks that are negligible. A symmetric matrix stays so.
+    the pull of blocks that are negligible. A symmetric matrix stays so. The blocks beside a multiplier's
+    get the size of the other fields' diagonal blocks, so that a norm weighs all fields alike.
     """
     count, (row, column) = len(blocks), np.nonzero(blocks)
     design = np.hstack([np.eye(count)[row], np.eye(count)[column]])
@@ -70,6 +72,11 @@ def field_scales(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scaled = rows[:, None] * blocks * columns
         sums = np.array([scaled.sum(axis=1), scaled.sum(axis=0)])
         rows, columns = (rows, columns) / np.sqrt(np.where(sums > 0, sums, 1.0))
+    for field in multipliers:
+        scaled = rows[:, None] * blocks * columns
+        coupling = np.sqrt(scaled[field] * scaled[:, field]) * ~np.isin(np.arange(count), multipliers)
+        factor = ratio(coupling @ np.diag(scaled), coupling @ coupling) or 1.0
+        rows[field], columns[field] = factor * rows[field], factor * columns[field]
     return rows, columns
 
 
@@ -81,7 +88,7 @@ def field_signs(matrix: PETSc.Mat, fields: Fields) -> np.ndarray:
 def is_symmetric(matrix: PETSc.Mat, row_sums: np.ndarray, probe: np.ndarray, fields: Fields) -> bool:
     """Row by row, so that large rows hide nothing."""
     asymmetry = multiply(matrix, probe) - multiply(matrix, probe, transpose=True)
-    return fields.maxima(ratio(asymmetry, row_sums)).max() <= _ASYMMETRY
+    return bool(fields.maxima(ratio(asymmetry, row_sums)).max() <= _ASYMMETRY)
 
 
 def undetermined_field(matrix: PETSc.Mat, sums: RowSums, constant: np.ndarray, fields: Fields) -> int | None:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.fields import ratio
+from ocp_dolfinx._linalg.homotopy import follow_homotopy
 from ocp_dolfinx._linalg.matrices import multiply_sum
 from ocp_dolfinx._linalg.refinement import Solution
 from ocp_dolfinx._linalg.snes import solve_with_snes
@@ -102,7 +103,10 @@ class NonlinearState:
         has_jump = (self._fields.maxima(jump) > _LARGE_JUMP * self._fields.maxima(start)).any()
         if has_jump and (lifted := self._lifted(guess, start)) is not None:
             yield "the lifted Dirichlet values", lifted, True
+            yield from self._continuations(guess, start)
         yield "the given values", start, True
+        if lifted is None:
+            yield from self._continuations(guess, start)
         if has_jump:
             mean = self._fields.spread(ratio(self._fields.sums(jump), self._fields.sums(jump != 0)))
             shift = mean * self.solver.structure.constant
@@ -111,6 +115,22 @@ class NonlinearState:
         for sign in (1, -1):
             yield "a constant", self._shifted(start, sign), True
         yield "the given values, with full steps", start if lifted is None else lifted, False
+
+    def _continuations(self, guess: np.ndarray, start: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
+        """The ends of the homotopies from the guess, and from zero: a coarse mesh may give a bad guess."""
+        for origin in [guess] + [np.zeros(len(guess))] * bool(self._fields.maxima(guess).any()):
+            fixed, target = self.solver.structure.fixed_dofs, origin.copy()
+            target[fixed] = start[fixed]
+            residual = self.residual(origin)
+            if not self._is_finite(residual) or (lifted := self._lifted(origin, target)) is None:
+                continue
+            try:
+                tangent = lifted - origin - self.solver.solve(residual, _NEAR)
+                end = follow_homotopy(self, origin, target, tangent)
+            except SolverError as error:
+                report(self._fields.comm, logging.INFO, f"the state equation: {error}")
+            else:
+                yield "the end of a continuation in the data", end, True
 
     def _lifted(self, guess: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         """Spread a jump to the Dirichlet values over the domain, by the linearization at the guess."""

@@ -18,6 +18,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._interfaces import BlockDiagonal, NewtonSolve, Point, Response, SecondDerivatives
 from ocp_dolfinx._linalg.block_system import BlockSystem, Entries, entries_of
+from ocp_dolfinx._linalg.bordered import BorderedSystem
 from ocp_dolfinx._linalg.matrices import absolute_row_sums, multiply, multiply_sum, total
 from ocp_dolfinx._linalg.plan import factorization
 from ocp_dolfinx._models.state_equation import StateEquation
@@ -55,7 +56,7 @@ class OptimalitySystem:
         is_eliminated = not (second.yu or second.uu) and len(couplings) == 1
         if self._system is None:
             sizes = [size, size] + [len(point.control)] * (not is_eliminated)
-            self._system = equation.assembler.own(BlockSystem(self._comm, sizes, self._method))
+            self._system = equation.assembler.own(BorderedSystem(equation.solver, sizes, self._method))
         system = self._system
         tracking = [*second.yy, np.zeros(size) if stiffness is None else stiffness]
         blocks = [(_STATE, _STATE, self._entries(_STATE, part)) for part in tracking]

@@ -12,6 +12,7 @@ from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.matrices import Values, multiply, total
 from ocp_dolfinx._linalg.refinement import ROUND_OFF, Equation, Solution, refine
 from ocp_dolfinx._linalg.scaling import field_signs
+from ocp_dolfinx._models.net_flux import require_no_net_flux
 from ocp_dolfinx._models.nonlinear import NonlinearState
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -54,9 +55,16 @@ class StateEquation:
         copy[self.assembler.fixed_dofs] = 0
         return copy
 
+    def balanced(self, residual: Values) -> np.ndarray:
+        """What solvers can remove of a residual: none of its Dirichlet rows, nor a free pressure's net flux."""
+        return self.solver.constants.balanced(self.constrained(residual))
+
+    def _all_rows(self, point: Point) -> Values:
+        return total([self._affine(point), self._nonlinear(point)])
+
     def residual(self, point: Point) -> np.ndarray:
         with np.errstate(all="ignore"):  # Callers check for NaN.
-            return self.constrained(total([self._affine(point), self._nonlinear(point)]))
+            return self.balanced(self._all_rows(point))
 
     def by_state(self, point: Point) -> list[PETSc.Mat]:
         """The summands of the Jacobian, without Dirichlet conditions."""
@@ -78,7 +86,7 @@ class StateEquation:
             self._sum(parts)
         if self._has_fixed_dofs:
             self._impose_dirichlet_rows()
-        self.solver.update(self.jacobian)
+        self.solver.update(self.jacobian, parts)
         self.is_linearized = True
         return self.jacobian
 
@@ -121,21 +129,28 @@ class StateEquation:
         else:
             start = system.approach(guess.values, start, is_first)
             equation = Equation("state", system.residual, relinearize=system.linearize)
-        return self._refine(equation, start, guess.residual, accuracy)
+        solution = self._refine(equation, start, guess.residual, accuracy)
+        if is_first and self.solver.constants:
+            point = Point(solution.values, control)
+            require_no_net_flux(self, point, self._all_rows(point), is_final=False)
+        return solution
 
     def solve_adjoint(self, point: Point, load: Values, guess: Guess, accuracy: float) -> Solution:
         product, adjoint = (
             partial(multiply, self.linearize(point), transpose=True),
             self.constrained(guess.values),
         )
-        equation = Equation("adjoint", lambda values: self.constrained(product(values) - load), True, product)
+        equation = Equation("adjoint", lambda values: self.balanced(product(values) - load), True, product)
         return self._refine(equation, Solution(adjoint, equation.residual(adjoint)), guess.residual, accuracy)
 
     def _refine(
         self, equation: Equation, start: Solution, updated: np.ndarray | None, accuracy: float
     ) -> Solution:
         """An updated residual serves as long as it differs from the true one by round-off alone."""
+        constants = self.solver.constants
+        start = Solution(constants.centered(start.values), constants.balanced(start.residual))
         if updated is not None:
+            updated = constants.balanced(updated)
             drift = self.solver.row_sums(equation.transpose).backward_errors(
                 updated - start.residual, start.values
             )

@@ -15,6 +15,7 @@ from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.matrices import Values, absolute_row_sums, multiply, total
 from ocp_dolfinx._linalg.refinement import ROUND_OFF, suspect
+from ocp_dolfinx._models.net_flux import require_no_net_flux
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._runtime.exceptions import SolverError
@@ -48,6 +49,7 @@ def verify_state(
     ):
         raise VerificationError("the state misses its Dirichlet values")
     residual = Assembled(variables, F)(point)
+    require_no_net_flux(equation, point, residual, is_final=True)
     controls = assembler.comm.allreduce(float(np.abs(point.control).max(initial=0)), op=max)
     loads = controls * total(map(absolute_row_sums, equation.by_control(point)))
     return _verify(equation, point.state, residual, loads, tolerance, transpose=False)
@@ -76,9 +78,11 @@ def _verify(
     transpose: bool,
 ) -> float:
     """`loads` is the size of terms that may cancel in the right-hand side, and leave their round-off."""
-    solver, residual = equation.solver, equation.constrained(residual)
+    solver, residual = equation.solver, equation.balanced(residual)
     fields, name = solver.structure.fields, "adjoint" if transpose else "state"
     tolerance = max(tolerance, 10 * ROUND_OFF)
+    if solver.constants and (abs(solver.constants.means(values)) > tolerance * fields.maxima(values)).any():
+        raise VerificationError(f"the {name} has a free constant, but not the mean zero")
     terms = solver.row_sums(transpose).terms(values)
     noise = 10 * ROUND_OFF * loads
     errors = fields.maxima(ratio(residual, terms + noise / tolerance))

@@ -1,0 +1,91 @@
+"""GMRES with PETSc's field split, for a saddle point system."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._linalg.ksp import Ksp, set_levels
+from ocp_dolfinx._linalg.plan import Method, velocity_levels
+from ocp_dolfinx._linalg.scaled_matrix import ScaledMatrix
+from ocp_dolfinx._linalg.schur import SchurInverse
+from ocp_dolfinx._linalg.structure import Structure
+
+_BEST_REDUCTION = 1e-11  # GMRES may stagnate below this. Iterative refinement goes further.
+_OVERSHOOT = 3  # The tolerance of a solve may exceed the one that was asked for by this factor.
+_MAX_ATTEMPTS = 3
+
+
+class SplitKsp(Ksp):
+    """For one matrix, which is `scaled` or its transpose. `reaction` is its mass term, lumped."""
+
+    _residual_margin = 1000  # GMRES underrates errors of the pressure by the inf-sup constant squared.
+
+    def __init__(
+        self,
+        prefix: str,
+        method: Method,
+        matrix: PETSc.Mat,
+        structure: Structure,
+        scaled: ScaledMatrix,
+        reaction: np.ndarray,
+    ) -> None:
+        super().__init__(prefix, method, matrix, [], by_steps=False)
+        self._split = split = structure.parts.split(*scaled.multipliers)
+        self._levels = velocity_levels(split, scaled.symmetric)
+        self._schur = SchurInverse(structure, split.mass, reaction[split.velocity], bool(scaled.constants))
+        self._operator = _without_zeros(matrix)
+        self._iterations = 0
+
+    def set_up(self, matrix: PETSc.Mat) -> None:
+        super().set_up(self._operator)
+
+    def _configure(self) -> None:
+        super()._configure()
+        pc, split, first = self.petsc.pc, self._split, self._operator.getOwnershipRange()[0]
+        for name, dofs, block in (("velocity", split.velocity, split.block), ("pressure", split.pressure, 1)):
+            indices = PETSc.IS().createGeneral((first + dofs).astype(PETSc.IntType), comm=pc.comm)
+            indices.setBlockSize(block)
+            pc.setFieldSplitIS((name, indices))
+            indices.destroy()
+        pc.setUp()
+        velocity, pressure = pc.getFieldSplitSubKSP()
+        if velocity.pc.getType() == "mg" and self._levels:
+            set_levels(velocity.pc, self._levels)
+            velocity.pc.setFromOptions()
+        if pressure.pc.getType() == "python" and pressure.pc.getPythonContext() is None:
+            pressure.pc.setPythonContext(self._schur)
+        for inner in (velocity, pressure):
+            inner.setUp()
+            inner.destroy()  # Our reference to it.
+
+    def solve(
+        self, load: np.ndarray, relative: float, absolute: float, transpose: bool = False
+    ) -> np.ndarray:
+        """GMRES measures by the preconditioned load, which may dwarf the solution; then it goes on."""
+        relative, self._iterations = max(relative, _BEST_REDUCTION), 0
+        for attempt in range(_MAX_ATTEMPTS):
+            self.petsc.setInitialGuessNonzero(attempt > 0)
+            solution = super().solve(load, relative if attempt == 0 else _BEST_REDUCTION, absolute, transpose)
+            self._iterations += self.petsc.its
+            absolute = max(absolute, relative * self._solution.norm())
+            if self.failure or self.petsc.getResidualNorm() <= _OVERSHOOT * absolute:
+                break
+        return solution
+
+    @property
+    def iterations(self) -> int:
+        return self._iterations
+
+    def _overshoots(self) -> bool:
+        return False
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._operator.destroy()
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix. A mixed space stores all couplings, of which a vector Laplacian fills a third."""
+    starts, columns, entries = matrix.getValuesCSR()
+    kept = np.flatnonzero(entries)
+    csr = (np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], entries[kept])
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
