@@ -18,7 +18,7 @@ def lid(x):
 
 
 class Flow:
-    """`inertia v - div(viscosity c^x₁ ∇v) + ∇p = 0` and `sign div v + softness p = 0`, with the contrast c."""
+    """`inertia v - div(viscosity c^x₁ ∇v) + ∇p = 0` and `sign div v + softness p = 0`, for a contrast c."""
 
     def __init__(self, domain, viscosity=1, contrast=1, inertia=0, softness=0, sign=-1):
         self.domain, mesh = ocp.mesh.as_domain(domain), ocp.mesh.as_domain(domain).mesh

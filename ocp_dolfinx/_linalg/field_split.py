@@ -4,10 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.ksp import Ksp, set_levels
-from ocp_dolfinx._linalg.plan import Method, velocity_levels
-from ocp_dolfinx._linalg.scaled_matrix import ScaledMatrix
+from ocp_dolfinx._linalg.plan import Method
 from ocp_dolfinx._linalg.schur import SchurInverse
-from ocp_dolfinx._linalg.structure import Structure
+from ocp_dolfinx._linalg.structure import Split
 
 _BEST_REDUCTION = 1e-11  # GMRES may stagnate below this. Iterative refinement goes further.
 _OVERSHOOT = 3  # The tolerance of a solve may exceed the one that was asked for by this factor.
@@ -15,23 +14,15 @@ _MAX_ATTEMPTS = 3
 
 
 class SplitKsp(Ksp):
-    """For one matrix, which is `scaled` or its transpose. `reaction` is its mass term, lumped."""
+    """It serves one matrix only, as it works on a copy."""
 
     _residual_margin = 1000  # GMRES underrates errors of the pressure by the inf-sup constant squared.
 
     def __init__(
-        self,
-        prefix: str,
-        method: Method,
-        matrix: PETSc.Mat,
-        structure: Structure,
-        scaled: ScaledMatrix,
-        reaction: np.ndarray,
+        self, prefix: str, method: Method, matrix: PETSc.Mat, split: Split, schur: SchurInverse
     ) -> None:
         super().__init__(prefix, method, matrix, [], by_steps=False)
-        self._split = split = structure.parts.split(*scaled.multipliers)
-        self._levels = velocity_levels(split, scaled.symmetric)
-        self._schur = SchurInverse(structure, split.mass, reaction[split.velocity], bool(scaled.constants))
+        self._split, self._schur = split, schur
         self._operator = _without_zeros(matrix)
         self._iterations = 0
 
@@ -48,8 +39,8 @@ class SplitKsp(Ksp):
             indices.destroy()
         pc.setUp()
         velocity, pressure = pc.getFieldSplitSubKSP()
-        if velocity.pc.getType() == "mg" and self._levels:
-            set_levels(velocity.pc, self._levels)
+        if velocity.pc.getType() == "mg" and split.prolongations:
+            set_levels(velocity.pc, split.prolongations)
             velocity.pc.setFromOptions()
         if pressure.pc.getType() == "python" and pressure.pc.getPythonContext() is None:
             pressure.pc.setPythonContext(self._schur)

@@ -12,9 +12,10 @@ from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, set_near_null_space
 from ocp_dolfinx._linalg.multipliers import FreeConstants
 from ocp_dolfinx._linalg.options import UserOptions
-from ocp_dolfinx._linalg.plan import Method, coarse_method, plan, wants_split
+from ocp_dolfinx._linalg.plan import Method, coarse_method, plan, wants_split, without_needless_levels
 from ocp_dolfinx._linalg.scaled_matrix import ScaledMatrix
 from ocp_dolfinx._linalg.scaling import RowSums
+from ocp_dolfinx._linalg.schur import SchurInverse
 from ocp_dolfinx._linalg.structure import Split, Structure
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.reporting import report
@@ -77,8 +78,9 @@ class LinearSolver:
     @property
     def _split(self) -> Split | None:
         multipliers = self._matrix.multipliers
-        is_wanted = len(multipliers) == 1 and wants_split(self.structure)
-        return self.structure.parts.split(*multipliers) if is_wanted else None
+        if len(multipliers) != 1 or not wants_split(self.structure):
+            return None
+        return without_needless_levels(self.structure.parts.split(*multipliers), self.symmetric)
 
     @property
     def _is_split(self) -> bool:
@@ -160,9 +162,10 @@ class LinearSolver:
         self, matrix: PETSc.Mat, prolongations: list[PETSc.Mat], transposed: bool, coarse: bool
     ) -> Ksp:
         prefix, method = self.options.prefix, self._method | self.options.monitors
-        if self._is_split:
-            reaction = self._matrix.reaction(partial(multiply_sum, self._summands))
-            return SplitKsp(prefix, method, matrix, self.structure, self._matrix, reaction)
+        if self._is_split and (split := self._split):
+            reaction = self._matrix.reaction(partial(multiply_sum, self._summands))[split.velocity]
+            schur = SchurInverse(self.structure, split.mass, reaction, is_free=bool(self.constants))
+            return SplitKsp(prefix, method, matrix, split, schur)
         if coarse and not prolongations:
             method = coarse_method(self.structure, self.symmetric, matrix.getSize()[0])
         if method["pc_type"] == "gamg" and not coarse and len(modes := self.structure.rigid_motions()):

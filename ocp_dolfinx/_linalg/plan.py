@@ -1,6 +1,7 @@
 """The solver plan: which PETSc methods solve a system, best first, as entries of the options database."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from petsc4py import PETSc
@@ -54,17 +55,17 @@ def wants_split(structure: Structure) -> bool:
     return structure.size > DIRECT_BELOW_AMG[structure.dim] and not structure.needs_factorization
 
 
-def velocity_levels(split: Split, symmetric: bool) -> list[PETSc.Mat]:
-    """The prolongations from the finest grid on that is small enough to be factorized."""
+def without_needless_levels(split: Split, symmetric: bool) -> Split:
+    """The velocity's multigrid ends at the finest grid that is small enough to be factorized."""
     limit = _SMALL_COARSE_GRID if symmetric else _COARSE_GRID_WITH_CONVECTION
     small = sum(matrix.getSize()[1] <= limit for matrix in split.prolongations)
-    return split.prolongations[max(small - 1, 0) :]
+    return replace(split, prolongations=split.prolongations[max(small - 1, 0) :])
 
 
 def _field_split(structure: Structure, symmetric: bool, split: Split) -> Method:
     """A block triangular preconditioner: one multigrid cycle, and `SchurInverse` for the pressure."""
-    if levels := velocity_levels(split, symmetric):
-        velocity = _multigrid(structure, symmetric, levels)
+    if split.prolongations:
+        velocity = _multigrid(structure, symmetric, split.prolongations)
     else:
         velocity = _algebraic_multigrid(structure.dim)
     return {

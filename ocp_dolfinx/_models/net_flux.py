@@ -37,11 +37,9 @@ def require_no_net_flux(equation: "StateEquation", point: Point, residual: Value
         if nets[field] <= noise[field] or (not is_final and _is_controlled(equation, point, field)):
             continue
         gross = fields.sums(np.maximum(sources, _boundary_terms(equation, point)))[field]
-        share, cells_across = (
-            nets[field] / gross,
-            fields.sums(np.ones(len(sources)))[field] ** (1 / structure.dim),
-        )
-        found = f"the net flux of the Dirichlet values and sources is {nets[field]:.3g}, or {share:.2%} of their size"
+        share = nets[field] / gross
+        found = f"Dirichlet values and sources have the net flux {nets[field]:.3g}, {share:.2%} of their size"
+        cells_across = fields.sums(np.ones(len(sources)))[field] ** (1 / structure.dim)
         if share > _INTERPOLATION_ERROR / cells_across:
             advice = "balance inflow and outflow, or leave a part of the boundary open"
             if _is_controlled(equation, point, field):

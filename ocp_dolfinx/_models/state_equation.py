@@ -56,7 +56,7 @@ class StateEquation:
         return copy
 
     def balanced(self, residual: Values) -> np.ndarray:
-        """What solvers can remove of a residual: none of its Dirichlet rows, nor a free pressure's net flux."""
+        """A residual without its Dirichlet rows, and without the net flux that a free pressure leaves."""
         return self.solver.constants.balanced(self.constrained(residual))
 
     def _all_rows(self, point: Point) -> Values:
