@@ -15,7 +15,8 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 _REFINEMENTS = 4
 _SMALL_RESIDUAL = 1e-11
-_WORKSPACES = (100, 400, 3000)  # MUMPS's extra memory for delayed pivots, in per cent.
+# MUMPS's extra memory for delayed pivots, in per cent. It is allocated for each factorization, so less is faster.
+_WORKSPACES = (20, 100, 400, 3000)
 
 
 class Entries(NamedTuple):

@@ -19,7 +19,9 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 _MAX_ITERATIONS = 100
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
 # The start lies this many gradient steps from the bounds. Too near costs many more iterations than too far.
-_FARTHER, _NEARER = 50, 0.03
+_FARTHER, _NEARER = 50, 0.15
+_SMOOTHING = 0.03  # A warm start's error is rough, so it moves state and gradient by this part only.
+_TRUSTED_PREDICTOR = 0.3  # The second-order term of a shorter predictor is damped.
 _LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
 _PENALTY_LAG, _DIVERGED = 1e-6, 1e20
 _MAX_EXTRA_ITERATIONS, _SNAP = 8, 1e-9
@@ -70,9 +72,9 @@ class InteriorPoint:
         self._samples = self._control.samples()
         self._state: ElasticBounds | None = None
         self._signs = np.array([[1.0], [-1.0]] if self._control.sparsity else [[1.0]])
-        self._start(bounded, _NEARER if is_warm else _FARTHER)
+        self._start(bounded, *((_NEARER, _SMOOTHING) if is_warm else (_FARTHER, 1.0)))
 
-    def _start(self, bounded: BoundedValues | None, distance: float) -> None:
+    def _start(self, bounded: BoundedValues | None, distance: float, smoothing: float) -> None:
         """A centred point, as far from the bounds as the minimum may be. All scales come from the data."""
         program, control, samples = self._program, self._control, self._samples
         curvature, root_volume = program.curvature + program.cost, control.volume**0.5
@@ -94,13 +96,15 @@ class InteriorPoint:
         response = program.hessian.apply(self._dofs(self._parts.values) - program.anchor)
         self._gradient = program.gradient + control.riesz(response.gradient)
         self._size = min(self._size, control.max(np.max(upper - lower, initial=0))) or self._size
-        slope = control.norm(self._gradient) / root_volume + control.sparsity + curvature * self._size
+        slope = control.norm(self._gradient) / root_volume + control.sparsity
+        slope += smoothing**2 * curvature * self._size
 
         self._boxes = [self._parts]
         if bounded:
             # At this penalty, the violation weighs as much in the Hessian as the rest of it.
             least = curvature * control.volume / (gain**2 * control.sum(float(bounded.weights.sum())))
-            self._state = ElasticBounds(bounded, bounded.values + response.state, gain * self._size, least)
+            margin = smoothing * gain * self._size
+            self._state = ElasticBounds(bounded, bounded.values + response.state, margin, least)
             self._boxes.append(self._state.box)
         # Each box gets the same part of the duality gap, whatever its measure.
         measures = [control.sum(box.bounded_measure()) for box in self._boxes]
@@ -178,7 +182,7 @@ class InteriorPoint:
             )
             centring = min(max(self._control.sum(predicted), 0.0) / gap, 1.0) ** 3
             targets = [
-                centring * gap * share - length * slacks * multipliers
+                centring * gap * share - min(length / _TRUSTED_PREDICTOR, 1.0) * slacks * multipliers
                 for share, (slacks, multipliers) in zip(self._shares, step.duals, strict=True)
             ]
             step = self._step(solve, yielding, targets)
