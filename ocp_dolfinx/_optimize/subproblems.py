@@ -13,7 +13,8 @@ from ocp_dolfinx._optimize.normal_map import BEST_ACCURACY, NormalMap
 from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
 _WARM_STEPS, _FINISHING_STEPS = 10, 200
-_LOW_RANK_FORCING = 1e-3
+# The part of the defect that a low-rank step leaves. If the model is f itself, only round-off limits it.
+_LOW_RANK_FORCING, _EXACT_FORCING = 1e-3, 1e-9
 _COARSE_ERROR, _COARSE_GAIN = 0.02, 0.3  # What a step with the stand-in gains: typically, and at least.
 _EXPENSIVE_PROGRAM = 80  # If each added column takes this many steps, the true Hessian is cheaper.
 
@@ -115,18 +116,20 @@ class LowRank:
         if self._coarse and subproblem.defect > _COARSE_GAIN * self._last_defect:
             self._coarse, self._hessian = False, None
         self._last_defect = subproblem.defect
-        if self._hessian is None or evaluation.bounded or not self._problem.model.is_quadratic:
+        is_quadratic = self._problem.model.is_quadratic and not evaluation.bounded
+        if self._hessian is None or not is_quadratic:
             self._hessian = LowRankHessian(control, len(anchor))
             self._curvature = self._unexplored_norm = self._problem.hessian_norm(evaluation)
         program = QuadraticProgram(control, cost, anchor, subproblem.gradient, self._hessian, self._curvature)
-        goal = max(subproblem.goal, _LOW_RANK_FORCING * subproblem.defect)
-        values, actions = anchor, 0
+        forcing = _EXACT_FORCING if is_quadratic and self._problem.model.is_exact else _LOW_RANK_FORCING
+        goal = max(subproblem.goal, forcing * subproblem.defect)
+        values, actions, error, expected_error = anchor, 0, 0.0, np.inf
         while True:
             projection, steps = self._solve_program(program, projection, values, subproblem.goal)
             if steps > _EXPENSIVE_PROGRAM and self._problem.model.is_factorizable:
                 self._budget = 0
             direction = self._hessian.unexplored(projection.values - anchor)
-            if self.is_exhausted or not control.norm(direction):
+            if self.is_exhausted or expected_error <= goal or not control.norm(direction):
                 return projection, actions
             # The action's error must stay small beside the cost.
             accuracy = np.clip(0.1 * cost / (self._unexplored_norm or cost), 100 * BEST_ACCURACY, 1e-3)
@@ -135,8 +138,11 @@ class LowRank:
             gradient = program.gradient_at(projection.values) + control.riesz(action)
             defect = control.norm(cost * projection.settled(gradient).z + gradient)
             update = self._hessian.add(direction, action, self._curvature)
-            if not update or min(defect, control.norm(control.riesz(action))) <= goal:
+            last_error, error = error, min(defect, control.norm(control.riesz(action)))
+            if not update or error <= goal:
                 return projection, actions
+            # If this update gains as much as the last, the next gradient can do the next action's test.
+            expected_error = error**2 / max(last_error, error)
             self._unexplored_norm = update
             program = replace(program, curvature=max(program.curvature, update))
             values = projection.values - direction  # There the update leaves the gradient as it was.
