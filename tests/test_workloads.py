@@ -1,5 +1,6 @@
 """The work on other elements, meshes and costs is flat in the mesh size and in the ranks."""
 
+from dataclasses import replace
 from functools import partial
 
 from mpi4py import MPI
@@ -8,13 +9,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import lshape, tracking
+from problems import lshape, state_iterations, tracking
 from ufl import div, dx, grad, inner, sym
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._fem.hierarchy import prolongations, vertex_dofs
 from ocp_dolfinx._linalg.matrices import multiply
-from ocp_dolfinx.mesh._nesting import level_below
+from ocp_dolfinx.mesh import _nesting
+from ocp_dolfinx.mesh._nesting import level_below, multigrid_meshes
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
@@ -44,15 +46,21 @@ CASES = {
     "bisection": (partial(tracking, cost=1e-2), bisected, (6, 7), 16, 7),
     "elastic": (elastic, partial(ocp.mesh.rectangle, WORLD), (6, 7), 26, 9),
     "semilinear": (partial(tracking, cost=1e-6, cubic=True), lshape, (6, 7), 36, 6),
-    "own mesh": (partial(tracking, cost=1e-4), own_square, (30, 90), 50, 1),
+    "own mesh": (partial(tracking, cost=1e-4), own_square, (30, 90), 30, 1),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_counts_stay_low_on_each_mesh_and_any_ranks(name):
     build, domain, sizes, solves, iterations = CASES[name]
-    results = [ocp.solve(build, domain(size)) for size in sizes]
+    domains = [domain(size) for size in sizes]
+    results = [ocp.solve(build, here) for here in domains]
     counts = [result.iterations for result in results]
+    if level_below(domains[1]):  # A plain solve finds the same coarse levels by itself.
+        plain = ocp.solve(build(domains[1]))
+        assert plain.iterations["pde_solves"] <= counts[1]["pde_solves"] + 2
+        assert plain.objective == pytest.approx(results[1].objective, rel=1e-8)
+        counts.append(plain.iterations)
     assert max(count["pde_solves"] for count in counts) <= solves
     assert max(count["linear"] / count["pde_solves"] for count in counts) <= iterations
     assert iterations == 1 or min(count["linear"] / count["pde_solves"] for count in counts) > 1
@@ -60,10 +68,46 @@ def test_counts_stay_low_on_each_mesh_and_any_ranks(name):
     assert results[0].objective == pytest.approx(direct.objective, rel=1e-8)
 
 
+def adapted(domain, cycles):
+    """Refined towards the origin, each time by about a half."""
+    for _ in range(cycles):
+        dim, cells = domain.mesh.topology.dim, domain.cells()
+        distances = np.linalg.norm(mesh.compute_midpoints(domain.mesh, dim, cells), axis=1)
+        sizes = domain.mesh.h(dim, cells) / distances**0.6
+        domain = domain.refine_marked(cells[sizes > 0.85 * WORLD.allreduce(sizes.max(initial=0), op=MPI.MAX)])
+    return domain
+
+
+def test_multigrid_iterations_stay_level_on_adaptive_meshes(monkeypatch):
+    monkeypatch.setitem(_nesting._LEAST_ADAPTIVE_CELLS, 2, 0)
+    domain, counts = own_square(16).with_regions({"half": lambda x: x[0] < 0.5}), []
+    for cells in (12_000, 60_000):
+        while domain.mesh.topology.index_map(2).size_global < cells:
+            domain = adapted(domain, 1)
+        counts.append(state_iterations(domain))
+        assert len(multigrid_meshes(domain)) <= 2 + np.log2(2 * cells / 500) and level_below(domain) is None
+    assert 1 < counts[1] <= min(counts[0] + 2, 14)
+
+
+def test_a_mesh_that_was_hardly_refined_gets_no_multigrid(monkeypatch):
+    monkeypatch.setitem(_nesting._LEAST_ADAPTIVE_CELLS, 2, 0)
+    assert state_iterations(adapted(own_square(80), 2)) == 1
+
+
+def test_state_bounds_take_few_factorizations():
+    def factorizations(level):
+        problem = tracking(ocp.mesh.rectangle(WORLD, level), "distributed", cost=1e-4, lower=None, upper=None)
+        return sum(step.cg_iterations for step in ocp.solve(replace(problem, state_upper=0.8)).history)
+
+    assert factorizations(5) <= 22
+    assert factorizations(7) <= 17  # With a coarse start.
+
+
 @pytest.mark.parametrize(
     ("domain", "element"),
     [
         (partial(bisected, 5), ("P", 1)),
+        (lambda: adapted(ocp.mesh.as_domain(mesh.create_unit_cube(WORLD, 5, 5, 4)), 6), ("P", 1)),
         (partial(bisected, 5), ("P", 3, (2,))),
         (partial(ocp.mesh.fichera, WORLD, 3, grading=0.7), ("P", 2)),
         (
@@ -72,10 +116,11 @@ def test_counts_stay_low_on_each_mesh_and_any_ranks(name):
         ),
     ],
 )
-def test_prolongations_reproduce_a_linear_function(domain, element):
-    coarsest = domain = domain()
-    while level_below(coarsest):
-        coarsest = level_below(coarsest)
+def test_prolongations_reproduce_a_linear_function(domain, element, monkeypatch):
+    monkeypatch.setitem(_nesting._LEAST_ADAPTIVE_CELLS, 3, 0)
+    monkeypatch.setattr(_nesting, "_LEAST_COARSENING", 1)
+    domain = domain()
+    coarsest = multigrid_meshes(domain)[-1]
     space, linear = fem.functionspace(domain.mesh, element), fem.functionspace(coarsest.mesh, ("P", 1))
     slopes, owned = np.arange(1.0, 1 + 3 * space.dofmap.bs).reshape(3, -1), space.dofmap.index_map.size_local
     vertices = vertex_dofs(linear)[: coarsest.mesh.topology.index_map(0).size_local]

@@ -1,6 +1,7 @@
 """Multigrid's prolongations: from the state's degree to degree one, and then down the mesh levels."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import basix
 import numpy as np
@@ -10,12 +11,13 @@ from petsc4py import PETSc
 from ocp_dolfinx._linalg.matrices import multiply, scale
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh._domain import Domain
-from ocp_dolfinx.mesh._nesting import VertexWeights, level_below, vertex_weights
+from ocp_dolfinx.mesh._nesting import VertexWeights, multigrid_meshes, vertex_weights
 
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:
     element = space.ufl_element()
-    return not element.is_mixed and element.family_name == "P" and not element.discontinuous
+    is_plain = not element.is_mixed and not element.is_symmetric
+    return is_plain and element.family_name == "P" and not element.discontinuous
 
 
 def is_linear(space: fem.FunctionSpace) -> bool:
@@ -33,7 +35,7 @@ def vertex_dofs(space: fem.FunctionSpace) -> np.ndarray:
 
 def prolongations(domain: Domain | None, space: fem.FunctionSpace, fixed: np.ndarray) -> list[PETSc.Mat]:
     """Coarsest first. They keep the own dofs that are `fixed` and the free ones apart."""
-    if not is_lagrange(space) or space.ufl_element().is_symmetric:
+    if not is_lagrange(space):
         return []
     comm, block, matrices = space.mesh.comm, space.dofmap.bs, []
     has_fixed = anywhere(comm, fixed.any())
@@ -63,13 +65,13 @@ def _interpolations(domain: Domain | None, space: fem.FunctionSpace) -> Iterator
     else:
         rows = np.arange(space.mesh.topology.index_map(0).size_local)
         yield _from_degree_one(space), len(rows)
-    while domain is not None and (coarse := level_below(domain)) is not None:
+    for fine, coarse in pairwise(multigrid_meshes(domain) if domain else []):
         vertices = coarse.mesh.topology.index_map(0)
         yield (
-            VertexWeights(*(part.take(rows, axis=0) for part in vertex_weights(domain))),
+            VertexWeights(*(part.take(rows, axis=0) for part in vertex_weights(fine))),
             vertices.size_local,
         )
-        domain, rows = coarse, np.arange(vertices.size_local)
+        rows = np.arange(vertices.size_local)
 
 
 def _from_degree_one(space: fem.FunctionSpace) -> VertexWeights:

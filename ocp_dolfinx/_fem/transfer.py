@@ -4,7 +4,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._fem.hierarchy import is_linear, vertex_dofs
+from ocp_dolfinx._fem.hierarchy import is_lagrange, is_linear, vertex_dofs
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.locator import Locator, interpreted
 from ocp_dolfinx._pointwise.points import _scalar_part, tabulate
@@ -13,7 +13,13 @@ from ocp_dolfinx._runtime.exchange import fetch, global_indices
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain
-from ocp_dolfinx.mesh._nesting import inherited_values, level_below, means_of_children, vertex_weights
+from ocp_dolfinx.mesh._nesting import (
+    inherited_values,
+    level_below,
+    means_of_children,
+    owned_corners,
+    vertex_weights,
+)
 
 _P = basix.ElementFamily.P
 
@@ -61,12 +67,9 @@ def _levels_above(domain: Domain | None, coarse_mesh: object) -> list[Domain]:
 
 
 def _refine(coarse: fem.Function, fine: fem.Function, levels: list[Domain]) -> None:
-    source, target = (
-        part
-        if is_linear(space := part.function_space)
-        else fem.Function(fem.functionspace(space.mesh, ("P", 1, part.ufl_shape)))
-        for part in (coarse, fine)
-    )
+    """By the values at the vertices."""
+    source = coarse if is_lagrange(coarse.function_space) else _linear_like(coarse)
+    target = fine if is_lagrange(fine.function_space) else _linear_like(fine)
     if source is not coarse:
         source.interpolate(coarse)
     block = source.function_space.dofmap.bs
@@ -80,9 +83,27 @@ def _refine(coarse: fem.Function, fine: fem.Function, levels: list[Domain]) -> N
             corners = fetch(mesh.comm, values[: mesh.topology.index_map(0).size_local], vertices.ravel())
             values = np.einsum("vk,vkb->vb", weights, corners.reshape(*weights.shape, block))
         mesh = level.mesh
-    target.x.array.reshape(-1, block)[vertex_dofs(target.function_space)] = values
+    _interpolate_linearly(values, target)
     if target is not fine:
+        target.x.scatter_forward()
         fine.interpolate(target)
+
+
+def _linear_like(function: fem.Function) -> fem.Function:
+    return fem.Function(fem.functionspace(function.function_space.mesh, ("P", 1, function.ufl_shape)))
+
+
+def _interpolate_linearly(values: np.ndarray, target: fem.Function) -> None:
+    """Set the own dofs of a Lagrange function from a row for each local vertex."""
+    space = target.function_space
+    rows = target.x.array.reshape(-1, space.dofmap.bs)
+    if is_linear(space):
+        rows[vertex_dofs(space)] = values
+        return
+    corners, linear = owned_corners(space.mesh), basix.create_element(_P, space.mesh.basix_cell(), 1)
+    table = tabulate(linear, space.element.interpolation_points)[0]
+    for row, column in zip(rows.T, values.T, strict=True):
+        row[space.dofmap.list[: len(corners)]] = column[corners] @ table.T
 
 
 def coarsen(fine: fem.Function, coarse: fem.Function, domain: Domain) -> None:
@@ -91,7 +112,10 @@ def coarsen(fine: fem.Function, coarse: fem.Function, domain: Domain) -> None:
     A continuous function keeps its values at the vertices. Any other gets means, so that its jumps stay.
     """
     old, new = fine.function_space, coarse.function_space
-    levels, (old_corners, new_corners) = _levels_above(domain, new.mesh)[::-1], map(_corners, (old, new))
+    levels, (old_corners, new_corners) = (
+        _levels_above(domain, new.mesh)[::-1],
+        map(owned_corners, (old.mesh, new.mesh)),
+    )
     vertex_map, linear = old.mesh.topology.index_map(0), basix.create_element(_P, new.mesh.basix_cell(), 1)
     for component in range(old.ufl_element().reference_value_size):
         element, dofs = _scalar_part(old, component, np.arange(len(old_corners)))
@@ -112,10 +136,3 @@ def coarsen(fine: fem.Function, coarse: fem.Function, domain: Domain) -> None:
             raise InputError(f"cannot carry a function of {old.ufl_element()} to a coarser mesh")
         coarse.x.array[_scalar_part(new, component, np.arange(len(new_corners)))[1]] = by_cell
     coarse.x.scatter_forward()
-
-
-def _corners(space: fem.FunctionSpace) -> np.ndarray:
-    """The vertices of each owned cell."""
-    topology = space.mesh.topology
-    cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)
-    return cells[: topology.index_map(topology.dim).size_local]

@@ -15,7 +15,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 _REFINEMENTS = 4
 _SMALL_RESIDUAL = 1e-11
-# MUMPS's extra memory for delayed pivots, in per cent. It is allocated for each factorization, so less is faster.
+# MUMPS's extra memory for delayed pivots, in per cent. Each factorization allocates it anew.
 _WORKSPACES = (20, 100, 400, 3000)
 
 

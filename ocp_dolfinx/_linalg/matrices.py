@@ -10,6 +10,7 @@ from petsc4py import PETSc
 type Values = Any
 # The attribute of a matrix on our own arrays: the row starts and the entries of each of its parts.
 STORED_ROWS = "stored_rows"
+_ROWS_AT_ONCE = 10_000
 
 
 def total(terms: Iterable[Values]) -> Values:
@@ -59,8 +60,11 @@ def absolute_row_sums(matrix: PETSc.Mat | np.ndarray) -> np.ndarray:
         return np.abs(matrix)
     sums = np.zeros(matrix.getLocalSize()[0])
     for starts, entries in matrix.getAttr(STORED_ROWS) or [matrix.getValuesCSR()[::2]]:
-        filled = starts[1:] > starts[:-1]
-        sums[filled] += np.add.reduceat(np.abs(entries), starts[:-1][filled])
+        filled = np.flatnonzero(starts[1:] > starts[:-1])
+        # In pieces: fresh memory for all magnitudes would take longer than their sums.
+        for rows in np.array_split(filled, len(filled) // _ROWS_AT_ONCE + 1) if len(filled) else ():
+            first, last = starts[rows[0]], starts[rows[-1] + 1]
+            sums[rows] += np.add.reduceat(np.abs(entries[first:last]), starts[rows] - first)
     return sums
 
 

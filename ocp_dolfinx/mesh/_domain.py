@@ -21,7 +21,7 @@ from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._interior import paired_sides
 from ocp_dolfinx.mesh._limits import require_room
 from ocp_dolfinx.mesh._moves import follow_move, require_refinable_after_move
-from ocp_dolfinx.mesh._nesting import Bisection, local_parents
+from ocp_dolfinx.mesh._nesting import Bisection, adaptive_bisection, local_parents
 from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
 from ocp_dolfinx.mesh._regions import Condition, holds, midpoints
@@ -212,6 +212,8 @@ class Domain:
         fine, (parents,) = balanced(comm, grading.onto_arc(fine, len(patch.x)), parents)
         domain = from_patch(comm, fine, self._labelled, self.level, grading)[0]
         domain.parent_cells, domain._owned_parents = domain._for_local_cells(parents), self._owned
+        if cell_map.size_global >= _LEAST_COARSE_CELLS and self.mesh.geometry.dim == self._dim:
+            domain._bisection = adaptive_bisection(self, domain)
         return domain._with(self._regions)
 
     def from_parents(self, rows: np.ndarray) -> np.ndarray:
@@ -253,8 +255,8 @@ class Domain:
                 dim if anywhere(comm, len(cells)) or not anywhere(comm, len(facets)) else dim - 1
             )
         domain.coarser = self.coarser and self.coarser._with(regions)
-        if self._bisection:
-            domain._bisection = self._bisection._replace(parent=self._bisection.parent._with(regions))
+        if self._bisection and not self._bisection.is_adaptive:
+            domain._bisection = replace(self._bisection, parent=self._bisection.parent._with(regions))
         return domain
 
     def _numbered_as(self, level: int) -> "Domain":
