@@ -40,7 +40,7 @@ SIZES = {
     "bisection": Sizes(3, 5, 8, tenfold=10),
     "elastic": Sizes(2, 3, 5),
     "quadratic-3d": Sizes(2, 3, 4, tenfold=5),
-    "own-3d": Sizes(5, 12, 50, tenfold=120),
+    "own-3d": Sizes(5, 12, 50, tenfold=122),
     "own-2d": Sizes(8, 64, 512),
     "semilinear": Sizes(3, 5, 8),
     "state-bounds": Sizes(3, 5, 7),
