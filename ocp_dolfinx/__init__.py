@@ -6,12 +6,15 @@ from ocp_dolfinx import forms, mesh, plot
 from ocp_dolfinx._adaptivity import Adaptation, adapt
 from ocp_dolfinx._driver.functional import ReducedFunctional, second_order_check, taylor_test
 from ocp_dolfinx._driver.nested import solve
-from ocp_dolfinx._driver.result import Result, Step
+from ocp_dolfinx._driver.result import ConstraintResult, ControlResult, Fit, Result, Step
 from ocp_dolfinx._fem.hp import HpElements
 from ocp_dolfinx._io.data import read_function, read_points
 from ocp_dolfinx._io.storage import load_result, save_result
-from ocp_dolfinx._problem.controls import BoundaryControl, DistributedControl
+from ocp_dolfinx._problem.controls import BoundaryControl, Control, DistributedControl
+from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, OcpError, SolverError
 from ocp_dolfinx._studies.levels import Study, study
 from ocp_dolfinx._studies.norms import errors
@@ -19,11 +22,19 @@ from ocp_dolfinx._studies.norms import errors
 __all__ = [
     "Adaptation",
     "BoundaryControl",
+    "ConstraintResult",
+    "Control",
+    "ControlResult",
     "ConvergenceError",
+    "DirichletControl",
     "DistributedControl",
+    "Fit",
     "HpElements",
     "InputError",
+    "IntegralBound",
     "OcpError",
+    "ParameterControl",
+    "PointMisfit",
     "Problem",
     "ReducedFunctional",
     "Result",

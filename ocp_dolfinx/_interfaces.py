@@ -1,7 +1,8 @@
-"""What the optimizer sees of a problem:  minimise  f(u) + cost/2 ‖u‖² + sparsity ‖u‖₁  within bounds.
+"""What the optimizer sees of a problem:  minimise  f(u) + cost/2 ‖u - prior‖² + sparsity ‖u‖₁  within bounds.
 
-A `Model` is the smooth part f, and a `ControlSet` is the rest. Vectors hold a rank's own dofs, and
-all methods are collective. A *dual* vector holds partial derivatives; `riesz` makes a function of it.
+A `Model` is the smooth part f, and a `ControlSet` is the rest. Several controls are one vector, and their
+costs are weights in its norm. Vectors hold a rank's own dofs, and all methods are collective. A *dual*
+vector holds partial derivatives; `riesz` makes a function of it.
 """
 
 from collections.abc import Callable
@@ -13,21 +14,31 @@ import numpy as np
 type Vector = np.ndarray
 
 
-@dataclass(frozen=True)
-class BlockDiagonal:
-    """A symmetric matrix of `blocks`, of shape (n, k, k), on the disjoint `dofs`, of shape (n, k)."""
+class Blocks(NamedTuple):
+    """Symmetric `matrices`, of shape (n, k, k), on the disjoint `dofs`, of shape (n, k)."""
 
     dofs: np.ndarray
-    blocks: np.ndarray
+    matrices: np.ndarray
+
+
+class BlockDiagonal:
+    """A matrix of `groups` of blocks, which cover each dof once.
+
+    The groups may differ in their block size.
+    """
+
+    def __init__(self, *groups: Blocks) -> None:
+        self.groups, self.size = groups, sum(group.dofs.size for group in groups)
 
     @staticmethod
     def diagonal(entries: Vector) -> "BlockDiagonal":
-        return BlockDiagonal(np.arange(len(entries))[:, None], entries[:, None, None])
+        return BlockDiagonal(Blocks(np.arange(len(entries))[:, None], entries[:, None, None]))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The product with a vector, or with each column of an array."""
         product = np.empty_like(values)
-        product[self.dofs] = np.einsum("nij,nj...->ni...", self.blocks, values[self.dofs])
+        for dofs, matrices in self.groups:
+            product[dofs] = np.einsum("nij,nj...->ni...", matrices, values[dofs])
         return product
 
 
@@ -148,8 +159,25 @@ class Model(Protocol):
     def with_penalty(self, penalty: float) -> "Model": ...
 
 
+class ConstrainedEvaluation(Evaluation, Protocol):
+    """Also of the integrals c(u) that have bounds."""
+
+    @property
+    def constraints(self) -> Vector:
+        """Their values, on all ranks."""
+
+    def constraint_gradient(self, index: int) -> Vector:
+        """The dual gradient of one."""
+
+    def with_multipliers(self, multipliers: Vector) -> "ConstrainedEvaluation":
+        """The same value, but the derivatives of `f + multipliers · c`."""
+
+
 class Projection(Protocol):
-    """An admissible control `u = Π(z)`: z shrunk towards zero by `sparsity / cost`, then clipped."""
+    """An admissible control `u = Π(z)`, the proximal point of `prior + z`.
+
+    Pointwise, that is shrunk towards zero by `sparsity / cost`, and then clipped.
+    """
 
     @property
     def z(self) -> Vector: ...
@@ -166,7 +194,7 @@ class Projection(Protocol):
         """The share of the control's region where u does not follow z."""
 
     def control_term(self, cost: float) -> float:
-        """`cost/2 ‖u‖² + sparsity ‖u‖₁`."""
+        """`cost/2 ‖u - prior‖² + sparsity ‖u‖₁`."""
 
     def derivative(self, change: Vector) -> Vector:
         """The generalized derivative D of Π, which is self-adjoint in the control's product."""
@@ -191,6 +219,8 @@ class Samples:
     weights: Vector
     lower: Vector
     upper: Vector
+    prior: Vector
+    sparsity: Vector
     evaluate: Callable[[Vector], Vector]  # From dofs to the points.
     to_dofs: Callable[[Vector], Vector]  # The adjoint of that.
     compliance: Callable[[Vector], BlockDiagonal]  # `to_dofs diag(·) evaluate riesz`
@@ -200,7 +230,11 @@ class ControlSet(Protocol):
     """The admissible controls with their inner product."""
 
     @property
-    def sparsity(self) -> float: ...
+    def has_sparsity(self) -> bool: ...
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether Π acts cell by cell. Only then are there `samples` and a `compliance`."""
 
     @property
     def is_smooth(self) -> bool:
@@ -230,6 +264,9 @@ class ControlSet(Protocol):
 
     def norm(self, values: Vector) -> float: ...
 
+    def norms(self, values: Vector) -> Vector:
+        """That of each control."""
+
     def probe(self) -> Vector:
         """A function with a part in every mode, which depends on neither the partition nor units."""
 
@@ -254,7 +291,7 @@ class Point:
 
 
 class SecondDerivatives(NamedTuple):
-    """The blocks of a Hessian, each a list of summands: matrices, or arrays for diagonal ones.
+    """The blocks of a Hessian, each a list of summands: matrices, products, or arrays for diagonals.
 
     `yu` has the state's rows.
     """
@@ -269,6 +306,16 @@ class ObjectiveTerm(Protocol):
 
     @property
     def is_quadratic(self) -> bool: ...
+
+    @property
+    def is_affine(self) -> bool: ...
+
+    @property
+    def is_convex(self) -> bool:
+        """A guess, which only steers the choice of method."""
+
+    @property
+    def reads_state(self) -> bool: ...
 
     def value(self, point: Point) -> float: ...
 

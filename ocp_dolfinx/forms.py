@@ -2,7 +2,8 @@
 
 All forms derive from the Lagrangian `J(y, u) - F(y, u; p)`. Functions that return a pair `(a, L)`
 give a linear equation for `LinearProblem`. `J` is taken as it is: add `control.cost_form` to it to
-include the control's cost. Compile with `entity_maps=control.entity_maps`.
+include the control's cost. Compile with `entity_maps=control.entity_maps`. For several controls, `u` and
+`du` are lists, and so are the gradient and the Hessian's action.
 """
 
 from typing import Any
@@ -66,27 +67,37 @@ def adjoint(F: ufl.Form, J: ufl.Form, y: Any) -> tuple[ufl.Form, ufl.Form]:
 
 def gradient(F: ufl.Form, J: ufl.Form, u: Any, p: Any) -> ufl.Form:
     """The derivative of `J(y(u), u)`, a linear form on the control's space."""
+    if isinstance(u, list | tuple):
+        return [gradient(F, J, one, p) for one in u]
     return _linear_form(_derivative(lagrangian(F, J, p), u), _test(u))
 
 
-def linearized(F: ufl.Form, y: Any, u: Any, du: Any) -> tuple[ufl.Form, ufl.Form]:
-    """`(a, L)` for the change `dy` of the state in the direction `du`; zero Dirichlet data."""
-    return unify_subdomains(_derivative(F, y)), _linear_form(-_derivative(F, u, du), _test(y))
+def _pairs(u: Any, du: Any) -> list[tuple[Any, Any]]:
+    return list(zip(u, du, strict=True)) if isinstance(u, list | tuple) else [(u, du)]
 
 
 def _variation(form: ufl.Form, *pairs: tuple[Any, Any]) -> ufl.Form:
     return ufl.Form([integral for pair in pairs for integral in _derivative(form, *pair).integrals()])
 
 
+def linearized(F: ufl.Form, y: Any, u: Any, du: Any) -> tuple[ufl.Form, ufl.Form]:
+    """`(a, L)` for the change `dy` of the state in the direction `du`; zero Dirichlet data."""
+    return unify_subdomains(_derivative(F, y)), _linear_form(-_variation(F, *_pairs(u, du)), _test(y))
+
+
 def second_adjoint(
     F: ufl.Form, J: ufl.Form, y: Any, u: Any, p: Any, dy: Any, du: Any
 ) -> tuple[ufl.Form, ufl.Form]:
     """`(a, L)` for the change `dp` of the adjoint; zero Dirichlet data."""
-    load = _variation(_derivative(lagrangian(F, J, p), y), (y, dy), (u, du))
+    load = _variation(_derivative(lagrangian(F, J, p), y), (y, dy), *_pairs(u, du))
     return adjoint(F, J, y)[0], _linear_form(load, _test(y))
 
 
 def hessian(F: ufl.Form, J: ufl.Form, y: Any, u: Any, p: Any, dy: Any, du: Any, dp: Any) -> ufl.Form:
     """The Hessian of `J(y(u), u)` applied to `du`, a linear form on the control's space."""
-    first = _derivative(lagrangian(F, J, p), u)
-    return _linear_form(_variation(first, (y, dy), (u, du), (p, dp)), _test(u))
+    whole, pairs = lagrangian(F, J, p), _pairs(u, du)
+    rows = [
+        _linear_form(_variation(_derivative(whole, one), (y, dy), *pairs, (p, dp)), _test(one))
+        for one, _ in pairs
+    ]
+    return rows if isinstance(u, list | tuple) else rows[0]

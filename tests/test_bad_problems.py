@@ -1,6 +1,7 @@
 """A wrong problem gives a typed exception that names the cause, on every rank."""
 
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.parallel
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cost": 0}, "cost must be positive"),
+        ({"cost": -1}, "cost must be positive"),
         ({"cost": np.nan}, "cost must be positive"),
         ({"cost": "cheap"}, "cost must be a number"),
         ({"sparsity": -1}, "sparsity"),
@@ -138,3 +139,17 @@ def test_bad_state_bounds_and_settings_are_refused():
     for settings in ({"tolerance": 0}, {"tolerance": np.nan}, {"max_iterations": -1}, {"start": 3}):
         with pytest.raises(ocp.InputError, match=next(iter(settings))):
             ocp.solve(good, **settings)
+
+
+def test_a_result_that_an_exception_frees_leaves_no_lock(run):
+    program = """
+import ocp_dolfinx as ocp
+from problems import lshape, tracking
+for _ in range(2):
+    try:
+        ocp.solve(tracking(lshape(2))), 1 / 0
+    except ZeroDivisionError:
+        print("caught")
+"""
+    done = run("python", "-c", program, cwd=Path(__file__).parent, timeout=100)
+    assert (done.stdout.split(), done.stderr) == (["caught"] * 2, "")

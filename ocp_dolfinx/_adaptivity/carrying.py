@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._pointwise import Points, Region
-from ocp_dolfinx._pointwise.points import _scalar_part, combine, tabulate
+from ocp_dolfinx._pointwise.points import combine, scalar_part, tabulate
 from ocp_dolfinx.mesh._domain import Domain
 
 
@@ -17,10 +17,10 @@ def carried(function: fem.Function, refined: Domain, space: fem.FunctionSpace) -
     edges = corners[:, 1:] - corners[:, :1]
     inverse = np.linalg.inv(edges) if geometry.dim == old.mesh.topology.dim else np.linalg.pinv(edges)
     for component in range(old.ufl_element().reference_value_size):
-        element, dofs = _scalar_part(old, component, parents)
+        element, dofs = scalar_part(old, component, parents)
         x = Points(refined.mesh, cells, element.points).x.transpose(1, 2, 0)
         basis = tabulate(element, (x - corners[:, :1]) @ inverse)[0]
         values = combine(basis, refined.from_parents(function.x.array[dofs])[cells])
-        target.x.array[_scalar_part(space, component, cells)[1]] = values
+        target.x.array[scalar_part(space, component, cells)[1]] = values
     target.x.scatter_forward()
     return target

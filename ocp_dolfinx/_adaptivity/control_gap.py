@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 
 from ocp_dolfinx._controls.nodal import project
-from ocp_dolfinx._driver.discrete import control_of, gradient_space
+from ocp_dolfinx._driver.discrete import gradient_space
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._problem.controls import FieldControl
 from ocp_dolfinx._runtime.parallel import shared_failure
 
 
 def control_gap(result: Result) -> np.ndarray:
     """How much lower the Lagrangian is at the pointwise projection than at the discrete control."""
-    declared, space = control_of(result.problem), gradient_space(result.problem)
-    region, (cost, sparsity) = declared._region, declared._weights()
+    declared, (found,) = result.problem.control, result.controls.values()
+    assert isinstance(declared, FieldControl)
+    space = gradient_space(result.problem, declared)
+    region, (cost, sparsity, _) = declared._region, declared._weights()
     bounds = space.bounds(declared.lower, declared.upper, check=False)
     nodal_bounds = [space.bound_expression(None, bound) for bound in bounds]
     # The discrete sparsity term is that of the nodal values.
@@ -33,7 +36,7 @@ def control_gap(result: Result) -> np.ndarray:
     gaps = np.zeros(len(Region.of_cells(region.mesh).cells))
     with shared_failure(region.mesh.comm):
         for points, weights in region.quadrature(2 * space.degree + 1, across=result.projection):
-            z, best = points.evaluate(result._unprojected), points.evaluate(result.projection)
+            z, best = points.evaluate(found._unprojected), points.evaluate(result.projection)
             u, magnitude = discrete(points, z)
             gap = cost * (best - u) * ((best + u) / 2 - z) + sparsity * (np.abs(best) - magnitude)
             np.add.at(gaps, points.cells, np.sum(gap * weights, axis=1))

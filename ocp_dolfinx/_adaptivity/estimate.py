@@ -11,6 +11,8 @@ from ocp_dolfinx._adaptivity.residuals import adjoint_of, energy_residuals, weig
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._fem.assembler import Assembler, Options
+from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx.mesh._domain import Domain
@@ -41,6 +43,22 @@ def require_estimable(problem: Problem) -> None:
         raise InputError("hp elements come with their own mesh, so they cannot be adapted; choose a degree")
     if problem._bounds_state:
         raise InputError("the error estimate does not cover bounds on the state; use a study instead")
+    controls = problem.controls.values()
+    uncovered = {
+        "several controls": len(controls) > 1,
+        "parameters": any(isinstance(control, ParameterControl) for control in controls),
+        "Dirichlet control": any(isinstance(control, DirichletControl) for control in controls),
+        "vector-valued controls": any(control.shape for control in controls),
+        "smoothing": any(control._weights().smoothing for control in controls),
+        "a cost of 0": not all(control._weights().cost for control in controls),
+        "bounds on integrals": problem.constraints,
+        "point measurements": problem._misfits,
+    }
+    for feature, is_used in uncovered.items():
+        if is_used:
+            raise InputError(
+                f"the error estimate does not cover {feature}; use a study on graded meshes instead"
+            )
     raised(problem.y.ufl_element())
 
 

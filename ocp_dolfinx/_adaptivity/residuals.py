@@ -12,7 +12,6 @@ from dolfinx import fem
 from ocp_dolfinx import forms
 from ocp_dolfinx._adaptivity.enriched import Enriched
 from ocp_dolfinx._driver.control_run import ControlRun
-from ocp_dolfinx._driver.discrete import control_of
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._driver.settings import Settings
 from ocp_dolfinx._fem.assembler import Assembler
@@ -66,11 +65,11 @@ def weighted_residuals(rich: Enriched, result: Result, adjoint: fem.Function) ->
 
 def _optimum(rich: Enriched, result: Result) -> tuple[np.ndarray, np.ndarray]:
     """State and adjoint of the control problem in the richer space."""
-    control = control_of(rich.problem).function
+    (control,) = (declared.function for declared in rich.problem.controls.values())
     kept = control.x.array.copy()
     settings = Settings(_CHANGE_ACCURACY, max_iterations=_MAX_STEPS, is_final=False)
     try:
-        fields = ControlRun(rich, settings).solve(result.restart).restart.fields
+        fields = ControlRun(rich, settings, result.restart).solve().restart.fields
     finally:
         control.x.array[:] = kept
     return rich.read(fields["state"]), rich.read(fields["adjoint"])

@@ -33,6 +33,8 @@ def _shrunk(shifted: list[Vector]) -> Vector:
 class NodalControlSet:
     """`weights` are the lumped masses of a rank's own nodes; see `ControlSet` for the rest."""
 
+    is_pointwise = True
+
     def __init__(
         self,
         comm: MPI.Comm,
@@ -41,10 +43,11 @@ class NodalControlSet:
         sparsity: float,
         dimension: int,
         probe: Callable[[], Vector],
+        prior: Bound = 0.0,
     ) -> None:
         self.comm, self.weights, self.sparsity, self.dimension = comm, weights, sparsity, dimension
         self.lower, self.upper = bounds
-        self._probe = probe
+        self._probe, self.prior, self.has_sparsity = probe, prior, bool(sparsity)
         self.volume, self.size = self.sum(float(weights.sum())), self.sum(len(weights))
         self.is_smooth = not anywhere(comm, sparsity or any(np.isfinite(bound).any() for bound in bounds))
 
@@ -66,6 +69,9 @@ class NodalControlSet:
     def norm(self, values: Vector) -> float:
         return max(self.inner(values, values), 0.0) ** 0.5
 
+    def norms(self, values: Vector) -> Vector:
+        return np.array([self.norm(values)])
+
     def probe(self) -> Vector:
         return self._probe()
 
@@ -73,15 +79,20 @@ class NodalControlSet:
         return NodalProjection(self, z, cost, remainder)
 
     def nearest(self, values: Vector, cost: float) -> "NodalProjection":
-        return self.project(np.sign(values) * (self.sparsity / cost), cost, values)
+        z = values - self.prior
+        if np.any(self.prior):  # Adding the prior again must not round a value off its bound.
+            outward = 1.0 * (values >= self.upper) - 1.0 * (values <= self.lower)
+            z = z + 2 * outward * np.spacing(np.abs(z))
+        return self.project(np.sign(values) * (self.sparsity / cost), cost, z)
 
     def samples(self) -> Samples:
-        lower, upper = (np.broadcast_to(bound, self.weights.shape) for bound in (self.lower, self.upper))
+        data = (self.lower, self.upper, self.prior, self.sparsity)
+        lower, upper, prior, sparsity = (np.broadcast_to(part, self.weights.shape) for part in data)
 
         def compliance(entries: Vector) -> BlockDiagonal:
             return BlockDiagonal.diagonal(entries / self.weights)
 
-        return Samples(self.weights, lower, upper, np.asarray, np.asarray, compliance)
+        return Samples(self.weights, lower, upper, prior, sparsity, np.asarray, np.asarray, compliance)
 
     def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "NodalProjection":
         return self.nearest(values, cost).settled(gradient)
@@ -95,7 +106,7 @@ class NodalProjection:
     """
 
     def __init__(self, control: NodalControlSet, z: Vector, cost: float, remainder: Vector | float) -> None:
-        self._control, self.cost, self.threshold = control, cost, control.sparsity / cost
+        self.control, self.cost, self.threshold = control, cost, control.sparsity / cost
         self.z = z + remainder
         self._remainder: Any = 0.0
         if self.threshold:
@@ -104,46 +115,62 @@ class NodalProjection:
 
     def _shifted(self) -> list[Vector]:
         if not self.threshold:
-            return [self.z]
-        return [(self.z + shift) + self._remainder for shift in (-self.threshold, self.threshold)]
+            return [self.z + self.control.prior]
+        return [
+            (self.z + shift) + self._remainder + self.control.prior
+            for shift in (-self.threshold, self.threshold)
+        ]
 
     @property
     def shrunk(self) -> Vector:
         """The control before it is clipped, at the nodes."""
         return _shrunk(self._shifted())
 
+    @property
+    def unprojected(self) -> Vector:
+        """`prior + z`."""
+        return self.z + self.control.prior
+
     @cached_property
     def _at_nodes(self) -> tuple[Vector, Vector]:
-        return clip_shifted(self._shifted(), self._control.lower, self._control.upper)
+        return clip_shifted(self._shifted(), self.control.lower, self.control.upper)
 
     @property
     def values(self) -> Vector:
         return self._at_nodes[0]
 
     def _local_integrals(self) -> list[float]:
-        """Of u², |u| and the indicator of the active set."""
+        """Of (u - prior)², |u| and the indicator of the active set."""
         values, free = self._at_nodes
-        return [self._control.weights @ part for part in (values**2, np.abs(values), ~free)]
+        return [
+            self.control.weights @ part
+            for part in ((values - self.control.prior) ** 2, np.abs(values), ~free)
+        ]
 
     @cached_property
     def _integrals(self) -> list[float]:
-        return self._control.sum(np.array(self._local_integrals())).tolist()
+        return self.control.sum(np.array(self._local_integrals())).tolist()
+
+    @property
+    def square(self) -> float:
+        """`‖u - prior‖²`."""
+        return self._integrals[0]
 
     @property
     def active(self) -> float:
-        return self._integrals[2] / self._control.volume
+        return self._integrals[2] / self.control.volume
 
     def control_term(self, cost: float) -> float:
-        return cost / 2 * self._integrals[0] + self._control.sparsity * self._integrals[1]
+        return cost / 2 * self._integrals[0] + self.control.sparsity * self._integrals[1]
 
     def derivative(self, change: Vector) -> Vector:
         return change * self._at_nodes[1]
 
     def compliance(self) -> BlockDiagonal:
-        return BlockDiagonal.diagonal(self._at_nodes[1] / (self.cost * self._control.weights))
+        return BlockDiagonal.diagonal(self._at_nodes[1] / (self.cost * self.control.weights))
 
     def _like(self, z: Vector, cost: float, remainder: Vector | float = 0.0) -> Self:
-        return type(self)(self._control, z, cost, remainder)
+        return type(self)(self.control, z, cost, remainder)
 
     def moved(self, step: Vector) -> Self:
         return self._like(self.z, self.cost, self._remainder + step)
@@ -151,8 +178,9 @@ class NodalProjection:
     def with_cost(self, cost: float) -> Self:
         if not self.threshold:
             return self._like(self.z, cost)
-        share = np.clip(self.z / self.threshold, -1, 1)
-        return self._like(share * (self._control.sparsity / cost), cost, self.shrunk)
+        prior = self.control.prior
+        share = np.clip((self.z + prior) / self.threshold, -1, 1)
+        return self._like(share * (self.control.sparsity / cost), cost, self.shrunk - prior)
 
     def settled(self, gradient: Vector) -> Self:
         wanted = self._like(-gradient / self.cost, self.cost)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ocp_dolfinx._controls.nodal import Bound, NodalControlSet, NodalProjection, clip_shifted
-from ocp_dolfinx._interfaces import BlockDiagonal, Samples, Vector
+from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, Samples, Vector
 from ocp_dolfinx._pointwise.cutting import CutRule, cut_rule
 from ocp_dolfinx._pointwise.points import combine, tabulate
 from ocp_dolfinx._pointwise.region_space import RegionSpace
@@ -20,11 +20,14 @@ _FAR = 1e150  # Stands for an absent bound where infinity times a zero of the ba
 class VariationalControlSet(NodalControlSet):
     """The `ControlSet` on a discontinuous `space`, in its exact L² product."""
 
-    def __init__(self, space: RegionSpace, bounds: tuple[Bound, Bound], sparsity: float) -> None:
+    def __init__(
+        self, space: RegionSpace, bounds: tuple[Bound, Bound], sparsity: float, prior: Bound = 0.0
+    ) -> None:
         weights = space.mass(np.ones(space.size))
-        super().__init__(space.comm, weights, bounds, sparsity, space.dimension, space.rough_values)
+        super().__init__(space.comm, weights, bounds, sparsity, space.dimension, space.rough_values, prior)
         self.space, self.cell_weights = space, space.by_cell(weights)
         self.cell_bounds = [self._by_cell(self.lower, -_FAR), self._by_cell(self.upper, _FAR)]
+        self.cell_prior = self._by_cell(prior, 0.0)
 
     def _by_cell(self, bound: Bound, far: float) -> np.ndarray:
         if not isinstance(bound, np.ndarray):
@@ -56,12 +59,14 @@ class VariationalControlSet(NodalControlSet):
 
         def compliance(entries: Vector) -> BlockDiagonal:
             weighted = np.einsum("cq,qi,qj->cij", entries.reshape(weights.shape) * weights, basis, basis)
-            return BlockDiagonal(space.dofs, inverse @ weighted @ inverse)
+            return BlockDiagonal(Blocks(space.dofs, inverse @ weighted @ inverse))
 
         return Samples(
             weights.ravel(),
             np.where(lower > -_FAR / 2, lower, -np.inf),
             np.where(upper < _FAR / 2, np.maximum(lower, upper), np.inf),
+            np.ravel(self.cell_prior @ basis.T),
+            np.full(weights.size, self.sparsity),
             evaluate,
             to_dofs,
             compliance,
@@ -82,11 +87,11 @@ class _Moments(NamedTuple):
 class VariationalProjection(NodalProjection):
     """Integrates over cells that are cut along the kinks."""
 
-    _control: VariationalControlSet
+    control: VariationalControlSet
 
     @cached_property
     def _moments(self) -> _Moments:
-        space, (lower, upper) = self._control.space, self._control.cell_bounds
+        space, (lower, upper) = self.control.space, self.control.cell_bounds
         shifted = [space.by_cell(part) for part in self._shifted()]
 
         # A cell without a kink lies on one branch of Π, which its mean value tells.
@@ -94,11 +99,12 @@ class VariationalProjection(NodalProjection):
         at_mean, free = clip_shifted(means, low, high)
         at_bound = np.where(at_mean == low, lower, np.where(at_mean == high, upper, 0.0))
         values = np.where(free, np.where(at_mean > 0, shifted[0], shifted[-1]), at_bound)
+        prior = self.control.cell_prior
         integrals = np.array(
             [
-                np.sum(space.cell_mass(values) * values, axis=1),
-                np.abs(np.sum(self._control.cell_weights * values, axis=1)),
-                self._control.cell_weights.sum(axis=1) * ~free[:, 0],
+                np.sum(space.cell_mass(values - prior) * (values - prior), axis=1),
+                np.abs(np.sum(self.control.cell_weights * values, axis=1)),
+                self.control.cell_weights.sum(axis=1) * ~free[:, 0],
             ]
         )
 
@@ -116,13 +122,14 @@ class VariationalProjection(NodalProjection):
 
         inverse = space.inverse_blocks(cut)
         values[cut] = np.einsum("cij,cj->ci", inverse, per_cell(np.einsum("pq,pqi->pi", weights * u, basis)))
-        integrals[:, cut] = [per_cell(np.sum(weights * part, axis=1)) for part in (u**2, np.abs(u), ~follows)]
+        integrands = ((u - combine(basis, prior[owners])) ** 2, np.abs(u), ~follows)
+        integrals[:, cut] = [per_cell(np.sum(weights * part, axis=1)) for part in integrands]
         blocks = inverse @ per_cell((basis * (weights * follows)[..., None]).swapaxes(1, 2) @ basis)
         return _Moments(space.summed(values), integrals.sum(axis=1).tolist(), free, cut, blocks)
 
     def _cut_rule(self, shifted: list[np.ndarray]) -> CutRule:
-        space, element = self._control.space, self._control.space.element
-        bounds = [bound for bound in self._control.cell_bounds if np.any(np.abs(bound) < _FAR)]
+        space, element = self.control.space, self.control.space.element
+        bounds = [bound for bound in self.control.cell_bounds if np.any(np.abs(bound) < _FAR)]
         switches = [part - bound for part in shifted for bound in bounds] + shifted * bool(self.threshold)
 
         def level_set(coefficients: np.ndarray, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -140,20 +147,20 @@ class VariationalProjection(NodalProjection):
         return self._moments.integrals
 
     def derivative(self, change: Vector) -> Vector:
-        moments, space = self._moments, self._control.space
+        moments, space = self._moments, self.control.space
         change = space.by_cell(change)
         image = change * moments.free
         image[moments.cut] = np.einsum("cij,cj->ci", moments.blocks, change[moments.cut])
         return space.summed(image)
 
     def compliance(self) -> BlockDiagonal:
-        moments, space = self._moments, self._control.space
+        moments, space = self._moments, self.control.space
         inverse = space.inverse_blocks(np.arange(len(space.dofs)))
         blocks = inverse * moments.free[..., None]
         blocks[moments.cut] = moments.blocks @ inverse[moments.cut]
-        return BlockDiagonal(space.dofs, blocks / self.cost)
+        return BlockDiagonal(Blocks(space.dofs, blocks / self.cost))
 
     def _has_same_values(self, other: Self) -> Vector:
-        space = self._control.space
+        space = self.control.space
         same = space.by_cell(other.values == self.values).all(axis=1, keepdims=True)
         return space.summed(np.broadcast_to(same, space.dofs.shape)) > 0

@@ -16,11 +16,13 @@ from ufl.core.expr import Expr
 
 from ocp_dolfinx._fem.transfer import coarsen
 from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain
 
 _LARGE = 10_000  # Unknowns of the state. Below this, setting up further levels costs more than they save.
 _ALL_FIXED = 1 - 1e-9  # An indicator's value at a node among Dirichlet nodes, but for round-off.
@@ -31,12 +33,36 @@ def domain_to_coarsen(problem: Problem) -> Domain | None:
     dofs = problem.y.function_space.dofmap
     if problem.control is None or problem.elements or dofs.index_map.size_global * dofs.index_map_bs < _LARGE:
         return None
-    return as_domain(problem.control.domain) if all(map(_is_constant, problem._variables.values())) else None
+    return (
+        _domain_of(problem)
+        if _is_constant(problem.y) and all(map(_has_plain_start, problem.controls.values()))
+        else None
+    )
+
+
+def _domain_of(problem: Problem) -> Domain:
+    return next(iter(problem.controls.values())).domain
 
 
 def _is_constant(function: fem.Function) -> bool:
     comm, values = function.function_space.mesh.comm, function.x.array
     return not anywhere(comm, (values != _largest(function)).any())
+
+
+def _is_at_prior(control: Control) -> bool:
+    prior = control._prior_in(control._own_space)
+    return not anywhere(control.domain.mesh.comm, (control.function.x.array[: len(prior)] != prior).any())
+
+
+def _has_plain_start(control: Control) -> bool:
+    return isinstance(control, ParameterControl) or _is_at_prior(control) or _is_constant(control.function)
+
+
+def _constants(control: Control) -> Any:
+    """The values of a plain start that is not the prior."""
+    if isinstance(control, ParameterControl):
+        return control._own_space.shared(control.function.x.array[: control._own_space.size])
+    return _largest(control.function)
 
 
 def _largest(function: fem.Function) -> float:
@@ -56,36 +82,46 @@ class _Twins:
     """The counterparts of a problem's terminals, measures and Dirichlet conditions."""
 
     def __init__(self, problem: Problem, coarse: Domain) -> None:
-        assert problem.control is not None
-        self._problem, self._fine, self._coarse = problem, problem.control.domain, coarse
+        self._problem, self._fine, self._coarse = problem, _domain_of(problem), coarse
         self._spaces: dict[Any, fem.FunctionSpace] = {}
         self._twins: dict[Expr, Expr] = {}
         # A signature numbers functions and constants in the order of their creation.
         held = {f for form in problem._forms.values() for f in (*form.coefficients(), *form.constants())}
-        for holder in sorted(held, key=lambda holder: (isinstance(holder, Constant), holder.count())):
-            if holder is problem.control.function:
-                self._control = self._twin_control(problem.control)
+        self._controls: dict[Control, Control] = {}
+        owners = {control.function: control for control in problem.controls.values()}
+        for holder in sorted(
+            held | set(owners), key=lambda holder: (isinstance(holder, Constant), holder.count())
+        ):
+            if holder in owners:
+                self._twin_control(owners[holder])
             else:
                 self._twin(holder)
 
     def problem(self) -> Problem:
         given = self._problem
-        forms = {name: self._form(form) for name, form in given._forms.items()}
+        terms: list[Any] = [] if given._integrals.empty() else [self._form(given._integrals)]
+        terms += [
+            PointMisfit(self._carry(m.expression), m.points, m.values, m.weights) for m in given._misfits
+        ]
         return replace(
             given,
-            **forms,
+            F=self._form(given.F),
+            J=terms,
             y=self._twin(given.y),
-            control=self._control,
+            control=[self._controls[control] for control in given.controls.values()],
             bcs=self._conditions(),
             state_lower=self._carry(given.state_lower),
             state_upper=self._carry(given.state_upper),
+            constraints=[
+                IntegralBound(self._form(c.form), *c._range(), name=c.name) for c in given.constraints
+            ],
         )
 
-    def _twin_control(self, control: Control) -> Control:
-        twin = control._on(self._coarse, self._carry)
-        twin.function.x.array[:] = _largest(control.function)
-        self._twins[control.function] = twin.function
-        return twin
+    def _twin_control(self, control: Control) -> None:
+        twin = control._on(self._coarse, self._carry, self._space(self._problem.y.function_space))
+        if not _is_at_prior(control):
+            twin.function.x.array[:] = np.resize(_constants(control), len(twin.function.x.array))
+        self._controls[control], self._twins[control.function] = twin, twin.function
 
     def _carry(self, given: Any) -> Any:
         """A UFL expression on the coarse mesh. Numbers and Python functions serve on any mesh."""

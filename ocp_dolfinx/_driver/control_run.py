@@ -1,58 +1,73 @@
 """Solving a problem with a control on one mesh."""
 
 import logging
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
-from ocp_dolfinx._controls.nodal import NodalProjection
-from ocp_dolfinx._driver.diagnosis import kink_advice, round_off_advice
+import numpy as np
+
+from ocp_dolfinx._driver.diagnosis import kink_advice, round_off_advice, undetermined_parameters
 from ocp_dolfinx._driver.discrete import DiscreteProblem
-from ocp_dolfinx._driver.postprocessing import Postprocessing
-from ocp_dolfinx._driver.result import Result, Start, Step
-from ocp_dolfinx._driver.settings import Settings, common_entries
-from ocp_dolfinx._driver.start import first_iterate, first_penalty
+from ocp_dolfinx._driver.outer_iteration import OuterIteration
+from ocp_dolfinx._driver.postprocessing import control_result, control_terms
+from ocp_dolfinx._driver.result import ConstraintResult, Result, Start, Step
+from ocp_dolfinx._driver.settings import Settings, common_entries, fit_of
+from ocp_dolfinx._driver.start import FirstIterate, restart_name
 from ocp_dolfinx._driver.verification import verify_optimum
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy
-from ocp_dolfinx._optimize.normal_map import NormalMap, Progress
-from ocp_dolfinx._optimize.path_following import PathFollowing, penalty_term, violation
+from ocp_dolfinx._optimize.augmented_lagrangian import AugmentedEvaluation, multipliers_of
+from ocp_dolfinx._optimize.normal_map import Iterate, Progress
+from ocp_dolfinx._optimize.path_following import PathFollowing, violation
 from ocp_dolfinx._optimize.strategy import Steps, minimize, minimize_past_saddles
 from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
 from ocp_dolfinx._runtime.reporting import report
 
-_USELESS_START = 0.9  # From this residual on, a start from another result is treated like none.
-
 
 class ControlRun:
-    """The optimizer's steps on one mesh, with their history."""
+    """The optimizer's steps on one mesh from a `start`, with their history."""
 
-    def __init__(self, assembler: Assembler, settings: Settings) -> None:
-        self._assembler, self._settings = assembler, settings
+    def __init__(self, assembler: Assembler, settings: Settings, start: Start | None) -> None:
+        self._assembler, self._settings, self._start = assembler, settings, start or Start({})
         self._discrete = DiscreteProblem(assembler)
-        self._problem = NormalMap(self._discrete.model, self._discrete.control, settings.tolerance)
         self._fingerprint = Fingerprint(assembler.problem)
+        first = FirstIterate(self._discrete, self._start)
+        self._outer, self._first_penalty = (
+            OuterIteration(self._discrete, first, settings.tolerance),
+            first.penalty,
+        )
+        self._problem = self._outer.problem
+        self._path: PathFollowing | None = None
         self._history: list[Step] = []
+        self._iterate = self._outer.first_iterate(first)
 
-    def solve(self, start: Start | None) -> Result:
-        start = start or Start({})
-        self._iterate = first_iterate(self._discrete, self._problem, start)
-        self._run(self._first_steps(start))
+    def solve(self) -> Result:
+        start = self._start
+        is_warm = start.is_resumed or ("adjoint" in start.fields and self._outer.is_near(self._iterate))
+        self._run(self._outer.steps(self._iterate, is_warm, self._stage))
         while self._settings.is_final:
             try:
-                verify_optimum(self._discrete, self._problem, self._iterate)
+                verify_optimum(self._discrete, self._problem, self._iterate, self._outer.proximal)
                 break
             except VerificationError as error:
                 self._run(self._steps_after(error))
+        if self._settings.is_final and (cause := undetermined_parameters(self._discrete, self._iterate)):
+            raise ConvergenceError(cause, self._result(converged=False))
         return self._result(converged=True)
 
-    def _first_steps(self, start: Start) -> Steps:
-        problem, cost, iterate = self._problem, self._discrete.cost, self._iterate
-        is_warm = start.is_resumed or ("adjoint" in start.fields and iterate.residual < _USELESS_START)
+    def _stage(self, iterate: Iterate, is_warm: bool) -> Steps:
+        problem, cost, start = self._problem, self._discrete.cost, self._start
+        if self._path is not None:
+            return (yield from self._path.follow(iterate, is_warm))
         if iterate.evaluation.bounded:
             self._path = PathFollowing(problem, iterate, cost, self._settings.state_tolerance)
-            penalty = first_penalty(self._discrete, start)
-            return (yield from self._path.steps(penalty, "adjoint" in start.fields, start.is_resumed))
-        may_be_saddle = start.is_resumed or not start.fields
+            return (
+                yield from self._path.steps(self._first_penalty, "adjoint" in start.fields, start.is_resumed)
+            )
+        may_be_saddle = (
+            start.is_resumed or not start.fields
+        ) and problem.tolerance == self._settings.tolerance
         return (
             yield from (minimize_past_saddles if may_be_saddle else minimize)(problem, iterate, cost, is_warm)
         )
@@ -62,9 +77,7 @@ class ControlRun:
         problem = self._problem
         problem.accuracy = sturdier_accuracy(self._discrete.model.equation.solver, problem.accuracy, error)
         self._iterate = problem.at(self._iterate.projection, self._iterate)
-        if self._iterate.evaluation.bounded:
-            return (yield from self._path.follow(self._iterate, is_warm=True))
-        return (yield from minimize(problem, self._iterate, self._discrete.cost, is_warm=True))
+        return (yield from self._outer.steps(self._iterate, True, self._stage))
 
     def _run(self, steps: Steps) -> None:
         while True:
@@ -87,11 +100,11 @@ class ControlRun:
             raise self._failure(f"max_iterations ({settings.max_iterations}) is reached")
         self._iterate = iterate
         step = Step(
-            level=self._discrete.declared.domain.level,
+            level=self._discrete.unknowns[0].declared.domain.level,
             iteration=len(self._history),
             objective=iterate.objective,
             residual=iterate.residual,
-            cost=iterate.cost,
+            cost=self._discrete.declared_cost * iterate.cost / self._discrete.cost,
             step_length=progress.step_length,
             active=iterate.projection.active,
             cg_iterations=progress.inner_iterations,
@@ -118,41 +131,75 @@ class ControlRun:
         self._discrete.publish(point)
         return ConvergenceError(". ".join(filter(None, [message, *advice])), result)
 
-    @cached_property
-    def _postprocessing(self) -> Postprocessing:
-        return Postprocessing(self._discrete)
+    def _restart(self, pieces: list[list[Any]]) -> Start:
+        assembler, iterate, point = self._assembler, self._iterate, self._iterate.evaluation.point
+        fields = {name: assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
+        scalars = {"cost": iterate.cost}
+        for unknown, own in zip(self._discrete.unknowns, pieces, strict=True):
+            if unknown.is_field:
+                name = restart_name(assembler.problem, unknown.name)
+                kept = (
+                    "unprojected"
+                    if unknown.follows_gradient
+                    else "shrunk"
+                    if unknown.is_variational
+                    else "values"
+                )
+                fields[name] = unknown.function(unknown.joined([getattr(piece, kept) for piece in own]), name)
+            else:
+                values = unknown.space.shared(own[0].values).tolist()
+                scalars |= {f"parameter:{unknown.name}:{k}": value for k, value in enumerate(values)}
+        multipliers = zip(
+            assembler.problem._constraints, multipliers_of(iterate.evaluation).tolist(), strict=True
+        )
+        scalars |= {f"multiplier:{name}": multiplier for name, multiplier in multipliers}
+        if bounded := iterate.evaluation.bounded:
+            scalars["penalty"] = bounded.penalty
+        return Start(fields, scalars)
+
+    def _shown(self, pieces: list[list[Any]]) -> dict[str, Any]:
+        """The entries of a result that a coarse level need not hand on."""
+        assembler, discrete, evaluation = self._assembler, self._discrete, self._iterate.evaluation
+        point, lagrangian = evaluation.point, discrete.lagrangian(multipliers_of(evaluation))
+        controls = {
+            unknown.name: control_result(discrete, unknown, own, point, lagrangian)
+            for unknown, own in zip(discrete.unknowns, pieces, strict=True)
+        }
+        entries: dict[str, Any] = {"controls": controls}
+        entries["fits"] = tuple(fit_of(term, point, assembler.comm) for term in discrete.point_terms)
+        for only in controls.values() if len(controls) == 1 else ():
+            entries["control"] = only.values
+            entries |= {name: getattr(only, name) for name in ("postprocessed", "active_set", "projection")}
+        if isinstance(evaluation, AugmentedEvaluation):
+            rows = zip(evaluation.plain.constraints.tolist(), evaluation.multipliers.tolist(), strict=True)
+            names = assembler.problem._constraints
+            entries["constraints"] = {
+                name: ConstraintResult(*row) for name, row in zip(names, rows, strict=True)
+            }
+        if bounded := evaluation.bounded:
+            entries["multiplier"] = assembler.function(bounded.penalty * bounded.excess, "multiplier")
+            entries["violation"] = violation(self._problem.control, bounded)
+        return entries
 
     def _result(self, converged: bool) -> Result:
         assembler, discrete, iterate = self._assembler, self._discrete, self._iterate
-        point, projection = iterate.evaluation.point, iterate.projection
-        assert isinstance(projection, NodalProjection)
-        restart = {name: assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
-        restart["unprojected"] = discrete.space.function(projection.z, "unprojected")
-        # A coarse level only hands on its state and adjoint.
-        is_shown = self._settings.is_final or not converged
-        entries = self._postprocessing.fields(projection, point) if is_shown else {}
-        objective = iterate.evaluation.value + projection.control_term(
-            discrete.cost if converged else iterate.cost
-        )
-        scalars = {"cost": iterate.cost}
-        if bounded := iterate.evaluation.bounded:
-            objective, scalars["penalty"] = (
-                objective - penalty_term(discrete.control, bounded),
-                bounded.penalty,
-            )
-            entries["multiplier"] = assembler.function(bounded.penalty * bounded.excess, "multiplier")
-            entries["violation"] = violation(discrete.control, bounded)
+        point, pieces = iterate.evaluation.point, discrete.pieces_of(iterate.projection)
+        by_control = list(map(control_terms, discrete.unknowns, pieces))
+        terms = {"misfit": float(sum(term.value(point) for term in discrete.model.misfit))}
+        terms |= {name: float(np.sum([own[name] for own in by_control])) for name in by_control[0]}
+        entries = self._shown(pieces) if self._settings.is_final or not converged else {}
         discrete.publish(point)
-        steps = max(len(self._history) - 1, 0)
         return Result(
-            **common_entries(assembler, discrete.model.equation.solver, len(point.control), steps),
+            **common_entries(
+                assembler, discrete.model.equation.solver, point, max(len(self._history) - 1, 0)
+            ),
             converged=converged,
-            objective=objective,
+            objective=sum(terms.values()),
+            terms=terms,
             residual=iterate.residual,
             history=tuple(self._history),
             seconds=self._settings.seconds(),
-            restart=Start(restart, scalars),
-            state=assembler.solution(point.state, "state"),
+            restart=self._restart(pieces),
             adjoint=assembler.solution(point.adjoint, "adjoint"),
             _fingerprint=self._fingerprint,
             **entries,

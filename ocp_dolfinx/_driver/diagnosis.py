@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from ocp_dolfinx._driver.discrete import DiscreteProblem
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._models.state_equation import StateEquation
+from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._ufl.dependencies import kinks_in
+
+_SINGULAR = 1e-11  # An eigenvalue of a Hessian with a unit diagonal, which is known to about 1e-13.
 
 
 def kink_advice(problem: Problem) -> str | None:
@@ -37,4 +41,39 @@ def round_off_advice(equation: StateEquation, point: Point, tolerance: float) ->
     return (
         f"Round-off leaves {fields.name(int(errors.argmax()))} with a relative error of {errors.max():.0e}: "
         "raise the tolerance, or remove large offsets, such as the ambient pressure, from the state"
+    )
+
+
+def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
+    """Whether parameters without a cost can move together, off their bounds, to no effect."""
+    comm, free, directions = (
+        discrete.assembler.comm,
+        iterate.projection.derivative(np.ones(len(iterate.gradient))),
+        [],
+    )
+    names: list[str] = []
+    for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True):
+        if unknown.is_costless and not unknown.is_field:
+            for index in np.flatnonzero(unknown.space.shared(free[part])):
+                names.append(f"{unknown.name}[{index}]" if unknown.declared.shape else unknown.name)
+                directions.append(part.start + index if unknown.size else None)
+    if not names:
+        return None
+    hessian, own = (
+        np.zeros((len(names), len(names))),
+        [k for k, dof in enumerate(directions) if dof is not None],
+    )
+    for row, dof in zip(hessian, directions, strict=True):
+        action = iterate.evaluation.hessian(1.0 * (np.arange(len(free)) == dof), 1e-13)
+        row[own] = action[[directions[k] for k in own]]
+    hessian = comm.allreduce(hessian)
+    sizes = np.sqrt(np.abs(np.diag(hessian)))
+    values, vectors = np.linalg.eigh(ratio(ratio(hessian, sizes), sizes[:, None]))
+    if abs(values).min() > _SINGULAR:
+        return None
+    mode = np.abs(vectors[:, abs(values).argmin()])
+    moving = [name for name, share in zip(names, mode, strict=True) if share > 0.3 * mode.max()]
+    return (
+        f"the problem is not well posed: it does not determine {', '.join(moving[:6])}, which can change "
+        "without changing the objective; add measurements, or give them a cost and a prior"
     )

@@ -1,4 +1,7 @@
-"""A problem with its control discretized and its forms compiled."""
+"""A problem with its controls discretized and its forms compiled."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -6,84 +9,137 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from ocp_dolfinx import forms
-from ocp_dolfinx._controls.nodal import NodalControlSet
-from ocp_dolfinx._controls.variational import VariationalControlSet
+from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection
+from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.operators import Variables
-from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._interfaces import ControlSet, ObjectiveTerm, Point, Projection, Vector
+from ocp_dolfinx._linalg.products import Selection
 from ocp_dolfinx._models.steady import SteadyModel
+from ocp_dolfinx._objectives.integrals import integral_terms
 from ocp_dolfinx._objectives.lumping import LumpingError
-from ocp_dolfinx._objectives.state_bounds import state_penalty
+from ocp_dolfinx._objectives.points import PointTerm
+from ocp_dolfinx._objectives.state_bounds import state_bounds, state_penalty
 from ocp_dolfinx._pointwise.region_space import RegionSpace
-from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._ufl.integrals import derivative
 
 
-def control_of(problem: Problem) -> Control:
-    if not isinstance(problem, Problem) or problem.control is None:
+def require_controls(problem: Problem) -> None:
+    if not isinstance(problem, Problem) or not problem.controls:
         raise InputError("this needs a Problem with a control")
-    return problem.control
 
 
-def gradient_space(problem: Problem) -> RegionSpace:
+def gradient_space(problem: Problem, control: FieldControl) -> RegionSpace:
     """Broken polynomials that hold the gradient: with linear elements, degree 1 for `p`, 2 for `y p`."""
-    control, state_degree = control_of(problem), problem.y.ufl_element().embedded_superdegree
-    parts = derivative(forms.lagrangian(problem.F, problem.J, problem.y), control.function).integrals()
+    state_degree = problem.y.ufl_element().embedded_superdegree
+    goals = ufl.Form(
+        [part for name, form in problem._forms.items() if name != "F" for part in form.integrals()]
+    )
+    parts = derivative(forms.lagrangian(problem.F, goals, problem.y), control.function).integrals()
     degree = max((estimate_total_polynomial_degree(part.integrand()) for part in parts), default=0)
     return control._space(
         "DG", int(np.clip(degree - control._own_space.degree, state_degree, 2 * state_degree + 1))
     )
 
 
-def unknown_space(problem: Problem) -> RegionSpace:
-    control = control_of(problem)
-    return gradient_space(problem) if control.discretization == "variational" else control._own_space
+def unknown_space(problem: Problem, control: Control) -> Any:
+    is_variational = isinstance(control, FieldControl) and control.discretization == "variational"
+    return gradient_space(problem, control) if is_variational else control._own_space  # type: ignore[arg-type]
+
+
+class Proximal(NamedTuple):
+    """The term `weight/2 ‖u - centre‖²`, which stands in for the cost of a control without one."""
+
+    weight: float
+    centre: Vector
 
 
 class DiscreteProblem:
-    """The `model` and the `control` set for the optimizer. `F` and `J` are in the `variables`."""
+    """The `model` and the control sets for the optimizer. `F`, `J` and `constraints` are in the `variables`.
 
-    def __init__(self, assembler: Assembler) -> None:
-        self.assembler, self.problem = assembler, assembler.problem
-        self.declared = declared = control_of(self.problem)
-        self.cost, sparsity = declared._weights()
-        self.space = space = unknown_space(self.problem)
-        bounds = space.bounds(declared.lower, declared.upper)
-        if declared.discretization == "variational" and space.degree > 0:
-            self.control: NodalControlSet = VariationalControlSet(space, bounds, sparsity)
-        else:
-            weights = space.mass(np.ones(space.size))
-            self.control = NodalControlSet(
-                space.comm, weights, bounds, sparsity, space.dimension, space.rough_values
-            )
-        self.u: fem.Function = declared.function
-        F, J = self.problem.F, self.problem.J
-        if space is not declared._own_space:
-            self.u = space.function()
-            self.u.interpolate(declared.function)
-            F, J = (ufl.replace(form, {declared.function: self.u}) for form in (F, J))
-        self.F, self.J, self.variables = (
-            assembler.prepare(F),
-            assembler.prepare(J),
-            Variables(assembler, self.u),
-        )
-        lumping = (
-            [LumpingError(self.variables, declared.measure, self.cost, self.control.weights)]
-            if space.continuous
-            else []
-        )
-        penalty = state_penalty(assembler) if self.problem._bounds_state else None
-        self.model = SteadyModel(self.variables, self.F, self.J, lumping, penalty)
+    If `is_bare`, the controls stay in their declared spaces, and the model is J alone.
+    """
 
-    @property
-    def lagrangian(self) -> ufl.Form:
-        return forms.lagrangian(self.F, self.J, self.variables.p)
+    def __init__(self, assembler: Assembler, is_bare: bool = False) -> None:
+        self.assembler, self.problem = assembler, (problem := assembler.problem)
+        require_controls(problem)
+        is_bounded = problem._bounds_state and not is_bare
+        inherited = state_bounds(assembler) if is_bounded and assembler.traces else None
+        self.unknowns = [
+            Unknown(assembler, name, c, c._own_space if is_bare else unknown_space(problem, c), inherited)
+            for name, c in problem.controls.items()
+        ]
+        self.variables = variables = Variables(assembler, [unknown.u for unknown in self.unknowns])
+        self.parts = [control.part for control in variables.controls]
+        self.cost = max(unknown.metric_cost for unknown in self.unknowns) or 1.0
+        self.declared_cost = max(unknown.cost for unknown in self.unknowns)
+        self.F, self.J = self._prepared(problem.F), self._prepared(problem._integrals)
+        self.constraints = [] if is_bare else [self._prepared(bound.form) for bound in problem.constraints]
+        self.point_terms = [PointTerm(variables, misfit) for misfit in problem._misfits]
+        self.model = SteadyModel(
+            variables,
+            self.F,
+            [*integral_terms(variables, self.J), *self.point_terms],
+            [] if is_bare else self._lumping_errors(),
+            state_penalty(assembler) if is_bounded else None,
+            [integral_terms(variables, form, "a constraint") for form in self.constraints],
+        )
+
+    def _prepared(self, form: ufl.Form) -> ufl.Form:
+        swaps = {
+            each.declared.function: each.u for each in self.unknowns if each.u is not each.declared.function
+        }
+        return self.assembler.prepare(ufl.replace(form, swaps) if swaps and not form.empty() else form)
+
+    def _places(self, index: int) -> list[slice]:
+        """Those of each piece of a control in the vector of all."""
+        part = self.parts[index]
+        return [slice(part.start + p.dofs.start, part.stop, p.dofs.step) for p in self.unknowns[index].pieces]
+
+    def _lumping_errors(self) -> list[ObjectiveTerm]:
+        comm, terms = self.assembler.comm, []
+        is_whole = sum(len(unknown.pieces) for unknown in self.unknowns) == 1
+        for index, unknown in enumerate(self.unknowns):
+            if not unknown.space.continuous or unknown.is_costless:
+                continue
+            for piece, place in zip(unknown.pieces, self._places(index), strict=True):
+                selection = None if is_whole else Selection(comm, place, self.variables.control_size)
+                lumped, prior = (
+                    unknown.metric_cost * unknown.weights,
+                    np.full(unknown.space.size, piece.prior),
+                )
+                terms.append(LumpingError(comm, selection, unknown.cost, unknown.mass_matrix, lumped, prior))
+        return list(terms)
+
+    def control_set(self, proximal: Mapping[int, Proximal]) -> ControlSet:
+        """For the common `cost`. `proximal` has an entry for the index of each costless control."""
+        factors = []
+        for index, unknown in enumerate(self.unknowns):
+            weight, centre = proximal.get(index, (unknown.metric_cost, None))
+            for control, place in zip(unknown.control_sets(centre), self._places(index), strict=True):
+                factors.append(Factor(control, place, weight / self.cost, index))
+        if len(factors) == 1 and not proximal:
+            return factors[0].control
+        return ProductControlSet(factors, self.variables.control_size)
+
+    def pieces_of(self, projection: Projection) -> list[list[Any]]:
+        """For each control, the projections of its pieces."""
+        parts = iter(projection.parts if isinstance(projection, ProductProjection) else [projection])
+        return [[next(parts) for _ in unknown.pieces] for unknown in self.unknowns]
+
+    def lagrangian(self, multipliers: Vector) -> ufl.Form:
+        """Of all integrals."""
+        parts = list(self.J.integrals())
+        for form, multiplier in zip(self.constraints, multipliers, strict=True):
+            parts += (fem.Constant(self.assembler.mesh, float(multiplier)) * form).integrals()
+        return forms.lagrangian(self.F, ufl.Form(parts), self.variables.p)
 
     def publish(self, point: Point) -> None:
-        """Leave state and control in the user's functions."""
-        self.assembler.write(self.problem.y, point.state)
-        self.assembler.write(self.u, point.control)
-        if self.u is not self.declared.function:
-            self.declared.function.interpolate(self.u)
+        """Leave state and controls in the user's functions."""
+        self.variables.write(point, [self.variables.state, *self.variables.controls])
+        for unknown in self.unknowns:
+            if unknown.u is not unknown.declared.function:
+                unknown.declared.function.interpolate(unknown.u)

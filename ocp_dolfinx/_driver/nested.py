@@ -148,7 +148,7 @@ def _solve_level(
     with assembler_for(problem, options, domain) as assembler, _restored_on_failure(problem):
         if problem.control is None:
             return solve_state(assembler, settings, start)
-        return ControlRun(assembler, settings).solve(start)
+        return ControlRun(assembler, settings, start).solve()
 
 
 @contextmanager

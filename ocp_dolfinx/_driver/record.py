@@ -58,6 +58,10 @@ def describe(result: Result) -> dict[str, Any]:
         {
             "format": FORMAT,
             **{name: getattr(result, name) for name in figures},
+            "terms": result.terms,
+            "state_range": result.state_range,
+            "controls": {name: control.summary for name, control in result.controls.items()},
+            "constraints": {name: asdict(constraint) for name, constraint in result.constraints.items()},
             "ranks": result.state.function_space.mesh.comm.size,
             "errors": {},
             "history": [asdict(step) for step in result.history],

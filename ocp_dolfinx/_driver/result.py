@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._problem.fingerprint import Fingerprint
@@ -29,8 +31,9 @@ class Step:
 
 @dataclass(frozen=True)
 class Start:
-    """`fields` may hold `state`, `adjoint` and `unprojected`; `scalars` may hold `cost` and `penalty`.
+    """`fields` may hold `state`, `adjoint`, and `unprojected` or for several controls `unprojected_NAME`.
 
+    `scalars` may hold `cost`, `penalty`, `multiplier:NAME` and `parameter:NAME:INDEX`.
     If it `is_resumed`, the optimizer keeps to that stage of its continuation instead of choosing anew.
     """
 
@@ -40,19 +43,85 @@ class Start:
 
 
 @dataclass(frozen=True, eq=False)
+class ControlResult:
+    """One control of a result. For parameters the first three are arrays of their shape, equal on all ranks.
+
+    Attributes:
+        values: The discrete control; for variational discretization, its values at the nodes.
+        postprocessed: The pointwise projection of the gradient, at the nodes. Where there is none, the
+            control.
+        active_set: -1 at the lower bound, 1 at the upper bound, else 0.
+        projection: `postprocessed` with its kinks, as a UFL expression.
+        summary: `min`, `max` and `integral`, for a vector as lists, and `l2`; for parameters `value`.
+    """
+
+    values: fem.Function | np.ndarray
+    postprocessed: fem.Function | np.ndarray
+    active_set: fem.Function | np.ndarray
+    projection: ufl.core.expr.Expr
+    summary: Mapping[str, float | list[float]]
+    _unprojected: fem.Function | None = None  # The argument of `projection`.
+
+
+@dataclass(frozen=True)
+class ConstraintResult:
+    """One bound on an integral.
+
+    Attributes:
+        value: That of the integral.
+        multiplier: By how much the objective falls for each unit that the active bound is raised: positive
+            at an upper bound, negative at a lower one, and else 0.
+    """
+
+    value: float
+    multiplier: float
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The measurements of a `PointMisfit` beside the result. The arrays are equal on all ranks.
+
+    Attributes:
+        points: As given, of shape (n, dim) or (n, 3).
+        values: The n measurements.
+        weights: Their n weights.
+        fitted: The n values of the measured expression.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    fitted: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """The solution. Without a control, `state` is its only function.
 
     Attributes:
-        objective: `J` with the control's cost and sparsity term; None without `J`.
+        problem: The problem as solved.
+        converged: False for a snapshot, and for the last iterate in a `ConvergenceError`.
+        objective: The sum of the `terms`; None without `J`.
         residual: The relative defect of the optimality condition.
-        control: The discrete control; for variational discretization, its values at the nodes.
-        postprocessed: The pointwise projection of the gradient, at the nodes.
-        projection: That projection itself, with its kinks, as a UFL expression.
-        active_set: -1 at the lower bound, 1 at the upper bound, else 0.
-        multiplier: Of the state bounds; positive at the upper bound.
-        violation: The largest violation of the state bounds.
+        history: A `Step` for the start and each Newton step on the finest mesh.
         h: The largest cell diameter.
+        dofs: The numbers of unknowns of `state` and `control`, on all ranks.
+        iterations: The counts `newton`, `pde_solves` and `linear`.
+        seconds: The times `compile` and `solve`.
+        restart: What another solve starts from.
+        state: The state.
+        adjoint: The adjoint, which makes `J - F(y, u; p)` stationary.
+        control: With one control, the `values` of its `ControlResult`.
+        postprocessed: Likewise.
+        active_set: Likewise.
+        projection: Likewise.
+        multiplier: Of the state bounds; a density, positive at the upper bound.
+        violation: The largest violation of the state bounds.
+        controls: Each control, by name.
+        terms: `misfit`, which is J, and the controls' `cost`, `smoothing` and `sparsity`.
+        constraints: Each bound on an integral, by name.
+        fits: One for each `PointMisfit`.
+        state_range: The least and the largest dof of the state, over all its components.
     """
 
     problem: Problem
@@ -73,11 +142,24 @@ class Result:
     projection: Any = None
     multiplier: fem.Function | None = None
     violation: float | None = None
+    controls: Mapping[str, ControlResult] = field(default_factory=dict)
+    terms: Mapping[str, float] = field(default_factory=dict)
+    constraints: Mapping[str, ConstraintResult] = field(default_factory=dict)
+    fits: tuple[Fit, ...] = ()
+    state_range: tuple[float, float] | None = None
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
-    _unprojected: fem.Function | None = None  # The argument of `projection`.
     _fingerprint: Fingerprint | None = None
 
     @property
     def fields(self) -> dict[str, fem.Function]:
-        found = {name: function for name in _FIELDS if (function := getattr(self, name)) is not None}
-        return found | dict(self._extra_fields)
+        """All functions by name.
+
+        Those of several controls are NAME, NAME_postprocessed and NAME_active_set.
+        """
+        found = {name: getattr(self, name) for name in _FIELDS}
+        for name, control in self.controls.items() if len(self.controls) > 1 else ():
+            found[name] = control.values
+            found |= {f"{name}_{kind}": getattr(control, kind) for kind in ("postprocessed", "active_set")}
+        return {name: f for name, f in found.items() if isinstance(f, fem.Function)} | dict(
+            self._extra_fields
+        )

@@ -8,9 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ocp_dolfinx._driver.result import Result, Step
+from ocp_dolfinx._driver.result import Fit, Result, Step
 from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.linear import LinearSolver
+from ocp_dolfinx._objectives.points import PointTerm
 
 Callback = Callable[[Step, Callable[[], Result]], None]
 
@@ -27,17 +29,28 @@ class Settings:
     is_final: bool = True
 
 
-def common_entries(assembler: Assembler, solver: LinearSolver, controls: int, steps: int) -> dict[str, Any]:
-    """Those of a `Result` with or without a control. `controls` counts the rank's own control dofs."""
+def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, steps: int) -> dict[str, Any]:
+    """Those of a `Result` with or without a control."""
     mesh, comm = assembler.mesh, assembler.comm
     dim = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     # In pieces, as DOLFINx's work arrays would otherwise set the peak of the memory.
     h = max(float(mesh.h(dim, piece).max(initial=0)) for piece in np.array_split(cells, 16))
+    state = assembler.solution(point.state, "state")
+    low, high = state.x.array.min(initial=np.inf), state.x.array.max(initial=-np.inf)
     return {
+        "state": state,
+        "state_range": (comm.allreduce(float(low), op=MPI.MIN), comm.allreduce(float(high), op=MPI.MAX)),
         "problem": assembler.problem,
         "_extra_fields": assembler.extra_fields(),
         "h": comm.allreduce(h, op=MPI.MAX),
-        "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(controls)},
+        "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(len(point.control))},
         "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},
     }
+
+
+def fit_of(term: PointTerm, point: Point, comm: MPI.Comm) -> Fit:
+    misfit, fitted = term.misfit, np.zeros(len(term.misfit.values))
+    fitted[term.rows] = term.fitted(point)
+    comm.Allreduce(MPI.IN_PLACE, fitted)
+    return Fit(misfit.points.copy(), misfit.values.copy(), misfit.weights.copy(), fitted)

@@ -1,30 +1,43 @@
 """The first iterate: from the functions in the forms, or from an earlier result on any mesh."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+
 import numpy as np
 
+from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem, unknown_space
 from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._fem.assembler import Assembler, Options, assembler_for
-from ocp_dolfinx._fem.transfer import same_dofs
-from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._fem.transfer import same_dofs, transfer
+from ocp_dolfinx._interfaces import ControlSet, Point, Projection, Vector
+from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._models.steady import FirstGuess
 from ocp_dolfinx._optimize.continuation import cost_with_resolved_bands
-from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
+from ocp_dolfinx._problem.controls import FieldControl
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 
 # On another mesh the state touches its bounds elsewhere, which a stiff penalty finds slowly.
 _PENALTY_RELIEF = 1e3
 
 
+def restart_name(problem: Problem, control: str) -> str:
+    """The key of a control among the fields of a start."""
+    return "unprojected" if len(problem.controls) == 1 else f"unprojected_{control}"
+
+
 def blank_start(problem: Problem) -> Start:
     """Zeroed functions to read a checkpoint into."""
     with assembler_for(problem, Options()) as assembler:
-        fields = {name: assembler.function(np.zeros(assembler.size), name) for name in ("state", "adjoint")}
-    if problem.control is None:
-        return Start({"state": fields["state"]})
-    return Start(fields | {"unprojected": unknown_space(problem).function(name="unprojected")})
+        names = ("state", "adjoint") if problem.controls else ("state",)
+        fields = {name: assembler.function(np.zeros(assembler.size), name) for name in names}
+    for name, control in problem.controls.items():
+        if isinstance(control, FieldControl):
+            key = restart_name(problem, name)
+            fields[key] = unknown_space(problem, control).function(None, key, control.shape)
+    return Start(fields)
 
 
 def first_state(assembler: Assembler, start: Start | None) -> np.ndarray:
@@ -43,39 +56,91 @@ def _require_finite(assembler: Assembler, values: np.ndarray) -> None:
         raise InputError("the starting values of the control or the state are not finite")
 
 
-def _has_control(discrete: DiscreteProblem, start: Start) -> bool:
-    """Whether the start holds the optimizer's unknown, on this very mesh."""
-    given = start.fields.get("unprojected")
-    return given is not None and same_dofs(given.function_space, discrete.space.space)
+class FirstIterate:
+    """What a `start` says of the state, the adjoint, the controls and the multipliers."""
 
+    def __init__(self, discrete: DiscreteProblem, start: Start) -> None:
+        self._discrete, self._start, assembler = discrete, start, discrete.assembler
+        self._has_adjoint = "adjoint" in start.fields
+        adjoint = (
+            assembler.transfer(start.fields["adjoint"]) if self._has_adjoint else np.zeros(assembler.size)
+        )
+        self.guess = FirstGuess(first_state(assembler, start), adjoint)
+        names = discrete.problem._constraints
+        self.multipliers = np.array([start.scalars.get(f"multiplier:{name}", 0.0) for name in names])
+        self._stored = [self._on_this_mesh(unknown) for unknown in discrete.unknowns]
+        self.values = np.concatenate(
+            [self._values(*pair) for pair in zip(discrete.unknowns, self._stored, strict=True)]
+        )
+        _require_finite(assembler, self.values)
 
-def first_penalty(discrete: DiscreteProblem, start: Start) -> float:
-    return start.scalars.get("penalty", 0.0) / (1 if _has_control(discrete, start) else _PENALTY_RELIEF)
+    @property
+    def penalty(self) -> float:
+        is_same_mesh = any(stored is not None for stored in self._stored)
+        return self._start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)
 
+    def _on_this_mesh(self, unknown: Unknown) -> Vector | None:
+        """The start's own field of a control, if it has these very dofs."""
+        given = self._start.fields.get(restart_name(self._discrete.problem, unknown.name))
+        if (
+            given is None
+            or not unknown.is_field
+            or not same_dofs(given.function_space, unknown.u.function_space)
+        ):
+            return None
+        return self._discrete.assembler.read(given)
 
-def first_iterate(discrete: DiscreteProblem, problem: NormalMap, start: Start) -> Iterate:
-    """Its cost may exceed the problem's, as a stage of the continuation."""
-    assembler, control = discrete.assembler, discrete.control
-    cost = max(discrete.cost, start.scalars.get("cost", 0.0))
-    state, values = first_state(assembler, start), assembler.read(discrete.u)
-    adjoint = assembler.transfer(start.fields["adjoint"]) if "adjoint" in start.fields else None
-    if _has_control(discrete, start):
-        z = assembler.read(start.fields["unprojected"])
-        projection = control.project(z, start.scalars.get("cost", cost))
-        projection = projection if projection.cost == cost else projection.with_cost(cost)
-    elif adjoint is not None:
-        gradient = control.riesz(discrete.model.gradient_at(Point(state, values, adjoint)))
-        cost = cost_with_resolved_bands(control, gradient, cost)
-        projection = control.project(-gradient / cost, cost)
-    else:
-        _require_finite(assembler, values)
-        projection = control.nearest(values, cost)
-    _require_finite(assembler, projection.z)
-    guess = FirstGuess(state, np.zeros(assembler.size) if adjoint is None else adjoint)
-    try:
-        return problem.complete(projection, problem.evaluate(projection.values, guess))
-    except SolverError as error:
-        if discrete.model.equation.is_affine:
-            raise
-        advice = "This is at the starting control; other values in control.function may help"
-        raise SolverError(f"{error}. {advice}") from error
+    def _values(self, unknown: Unknown, stored: Vector | None) -> Vector:
+        """Those that the start gives without a gradient, and else those in the control's function."""
+        assembler, start = self._discrete.assembler, self._start
+        values = assembler.read(unknown.u)
+        if not unknown.is_field:
+            return np.array(
+                [start.scalars.get(f"parameter:{unknown.name}:{k}", v) for k, v in enumerate(values)]
+            )
+        if unknown.follows_gradient:
+            return values
+        if stored is not None:
+            return stored
+        if unknown.trace and "state" in start.fields:
+            return multiply(unknown.trace.matrix, self.guess.state)
+        if (given := start.fields.get(restart_name(assembler.problem, unknown.name))) is not None:
+            with suppress(InputError):  # The earlier control may have had another shape or region.
+                carried = unknown.u.copy()
+                transfer(given, carried, None if unknown.space.region.submesh else assembler.domain)
+                return assembler.read(carried)
+        return values
+
+    def projection(self, control: ControlSet) -> Projection:
+        """Its cost may exceed the problem's, as a stage of the continuation."""
+        discrete, scalars = self._discrete, self._start.scalars
+        cost = max(discrete.cost, scalars.get("cost", 0.0))
+        following = [index for index, unknown in enumerate(discrete.unknowns) if unknown.follows_gradient]
+        if following and all(self._stored[index] is not None for index in following):
+            z = {index: discrete.unknowns[index].deviation(self._stored[index]) for index in following}
+            projection = self._joined(control, z, scalars.get("cost", cost))
+            projection = projection if projection.cost == cost else projection.with_cost(cost)
+        elif following and self._has_adjoint:
+            point = Point(self.guess.state, self.values, self.guess.adjoint)
+            gradient = control.riesz(discrete.model.with_multipliers(self.multipliers).gradient_at(point))
+            if len(following) == len(discrete.unknowns):
+                cost = cost_with_resolved_bands(control, gradient, cost)
+            projection = self._joined(
+                control, {i: -gradient[discrete.parts[i]] / cost for i in following}, cost
+            )
+        else:
+            projection = control.nearest(self.values, cost)
+        _require_finite(discrete.assembler, projection.z)
+        return projection
+
+    def _joined(self, control: ControlSet, given: Mapping[int, Vector], cost: float) -> Projection:
+        """With the `given` z for some controls, and the values of the others."""
+        parts = self._discrete.parts
+        z = (
+            np.empty(len(self.values))
+            if len(given) == len(parts)
+            else control.nearest(self.values, cost).z.copy()
+        )
+        for index, values in given.items():
+            z[parts[index]] = values
+        return control.project(z, cost)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from ocp_dolfinx._driver.result import Result, Start
-from ocp_dolfinx._driver.settings import Settings, common_entries
+from ocp_dolfinx._driver.settings import Settings, common_entries, fit_of
 from ocp_dolfinx._driver.start import first_state
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.operators import Assembled, Variables
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._models.state_equation import NO_CONTROL, Guess, StateEquation
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy, verify_state
+from ocp_dolfinx._objectives.points import PointTerm
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 
@@ -28,17 +29,22 @@ def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -
             break
         except VerificationError as error:
             accuracy = sturdier_accuracy(equation.solver, accuracy, error)
-    objective = None if problem.J is None else Assembled(variables, assembler.prepare(problem.J))(point)
+    misfits = [PointTerm(variables, misfit) for misfit in problem._misfits]
+    integrals = Assembled(variables, assembler.prepare(problem._integrals))(point)
+    objective = None if problem.J is None else integrals + sum(term.value(point) for term in misfits)
     if objective is not None and not np.isfinite(objective):
         raise SolverError("the objective is not finite")
     assembler.write(problem.y, state)
     return Result(
-        **common_entries(assembler, equation.solver, 0, 0),
+        **common_entries(assembler, equation.solver, point, 0),
         converged=True,
         objective=objective,
         residual=residual,
         history=(),
         seconds=settings.seconds(),
         restart=Start({"state": assembler.function(state, "state")}),
-        state=assembler.solution(state, "state"),
+        terms={}
+        if objective is None
+        else {"misfit": objective, "cost": 0.0, "smoothing": 0.0, "sparsity": 0.0},
+        fits=tuple(fit_of(term, point, assembler.comm) for term in misfits),
     )

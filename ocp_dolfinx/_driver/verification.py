@@ -1,65 +1,104 @@
 """The last check of an optimum: state, adjoint and optimality equations, assembled afresh."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._driver.discrete import DiscreteProblem
-from ocp_dolfinx._fem.operators import Assembled
+from ocp_dolfinx._controls.unknown import Unknown
+from ocp_dolfinx._driver.discrete import DiscreteProblem, Proximal
+from ocp_dolfinx._fem.operators import ControlGradient
+from ocp_dolfinx._linalg.fields import ratio
+from ocp_dolfinx._linalg.matrices import multiply_sum, total
 from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, verify_state
 from ocp_dolfinx._objectives.state_bounds import state_penalty
+from ocp_dolfinx._optimize.augmented_lagrangian import multipliers_of
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx._ufl.integrals import derivative
 
 _ROUND_OFF = 1e-12  # Of the gradient's formula, relative to the residual's scale.
 
 
-def verify_optimum(discrete: DiscreteProblem, problem: NormalMap, iterate: Iterate) -> None:
+def verify_optimum(
+    discrete: DiscreteProblem, problem: NormalMap, iterate: Iterate, proximal: Mapping[int, Proximal]
+) -> None:
     """Raises `VerificationError` unless all three equations hold to the tolerance."""
-    variables, control, tolerance = discrete.variables, discrete.control, problem.tolerance
+    variables, control, tolerance = discrete.variables, problem.control, problem.tolerance
     point, bounded = iterate.evaluation.point, iterate.evaluation.bounded
-    model = discrete.model.with_penalty(bounded.penalty if bounded else 0.0)
+    multipliers = multipliers_of(iterate.evaluation)
+    model = discrete.model.with_penalty(bounded.penalty if bounded else 0.0).with_multipliers(multipliers)
     model.equation.solver.release()  # Otherwise the assembly below would set the peak of the memory.
+    lagrangian = discrete.lagrangian(multipliers)
     verify_state(variables, discrete.F, model.equation, point, tolerance)
-    verify_adjoint(variables, discrete.lagrangian, model, point, tolerance)
+    by_state = verify_adjoint(variables, lagrangian, model, point, tolerance)
 
-    # With the problem's own cost, and DOLFINx's own mass matrix. `cost (z - u)` is the bounds' multiplier.
-    cost = (
-        fem.Constant(discrete.assembler.mesh, discrete.cost) / 2 * discrete.u**2 * discrete.declared.measure
-    )
-    gradient = Assembled(variables, derivative(discrete.lagrangian + cost, discrete.u))(point)
-    defect = control.norm(control.riesz(gradient) + iterate.cost * (iterate.projection.z - point.control))
-    if not defect <= (1.2 * tolerance + _ROUND_OFF + _geometric_round_off(discrete)) * iterate.scale:
-        residual = defect / iterate.scale if iterate.scale else np.inf
+    # With the problem's own costs, and DOLFINx's own mass matrix.
+    costs = [part for unknown in discrete.unknowns for part in _cost_form(unknown).integrals()]
+    parts = [ControlGradient(variables, ufl.Form([*lagrangian.integrals(), *costs]))(point)]
+    parts += [term.by_control(point) for term in discrete.point_terms]
+    parts.append(multiply_sum(variables.liftings, by_state + np.zeros(len(point.state)), transpose=True))
+    gradient, deviation = total(parts) + np.zeros(len(point.control)), np.empty(len(point.control))
+    for index, (unknown, part) in enumerate(zip(discrete.unknowns, discrete.parts, strict=True)):
+        own = deviation[part] = unknown.deviation(point.control[part])
+        gradient[part] += unknown.smoothing * unknown.roughness(own) + (
+            0 if unknown.is_field else unknown.cost * own
+        )
+        if index in proximal:
+            deviation[part] = point.control[part] - proximal[index].centre
+    # `cost (z - deviation)` is the multiplier of the bounds.
+    defects = control.norms(control.riesz(gradient) + iterate.cost * (iterate.projection.z - deviation))
+    allowed = (2.2 if proximal else 1.2) * tolerance + _ROUND_OFF + _geometric_round_off(discrete)
+    if not (defects <= allowed * iterate.scales).all():
+        residual = ratio(defects, iterate.scales).max()
         raise VerificationError(
             f"the optimality condition, assembled afresh, has the residual {residual:.1e}"
         )
     _require_fixed_bounds(discrete, iterate)
 
 
+def _cost_form(unknown: Unknown) -> ufl.Form:
+    if not (unknown.is_field and unknown.cost):
+        return ufl.Form([])
+    declared, deviation = unknown.declared, unknown.u
+    if declared.prior is not None:
+        deviation = deviation - unknown.function(
+            unknown.joined([piece.prior for piece in unknown.pieces]), "prior"
+        )
+    return (
+        fem.Constant(declared.domain.mesh, unknown.cost)
+        / 2
+        * ufl.inner(deviation, deviation)
+        * declared.measure
+    )
+
+
 def _geometric_round_off(discrete: DiscreteProblem) -> float:
     """Far from the origin, two ways to compute the size of a cell differ by this part of it."""
-    control, x = discrete.control, discrete.assembler.mesh.geometry.x
-    if not control.dimension:
-        return 0.0
-    width = (control.volume / control.size) ** (1 / control.dimension)
-    return np.finfo(float).eps * control.max(np.abs(x).max(initial=0)) / width
+    comm, widths = discrete.assembler.comm, [np.inf]
+    for unknown in discrete.unknowns:
+        if dimension := unknown.space.dimension:
+            volume, size = comm.allreduce(np.array([unknown.weights.sum(), unknown.space.size]))
+            widths.append((volume / size) ** (1 / dimension))
+    farthest = comm.allreduce(float(np.abs(discrete.assembler.mesh.geometry.x).max(initial=0)), op=max)
+    return np.finfo(float).eps * farthest / min(widths)
 
 
 def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
     """A bound that is a Python function may read the state, which only its values can show."""
-    bounds = discrete.problem._bounds.values()
+    given = discrete.problem._bounds.values()
+    bounds = [part for bound in given for part in (bound if isinstance(bound, list | tuple) else [bound])]
     if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):
         return
     discrete.publish(iterate.evaluation.point)
-    before: list[Any] = [discrete.control.lower, discrete.control.upper]
-    now: list[Any] = list(
-        discrete.space.bounds(discrete.declared.lower, discrete.declared.upper, check=False)
-    )
+    before: list[Any] = [
+        end for unknown in discrete.unknowns for ends in unknown.given_bounds for end in ends
+    ]
+    now = [
+        end for u in discrete.unknowns for ends in u.declared._bounds_in(u.space, check=False) for end in ends
+    ]
     if bounded := iterate.evaluation.bounded:
         fresh = state_penalty(discrete.assembler).bounds
         before, now = [*before, bounded.lower, bounded.upper], [*now, fresh.lower, fresh.upper]

@@ -18,6 +18,7 @@ from ocp_dolfinx._fem import hierarchy
 from ocp_dolfinx._fem.components import fields_of, rigid_motions
 from ocp_dolfinx._fem.mixed import MixedParts
 from ocp_dolfinx._fem.sparse import pattern_of
+from ocp_dolfinx._fem.traces import traces_of
 from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.options import read_options
@@ -54,7 +55,7 @@ class Options:
 
 
 class Assembler:
-    """Assembles forms in `problem.y`, `adjoint` and the control, and owns the PETSc objects of a solve."""
+    """Assembles forms in `problem.y`, `adjoint` and the controls, and owns the PETSc objects of a solve."""
 
     needs_factorization = False
 
@@ -62,21 +63,24 @@ class Assembler:
         self.problem, self.options = problem, options
         self.mesh = problem.y.function_space.mesh
         self.comm = self.mesh.comm
-        self.domain = problem.control.domain if problem.control else domain
+        controls = list(problem.controls.values())
+        self.domain = controls[0].domain if controls else domain
         self.degree = problem.y.ufl_element().embedded_superdegree
         self.adjoint = problem.y.copy()
         self.adjoint.x.array[:] = 0
         self._patterns: dict[Any, Any] = {}
         self._owned: list[Any] = []
-        self._entity_maps = problem.control.entity_maps if problem.control else []
-        self.size = _owned_size(problem.y.function_space)
+        self._entity_maps = list({id(m): m for control in controls for m in control.entity_maps}.values())
+        self.size = owned_size(problem.y.function_space)
         self._fixed = np.zeros(len(problem.y.x.array), dtype=bool)
         prescribed = np.zeros(len(self._fixed))
         for condition in problem.bcs:
             self._fixed[condition.dof_indices()[0]] = True
             condition.set(prescribed)
+        self.traces = traces_of(controls, self._fixed[: self.size], prescribed[: self.size])
+        self._owned += [trace.matrix for trace in self.traces]
         self.fixed_dofs = np.flatnonzero(self._fixed[: self.size])
-        self.fixed_values = prescribed[self.fixed_dofs]
+        self.fixed_values = prescribed[self.fixed_dofs]  # Zero where a control sets them.
         if anywhere(self.comm, not np.isfinite(self.fixed_values).all()):
             raise InputError("the Dirichlet data are not finite: NaN or infinite somewhere")
 
@@ -85,10 +89,10 @@ class Assembler:
         if "quadrature_degree" in (chosen := self.options.form_compiler_options or {}):
             rule = {"quadrature_degree": chosen["quadrature_degree"]}
             form = ufl.Form([part.reconstruct(metadata=rule | part.metadata()) for part in form.integrals()])
-        return pin_quadrature(form, 4 * self.degree + 6)
+        return form if form.empty() else pin_quadrature(form, 4 * self.degree + 6)
 
     def read(self, function: fem.Function) -> np.ndarray:
-        return function.x.array[: _owned_size(function.function_space)].copy()
+        return function.x.array[: owned_size(function.function_space)].copy()
 
     def write(self, function: fem.Function, values: np.ndarray) -> None:
         """Set a coefficient of the forms."""
@@ -132,7 +136,7 @@ class Assembler:
 
     def vector(self, form: ufl.Form) -> Callable[[], np.ndarray]:
         compiled = self.compile(form)
-        work, size = fem.create_vector(compiled.function_spaces[0]), _owned_size(compiled.function_spaces[0])
+        work, size = fem.create_vector(compiled.function_spaces[0]), owned_size(compiled.function_spaces[0])
 
         def assemble() -> np.ndarray:
             work.array[:] = 0
@@ -225,5 +229,5 @@ def assembler_for(problem: Problem, options: Options, domain: Domain | None = No
     return (problem.elements.assembler if problem.elements else Assembler)(problem, options, domain)
 
 
-def _owned_size(space: Any) -> int:
+def owned_size(space: Any) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs

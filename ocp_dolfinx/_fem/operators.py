@@ -1,5 +1,7 @@
 """Forms as functions of a `Point`. A matrix is assembled again only for other vectors."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,56 +9,108 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._fem.assembler import Assembler, owned_size
 from ocp_dolfinx._interfaces import Point, SecondDerivatives
 from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
+from ocp_dolfinx._linalg.products import Selection, product, transposed
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import derivative
 
+# A kernel has code for each pair of two parameters. Beyond this many pairs their matrix is not assembled.
+_MAX_PAIRS = 256
 
-class Variables:
-    """The functions that stand for a point's vectors in forms; without `u`, the control is data.
 
-    They are written just before each assembly, so nothing depends on what they held before.
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A function in the forms, which stands for the entries `part` of the point's vector `name`.
+
+    `selection` takes them out, and is None if they are the whole vector.
     """
 
-    def __init__(self, assembler: Assembler, u: fem.Function = None) -> None:
-        self.assembler, self.y, self.u, self.p = assembler, assembler.problem.y, u, assembler.adjoint
-        self._functions = {"state": self.y, "control": u, "adjoint": self.p}
+    function: fem.Function
+    name: str
+    part: slice
+    selection: Selection | None = None
 
-    def names_in(self, form: ufl.Form) -> list[str]:
+
+class Variables:
+    """The functions that stand for a point's vectors in forms; without `controls`, those are data.
+
+    They are written just before each assembly, so nothing depends on what they held before. The control's
+    vector holds the own dofs of one control after the other.
+    """
+
+    def __init__(self, assembler: Assembler, controls: Sequence[fem.Function] = ()) -> None:
+        self.assembler, self.y, self.p = assembler, assembler.problem.y, assembler.adjoint
+        ends = np.cumsum([0, *(owned_size(u.function_space) for u in controls)]).tolist()
+        self.control_size: int = ends[-1]
+        self.controls: list[Variable] = []
+        for u, part in zip(controls, map(slice, ends, ends[1:]), strict=True):
+            selection = Selection(assembler.comm, part, ends[-1]) if len(controls) > 1 else None
+            self.controls.append(Variable(u, "control", part, selection))
+        self.state = Variable(self.y, "state", slice(None))
+        self._all = [self.state, Variable(self.p, "adjoint", slice(None)), *self.controls]
+        self.unknowns = [self.y, *controls]
+        # The summands of the map from the control to the Dirichlet values that it sets.
+        self.liftings = [
+            product(transposed(trace.matrix), control.selection)
+            for control in self.controls
+            for trace in assembler.traces
+            if trace.control.function is control.function
+        ]
+
+    def used_in(self, form: ufl.Form) -> list[Variable]:
         used = form.coefficients()
-        return [name for name, function in self._functions.items() if any(function is f for f in used)]
+        return [variable for variable in self._all if any(variable.function is f for f in used)]
 
-    def write(self, point: Point, names: list[str]) -> None:
-        for name in names:
-            self.assembler.write(self._functions[name], getattr(point, name))
+    def write(self, point: Point, variables: Sequence[Variable]) -> None:
+        for variable in variables:
+            self.assembler.write(variable.function, getattr(point, variable.name)[variable.part])
+
+    def joined(self, parts: Sequence[Values]) -> Values:
+        """From a vector for each control, or the number zero, to one for all."""
+        if len(parts) == 1 or not any(isinstance(part, np.ndarray) for part in parts):
+            return total(parts)
+        whole = np.empty(self.control_size)
+        for control, part in zip(self.controls, parts, strict=True):
+            whole[control.part] = part
+        return whole
 
 
 class Assembled:
     """A functional or a linear form, assembled on each call."""
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
-        self._variables, self._names = variables, variables.names_in(form)
+        self._variables, self._used = variables, variables.used_in(form)
         self._assemble: Any = None
         if not form.empty():
-            self._assemble = (variables.assembler.vector if form.arguments() else variables.assembler.scalar)(
-                form
-            )
+            assembler = variables.assembler
+            self._assemble = (assembler.vector if form.arguments() else assembler.scalar)(form)
 
     def __call__(self, point: Point) -> Values:
         if self._assemble is None:
             return 0.0
-        self._variables.write(point, self._names)
+        self._variables.write(point, self._used)
         return self._assemble()
+
+
+class ControlGradient:
+    """The partial derivatives of a functional in all controls, assembled on each call."""
+
+    def __init__(self, variables: Variables, functional: ufl.Form) -> None:
+        self._variables = variables
+        self._parts = [Assembled(variables, derivative(functional, u.function)) for u in variables.controls]
+
+    def __call__(self, point: Point) -> Values:
+        return self._variables.joined([part(point) for part in self._parts])
 
 
 class Matrix:
     """A bilinear form."""
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
-        self._variables, self._names = variables, variables.names_in(form)
+        self._variables, self._used = variables, variables.used_in(form)
         self._assemble = None if form.empty() else variables.assembler.matrix(form)
         self._matrices: list[PETSc.Mat] = []
         self._vectors: list[np.ndarray] | None = None
@@ -64,28 +118,86 @@ class Matrix:
     def is_current(self, point: Point) -> bool:
         known = self._vectors
         return known is not None and all(
-            getattr(point, name) is old for name, old in zip(self._names, known, strict=True)
+            getattr(point, variable.name) is old for variable, old in zip(self._used, known, strict=True)
         )
 
     def at(self, point: Point) -> list[PETSc.Mat]:
         """The matrix, or none if the form vanishes. It is overwritten by a call with another point."""
         if not self.is_current(point):
-            self._variables.write(point, self._names)
+            self._variables.write(point, self._used)
             self._matrices = [self._assemble()] if self._assemble else []
-            self._vectors = [getattr(point, name) for name in self._names]
+            self._vectors = [getattr(point, variable.name) for variable in self._used]
         return self._matrices
+
+
+class _Unassembled:
+    """As `Matrix`, for a form whose action is assembled for each product."""
+
+    def __init__(self, variables: Variables, form: ufl.Form) -> None:
+        self._assembler = variables.assembler
+        self._direction = fem.Function(form.arguments()[1].ufl_function_space())
+        self._action = Assembled(variables, ufl.action(form, self._direction))
+
+    def at(self, point: Point) -> list["_Action"]:
+        return [_Action(self, point)]
+
+    def apply(self, point: Point, values: np.ndarray) -> np.ndarray:
+        self._assembler.write(self._direction, values)
+        return self._action(point)
+
+
+@dataclass(frozen=True)
+class _Action:
+    """A block of second derivatives in parameters. Only the whole of them is ever transposed."""
+
+    form: _Unassembled
+    point: Point
+
+    def apply(self, values: np.ndarray, transpose: bool) -> np.ndarray:
+        assert not transpose
+        return self.form.apply(self.point, values)
+
+
+class ByControl:
+    """The derivative of a linear form in the controls, as matrices that take the vector of all."""
+
+    def __init__(self, variables: Variables, form: ufl.Form) -> None:
+        self._blocks: list[tuple[Matrix | _Unassembled, Selection | None]] = []
+        for control in variables.controls:
+            block = derivative(form, control.function)
+            elements = [argument.ufl_element() for argument in block.arguments()]
+            pairs = np.prod([element.reference_value_size * element.is_real for element in elements])
+            self._blocks.append(
+                ((_Unassembled if pairs > _MAX_PAIRS else Matrix)(variables, block), control.selection)
+            )
+
+    def at(self, point: Point) -> list[Any]:
+        return [product(matrix, selection) for block, selection in self._blocks for matrix in block.at(point)]
+
+
+def has_many_parameters(variables: Variables) -> bool:
+    """Whether some second derivatives may not be assembled."""
+    elements = [control.function.ufl_element() for control in variables.controls]
+    return any(element.is_real and element.reference_value_size**2 > _MAX_PAIRS for element in elements)
 
 
 class Curvature:
     """The second derivatives of a functional in state and control."""
 
     def __init__(self, variables: Variables, functional: ufl.Form) -> None:
-        y, u = variables.y, variables.u
-        pairs = ((y, y), (y, u), (u, u))
-        self._blocks = [Matrix(variables, derivative(derivative(functional, a), b)) for a, b in pairs]
+        by_state = derivative(functional, variables.y)
+        self._yy, self._yu = (
+            Matrix(variables, derivative(by_state, variables.y)),
+            ByControl(variables, by_state),
+        )
+        self._uu = [
+            (transposed(u.selection), ByControl(variables, derivative(functional, u.function)))
+            for u in variables.controls
+        ]
 
     def at(self, point: Point) -> SecondDerivatives:
-        return SecondDerivatives(*(block.at(point) for block in self._blocks))
+        uu = [product(rows, matrix) for rows, block in self._uu for matrix in block.at(point)]
+        return SecondDerivatives(self._yy.at(point), self._yu.at(point), uu)
 
 
 class AffineVector:
@@ -95,16 +207,13 @@ class AffineVector:
     """
 
     def __init__(self, variables: Variables, form: ufl.Form, origin: str) -> None:
-        nowhere = Point(np.zeros(0), np.zeros(0))
-        self.by_state = Matrix(variables, derivative(form, variables.y)).at(nowhere)
-        self.by_control = Matrix(variables, derivative(form, variables.u)).at(nowhere)
-        zeros = {f: ufl.zero(*f.ufl_shape) for f in (variables.y, variables.u) if f is not None}
-        self._offset = Assembled(variables, form if form.empty() else ufl.replace(form, zeros))(nowhere)
-        norms = [matrix.norm(PETSc.NormType.FROBENIUS) for matrix in self.by_state + self.by_control]
-        if (
-            anywhere(variables.assembler.comm, not np.isfinite(self._offset).all())
-            or not np.isfinite(norms).all()
-        ):
+        zero = Point(np.zeros(variables.assembler.size), np.zeros(variables.control_size))
+        self.by_state = Matrix(variables, derivative(form, variables.y)).at(zero)
+        self.by_control = ByControl(variables, form).at(zero)
+        zeros = {f: ufl.zero(*f.ufl_shape) for f in variables.unknowns}
+        self._offset = Assembled(variables, form if form.empty() else ufl.replace(form, zeros))(zero)
+        # An entry that is not finite makes its product with zero a NaN.
+        if anywhere(variables.assembler.comm, not np.isfinite(self(zero)).all()):
             raise InputError(f"the data of {origin} are not finite: NaN or infinite somewhere")
 
     def __call__(self, point: Point) -> Values:

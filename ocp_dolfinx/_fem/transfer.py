@@ -7,7 +7,7 @@ from dolfinx import fem
 from ocp_dolfinx._fem.hierarchy import is_lagrange, is_linear, vertex_dofs
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.locator import Locator, interpreted
-from ocp_dolfinx._pointwise.points import _scalar_part, tabulate
+from ocp_dolfinx._pointwise.points import scalar_part, tabulate
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import fetch, global_indices
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -118,7 +118,7 @@ def coarsen(fine: fem.Function, coarse: fem.Function, domain: Domain) -> None:
     )
     vertex_map, linear = old.mesh.topology.index_map(0), basix.create_element(_P, new.mesh.basix_cell(), 1)
     for component in range(old.ufl_element().reference_value_size):
-        element, dofs = _scalar_part(old, component, np.arange(len(old_corners)))
+        element, dofs = scalar_part(old, component, np.arange(len(old_corners)))
         if element.discontinuous:
             values = fine.x.array[dofs].mean(axis=1)
             for level in levels:
@@ -134,5 +134,5 @@ def coarsen(fine: fem.Function, coarse: fem.Function, domain: Domain) -> None:
             by_cell = values[new_corners] @ tabulate(linear, element.points)[0].T
         else:
             raise InputError(f"cannot carry a function of {old.ufl_element()} to a coarser mesh")
-        coarse.x.array[_scalar_part(new, component, np.arange(len(new_corners)))[1]] = by_cell
+        coarse.x.array[scalar_part(new, component, np.arange(len(new_corners)))[1]] = by_cell
     coarse.x.scatter_forward()

@@ -18,10 +18,15 @@ def total(terms: Iterable[Values]) -> Values:
     return sum(arrays[1:], arrays[0]) if arrays else 0.0
 
 
-def multiply(matrix: PETSc.Mat | np.ndarray, values: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """An array stands for the diagonal matrix with its entries."""
-    if isinstance(matrix, np.ndarray):
+def multiply(matrix: Any, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """An array or a number stands for the diagonal matrix with its entries.
+
+    Other operators `apply` themselves.
+    """
+    if isinstance(matrix, np.ndarray | float):
         return matrix * values
+    if not isinstance(matrix, PETSc.Mat):
+        return matrix.apply(values, transpose)
     sizes = matrix.getSizes()[:: -1 if transpose else 1]
     product = np.empty(sizes[0][0])
     arrays = (product, np.ascontiguousarray(values))
@@ -33,6 +38,13 @@ def multiply(matrix: PETSc.Mat | np.ndarray, values: np.ndarray, transpose: bool
     result.destroy()
     factor.destroy()
     return product
+
+
+def selection_matrix(comm: Any, columns: np.ndarray, width: int) -> PETSc.Mat:
+    """Own row i has a one in the global column `columns[i]`. The rank owns `width` columns."""
+    count = len(columns)
+    csr = (np.arange(count + 1, dtype=PETSc.IntType), columns.astype(PETSc.IntType), np.ones(count))
+    return PETSc.Mat().createAIJ([(count, None), (width, None)], csr=csr, comm=comm)
 
 
 def multiply_sum(matrices: Iterable[Any], values: np.ndarray, transpose: bool = False) -> Values:

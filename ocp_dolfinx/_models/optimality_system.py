@@ -12,15 +12,18 @@ Where Lyu and Luu vanish, w is eliminated, which leaves `-B C Bᵀ` in the middl
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ocp_dolfinx._interfaces import BlockDiagonal, NewtonSolve, Point, Response, SecondDerivatives
+from ocp_dolfinx._fem.operators import Variables
+from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, NewtonSolve, Point, Response, SecondDerivatives
 from ocp_dolfinx._linalg.block_system import BlockSystem, Entries, entries_of
 from ocp_dolfinx._linalg.bordered import BorderedSystem
 from ocp_dolfinx._linalg.matrices import absolute_row_sums, multiply, multiply_sum, total
 from ocp_dolfinx._linalg.plan import factorization
+from ocp_dolfinx._linalg.products import explicit_sum
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._runtime import exchange
 
@@ -31,14 +34,18 @@ _LEAST_PRICE = 80
 
 
 class OptimalitySystem:
-    """The factors, which all evaluations of a model share. `controls` counts the control's dofs.
+    """The factors, which all evaluations of a model share.
 
     `price` is about the number of Hessian actions that a solve by factorizations is worth.
     """
 
-    def __init__(self, equation: StateEquation, controls: int) -> None:
+    def __init__(self, equation: StateEquation, variables: Variables) -> None:
         self.equation, structure = equation, equation.solver.structure
         self._comm, self._fields = structure.fields.comm, structure.fields
+        controls = self._comm.allreduce(variables.control_size)
+        # Eliminating a parameter would couple all dofs with each other.
+        self._has_parameters = any(u.function.ufl_element().is_real for u in variables.controls)
+        self._temporaries: list[PETSc.Mat] = []
         self.is_affordable = structure.size <= _AFFORDABLE[structure.dim]
         # For a distributed control, the algebra of a low-rank model outweighs its solves.
         is_distributed = controls > max(_LEAST_PRICE, (2 if structure.dim == 3 else 0.5) * structure.size)
@@ -53,28 +60,36 @@ class OptimalitySystem:
     ) -> NewtonSolve:
         equation, size = self.equation, len(point.state)
         jacobian, couplings = equation.linearize(point), equation.by_control(point)
-        is_eliminated = not (second.yu or second.uu) and len(couplings) == 1
+        is_eliminated = bool(couplings) and not (second.yu or second.uu or self._has_parameters)
+        coupling, matrices = (
+            self._explicit(couplings),
+            second._replace(yu=self._explicit(second.yu), uu=self._explicit(second.uu)),
+        )
+        if not all(isinstance(part, PETSc.Mat | np.ndarray) for part in second.yy):
+            matrices = matrices._replace(yy=self._explicit(second.yy))
         if self._system is None:
             sizes = [size, size] + [len(point.control)] * (not is_eliminated)
             self._system = equation.assembler.own(BorderedSystem(equation.solver, sizes, self._method))
         system = self._system
-        tracking = [*second.yy, np.zeros(size) if stiffness is None else stiffness]
+        tracking = [*matrices.yy, np.zeros(size) if stiffness is None else stiffness]
         blocks = [(_STATE, _STATE, self._entries(_STATE, part)) for part in tracking]
         blocks.append((_ADJOINT, _STATE, operator := entries_of(jacobian, -1.0)))
         # With equal patterns a dof's state and adjoint are eliminated together, as one stable 2 x 2 pivot.
         zeros = operator._replace(values=np.zeros_like(operator.values))
         blocks += [(_STATE, _STATE, zeros), (_ADJOINT, _ADJOINT, zeros)]
         root = compliance if is_eliminated else _square_root(compliance)
-        factor = self._as_matrix(root, len(point.control))
+        factor = self._as_matrix(root)
         if is_eliminated:
-            blocks.append((_ADJOINT, _ADJOINT, self._product(factor, couplings[0], -1.0, symmetric=True)))
+            blocks.append((_ADJOINT, _ADJOINT, self._product(factor, coupling[0], -1.0, symmetric=True)))
         else:
-            blocks += self._control_blocks(factor, root, couplings, second)
+            blocks += self._control_blocks(factor, coupling, matrices)
         factor.destroy()
 
         fixed = np.concatenate([equation.assembler.fixed_dofs, size + equation.assembler.fixed_dofs])
-        scales = self._scales(second.yy or tracking, couplings, compliance)
+        scales = self._scales(matrices.yy or tracking, couplings, compliance)
         system.factorize(blocks, scales + [np.ones(len(point.control))] * (not is_eliminated), fixed)
+        while self._temporaries:
+            self._temporaries.pop().destroy()
 
         def solve(
             offset: np.ndarray, force: np.ndarray | None = None, after: Response | None = None
@@ -95,18 +110,32 @@ class OptimalitySystem:
 
         return solve
 
+    def _explicit(self, parts: list[Any]) -> list[PETSc.Mat]:
+        """Their sum as one matrix, if there are any."""
+        is_plain = len(parts) == 1 and isinstance(parts[0], PETSc.Mat) and parts[0].getBlockSizes() == (1, 1)
+        if parts and not is_plain:
+            parts = [explicit_sum(self._comm, parts)]
+            self._temporaries += parts
+        return parts
+
     def _entries(self, block: int, part: PETSc.Mat | np.ndarray) -> Entries:
         assert self._system is not None
         return self._system.diagonal(block, part) if isinstance(part, np.ndarray) else entries_of(part)
 
-    def _as_matrix(self, matrix: BlockDiagonal, size: int) -> PETSc.Mat:
+    def _as_matrix(self, matrix: BlockDiagonal) -> PETSc.Mat:
         """Zeros are stored too, so that the pattern of a product does not depend on the active set."""
-        width, order = matrix.dofs.shape[1], np.argsort(matrix.dofs.ravel())
-        first = exchange.offset(self._comm, size)
-        columns = first + np.broadcast_to(matrix.dofs[:, None], matrix.blocks.shape).reshape(-1, width)[order]
-        starts = np.arange(0, size * width + 1, width, dtype=PETSc.IntType)
-        csr = (starts, columns.ravel().astype(PETSc.IntType), matrix.blocks.reshape(-1, width)[order].ravel())
-        return PETSc.Mat().createAIJ([(size, None)] * 2, csr=csr, comm=self._comm)
+        starts = np.zeros(matrix.size + 1, dtype=PETSc.IntType)
+        for dofs, _ in matrix.groups:
+            starts[dofs + 1] = dofs.shape[1]
+        np.cumsum(starts, out=starts)
+        first = exchange.offset(self._comm, matrix.size)
+        columns, entries = np.empty(starts[-1], dtype=PETSc.IntType), np.empty(starts[-1])
+        for dofs, matrices in matrix.groups:
+            places = starts[dofs][:, :, None] + np.arange(dofs.shape[1])
+            columns[places], entries[places] = first + dofs[:, None], matrices
+        return PETSc.Mat().createAIJ(
+            [(matrix.size, None)] * 2, csr=(starts, columns, entries), comm=self._comm
+        )
 
     @staticmethod
     def _product(factor: PETSc.Mat, matrix: PETSc.Mat, sign: float, symmetric: bool = False) -> Entries:
@@ -119,21 +148,15 @@ class OptimalitySystem:
         return entries
 
     def _control_blocks(
-        self, factor: PETSc.Mat, root: BlockDiagonal, couplings: list[PETSc.Mat], second: SecondDerivatives
+        self, factor: PETSc.Mat, couplings: list[PETSc.Mat], second: SecondDerivatives
     ) -> list[tuple[int, int, Entries]]:
-        ones = np.ones(root.dofs.size)
+        ones = np.ones(factor.getLocalSize()[0])
         blocks = [(_CONTROL, _STATE, self._product(factor, part, 1.0)) for part in second.yu]
         blocks += [(_CONTROL, _ADJOINT, self._product(factor, part, -1.0)) for part in couplings]
         blocks.append((_CONTROL, _CONTROL, self._entries(_CONTROL, ones)))
-        for part in second.uu:
-            matrix = (
-                self._as_matrix(BlockDiagonal.diagonal(part), len(part))
-                if isinstance(part, np.ndarray)
-                else part.copy()
-            )
-            blocks.append((_CONTROL, _CONTROL, self._product(matrix, factor, 1.0, symmetric=True)))
-            matrix.destroy()
-        return blocks
+        return blocks + [
+            (_CONTROL, _CONTROL, self._product(part, factor, 1.0, symmetric=True)) for part in second.uu
+        ]
 
     def _scales(
         self, tracking: list, couplings: list[PETSc.Mat], compliance: BlockDiagonal
@@ -144,17 +167,18 @@ class OptimalitySystem:
         sums = np.sqrt(fields.spread(rows) * (columns @ solver.row_sums().by_field))
         state, adjoint = fields.spread(columns) / sums, fields.spread(rows) / sums
         first = fields.maxima(state**2 * total(map(absolute_row_sums, tracking))).max()
-        pushed = compliance(multiply_sum(couplings, adjoint, transpose=True) + np.zeros(compliance.dofs.size))
+        pushed = compliance(multiply_sum(couplings, adjoint, transpose=True) + np.zeros(compliance.size))
         second = fields.maxima(adjoint * multiply_sum(couplings, pushed)).max()
         balance = (second / first) ** 0.25 if first and second else (second or 1 / (first or 1.0)) ** 0.5
         return [state * balance, adjoint / balance]
 
 
 def _square_root(matrix: BlockDiagonal) -> BlockDiagonal:
-    values, vectors = np.linalg.eigh(matrix.blocks)
-    return BlockDiagonal(
-        matrix.dofs, (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2)
-    )
+    def root(dofs: np.ndarray, matrices: np.ndarray) -> Blocks:
+        values, vectors = np.linalg.eigh(matrices)
+        return Blocks(dofs, (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2))
+
+    return BlockDiagonal(*(root(*group) for group in matrix.groups))
 
 
 @dataclass(frozen=True)

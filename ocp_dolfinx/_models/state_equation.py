@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ocp_dolfinx._fem.operators import AffineVector, Assembled, Matrix, Variables
+from ocp_dolfinx._fem.operators import AffineVector, Assembled, ByControl, Matrix, Variables
 from ocp_dolfinx._interfaces import Point
-from ocp_dolfinx._linalg.matrices import Values, multiply, total
+from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
+from ocp_dolfinx._linalg.products import product
 from ocp_dolfinx._linalg.refinement import ROUND_OFF, Equation, Solution, refine
 from ocp_dolfinx._linalg.scaling import field_signs
 from ocp_dolfinx._models.net_flux import require_no_net_flux
@@ -37,13 +39,13 @@ class StateEquation:
     """`F(y, u) = 0`. Its affine integrals are assembled once; only the others are ever assembled again."""
 
     def __init__(self, variables: Variables, F: ufl.Form) -> None:
-        self.assembler, y, u = variables.assembler, variables.y, variables.u
-        affine, self.nonlinear_form = split_by_degree(F, [y, u], 1)
+        self.assembler, y, self.liftings = variables.assembler, variables.y, variables.liftings
+        affine, self.nonlinear_form = split_by_degree(F, variables.unknowns, 1)
         self.is_affine, self._is_linear = self.nonlinear_form.empty(), has_degree(self.nonlinear_form, [y], 1)
         self._affine = AffineVector(variables, affine, "the state equation")
         self._nonlinear = Assembled(variables, self.nonlinear_form)
         self._by_state = Matrix(variables, derivative(self.nonlinear_form, y))
-        self._by_control = Matrix(variables, derivative(self.nonlinear_form, u))
+        self._by_control = ByControl(variables, self.nonlinear_form)
         self._has_fixed_dofs = anywhere(self.assembler.comm, len(self.assembler.fixed_dofs))
         self.jacobian: PETSc.Mat = None
         self.is_linearized = False
@@ -70,8 +72,16 @@ class StateEquation:
         """The summands of the Jacobian, without Dirichlet conditions."""
         return self._affine.by_state + self._by_state.at(point)
 
-    def by_control(self, point: Point) -> list[PETSc.Mat]:
-        return self._affine.by_control + self._by_control.at(point)
+    def by_control(self, point: Point) -> list[Any]:
+        """Those of the derivative in the control, which may also act through Dirichlet values."""
+        lifted = [product(matrix, lifting) for lifting in self.liftings for matrix in self.by_state(point)]
+        return self._affine.by_control + self._by_control.at(point) + lifted
+
+    def dirichlet_values(self, control: np.ndarray) -> np.ndarray:
+        """At the assembler's `fixed_dofs`."""
+        if not self.liftings:
+            return self.assembler.fixed_values
+        return self.assembler.fixed_values + multiply_sum(self.liftings, control)[self.assembler.fixed_dofs]
 
     def linearize(self, point: Point) -> PETSc.Mat:
         """Bring the solver to this point. Gives the Jacobian, which the next call may overwrite."""
@@ -121,7 +131,7 @@ class StateEquation:
     def solve(self, control: np.ndarray, guess: Guess, accuracy: float, is_first: bool = True) -> Solution:
         """The state to a relative accuracy. The first solve tries harder, and blames the data for a NaN."""
         system, state = NonlinearState(self, control), guess.values.copy()
-        state[self.assembler.fixed_dofs] = self.assembler.fixed_values
+        state[self.assembler.fixed_dofs] = self.dirichlet_values(control)
         start = Solution(state, system.residual(state))
         if self._is_linear:
             system.require_finite(start.residual, is_first)
@@ -136,11 +146,11 @@ class StateEquation:
         return solution
 
     def solve_adjoint(self, point: Point, load: Values, guess: Guess, accuracy: float) -> Solution:
-        product, adjoint = (
+        apply, adjoint = (
             partial(multiply, self.linearize(point), transpose=True),
             self.constrained(guess.values),
         )
-        equation = Equation("adjoint", lambda values: self.balanced(product(values) - load), True, product)
+        equation = Equation("adjoint", lambda values: self.balanced(apply(values) - load), True, apply)
         return self._refine(equation, Solution(adjoint, equation.residual(adjoint)), guess.residual, accuracy)
 
     def _refine(

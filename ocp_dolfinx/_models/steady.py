@@ -4,22 +4,25 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
 
 from ocp_dolfinx import forms
-from ocp_dolfinx._fem.operators import Curvature, Variables
+from ocp_dolfinx._fem.operators import Curvature, Variables, has_many_parameters
 from ocp_dolfinx._interfaces import BoundedValues, ObjectiveTerm, Point, Response, SecondDerivatives
-from ocp_dolfinx._linalg.matrices import Values, diagonal, multiply, multiply_sum, total
+from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
+from ocp_dolfinx._linalg.products import product, transposed
 from ocp_dolfinx._models.optimality_system import FactorizedHessian, OptimalitySystem
 from ocp_dolfinx._models.state_equation import Guess, StateEquation
-from ocp_dolfinx._objectives.integrals import integral_terms
+from ocp_dolfinx._objectives.integrals import Weighted
 from ocp_dolfinx._objectives.state_bounds import StatePenalty
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 
 _FULL_ACCURACY = 1e-12
+_CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
 _SMALL = 5_000  # Unknowns of the state.
 
 
@@ -32,36 +35,49 @@ class FirstGuess:
 
 
 class SteadyModel:
-    """The `Model` of `F` and `J`, plus `other_terms` and the `penalty` for bounds on the state."""
+    """The `Model` of `F`, with f the sum of the `misfit` and the `corrections`.
+
+    It also has the `penalty` for bounds on the state, and the terms of each integral in `constraints`.
+    """
 
     def __init__(
         self,
         variables: Variables,
         F: ufl.Form,
-        J: ufl.Form,
-        other_terms: Sequence[ObjectiveTerm] = (),
+        misfit: Sequence[ObjectiveTerm],
+        corrections: Sequence[ObjectiveTerm] = (),
         penalty: StatePenalty | None = None,
+        constraints: Sequence[Sequence[ObjectiveTerm]] = (),
     ) -> None:
-        self.comm, self.equation, self.penalty = (
-            variables.assembler.comm,
-            StateEquation(variables, F),
-            penalty,
-        )
-        self._integrals, self._other_terms = integral_terms(variables, J), other_terms
+        self.comm, self.equation = variables.assembler.comm, StateEquation(variables, F)
+        self.misfit, self._corrections, self.penalty = misfit, corrections, penalty
+        self.constraints, self.multipliers = constraints, np.zeros(len(constraints))
         self._curvature = Curvature(
             variables, forms.lagrangian(self.equation.nonlinear_form, ufl.Form([]), variables.p)
         )
-        self.is_quadratic = self.equation.is_affine and all(term.is_quadratic for term in self.terms)
-        self.is_convex = self.is_quadratic and self._has_convex_signs()
-        self.system = OptimalitySystem(
-            self.equation, self.comm.allreduce(len(variables.assembler.read(variables.u)))
-        )
+        self.is_quadratic = self.equation.is_affine and all(term.is_quadratic for term in self.summands)
+        self.is_convex = self.is_quadratic and all(term.is_convex for term in misfit)
+        self.system = OptimalitySystem(self.equation, variables)
         self.is_small = self.equation.solver.structure.size <= _SMALL
-        self.is_factorizable, self.low_rank_budget = self.system.is_affordable, self.system.price
+        self.is_factorizable = self.system.is_affordable and not has_many_parameters(variables)
+        self.low_rank_budget = self.system.price
+        self.constant_gradients: dict[int, np.ndarray] = {}  # Of affine constraints.
+
+    @property
+    def summands(self) -> list[ObjectiveTerm]:
+        """Those of f."""
+        return [*self.misfit, *self._corrections, *([self.penalty] if self.penalty else [])]
 
     @property
     def terms(self) -> list[ObjectiveTerm]:
-        return [*self._integrals, *self._other_terms, *([self.penalty] if self.penalty else [])]
+        """Those of `f + multipliers · constraints`."""
+        pairs = zip(self.constraints, self.multipliers, strict=True)
+        return [*self.summands, *(Weighted(term, factor) for terms, factor in pairs for term in terms)]
+
+    def is_affine(self, constraint: int) -> bool:
+        """Whether it is so in the control."""
+        terms = self.constraints[constraint]
+        return all(term.is_affine and (self.equation.is_affine or not term.reads_state) for term in terms)
 
     @property
     def is_exact(self) -> bool:
@@ -71,15 +87,14 @@ class SteadyModel:
     def has_coarse_hessian(self) -> bool:
         return self.equation.solver.has_coarse_level
 
-    def _has_convex_signs(self) -> bool:
-        """Whether a quadratic J has no mixed terms and no negative diagonal, as a tracking term does."""
-        blocks = [term.second_derivatives(Point(np.zeros(0), np.zeros(0))) for term in self._integrals]
-        is_negative = [(diagonal(matrix) < 0).any() for block in blocks for matrix in block.yy + block.uu]
-        return not any(block.yu for block in blocks) and not anywhere(self.comm, any(is_negative))
-
     def with_penalty(self, penalty: float) -> "SteadyModel":
         model = copy(self)
         model.penalty = self.penalty and self.penalty.with_penalty(penalty)
+        return model
+
+    def with_multipliers(self, multipliers: np.ndarray) -> "SteadyModel":
+        model = copy(self)
+        model.multipliers = multipliers
         return model
 
     def at(
@@ -90,14 +105,26 @@ class SteadyModel:
     def second_derivatives(self, point: Point) -> SecondDerivatives:
         """Those of the Lagrangian."""
         parts = [self._curvature.at(point), *(term.second_derivatives(point) for term in self.terms)]
-        return SecondDerivatives(*(sum(lists, []) for lists in zip(*parts, strict=True)))
+        second = SecondDerivatives(*(sum(lists, []) for lists in zip(*parts, strict=True)))
+        return with_liftings(second, self.equation.liftings)
 
-    def gradient_at(self, point: Point) -> np.ndarray:
+    def gradient_at(self, point: Point, terms: Sequence[ObjectiveTerm] | None = None) -> np.ndarray:
         """The gradient's formula for a given state and adjoint, which needs no solve."""
         assert point.adjoint is not None
-        direct = total(term.by_control(point) for term in self.terms)
+        terms, liftings = self.terms if terms is None else terms, self.equation.liftings
+        direct = [term.by_control(point) for term in terms]
+        if liftings and isinstance(by_state := total(term.by_state(point) for term in terms), np.ndarray):
+            direct.append(multiply_sum(liftings, by_state, transpose=True))
         indirect = multiply_sum(self.equation.by_control(point), point.adjoint, transpose=True)
-        return np.zeros(len(point.control)) + direct - indirect
+        return np.zeros(len(point.control)) + total(direct) - indirect
+
+
+def with_liftings(second: SecondDerivatives, liftings: Sequence[Any]) -> SecondDerivatives:
+    """In the free dofs of the state and the control, which sets the others: `y = free + lifting u`."""
+    lifted = [product(matrix, lifting) for matrix in second.yy for lifting in liftings]
+    uu = [product(transposed(lifting), matrix) for matrix in lifted + second.yu for lifting in liftings]
+    uu += [product(transposed(matrix), lifting) for matrix in second.yu for lifting in liftings]
+    return SecondDerivatives(second.yy, second.yu + lifted, second.uu + uu)
 
 
 @dataclass(frozen=True)
@@ -127,10 +154,12 @@ class SteadyEvaluation:
             solution.residual if self._equation.is_affine else None,
         )
         self._point = Point(self.state, control)
-        self.value = sum(term.value(self._point) for term in model.terms)
-        if not np.isfinite(self.value):
+        self.value = sum(term.value(self._point) for term in model.summands)
+        self.constraints = np.array([sum(term.value(self._point) for term in c) for c in model.constraints])
+        if not np.isfinite([self.value, *self.constraints]).all():
             error = InputError if is_first else SolverError
-            raise error("the data of the objective are not finite: NaN or infinite somewhere")
+            origin = "a constraint" if np.isfinite(self.value) else "the objective"
+            raise error(f"the data of {origin} are not finite: NaN or infinite somewhere")
 
     def _predict(self, control: np.ndarray) -> tuple[Guess, _AdjointGuess]:
         """Starts for another control. A Hessian action in its direction has found how y and p change."""
@@ -172,6 +201,26 @@ class SteadyEvaluation:
     def gradient(self) -> np.ndarray:
         return self._model.gradient_at(self.point)
 
+    def with_multipliers(self, multipliers: np.ndarray) -> "SteadyEvaluation":
+        twin = copy(self)
+        twin._model = self._model.with_multipliers(multipliers)
+        for cached in ("point", "_sensitivity"):
+            vars(twin).pop(cached, None)
+        return twin
+
+    def constraint_gradient(self, index: int) -> np.ndarray:
+        model, equation, terms = self._model, self._equation, self._model.constraints[index]
+        if index in model.constant_gradients:
+            return model.constant_gradients[index]
+        adjoint = np.zeros(len(self.state))
+        if any(term.reads_state for term in terms):
+            load = equation.constrained(total(term.by_state(self._point) for term in terms))
+            adjoint = equation.solve_adjoint(self._point, load, Guess(adjoint), _CONSTRAINT_ACCURACY).values
+        gradient = model.gradient_at(replace(self._point, adjoint=adjoint), terms)
+        if model.is_affine(index):
+            model.constant_gradients[index] = gradient
+        return gradient
+
     @cached_property
     def _sensitivity(self) -> float:
         """How much a relative error of one in the state would change the value."""
@@ -190,6 +239,7 @@ class SteadyEvaluation:
         parts: list[Values] = [term.by_control(point) for term in self._model.terms]
         parts += [multiply(part, self.control) for part in second.uu]
         parts.append(multiply_sum(equation.by_control(point), adjoint, transpose=True))
+        parts.append(multiply_sum(equation.liftings, load, transpose=True))
         return np.zeros(len(self.control)) + sum(map(np.abs, parts))
 
     def _state_change(self, direction: np.ndarray, accuracy: float, coarse: bool = False) -> np.ndarray:

@@ -13,11 +13,14 @@ from ocp_dolfinx._fem.operators import Assembled, Variables
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.linear import LinearSolver
-from ocp_dolfinx._linalg.matrices import Values, absolute_row_sums, multiply, total
+from ocp_dolfinx._linalg.matrices import Values, multiply, total
+from ocp_dolfinx._linalg.products import largest_terms
 from ocp_dolfinx._linalg.refinement import ROUND_OFF, suspect
 from ocp_dolfinx._models.net_flux import require_no_net_flux
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._models.steady import SteadyModel
+from ocp_dolfinx._objectives.points import PointTerm
+from ocp_dolfinx._objectives.state_bounds import StatePenalty
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
@@ -45,28 +48,31 @@ def verify_state(
     """Gives the backward error, or raises `VerificationError`."""
     assembler = variables.assembler
     if anywhere(
-        assembler.comm, not np.array_equal(point.state[assembler.fixed_dofs], assembler.fixed_values)
+        assembler.comm,
+        not np.array_equal(point.state[assembler.fixed_dofs], equation.dirichlet_values(point.control)),
     ):
         raise VerificationError("the state misses its Dirichlet values")
     residual = Assembled(variables, F)(point)
     require_no_net_flux(equation, point, residual, is_final=True)
-    controls = assembler.comm.allreduce(float(np.abs(point.control).max(initial=0)), op=max)
-    loads = controls * total(map(absolute_row_sums, equation.by_control(point)))
+    loads = total(largest_terms(assembler.comm, part, point.control) for part in equation.by_control(point))
     return _verify(equation, point.state, residual, loads, tolerance, transpose=False)
 
 
 def verify_adjoint(
     variables: Variables, lagrangian: ufl.Form, model: SteadyModel, point: Point, tolerance: float
-) -> None:
+) -> Values:
+    """Gives the Lagrangian's derivative in the state, which remains at the Dirichlet dofs."""
     assert point.adjoint is not None
-    residual = Assembled(variables, derivative(lagrangian, variables.y))(point)
-    if model.penalty:
-        residual = residual + model.penalty.by_state(point)
+    others = [term for term in model.summands if isinstance(term, StatePenalty | PointTerm)]
+    integrals = Assembled(variables, derivative(lagrangian, variables.y))(point)
+    residual = total([integrals, *(term.by_state(point) for term in others)])
     second, fields = model.second_derivatives(point), model.equation.solver.structure.fields
     sizes = np.broadcast_to(fields.spread(fields.maxima(point.state)), point.state.shape)
     loads = total(np.abs(multiply(part, values)) for part in second.yy for values in (sizes, point.state))
     loads += sum(np.abs(multiply(part, point.control)) for part in second.yu)
+    loads += sum(np.abs(term.by_state(point)) for term in model.terms) if model.constraints else 0
     _verify(model.equation, point.adjoint, residual, loads, tolerance, transpose=True)
+    return residual
 
 
 def _verify(

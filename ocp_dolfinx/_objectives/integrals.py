@@ -1,29 +1,45 @@
 """The integrals of J, as objective terms."""
 
+from functools import cached_property
+
 import numpy as np
 import ufl
 
-from ocp_dolfinx._fem.operators import AffineVector, Assembled, Curvature, Variables
+from ocp_dolfinx._fem.operators import (
+    AffineVector,
+    Assembled,
+    ControlGradient,
+    Curvature,
+    Variables,
+    has_many_parameters,
+)
 from ocp_dolfinx._interfaces import ObjectiveTerm, Point, SecondDerivatives
-from ocp_dolfinx._linalg.matrices import Values
-from ocp_dolfinx._ufl.integrals import derivative, split_by_degree
+from ocp_dolfinx._linalg.matrices import Values, diagonal
+from ocp_dolfinx._linalg.products import explicit_sum, product, transposed
+from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._ufl.dependencies import holds
+from ocp_dolfinx._ufl.integrals import derivative, has_degree, split_by_degree
 
 
-def integral_terms(variables: Variables, J: ufl.Form) -> list[ObjectiveTerm]:
-    quadratic, general = split_by_degree(J, [variables.y, variables.u], 2)
-    kinds = ((QuadraticIntegral, quadratic), (Integral, general))
-    return [kind(variables, form) for kind, form in kinds if not form.empty()]
+def integral_terms(variables: Variables, J: ufl.Form, origin: str = "the objective") -> list[ObjectiveTerm]:
+    """`origin` is what an error message calls the form."""
+    quadratic, general = split_by_degree(J, variables.unknowns, 2)
+    terms: list[ObjectiveTerm] = (
+        [] if quadratic.empty() else [QuadraticIntegral(variables, quadratic, origin)]
+    )
+    return terms if general.empty() else [*terms, Integral(variables, general)]
 
 
 class Integral:
     """Any functional. It is assembled at each point."""
 
-    is_quadratic = False
+    is_quadratic = is_affine = is_convex = False
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
+        self.reads_state = holds(form, variables.y)
         self.value = Assembled(variables, form)
         self.by_state = Assembled(variables, derivative(form, variables.y))
-        self.by_control = Assembled(variables, derivative(form, variables.u))
+        self.by_control = ControlGradient(variables, form)
         self.second_derivatives = Curvature(variables, form).at
 
 
@@ -32,11 +48,31 @@ class QuadraticIntegral:
 
     is_quadratic = True
 
-    def __init__(self, variables: Variables, form: ufl.Form) -> None:
-        self._comm, self._assembled = variables.assembler.comm, Assembled(variables, form)
-        self.by_state = AffineVector(variables, derivative(form, variables.y), "the objective")
-        self.by_control = AffineVector(variables, derivative(form, variables.u), "the objective")
+    def __init__(self, variables: Variables, form: ufl.Form, origin: str) -> None:
+        self._variables, self._comm = variables, variables.assembler.comm
+        self._assembled = Assembled(variables, form)
+        self.by_state = AffineVector(variables, derivative(form, variables.y), origin)
+        self._by_controls = [
+            AffineVector(variables, derivative(form, u.function), origin) for u in variables.controls
+        ]
         self._known: tuple[float, Point] | None = None
+        self.reads_state, self.is_affine = holds(form, variables.y), has_degree(form, variables.unknowns, 1)
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether it has no mixed terms and no negative diagonal, as a tracking term does."""
+        comm, variables = self._comm, self._variables
+        second = self.second_derivatives(Point(np.zeros(0), np.zeros(0)))
+        if second.yu or (second.uu and has_many_parameters(variables)):
+            return False
+        is_negative = [(diagonal(matrix) < 0).any() for matrix in second.yy]
+        if second.uu:
+            is_negative.append((diagonal(matrix := explicit_sum(comm, second.uu)) < 0).any())
+            matrix.destroy()
+        return not anywhere(comm, any(is_negative))
+
+    def by_control(self, point: Point) -> Values:
+        return self._variables.joined([part(point) for part in self._by_controls])
 
     def value(self, point: Point) -> float:
         """By the midpoint rule from an assembled value, which is exact unless digits cancel."""
@@ -54,4 +90,32 @@ class QuadraticIntegral:
         return self._known[0]
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
-        return SecondDerivatives(self.by_state.by_state, self.by_state.by_control, self.by_control.by_control)
+        rows = zip(self._variables.controls, self._by_controls, strict=True)
+        uu = [product(transposed(u.selection), matrix) for u, row in rows for matrix in row.by_control]
+        return SecondDerivatives(self.by_state.by_state, self.by_state.by_control, uu)
+
+
+class Weighted:
+    """A term times a number."""
+
+    def __init__(self, term: ObjectiveTerm, weight: float) -> None:
+        self._term, self._weight = term, float(weight)
+        self.is_quadratic, self.is_affine, self.reads_state = (
+            term.is_quadratic,
+            term.is_affine,
+            term.reads_state,
+        )
+        self.is_convex = term.is_affine
+
+    def value(self, point: Point) -> float:
+        return self._weight * self._term.value(point)
+
+    def by_state(self, point: Point) -> Values:
+        return self._weight * self._term.by_state(point)
+
+    def by_control(self, point: Point) -> Values:
+        return self._weight * self._term.by_control(point)
+
+    def second_derivatives(self, point: Point) -> SecondDerivatives:
+        blocks = self._term.second_derivatives(point)
+        return SecondDerivatives(*([product(self._weight, matrix) for matrix in block] for block in blocks))

@@ -1,34 +1,44 @@
-"""What the lumped product misses of the cost of a continuous control."""
+"""What the control set's lumped product misses of the cost of a continuous control."""
+
+from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
+from petsc4py import PETSc
 
-from ocp_dolfinx._fem.operators import Matrix, Variables
 from ocp_dolfinx._interfaces import Point, SecondDerivatives
 from ocp_dolfinx._linalg.matrices import multiply_sum
+from ocp_dolfinx._linalg.products import Selection, product, transposed
 
 
 class LumpingError:
-    """The term `cost/2 u·(M - lumped M) u`. With it in the model, the projection stays pointwise."""
+    """The term `½ d·(cost mass - lumped) d` for `d = u - prior`, on the dofs of a `selection`.
 
-    is_quadratic = True
+    With it in the model, the cost is exact though the projection is pointwise.
+    """
 
-    def __init__(self, variables: Variables, measure: ufl.Measure, cost: float, weights: np.ndarray) -> None:
-        assembler, space = variables.assembler, variables.u.function_space
-        mass = (
-            fem.Constant(assembler.mesh, cost) * ufl.TrialFunction(space) * ufl.TestFunction(space) * measure
-        )
-        self._comm, self._mass, self._lumped = assembler.comm, Matrix(variables, mass), cost * weights
+    is_quadratic, is_affine, is_convex, reads_state = True, False, False, False
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        selection: Selection | None,
+        cost: float,
+        mass: PETSc.Mat,
+        lumped: np.ndarray,
+        prior: np.ndarray,
+    ) -> None:
+        self._comm, self._prior = comm, prior if selection is None else selection.apply(prior, True)
+        parts = (product(cost, mass), -lumped)
+        self._matrices = [product(transposed(selection), part, selection) for part in parts]
 
     def value(self, point: Point) -> float:
-        return self._comm.allreduce(float(point.control @ self.by_control(point))) / 2
+        return self._comm.allreduce(float((point.control - self._prior) @ self.by_control(point))) / 2
 
     def by_state(self, point: Point) -> float:
         return 0.0
 
     def by_control(self, point: Point) -> np.ndarray:
-        return multiply_sum(self.second_derivatives(point).uu, point.control)
+        return multiply_sum(self._matrices, point.control - self._prior)
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
-        return SecondDerivatives([], [], [*self._mass.at(point), -self._lumped])
+        return SecondDerivatives([], [], self._matrices)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import BoundedValues, Point, SecondDerivatives
+from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -22,6 +23,7 @@ class StatePenalty:
     comm: MPI.Comm
     bounds: BoundedValues
     is_quadratic = True  # Piecewise, which the optimizer knows from `at`.
+    is_affine, is_convex, reads_state = False, True, True
 
     def at(self, point: Point) -> BoundedValues:
         return replace(self.bounds, values=point.state)
@@ -43,9 +45,9 @@ class StatePenalty:
         return SecondDerivatives([self.bounds.penalty * self.bounds.weights * is_active], [], [])
 
 
-def state_penalty(assembler: Assembler) -> StatePenalty:
-    """That of the problem's bounds, with the penalty zero."""
-    problem, comm, fixed = assembler.problem, assembler.comm, assembler.fixed_dofs
+def state_bounds(assembler: Assembler) -> BoundedValues:
+    """Those of the problem at all own dofs, with neither values nor a penalty."""
+    problem = assembler.problem
     if problem.y.ufl_shape or problem.y.ufl_element().family_name != "P":
         raise InputError("bounds on the state need a scalar state in a Lagrange space")
     space = RegionSpace(Region.of_cells(assembler.mesh), problem.y.function_space)
@@ -55,6 +57,19 @@ def state_penalty(assembler: Assembler) -> StatePenalty:
         )
     except InputError as error:
         raise InputError(f"the bounds on the state: {error}") from None
+    return BoundedValues(np.zeros(0), lower, upper, space.positive_weights(), 0.0)
+
+
+def state_penalty(assembler: Assembler) -> StatePenalty:
+    """That of the problem's bounds, with the penalty zero.
+
+    At its nodes, a Dirichlet control has the bounds.
+    """
+    comm, bounds = assembler.comm, state_bounds(assembler)
+    lower, upper, fixed = bounds.lower, bounds.upper, assembler.fixed_dofs
+    for trace in assembler.traces:
+        is_set = multiply(trace.matrix, np.ones(len(trace.pinned)), transpose=True) > 0
+        lower[is_set], upper[is_set] = -np.inf, np.inf
 
     def largest(values: np.ndarray) -> float:
         return comm.allreduce(float(np.abs(values[np.isfinite(values)]).max(initial=0)), op=MPI.MAX)
@@ -65,4 +80,4 @@ def state_penalty(assembler: Assembler) -> StatePenalty:
     if violation > _ROUND_OFF * size:
         raise InputError(f"the Dirichlet data violate the bounds on the state by {violation:.3g}")
     lower[fixed], upper[fixed] = -np.inf, np.inf
-    return StatePenalty(comm, BoundedValues(np.zeros(0), lower, upper, space.positive_weights(), 0.0))
+    return StatePenalty(comm, bounds)

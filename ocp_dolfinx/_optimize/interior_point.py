@@ -71,7 +71,7 @@ class InteriorPoint:
         self._program, self._control, self._allowed = program, program.control, allowed
         self._samples = self._control.samples()
         self._state: ElasticBounds | None = None
-        self._signs = np.array([[1.0], [-1.0]] if self._control.sparsity else [[1.0]])
+        self._signs = np.array([[1.0], [-1.0]] if self._control.has_sparsity else [[1.0]])
         self._start(bounded, *((_NEARER, _SMOOTHING) if is_warm else (_FARTHER, 1.0)))
 
     def _start(self, bounded: BoundedValues | None, distance: float, smoothing: float) -> None:
@@ -87,7 +87,7 @@ class InteriorPoint:
         self._size = distance * self._size or 1.0  # Without a size, zero is the minimum.
 
         lower, upper = samples.lower, samples.upper
-        if control.sparsity:
+        if control.has_sparsity:
             lower, upper = (
                 np.maximum(np.concatenate(ends), 0) for ends in ([lower, -upper], [upper, -lower])
             )
@@ -96,7 +96,9 @@ class InteriorPoint:
         response = program.hessian.apply(self._dofs(self._parts.values) - program.anchor)
         self._gradient = program.gradient + control.riesz(response.gradient)
         self._size = min(self._size, control.max(np.max(upper - lower, initial=0))) or self._size
-        slope = control.norm(self._gradient) / root_volume + control.sparsity
+        # The slope of the control's term in each part, but for `cost * part`.
+        self._offset = np.ravel(samples.sparsity - program.cost * self._signs * samples.prior)
+        slope = control.norm(self._gradient) / root_volume + control.max(np.abs(self._offset).max(initial=0))
         slope += smoothing**2 * curvature * self._size
 
         self._boxes = [self._parts]
@@ -200,7 +202,7 @@ class InteriorPoint:
     def _step(self, solve: NewtonSolve, yielding: Vector, targets: list[Any]) -> _Step:
         """The Newton step towards products of slack and multiplier that equal `targets`."""
         control, parts, state = self._control, self._parts, self._state
-        slope = self._program.cost * parts.values + control.sparsity + self._by_part(self._gradient)
+        slope = self._program.cost * parts.values + self._offset + self._by_part(self._gradient)
         slope -= parts.barrier_force(targets[0])
         force = state.box.weights * state.multiplier_change(0.0, targets[1]) if state else None
         response = solve(self._dofs(-yielding * slope), force)

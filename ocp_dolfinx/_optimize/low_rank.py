@@ -49,10 +49,13 @@ class LowRankHessian:
 
     def factorize(self, compliance: BlockDiagonal, stiffness: Vector | None = None) -> NewtonSolve:
         columns, total = self._columns, self._control.sum
-        is_free = compliance.blocks.any(axis=(1, 2))  # At a small cost few are.
-        free = columns[:, compliance.dofs[is_free]]
-        yielded = np.einsum("nij,knj->kni", compliance.blocks[is_free], free)
-        capacitance = np.eye(self.rank) + total(np.tensordot(free, yielded, ([1, 2], [1, 2])))
+        capacitance = np.zeros((self.rank, self.rank))
+        for dofs, matrices in compliance.groups:
+            is_free = matrices.any(axis=(1, 2))  # At a small cost few are.
+            free = columns[:, dofs[is_free]]
+            yielded = np.einsum("nij,knj->kni", matrices[is_free], free)
+            capacitance += np.tensordot(free, yielded, ([1, 2], [1, 2]))
+        capacitance = np.eye(self.rank) + total(capacitance)
         scales = np.diag(capacitance) ** -0.5
         eigenvalues, eigenvectors = np.linalg.eigh(scales[:, None] * capacitance * scales)
         root = scales[:, None] * eigenvectors / np.maximum(eigenvalues, 1e-16) ** 0.5

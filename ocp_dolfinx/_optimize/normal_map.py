@@ -17,30 +17,40 @@ _CANCELLATION = 1e-3
 _CONTROL_ROUNDING = 1e-3
 # Up to this condition number, Hessian actions need no more accuracy than the Newton step does.
 _WELL_CONDITIONED = 100
+_NEGLIGIBLE = 1e-8  # No control is measured by less than this part of the scale of all.
 
 
 @dataclass(frozen=True)
 class Magnitude:
     """What sets the gradient's round-off at a `control`.
 
-    `norm` is that of the gradient if none of its terms cancelled. `curvature` is ‖H‖, or zero as long
-    as no method has asked for it.
+    For each control, `norms` has that of the gradient if none of its terms cancelled. `curvatures` has that
+    of its rows of H, or is zero as long as no method has asked for it.
     """
 
-    norm: float
-    curvature: float
+    norms: Vector
+    curvatures: Vector | float
     control: Vector
+
+    @property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.norms))
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """An admissible control with its gradient. `defect` is N(z), and `residual` its norm over `scale`."""
+    """An admissible control with its gradient. `defect` is N(z).
+
+    `residual` is the largest norm of a control's part of it over that control's entry in `scales`. It is
+    also the norm of the whole over `scale`.
+    """
 
     projection: Projection
     evaluation: Evaluation
     gradient: Vector
     defect: Vector
     magnitude: Magnitude
+    scales: Vector
     scale: float
     residual: float
 
@@ -74,7 +84,12 @@ class NormalMap:
         self.model, self.control, self.tolerance = model, control, tolerance
         self.accuracy = max(0.03 * tolerance, BEST_ACCURACY)
         self._uses_curvature = False
-        self._constant_curvature: float | None = None
+        self._constant_curvatures: Vector | None = None
+
+    def change(self, model: Model, control: ControlSet, tolerance: float) -> None:
+        """Go on with the next problem of a sequence."""
+        self.model, self.control, self.tolerance = model, control, tolerance
+        self._constant_curvatures = None
 
     def evaluate(self, values: Vector, near: Any) -> Evaluation:
         return self.model.at(values, self.accuracy, near)
@@ -109,8 +124,8 @@ class NormalMap:
         control, values = self.control, evaluation.control
         if earlier is not None and control.norm(values - earlier.control) <= control.norm(values) / 2:
             return earlier
-        norm = control.norm(control.riesz(evaluation.gradient_magnitude()))
-        return Magnitude(norm, self.hessian_norm(evaluation) if self._uses_curvature else 0.0, values)
+        norms = control.norms(control.riesz(evaluation.gradient_magnitude()))
+        return Magnitude(norms, self._curvatures(evaluation) if self._uses_curvature else 0.0, values)
 
     def complete(
         self, projection: Projection, evaluation: Evaluation, magnitude: Magnitude | None = None
@@ -122,7 +137,9 @@ class NormalMap:
         )
         iterate = self._iterate(projection, evaluation, gradient, magnitude)
         if magnitude.norm and not self.model.is_exact:
-            needed = max(0.3 * self.tolerance * iterate.scale / magnitude.norm, BEST_ACCURACY)
+            needed = max(
+                0.3 * self.tolerance / float(np.max(magnitude.norms / iterate.scales)), BEST_ACCURACY
+            )
             if needed < self.accuracy:
                 self.accuracy = needed / 2
                 return self.at(projection, iterate)
@@ -132,27 +149,28 @@ class NormalMap:
         """Round-off may excuse a defect only if it was measured at this very control."""
         if iterate.residual > self.tolerance or iterate.magnitude.control is iterate.evaluation.control:
             return iterate
-        if self.control.norm(iterate.defect) <= self.tolerance * self._plain_scale(
-            iterate.projection, iterate.gradient
-        ):
+        plain = self._plain_scales(iterate.projection, iterate.gradient)
+        if (self.control.norms(iterate.defect) <= self.tolerance * plain).all():
             return iterate
         return self.complete(iterate.projection, iterate.evaluation)
 
-    def _plain_scale(self, projection: Projection, gradient: Vector) -> float:
-        return max(self.control.norm(gradient), projection.cost * self.control.norm(projection.z))
+    def _plain_scales(self, projection: Projection, gradient: Vector) -> Vector:
+        return np.maximum(self.control.norms(gradient), projection.cost * self.control.norms(projection.z))
 
     def _iterate(
         self, projection: Projection, evaluation: Evaluation, gradient: Vector, magnitude: Magnitude
     ) -> Iterate:
-        norm, projection = self.control.norm, projection.settled(gradient)
+        projection = projection.settled(gradient)
         defect = projection.cost * projection.z + gradient
-        rounding = _CONTROL_ROUNDING * magnitude.curvature * norm(projection.values)
-        terms = max(magnitude.norm, rounding)
-        scale = max(self._plain_scale(projection, gradient), _CANCELLATION * terms)
-        residual = norm(defect) / scale if scale else 0.0
-        if not np.isfinite([residual, scale]).all():  # A NaN would pass every test of the form `>`.
+        rounding = _CONTROL_ROUNDING * magnitude.curvatures * self.control.norm(projection.values)
+        terms, defects = np.maximum(magnitude.norms, rounding), self.control.norms(defect)
+        scales = np.maximum(self._plain_scales(projection, gradient), _CANCELLATION * terms)
+        if not np.isfinite([defects, scales]).all():  # A NaN would pass every test of the form `>`.
             raise SolverError("the gradient is not finite; the objective may be unbounded below")
-        return Iterate(projection, evaluation, gradient, defect, magnitude, scale, residual)
+        scales = np.maximum(scales, _NEGLIGIBLE * scales.max())
+        residual = float(np.max(defects / scales)) if scales.all() else 0.0
+        scale = float(np.linalg.norm(defects) / residual if residual else scales.max())
+        return Iterate(projection, evaluation, gradient, defect, magnitude, scales, scale, residual)
 
     def with_cost(self, iterate: Iterate, cost: float) -> Iterate:
         """The same control under another cost."""
@@ -170,18 +188,21 @@ class NormalMap:
 
     def hessian_norm(self, evaluation: Evaluation) -> float:
         """An estimate from below, by one step of the power method."""
+        return float(np.linalg.norm(self._curvatures(evaluation)))
+
+    def _curvatures(self, evaluation: Evaluation) -> Vector:
         is_constant = self.model.is_quadratic and not (evaluation.bounded and evaluation.bounded.penalty)
-        if is_constant and self._constant_curvature is not None:
-            return self._constant_curvature
+        if is_constant and self._constant_curvatures is not None:
+            return self._constant_curvatures
         control, probe = self.control, self.control.probe()
         action = evaluation.hessian(probe, 0.1, self.model.has_coarse_hessian)
-        curvature = control.norm(control.riesz(action)) / control.norm(probe)
-        self._constant_curvature = curvature if is_constant else self._constant_curvature
-        return curvature
+        curvatures = control.norms(control.riesz(action)) / control.norm(probe)
+        self._constant_curvatures = curvatures if is_constant else self._constant_curvatures
+        return curvatures
 
     def unpenalized_curvature(self, evaluation: Evaluation) -> float:
-        if self._constant_curvature is not None:
-            return self._constant_curvature
+        if self._constant_curvatures is not None:
+            return float(np.linalg.norm(self._constant_curvatures))
         if evaluation.bounded and evaluation.bounded.penalty:
             evaluation = self.model.with_penalty(0.0).at(evaluation.control, self.accuracy, evaluation)
         return self.hessian_norm(evaluation)
@@ -191,7 +212,7 @@ class NormalMap:
         if self._uses_curvature:
             return iterate
         self._uses_curvature = True
-        magnitude = replace(iterate.magnitude, curvature=self.hessian_norm(iterate.evaluation))
+        magnitude = replace(iterate.magnitude, curvatures=self._curvatures(iterate.evaluation))
         return self.complete(iterate.projection, iterate.evaluation, magnitude)
 
     def condition(self, iterate: Iterate) -> float:

@@ -80,6 +80,8 @@ def _minimize_hard(problem: NormalMap, iterate: Iterate, cost: float, is_warm: b
 def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: float, is_warm: bool) -> bool:
     """Without convexity they are safe only near a minimum. A low-rank Hessian pays at larger costs too."""
     model = problem.model
+    if not problem.control.is_pointwise:
+        return False
     if condition > _ILL_CONDITIONED:
         return model.is_convex or is_warm
     # On a curve the coarse Hessian is so good that active-set steps soon finish from a warm start.
@@ -126,6 +128,8 @@ def _until_crawling(steps: Steps, iterate: Iterate) -> Steps:
 
 def _subproblem_solvers(problem: NormalMap, iterate: Iterate) -> Iterator[SubproblemSolver]:
     model = problem.model
+    if not problem.control.is_pointwise:
+        return
     budget = min(_MAX_RANK, vectors_in_memory(problem.control))
     if model.is_factorizable:
         budget = 0 if iterate.evaluation.bounded else min(budget, model.low_rank_budget)

@@ -56,8 +56,16 @@ class Locator:
 
         `message` is the error for a point that is too far outside, with {} for its coordinates.
         """
-        comm = self._region.mesh.comm
-        if comm.size == 1:
+        distances, values = self.search(x, evaluate)
+        with shared_failure(self._region.mesh.comm):
+            if len(lost := np.flatnonzero(np.isinf(distances))):
+                place = ", ".join(f"{value:.4g}" for value in x[:, lost[0]])
+                raise InputError(message.format(place))
+        return values
+
+    def search(self, x: np.ndarray, evaluate: Evaluate) -> tuple[np.ndarray, np.ndarray]:
+        """As `sample`, after each point's distance from the region, which is infinite beyond the slack."""
+        if self._region.mesh.comm.size == 1:
             answers = self._answer(x, evaluate)
         else:
             # Searching in vain is slow, so all ranks are asked only for what the likeliest does not hold.
@@ -67,11 +75,7 @@ class Locator:
             found = self._ask(x[:, left[asked]], ranks, evaluate)
             best = _smallest_of_each(asked, found[:, 0])
             answers[left[asked[best]]] = found[best]
-        with shared_failure(comm):
-            if len(lost := np.flatnonzero(np.isinf(answers[:, 0]))):
-                place = ", ".join(f"{value:.4g}" for value in x[:, lost[0]])
-                raise InputError(message.format(place))
-        return answers[:, 1:]
+        return answers[:, 0], answers[:, 1:]
 
     def _ask(self, x: np.ndarray, ranks: np.ndarray, evaluate: Evaluate, thorough: bool = True) -> np.ndarray:
         """The answer of one rank for each point."""

@@ -13,6 +13,7 @@ from ufl import classes
 
 from ocp_dolfinx._pointwise.interpreter import Component, interpret
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx._runtime.private_api import same
 
 _cell_nodes: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
@@ -36,18 +37,24 @@ def tabulate(element: Any, reference: np.ndarray, derivatives: int = 0) -> np.nd
     return table.reshape(len(table), *reference.shape[:-1], element.dim)
 
 
+def global_dofs(space: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
+    """The global numbers of places in a function's array."""
+    block = space.dofmap.index_map_bs
+    return global_indices(space.dofmap.index_map)[dofs // block] * block + dofs % block
+
+
 def combine(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Values (cell, point) from a basis (point, dof) or (cell, point, dof) and coefficients (cell, dof)."""
     return coefficients @ basis.T if basis.ndim == 2 else np.einsum("cqd,cd->cq", basis, coefficients)
 
 
-def _scalar_part(space: fem.FunctionSpace, component: int, cells: np.ndarray) -> tuple[Any, np.ndarray]:
+def scalar_part(space: fem.FunctionSpace, component: int, cells: np.ndarray) -> tuple[Any, np.ndarray]:
     """The Basix element and the cells' dofs of one flattened component of a space."""
     element = space.ufl_element()
     if element.is_mixed:
         for index, part in enumerate(element.sub_elements):
             if component < part.reference_value_size:
-                return _scalar_part(space.sub(index), component, cells)
+                return scalar_part(space.sub(index), component, cells)
             component -= part.reference_value_size
     if element.is_symmetric or element.is_quadrature or element.basix_element.value_size != 1:
         raise InputError(f"cannot evaluate a function of {element} pointwise; use a Lagrange space")
@@ -138,12 +145,27 @@ class Points:
                 raise InputError(f"the function '{function.name}' lives on another mesh")
             return self._twin._function(function, component, direction)
         flat = int(np.ravel_multi_index(component, function.ufl_shape)) if component else 0
-        element, dofs = _scalar_part(space, flat, self.cells)
-        coefficients = function.x.array[dofs]
-        if direction is None:
-            return combine(tabulate(element, self.reference)[0], coefficients)
-        slopes = tabulate(element, self.reference, 1)[1:]
-        inverse = self._inverse_jacobian[..., direction]
+        if direction is None or space.ufl_element().is_real:
+            basis, dofs = self.basis(space, flat, direction)
+            return combine(basis, function.x.array[dofs])
+        # Summing over the dofs first keeps the arrays small.
+        element, dofs = scalar_part(space, flat, self.cells)
+        slopes, inverse = tabulate(element, self.reference, 1)[1:], self._inverse_jacobian[..., direction]
         return np.sum(
-            [combine(slope, coefficients) * inverse[..., t] for t, slope in enumerate(slopes)], axis=0
+            [combine(slope, function.x.array[dofs]) * inverse[..., t] for t, slope in enumerate(slopes)],
+            axis=0,
         )
+
+    def basis(
+        self, space: fem.FunctionSpace, component: int, direction: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """That of a flattened component, or its derivative, as `combine` takes it; and the cells' dofs."""
+        if space.ufl_element().is_real:
+            return np.full((self.shape[1], 1), float(direction is None)), np.full(
+                (self.shape[0], 1), component
+            )
+        element, dofs = scalar_part(space, component, self.cells)
+        if direction is None:
+            return tabulate(element, self.reference)[0], dofs
+        slopes, inverse = tabulate(element, self.reference, 1)[1:], self._inverse_jacobian[..., direction]
+        return np.sum([slope * inverse[..., t, None] for t, slope in enumerate(slopes)], axis=0), dofs

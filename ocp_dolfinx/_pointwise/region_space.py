@@ -1,20 +1,24 @@
 """A scalar finite element space on a region of a mesh. Vectors hold a rank's own dofs."""
 
+import math
 from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from ufl.algorithms import extract_type
 
-from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.points import tabulate
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
 Bound = float | np.ndarray
+
+_EXTRA_DEGREE = 6  # Of the rule for data that are no polynomials.
 
 
 class RegionSpace:
@@ -28,6 +32,7 @@ class RegionSpace:
         self.size = self.space.dofmap.index_map.size_local
         self.dofs = self.space.dofmap.list[: len(region.cells)]
         self._work = fem.Function(self.space)
+        self._originals: dict[tuple[int, ...], fem.Function] = {(): self._work}
         self.dimension = space.mesh.topology.dim
         self._shared = region.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         self.measure()
@@ -56,11 +61,17 @@ class RegionSpace:
         basis, weights, density = self._rule()
         return basis, density * weights
 
-    def function(self, values: np.ndarray | None = None, name: str = "f") -> fem.Function:
+    def function(
+        self, values: np.ndarray | None = None, name: str = "f", shape: tuple[int, ...] = ()
+    ) -> fem.Function:
+        """With a `shape`, it has that many components in this space, and `values` holds them node by node."""
+        if shape not in self._originals:
+            element = basix.ufl.blocked_element(self.space.ufl_element(), shape)
+            self._originals[shape] = fem.Function(fem.functionspace(self.space.mesh, element))
         # A copy shares the communicators of its original, so kept results do not use them up.
-        function = self._work.copy()
+        function = self._originals[shape].copy()
         function.name = name
-        function.x.array[: self.size] = 0 if values is None else values
+        function.x.array[: self.size * math.prod(shape)] = 0 if values is None else values
         function.x.scatter_forward()
         return function
 
@@ -112,51 +123,62 @@ class RegionSpace:
             -self.comm.allreduce(-x.min(initial=np.inf), MPI.MAX),
             self.comm.allreduce(x.max(initial=-np.inf), MPI.MAX),
         )
-        t = self._mean((x - low) / (high - low or 1.0))
+        t = self.mean((x - low) / (high - low or 1.0))
         return 0.5 + t + np.sin(1e3 * t**2) + np.cos(20 * t**2)
 
-    def _mean(self, by_cell: np.ndarray) -> np.ndarray:
+    def mean(self, by_cell: np.ndarray) -> np.ndarray:
+        """The mean at each dof of the cells' values."""
         return self.summed(by_cell) / self.summed(np.ones(self.dofs.shape))
 
     def bounds(self, lower: Any, upper: Any, check: bool = True) -> tuple[Bound, Bound]:
         """The bounds at the nodes, checked against each other."""
-        low, high = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
-        with shared_failure(self.comm):
-            if check and np.any(low > high):
-                worst = np.argmax(np.atleast_1d(low - high))
-                a, b = (np.ravel(bound)[worst if np.ndim(bound) else 0] for bound in (low, high))
-                raise InputError(f"crossed bounds: lower ({a:g}) is above upper ({b:g})")
+        low, high = (
+            self.interpolate("the bound lower", lower, -np.inf),
+            self.interpolate("the bound upper", upper, np.inf),
+        )
+        if check:
+            require_ordered(self.comm, low, high)
         return low, high
 
-    def _bound(self, name: str, bound: Any, absent: float) -> Bound:
-        values: Bound
-        if bound is None or isinstance(bound, (int, float, np.number)):
-            values = absent if bound is None else float(bound)
-        else:
-            with shared_failure(self.comm):
-                at_nodes = self._at_nodes(name, bound)
-            values = self._mean(at_nodes)
-        with shared_failure(self.comm):
-            if np.any(np.isnan(values) | (values == -absent)):
-                raise InputError(f"the bound {name} is NaN or {-absent} somewhere")
-        return values
+    def interpolate(self, name: str, data: Any, absent: float = 0.0) -> Bound:
+        """A number, or values at the nodes.
 
-    def _at_nodes(self, name: str, bound: Any) -> np.ndarray:
-        is_expression = isinstance(bound, ufl.core.expr.Expr)
-        if bound.ufl_shape if is_expression else not callable(bound):
-            raise InputError(f"the bound {name} must be a number, a scalar UFL expression or a function")
+        They may be infinite only where `absent` is, which stands for None.
+        """
+        if data is None or isinstance(data, (int, float, np.number)):
+            return checked(self.comm, name, absent if data is None else float(data), absent)
+        with shared_failure(self.comm):
+            at_nodes = self._at_nodes(name, data)
+        return checked(self.comm, name, self.mean(at_nodes), absent)
+
+    def project(self, name: str, data: Any) -> tuple[Bound, float]:
+        """The L² projection onto a discontinuous space, and the square of its error."""
+        if not isinstance(at_nodes := self.interpolate(name, data), np.ndarray):
+            return at_nodes, 0.0
+        region = self.region
+        reference, weights = region.rule(2 * self.degree + _EXTRA_DEGREE)
+        basis, cells, square = tabulate(self.element, reference)[0], self.by_cell(at_nodes), 0.0
+        with shared_failure(self.comm):
+            for batch in region.batches(len(weights)):
+                points = region.points(batch, reference)
+                weighted, rest = (
+                    weights * region.density(batch, points),
+                    _at(points, data) - cells[batch] @ basis.T,
+                )
+                change = np.einsum("cij,cj->ci", self.inverse_blocks(batch), (weighted * rest) @ basis)
+                cells[batch] += change
+                square += float(np.sum(weighted * (rest - change @ basis.T) ** 2))
+        return checked(self.comm, name, self.summed(cells), 0.0), self.comm.allreduce(square)
+
+    def _at_nodes(self, name: str, data: Any) -> np.ndarray:
+        if data.ufl_shape if isinstance(data, ufl.core.expr.Expr) else not callable(data):
+            raise InputError(f"{name} must be a number, a scalar UFL expression or a function")
         nodes = self.element.points
         if not self.continuous:  # Just inside, so that each cell sees its own side of a jump.
             nodes = nodes + 1e-10 * (nodes.mean(axis=0) - nodes)
         values = np.empty(self.dofs.shape)
         for batch in self.region.batches(len(nodes)):
-            points = self.region.points(batch, nodes)
-            if is_expression:
-                values[batch] = points.evaluate(bound)
-            else:
-                x = np.zeros((3, *points.shape))
-                x[: len(points.x)] = points.x
-                values[batch] = np.broadcast_to(bound(x.reshape(3, -1)), x[0].size).reshape(points.shape)
+            values[batch] = _at(self.region.points(batch, nodes), data)
         return values
 
     def bound_expression(self, bound: Any, at_nodes: Bound) -> Any:
@@ -169,3 +191,27 @@ class RegionSpace:
         if isinstance(at_nodes, np.ndarray):
             return self.function(np.clip(at_nodes, -1e150, 1e150))
         return at_nodes if np.isfinite(at_nodes) else None
+
+
+def _at(points: Points, data: Any) -> np.ndarray:
+    if isinstance(data, ufl.core.expr.Expr):
+        return points.evaluate(data)
+    x = np.zeros((3, *points.shape))
+    x[: len(points.x)] = points.x
+    return np.broadcast_to(data(x.reshape(3, -1)), x[0].size).reshape(points.shape)
+
+
+def checked(comm: MPI.Comm, name: str, values: Bound, absent: float) -> Bound:
+    """The values, which must be finite or `absent`."""
+    with shared_failure(comm):
+        if np.any(~np.isfinite(values) & (values != absent)):
+            raise InputError(f"{name} is NaN or {-absent or 'infinite'} somewhere")
+    return values
+
+
+def require_ordered(comm: MPI.Comm, low: Bound, high: Bound) -> None:
+    with shared_failure(comm):
+        if np.any(low > high):
+            worst = np.argmax(np.atleast_1d(low - high))
+            a, b = (np.ravel(bound)[worst if np.ndim(bound) else 0] for bound in (low, high))
+            raise InputError(f"crossed bounds: lower ({a:g}) is above upper ({b:g})")

@@ -1,9 +1,14 @@
 """What the user declares about a control: its region, cost, bounds and discretization."""
 
 import math
+import re
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple, Self
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,114 +18,315 @@ from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, require_communicators
 from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._parts import On
+
+type Scalar = float | ufl.core.expr.Expr | Callable[[np.ndarray], np.ndarray] | None
+type Data = Scalar | Sequence[Scalar] | np.ndarray
+type Weight = float | fem.Constant
+type MeshLike = Domain | dolfinx.mesh.Mesh
 
 _ELEMENTS = {"constant": ("DG", 0), "linear": ("Lagrange", 1), "variational": ("DG", 1)}
 
 
-def _number(name: str, value: Any) -> float:
+class Weights(NamedTuple):
+    cost: float
+    sparsity: float
+    smoothing: float
+
+
+def as_number(name: str, value: Any) -> float:
     try:
         return float(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number, not {value!r}") from None
 
 
+def checked_name(name: Any) -> str | None:
+    """Names become those of files and columns."""
+    if name is not None and not (isinstance(name, str) and re.fullmatch(r"\w[\w-]{0,63}", name)):
+        raise InputError(f"a name must be up to 64 letters, digits, underscores or hyphens, not {name!r}")
+    return name
+
+
 class Control:
-    """A control `function` for use in forms, under its `measure`.
+    """What all kinds of control share. Its term in the objective is
 
-    Args:
-        domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
-        on: The part or the list of parts that the control acts on; everywhere by default.
-        cost: The positive weight of ½‖u‖².
-        lower, upper: A number, a UFL expression, a `fem.Function`, a function of points of shape
-            (3, n), or None. A bound may depend on neither the state nor the control.
-        discretization: "constant", "linear" or "variational".
-        sparsity: The weight of ‖u‖₁.
+        cost/2 ‖u - prior‖² + smoothing/2 ‖∇(u - prior)‖² + sparsity ‖u‖₁
 
-    `cost`, `sparsity`, `lower` and `upper` may be changed between solves.
+    Attributes:
+        function: The control, for use in forms. Its values are the start, at first those of the prior.
+        measure: That of the control's region.
+        entity_maps: What `dolfinx.fem.form` needs for a form that holds `function`.
+        cost, smoothing, sparsity, lower, upper, prior: As given. They may be changed between solves.
     """
+
+    function: fem.Function
+    measure: ufl.Measure
+    discretization: str
+    _own_space: Any  # That of each scalar piece of the control.
 
     def __init__(
         self,
-        domain: Any,
-        *,
-        on: Any = None,
-        cost: Any = 1.0,
-        lower: Any = None,
-        upper: Any = None,
-        discretization: str = "constant",
-        sparsity: Any = 0.0,
+        domain: MeshLike,
+        name: str | None,
+        shape: Any,
+        data: dict[str, Data],
+        weights: dict[str, Weight],
     ) -> None:
-        if discretization not in _ELEMENTS:
-            raise InputError(f"unknown discretization {discretization!r}; choose from {', '.join(_ELEMENTS)}")
         self.domain: Domain = as_domain(domain)
         require_communicators(self.domain.mesh.comm)
-        self._cost_in_forms = fem.Constant(self.domain.mesh, 1.0)
-        self.cost, self.sparsity, self.lower, self.upper = cost, sparsity, lower, upper
-        self.discretization = discretization
+        self.name, self.shape = checked_name(name), _checked_shape(shape)
+        self.lower, self.upper, self.prior = data["lower"], data["upper"], data["prior"]
+        self._in_forms = {name: fem.Constant(self.domain.mesh, 0.0) for name in ("cost", "smoothing")}
+        self.cost, self.sparsity, self.smoothing = (weights.get(name, 0.0) for name in Weights._fields)
+        self.entity_maps: list[Any] = []
         self._weights()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("cost", "smoothing"):
+            with suppress(InputError):  # It is refused where it is used.
+                self._in_forms[name].value = as_number(name, value)
+
+    def _weights(self) -> Weights:
+        weights = Weights(*(as_number(name, getattr(self, name)) for name in Weights._fields))
+        for name, value in weights._asdict().items():
+            if not 0 <= value < math.inf:
+                raise InputError(f"{name} must be positive or zero, and finite, not {value:g}")
+        return weights
+
+    def _weight_in_forms(self, name: str) -> fem.Constant:
+        given = getattr(self, name)
+        return given if isinstance(given, fem.Constant) else self._in_forms[name]
+
+    @property
+    def cost_form(self) -> ufl.Form:
+        """The cost and the smoothing, which `solve` adds by itself, for `ocp_dolfinx.forms`.
+
+        It follows a changed cost.
+        """
+        raise NotImplementedError
+
+    def _pieces(self, name: str) -> list[Any]:
+        """The data `name` for each piece that `_own_space` takes at once."""
+        raise NotImplementedError
+
+    def _bounds_in(self, space: Any, check: bool = True) -> list[tuple[Any, Any]]:
+        pairs = zip(self._pieces("lower"), self._pieces("upper"), strict=True)
+        return [space.bounds(lower, upper, check) for lower, upper in pairs]
+
+    def _prior_in(self, space: Any) -> np.ndarray:
+        """Its interpolant, node by node."""
+        pieces = [
+            np.broadcast_to(space.interpolate("the prior", p), space.size) for p in self._pieces("prior")
+        ]
+        return np.column_stack(pieces).ravel()
+
+    def _make_function(self) -> None:
+        self._bounds_in(self._own_space)
+        self.function = self._own_space.function(
+            self._prior_in(self._own_space), self.name or "control", self.shape
+        )
+
+    def _follow_mesh(self) -> None:
+        """Take over the mesh's coordinates if they have changed."""
+
+    def _keywords(self, carry: Callable[[Any], Any]) -> dict[str, Any]:
+        """Those that make a twin. `carry` takes an expression to its mesh."""
+        data = {name: getattr(self, name) for name in ("lower", "upper", "prior")}
+        carried = {
+            name: list(map(carry, given)) if isinstance(given, list | tuple) else carry(given)
+            for name, given in data.items()
+        }
+        return {"name": self.name} | self._weights()._asdict() | carried
+
+    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
+        """Its twin on another domain, where the state has `state_space`."""
+        raise NotImplementedError
+
+
+def _checked_shape(shape: Any) -> tuple[int, ...]:
+    entries = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if len(entries) > 1 or not all(isinstance(n, Integral) and n > 0 for n in entries):
+        raise InputError(f"shape must be () for a scalar or (n,) for a vector, not {shape!r}")
+    return tuple(map(int, entries))
+
+
+class FieldControl(Control):
+    """A control that is a function on a region of the mesh. Each component is a piece."""
+
+    _own_space: RegionSpace
+
+    def _settle(self, on: On, family: str, degree: int) -> None:
         self._parts = on
         self.measure, self._place = self._locate(on)
         self._region, self.entity_maps = self._place.region, list(self._place.entity_maps)
         if not anywhere(self.domain.mesh.comm, len(self._region.cells)):
             raise InputError(f"the control region is empty: {on!r} holds no part of the mesh")
-        self._own_space = self._space(*_ELEMENTS[discretization])
-        self.function: fem.Function = self._own_space.function(name="control")
-        self._own_space.bounds(lower, upper)
+        self._own_space = self._space(family, degree)
+        self._make_function()
+        self._require_smoothable()
 
-    @property
-    def cost(self) -> Any:
-        """The weight of ½‖u‖², as it was given."""
-        return self._cost
+    def _require_smoothable(self) -> None:
+        if self._weights().smoothing and not self._own_space.continuous:
+            raise InputError(
+                "smoothing needs a control with a gradient: choose the discretization 'linear', on a region "
+                "that is more than points"
+            )
 
-    @cost.setter
-    def cost(self, cost: Any) -> None:
-        self._cost = cost
-        with suppress(InputError):  # It is refused where it is used.
-            self._cost_in_forms.value = _number("cost", cost)
-
-    @property
-    def cost_form(self) -> ufl.Form:
-        """`cost/2 ‖u‖²`, which `solve` adds by itself, for `ocp_dolfinx.forms`. It follows a changed cost."""
-        self._weights()
-        cost = self.cost if isinstance(self.cost, fem.Constant) else self._cost_in_forms
-        return cost / 2 * self.function**2 * self.measure
-
-    def _locate(self, on: Any) -> tuple[ufl.Measure, ControlRegion]:
+    def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
         raise NotImplementedError
-
-    def _on(self, domain: Domain, carry: Any) -> "Control":
-        """Its twin on another domain. `carry` maps the bounds."""
-        cost, sparsity = self._weights()
-        bounds = {"lower": carry(self.lower), "upper": carry(self.upper)}
-        return type(self)(
-            domain, on=self._parts, cost=cost, sparsity=sparsity, discretization=self.discretization, **bounds
-        )
-
-    def _weights(self) -> tuple[float, float]:
-        cost, sparsity = _number("cost", self.cost), _number("sparsity", self.sparsity)
-        if not 0 < cost < math.inf:
-            raise InputError(f"cost must be positive and finite, not {cost:g}")
-        if not 0 <= sparsity < math.inf:
-            raise InputError(f"sparsity must be zero or positive, and finite, not {sparsity:g}")
-        return cost, sparsity
 
     def _space(self, family: str, degree: int) -> RegionSpace:
         return self._place.space(family, degree)
 
+    def _follow_mesh(self) -> None:
+        self._place.follow_mesh()
 
-class BoundaryControl(Control):
-    """A control on the boundary, or on its parts `on`. See `Control` for the parameters."""
+    def _pieces(self, name: str) -> list[Any]:
+        given = getattr(self, name)
+        if not self.shape:
+            return [given]
+        shape = given.ufl_shape if isinstance(given, ufl.core.expr.Expr) else ()
+        shape = (len(given),) if isinstance(given, list | tuple) else shape
+        shape = given.shape if isinstance(given, np.ndarray) else shape
+        if shape not in ((), self.shape):
+            raise InputError(f"{name} has the shape {shape}, but the control has {self.shape}")
+        if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+            return [partial(_component, given, k, name, *self.shape) for k in range(*self.shape)]
+        return [given[k] if shape else given for k in range(*self.shape)]
 
-    def _locate(self, on: Any) -> tuple[ufl.Measure, ControlRegion]:
-        domain = self.domain
-        measure, facets = domain.ds(on), np.intersect1d(domain.facets(on), domain.facets())
-        return measure, control_region(domain.mesh, domain.mesh.topology.dim - 1, facets)
+    @property
+    def cost_form(self) -> ufl.Form:
+        deviation, space = self.function, self._own_space
+        if self.prior is not None:
+            deviation = deviation - self._prior_in_forms()
+        form = self._weight_in_forms("cost") / 2 * ufl.inner(deviation, deviation) * self.measure
+        if self._weights().smoothing:
+            deviation = self.function - space.function(self._prior_in(space), "prior", self.shape)
+            slope = ufl.grad(deviation)
+            form += self._weight_in_forms("smoothing") / 2 * ufl.inner(slope, slope) * self.measure
+        return form
+
+    def _prior_in_forms(self) -> ufl.core.expr.Expr:
+        pieces, space = self._pieces("prior"), self._own_space
+        if space.continuous or any(callable(p) and not isinstance(p, ufl.core.expr.Expr) for p in pieces):
+            space = space if space.continuous else self._space("DG", space.degree + 3)
+            return space.function(self._prior_in(space), "prior", self.shape)
+        pieces = [0.0 if piece is None else piece for piece in pieces]
+        return ufl.as_vector(pieces) if self.shape else ufl.as_ufl(pieces[0])
 
 
-class DistributedControl(Control):
-    """A control in the domain, or in its parts `on`. See `Control` for the parameters."""
+def _component(
+    function: Callable[[np.ndarray], Any], index: int, name: str, count: int, x: np.ndarray
+) -> Any:
+    values = np.asarray(function(x))
+    if values.ndim == 2 and len(values) != count:
+        raise InputError(f"{name} gives {len(values)} components, but the control has {count}")
+    return values[index] if values.ndim == 2 else values
 
-    def _locate(self, on: Any) -> tuple[ufl.Measure, ControlRegion]:
+
+class _DiscretizedControl(FieldControl):
+    def __init__(
+        self,
+        domain: MeshLike,
+        *,
+        on: On = None,
+        cost: Weight = 1.0,
+        lower: Data = None,
+        upper: Data = None,
+        discretization: str | None = None,
+        sparsity: Weight = 0.0,
+        smoothing: Weight = 0.0,
+        prior: Data = None,
+        shape: tuple[int, ...] = (),
+        name: str | None = None,
+    ) -> None:
+        if discretization is not None and discretization not in _ELEMENTS:
+            raise InputError(f"unknown discretization {discretization!r}; choose from {', '.join(_ELEMENTS)}")
+        data = {"lower": lower, "upper": upper, "prior": prior}
+        super().__init__(
+            domain, name, shape, data, {"cost": cost, "sparsity": sparsity, "smoothing": smoothing}
+        )
+        self.discretization = discretization or ("linear" if self._weights().smoothing else "constant")
+        self._settle(on, *_ELEMENTS[self.discretization])
+
+    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
+        own = {"on": self._parts, "shape": self.shape, "discretization": self.discretization}
+        return type(self)(domain, **own, **self._keywords(carry))
+
+
+def locate_on_boundary(domain: Domain, on: On) -> tuple[ufl.Measure, ControlRegion]:
+    measure, facets = domain.ds(on), np.intersect1d(domain.facets(on), domain.facets())
+    return measure, control_region(domain.mesh, domain.mesh.topology.dim - 1, facets)
+
+
+class BoundaryControl(_DiscretizedControl):
+    """A function on the boundary, such as a flux or a Robin coefficient. Collective.
+
+    Write `control.function` into the forms, under `control.measure`.
+
+    Args:
+        domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
+        on: The part or the list of parts that the control acts on; the whole boundary by default.
+        cost: The weight of ½‖u - prior‖². It may be 0 if something else makes the problem well posed.
+        lower: The lower bound: a number, a UFL expression, a `fem.Function`, a function of points of
+            shape (3, n), or None. For a vector also a list of these, or one with the control's shape.
+            It may depend on neither the state nor a control.
+        upper: The upper bound, likewise.
+        discretization: "constant" on each facet, continuous and "linear", or "variational". By default
+            "linear" with smoothing, and else "constant".
+        sparsity: The weight of ‖u‖₁, summed over the components.
+        smoothing: The weight of ½‖∇(u - prior)‖², with the tangential gradient.
+        prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
+        shape: (n,) for a vector of n components.
+        name: The key in `result.controls`.
+
+    Raises:
+        InputError: A value is not valid, or the region is empty.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> traction = ocp.BoundaryControl(domain, on="top", shape=(2,), lower=[None, 0], cost=1e-2)
+        >>> traction.function.ufl_shape
+        (2,)
+    """
+
+    def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
+        return locate_on_boundary(self.domain, on)
+
+
+class DistributedControl(_DiscretizedControl):
+    """A function in the domain, such as a source or a coefficient. Collective.
+
+    Write `control.function` into the forms, under `control.measure`.
+
+    Args:
+        domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
+        on: The part or the list of parts that the control acts on; the whole domain by default.
+        cost: The weight of ½‖u - prior‖². It may be 0 if something else makes the problem well posed.
+        lower: The lower bound: a number, a UFL expression, a `fem.Function`, a function of points of
+            shape (3, n), or None. For a vector also a list of these, or one with the control's shape.
+            It may depend on neither the state nor a control.
+        upper: The upper bound, likewise.
+        discretization: "constant" on each cell, continuous and "linear", or "variational". By default
+            "linear" with smoothing, and else "constant".
+        sparsity: The weight of ‖u‖₁, summed over the components.
+        smoothing: The weight of ½‖∇(u - prior)‖².
+        prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
+        shape: (n,) for a vector of n components.
+        name: The key in `result.controls`.
+
+    Raises:
+        InputError: A value is not valid, or the region is empty.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> ocp.DistributedControl(domain, cost=0, smoothing=1e-4, prior=1, lower=0.1).discretization
+        'linear'
+    """
+
+    def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
         domain = self.domain
         measure, cells = domain.dx(on), None if on is None else domain.cells(on)
         return measure, control_region(domain.mesh, domain.mesh.topology.dim, cells)

@@ -1,6 +1,6 @@
 """Checks that every function in a problem is where it can be read, and that no variable hides in data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
 from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
@@ -23,8 +23,8 @@ def _meshes(expression: Any) -> list[Any]:
     return [f.function_space.mesh for f in extract_coefficients(expression) if isinstance(f, fem.Function)]
 
 
-def require_known_meshes(form: ufl.Form, name: str, mesh: Any, control: Control | None) -> None:
-    known = [mesh] + ([control.function.function_space.mesh] if control else [])
+def require_known_meshes(form: ufl.Form, name: str, mesh: Any, controls: Iterable[Control]) -> None:
+    known = [mesh, *(control.function.function_space.mesh for control in controls)]
     if not all(any(same(other, ours) for ours in known) for other in _meshes(form)):
         raise InputError(
             f"{name} holds a function on another mesh than that of y; carry it over first, "
@@ -37,10 +37,12 @@ def require_known_meshes(form: ufl.Form, name: str, mesh: Any, control: Control 
 
 
 def require_independent_bound(bound: Any, name: str, variables: Mapping[str, fem.Function]) -> None:
+    for part in bound if isinstance(bound, list | tuple) else ():
+        require_independent_bound(part, name, variables)
     for variable, function in variables.items() if isinstance(bound, ufl.core.expr.Expr) else ():
         if holds(bound, function) or has_view(bound, function):
             raise InputError(
-                f"the bound {name} depends on {variable}, but bounds are fixed data. For its present values "
+                f"{name} depends on {variable}, but must be fixed data. For its present values "
                 f"pass {variable}.copy(); for a mixed constraint such as u <= g(y), add a penalty like "
                 "weight * max_value(u - g(y), 0)**2 to J"
             )
@@ -66,12 +68,12 @@ def require_independent_conditions(
         function.x.array[:] = kept
         if anywhere(y.function_space.mesh.comm, has_followed.any()):
             raise InputError(
-                f"a Dirichlet value depends on {variable}, but such values are fixed data; impose the "
-                "condition in F instead, by a penalty such as 1e10 * (y - value) * v * ds"
+                f"a Dirichlet value depends on {variable}, but such values are fixed data; use a "
+                "DirichletControl, or a penalty in F such as 1e10 * (y - value) * v * ds"
             )
 
 
-def require_inside_region(integral: Any, control: Control) -> None:
+def require_inside_region(integral: Any, control: FieldControl) -> None:
     """DOLFINx reads arbitrary values for a function of a submesh outside that submesh."""
     region, kind = control._region, integral.integral_type()
     is_on_facets = kind != "cell" and region.facets is None and holds(integral, control.function)
@@ -94,10 +96,11 @@ def require_inside_region(integral: Any, control: Control) -> None:
         ours = region.cells * _MAX_FACETS + region.facets
         outside = not np.isin(entities.reshape(-1, 2) @ [_MAX_FACETS, 1], ours).all()
     if anywhere(region.mesh.comm, outside):
-        raise InputError("control.function is integrated outside the control's region; use control.measure")
+        label = f"the control '{control.name}'" if control.name else "control.function"
+        raise InputError(f"{label} is integrated outside the control's region; use control.measure")
 
 
-def _cells_under(kind: str, entities: np.ndarray | None, control: Control) -> np.ndarray:
+def _cells_under(kind: str, entities: np.ndarray | None, control: FieldControl) -> np.ndarray:
     """The cells whose values an integral reads."""
     if entities is not None:
         return entities if kind == "cell" else entities[::2]

@@ -35,8 +35,9 @@ def _digests(problem: Problem) -> dict[str, bytes]:
 
 def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
     yield "the mesh's coordinates", problem.y.function_space.mesh.geometry.x
-    for name, form in problem._forms.items():
-        for holder in (*form.constants(), *form.coefficients()):
+    measured = [("a PointMisfit", expression) for expression in problem._measured]
+    for name, form in (*problem._forms.items(), *measured):
+        for holder in _holders(form):
             if not any(holder is variable for variable in problem._variables.values()):
                 yield f"a Constant or Function in {name}", _values(holder)
     if problem.bcs:
@@ -44,15 +45,27 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
         for condition in problem.bcs:
             condition.set(prescribed)
         yield "a Dirichlet value", prescribed
-    if problem.control is not None:
-        yield "the control's cost or sparsity", problem.control._weights()
-    for name, bound in problem._bounds.items():
-        if isinstance(bound, ufl.core.expr.Expr):
-            yield f"the bound {name}", hash(bound) % 2**52
-            for holder in sorted(extract_type(bound, (fem.Constant, fem.Function)), key=id):
-                yield f"the bound {name}", _values(holder)
-        else:
-            yield f"the bound {name}", bound if isinstance(bound, int | float | np.number) else id(bound)
+    for misfit in problem._misfits:
+        yield from (
+            ("the data of a PointMisfit", part) for part in (misfit.points, misfit.values, misfit.weights)
+        )
+    for constraint in problem.constraints:
+        yield "a bound on an integral", constraint._range()
+    for control in problem.controls.values():
+        yield "the control's cost, smoothing or sparsity", control._weights()
+    for name, given in problem._bounds.items():
+        for bound in given if isinstance(given, list | tuple) else [given]:
+            if isinstance(bound, ufl.core.expr.Expr):
+                yield name, hash(bound) % 2**52
+                yield from ((name, _values(holder)) for holder in _holders(bound))
+            else:
+                yield name, bound if isinstance(bound, int | float | np.number | np.ndarray) else id(bound)
+
+
+def _holders(expression: Any) -> list[fem.Constant | fem.Function]:
+    if isinstance(expression, ufl.Form):
+        return [*expression.constants(), *expression.coefficients()]
+    return sorted(extract_type(expression, (fem.Constant, fem.Function)), key=id)
 
 
 def _values(holder: fem.Constant | fem.Function) -> np.ndarray:

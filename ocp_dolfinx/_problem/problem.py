@@ -2,81 +2,143 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
+from zlib import crc32
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.control_checks import by_name, check_controls, require_well_posed
+from ocp_dolfinx._problem.controls import Control, Scalar
 from ocp_dolfinx._problem.dependencies import (
     require_independent_bound,
     require_independent_conditions,
-    require_inside_region,
     require_known_meshes,
 )
+from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx._runtime.private_api import constrains, same
+from ocp_dolfinx._runtime.private_api import is_subspace
 from ocp_dolfinx._ufl.dependencies import require_no_jumps, require_no_views
-from ocp_dolfinx._ufl.integrals import has_degree
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise `J` plus the control's cost, subject to `F == 0`, `bcs` and all bounds.
+    """Minimise `J` plus the controls' own terms, subject to `F == 0`, `bcs` and all bounds. Collective.
 
     Args:
-        F: The state equation's residual: a form in `y`, a test function and `control.function`.
-        J: The objective without the control's cost. A boundary value problem may have None.
+        F: The state equation's residual: a form in `y`, a test function and the controls' functions.
+        J: The objective without the controls' own terms: an integral, a `PointMisfit`, or a list of
+            these. A boundary value problem may have None.
         y: The state. Take its parts with `ufl.split(y)` or `y[i]`.
-        control: None for a boundary value problem.
+        control: A control, or a list of controls of any kinds. None for a boundary value problem.
         bcs: Dirichlet conditions on the space of `y`.
-        state_lower, state_upper: Bounds on a scalar state, given like those of a control.
+        state_lower: A lower bound on a scalar state, given like that of a control.
+        state_upper: An upper bound, likewise.
         elements: `HpElements`, which replace the space of `y` in the solve.
+        constraints: Bounds on integrals.
+
+    Raises:
+        InputError: The parts do not fit together, or the problem is plainly not well posed.
+
+    Example:
+        >>> domain = ocp.mesh.lshape(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, flux = fem.Function(V), ufl.TestFunction(V), ocp.BoundaryControl(domain, upper=0.2)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - flux.function * v * flux.measure
+        >>> list(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, flux).controls)
+        ['control']
     """
 
     F: ufl.Form
-    J: ufl.Form | None
+    J: ufl.Form | PointMisfit | Sequence[ufl.Form | PointMisfit] | None
     y: fem.Function
-    control: Control | None = None
+    control: Control | Sequence[Control] | None = None
     bcs: Sequence[fem.DirichletBC] = ()
     _: KW_ONLY
-    state_lower: Any = None
-    state_upper: Any = None
+    state_lower: Scalar = None
+    state_upper: Scalar = None
     elements: Any = None
+    constraints: Sequence[IntegralBound] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bcs", tuple(self.bcs or ()))
+        object.__setattr__(self, "constraints", _listed(self.constraints))
+        if len(controls := _listed(self.control)) < 2:
+            object.__setattr__(self, "control", controls[0] if controls else None)
         require_real_scalars()
+        self._check_kinds()
+        if isinstance(self.J, list | tuple) and not self._misfits:
+            object.__setattr__(self, "J", self._integrals if self.J else None)
         self._check_forms()
-        if self.control is not None:
-            self._check_control(self.control)
-        elif self._bounds_state:
-            raise InputError("bounds on the state need a control")
+        if self.controls and self.J is None:
+            raise InputError("a problem with a control needs an objective J")
+        if not self.controls and (self._bounds_state or self.constraints):
+            raise InputError(f"bounds on {'integrals' if self.constraints else 'the state'} need a control")
+        check_controls(self)
         self._check_dependencies()
+        self._check_data()
+
+    @cached_property
+    def controls(self) -> dict[str, Control]:
+        """The controls by name. One without a name is "control", or among several "control1" and so on."""
+        return by_name(_listed(self.control), "control")
+
+    @cached_property
+    def _constraints(self) -> dict[str, IntegralBound]:
+        return by_name(self.constraints, "constraint")
+
+    @cached_property
+    def _integrals(self) -> ufl.Form:
+        """Those of J; there may be none."""
+        forms = [term for term in _listed(self.J) if isinstance(term, ufl.Form)]
+        return (
+            forms[0] if len(forms) == 1 else ufl.Form([part for form in forms for part in form.integrals()])
+        )
+
+    @property
+    def _misfits(self) -> list[PointMisfit]:
+        return [term for term in _listed(self.J) if isinstance(term, PointMisfit)]
+
+    @property
+    def _measured(self) -> list[ufl.core.expr.Expr]:
+        return [misfit.expression for misfit in self._misfits]
 
     def _refresh(self) -> None:
         """Before a solve: follow a mesh that has moved, and check what may have been set anew."""
-        if self.control is not None:
-            self.control._place.follow_mesh()
-            self._check_bounds()
+        for control in self.controls.values():
+            control._follow_mesh()
+        self._check_data()
+
+    def _label(self, name: str) -> str:
+        """What a message calls a control."""
+        return "control.function" if len(self.controls) == 1 else f"the control '{name}'"
 
     @property
     def _variables(self) -> dict[str, fem.Function]:
-        return {"y": self.y} | ({"control.function": self.control.function} if self.control else {})
+        return {"y": self.y} | {
+            self._label(name): control.function for name, control in self.controls.items()
+        }
 
     @property
     def _forms(self) -> dict[str, ufl.Form]:
-        return {"F": self.F} | ({} if self.J is None else {"J": self.J})
+        forms = {"F": self.F} | ({} if self._integrals.empty() else {"J": self._integrals})
+        return forms | {f"the constraint '{name}'": bound.form for name, bound in self._constraints.items()}
 
     @property
     def _bounds(self) -> dict[str, Any]:
-        """Those that are given, by name."""
-        bounds = {"state_lower": self.state_lower, "state_upper": self.state_upper}
-        if self.control is not None:
-            bounds |= {"lower": self.control.lower, "upper": self.control.upper}
+        """Those that are given, and the priors, by what a message calls them."""
+        bounds = {"the bound state_lower": self.state_lower, "the bound state_upper": self.state_upper}
+        for name, control in self.controls.items():
+            own = {
+                "the bound lower": control.lower,
+                "the bound upper": control.upper,
+                "the prior": control.prior,
+            }
+            bounds |= {key + f" of '{name}'" * (len(self.controls) > 1): data for key, data in own.items()}
         return {name: bound for name, bound in bounds.items() if bound is not None}
 
     def _check_dependencies(self) -> None:
@@ -86,17 +148,33 @@ class Problem:
                 require_no_views(form, name, function, variable)
                 if self.control is not None:
                     require_no_jumps(form, name, function, variable)
-            require_known_meshes(form, name, mesh, self.control)
+            require_known_meshes(form, name, mesh, self.controls.values())
+        for expression in self._measured:
+            for variable, function in self._variables.items():
+                require_no_views(expression, "a PointMisfit", function, variable)
         require_independent_conditions(self.bcs, self._variables)
-        self._check_bounds()
 
-    def _check_bounds(self) -> None:
+    def _check_data(self) -> None:
+        require_well_posed(self)
+        for misfit in self._misfits:
+            _check_points(misfit, self.y.function_space.mesh)
         for name, bound in self._bounds.items():
             require_independent_bound(bound, name, self._variables)
 
     @property
     def _bounds_state(self) -> bool:
         return self.state_lower is not None or self.state_upper is not None
+
+    def _check_kinds(self) -> None:
+        kinds = [
+            (self.control, Control, "control must be a control such as a BoundaryControl, or a list of them"),
+            (self.J, (ufl.Form, PointMisfit), "J must be an integral, a PointMisfit, or a list of these"),
+            (self.constraints, IntegralBound, "constraints must be a list of IntegralBound"),
+        ]
+        for given, kind, rule in kinds:
+            for item in _listed(given):
+                if not isinstance(item, kind):  # type: ignore[arg-type]
+                    raise InputError(f"{rule}, not {type(item).__name__}")
 
     def _check_forms(self) -> None:
         if not isinstance(self.y, fem.Function):
@@ -109,32 +187,28 @@ class Problem:
         require_no_views(self.F, "F", self.y, "y")
         if not any(self.y is other for other in self.F.coefficients()):
             raise InputError("F does not depend on the state y")
-        if self.J is not None and (not isinstance(self.J, ufl.Form) or self.J.arguments()):
+        if self._integrals.arguments():
             raise InputError("J must be an integral without test or trial functions, such as (y - 1)**2 * dx")
-        if any(form.integrals_by_type("interior_facet") for form in (self.F, self.J) if form is not None):
+        if any(form.integrals_by_type("interior_facet") for form in self._forms.values()):
             _check_ghosts(space.mesh)
         for condition in self.bcs:
-            if not isinstance(condition, fem.DirichletBC) or not constrains(condition, space):
+            if not isinstance(condition, fem.DirichletBC) or not is_subspace(condition.function_space, space):
                 raise InputError("bcs must hold Dirichlet conditions on y's space")
 
-    def _check_control(self, control: Control) -> None:
-        if not isinstance(control, Control):
-            raise InputError(
-                f"expected a BoundaryControl or DistributedControl, not {type(control).__name__}"
-            )
-        if self.J is None:
-            raise InputError("a problem with a control needs an objective J")
-        if not same(control.domain.mesh, self.y.function_space.mesh):
-            raise InputError("the control and the state y live on different meshes")
-        u = control.function
-        if not any(u is other for other in self.F.coefficients()):
-            raise InputError("F does not depend on control.function")
-        for integral in (*self.F.integrals(), *self.J.integrals()):
-            require_inside_region(integral, control)
-        if control.discretization == "variational" and not all(
-            has_degree(form, [u], 1) for form in (self.F, self.J)
-        ):
-            raise InputError("variational discretization needs F and J to be linear in the control")
+
+def _listed(given: Any) -> tuple[Any, ...]:
+    return tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+
+
+def _check_points(misfit: PointMisfit, mesh: Any) -> None:
+    misfit._check()
+    checksum = [crc32(np.ascontiguousarray(part)) for part in (misfit.points, misfit.values, misfit.weights)]
+    if anywhere(mesh.comm, mesh.comm.bcast(checksum) != checksum):
+        raise InputError("all ranks must give a PointMisfit the same points, values and weights")
+    if misfit.points.shape[1] < mesh.geometry.dim:
+        raise InputError(
+            f"the points have {misfit.points.shape[1]} coordinates, and the mesh {mesh.geometry.dim}"
+        )
 
 
 def require_real_scalars() -> None:

@@ -15,6 +15,7 @@ from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.points import cell_nodes
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.private_api import free_safely
 
 
 class ControlRegion:
@@ -28,6 +29,7 @@ class ControlRegion:
             self.region = Region.of_cells(mesh)
             return
         submesh, entity_map, _, nodes = create_submesh(mesh, dim, entities.astype(np.int32))
+        free_safely(submesh)
         self.entity_maps, self._nodes = [entity_map], np.asarray(nodes, dtype=np.int32)
         owned = np.arange(submesh.topology.index_map(dim).size_local, dtype=np.int32)
         parents = entity_map.sub_topology_to_topology(owned, False)

@@ -26,10 +26,28 @@ def same(first: Any, second: Any) -> bool:
     return identity(first) is identity(second)
 
 
-def constrains(condition: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
-    """Whether `condition` is on `space`, or on a subspace of it."""
-    # The condition's space is a C++ object in DOLFINx 0.11, and its Python wrapper afterwards.
-    return space._cpp_object.contains(identity(condition.function_space))
+def is_subspace(part: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
+    """Whether `part` is `space`, or comes from it by `sub`."""
+    # A condition's space is a C++ object in DOLFINx 0.11, and its Python wrapper afterwards.
+    return space._cpp_object.contains(identity(part))
+
+
+class _LastReference:
+    def __init__(self, held: Any) -> None:
+        self._held = held
+
+    def __del__(self) -> None:
+        del self._held
+
+
+def free_safely(mesh: dolfinx.mesh.Mesh) -> None:
+    """Let a finalizer drop the last reference to a mesh, since Python sets a pending exception aside for it.
+
+    If a communicator is freed while an exception unwinds, mpi4py 4.1 keeps a lock, and hangs at its next
+    call.
+    """
+    for holder in (mesh, mesh.ufl_domain()):
+        holder._ocp_last_reference = _LastReference(identity(mesh))
 
 
 def mesh_in_given_order(

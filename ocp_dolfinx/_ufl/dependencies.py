@@ -78,12 +78,21 @@ def kinks_in(expression: Any, function: Any) -> set[str]:
     return found
 
 
+def is_differentiated(expression: Any, function: Any) -> bool:
+    """Whether a form or an expression takes a spatial derivative of `function`, even one that vanishes."""
+    parts = (
+        [part.integrand() for part in expression.integrals()]
+        if isinstance(expression, ufl.Form)
+        else [expression]
+    )
+    nodes = (node for part in parts for node in unique_pre_traversal(part))
+    return any(isinstance(node, classes.CompoundDerivative) and holds(node, function) for node in nodes)
+
+
 def is_pointwise_in(form: ufl.Form, function: Any, integral_type: str) -> bool:
     """Whether `function` occurs under that type of integral alone, and without derivatives."""
-    for integral in expand_derivatives(form).integrals():
-        if holds(integral, function):
-            nodes = unique_pre_traversal(integral.integrand())
-            is_derived = any(isinstance(node, classes.Grad) and holds(node, function) for node in nodes)
-            if is_derived or integral.integral_type() != integral_type:
-                return False
-    return True
+    integrals = [part for part in expand_derivatives(form).integrals() if holds(part, function)]
+    return not any(
+        is_differentiated(part.integrand(), function) or part.integral_type() != integral_type
+        for part in integrals
+    )

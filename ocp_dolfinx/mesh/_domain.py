@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import fetch, offset
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.private_api import free_safely
 from ocp_dolfinx.mesh._ghosts import with_ghost_cells, with_ghost_rows, without_ghost_cells
 from ocp_dolfinx.mesh._grading import Corner, Grading
 from ocp_dolfinx.mesh._interior import paired_sides
@@ -47,6 +48,7 @@ class Domain:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, labels: np.ndarray, parts: Parts, level: int = 0) -> None:
         self.mesh, self.level = mesh, level
+        free_safely(mesh)
         self.coarser: Domain | None = None
         self.vertex_parents: np.ndarray | None = None
         self.parent_cells: np.ndarray | None = None

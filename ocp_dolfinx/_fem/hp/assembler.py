@@ -32,6 +32,11 @@ class HpAssembler(Assembler):
         linear, corners = problem.y.function_space, self.domain.corners if self.domain else ()
         self.space = HpSpace(linear, cell_degrees(linear, slope, corners, self._fixed))
         self._vertices, self.size = self.size, self.space.size
+        for trace in self.traces:  # Only vertices lie on the boundary.
+            starts, columns, entries = trace.matrix.getValuesCSR()
+            csr = (starts, self.space.from_linear(columns).astype(PETSc.IntType), entries)
+            sizes = [(len(trace.pinned), None), (self.size, None)]
+            trace.matrix = self.own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm))
         self._geometry = Geometry(self.space)
         self._plain: PETSc.Mat | None = None
         self._values = {

@@ -7,6 +7,7 @@ from numbers import Real
 from ocp_dolfinx._fem.assembler import Assembler, Options
 from ocp_dolfinx._fem.hp.assembler import HpAssembler
 from ocp_dolfinx._problem.controls import DistributedControl
+from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import Domain
@@ -33,11 +34,15 @@ class HpElements:
 
 def _check(problem: Problem) -> None:
     element, mesh = problem.y.ufl_element(), problem.y.function_space.mesh
-    if isinstance(problem.control, DistributedControl):
+    if any(isinstance(control, DistributedControl) for control in problem.controls.values()):
         raise InputError(
             "hp elements do not suit distributed control: its kinks lie inside the domain, where their "
             "cells are large and need a smooth solution; use ordinary elements"
         )
+    if problem._misfits or any(
+        isinstance(control, ParameterControl) for control in problem.controls.values()
+    ):
+        raise InputError("hp elements take neither point measurements nor parameters; use ordinary elements")
     if problem._bounds_state:
         raise InputError(
             "hp elements do not suit bounds on the state, which make the adjoint rough inside the domain, "
@@ -50,6 +55,6 @@ def _check(problem: Problem) -> None:
         raise InputError(
             "hp elements need a scalar y in the Lagrange space of degree 1, and raise the degree themselves"
         )
-    forms = [form for form in (problem.F, problem.J) if form is not None]
+    forms = problem._forms.values()
     if {part.integral_type() for form in forms for part in form.integrals()} - {"cell", "exterior_facet"}:
         raise InputError("hp elements take integrals over cells (dx) and over the boundary (ds) only")

@@ -1,0 +1,114 @@
+"""The obstacle problem: minimise `½ uᵀ A u - loadᵀ u + Σ thresholds |u|` within bounds at the nodes.
+
+Primal-dual active-set steps move the edge of the active set by one cell each. If a few do not suffice,
+Moreau-Yosida penalties go ahead: a weak one moves it by many cells, and stiffer ones then refine it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._controls.nodal import NodalControlSet, clip_shifted
+from ocp_dolfinx._interfaces import Vector
+from ocp_dolfinx._linalg.definite import DefiniteSolver
+from ocp_dolfinx._linalg.matrices import diagonal, multiply
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+_FIRST_STEPS, _STEPS_PER_PENALTY, _LAST_STEPS = 4, 3, 300
+_REACH_FACTOR = 4  # A penalty of 1/reach² times the diagonal moves the edge by about `reach` cells.
+_ROUND_OFF = 1e-13
+
+
+@dataclass(frozen=True)
+class Contact:
+    """Admissible `values`, and the `forces` of bounds and thresholds. Where `is_free`, those are given."""
+
+    values: Vector
+    forces: Vector
+    is_free: Vector
+
+
+class Obstacle:
+    """With the `matrix` A and the bounds of `nodal`.
+
+    The `solver` belongs to A, and is this object's alone.
+    """
+
+    def __init__(self, nodal: NodalControlSet, matrix: PETSc.Mat, solver: DefiniteSolver) -> None:
+        self._nodal, self._matrix, self._solver = nodal, matrix, solver
+
+    @cached_property
+    def _diagonal(self) -> Vector:
+        return diagonal(self._matrix)
+
+    def on_free(self, load: Vector, is_free: Vector) -> Vector:
+        """The solution that vanishes at the other dofs."""
+        return is_free * self._solver.solve(is_free * load, is_free, ~is_free * self._diagonal)
+
+    def moved(self, start: Contact, step: Vector, thresholds: Vector | None) -> Contact:
+        """The solution if the load grows by `A step`. All is relative to `start`, to keep round-off small."""
+        nodal, load = self._nodal, start.forces + multiply(self._matrix, step)
+        contact = start
+        if not nodal.max((~start.is_free).any()):  # The first step needs no solve.
+            contact = self._next(start.values + step, start.forces, self._diagonal, thresholds)
+            if self._is_same(contact, start):
+                return Contact(start.values + step, start.forces, start.is_free)
+
+        def steps(count: int, stiffness: Vector | None = None) -> bool:
+            nonlocal contact
+            for _ in range(count):
+                values, forces = self._linear_step(start.values, load, contact, stiffness)
+                last, spring = contact, self._diagonal if stiffness is None else stiffness
+                contact = self._next(values, forces, spring, thresholds)
+                mismatch = nodal.max(np.abs(contact.values - values).max(initial=0))
+                if self._is_same(contact, last) or mismatch <= _ROUND_OFF * nodal.max(
+                    np.abs(values).max(initial=0)
+                ):
+                    # The rounded prediction must not replace what was solved for.
+                    contact = Contact(
+                        np.where(contact.is_free & last.is_free, values, contact.values),
+                        contact.forces,
+                        contact.is_free,
+                    )
+                    return True
+            return False
+
+        if steps(_FIRST_STEPS):
+            return contact
+        cells_across = nodal.size ** (1 / max(nodal.dimension, 1))
+        for power in range(int(np.log(cells_across) / np.log(_REACH_FACTOR)) - 1, 0, -1):
+            steps(_STEPS_PER_PENALTY, self._diagonal / _REACH_FACTOR ** (2 * power))
+        if not steps(_LAST_STEPS):
+            raise SolverError("the projection of a smoothed control onto its bounds does not converge")
+        return contact
+
+    def _linear_step(
+        self, origin: Vector, load: Vector, contact: Contact, stiffness: Vector | None
+    ) -> tuple[Vector, Vector]:
+        """Values and forces if the dofs that are not free are held, or tied by springs of a `stiffness`."""
+        is_free, held = contact.is_free, ~contact.is_free * (contact.values - origin)
+        rest = load - is_free * contact.forces
+        if stiffness is None:
+            change = held + self.on_free(rest - multiply(self._matrix, held), is_free)
+        else:
+            change = self._solver.solve(rest + stiffness * held, True, ~is_free * stiffness)
+        forces = np.where(is_free, contact.forces, load - multiply(self._matrix, change))
+        values = origin + change - (0 if stiffness is None else forces / stiffness)
+        return np.where(is_free, values, contact.values), forces
+
+    def _next(self, values: Vector, forces: Vector, spring: Vector, thresholds: Vector | None) -> Contact:
+        """The active set that a step predicts."""
+        pulls = [forces] if thresholds is None else [forces - thresholds, forces + thresholds]
+        clipped, is_free = clip_shifted(
+            [values + pull / spring for pull in pulls], self._nodal.lower, self._nodal.upper
+        )
+        given = 0.0 if thresholds is None else thresholds * np.sign(clipped)
+        return Contact(clipped, np.where(is_free, given, forces), is_free)
+
+    def _is_same(self, first: Contact, second: Contact) -> bool:
+        is_kept = np.where(
+            first.is_free, np.sign(first.forces) == np.sign(second.forces), first.values == second.values
+        )
+        return not self._nodal.max(((first.is_free != second.is_free) | ~is_kept).any())

@@ -1,0 +1,130 @@
+"""A control with smoothing, in the inner product `A = lumped mass + smoothing / cost · stiffness`.
+
+CG in this product is CG preconditioned by the penalty's operator on the inactive set, and Π solves an
+obstacle problem. So neither CG's nor Newton's counts depend on the mesh.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._controls.nodal import NodalControlSet
+from ocp_dolfinx._controls.obstacle import Contact, Obstacle
+from ocp_dolfinx._interfaces import BlockDiagonal, Samples, Vector
+from ocp_dolfinx._linalg.definite import DefiniteSolver
+from ocp_dolfinx._linalg.matrices import multiply
+
+_NOT_POINTWISE = "the projection of a smoothed control is not pointwise"
+
+
+class SobolevControlSet:
+    """The `ControlSet` with the bounds, prior and sparsity of `nodal`, in the product of `matrix`.
+
+    `inverse` solves with that matrix, and `constrained` does for the obstacle problem.
+    """
+
+    is_pointwise = False
+
+    def __init__(
+        self, nodal: NodalControlSet, matrix: PETSc.Mat, inverse: DefiniteSolver, constrained: DefiniteSolver
+    ) -> None:
+        self.nodal, self._matrix, self._inverse = nodal, matrix, inverse
+        self.obstacle = Obstacle(nodal, matrix, constrained)
+        self.has_sparsity, self.is_smooth = nodal.has_sparsity, nodal.is_smooth
+        self.volume, self.dimension, self.size = nodal.volume, nodal.dimension, nodal.size
+
+    def sum(self, local: Any) -> Any:
+        return self.nodal.sum(local)
+
+    def max(self, local: float) -> float:
+        return self.nodal.max(local)
+
+    def mass(self, values: Vector) -> Vector:
+        return multiply(self._matrix, values)
+
+    def riesz(self, dual: Vector) -> Vector:
+        return self._inverse.solve(dual) if self.max(dual.any()) else np.zeros(len(dual))
+
+    def inner(self, first: Vector, second: Vector) -> float:
+        return self.sum(float(self.mass(first) @ second))
+
+    def norm(self, values: Vector) -> float:
+        return max(self.inner(values, values), 0.0) ** 0.5
+
+    def norms(self, values: Vector) -> Vector:
+        return np.array([self.norm(values)])
+
+    def probe(self) -> Vector:
+        return self.riesz(self.nodal.mass(self.nodal.probe()))
+
+    def project(self, z: Vector, cost: float) -> "SobolevProjection":
+        start = self.nearest(self.nodal.prior + z, cost)
+        return start.moved(z - start.z)
+
+    def nearest(self, values: Vector, cost: float) -> "SobolevProjection":
+        return self.with_forces(
+            np.clip(values, self.nodal.lower, self.nodal.upper), np.zeros(len(values)), cost
+        )
+
+    def with_forces(self, values: Vector, wanted: Vector, cost: float) -> "SobolevProjection":
+        """Admissible values, with the forces nearest to the `wanted` ones that hold them there."""
+        nodal = self.nodal
+        thresholds = nodal.sparsity / cost * nodal.weights
+        least = np.where(values <= nodal.lower, -np.inf, np.where(values > 0, thresholds, -thresholds))
+        most = np.where(values >= nodal.upper, np.inf, np.where(values < 0, -thresholds, thresholds))
+        contact = Contact(values, np.clip(wanted, least, most), (wanted <= least) | (wanted >= most))
+        return SobolevProjection(self, contact, cost)
+
+    def samples(self) -> Samples:
+        raise TypeError(_NOT_POINTWISE)
+
+    def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "SobolevProjection":
+        raise TypeError(_NOT_POINTWISE)
+
+
+class SobolevProjection:
+    """The `Projection`, given by its values and the forces `A (prior + z - u)`."""
+
+    def __init__(self, control: SobolevControlSet, contact: Contact, cost: float) -> None:
+        self._control, self._contact, self.cost, self.values = control, contact, cost, contact.values
+        self.shrunk = self.unprojected = contact.values  # What restarts it, as for a nodal one.
+        self._deviation = contact.values - control.nodal.prior
+
+    @cached_property
+    def z(self) -> Vector:
+        return self._deviation + self._control.riesz(self._contact.forces)
+
+    @cached_property
+    def active(self) -> float:
+        nodal = self._control.nodal
+        return nodal.sum(float(nodal.weights @ ~self._contact.is_free)) / nodal.volume
+
+    def control_term(self, cost: float) -> float:
+        nodal = self._control.nodal
+        absolute = nodal.sum(float(nodal.weights @ np.abs(self.values)))
+        return cost / 2 * self._control.norm(self._deviation) ** 2 + nodal.sparsity * absolute
+
+    def derivative(self, change: Vector) -> Vector:
+        """The orthogonal projection onto the functions that vanish on the active set."""
+        control, is_free = self._control, self._contact.is_free
+        held = ~is_free * change
+        if not control.max(held.any()):
+            return change
+        return is_free * change + control.obstacle.on_free(control.mass(held), is_free)
+
+    def compliance(self) -> BlockDiagonal:
+        raise TypeError(_NOT_POINTWISE)
+
+    def moved(self, step: Vector) -> "SobolevProjection":
+        control, nodal = self._control, self._control.nodal
+        thresholds = nodal.sparsity / self.cost * nodal.weights if nodal.sparsity else None
+        return SobolevProjection(control, control.obstacle.moved(self._contact, step, thresholds), self.cost)
+
+    def with_cost(self, cost: float) -> "SobolevProjection":
+        return self._control.with_forces(self.values, self._contact.forces * (self.cost / cost), cost)
+
+    def settled(self, gradient: Vector) -> "SobolevProjection":
+        wanted = -self._control.mass(self._deviation + gradient / self.cost)
+        return self._control.with_forces(self.values, wanted, self.cost)

@@ -1,0 +1,208 @@
+"""Bounds on integrals, and controls without a cost, by Rockafellar's proximal method of multipliers.
+
+Each stage is a problem that the optimizer knows. The integrals enter an augmented Lagrangian, and a costless
+control gets a cost for its distance from the last stage's result. At a fixed point both leave no trace.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ocp_dolfinx._driver.discrete import DiscreteProblem, Proximal
+from ocp_dolfinx._driver.start import FirstIterate
+from ocp_dolfinx._interfaces import ControlSet, Model, Projection, Vector
+from ocp_dolfinx._optimize.augmented_lagrangian import AugmentedEvaluation, AugmentedLagrangian
+from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
+from ocp_dolfinx._optimize.strategy import Steps
+from ocp_dolfinx._runtime.exceptions import SolverError
+
+type Stage = Callable[[Iterate, bool], Steps]  # Solves from an iterate, which may be a warm start.
+
+_USELESS_START = 0.9  # A residual.
+_MAX_STAGES = 40
+_STAGE_TOLERANCE = 1e-3  # Over the error that the last stage left.
+# Proximal weights over the control's curvature: at first, the factor of each stage, and the least one.
+_CONVEX_WEIGHTS, _CAUTIOUS_WEIGHTS, _LEAST_WEIGHT = (1e-6, 1e-3), (1e-1, 3e-2), 1e-14
+_WARM_WEIGHT = 1e-5
+# A penalty's curvature over that of the objective: at first, and the most. It grows if a stage gains little.
+_FIRST_STIFFNESS, _MOST_STIFFNESS, _STIFFENING, _SLOW_GAIN = 10.0, 1e12, 10.0, 0.01
+
+
+class OuterIteration:
+    """The sequence of stages, and the `problem` of the present one."""
+
+    def __init__(
+        self, discrete: DiscreteProblem, first: FirstIterate, tolerance: float, state_penalty: float = 0.0
+    ) -> None:
+        self._discrete, self._tolerance = discrete, tolerance
+        costless = [index for index, unknown in enumerate(discrete.unknowns) if unknown.is_costless]
+        self.proximal = {i: Proximal(discrete.cost, first.values[discrete.parts[i]]) for i in costless}
+        self._multipliers, self._penalties = first.multipliers, np.zeros(len(first.multipliers))
+        self._stiffness = np.full(len(first.multipliers), _FIRST_STIFFNESS)
+        self._ranges = np.reshape([bound._range() for bound in discrete.problem.constraints], (-1, 2)).T
+        self.has_stages = bool(costless or len(first.multipliers))
+        self.problem = NormalMap(self._model(state_penalty), discrete.control_set(self.proximal), tolerance)
+
+    def _model(self, state_penalty: float) -> Model:
+        plain = self._discrete.model.with_penalty(state_penalty)
+        if not len(self._multipliers):
+            return plain
+        is_affine = all(map(plain.is_affine, range(len(self._multipliers))))
+        total = self._discrete.assembler.comm.allreduce
+        return AugmentedLagrangian(plain, total, *self._ranges, self._multipliers, self._penalties, is_affine)
+
+    def first_iterate(self, first: FirstIterate) -> Iterate:
+        problem = self.problem
+        projection = first.projection(problem.control)
+        try:
+            return problem.complete(projection, problem.evaluate(projection.values, first.guess))
+        except SolverError as error:
+            if self._discrete.model.equation.is_affine:
+                raise
+            advice = "This is at the starting control; other values in control.function may help"
+            raise SolverError(f"{error}. {advice}") from error
+
+    def is_near(self, first: Iterate) -> bool:
+        """Whether a start from another result is worth more than none.
+
+        Only a plain problem's residual tells.
+        """
+        is_plain = not len(self._multipliers) and all(u.follows_gradient for u in self._discrete.unknowns)
+        return not is_plain or first.residual < _USELESS_START
+
+    def steps(self, iterate: Iterate, is_warm: bool, solve_stage: Stage) -> Steps:
+        """From an iterate of `problem` as it is at first."""
+        if not self.has_stages:
+            return (yield from solve_stage(iterate, is_warm))
+        is_convex = self._discrete.model.is_convex
+        weight, shrinking = _CONVEX_WEIGHTS if is_convex else _CAUTIOUS_WEIGHTS
+        weight = min(weight, _WARM_WEIGHT) if is_warm else weight
+        error, violations = 1.0, [np.full(len(self._multipliers), np.inf)]
+        for _ in range(_MAX_STAGES):
+            iterate = self.next_stage(
+                iterate, weight, max(self._tolerance, _STAGE_TOLERANCE * min(error, 1.0))
+            )
+            iterate = yield from solve_stage(iterate, is_warm)
+            errors = self._constraint_errors(iterate)
+            error, is_warm = max(self._proximal_error(iterate), errors.max(initial=0)), True
+            if max(error, iterate.residual) <= self._tolerance:
+                self.problem.tolerance = self._tolerance
+                return iterate
+            weight = max(weight * shrinking, _LEAST_WEIGHT)
+            if isinstance(evaluation := iterate.evaluation, AugmentedEvaluation):
+                violations.append(np.abs(evaluation.violations) * (errors > self._tolerance))
+                self._multipliers = evaluation.multipliers
+                self._stiffen(violations, evaluation)
+        raise SolverError(self._cause(iterate, errors))
+
+    def next_stage(
+        self, iterate: Iterate, weight: float, tolerance: float, stiffness: float = 0.0
+    ) -> Iterate:
+        """The same control, as the centre of proximal terms with `weight` times the curvature."""
+        discrete, problem = self._discrete, self.problem
+        evaluation, projection = iterate.evaluation, iterate.projection
+        plain = evaluation.plain if isinstance(evaluation, AugmentedEvaluation) else evaluation
+        control = problem.control
+        if self.proximal:
+            self.proximal = {
+                index: Proximal(
+                    weight * self._curvature(iterate, index), projection.values[discrete.parts[index]]
+                )
+                for index in self.proximal
+            }
+            control = discrete.control_set(self.proximal)
+            projection = self._carried(projection, control)
+        if isinstance(evaluation, AugmentedEvaluation):
+            probe = control.probe()
+            action = control.riesz(plain.hessian(probe, 0.1, problem.model.has_coarse_hessian))
+            curvature = control.norm(action) / control.norm(probe) + discrete.cost
+            gradients = map(evaluation.plain.constraint_gradient, range(len(self._multipliers)))
+            squares = np.array([control.norm(control.riesz(gradient)) ** 2 for gradient in gradients])
+            self._penalties = np.divide(
+                np.maximum(self._stiffness, stiffness) * curvature,
+                squares,
+                np.zeros(len(squares)),
+                where=squares > 0,
+            )
+        problem.change(self._model(plain.bounded.penalty if plain.bounded else 0.0), control, tolerance)
+        return problem.complete(projection, problem.evaluate(projection.values, evaluation))
+
+    def _carried(self, projection: Projection, control: ControlSet) -> Projection:
+        """The same control in the set of the next stage."""
+        pairs = zip(self._discrete.unknowns, self._discrete.pieces_of(projection), strict=True)
+        shrunk = np.concatenate(
+            [unknown.joined([piece.shrunk for piece in pieces]) for unknown, pieces in pairs]
+        )
+        return control.nearest(shrunk, projection.cost)
+
+    def _curvature(self, iterate: Iterate, index: int) -> float:
+        """The norm of a control's block of the Hessian in L², or a stand-in if that vanishes."""
+        control, part, evaluation = self.problem.control, self._discrete.parts[index], iterate.evaluation
+        probe = np.zeros(len(iterate.gradient))
+        probe[part] = control.probe()[part]
+        action = control.riesz(evaluation.hessian(probe, 0.1, self.problem.model.has_coarse_hessian))
+        curvature = control.norms(action)[index] / control.norm(probe)
+        # The objective's own size gives the step at which the slope would have used it up.
+        slope, size = control.norms(iterate.gradient)[index], control.norms(iterate.projection.values)[index]
+        stand_in = slope / size if size else slope**2 / (abs(iterate.objective) or 1.0)
+        return (
+            (curvature or stand_in or self._discrete.cost) * self.proximal[index].weight / self._discrete.cost
+        )
+
+    def _proximal_error(self, iterate: Iterate) -> float:
+        """What the proximal terms add to the residual and, relative to it, to the objective."""
+        if not self.proximal:
+            return 0.0
+        step, parts = np.zeros(len(iterate.gradient)), self._discrete.parts
+        for index, (_, centre) in self.proximal.items():
+            step[parts[index]] = iterate.projection.values[parts[index]] - centre
+        distances = self.problem.control.norms(step)
+        if not distances.any():
+            return 0.0
+        gain = iterate.cost * float(distances @ distances)
+        allowed = abs(iterate.objective) + iterate.noise / self._tolerance
+        return max(
+            float(np.max(iterate.cost * distances / iterate.scales)), gain / allowed if allowed else 0.0
+        )
+
+    def _constraint_errors(self, iterate: Iterate) -> Vector:
+        """Each violation over what a change of the control by its own size would do to the integral."""
+        if not isinstance(evaluation := iterate.evaluation, AugmentedEvaluation):
+            return np.zeros(0)
+        control, errors = self.problem.control, np.abs(evaluation.violations)
+        for index in np.flatnonzero(errors).tolist():
+            gradient, values = evaluation.plain.constraint_gradient(index), iterate.projection.values
+            value = abs(evaluation.plain.constraints[index])
+            terms = control.sum(float(np.abs(gradient) @ np.abs(values))) + 1e-3 * value
+            errors[index] /= terms or errors[index]
+        return errors
+
+    def _stiffen(self, violations: list[Vector], evaluation: AugmentedEvaluation) -> None:
+        is_slow = violations[-1] > _SLOW_GAIN * violations[-2]
+        is_stalled = violations[-1] > 0.9 * violations[-2]
+        self._stiffness = self._stiffness * _STIFFENING ** (1.0 * is_slow + is_stalled)
+        is_hopeless = (self._stiffness > _MOST_STIFFNESS) & is_stalled
+        if is_hopeless.any():
+            raise SolverError(self._infeasibility(evaluation, is_hopeless))
+        self._stiffness = np.minimum(self._stiffness, _MOST_STIFFNESS)
+
+    def _infeasibility(self, evaluation: AugmentedEvaluation, is_missed: Vector) -> str:
+        names, values = list(self._discrete.problem._constraints), evaluation.plain.constraints
+        wanted = np.clip(values, *self._ranges)
+        missed = [
+            f"'{names[k]}' stays at {values[k]:.6g}, not {wanted[k]:.6g}" for k in np.flatnonzero(is_missed)
+        ]
+        return (
+            f"the bounds on the integrals cannot be met: {' and '.join(missed)}, however strongly that is "
+            "penalized; widen them or the bounds on the controls"
+        )
+
+    def _cause(self, iterate: Iterate, errors: Vector) -> str:
+        if isinstance(iterate.evaluation, AugmentedEvaluation) and errors.max() > self._proximal_error(
+            iterate
+        ):
+            return self._infeasibility(iterate.evaluation, errors > self._tolerance)
+        return (
+            "a control with the cost 0 does not settle, so the problem is probably not well posed; give it "
+            "bounds on both sides, or a cost"
+        )

@@ -1,0 +1,37 @@
+"""How Dirichlet controls set dofs of the state."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.dirichlet import DirichletControl
+
+
+@dataclass(eq=False)
+class Trace:
+    """`matrix` takes a state to the control's own dofs, and its transpose lifts the control.
+
+    It leaves out the nodes that a condition or an earlier control has taken. `pinned` holds the condition's
+    value at those of a condition, and NaN elsewhere.
+    """
+
+    control: DirichletControl
+    matrix: PETSc.Mat
+    pinned: np.ndarray
+
+
+def traces_of(controls: Iterable[Control], fixed: np.ndarray, prescribed: np.ndarray) -> list[Trace]:
+    """`fixed` marks the own dofs that are `prescribed`. The dofs that the controls set are added to it."""
+    traces, by_conditions = [], 1.0 * fixed
+    for control in controls:
+        if isinstance(control, DirichletControl):
+            matrix = control._restriction()
+            pinned = np.where(multiply(matrix, by_conditions) > 0, multiply(matrix, prescribed), np.nan)
+            scale(matrix, multiply(matrix, 1.0 * fixed) == 0, np.ones(len(fixed)))
+            fixed |= multiply(matrix, np.ones(len(pinned)), transpose=True) > 0
+            traces.append(Trace(control, matrix, pinned))
+    return traces

@@ -1,0 +1,60 @@
+"""A symmetric positive definite matrix, and solves in which some unknowns are held."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._linalg.ksp import Ksp
+from ocp_dolfinx._linalg.matrices import scale
+from ocp_dolfinx._linalg.plan import algebraic_multigrid, factorization
+from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.parallel import anywhere
+
+_ACCURACY = 1e-13
+
+
+class DefiniteSolver:
+    """For `F matrix F + diag(added)`, where F keeps the free dofs. It is set up again when those change.
+
+    `dim` is the dimension of the matrix's mesh.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, dim: int) -> None:
+        self._given, self._comm = matrix, matrix.comm.tompi4py()
+        multigrid = algebraic_multigrid(matrix.getSize()[0], dim)
+        self._method = (
+            {"ksp_type": "cg"} | multigrid if multigrid else factorization(True, dim, self._comm.size)
+        )
+        self._matrix: PETSc.Mat = None
+        self._ksp: Ksp | None = None
+        self._known: tuple[np.ndarray | bool, np.ndarray | float] | None = None
+
+    def solve(
+        self, load: np.ndarray, is_free: np.ndarray | bool = True, added: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        is_known = self._known is not None and all(map(np.array_equal, self._known, (is_free, added)))
+        if anywhere(self._comm, not is_known):
+            self._set_up(is_free, added)
+        assert self._ksp is not None
+        solution = self._ksp.solve(load, _ACCURACY, 0.0)
+        if failure := self._ksp.failure:
+            raise SolverError(f"a system with the smoothing's matrix could not be solved: {failure}")
+        return solution
+
+    def _set_up(self, is_free: np.ndarray | bool, added: np.ndarray | float) -> None:
+        if self._ksp is None:
+            self._matrix = self._given.copy()
+            self._ksp = Ksp("ocp_smoothing_", self._method, self._matrix, [], by_steps=False)
+        else:
+            self._given.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        scale(self._matrix, np.asarray(is_free), np.asarray(is_free))
+        diagonal = self._matrix.createVecLeft()
+        diagonal.array_w[:] = added
+        self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD)
+        diagonal.destroy()
+        self._ksp.set_up(self._matrix)
+        self._known = (is_free, added)
+
+    def destroy(self) -> None:
+        for petsc_object in (self._ksp, self._matrix):
+            if petsc_object is not None:
+                petsc_object.destroy()

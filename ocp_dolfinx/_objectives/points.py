@@ -1,0 +1,192 @@
+"""Point measurements as an objective term.
+
+The measured expression reads a few *features* at each point: components of the state, of the controls and of
+their gradients. A sparse matrix gives each feature at all points, and the chain rule does the rest.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from ocp_dolfinx._fem.assembler import Assembler, owned_size
+from ocp_dolfinx._fem.operators import Variable, Variables
+from ocp_dolfinx._interfaces import Point, SecondDerivatives
+from ocp_dolfinx._linalg.matrices import Values, multiply, total
+from ocp_dolfinx._linalg.products import product, transposed
+from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._pointwise.locator import Locator
+from ocp_dolfinx._pointwise.points import global_dofs
+from ocp_dolfinx._problem.terms import PointMisfit
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import Route
+from ocp_dolfinx._runtime.parallel import shared_failure
+
+_ROUND_OFF = 1e-6  # Of the mesh's extent: what coordinates lose if they are stored with seven digits.
+_SEARCHED = 0.5  # Cell diameters around the mesh.
+
+
+def locate(assembler: Assembler, misfit: PointMisfit) -> tuple[np.ndarray, Points]:
+    """The rows of the points that this rank answers for, and those points. Each has exactly one rank."""
+    mesh, comm = assembler.mesh, assembler.comm
+    x, dim = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dim
+    rows = np.array_split(np.arange(len(misfit.points)), comm.size)[comm.rank]
+
+    def place(cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.full(len(cells), comm.rank), cells, reference])
+
+    locator = Locator(Region.of_cells(mesh), _SEARCHED)
+    distances, places = locator.search(np.ascontiguousarray(misfit.points[rows, :dim].T), place)
+    ends = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
+    low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+    allowed = _ROUND_OFF * np.max(high - low) + 4 * np.spacing(np.abs([low, high]).max())
+    is_outside = (distances > allowed) | (np.abs(misfit.points[rows, dim:]) > allowed).any(axis=1)
+    if count := comm.allreduce(np.count_nonzero(is_outside)):
+        with shared_failure(comm):
+            for first in np.flatnonzero(is_outside)[:1]:
+                point = ", ".join(f"{value:.7g}" for value in misfit.points[rows[first]])
+                by = f" by {distances[first]:.2g}" if allowed < distances[first] < np.inf else ""
+                box = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(low, high, strict=True))
+                others = f"; so do {count - 1} more" if count > 1 else ""
+                raise InputError(
+                    f"{misfit._describe_row(int(rows[first]))}: the point ({point}) lies outside the mesh{by}"
+                    f"{others}. The mesh spans {box}"
+                )
+    arrived = Route(comm, places[:, 0].astype(int)).send(np.column_stack([rows, places[:, 1:]]))
+    return arrived[:, 0].astype(int), Points(mesh, arrived[:, 1].astype(np.int32), arrived[:, None, 2:])
+
+
+@dataclass(frozen=True, eq=False)
+class _Feature:
+    """`symbol` stands for it in the expression. `matrix` gives it from the point's vector `name`."""
+
+    symbol: ufl.Coefficient
+    name: str
+    matrix: Any
+
+
+class PointTerm:
+    """The `ObjectiveTerm` of a `PointMisfit`."""
+
+    def __init__(self, variables: Variables, misfit: PointMisfit) -> None:
+        self.misfit, self._assembler = misfit, variables.assembler
+        self.rows, self._points = locate(self._assembler, misfit)
+        self.values, self.weights = misfit.values[self.rows], misfit.weights[self.rows]
+        self._expression, self._features = expand_derivatives(misfit.expression), []
+        self._symbols: list[ufl.Coefficient] = []
+        for variable in (variables.state, *variables.controls):
+            if any(variable.function is f for f in extract_coefficients(self._expression)):
+                self._features += self._take_features(variable)
+        symbols = [feature.symbol for feature in self._features]
+        self._slopes = [_partial(self._expression, symbol) for symbol in symbols]
+        self._curvatures = [[_partial(slope, symbol) for symbol in symbols] for slope in self._slopes]
+        self.is_quadratic = all(_is_zero(entry) for row in self._curvatures for entry in row)
+        self.is_affine, self.is_convex, self.reads_state = False, self.is_quadratic, True
+        self._known: tuple[Point, SecondDerivatives] | None = None
+
+    def _take_features(self, variable: Variable) -> list[_Feature]:
+        """Replace a function and its gradient in the expression by symbols, and give those that matter."""
+        function, mesh = variable.function, self._assembler.mesh
+        scalars = ufl.FunctionSpace(mesh.ufl_domain(), basix.ufl.element("P", mesh.basix_cell(), 1))
+        count, directions = int(np.prod(function.ufl_shape)), [None, *range(mesh.geometry.dim)]
+        symbols = np.empty((count, len(directions)), dtype=object)
+        for at in np.ndindex(symbols.shape):
+            symbols[at] = ufl.Coefficient(scalars)
+
+        def tensor(entries: np.ndarray, shape: tuple[int, ...]) -> Any:
+            return ufl.as_tensor(entries.reshape(shape).tolist()) if shape else entries.item()
+
+        swaps = {function: tensor(symbols[:, 0], function.ufl_shape)}
+        if not function.ufl_element().is_real:
+            swaps[ufl.classes.Grad(function)] = tensor(
+                symbols[:, 1:], (*function.ufl_shape, mesh.geometry.dim)
+            )
+        self._expression = ufl.replace(self._expression, swaps)
+        self._symbols += symbols.ravel().tolist()
+        return [
+            _Feature(
+                symbol, variable.name, product(self._matrix(function, k, directions[d]), variable.selection)
+            )
+            for (k, d), symbol in np.ndenumerate(symbols)
+            if not _is_zero(_partial(self._expression, symbol))
+        ]
+
+    def _matrix(self, function: Any, component: int, direction: int | None) -> PETSc.Mat:
+        space, count = function.function_space, len(self.rows)
+        with shared_failure(self._assembler.comm):
+            basis, dofs = self._points.basis(space, component, direction)
+        columns = global_dofs(space, dofs)
+        order = np.argsort(columns, axis=1)
+        entries = np.broadcast_to(basis.reshape(-1, dofs.shape[1]), dofs.shape)
+        csr = (
+            np.arange(0, dofs.size + 1, dofs.shape[1], dtype=PETSc.IntType),
+            np.take_along_axis(columns, order, 1).ravel().astype(PETSc.IntType),
+            np.take_along_axis(entries, order, 1).ravel(),
+        )
+        sizes = [(count, None), (owned_size(space), None)]
+        return self._assembler.own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._assembler.comm))
+
+    def _evaluate(self, point: Point, *expressions: Any) -> list[np.ndarray]:
+        given: dict[Any, Any] = dict.fromkeys(self._symbols, np.zeros((1, 1)))
+        given |= {f.symbol: multiply(f.matrix, getattr(point, f.name))[:, None] for f in self._features}
+        with shared_failure(self._assembler.comm):
+            return [self._points.evaluate(expression, given)[:, 0] for expression in expressions]
+
+    def fitted(self, point: Point) -> np.ndarray:
+        """The expression at this rank's points."""
+        return self._evaluate(point, self._expression)[0]
+
+    def value(self, point: Point) -> float:
+        return (
+            self._assembler.comm.allreduce(float(self.weights @ (self.fitted(point) - self.values) ** 2)) / 2
+        )
+
+    def _derivative(self, point: Point, name: str) -> Values:
+        if not any(feature.name == name for feature in self._features):
+            return 0.0
+        fitted, *slopes = self._evaluate(point, self._expression, *self._slopes)
+        forces, pairs = self.weights * (fitted - self.values), zip(self._features, slopes, strict=True)
+        return total(
+            multiply(f.matrix, forces * slope, transpose=True) for f, slope in pairs if f.name == name
+        )
+
+    def by_state(self, point: Point) -> Values:
+        return self._derivative(point, "state")
+
+    def by_control(self, point: Point) -> Values:
+        return self._derivative(point, "control")
+
+    def second_derivatives(self, point: Point) -> SecondDerivatives:
+        if self._known is None or not (self.is_quadratic or self._known[0] is point):
+            self._known = point, self._second_derivatives(point)
+        return self._known[1]
+
+    def _second_derivatives(self, point: Point) -> SecondDerivatives:
+        fitted, *slopes = self._evaluate(point, self._expression, *self._slopes)
+        found = SecondDerivatives([], [], [])
+        blocks = {
+            ("state", "state"): found.yy,
+            ("state", "control"): found.yu,
+            ("control", "control"): found.uu,
+        }
+        for left, slope, row in zip(self._features, slopes, self._curvatures, strict=True):
+            for right, other, curvature in zip(
+                self._features, slopes, self._evaluate(point, *row), strict=True
+            ):
+                entries = self.weights * (slope * other + (fitted - self.values) * curvature)
+                blocks.get((left.name, right.name), []).append(
+                    product(transposed(left.matrix), entries, right.matrix)
+                )
+        return found
+
+
+def _partial(expression: Any, symbol: ufl.Coefficient) -> Any:
+    return expand_derivatives(ufl.diff(expression, symbol))
+
+
+def _is_zero(expression: Any) -> bool:
+    return isinstance(expression, ufl.classes.Zero)

@@ -1,0 +1,105 @@
+"""Checks of how the controls enter a problem."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import ufl
+from ufl.algorithms import extract_type
+
+from ocp_dolfinx._problem.controls import Control, FieldControl
+from ocp_dolfinx._problem.dependencies import require_inside_region
+from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.private_api import is_subspace, same
+from ocp_dolfinx._ufl.dependencies import holds, is_differentiated
+from ocp_dolfinx._ufl.integrals import has_degree
+
+if TYPE_CHECKING:
+    from ocp_dolfinx._problem.problem import Problem
+
+_RESERVED = ("state", "adjoint", "multiplier", "degree")  # A result has fields of these names.
+
+
+def by_name[T](items: Sequence[T], default: str) -> dict[str, T]:
+    """One without a name is called `default`, and among several gets its place too, counted from 1."""
+    named: dict[str, T] = {}
+    for place, item in enumerate(items, start=1):
+        name = getattr(item, "name") or (default if len(items) == 1 else f"{default}{place}")  # noqa: B009
+        if any(item is other for other in named.values()):
+            raise InputError(f"a {default} is listed twice")
+        if name.casefold() in map(str.casefold, named) or name in _RESERVED:
+            raise InputError(f"the name '{name}' is taken; give each {default} a name of its own")
+        named[name] = item
+    return named
+
+
+def check_controls(problem: "Problem") -> None:
+    space, forms = problem.y.function_space, problem._forms.values()
+    for name, control in problem.controls.items():
+        u, label = control.function, problem._label(name)
+        if not same(control.domain.mesh, space.mesh):
+            raise InputError("the control and the state y live on different meshes")
+        if isinstance(control, DirichletControl):
+            if not is_subspace(control.space, space):
+                raise InputError(
+                    "a Dirichlet control needs the space of y, or a subspace that is not collapsed"
+                )
+        elif isinstance(control, FieldControl) and not holds(problem.F, u) and len(problem.controls) == 1:
+            raise InputError(f"F does not depend on {label}")
+        elif not any(holds(part, u) for part in (*forms, *problem._measured)):
+            raise InputError(f"neither F, J nor a constraint depends on {label}")
+        if isinstance(control, FieldControl):
+            _check_field(problem, control, label)
+    variational = [c.function for c in problem.controls.values() if c.discretization == "variational"]
+    if variational and not all(has_degree(form, variational, 1) for form in forms):
+        raise InputError(
+            "variational discretization needs F, J and the constraints to be linear in the control"
+        )
+
+
+def _check_field(problem: "Problem", control: FieldControl, label: str) -> None:
+    u = control.function
+    for form in problem._forms.values():
+        for integral in form.integrals():
+            require_inside_region(integral, control)
+    is_pointwise = control._region.submesh is None and control.discretization != "variational"
+    if not is_pointwise and any(holds(expression, u) for expression in problem._measured):
+        raise InputError(
+            f"a PointMisfit cannot read {label}: only parameters, and controls on the whole domain that "
+            "are not variational"
+        )
+    gradients = extract_type(problem._integrals, ufl.classes.CompoundDerivative)
+    if not control._own_space.continuous and any(node.ufl_operands[0] is u for node in gradients):
+        raise InputError(
+            f"J takes the gradient of {label}, which jumps between cells and has none; use the control's "
+            "keyword smoothing"
+        )
+
+
+def require_well_posed(problem: "Problem") -> None:
+    """A function that acts only through the state's smoothing needs something to hold it."""
+    goals = [form for name, form in problem._forms.items() if name != "F"]
+    for name, control in problem.controls.items():
+        if not isinstance(control, FieldControl):
+            continue
+        control._require_smoothable()
+        if any(control._weights()) or _is_bounded(control) or not control._own_space.dimension:
+            continue
+        sees_trace = isinstance(control, DirichletControl) and any(
+            is_differentiated(part.integrand(), problem.y) or part.integral_type() == "exterior_facet"
+            for part in problem._integrals.integrals()
+            if holds(part, problem.y)
+        )
+        if not sees_trace and not any(holds(form, control.function) for form in goals):
+            raise InputError(
+                f"the problem is not well posed: {problem._label(name)} has the cost 0, and nothing else "
+                "holds it. The cost must be positive, unless the control has bounds, smoothing or sparsity"
+            )
+
+
+def _is_bounded(control: Control) -> bool:
+    def is_given(bound: Any) -> bool:
+        return bound is not None and not (isinstance(bound, float) and math.isinf(bound))
+
+    return any(is_given(bound) for name in ("lower", "upper") for bound in control._pieces(name))

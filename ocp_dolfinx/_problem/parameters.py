@@ -1,0 +1,128 @@
+"""Controls that are numbers."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise.region_space import Bound, checked, require_ordered
+from ocp_dolfinx._problem.controls import Control, Data, MeshLike, Weight, as_number
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx.mesh._domain import Domain
+
+
+class ParameterSpace:
+    """Numbers that one rank owns, with the methods of a `RegionSpace` and plain sums for integrals."""
+
+    continuous, degree, dimension = False, 0, 0
+
+    def __init__(self, mesh: Mesh, shape: tuple[int, ...]) -> None:
+        self.comm, self._count = mesh.comm, math.prod(shape)
+        self.space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), shape))
+        self._original = fem.Function(self.space)
+        self.size: int = self.space.dofmap.index_map.size_local * self._count
+
+    def function(
+        self, values: np.ndarray | None = None, name: str = "f", shape: tuple[int, ...] = ()
+    ) -> fem.Function:
+        function = self._original.copy()
+        function.name = name
+        function.x.array[: self.size] = 0 if values is None else values
+        function.x.scatter_forward()
+        return function
+
+    def shared(self, own: np.ndarray) -> np.ndarray:
+        """The owner's values, on all ranks."""
+        return self.comm.allreduce(own if self.size else np.zeros(self._count))
+
+    def mass(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    riesz = mass
+
+    def rough_values(self) -> np.ndarray:
+        return 1.5 + np.sin(np.arange(self.size) ** 2.0)
+
+    def interpolate(self, name: str, data: Any, absent: float = 0.0) -> Bound:
+        data = data.value if isinstance(data, fem.Constant) else data
+        data = data.ravel().tolist() if isinstance(data, np.ndarray) else data
+        entries = data if isinstance(data, list | tuple) else [data]
+        if len(entries) not in (1, self._count):
+            raise InputError(f"{name} has {len(entries)} entries, but there are {self._count} parameters")
+        numbers = np.array([absent if entry is None else as_number(name, entry) for entry in entries])
+        return np.broadcast_to(checked(self.comm, name, numbers, absent), self._count)[: self.size].copy()
+
+    def project(self, name: str, data: Any) -> tuple[Bound, float]:
+        return self.interpolate(name, data), 0.0
+
+    def bounds(self, lower: Any, upper: Any, check: bool = True) -> tuple[Bound, Bound]:
+        low = self.interpolate("the bound lower", lower, -np.inf)
+        high = self.interpolate("the bound upper", upper, np.inf)
+        require_ordered(self.comm, low, high)
+        return low, high
+
+
+class ParameterControl(Control):
+    """One number, or a vector of them. `control.function` may stand in any integral. Collective.
+
+    Its norms are plain sums. Set `control.function.x.array` for another start than the prior.
+
+    Args:
+        domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
+        shape: (n,) for n numbers.
+        cost: The weight of ½ Σ (u - prior)². It may be 0 if the problem determines the parameters.
+        lower: The lower bound: a number, one for each parameter, a `fem.Constant`, or None.
+        upper: The upper bound, likewise.
+        sparsity: The weight of Σ |u|.
+        prior: What the cost pulls the parameters towards, given like a bound; zero by default.
+        name: The key in `result.controls`.
+
+    Raises:
+        InputError: A value is not valid.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> lamps = ocp.ParameterControl(domain, shape=(3,), cost=0, lower=0, upper=[40, 60, 100])
+        >>> source = lamps.function[0] + lamps.function[1] * ufl.SpatialCoordinate(domain.mesh)[0]
+    """
+
+    discretization = "numbers"
+    _own_space: ParameterSpace
+
+    def __init__(
+        self,
+        domain: MeshLike,
+        shape: tuple[int, ...] = (),
+        *,
+        cost: Weight = 1.0,
+        lower: Data = None,
+        upper: Data = None,
+        sparsity: Weight = 0.0,
+        prior: Data = None,
+        name: str | None = None,
+    ) -> None:
+        data = {"lower": lower, "upper": upper, "prior": prior}
+        super().__init__(domain, name, shape, data, {"cost": cost, "sparsity": sparsity})
+        self.measure, self._own_space = self.domain.dx(), ParameterSpace(self.domain.mesh, self.shape)
+        self._make_function()
+
+    def _pieces(self, name: str) -> list[Any]:
+        return [getattr(self, name)]
+
+    @property
+    def cost_form(self) -> ufl.Form:
+        mesh, space = self.domain.mesh, self._own_space
+        deviation = self.function - space.function(self._prior_in(space), "prior")
+        density = self._weight_in_forms("cost") / fem.Constant(mesh, Region.of_cells(mesh).integrate(1, 4))
+        return density / 2 * ufl.inner(deviation, deviation) * self.measure
+
+    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
+        keywords = self._keywords(carry)
+        del keywords["smoothing"]
+        return type(self)(domain, self.shape, **keywords)

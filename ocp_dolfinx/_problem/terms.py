@@ -1,0 +1,129 @@
+"""What a problem may hold besides integrals: point measurements, and bounds on integrals."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from ocp_dolfinx._problem.controls import Weight, as_number, checked_name
+from ocp_dolfinx._runtime.exceptions import InputError
+
+
+class PointMisfit:
+    """The term `½ Σ weight (expression(point) - value)²`, for a list of terms that stands for `J`.
+
+    All ranks pass all points. Each counts once, also on the border between two ranks.
+
+    Args:
+        expression: A scalar UFL expression of the state, such as `y`, `y[0]` or `-k * grad(y)[1]`. It
+            may hold parameters, and controls that act on the whole domain.
+        points: Coordinates, of shape (n, dim) or (n, 3). They must lie in the mesh, or within 1e-6 of
+            its extent.
+        values: The measurements, of shape (n,).
+        weights: A number, or one for each point; zero or positive.
+
+    Raises:
+        InputError: The shapes do not fit, or a number is not finite.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> y = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+        >>> J = [ocp.PointMisfit(y, [[0.5, 0.5], [0.2, 1.0]], [293.4, 301.0], weights=1 / 0.1**2)]
+    """
+
+    def __init__(
+        self,
+        expression: ufl.core.expr.Expr,
+        points: ArrayLike,
+        values: ArrayLike,
+        weights: ArrayLike = 1,
+        *,
+        _describe_row: Callable[[int], str] = "row {} of the points, counted from 0".format,
+    ) -> None:
+        if (
+            not isinstance(expression, ufl.core.expr.Expr)
+            or expression.ufl_shape
+            or expression.ufl_free_indices
+        ):
+            raise InputError("a PointMisfit measures a scalar UFL expression; use one for each component")
+        self.expression, self._describe_row = expression, _describe_row
+        self.points, self.values = _array("points", points), np.atleast_1d(_array("values", values))
+        if self.points.ndim == 1:  # Points on a line, or a single one.
+            self.points = self.points.reshape((1, -1) if len(self.values) == 1 else (-1, 1))
+        self.weights = _array("weights", weights)
+        if not self.weights.ndim:
+            self.weights = np.full(len(self.values), self.weights)
+        self._check()
+
+    def _check(self) -> None:
+        count = len(self.values)
+        if self.points.ndim != 2 or len(self.points) != count or not 1 <= self.points.shape[1] <= 3:
+            raise InputError(f"{count} values need points of shape ({count}, dim), not {self.points.shape}")
+        if not count or self.values.ndim != 1 or self.weights.shape != (count,):
+            raise InputError(
+                f"expected one value and one weight for each of one or more points, not the shapes "
+                f"{self.values.shape} and {self.weights.shape}"
+            )
+        faults = {
+            "a coordinate is not finite": ~np.isfinite(self.points).all(axis=1),
+            "the value is not finite": ~np.isfinite(self.values),
+            "the weight must be zero or positive, and finite": ~(
+                np.isfinite(self.weights) & (self.weights >= 0)
+            ),
+        }
+        for cause, is_faulty in faults.items():
+            if is_faulty.any():
+                raise InputError(f"{self._describe_row(int(is_faulty.argmax()))}: {cause}")
+
+
+def _array(name: str, given: ArrayLike) -> np.ndarray:
+    try:
+        return np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"the {name} of a PointMisfit must be an array of numbers") from None
+
+
+class IntegralBound:
+    """The constraint `lower <= form <= upper`, for the `constraints` of a `Problem`.
+
+    Args:
+        form: An integral of the state and the controls, without test functions.
+        lower: A number, a `fem.Constant` or None.
+        upper: Likewise. Equal bounds give an equation.
+        name: The key in `result.constraints`.
+
+    Raises:
+        InputError: There is no bound, or they are crossed.
+
+    Example:
+        >>> heater = ocp.DistributedControl(ocp.mesh.rectangle(MPI.COMM_WORLD, level=2), lower=0)
+        >>> budget = ocp.IntegralBound(heater.function * heater.measure, upper=500, name="power")
+    """
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        lower: Weight | None = None,
+        upper: Weight | None = None,
+        *,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(form, ufl.Form) or form.arguments() or form.empty():
+            raise InputError(
+                "an IntegralBound needs an integral without test or trial functions, such as y * dx"
+            )
+        self.form, self.lower, self.upper, self.name = form, lower, upper, checked_name(name)
+        self._range()
+
+    def _range(self) -> tuple[float, float]:
+        lower = -math.inf if self.lower is None else as_number("lower", self.lower)
+        upper = math.inf if self.upper is None else as_number("upper", self.upper)
+        if lower > upper:
+            raise InputError(f"crossed bounds on an integral: lower ({lower:g}) is above upper ({upper:g})")
+        if not (lower <= upper and (math.isfinite(lower) or math.isfinite(upper))):
+            raise InputError(
+                f"an IntegralBound needs a finite lower or upper bound, not {lower:g} and {upper:g}"
+            )
+        return lower, upper
