@@ -126,7 +126,7 @@ def test_spellings(tmp_path, clean, typed):
     ("clean", "typed", "message"),
     [
         ("0.01", "0,01", "control.cost: .*decimal comma; write 0.01"),
-        ("0.01", "0", "control.cost: must be a positive number, not 0"),
+        ("0.01", "-1", "control.cost: must be a number that is not negative, not -1"),
         ("0.01", "nan", "control.cost: .*NaN"),
         ("0.01", "true", "control.cost: needs a number"),
         ("0.01", '"x1"', "control.cost: must be a number, but depends on x1"),

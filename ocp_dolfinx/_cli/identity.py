@@ -19,8 +19,11 @@ def identity(file: ProblemFile | ModelFile, command: str) -> dict[str, Any]:
     if isinstance(file, ModelFile):
         # Not a copy: the inputs grow as the model reads files.
         entries |= {"model_sha256": file.digest, "inputs": file.inputs}
-    elif (path := file.mesh_file) is not None:
+        return entries
+    if (path := file.mesh_file) is not None:
         entries |= on_root(file.comm, lambda: _mesh_digests(path, file.tag_files))
+    if data_files := file.inputs.files:
+        entries["data_sha256"] = on_root(file.comm, lambda: _digest(data_files))
     return entries
 
 
@@ -64,11 +67,14 @@ def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "model_sha256", record.get("model_sha256")
     free = {"mesh.file", "mesh.tags"} | ({"mesh.level"} if record.get("command") == "study" else set())
     for section, entries in record.get("problem", {}).items():
+        if section in ("controls", "constraints"):
+            entries = {f"{name}.{key}": table[key] for name, table in entries.items() for key in table}
         for key, value in entries.items() if section != "solver" else ():
             if f"{section}.{key}" not in free:
                 yield f"{section}.{key}", value
     yield "--reference-level", record.get("reference_level")
     yield "mesh_sha256", record.get("mesh_sha256")
+    yield "data_sha256", record.get("data_sha256")
 
 
 def _digest(files: list[Path]) -> str:
@@ -78,5 +84,5 @@ def _digest(files: list[Path]) -> str:
             with source.open("rb") as file:
                 hashlib.file_digest(file, lambda: digest)
         except OSError as error:
-            raise InputError(f"mesh.file: cannot read {source}: {error.strerror}") from None
+            raise InputError(f"cannot read {source}: {error.strerror}") from None
     return digest.hexdigest()

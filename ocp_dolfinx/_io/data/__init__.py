@@ -5,8 +5,17 @@ data (_scattered). A result, or a .vtu or .xdmf file (_vtu, _xdmf, _grids), beco
 (_mesh_data). Both are sources (_sources), which are interpolated on the mesh at hand (_interpolation).
 """
 
-from ocp_dolfinx._io.data._interpolation import on_cells, on_facets, read_function
+from ocp_dolfinx._io.data._interpolation import indicator, on_cells, on_facets, read_function
 from ocp_dolfinx._io.data._measurements import Measurements, read_points
 from ocp_dolfinx._io.data._sources import Source, open_source
 
-__all__ = ["Measurements", "Source", "on_cells", "on_facets", "open_source", "read_function", "read_points"]
+__all__ = [
+    "Measurements",
+    "Source",
+    "indicator",
+    "on_cells",
+    "on_facets",
+    "open_source",
+    "read_function",
+    "read_points",
+]

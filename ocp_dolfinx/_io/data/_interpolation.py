@@ -1,6 +1,8 @@
 """Interpolating a source on the cells or facets of the mesh at hand."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import basix
 import numpy as np
@@ -77,9 +79,19 @@ def on_facets(source: Source, mesh: Mesh, facets: np.ndarray, degree: int, jumps
     """The same for local `facets`. If `jumps` are to be kept, these must lie on the boundary. Collective."""
     element = _element(source, mesh, degree)
     if element.discontinuous and jumps and not element.shape and mesh.topology.dim == mesh.geometry.dim > 1:
-        return _facetwise(source, Region.of_facets(mesh, facets), element.degree)
+        sample = partial(source.sample, mesh, shape=())
+        return _facetwise(sample, Region.of_facets(mesh, facets), element.degree)
     element = replace(element, degree=max(element.degree, degree), discontinuous=False)
     return _continuous(source, element, mesh, mesh.topology.dim - 1, facets)
+
+
+def indicator(mesh: Mesh, entities: np.ndarray, are_facets: bool) -> ufl.core.expr.Expr:
+    """1 on the local cells or boundary facets, and 0 on the others. Collective."""
+    if are_facets:
+        return _facetwise(lambda x: np.ones(len(x)), Region.of_facets(mesh, entities), 0)
+    function = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="indicator")
+    function.x.array[function.function_space.dofmap.list[entities]] = 1
+    return function
 
 
 def _element(source: Source, mesh: Mesh, degree: int) -> Lagrange:
@@ -124,7 +136,7 @@ def _inward(reference: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     return reference + _INWARD * (inside[..., None, :] - reference)
 
 
-def _facetwise(source: Source, sides: Region, degree: int) -> ufl.core.expr.Expr:
+def _facetwise(sample: Callable[[np.ndarray], np.ndarray], sides: Region, degree: int) -> ufl.core.expr.Expr:
     """Data that jump between boundary facets, as q·n for a discontinuous vector field q.
 
     A cell in a corner has several boundary facets, so a scalar function on cells cannot hold their values.
@@ -140,7 +152,7 @@ def _facetwise(source: Source, sides: Region, degree: int) -> ufl.core.expr.Expr
     corners = corners[sides.facets]
     reference = nodes[on_facet] if degree else corners.mean(axis=1, keepdims=True)
     x = Points(mesh, sides.cells, _inward(reference, corners)).x
-    values = source.sample(mesh, x.reshape(dim, -1).T, ()).reshape(x.shape[1:])
+    values = sample(x.reshape(dim, -1).T).reshape(x.shape[1:])
     normals = Points(mesh, sides.cells, nodes[on_facet], sides.facets).evaluate(ufl.FacetNormal(mesh))
     # For each node, one equation n·q = value from each local facet that it lies on.
     dofs, index = np.unique(space.dofmap.list[sides.cells[:, None], on_facet].ravel(), return_inverse=True)

@@ -1,8 +1,9 @@
 """Problem files: TOML with expressions, to domains and forms.
 
-Bytes become tables (_decoding, _document), then settings (_keys, _kinds, _settings), then a domain
-(_domains) and forms (_data, _finite, _forms). An expression becomes a tree (_syntax), is checked
-(_definitions) and evaluated (_scope, _operations). Model files read settings alike (_values).
+Bytes become tables (_decoding, _document), then settings (_keys, _kinds, _settings, _control_settings),
+which _lookup searches. These give a domain (_domains), data (_inputs, _places, _data, _finite), and the
+problem (_nodal, _forms, _building). An expression becomes a tree (_syntax), is checked (_definitions) and
+evaluated (_scope, _operations). Model files read settings alike (_values).
 """
 
 from ocp_dolfinx._io.messages import about, shown, unknown
@@ -10,7 +11,8 @@ from ocp_dolfinx._io.problem_files._decoding import decode, parse_value
 from ocp_dolfinx._io.problem_files._examples import example_description, example_names, example_text
 from ocp_dolfinx._io.problem_files._file import ProblemFile, load
 from ocp_dolfinx._io.problem_files._kinds import flag
-from ocp_dolfinx._io.problem_files._settings import Settings, solver_keywords
+from ocp_dolfinx._io.problem_files._lookup import Settings
+from ocp_dolfinx._io.problem_files._settings import solver_keywords
 from ocp_dolfinx._io.problem_files._values import key_value, number_value, solver_settings
 
 __all__ = [

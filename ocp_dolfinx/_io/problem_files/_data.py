@@ -1,159 +1,216 @@
 """The data of a problem file on one domain: each expression as UFL, with the place where it holds."""
 
-import logging
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import fem
 
-from ocp_dolfinx._io.messages import about, spelling, unknown
-from ocp_dolfinx._io.problem_files._keys import DATA, Datum
-from ocp_dolfinx._io.problem_files._operations import Value, describe, quantity, shape
+from ocp_dolfinx._io.data import Source, indicator, on_cells, on_facets
+from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._io.problem_files._inputs import Inputs
+from ocp_dolfinx._io.problem_files._keys import Datum
+from ocp_dolfinx._io.problem_files._lookup import (
+    Settings,
+    controls_of,
+    data_keys,
+    definitions_of,
+    entry,
+    pieces,
+)
+from ocp_dolfinx._io.problem_files._operations import Tunable, Value, describe, quantity, shape
+from ocp_dolfinx._io.problem_files._places import (
+    Place,
+    constraint_place,
+    control_place,
+    named_place,
+    observed_place,
+)
 from ocp_dolfinx._io.problem_files._scope import Scope, tunable
-from ocp_dolfinx._io.problem_files._settings import Settings, definitions_of, pieces
+from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE, DataFile, Expression
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh import Domain
 
-_log = logging.getLogger("ocp_dolfinx.problem_files")
-_FREE_BOUNDARY = "boundary without Dirichlet data"
-
-
-@dataclass(frozen=True)
-class Place:
-    """Parts of a domain or of its boundary; all of it if `on` is None."""
-
-    domain: Domain
-    on_boundary: bool
-    on: tuple[str, ...] | None = None
-
-    @property
-    def measure(self) -> ufl.Measure:
-        return self.domain.ds(self.on) if self.on_boundary else self.domain.dx(self.on)
-
-    def entities(self) -> np.ndarray:
-        return self.domain.facets(self.on) if self.on_boundary else self.domain.cells(self.on)
-
 
 @dataclass(frozen=True)
 class Piece:
-    """One expression of a key. `number` is its value if that is a plain number."""
+    """One expression of a key. `number` is its value if that is a plain number, or a vector of them.
+
+    `names` are those that it uses. In nodal data the files are bare symbols, with their `sources`.
+    """
 
     key: str
     place: Place
     symbol: Any
-    number: float | None
-
-
-def part_named(domain: Domain, key: str, typed: str, on_boundary: bool) -> str:
-    """The part that is meant, which must exist as cells or as facets."""
-    name = spelling(typed, domain.parts)
-    with about(key):
-        domain.ds(name) if on_boundary else domain.dx(name)
-    return name
+    number: float | tuple[float, ...] | None
+    names: frozenset[str]
+    sources: Mapping[Any, Source]
 
 
 class Data:
-    """`data[key]` lists the pieces of a key. `control` and `observed` are places."""
+    """`data[key]` lists the pieces of a dotted key. Asking for it first is collective.
 
-    def __init__(self, settings: Settings, domain: Domain, state: Any) -> None:
-        self.settings, self.domain = settings, domain
-        self._scope = Scope(definitions_of(settings), domain.mesh, state)
+    Attributes:
+        keys: The data that the settings give.
+        state: The function that y stands for.
+        controls: The bare symbols that stand for the controls, by name.
+        control_places: Their regions.
+    """
+
+    def __init__(self, settings: Settings, inputs: Inputs, domain: Domain, state: fem.Function) -> None:
+        self.settings, self.inputs, self.domain, self.state = settings, inputs, domain, state
+        self.keys, self.controls = data_keys(settings), control_symbols(settings, domain.mesh.ufl_domain())
+        scope = Scope(definitions_of(settings), domain.mesh, state)
+        self._scope = scope.given({name: self.controls[name] for name in scope.definitions.controls})
         for name, expression in settings.get("regions", {}).items():
             with about(f"regions.{name}"):
                 self._scope.condition(expression)
-        self._pieces = {"state.dirichlet": self._evaluate("state.dirichlet")}
-        if "control" in settings:
-            self.control, self.observed = self._control_place(), self._observed_place()
-        self._pieces |= {key: self._evaluate(key) for key in DATA if key not in self._pieces}
+        self.control_places = {name: control_place(settings, domain, name) for name in self.controls}
+        self._pieces: dict[str, list[Piece]] = {}
+        self._interpolants: dict[tuple[DataFile, Place], Any] = {}
 
     def __getitem__(self, key: str) -> list[Piece]:
+        if key not in self._pieces:
+            self._pieces[key] = self._evaluate(key) if key in self.keys else []
         return self._pieces[key]
 
-    def _place(self, key: str, typed: list[str], on_boundary: bool) -> Place:
-        if len(typed) == 1 and typed[0] not in self.domain.parts:
-            typed = typed[0].split(",")
-        names = tuple(part_named(self.domain, key, name.strip(), on_boundary) for name in typed)
-        place = Place(self.domain, on_boundary, names)
-        if not anywhere(self.domain.mesh.comm, len(place.entities())):
-            entity = "boundary facet" if on_boundary else "cell"
-            raise InputError(
-                f"{key}: {', '.join(names)} is empty: it holds no {entity} on level {self.domain.level}"
-            )
-        return place
+    @cached_property
+    def observed(self) -> Place:
+        return observed_place(self.settings, self.domain)
 
-    def _control_place(self) -> Place:
-        control = self.settings["control"]
-        on_boundary = control["kind"] != "distributed"
-        fixed = [name for piece in self["state.dirichlet"] for name in piece.place.on or ["boundary"]]
-        if "on" in control:
-            place = self._place("control.on", control["on"], on_boundary)
-        elif on_boundary and fixed:
-            place = Place(self.domain.with_complement(_FREE_BOUNDARY, fixed), True, (_FREE_BOUNDARY,))
-        else:
-            place = Place(self.domain, on_boundary)
-        if on_boundary and fixed:
-            free = np.setdiff1d(place.entities(), self.domain.facets(fixed))
-            if not anywhere(self.domain.mesh.comm, len(free)):
-                raise InputError(
-                    "control.on: the control region is empty, as state.dirichlet prescribes y on all of it"
-                )
-        return place
-
-    def _observed_place(self) -> Place:
-        objective = self.settings["objective"]
-        if "on" not in objective:
-            return Place(self.domain, objective.get("kind") == "boundary")
-        parts, first = self.domain.parts, objective["on"][0]
-        name = spelling(first if first in parts else first.split(",")[0].strip(), parts)
-        is_side = parts.get(name, math.inf) < self.domain.mesh.topology.dim
-        if name not in parts:  # The nearest name may be of either kind.
-            with about("objective.on"):
-                raise unknown("part", name, parts)
-        kind = objective.get("kind", "boundary" if is_side else "domain")
-        if "kind" not in objective and self.domain._names_cells_and_facets(name):
-            self._warn_of_two_meanings(name)
-        return self._place("objective.on", objective["on"], kind == "boundary")
-
-    def _warn_of_two_meanings(self, name: str) -> None:
-        """gmsh numbers the groups of each dimension apart, and all other keys imply the dimension."""
+    def whole(self, key: str) -> Any:
+        """A datum as one expression, which is 0 outside its parts."""
+        if self[key][0].key == key:
+            return self[key][0].symbol
         mesh = self.domain.mesh
-        side, body = ("curve", "surface") if mesh.topology.dim == 2 else ("surface", "volume")
-        if mesh.comm.rank == 0:
-            _log.warning(
-                f"objective.on: '{name}' names both a {side} and a {body} of the mesh, and the {body} is "
-                f'taken. Set objective.kind = "boundary" for the {side}, or "domain" for the {body}.'
-            )
+        return sum(
+            (
+                indicator(mesh, piece.place.entities(), piece.place.on_boundary) * piece.symbol
+                for piece in self[key]
+            ),
+            start=ufl.zero(self[key][0].symbol.ufl_shape),
+        )
+
+    def start_of(self, name: str) -> Any:
+        """Where the solver starts a control: at `start`, `prior` or 0, within its bounds."""
+        section, own_shape = controls_of(self.settings)[name], self.controls[name].ufl_shape
+        given = self[f"{section}.start"] or self[f"{section}.prior"]
+        start = given[0].symbol if given else ufl.zero(own_shape)
+        for bound, limit in (("lower", ufl.max_value), ("upper", ufl.min_value)):
+            for piece in self[f"{section}.{bound}"]:
+                parts = [limit(start[at], piece.symbol[at]) for at in np.ndindex(own_shape)]
+                start = ufl.as_vector(parts) if own_shape else parts[0]
+        return start
+
+    def starts(self, piece: Piece) -> dict[Any, Any]:
+        """The starts of the controls in a piece, by their symbols."""
+        return {self.controls[name]: self.start_of(name) for name in self.controls_in(piece.names)}
+
+    def controls_in(self, names: frozenset[str]) -> list[str]:
+        return [name for name in self._scope.definitions.controls if name in names]
 
     def _evaluate(self, key: str) -> list[Piece]:
-        datum, found = DATA[key], []
-        for dotted, part, expression in pieces(self.settings, key):
-            if datum.where in ("cells", "boundary"):
-                place = Place(self.domain, datum.where == "boundary")
-            else:
-                place = self.control if datum.where == "control" else self.observed
+        datum, given, found = self.keys[key], list(pieces(self.settings, key)), []
+        for dotted, part, expression in given:
+            place = self._default_place(datum, expression)
             if part is not None:
-                place = self._place(dotted, [part], place.on_boundary)
-            allowed = [name for name in datum.allowed if name != "n" or place.on_boundary]
+                place = named_place(self.domain, dotted, [part], place.on_boundary, inside=datum.nodal)
             with about(dotted):
-                value = self._shaped(datum, quantity(self._scope.value(expression, allowed)))
-            # Zero drops its term and the default diffusion is no factor; other numbers may be swept.
-            plain = type(value) is float and value in (0, datum.default)
-            symbol = self._scope.symbol(value if plain else tunable(value))
-            found.append(Piece(dotted, place, symbol, float(value) if isinstance(value, float) else None))
-        if key != "state.dirichlet" and any(part is not None for _, part, _ in pieces(self.settings, key)):
+                found.append(self._piece(dotted, datum, place, expression))
+        if not datum.nodal and any(part is not None for _, part, _ in given):
             _check_partition(key, [piece.place for piece in found], must_cover=datum.default is not None)
         return found
 
+    def _default_place(self, datum: Datum, expression: Expression) -> Place:
+        if datum.where == "control":
+            return self.control_places[datum.owner]
+        if datum.where == "constraints":
+            names = self.controls_in(self._scope.definitions.resolve(expression).names)
+            of_controls = [self.control_places[name] for name in names]
+            return constraint_place(self.settings, self.domain, datum.owner, of_controls)
+        return self.observed if datum.where == "objective" else Place(self.domain, datum.where == "boundary")
+
+    def _piece(self, key: str, datum: Datum, place: Place, expression: Expression) -> Piece:
+        allowed = [
+            name for name in datum.allowed if name != "n" or (place.on_boundary and not place.interior)
+        ]
+        resolved = self._scope.definitions.resolve(expression, allowed)
+        for name in self.controls_in(resolved.names):
+            self._require_values_of(name, place, datum)
+        files = {file: self._file_symbol(file, place, datum.nodal) for file in resolved.files}
+        value = self._shaped(datum, quantity(self._scope.given(files).value(expression, allowed)))
+        # Zero drops its term and the default diffusion is no factor; other numbers may be swept.
+        is_plain = type(value) is float and value in (0, datum.default) and datum.where != "control"
+        symbol = self._scope.symbol(value if is_plain else tunable(value))
+        sources = {files[file]: self.inputs.sources[file] for file in files if datum.nodal}
+        return Piece(key, place, symbol, _number(value), resolved.names, sources)
+
+    def _require_values_of(self, name: str, place: Place, datum: Datum) -> None:
+        own = self.control_places[name]
+        if not own.holds(place):
+            parts = ", ".join(own.on or ["the boundary"])
+            if datum.where in ("objective", "constraints"):
+                advice = "choose its parts with the key on"
+            elif own.on_boundary and not place.on_boundary:
+                advice = "it may stand in data on the boundary, such as state.flux"
+            else:
+                advice = f'give this term by parts, as in {{ {(own.on or ["part"])[0]} = "..." }}'
+            raise InputError(f"the control {name} has values on {parts} only; {advice}")
+
+    def _file_symbol(self, file: DataFile, place: Place, is_nodal: bool) -> Any:
+        source, mesh = self.inputs.sources[file], self.domain.mesh
+        if is_nodal:
+            return _bare_symbol(mesh.ufl_domain(), source.shape(mesh.geometry.dim))
+        if (file, place) not in self._interpolants:
+            degree = self.state.ufl_element().degree
+            self._interpolants[file, place] = (
+                on_facets(source, mesh, place.entities(), degree, jumps=not place.interior)
+                if place.on_boundary
+                else on_cells(source, mesh, place.entities(), degree)
+            )
+        return self._interpolants[file, place]
+
     def _shaped(self, datum: Datum, value: Value) -> Value:
-        shapes = [(self._scope.dimension,) * rank for rank in datum.ranks]
         if isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"must be finite, not {value}")
+        if datum.where == "control" and (own := self.controls[datum.owner].ufl_shape):
+            shapes, value = [own], value if shape(value) else (value,) * own[0]
+        else:
+            shapes = [(self._scope.dimension,) * rank for rank in datum.ranks]
         if shape(value) not in shapes and not (isinstance(value, float) and value == 0):
-            raise InputError(f"must be {' or '.join(map(describe, shapes))}, not {describe(shape(value))}")
+            is_list = () in shapes and isinstance(_number(value), tuple)
+            advice = f"; to solve for each value {SWEEP_ADVICE}" * is_list
+            raise InputError(
+                f"must be {' or '.join(map(describe, shapes))}, not {describe(shape(value))}{advice}"
+            )
         return float(value) if () not in shapes and isinstance(value, float) else value
+
+
+def control_symbols(settings: Settings, mesh: ufl.Mesh) -> dict[str, ufl.Coefficient]:
+    """A bare symbol for each control. Forms replace it by the control's function, or by given values."""
+    counts = {
+        name: entry(settings, f"{section}.components") for name, section in controls_of(settings).items()
+    }
+    return {name: _bare_symbol(mesh, (count,) if count else ()) for name, count in counts.items()}
+
+
+def _bare_symbol(mesh: ufl.Mesh, value_shape: tuple[int, ...]) -> ufl.Coefficient:
+    element = basix.ufl.element(
+        "Lagrange", mesh.ufl_coordinate_element().cell_type, 1, shape=value_shape or None
+    )
+    return ufl.Coefficient(ufl.FunctionSpace(mesh, element))
+
+
+def _number(value: Value) -> float | tuple[float, ...] | None:
+    if isinstance(value, tuple) and all(isinstance(item, float) for item in value):
+        return tuple(map(float, value))
+    return float(value) if isinstance(value, float) else None
 
 
 def _check_partition(key: str, places: list[Place], must_cover: bool) -> None:

@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 from ocp_dolfinx._io.messages import about, shown, spelling, unknown
 from ocp_dolfinx._io.problem_files._operations import DERIVATIVES, FUNCTIONS
-from ocp_dolfinx._io.problem_files._syntax import KEYWORDS, MAX_DEPTH, NAME, Call, Tree, decimal_comma, parse
+from ocp_dolfinx._io.problem_files._syntax import (
+    KEYWORDS,
+    MAX_DEPTH,
+    NAME,
+    Call,
+    DataFile,
+    Expression,
+    Tree,
+    decimal_comma,
+    parse,
+)
 from ocp_dolfinx._runtime.exceptions import InputError
 
 MAX_SIZE = 10_000
@@ -15,6 +25,8 @@ _DERIVATIVE_GROWTH = 4
 
 COORDINATES: tuple[str, ...] = ("x1", "x2", "x3", "r", "phi")
 BUILT_IN = (*COORDINATES, "n", "y", "pi", "inf")
+# Among the names that an expression may use, these two stand for any data file and any control.
+FILES, CONTROLS = "{ file }", "{ control }"
 _COORDINATES_ARE = "the coordinates are x1, x2 and x3"
 _MENDS = {
     **dict.fromkeys(("x", "z", "x0", "x_1", "x_2", "x_3"), _COORDINATES_ARE),
@@ -23,19 +35,19 @@ _MENDS = {
     "nan": "data must be numbers, not NaN",
     "pow": "write a^b",
     "theta": "the polar angle is phi",
-    "u": "the control enters through control.kind",
+    "u": "a control enters through its kind, or by the NAME of its section [controls.NAME]",
     "angle": "it exists for the shapes lshape, corner and sector; otherwise define it under [parameters]",
 }
 _ONLY = {
-    "y": "y is the state, and may stand only in state.reaction and state.boundary_reaction; "
-    + f"{_COORDINATES_ARE}, so write x2 for the second",
+    "y": "y is the state, and may stand only in state.reaction, state.boundary_reaction, state.diffusion and "
+    + f"constraints; {_COORDINATES_ARE}, so write x2 for the second",
     "n": "the normal n, which dn uses too, exists only in data on the boundary, such as state.flux",
 }
 
 
 class Definition(NamedTuple):
     key: str
-    expression: str | float
+    expression: Expression
 
 
 class Resolved(NamedTuple):
@@ -45,22 +57,39 @@ class Resolved(NamedTuple):
     names: frozenset[str] = frozenset()
     size: int = 1
     depth: int = 0
+    files: tuple[DataFile, ...] = ()
 
 
 @dataclass(frozen=True)
 class Definitions:
-    """The named expressions of one problem."""
+    """The named expressions of one problem, and the names of its controls."""
 
     entries: Mapping[str, Definition]
+    controls: tuple[str, ...] = ()
     _resolved: dict[str, Resolved] = field(default_factory=dict)
 
-    def resolve(self, expression: str | float, allowed: Collection[str]) -> Resolved:
-        """Check an expression in which, of the names that vary, only `allowed` may stand."""
+    def resolve(self, expression: Expression, allowed: Collection[str] | None = None) -> Resolved:
+        """Check an expression in which, of the names that vary, only `allowed` may stand; by default all."""
         resolved = self._walk(_tree(expression), (), 0, str(expression))
+        if allowed is None:
+            return resolved
         for name in ("y", "n", *COORDINATES):
             if name in resolved.names and name not in allowed:
                 raise InputError(_ONLY[name] if allowed else f"must be a number, but depends on {name}")
+        if resolved.files and FILES not in allowed:
+            raise InputError(f"cannot use data from a file, but depends on {resolved.files[0].file}")
+        for name in self.controls if CONTROLS not in allowed else ():
+            if name in resolved.names:
+                raise InputError(
+                    f"depends on the control {name}, which may stand only in the terms of the state "
+                    "equation, of the objective and of constraints"
+                )
         return resolved
+
+    def varies(self, expression: Expression) -> bool:
+        """Whether it depends on more than numbers."""
+        resolved = self.resolve(expression)
+        return bool(resolved.files or resolved.names & {"y", "n", *COORDINATES, *self.controls})
 
     def lookup(self, name: str, path: tuple[str, ...] = (), level: int = 0) -> Resolved:
         """The checked definition of `name`, reached through the definitions in `path`."""
@@ -77,12 +106,14 @@ class Definitions:
             raise _too_deep()
         if isinstance(tree, float):
             return Resolved(tree)
+        if isinstance(tree, DataFile):
+            return Resolved(tree, files=(tree,))
         if isinstance(tree, str):
             name = self._spelt(tree)
-            if name in BUILT_IN:
+            if name in BUILT_IN or name in self.controls:
                 return Resolved(name, frozenset([name]))
             inner = self.lookup(name, path, level + 1)
-            resolved = Resolved(name, inner.names | {name}, inner.size, inner.depth + 1)
+            resolved = Resolved(name, inner.names | {name}, inner.size, inner.depth + 1, inner.files)
         else:
             name = self._function(tree, text)
             operands = [self._walk(operand, path, level + 1, text) for operand in tree.operands]
@@ -91,6 +122,7 @@ class Definitions:
                 frozenset(["n"] if name == "dn" else []).union(*(operand.names for operand in operands)),
                 1 + sum(each.size for each in operands) * (_DERIVATIVE_GROWTH if name in DERIVATIVES else 1),
                 max(each.depth for each in operands) + (len(operands) - 1 if name in ("min", "max") else 1),
+                tuple(dict.fromkeys(file for operand in operands for file in operand.files)),
             )
         if resolved.depth > MAX_DEPTH:
             raise _too_deep()
@@ -103,7 +135,7 @@ class Definitions:
 
     def _spelt(self, name: str) -> str:
         # An undefined R or N is more likely a forgotten parameter than r or n.
-        known = [*self.entries, *BUILT_IN]
+        known = [*self.entries, *self.controls, *BUILT_IN]
         if name not in known:
             name = spelling(name, [each for each in known if each not in ("r", "n")])
         if name in known:
@@ -117,7 +149,7 @@ class Definitions:
         if name in KEYWORDS or not re.fullmatch(NAME, call.name):
             return name
         if name not in FUNCTIONS:
-            if call.name in self.entries or name in BUILT_IN:
+            if call.name in (*self.entries, *self.controls) or name in BUILT_IN:
                 raise InputError(f"{call.name} is not a function; for a product write {call.name}*(...)")
             raise _unknown("function", call.name, FUNCTIONS)
         if count != FUNCTIONS[name] and not (name in ("min", "max") and count > 2):
@@ -127,14 +159,17 @@ class Definitions:
         return name
 
 
-def check_parameter_name(name: str) -> None:
+def check_name(name: str) -> None:
+    """That of a parameter or a control."""
     if not re.fullmatch(NAME, name):
-        raise InputError("a parameter's name has letters, digits and _ only, and starts with no digit")
+        raise InputError("a name has letters, digits and _ only, and starts with no digit")
     if name in BUILT_IN or name in FUNCTIONS or name.casefold() in KEYWORDS:
         raise InputError(f"{name} has a fixed meaning in expressions; choose another name")
 
 
-def _tree(expression: str | float) -> Tree:
+def _tree(expression: Expression) -> Tree:
+    if isinstance(expression, dict):
+        return DataFile(**expression)
     return parse(expression) if isinstance(expression, str) else float(expression)
 
 

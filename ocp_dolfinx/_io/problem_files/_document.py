@@ -6,8 +6,16 @@ from typing import Any
 
 from ocp_dolfinx._io.messages import about, shown, spelling, unknown
 from ocp_dolfinx._io.problem_files._decoding import parse_value
-from ocp_dolfinx._io.problem_files._keys import KEYS, NAMED_SECTIONS, SECTIONS, SOLIDS, SYNONYMS, mesh_keys
-from ocp_dolfinx._io.problem_files._kinds import text, word
+from ocp_dolfinx._io.problem_files._keys import (
+    KEYS,
+    NAMED_SECTIONS,
+    REPEATED_SECTIONS,
+    SECTIONS,
+    SOLIDS,
+    SYNONYMS,
+    mesh_keys,
+)
+from ocp_dolfinx._io.problem_files._kinds import FILE_KEYS, is_data_file, text, word
 from ocp_dolfinx._io.problem_files._syntax import tidy
 from ocp_dolfinx._runtime.exceptions import InputError
 
@@ -37,19 +45,26 @@ def _section(typed: str) -> str:
 
 
 def _key(section: str, typed: str) -> str:
-    if section in NAMED_SECTIONS:
+    """`section` is dotted if it is one of several, such as controls.heater."""
+    if section in NAMED_SECTIONS or section in REPEATED_SECTIONS:
         with about(section):
-            return tidy(text(typed)) if section == "parameters" else text(typed)
-    name = word(typed).replace("isation", "ization")
-    if name not in KEYS[section]:
+            return text(typed) if section == "regions" else tidy(text(typed))
+    name, keys = word(typed).replace("isation", "ization"), KEYS[section.partition(".")[0]]
+    if name not in keys:
         with about(f"{section}.{typed}"):
-            raise _misplaced(name, typed) or unknown("key", typed, KEYS[section])
+            raise _misplaced(name, typed, section) or unknown("key", typed, keys)
     return name
 
 
-def _misplaced(name: str, typed: str) -> InputError | None:
-    homes = [f"{section}.{word(name)}" for section, keys in KEYS.items() if word(name) in keys]
+def _misplaced(name: str, typed: str, section: str = "") -> InputError | None:
+    homes = [
+        f"{home}{'.NAME' * (home in REPEATED_SECTIONS)}.{word(name)}"
+        for home, keys in KEYS.items()
+        if word(name) in keys and home != "controls"
+    ]
     meant = SYNONYMS.get(word(name)) or " or ".join(homes)
+    if section.startswith("controls."):
+        meant = meant.replace("control.", f"{section}.")
     return InputError(f"unknown key {shown(typed)}; did you mean {meant}?") if meant else None
 
 
@@ -57,13 +72,15 @@ def _entries(section: str, entries: Any) -> Any:
     if section == "description":
         return entries
     if not isinstance(entries, dict):
-        raise InputError(f"{section}: needs a table of keys under a line [{section}], not {shown(entries)}")
+        parent = section.partition(".")[0]
+        line = f"{parent}.NAME" if parent in REPEATED_SECTIONS else section
+        raise InputError(f"{section}: needs a table of keys under a line [{line}], not {shown(entries)}")
     normal = {}
     for typed, value in entries.items():
         name = _key(section, typed)
         if name in normal:
             raise InputError(f"{section}.{name}: this is given twice")
-        normal[name] = value
+        normal[name] = _entries(f"{section}.{name}", value) if section in REPEATED_SECTIONS else value
     return normal
 
 
@@ -73,25 +90,50 @@ def _override(document: dict[str, Any], override: str) -> list[str]:
     path = [step.strip().strip("\"'") for step in re.findall(r'"[^"]*"|[^.]+', dotted.strip())]
     if not equals or not path:
         raise InputError(f"--set needs KEY=VALUE, such as mesh.level=5, not {shown(override)}")
-    section, value = _section(path[0]), parse_value(typed)
-    if len(path) == 1 or section == "description":
-        document.pop(section, None)
-        if not typed.strip():
+    holder, name, steps = document, _section(path[0]), path[1:]
+    section, value = name, parse_value(typed) if typed.strip() else None
+    if section in REPEATED_SECTIONS and steps:
+        holder = document.setdefault(section, {})
+        name = spelling(_key(section, steps.pop(0)), holder)
+        if holder and name not in holder and (steps or value is None) and not _adds_one(steps, value):
+            with about(f"{section}.{name}"):
+                raise unknown(section.removesuffix("s"), name, holder)
+        section = f"{section}.{name}"
+    if not steps or section == "description":
+        holder.pop(name, None)
+        if value is None:
             return []
-        document[section] = _entries(section, value)
-        return [f"{section}.{name}" for name in document[section]] if section in KEYS else []
-    table = document.setdefault(section, {})
-    name = last = spelling(_key(section, path[1]), table)
-    if len(path) > 2:  # An entry of a table such as state.dirichlet.
-        if not isinstance(table.get(name), dict):
-            table[name] = {}
-        table = table[name]
-        last = spelling(".".join(path[2:]), table)
-    if not typed.strip():
-        table.pop(last, None)
-        return []
-    table[last] = value
-    return [f"{section}.{name}"]
+        holder[name] = _entries(section, value)
+        return [f"{section}.{key}" for key in holder[name]] if section.partition(".")[0] in KEYS else []
+    table = holder.setdefault(name, {})
+    key = spelling(_key(section, steps[0]), table)
+    if f"{section}.{key}" == "objective.points" and isinstance(table.get(key), str):
+        table[key] = {"file": table[key]}
+    _set_entry(table, key, steps[1:], value)
+    return [] if value is None else [f"{section}.{key}"]
+
+
+def _adds_one(steps: list[str], value: Any) -> bool:
+    """Whether this override begins a new control or constraint. Any other name is most likely misspelt."""
+    return value is not None and word(steps[0]) in ("kind", "integrand")
+
+
+def _set_entry(table: dict[str, Any], key: str, steps: list[str], value: Any) -> None:
+    """`steps` lead into a table such as state.dirichlet. The name of a part may hold dots."""
+    while steps:
+        is_part = is_data_file(table.get(key)) and word(steps[0]) not in FILE_KEYS
+        if is_part or not isinstance(table.get(key), dict):
+            table[key] = {}
+        table = table[key]
+        key = spelling(steps[0], table)
+        if len(steps) > 1 and (isinstance(table.get(key), dict) or word(steps[-1]) == "file"):
+            steps = steps[1:]
+        else:
+            key, steps = spelling(".".join(steps), table), []
+    if value is None:
+        table.pop(key, None)
+    else:
+        table[key] = value
 
 
 def _change_shape(document: dict[str, Any], changed: list[str]) -> None:

@@ -13,16 +13,17 @@ import ufl
 
 from ocp_dolfinx import mesh
 from ocp_dolfinx._io.messages import about, blame
-from ocp_dolfinx._io.problem_files._data import part_named
+from ocp_dolfinx._io.problem_files._places import dirichlet_parts, part_names
 from ocp_dolfinx._io.problem_files._interfaces import interfaces
 from ocp_dolfinx._io.problem_files._keys import SHAPES
 from ocp_dolfinx._io.problem_files._scope import Scope
-from ocp_dolfinx._io.problem_files._settings import Settings, definitions_of, pieces
+from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, definitions_of, entry, pieces
 from ocp_dolfinx._pointwise import evaluate_at
 
 # Words in the messages of the mesh package, and the keys that they point to.
 _BLAMED = {
     "boundary-concentrated": "state.degree",
+    "The scale": "mesh.scale",
     "Tag file|takes tags": "mesh.tags",
     "[Mm]esh file": "mesh.file",
     "too fine": "mesh.level",
@@ -46,7 +47,9 @@ def make_domain(
         geometry = {name: keys[name] for name in SHAPES[keys["shape"]] if name in keys}
         make = partial(getattr(mesh, keys["shape"]), comm, **geometry, regions=_regions(settings))
     else:
-        make = partial(mesh.read, comm, file, tags=tags, regions=_regions(settings))
+        make = partial(
+            mesh.read, comm, file, tags=tags, scale=keys.get("scale", 1.0), regions=_regions(settings)
+        )
 
     def blamed(message: str) -> str:
         return blame(_BLAMED, message) or ("mesh.file" if file else "mesh")
@@ -54,12 +57,14 @@ def make_domain(
     options: dict[str, Any] = {
         name: keys[name] for name in ("grading", "radius", "method", "norm") if name in keys
     }
-    dirichlet = [(key, part or "boundary") for key, part, _ in pieces(settings, "state.dirichlet")]
+    dirichlet = dirichlet_parts(settings)
     if dirichlet and keys["grading"] != 1:
         # Grading depends on these parts, and only a mesh can tell how they are spelt.
         with about(blamed):
             coarsest = make(level=0)
-        options["dirichlet"] = [part_named(coarsest, key, part, True) for key, part in dirichlet]
+        options["dirichlet"] = [
+            name for key, typed in dirichlet for name in part_names(coarsest, key, typed, on_facets=True)
+        ]
     level, is_hp = keys["level"] if level is None else level, settings["state"]["degree"] == "hp"
     with about(blamed):
         domain = make(level=0 if is_hp else level, **options)

@@ -1,7 +1,7 @@
 """A problem file, read and checked."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,9 +16,12 @@ from ocp_dolfinx._io.problem_files._document import assemble
 from ocp_dolfinx._io.problem_files._domains import make_domain
 from ocp_dolfinx._io.problem_files._examples import example_name, example_text
 from ocp_dolfinx._io.problem_files._finite import check_data
-from ocp_dolfinx._io.problem_files._forms import build_problem, new_state
+from ocp_dolfinx._io.problem_files._building import build_problem, new_state
+from ocp_dolfinx._io.problem_files._inputs import Inputs, data_files, read_inputs
+from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, keys_by_control
+from ocp_dolfinx._io.problem_files._syntax import DataFile
 from ocp_dolfinx._io.problem_files._keys import SECTIONS
-from ocp_dolfinx._io.problem_files._settings import Settings, normalise, solver_keywords
+from ocp_dolfinx._io.problem_files._settings import normalise, solver_keywords
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
@@ -46,6 +49,7 @@ class ProblemFile:
     settings: Settings
     mesh_file: Path | None
     tag_files: list[Path] | None
+    inputs: Inputs
     _latest: list[Data] = field(default_factory=list, repr=False, compare=False)
     makes_each_level = False  # Refining a level gives the next.
 
@@ -64,19 +68,24 @@ class ProblemFile:
 
     def build(self, domain: Domain) -> Problem:
         with self.explained():
-            state = new_state(self.settings, domain)
-            data = Data(self.settings, domain, state)
+            data = Data(self.settings, self.inputs, domain, new_state(self.settings, domain))
             self._latest[:] = [data]
-            check_data(data)
-            return build_problem(data, state, self.solver)
+            return build_problem(data, self.solver)
 
     def exact(self, domain: Domain) -> dict[str, Any]:
-        """The exact solution as keywords for `errors`."""
+        """The exact solution as keywords for `errors`. With several controls, `control` maps their names."""
         if not self.has_exact:
             return {}
         with about(self.source):
-            data = Data(self.settings, domain, new_state(self.settings, domain))
-        return {name: data[f"exact.{name}"][0].symbol for name in self.settings["exact"]}
+            data = Data(self.settings, self.inputs, domain, new_state(self.settings, domain))
+            known = {
+                name: data.whole(f"exact.{name}") for name in self.settings["exact"] if name != "control"
+            }
+            keys = keys_by_control(self.settings, "exact.control")
+            if controls := {name: data.whole(key) for name, key in keys.items()}:
+                is_lone = len(controls_of(self.settings)) == 1
+                known["control"] = next(iter(controls.values())) if is_lone else controls
+        return known
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -89,8 +98,16 @@ class ProblemFile:
                     raise
                 if "not finite" in str(error) and self._latest:
                     check_data(self._latest[0], everywhere=True)
-                with about(blame(_BLAMED, str(error)) or self.source):
+                with about(self._blamed(str(error)) or self.source):
                     raise
+
+    def _blamed(self, message: str) -> str | None:
+        keys = blame(_BLAMED, message)
+        if keys is None or "controls" not in self.settings:
+            return keys
+        names = list(self.settings["controls"])
+        named = [name for name in names if f"'{name}'" in message] or names
+        return keys.replace("control.", f"controls.{named[0] if len(named) == 1 else 'NAME'}.")
 
 
 def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[str] = ()) -> ProblemFile:
@@ -98,12 +115,17 @@ def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[st
     require_real_scalars()
     source = os.fspath(name_or_path)
     with about(source):
-        return ProblemFile(comm, *on_root(comm, lambda: _read(source, overrides)))
+        name, description, settings, mesh_file, tag_files, paths = on_root(
+            comm, lambda: _read(source, overrides)
+        )
+        inputs = read_inputs(comm, settings, paths)
+    return ProblemFile(comm, name, source, description, settings, mesh_file, tag_files, inputs)
 
 
 def _read(
     source: str, overrides: Sequence[str]
-) -> tuple[str, str, str, Settings, Path | None, list[Path] | None]:
+) -> tuple[str, str, Settings, Path | None, list[Path] | None, dict[DataFile, Path]]:
+    """The name, description and settings, and where the mesh, its tags and the data are."""
     path = Path(os.path.expanduser(source))
     # A folder with an example's name is most likely the output of an earlier run.
     if os.path.exists(path) and not os.path.isdir(path):
@@ -117,23 +139,36 @@ def _read(
     document, changed = assemble(parse_toml(text), overrides)
     settings = normalise(document, changed)
 
-    def located(key: str, given: str) -> Path:
+    def located(key: str, given: str, exists: Callable[[Path], bool] = os.path.isfile) -> Path:
         typed = Path(os.path.expanduser(given.replace("\\", "/")))
         file = path.parent / typed
-        if key in changed and not os.path.exists(file) and os.path.exists(typed):
+        is_changed = any(f"{key}.".startswith(f"{each}.") for each in changed)
+        if is_changed and not os.path.exists(file) and os.path.exists(typed):
             file = typed
-        if not os.path.isfile(file):
+        if not exists(file):
             raise InputError(f"{key}: no such file: {file}")
         return file.absolute()
 
     mesh = settings["mesh"]
     mesh_file = located("mesh.file", mesh["file"]) if "file" in mesh else None
     tag_files = [located("mesh.tags", given) for given in mesh["tags"]] if "tags" in mesh else None
-    return name, source, str(document.get("description", "")), settings, mesh_file, tag_files
+    paths = {file: located(key, file.file, os.path.exists) for key, file in data_files(settings)}
+    return name, str(document.get("description", "")), settings, mesh_file, tag_files, paths
 
 
 def _text_of(path: Path) -> str:
-    if path.suffix.casefold() in (".msh", ".geo", ".xdmf"):
+    if path.suffix.casefold() in (
+        ".msh",
+        ".geo",
+        ".xdmf",
+        ".vtu",
+        ".vtk",
+        ".inp",
+        ".med",
+        ".exo",
+        ".mesh",
+        ".step",
+    ):
         raise InputError("this is a mesh; name it as mesh.file in a problem file")
     try:
         with path.open("rb") as file:

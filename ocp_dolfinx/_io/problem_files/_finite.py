@@ -1,11 +1,14 @@
 """Finding the key whose data are not finite, or otherwise unfit."""
 
+import re
+from typing import Any
+
 import basix
 import numpy as np
 
 from ocp_dolfinx._io.problem_files._data import Data, Piece
-from ocp_dolfinx._io.problem_files._keys import DATA
-from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._io.problem_files._lookup import controls_of
+from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
@@ -22,12 +25,13 @@ def check_data(data: Data, everywhere: bool = False) -> None:
     On a fine mesh only a sample is checked, unless `everywhere`. Collective.
     """
     mesh = data.domain.mesh
-    for key in DATA:
-        for piece in data[key]:
-            # Dirichlet data count at the nodes, and are checked there.
-            if key == "state.dirichlet" or (piece.number is not None and key != "state.diffusion"):
-                continue
+    for key, datum in data.keys.items():
+        # Nodal data are checked at the nodes.
+        for piece in data[key] if not datum.nodal else ():
             place = piece.place
+            if place.interior or (piece.number is not None and key != "state.diffusion"):
+                continue
+            start = data.starts(piece)
             region = (Region.of_facets if place.on_boundary else Region.of_cells)(mesh, place.entities())
             reference = region.rule(_DEGREE)[0]
             with shared_failure(mesh.comm), np.errstate(all="ignore"):
@@ -37,12 +41,25 @@ def check_data(data: Data, everywhere: bool = False) -> None:
                     batches = list(region.batches(len(reference))) if everywhere else [_sample(region)]
                 for entities in filter(len, batches):
                     points = region.points(entities, reference)
-                    values = points.evaluate(piece.symbol)
-                    check_values(piece.key, values, points.x)
+                    values = _at_start(points, piece, start)
+                    check_values(piece.key, values, points.x, _start_advice(data, piece))
                     if key == "state.diffusion":
-                        _check_positive(piece.key, values, points.x)
-                    if key in _POWERS and region.cell_type != basix.CellType.point:
+                        _check_positive(piece.key, values, points.x, _start_advice(data, piece))
+                    if key in _POWERS and not start and region.cell_type != basix.CellType.point:
                         _check_poles(piece, region, entities, _POWERS[key])
+
+
+def _at_start(points: Points, piece: Piece, start: dict[Any, Any]) -> np.ndarray:
+    return points.evaluate(piece.symbol, {symbol: points.evaluate(value) for symbol, value in start.items()})
+
+
+def _start_advice(data: Data, piece: Piece) -> str:
+    keys = {"y": "state"} | controls_of(data.settings)
+    names = [name for name in keys if name in piece.names]
+    if not names:
+        return ""
+    starts = " or ".join(f"{keys[name]}.start" for name in names)
+    return f", for the {' and '.join(names)} that the solver starts from; see {starts}"
 
 
 def _sample(region: Region) -> np.ndarray:
@@ -60,23 +77,23 @@ def _sample(region: Region) -> np.ndarray:
     return np.union1d(np.random.default_rng(0).integers(count, size=_SAMPLE), nearby[nearby < count])
 
 
-def _check_positive(key: str, values: np.ndarray, x: np.ndarray) -> None:
+def _check_positive(key: str, values: np.ndarray, x: np.ndarray, advice: str) -> None:
     is_matrix = values.ndim == 4
     lowest = np.linalg.eigvalsh(values + values.swapaxes(2, 3))[..., 0] if is_matrix else values
     if len(bad := np.argwhere(lowest <= 0)):
         raise InputError(
-            f"{key}: must be positive{' definite' * is_matrix}, but is not at {_point(x, bad[0])}"
+            f"{key}: must be positive{' definite' * is_matrix}, but is not at {_point(x, bad[0])}{advice}"
         )
 
 
-def check_values(key: str, values: np.ndarray, x: np.ndarray) -> None:
+def check_values(key: str, values: np.ndarray, x: np.ndarray, advice: str = "") -> None:
     """Refuse values that are not finite; `x` has the coordinates on its first axis. A bound may be absent."""
-    absent = {"lower": -np.inf, "upper": np.inf}.get(key.removeprefix("state.").removeprefix("control."), 0)
+    bound = re.fullmatch(r"(?:state|control|controls\.\w+)\.(lower|upper)", key)
+    absent = 0 if not bound else -np.inf if bound[1] == "lower" else np.inf
     bad = np.argwhere(~np.isfinite(values) & (values != absent))
     if len(bad):
         kind = "NaN" if np.isnan(values[tuple(bad[0])]) else "infinite"
-        start = ", for the y that the solver starts from" if "reaction" in key else ""
-        raise InputError(f"{key}: must be finite, but is {kind} at {_point(x, bad[0])}{start}")
+        raise InputError(f"{key}: must be finite, but is {kind} at {_point(x, bad[0])}{advice}")
 
 
 def _check_poles(piece: Piece, region: Region, entities: np.ndarray, power: int) -> None:

@@ -9,9 +9,9 @@ from ufl import classes
 from ufl.algorithms import extract_type
 
 from ocp_dolfinx._io.messages import about, spelling
-from ocp_dolfinx._io.problem_files._keys import DATA
+from ocp_dolfinx._io.problem_files._data import control_symbols
 from ocp_dolfinx._io.problem_files._scope import Scope
-from ocp_dolfinx._io.problem_files._settings import Settings, definitions_of, pieces
+from ocp_dolfinx._io.problem_files._lookup import Settings, definitions_of, pieces
 from ocp_dolfinx._pointwise import evaluate_at
 from ocp_dolfinx.mesh import Domain
 
@@ -26,13 +26,16 @@ def interfaces(settings: Settings, domain: Domain) -> list[Any]:
         keys.append("objective.target")
         typed = [name.strip() for entry in objective.get("on", []) for name in (entry, *entry.split(","))]
     state = ufl.Coefficient(ufl.FunctionSpace(mesh, mesh.ufl_coordinate_element().sub_elements[0]))
-    scope = Scope(definitions_of(settings), mesh, state)
+    scope = Scope(definitions_of(settings), mesh, state).given(control_symbols(settings, mesh))
     switches: dict[Any, None] = {}
     for key in keys:
         for dotted, part, expression in pieces(settings, key):
             typed += [] if part is None else [name.strip() for name in (part, *part.split(","))]
-            with about(dotted):
-                switches |= dict.fromkeys(_switches(scope.symbol(scope.value(expression, DATA[key].allowed))))
+            if not scope.definitions.resolve(expression).files:
+                with about(dotted):
+                    switches |= dict.fromkeys(_switches(scope.symbol(scope.value(expression, None))))
+    # Curves inside the domain with Dirichlet data count too. Parts of the boundary change nothing.
+    typed += [part for _, part, _ in pieces(settings, "state.dirichlet") if part in domain.parts]
     # Unknown names are reported when the forms are built.
     names = [name for each in typed if (name := spelling(each, domain.parts)) in domain.parts]
     fixed = [each for each in switches if not extract_type(each, (classes.Coefficient, classes.FacetNormal))]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ocp_dolfinx._io.problem_files import _kinds as kinds
-from ocp_dolfinx._io.problem_files._definitions import COORDINATES
+from ocp_dolfinx._io.problem_files._definitions import CONTROLS, COORDINATES, FILES
 from ocp_dolfinx._io.problem_files._kinds import Coordinates, Kind, Number
 
 
@@ -20,16 +20,20 @@ class Datum(Key):
     """A key whose expression may vary in space.
 
     `where` is "cells", "boundary", or the section whose region it lives on; `ranks` are the allowed
-    numbers of indices, and `names` what it may use besides coordinates.
+    numbers of indices, and `names` what it may use besides coordinates and files. If it is `nodal`, it counts
+    at the state's nodes and not in an integral. `owner` names the control or constraint that it belongs to.
     """
 
     where: str = "cells"
     ranks: tuple[int, ...] = (0,)
     names: tuple[str, ...] = ()
+    nodal: bool = False
+    owner: str = ""
+    is_constant: bool = False
 
     @property
     def allowed(self) -> tuple[str, ...]:
-        return (*COORDINATES, *self.names)
+        return () if self.is_constant else (*COORDINATES, FILES, *self.names)
 
 
 def _whole(lowest: int, highest: int, *words: str) -> Number:
@@ -41,6 +45,11 @@ def _points(example: str, depth: int) -> Coordinates:
 
 
 _POSITIVE = Number("a positive number", lambda value: value > 0)
+_WEIGHT = Number("a number that is not negative", lambda weight: weight >= 0)
+_FINITE = Number("a finite number", math.isfinite)
+CONTROL_KINDS = ("neumann", "robin", "distributed", "dirichlet", "field", "parameter")
+# These add no term by themselves: expressions use them by name.
+COEFFICIENT_KINDS = ("field", "parameter")
 # The keys of [mesh] that only some shapes have.
 SHAPES: dict[str, tuple[str, ...]] = {
     "lshape": (),
@@ -54,11 +63,25 @@ SHAPES: dict[str, tuple[str, ...]] = {
 SOLIDS = ("box", "fichera")
 DEFAULT_LEVEL = 4
 
+_CONTROL_KEYS: dict[str, Key] = {
+    "kind": Key(kinds.choice(*CONTROL_KINDS)),
+    "on": Key(kinds.parts),
+    "components": Key(_whole(2, 1000)),
+    "cost": Key(_WEIGHT),
+    "smoothing": Key(_WEIGHT),
+    "sparsity": Key(_WEIGHT, 0.0),
+    "lower": Datum(kinds.function, where="control"),
+    "upper": Datum(kinds.function, where="control"),
+    "prior": Datum(kinds.function, where="control"),
+    "start": Datum(kinds.function, where="control"),
+    "discretization": Key(kinds.choice("constant", "linear", "variational"), "constant"),
+}
 KEYS: dict[str, dict[str, Key]] = {
     "mesh": {
         "shape": Key(kinds.choice(*SHAPES)),
         "file": Key(kinds.text),
         "tags": Key(kinds.files),
+        "scale": Key(_POSITIVE),
         "angle": Key(Number("an angle in radians between 0 and 2*pi", lambda angle: 0 < angle < math.tau)),
         "corners": Key(_points("[[0, 0], [2, 1]]", 2)),
         "vertices": Key(_points("[[0, 0], [1, 0], [0, 1]]", 2)),
@@ -73,36 +96,37 @@ KEYS: dict[str, dict[str, Key]] = {
         "degree": Key(_whole(1, 10, "hp"), 1),
         "slope": Key(_POSITIVE),
         "quadrature_degree": Key(_whole(1, 30)),
-        "diffusion": Datum(kinds.piecewise, 1.0, ranks=(0, 2)),
-        "convection": Datum(kinds.piecewise, ranks=(1,)),
-        "reaction": Datum(kinds.piecewise, names=("y",)),
-        "source": Datum(kinds.piecewise),
-        "boundary_reaction": Datum(kinds.piecewise, where="boundary", names=("y", "n")),
-        "flux": Datum(kinds.piecewise, where="boundary", names=("n",)),
-        "dirichlet": Datum(kinds.piecewise, where="boundary"),
-        "lower": Datum(kinds.expression),
-        "upper": Datum(kinds.expression),
+        "diffusion": Datum(kinds.piecewise, 1.0, ranks=(0, 2), names=("y", CONTROLS)),
+        "convection": Datum(kinds.piecewise, ranks=(1,), names=(CONTROLS,)),
+        "reaction": Datum(kinds.piecewise, names=("y", CONTROLS)),
+        "source": Datum(kinds.piecewise, names=(CONTROLS,)),
+        "boundary_reaction": Datum(kinds.piecewise, where="boundary", names=("y", "n", CONTROLS)),
+        "flux": Datum(kinds.piecewise, where="boundary", names=("n", CONTROLS)),
+        "dirichlet": Datum(kinds.piecewise, where="boundary", nodal=True),
+        "start": Datum(kinds.function, nodal=True),
+        "lower": Datum(kinds.function),
+        "upper": Datum(kinds.function),
     },
-    "control": {
-        "kind": Key(kinds.choice("neumann", "robin", "distributed")),
-        "on": Key(kinds.parts),
-        "cost": Key(_POSITIVE),
-        "sparsity": Key(Number("a number that is not negative", lambda weight: weight >= 0), 0.0),
-        "lower": Datum(kinds.expression, where="control"),
-        "upper": Datum(kinds.expression, where="control"),
-        "discretization": Key(kinds.choice("constant", "linear", "variational"), "constant"),
-    },
+    "control": _CONTROL_KEYS,
+    "controls": _CONTROL_KEYS,
     "objective": {
         "on": Key(kinds.parts),
         "kind": Key(kinds.choice("domain", "boundary")),
-        "target": Datum(kinds.expression, where="objective", names=("n",)),
-        "target_control": Datum(kinds.piecewise, where="control", names=("n",)),
-        "boundary_weight": Datum(kinds.piecewise, where="boundary", names=("n",)),
+        "target": Datum(kinds.function, where="objective", names=("n", CONTROLS)),
+        "target_control": Datum(kinds.for_each_control, where="control", names=("n",)),
+        "points": Key(kinds.data_file),
+        "boundary_weight": Datum(kinds.piecewise, where="boundary", names=("n", CONTROLS)),
+    },
+    "constraints": {
+        "integrand": Datum(kinds.function, where="constraints", names=("y", "n", CONTROLS)),
+        "on": Key(kinds.parts),
+        "lower": Key(_FINITE),
+        "upper": Key(_FINITE),
     },
     "exact": {
-        "state": Datum(kinds.expression),
-        "adjoint": Datum(kinds.expression),
-        "control": Datum(kinds.expression, where="control", names=("n",)),
+        "state": Datum(kinds.function),
+        "adjoint": Datum(kinds.function),
+        "control": Datum(kinds.for_each_control, where="control", names=("n",)),
     },
     "solver": {
         "tolerance": Key(_POSITIVE, 1e-8),
@@ -113,13 +137,9 @@ KEYS: dict[str, dict[str, Key]] = {
     },
 }
 NAMED_SECTIONS = ("parameters", "regions")
+# Each of these holds tables of keys, under names that the user chooses.
+REPEATED_SECTIONS = ("controls", "constraints")
 SECTIONS = ("description", *NAMED_SECTIONS, *KEYS)
-DATA = {
-    f"{section}.{name}": key
-    for section, keys in KEYS.items()
-    for name, key in keys.items()
-    if isinstance(key, Datum)
-}
 # What people call a key when they do not use its name.
 SYNONYMS = {
     **dict.fromkeys(("alpha", "nu", "regularization"), "control.cost"),
@@ -133,5 +153,5 @@ SYNONYMS = {
 
 def mesh_keys(mesh: dict[str, Any]) -> tuple[str, ...]:
     """The keys that apply to this shape or file."""
-    own = ("shape", *SHAPES[mesh["shape"]]) if "shape" in mesh else ("file", "tags")
+    own = ("shape", *SHAPES[mesh["shape"]]) if "shape" in mesh else ("file", "tags", "scale")
     return (*own, "level", "grading", "radius", "method", "norm")

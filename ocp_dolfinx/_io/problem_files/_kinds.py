@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from ocp_dolfinx._io.messages import about, shown, unknown
-from ocp_dolfinx._io.problem_files._syntax import MAX_DEPTH, NUMBER, parse, tidy
+from ocp_dolfinx._io.problem_files._syntax import MAX_DEPTH, NUMBER, SWEEP_ADVICE, parse, tidy
 from ocp_dolfinx._io.text import UNREADABLE
 from ocp_dolfinx._runtime.exceptions import InputError
 
 type Kind = Callable[[Any], Any]
+
+FILE_KEYS = ("file", "field", "scale")
 
 
 def word(value: Any) -> str:
@@ -101,10 +103,60 @@ def table(kind: Kind) -> Callable[[Any], dict[str, Any]]:
     return entries
 
 
+def is_data_file(value: Any) -> bool:
+    """Whether a value is { file = "...", ... }, and not a table of parts."""
+    return isinstance(value, dict) and any(
+        word(name) == "file" and isinstance(item, str) for name, item in value.items()
+    )
+
+
+def data_file(value: Any) -> dict[str, Any]:
+    """The name of a file, or a table with that, and perhaps a field and a scale."""
+    value, normal = _inline_table(value), {}
+    for typed, item in value.items() if isinstance(value, dict) else [("file", value)]:
+        if (name := word(typed)) not in FILE_KEYS:
+            raise unknown("key", typed, FILE_KEYS)
+        with about(name):
+            normal[name] = _scale(item) if name == "scale" else text(item)
+    if "file" not in normal:
+        raise InputError('needs a file, such as { file = "scan.csv" }')
+    return normal
+
+
+def _scale(value: Any) -> float:
+    if not isinstance(scale := expression(value), float) or scale <= 0:
+        raise InputError(f"must be a positive number, such as 1e-3, not {shown(value)}")
+    return scale
+
+
+def _inline_table(value: Any) -> Any:
+    """The table of a text such as {file=scan.csv}, of which a shell has eaten the quotes."""
+    if isinstance(value, str) and re.fullmatch(r"\{\s*file\s*=[^=,]*(,[^=,]*=[^=,]*)*\}", value.strip()):
+        return {name.strip(): item for name, item in re.findall(r"([^=,]*)=([^,]*)", value.strip()[1:-1])}
+    return value
+
+
+def function(value: Any) -> Any:
+    """A function of space: an expression, or data from a file."""
+    if isinstance(value := _inline_table(value), dict):
+        return data_file(value)
+    if isinstance(value, str) and re.search(r"\w\.(csv|vtu|xdmf)$", value.strip(), re.IGNORECASE):
+        raise InputError(f'for data from a file write {{ file = "{value.strip()}" }}')
+    return expression(value)
+
+
 def piecewise(value: Any) -> Any:
-    """An expression, or a table from parts to expressions."""
-    is_table = isinstance(value, dict) or str(value).startswith("{")
-    return table(expression)(value) if is_table else expression(value)
+    """A function, or a table from parts to functions."""
+    return table(function)(value) if _is_table(value) else function(value)
+
+
+def for_each_control(value: Any) -> Any:
+    """A piecewise function, or a table from controls to those."""
+    return table(piecewise)(value) if _is_table(value) else function(value)
+
+
+def _is_table(value: Any) -> bool:
+    return str(value).startswith("{") and not is_data_file(_inline_table(value))
 
 
 def petsc_option(value: Any) -> str | float | bool:
@@ -130,6 +182,8 @@ class Number:
         valid = isinstance(value, float) and math.isfinite(value) and self.accepts(value)
         if not valid or (self.whole and not value.is_integer()):
             wanted = " or ".join([self.wanted, *(f'"{each}"' for each in self.words)])
+            if isinstance(value, tuple):
+                raise InputError(f"must be {wanted}, not a list; to solve for each value {SWEEP_ADVICE}")
             raise InputError(f"must be {wanted}" + (f", not {value:g}" if isinstance(value, float) else ""))
         return int(value) if self.whole else float(value)
 
@@ -146,8 +200,8 @@ class Coordinates(Number):
         return expression(value)
 
     def checked(self, value: Any, depth: int = 0) -> Any:
-        if depth == self.depth:
+        if depth == self.depth and not isinstance(value, tuple):
             return super().checked(value)
-        if not isinstance(value, list | tuple):
+        if depth == self.depth or not isinstance(value, list | tuple):
             raise InputError(f"must be {self.wanted}")
         return [self.checked(item, depth + 1) for item in value]

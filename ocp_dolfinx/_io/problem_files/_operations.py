@@ -204,7 +204,10 @@ def _shortcut(name: str, operands: list[Value]) -> Value | None:
 def differentiate(name: str, value: Any, dimension: int) -> Value:
     """`grad` or `div` of a UFL expression, which may be constant."""
     if extract_type(value, (Coefficient, FacetNormal)):
-        raise InputError("derivatives of y and n are not available; for b·∇y use state.convection")
+        raise InputError(
+            "derivatives of y and n are not available, nor those of controls and of data from files; "
+            "for b·∇y use state.convection"
+        )
     if name == "div" and shape(value)[-1:] != (dimension,):
         raise InputError(f"div needs {describe((dimension,))}, not {describe(shape(value))}")
     if extract_type(value, SpatialCoordinate):

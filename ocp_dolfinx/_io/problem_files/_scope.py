@@ -1,7 +1,8 @@
 """The values of expressions on one mesh."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from copy import copy
 from typing import Any
 
 import ufl
@@ -12,7 +13,7 @@ from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files import _operations as operations
 from ocp_dolfinx._io.problem_files._definitions import COORDINATES, Definitions
 from ocp_dolfinx._io.problem_files._operations import Tunable, Value
-from ocp_dolfinx._io.problem_files._syntax import Tree
+from ocp_dolfinx._io.problem_files._syntax import DataFile, Expression, Tree
 from ocp_dolfinx._runtime.exceptions import InputError
 
 
@@ -30,15 +31,23 @@ class Scope:
         self.definitions = definitions
         self.mesh = mesh
         self.dimension = 0 if mesh is None else len(ufl.SpatialCoordinate(mesh))
-        self._values: dict[str, Value] = {"pi": math.pi, "inf": math.inf}
+        self._values: dict[str | DataFile, Value] = {"pi": math.pi, "inf": math.inf}
         if mesh is not None:
             self._values |= _coordinates(mesh) | {"n": ufl.FacetNormal(mesh), "y": state}
 
-    def value(self, expression: str | float, allowed: Collection[str] = COORDINATES) -> Value:
+    def given(self, symbols: Mapping[Any, Any]) -> "Scope":
+        """This scope with symbols for controls or data files. What is computed from them stays in it."""
+        if not symbols:
+            return self
+        scope = copy(self)
+        scope._values = {**self._values, **symbols}
+        return scope
+
+    def value(self, expression: Expression, allowed: Collection[str] | None = COORDINATES) -> Value:
         """A float, a bool, a tuple or UFL. Of the names that vary, only `allowed` may stand in it."""
         return self._evaluate(self.definitions.resolve(expression, allowed).tree)
 
-    def condition(self, expression: str | float) -> Any:
+    def condition(self, expression: Expression) -> Any:
         """A condition as UFL that is 1 where it holds and 0 elsewhere."""
         value = self.value(expression)
         if not operations.is_condition(value):
@@ -62,6 +71,8 @@ class Scope:
     def _evaluate(self, tree: Tree) -> Value:
         if isinstance(tree, float):
             return tree
+        if isinstance(tree, DataFile):
+            return self._values[tree]
         if isinstance(tree, str):
             return self._named(tree)
         operands = [self._evaluate(operand) for operand in tree.operands]

@@ -1,25 +1,40 @@
 """A document to its normal form, with every check that needs no mesh."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 from ocp_dolfinx._fem.hp import HpElements
 from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files import _kinds as kinds
-from ocp_dolfinx._io.problem_files._definitions import (
-    COORDINATES,
-    Definition,
-    Definitions,
-    check_parameter_name,
+from ocp_dolfinx._io.problem_files._control_settings import (
+    check_constraints,
+    check_controls,
+    check_controls_act,
+    choose_discretizations,
 )
-from ocp_dolfinx._io.problem_files._keys import DATA, DEFAULT_LEVEL, KEYS, NAMED_SECTIONS, SHAPES, mesh_keys
+from ocp_dolfinx._io.problem_files._definitions import COORDINATES, check_name
+from ocp_dolfinx._io.problem_files._keys import (
+    DEFAULT_LEVEL,
+    KEYS,
+    NAMED_SECTIONS,
+    REPEATED_SECTIONS,
+    SHAPES,
+    mesh_keys,
+)
+from ocp_dolfinx._io.problem_files._lookup import (
+    LSHAPE_ANGLE,
+    Settings,
+    controls_of,
+    data_keys,
+    definitions_of,
+    entry,
+    pieces,
+    tables,
+)
 from ocp_dolfinx._io.problem_files._scope import Scope
+from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE
 from ocp_dolfinx._runtime.exceptions import InputError
-
-type Settings = dict[str, dict[str, Any]]
-
-_LSHAPE_ANGLE = 1.5 * math.pi
 
 
 def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settings:
@@ -30,43 +45,22 @@ def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settin
         if section in present:
             settings[section] = normal_section(section, document.get(section, {}))
     _check_mesh(settings["mesh"])
+    check_controls(settings)
     _check_sections(settings)
     if settings["state"]["degree"] == "hp":
         settings["state"].setdefault("slope", HpElements.slope)
-        if "control" in settings and "discretization" not in document["control"]:
-            settings["control"]["discretization"] = "variational"
     used = _check_names(settings) | _compute_numbers(settings)
-    for section in ("state", "control"):
+    choose_discretizations(settings, document)
+    check_controls_act(settings)
+    check_constraints(settings)
+    for section in ("state", *controls_of(settings).values()):
         _check_bounds(settings, section)
     _check_reactions(settings)
     _check_used(settings.get("parameters", {}), used, changed)
     mesh = settings["mesh"]
-    if mesh.get("shape") == "lshape" and not math.isclose(mesh.pop("angle", _LSHAPE_ANGLE), _LSHAPE_ANGLE):
+    if mesh.get("shape") == "lshape" and not math.isclose(mesh.pop("angle", LSHAPE_ANGLE), LSHAPE_ANGLE):
         raise InputError('mesh.angle: an lshape has the angle 3*pi/2; for others use shape = "corner"')
     return settings
-
-
-def definitions_of(settings: Settings) -> Definitions:
-    """The parameters, and the keys that expressions may use by name unless a parameter takes it."""
-    mesh, entries = settings["mesh"], {}
-    if "angle" in mesh or mesh.get("shape") == "lshape":
-        entries["angle"] = Definition("mesh.angle", mesh.get("angle", _LSHAPE_ANGLE))
-    if "control" in settings:
-        for name, absent in (("cost", ""), ("sparsity", ""), ("lower", "-inf"), ("upper", "inf")):
-            entries[name] = Definition(f"control.{name}", settings["control"].get(name, absent))
-    for name, expression in settings.get("parameters", {}).items():
-        entries[name] = Definition(f"parameters.{name}", expression)
-    return Definitions(entries)
-
-
-def pieces(settings: Settings, key: str) -> Iterator[tuple[str, str | None, str | float]]:
-    """The dotted key, the part (None for the default) and the expression of each piece of a datum."""
-    section, name = key.split(".")
-    value = settings.get(section, {}).get(name)
-    if isinstance(value, dict):
-        yield from ((f"{key}.{part}", part, expression) for part, expression in value.items())
-    elif value is not None:
-        yield key, None, value
 
 
 def solver_keywords(settings: Settings) -> dict[str, Any]:
@@ -75,17 +69,24 @@ def solver_keywords(settings: Settings) -> dict[str, Any]:
 
 
 def normal_section(section: str, entries: dict[str, Any]) -> dict[str, Any]:
-    normal = {}
-    for name in entries if section in NAMED_SECTIONS else KEYS[section]:
+    """`section` is dotted if it is one of several, such as controls.heater."""
+    if section in REPEATED_SECTIONS:
+        for name in entries:
+            with about(f"{section}.{name}"):
+                check_name(name if section == "controls" else f"_{name.replace('-', '_')}")
+        return {name: normal_section(f"{section}.{name}", table) for name, table in entries.items()}
+    normal, keys = {}, KEYS.get(section.partition(".")[0], {})
+    for name in entries if section in NAMED_SECTIONS else keys:
         with about(f"{section}.{name}"):
             if section == "parameters":
-                check_parameter_name(name)
-            if section in NAMED_SECTIONS:
+                check_name(name)
+                normal[name] = kinds.function(entries[name])
+            elif section == "regions":
                 normal[name] = kinds.expression(entries[name])
             elif name in entries and entries[name] != {}:
-                normal[name] = KEYS[section][name].kind(entries[name])
-            elif KEYS[section][name].default is not None:
-                normal[name] = KEYS[section][name].default
+                normal[name] = keys[name].kind(entries[name])
+            elif keys[name].default is not None:
+                normal[name] = keys[name].default
     return normal
 
 
@@ -108,8 +109,12 @@ def _check_sections(settings: Settings) -> None:
     objective, state = settings.get("objective", {}), settings["state"]
     if "slope" in state and state["degree"] != "hp":
         del state["slope"]  # So that --set state.degree=1 compares an hp problem with ordinary elements.
-    if "control" not in settings:
-        needy = [f"objective.{name}" for name in objective]
+    if not controls_of(settings):
+        needy = [
+            f"{section}.{name}"
+            for section in ("objective", "constraints")
+            for name in settings.get(section, {})
+        ]
         needy += [f"state.{name}" for name in ("lower", "upper") if name in state]
         needy += [f"exact.{name}" for name in ("adjoint", "control") if name in settings.get("exact", {})]
         if needy:
@@ -117,12 +122,9 @@ def _check_sections(settings: Settings) -> None:
                 f"{needy[0]}: needs a section [control]; without one this is a boundary value problem"
             )
         return
-    for name, wanted in (("kind", '"neumann", "robin" or "distributed"'), ("cost", "a positive number")):
-        if name not in settings["control"]:
-            raise InputError(f"control.{name} is missing: give {wanted}")
     if "target" in objective and "target_control" in objective:
         raise InputError("objective.target and objective.target_control: give only one of them")
-    if "target_control" not in objective:
+    if "target_control" not in objective and "points" not in objective:
         settings["objective"] = {"target": 0.0} | objective
 
 
@@ -132,7 +134,8 @@ def _check_names(settings: Settings) -> set[str]:
     for name in definitions.entries:
         definitions.lookup(name)
     places = [(f"regions.{name}", text, COORDINATES) for name, text in settings.get("regions", {}).items()]
-    places += [(place, text, DATA[key].allowed) for key in DATA for place, _, text in pieces(settings, key)]
+    for key, datum in data_keys(settings).items():
+        places += [(place, text, datum.allowed) for place, _, text in pieces(settings, key)]
     used: set[str] = set()
     for place, expression, allowed in places:
         with about(place):
@@ -151,29 +154,31 @@ def _compute_numbers(settings: Settings) -> set[str]:
         used.update(scope.definitions.resolve(value, ()).names)
         return scope.value(value, ())
 
-    for section, keys in KEYS.items():
-        for name, value in settings.get(section, {}).items():
+    for section, keys, entries in tables(settings):
+        for name, value in entries.items():
             kind = keys[name].kind
             if isinstance(kind, kinds.Number) and value not in kind.words:
                 with about(f"{section}.{name}"):
-                    settings[section][name] = kind.checked(computed(value))
+                    entries[name] = kind.checked(computed(value))
     return used
 
 
 def _check_bounds(settings: Settings, section: str) -> None:
     """Drop the bounds that are infinite, and refuse numbers that cross."""
-    scope, numbers = Scope(definitions_of(settings)), {}
+    scope, entries, numbers = Scope(definitions_of(settings)), entry(settings, section), {}
     for name, absent in (("lower", -math.inf), ("upper", math.inf)):
-        expression = settings.get(section, {}).get(name)
-        if expression is None or scope.definitions.resolve(expression, COORDINATES).names & {*COORDINATES}:
+        if name not in entries or scope.definitions.varies(entries[name]):
             continue
         with about(f"{section}.{name}"):
-            value = scope.value(expression)
+            value = scope.value(entries[name])
+            if isinstance(value, tuple) and "components" in entries:
+                continue
             if not isinstance(value, float) or value == -absent:
-                raise InputError(f"must be a scalar, and finite or {absent}")
-        numbers[name] = settings[section][name] = float(value)
+                advice = f"; to solve for each value {SWEEP_ADVICE}" * isinstance(value, tuple)
+                raise InputError(f"must be a scalar, and finite or {absent}{advice}")
+        numbers[name] = entries[name] = float(value)
         if value == absent:
-            del settings[section][name]
+            del entries[name]
     if numbers.get("lower", -math.inf) > numbers.get("upper", math.inf):
         raise InputError(
             f"{section}.lower and {section}.upper: the bounds are crossed, "
@@ -183,11 +188,17 @@ def _check_bounds(settings: Settings, section: str) -> None:
 
 def _check_reactions(settings: Settings) -> None:
     definitions = definitions_of(settings)
-    anchored = "dirichlet" in settings["state"] or settings.get("control", {}).get("kind") == "robin"
+    control_kinds = {entry(settings, section)["kind"] for section in controls_of(settings).values()}
+    anchored = "dirichlet" in settings["state"] or bool(control_kinds & {"robin", "dirichlet"})
     for key, instead in (("state.reaction", "state.source"), ("state.boundary_reaction", "state.flux")):
         for place, _, expression in pieces(settings, key):
-            if "y" in definitions.resolve(expression, DATA[key].allowed).names:
+            if "y" in definitions.resolve(expression).names:
                 anchored = True
+            elif isinstance(expression, dict):
+                raise InputError(
+                    f"{place}: is the whole term and must hold y: "
+                    'define c = { file = ... } under [parameters], and write "c*y"'
+                )
             elif expression != 0:
                 raise InputError(
                     f"{place}: is the whole term and must hold y: "

@@ -17,6 +17,7 @@ MAX_DEPTH = 40
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 NAME = r"[^\W\d]\w*"
 KEYWORDS = ("and", "or", "not")
+SWEEP_ADVICE = "use `ocp-dolfinx sweep --vary KEY=A,B,C`"
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 _SYMBOLS = str.maketrans(
@@ -44,7 +45,18 @@ class Call:
     operands: tuple["Tree", ...]
 
 
-type Tree = float | str | Call
+@dataclass(frozen=True)
+class DataFile:
+    """What { file = ... } stands for. It is a whole tree, and never a part of a text."""
+
+    file: str
+    field: str | None = None
+    scale: float | None = None
+
+
+type Tree = float | str | Call | DataFile
+# In the settings: a number, a text, or the keys of a DataFile.
+type Expression = float | str | dict
 
 
 def tidy(text: str) -> str:
@@ -196,11 +208,11 @@ def _several_values(text: str) -> str:
     if not all(re.fullmatch(rf" ?[-+]?{NUMBER} ?", value) for value in values):
         return ""
     if len(values) == 2 and (advice := decimal_comma(text)):
-        return f"{advice}, or for two values run the problem once for each"
+        return f"{advice}, or for two values {SWEEP_ADVICE}"
     if re.fullmatch(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?", text):
         return f"write {text.replace(',', '')}, without separators"
     return (
-        f"these are {len(values)} values, where one is needed; run the problem once for each, "
+        f"these are {len(values)} values, where one is needed; to solve for each {SWEEP_ADVICE}, "
         "or for a vector write them in [ ]"
     )
 

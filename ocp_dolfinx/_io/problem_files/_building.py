@@ -1,0 +1,144 @@
+"""The data of a problem file to a `Problem`: its controls, its objective and its constraints."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ocp_dolfinx._driver.nested import solve
+from ocp_dolfinx._fem.hp import HpElements
+from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._io.problem_files._data import Data, Piece
+from ocp_dolfinx._io.problem_files._finite import check_data
+from ocp_dolfinx._io.problem_files._forms import CONTROL_TERMS, Forms
+from ocp_dolfinx._io.problem_files._inputs import POINTS
+from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_by_control, keys_using
+from ocp_dolfinx._io.problem_files._nodal import condition, set_at_nodes, zero_condition
+from ocp_dolfinx._problem.controls import (
+    BoundaryControl,
+    Control,
+    DirichletControl,
+    DistributedControl,
+    ParameterControl,
+)
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx.mesh import Domain
+
+
+def new_state(settings: Settings, domain: Domain) -> fem.Function:
+    degree = settings["state"]["degree"]
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1 if degree == "hp" else degree))
+    return fem.Function(space, name="state")
+
+
+def build_problem(data: Data, solver: dict[str, Any]) -> Problem:
+    """`solver` serves a target that is itself a state. Collective."""
+    y, state = data.state, data.settings["state"]
+    for piece in data["state.start"]:
+        set_at_nodes(y, piece, np.arange(len(y.x.array)))
+    check_data(data)
+    # Where parts meet, the later condition holds.
+    bcs = [condition(piece, y.function_space) for piece in data["state.dirichlet"]]
+    elements = HpElements(state["slope"]) if state["degree"] == "hp" else None
+    if not data.controls:
+        return Problem(Forms(data, {}).state_equation(), None, y, None, bcs=bcs, elements=elements)
+
+    controls = {name: _control(data, name) for name in data.controls}
+    forms = Forms(data, {name: control.function for name, control in controls.items()})
+    F = forms.state_equation()
+    for name, control in controls.items():
+        if term := CONTROL_TERMS.get(_kind(data, name)):
+            F += forms.term(term, control.function, data.control_places[name])
+
+    targets = [forms.expression(piece) for piece in data["objective.target"]]
+    if "target_control" in data.settings["objective"]:
+        targets = [solve(_target_problem(data, bcs, elements), **solver).state]
+    J = sum(forms.integral(0.5 * (y - target) ** 2, data.observed) for target in targets)
+    J += forms.terms("objective.boundary_weight", lambda weight, y, v: weight * y)
+    if data.inputs.measurements is not None:
+        J = [J, _point_misfit(data)] if isinstance(J, ufl.Form) else [_point_misfit(data)]
+
+    return Problem(
+        F,
+        J,
+        y,
+        controls["control"] if "control" in data.settings else list(controls.values()),
+        bcs=bcs,
+        elements=elements,
+        constraints=[_constraint(data, forms, name) for name in data.settings.get("constraints", {})],
+        **{f"state_{key}": _value(piece) for key in ("lower", "upper") for piece in data[f"state.{key}"]},
+    )
+
+
+def _kind(data: Data, name: str) -> str:
+    return entry(data.settings, controls_of(data.settings)[name])["kind"]
+
+
+def _value(piece: Piece) -> Any:
+    return piece.symbol if piece.number is None else piece.number
+
+
+def _control(data: Data, name: str) -> Control:
+    section, place = controls_of(data.settings)[name], data.control_places[name]
+    keys = entry(data.settings, section)
+    options = {key: keys[key] for key in ("cost", "smoothing", "sparsity", "discretization") if key in keys}
+    options |= {
+        key: _value(piece) for key in ("lower", "upper", "prior") for piece in data[f"{section}.{key}"]
+    }
+    if "components" in keys:
+        options["shape"] = (keys["components"],)
+    if keys["kind"] == "parameter":
+        control = ParameterControl(place.domain, name=name, **options)
+    elif keys["kind"] == "dirichlet":
+        control = DirichletControl(place.domain, data.state.function_space, on=place.on, name=name, **options)
+    else:
+        kind = BoundaryControl if place.on_boundary else DistributedControl
+        control = kind(place.domain, on=place.on, name=name, **options)
+    if "start" in keys or "prior" in keys:
+        _set_start(control, data.start_of(name))
+    return control
+
+
+def _target_problem(data: Data, bcs: list[fem.DirichletBC], elements: HpElements | None) -> Problem:
+    """The state equation for the controls of objective.target_control."""
+    keys, y = keys_by_control(data.settings, "objective.target_control"), data.state
+    values = {
+        name: y if _kind(data, name) == "dirichlet" else data.whole(key)
+        for name, key in keys.items()
+        if keys_using(data.settings, name)
+    }
+    forms, controlled = Forms(data, values), []
+    F = forms.state_equation()
+    for name, key in keys.items():
+        if term := CONTROL_TERMS.get(_kind(data, name)):
+            F += forms.terms(key, term)
+        elif _kind(data, name) == "dirichlet":
+            controlled.append(zero_condition(data.control_places[name], y.function_space))
+            controlled += [condition(piece, y.function_space) for piece in data[key]]
+    target = fem.Function(y.function_space, name="target")
+    target.x.array[:] = y.x.array
+    return Problem(
+        ufl.replace(F, {y: target}), None, target, None, bcs=[*controlled, *bcs], elements=elements
+    )
+
+
+def _point_misfit(data: Data) -> PointMisfit:
+    measured = data.inputs.measurements
+    assert measured is not None
+    with about(POINTS), about(str(measured.path)):
+        measured._require_one_time()
+        points = measured._points_in(data.domain.mesh.geometry.dim)
+
+    def describe_row(index: int) -> str:
+        return f"{POINTS}: {measured.path}: row {measured.rows[index]}"
+
+    return PointMisfit(data.state, points, measured.values, measured.weights, _describe_row=describe_row)
+
+
+def _constraint(data: Data, forms: Forms, name: str) -> IntegralBound:
+    keys, (piece,) = data.settings["constraints"][name], data[f"constraints.{name}.integrand"]
+    form = forms.integral(forms.expression(piece), piece.place)
+    return IntegralBound(form, lower=keys.get("lower"), upper=keys.get("upper"), name=name)

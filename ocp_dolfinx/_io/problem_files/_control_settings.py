@@ -1,0 +1,118 @@
+"""The checks and defaults of controls and constraints that need no mesh."""
+
+from typing import Any
+
+from ocp_dolfinx._io.messages import about, spelling, unknown
+from ocp_dolfinx._io.problem_files._keys import COEFFICIENT_KINDS, CONTROL_KINDS
+from ocp_dolfinx._io.problem_files._lookup import (
+    BY_CONTROL,
+    Settings,
+    controls_of,
+    definitions_of,
+    entry,
+    is_table,
+    keys_by_control,
+    keys_using,
+    pieces,
+)
+from ocp_dolfinx._runtime.exceptions import InputError
+
+_INAPPLICABLE = {
+    **dict.fromkeys(("neumann", "robin", "distributed"), ("components",)),
+    "dirichlet": ("components",),
+    "field": (),
+    "parameter": ("on", "smoothing"),
+}
+# A number has no discretization, and Dirichlet values have that of the state.
+_WITHOUT_DISCRETIZATION = ("dirichlet", "parameter")
+
+
+def check_controls(settings: Settings) -> None:
+    if "control" in settings and "controls" in settings:
+        names = " or ".join(f"controls.{name}" for name in settings["controls"])
+        raise InputError(f"control: cannot stand beside named controls; write {names}, or name this one too")
+    for name, section in controls_of(settings).items():
+        control = entry(settings, section)
+        if section != "control" and name in settings.get("parameters", {}):
+            raise InputError(f"{section}: parameters.{name} has the same name; choose another")
+        if "kind" not in control:
+            raise InputError(f"{section}.kind is missing: give one of {', '.join(CONTROL_KINDS)}")
+        for key in _INAPPLICABLE[control["kind"]]:
+            if key in control:
+                raise InputError(f"{section}.{key}: does not apply to a control of kind {control['kind']}")
+        if control["kind"] == "parameter" or "smoothing" in control:
+            control.setdefault("cost", 0.0)
+        if "cost" not in control:
+            raise InputError(f"{section}.cost is missing: give a positive number, or 0")
+    for key in BY_CONTROL:
+        _check_by_control(settings, key)
+
+
+def _check_by_control(settings: Settings, key: str) -> None:
+    value, names = entry(settings, key), list(controls_of(settings))
+    if value is None or not names:
+        return
+    if "controls" in settings and is_table(value):
+        spelt = {spelling(name, names): item for name, item in value.items()}
+        value.clear()
+        value.update(spelt)
+    keys = keys_by_control(settings, key)
+    for name in keys.keys() - names:
+        with about(key):
+            raise unknown("control", name, names)
+    must_list_all = key == "objective.target_control"
+    if len(names) > 1 and (not is_table(value) or (must_list_all and len(keys) < len(names))):
+        listed = ", ".join(f"{name} = ..." for name in names)
+        raise InputError(f"{key}: needs a value for each control, as in {{ {listed} }}")
+    for name, dotted in keys.items():
+        is_number = entry(settings, controls_of(settings)[name])["kind"] == "parameter"
+        for place, part, expression in pieces(settings, dotted):
+            if is_table(expression) or (part is not None and is_number):
+                raise InputError(f"{place}: needs a number or an expression, not a table of parts")
+
+
+def choose_discretizations(settings: Settings, document: dict[str, Any]) -> None:
+    """Where the document gives none. This comes after the numbers are computed."""
+    for section in controls_of(settings).values():
+        control, is_given = entry(settings, section), "discretization" in entry(document, section)
+        if control["kind"] in _WITHOUT_DISCRETIZATION:
+            if is_given and (control["kind"], control["discretization"]) != ("dirichlet", "linear"):
+                raise InputError(
+                    f"{section}.discretization: does not apply to a control of kind {control['kind']}"
+                )
+            del control["discretization"]
+        elif is_given:
+            continue
+        elif control.get("smoothing"):
+            control["discretization"] = "linear"
+        elif settings["state"]["degree"] == "hp" and control["kind"] != "field":
+            control["discretization"] = "variational"
+
+
+def check_controls_act(settings: Settings) -> None:
+    """A field or parameter that no expression uses is most likely forgotten."""
+    usable = definitions_of(settings).controls
+    for name, section in controls_of(settings).items():
+        kind = entry(settings, section)["kind"]
+        if kind in COEFFICIENT_KINDS and not (name in usable and keys_using(settings, name)):
+            raise InputError(
+                f"{section}: a {kind} adds no term by itself, and no expression uses it; "
+                f'write for instance state.source = "{name} * x1"'
+            )
+
+
+def check_constraints(settings: Settings) -> None:
+    definitions = definitions_of(settings)
+    for name, constraint in settings.get("constraints", {}).items():
+        section = f"constraints.{name}"
+        if "integrand" not in constraint:
+            raise InputError(f'{section}.integrand is missing: give an expression, such as "y"')
+        if not definitions.resolve(constraint["integrand"]).names & {"y", *definitions.controls}:
+            raise InputError(f"{section}.integrand: depends on neither y nor a control")
+        lower, upper = constraint.get("lower"), constraint.get("upper")
+        if lower is None and upper is None:
+            raise InputError(f"{section}.upper is missing: give lower, upper or both")
+        if lower is not None and upper is not None and lower > upper:
+            raise InputError(
+                f"{section}.lower and {section}.upper: the bounds are crossed, {lower:g} > {upper:g}"
+            )

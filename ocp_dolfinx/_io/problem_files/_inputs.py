@@ -1,0 +1,51 @@
+"""The data files that a problem file names. They are read once, and serve all levels."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ocp_dolfinx._io.data import Measurements, Source, open_source, read_points
+from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._io.problem_files._lookup import Settings, data_keys, definitions_of, entry, pieces
+from ocp_dolfinx._io.problem_files._syntax import DataFile
+
+POINTS = "objective.points"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    sources: Mapping[DataFile, Source]
+    measurements: Measurements | None
+
+    @property
+    def files(self) -> list[Path]:
+        """All that were read."""
+        files = [file for source in self.sources.values() for file in source.files]
+        return files + ([self.measurements.path] if self.measurements else [])
+
+
+def data_files(settings: Settings) -> Iterator[tuple[str, DataFile]]:
+    """Each file that is in use, with the dotted key that names it."""
+    definitions = definitions_of(settings)
+    for key in data_keys(settings):
+        for dotted, _, expression in pieces(settings, key):
+            names = sorted(definitions.resolve(expression).names & definitions.entries.keys())
+            for place, value in [(dotted, expression), *(definitions.entries[name] for name in names)]:
+                if isinstance(value, dict):
+                    yield place, DataFile(**value)
+    if points := entry(settings, POINTS):
+        yield POINTS, DataFile(**points)
+
+
+def read_inputs(comm: MPI.Comm, settings: Settings, paths: Mapping[DataFile, Path]) -> Inputs:
+    """Collective."""
+    sources, measurements = {}, None
+    for key, file in data_files(settings):
+        with about(key):
+            if key == POINTS:
+                measurements = read_points(comm, paths[file], file.field, scale=file.scale or 1.0)
+            elif file not in sources:
+                sources[file] = open_source(comm, paths[file], file.field, file.scale)
+    return Inputs(sources, measurements)

@@ -1,0 +1,61 @@
+"""Data that count at the nodes of the state: Dirichlet values, and its start."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import default_scalar_type, fem
+from ufl import classes
+
+from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._io.problem_files._data import Piece
+from ocp_dolfinx._io.problem_files._finite import check_values
+from ocp_dolfinx._io.problem_files._places import Place
+from ocp_dolfinx._pointwise.interpreter import Component, interpret
+from ocp_dolfinx._runtime.parallel import shared_failure
+
+
+def zero_condition(place: Place, space: fem.FunctionSpace) -> fem.DirichletBC:
+    return fem.dirichletbc(default_scalar_type(0), _dofs(place, space), space)
+
+
+def condition(piece: Piece, space: fem.FunctionSpace) -> fem.DirichletBC:
+    dofs = _dofs(piece.place, space)
+    if piece.number is not None:
+        return fem.dirichletbc(default_scalar_type(piece.number), dofs, space)
+    values = fem.Function(space)
+    set_at_nodes(values, piece, dofs)
+    return fem.dirichletbc(values, dofs)
+
+
+def set_at_nodes(function: fem.Function, piece: Piece, dofs: np.ndarray) -> None:
+    """Collective."""
+    mesh = function.function_space.mesh
+    x = _coordinates(function.function_space, dofs)[: mesh.geometry.dim]
+    with about(piece.key):
+        sampled = {
+            symbol: source.sample(mesh, x.T, symbol.ufl_shape) for symbol, source in piece.sources.items()
+        }
+
+    def terminals(node: Any, component: Component) -> np.ndarray:
+        return (
+            x[component] if isinstance(node, classes.SpatialCoordinate) else sampled[node][(..., *component)]
+        )
+
+    with shared_failure(mesh.comm):
+        function.x.array[dofs] = interpret(piece.symbol, terminals, dofs.shape)
+        check_values(piece.key, function.x.array[dofs], x)
+
+
+def _dofs(place: Place, space: fem.FunctionSpace) -> np.ndarray:
+    return fem.locate_dofs_topological(space, space.mesh.topology.dim - 1, place.entities())
+
+
+def _coordinates(space: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
+    """Of shape (3, n), without the round-off that would put sqrt(x1) out of its range at x1 = 0."""
+    x = space.tabulate_dof_coordinates()[dofs].T
+    if len(dofs):
+        for axis, nodes in zip(x, np.sort(space.mesh.geometry.x.T), strict=True):
+            slack = 1e-15 * np.abs(nodes).max()
+            nearest = nodes[np.searchsorted(nodes, axis - slack).clip(max=len(nodes) - 1)]
+            np.copyto(axis, nearest, where=np.abs(axis - nearest) <= slack)
+    return x
