@@ -1,6 +1,5 @@
 """The data of a problem file to a `Problem`: its controls, its objective and its constraints."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,10 @@ from ocp_dolfinx._io.problem_files._nodal import condition, set_at_nodes, zero_c
 from ocp_dolfinx._problem.controls import (
     BoundaryControl,
     Control,
-    DirichletControl,
     DistributedControl,
-    ParameterControl,
 )
+from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx.mesh import Domain
@@ -90,6 +89,7 @@ def _control(data: Data, name: str) -> Control:
     }
     if "components" in keys:
         options["shape"] = (keys["components"],)
+    control: Control
     if keys["kind"] == "parameter":
         control = ParameterControl(place.domain, name=name, **options)
     elif keys["kind"] == "dirichlet":
@@ -97,9 +97,20 @@ def _control(data: Data, name: str) -> Control:
     else:
         kind = BoundaryControl if place.on_boundary else DistributedControl
         control = kind(place.domain, on=place.on, name=name, **options)
-    if "start" in keys or "prior" in keys:
-        _set_start(control, data.start_of(name))
+    for piece in data[f"{section}.start"]:
+        _set_start(control, piece)
     return control
+
+
+def _set_start(control: Control, piece: Piece) -> None:
+    space = control._own_space
+    if isinstance(control, ParameterControl):
+        parts = [_value(piece)]
+    else:
+        parts = [piece.symbol[at] for at in np.ndindex(control.shape)]
+    values = np.column_stack([space.interpolate(piece.key, part) for part in parts])
+    control.function.x.array[: values.size] = values.ravel()
+    control.function.x.scatter_forward()
 
 
 def _target_problem(data: Data, bcs: list[fem.DirichletBC], elements: HpElements | None) -> Problem:

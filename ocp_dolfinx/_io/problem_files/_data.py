@@ -23,7 +23,7 @@ from ocp_dolfinx._io.problem_files._lookup import (
     entry,
     pieces,
 )
-from ocp_dolfinx._io.problem_files._operations import Tunable, Value, describe, quantity, shape
+from ocp_dolfinx._io.problem_files._operations import Value, describe, quantity, shape
 from ocp_dolfinx._io.problem_files._places import (
     Place,
     constraint_place,

@@ -13,11 +13,11 @@ import ufl
 
 from ocp_dolfinx import mesh
 from ocp_dolfinx._io.messages import about, blame
-from ocp_dolfinx._io.problem_files._places import dirichlet_parts, part_names
 from ocp_dolfinx._io.problem_files._interfaces import interfaces
 from ocp_dolfinx._io.problem_files._keys import SHAPES
+from ocp_dolfinx._io.problem_files._lookup import Settings, definitions_of
+from ocp_dolfinx._io.problem_files._places import dirichlet_parts, part_names
 from ocp_dolfinx._io.problem_files._scope import Scope
-from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, definitions_of, entry, pieces
 from ocp_dolfinx._pointwise import evaluate_at
 
 # Words in the messages of the mesh package, and the keys that they point to.

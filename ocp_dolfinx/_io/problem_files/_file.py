@@ -10,18 +10,18 @@ from typing import Any
 from mpi4py import MPI
 
 from ocp_dolfinx._io.messages import about, blame
+from ocp_dolfinx._io.problem_files._building import build_problem, new_state
 from ocp_dolfinx._io.problem_files._data import Data
 from ocp_dolfinx._io.problem_files._decoding import MAX_BYTES, decode, parse_toml
 from ocp_dolfinx._io.problem_files._document import assemble
 from ocp_dolfinx._io.problem_files._domains import make_domain
 from ocp_dolfinx._io.problem_files._examples import example_name, example_text
 from ocp_dolfinx._io.problem_files._finite import check_data
-from ocp_dolfinx._io.problem_files._building import build_problem, new_state
 from ocp_dolfinx._io.problem_files._inputs import Inputs, data_files, read_inputs
-from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, keys_by_control
-from ocp_dolfinx._io.problem_files._syntax import DataFile
 from ocp_dolfinx._io.problem_files._keys import SECTIONS
+from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, keys_by_control
 from ocp_dolfinx._io.problem_files._settings import normalise, solver_keywords
+from ocp_dolfinx._io.problem_files._syntax import DataFile
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root

@@ -1,7 +1,6 @@
 """Where the data, controls, observation and constraints of a problem file hold on one domain."""
 
 import logging
-import math
 from dataclasses import dataclass
 
 import numpy as np
