@@ -162,7 +162,7 @@ def test_raw_files_of_vtk_with_cells_of_several_types(tmp_path, square, is_compr
     writer.Write()
     assert_reads(path, square, linear)
     path.write_bytes(path.read_bytes()[:-150])
-    with pytest.raises(ocp.InputError, match="mixed.vtu: the file is damaged"):
+    with pytest.raises(ocp.InputError, match="mixed.vtu: .*damaged"):
         assert_reads(path, square, linear)
 
 

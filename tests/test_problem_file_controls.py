@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from test_problem_files import WALL, norm, solved
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx._io.model_files import load_model
 from ocp_dolfinx._io.problem_files import load
 from ocp_dolfinx._io.problem_files._decoding import parse_toml
 from ocp_dolfinx._io.problem_files._document import assemble
@@ -198,11 +199,10 @@ def test_scattered_data_serve_every_level_and_a_resumed_run_notices_their_change
 
 
 def test_a_model_file_notes_the_data_that_it_reads(write):
-    from ocp_dolfinx._io.model_files import load_model
-
     sensors = write("sensors.csv", SENSORS)
-    code = f"import ocp_dolfinx as ocp\nfrom mpi4py import MPI\nocp.read_points(MPI.COMM_WORLD, {str(sensors)!r})\n"
-    model = load_model(COMM, str(write("model.py", code + "domain = build = lambda argument: None")))
+    code = "import ocp_dolfinx\ndomain = build = lambda argument: None\nfrom mpi4py import MPI\n"
+    code += f"ocp_dolfinx.read_points(MPI.COMM_WORLD, {str(sensors)!r})"
+    model = load_model(COMM, str(write("model.py", code)))
     write("sensors.csv", SENSORS + "0;0;0;1")
     assert model.changed_input(model.inputs) == "sensors.csv"
 

@@ -17,6 +17,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._elements import MOST_TAGS, by_tag, vtk_block
 from ocp_dolfinx.mesh._text import plain_text
+from ocp_dolfinx.mesh._vtu import for_meshio
 
 # Words in meshio's names of elements, and their cells.
 _CELLS = {
@@ -73,7 +74,7 @@ def cell_of(meshio_type: str) -> str:
 
 def read_vtu(path: Path) -> tuple[np.ndarray, list[Block]]:
     with damage_reported("VTK XML"):
-        return _tagged(read_with_meshio("vtu", path))
+        return _tagged(read_with_meshio("vtu", for_meshio(path.read_bytes())[0]))
 
 
 def read_vtk(path: Path) -> tuple[np.ndarray, list[Block]]:
