@@ -228,6 +228,7 @@ def test_a_model_file_notes_the_data_that_it_reads(write):
             ["controls.b={kind='field', on='top', cost=1}"],
             "state.flux.right: the control b has values on top only",
         ),
+        (["controls.a={kind='field', cost=1, lower='x1', upper=0.1}"], "controls.a.lower and .*: crossed"),
         (["objective.target_control.a=1"], "objective.target_control: needs a value for each control"),
         (["constraints.c.integrand=a"], "constraints.c.upper is missing"),
         (["constraints.c={integrand = 'x1', upper = 1}"], "constraints.c.integrand: depends on neither"),

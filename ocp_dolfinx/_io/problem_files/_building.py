@@ -1,5 +1,7 @@
 """The data of a problem file to a `Problem`: its controls, its objective and its constraints."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ from dolfinx import fem
 
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._fem.hp import HpElements
-from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._io.messages import about, blame
 from ocp_dolfinx._io.problem_files._data import Data, Piece
 from ocp_dolfinx._io.problem_files._finite import check_data
 from ocp_dolfinx._io.problem_files._forms import CONTROL_TERMS, Forms
@@ -25,6 +27,15 @@ from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx.mesh import Domain
+
+# Words in the messages of a control, and its keys that they point to.
+_BLAMED = {
+    "crossed bounds": "{0}.lower and {0}.upper",
+    "bound lower": "{0}.lower",
+    "bound upper": "{0}.upper",
+    "prior": "{0}.prior",
+    "smoothing": "{0}.smoothing",
+}
 
 
 def new_state(settings: Settings, domain: Domain) -> fem.Function:
@@ -89,14 +100,14 @@ def _control(data: Data, name: str) -> Control:
     }
     if "components" in keys:
         options["shape"] = (keys["components"],)
-    control: Control
     if keys["kind"] == "parameter":
-        control = ParameterControl(place.domain, name=name, **options)
+        make: Callable[..., Control] = ParameterControl
     elif keys["kind"] == "dirichlet":
-        control = DirichletControl(place.domain, data.state.function_space, on=place.on, name=name, **options)
+        make = partial(DirichletControl, space=data.state.function_space, on=place.on)
     else:
-        kind = BoundaryControl if place.on_boundary else DistributedControl
-        control = kind(place.domain, on=place.on, name=name, **options)
+        make = partial(BoundaryControl if place.on_boundary else DistributedControl, on=place.on)
+    with about(lambda message: (blame(_BLAMED, message) or "{0}").format(section)):
+        control = make(place.domain, name=name, **options)
     for piece in data[f"{section}.start"]:
         _set_start(control, piece)
     return control

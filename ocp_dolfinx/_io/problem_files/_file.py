@@ -31,9 +31,6 @@ from ocp_dolfinx.mesh import Domain
 _BLAMED = {
     "hp elements": "state.degree",
     "bounds on the state": "state.lower and state.upper",
-    "crossed bounds": "control.lower and control.upper",
-    "bound lower": "control.lower",
-    "bound upper": "control.upper",
     "state equation are not finite": "state.reaction or state.boundary_reaction, or a derivative in y",
 }
 
@@ -98,16 +95,8 @@ class ProblemFile:
                     raise
                 if "not finite" in str(error) and self._latest:
                     check_data(self._latest[0], everywhere=True)
-                with about(self._blamed(str(error)) or self.source):
+                with about(blame(_BLAMED, str(error)) or self.source):
                     raise
-
-    def _blamed(self, message: str) -> str | None:
-        keys = blame(_BLAMED, message)
-        if keys is None or "controls" not in self.settings:
-            return keys
-        names = list(self.settings["controls"])
-        named = [name for name in names if f"'{name}'" in message] or names
-        return keys.replace("control.", f"controls.{named[0] if len(named) == 1 else 'NAME'}.")
 
 
 def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[str] = ()) -> ProblemFile:
