@@ -92,7 +92,8 @@ def simplified(grid: Grid) -> Grid:
 def distributed(comm: MPI.Comm, grid: Grid | None, name: str) -> MeshData | ScatteredData:
     """From a `simplified` grid on rank 0. Collective."""
     if comm.bcast(grid is not None and not grid.blocks):
-        return ScatteredData(comm, *comm.bcast(grid and (grid.points, grid.values)), name)
+        whole = comm.bcast(grid)
+        return ScatteredData(comm, whole.points, whole.values, name)
     empty = grid and replace(
         grid,
         points=grid.points[:0],

@@ -142,6 +142,7 @@ def _facetwise(sample: Callable[[np.ndarray], np.ndarray], sides: Region, degree
     A cell in a corner has several boundary facets, so a scalar function on cells cannot hold their values.
     But the normals that meet in a node are independent, so a vector there can.
     """
+    assert sides.facets is not None
     mesh, dim = sides.mesh, sides.mesh.topology.dim
     field = fem.Function(Lagrange(max(degree, 1), True, (dim,)).space(mesh), name="data")
     space, cell = field.function_space, mesh.basix_cell()

@@ -1,6 +1,6 @@
 """A function of space from a file, a result or another mesh, in the coordinates of the mesh at hand."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
@@ -106,17 +106,19 @@ def open_source(
             data, files = _read(comm, origin, field)
         record_files(files)
         return Source(data, str(origin), scale, tuple(files))
-    if not isinstance(origin, Result | StoredResult | fem.Function):
+    if isinstance(origin, Result | StoredResult):
+        with about(name := "the result"):
+            function, slack = _field(origin, field)
+    elif isinstance(origin, fem.Function):
+        if field is not None:
+            raise InputError("field chooses among those of a file or a result; a function has only one")
+        name, function, slack = f"the function '{origin.name}'", origin, ARC_SLACK
+    else:
         raise InputError(f"data come from a path, a result or a fem.Function, not {type(origin).__name__}")
-    is_function = isinstance(origin, fem.Function)
-    fields = {origin.name: origin} if is_function else origin.fields
-    if next(iter(fields.values())).function_space.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    if function.function_space.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError("the data must live on the same ranks as the space")
-    name = f"the function '{origin.name}'" if is_function else "the result"
     with about(name):
-        return Source(
-            MeshData(origin) if is_function and field is None else _field(fields, field), name, scale
-        )
+        return Source(MeshData(function, slack), name, scale)
 
 
 def _read(
@@ -129,7 +131,7 @@ def _read(
         raise InputError("no such file or folder")
     if is_folder or path.name == RECORD or suffix == Path(FIELDS).suffix:
         stored = on_root(comm, lambda: fields_file(path))
-        return _field(load_result(comm, stored).fields, field), [stored]
+        return MeshData(*_field(load_result(comm, stored), field)), [stored]
     if suffix in _GRID_READERS:
         with shared_failure(comm):
             try:
@@ -145,12 +147,15 @@ def _read(
     return ScatteredData(comm, table.points, table.values[:, None], str(given)), [path]
 
 
-def _field(fields: Mapping[str, fem.Function], field: str | None) -> MeshData:
-    """One field of a result; by default its state."""
-    fields = dict(unmixed(fields))
+def _field(result: Result | StoredResult, field: str | None) -> tuple[fem.Function, float]:
+    """One field, by default the state, and by how many cells it may be continued."""
+    fields = dict(unmixed(result.fields))
+    names = list(result.controls if isinstance(result, Result) else result.record.get("controls", ()))
+    if len(names) == 1 and "control" in fields:  # A lone control is stored as "control", whatever its name.
+        fields.setdefault(names[0], fields["control"])
     function = fields[chosen_field(field or ("state" if "state" in fields else None), fields)]
     is_on_part = not same(function.function_space.mesh, next(iter(fields.values())).function_space.mesh)
-    return MeshData(function, REGION_SLACK if is_on_part else ARC_SLACK)
+    return function, REGION_SLACK if is_on_part else ARC_SLACK
 
 
 def _with_shape(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

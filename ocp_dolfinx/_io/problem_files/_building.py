@@ -134,12 +134,14 @@ def _target_problem(data: Data, bcs: list[fem.DirichletBC], elements: HpElements
     }
     forms, controlled = Forms(data, values), []
     F = forms.state_equation()
-    for name, key in keys.items():
+    for name in data.controls:
+        key = keys[name]
         if term := CONTROL_TERMS.get(_kind(data, name)):
             F += forms.terms(key, term)
         elif _kind(data, name) == "dirichlet":
-            controlled.append(zero_condition(data.control_places[name], y.function_space))
-            controlled += [condition(piece, y.function_space) for piece in data[key]]
+            # An earlier control holds where two meet, and so its conditions come later.
+            own = [condition(piece, y.function_space) for piece in data[key]]
+            controlled = [zero_condition(data.control_places[name], y.function_space), *own, *controlled]
     target = fem.Function(y.function_space, name="target")
     target.x.array[:] = y.x.array
     return Problem(

@@ -37,9 +37,9 @@ def set_at_nodes(function: fem.Function, piece: Piece, dofs: np.ndarray) -> None
         }
 
     def terminals(node: Any, component: Component) -> np.ndarray:
-        return (
-            x[component] if isinstance(node, classes.SpatialCoordinate) else sampled[node][(..., *component)]
-        )
+        return (x if isinstance(node, classes.SpatialCoordinate) else np.moveaxis(sampled[node], 0, -1))[
+            component
+        ]
 
     with shared_failure(mesh.comm):
         function.x.array[dofs] = interpret(piece.symbol, terminals, dofs.shape)

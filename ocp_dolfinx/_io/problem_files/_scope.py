@@ -33,7 +33,7 @@ class Scope:
         self.dimension = 0 if mesh is None else len(ufl.SpatialCoordinate(mesh))
         self._values: dict[str | DataFile, Value] = {"pi": math.pi, "inf": math.inf}
         if mesh is not None:
-            self._values |= _coordinates(mesh) | {"n": ufl.FacetNormal(mesh), "y": state}
+            self._values.update(_coordinates(mesh).items(), n=ufl.FacetNormal(mesh), y=state)
 
     def given(self, symbols: Mapping[Any, Any]) -> "Scope":
         """This scope with symbols for controls or data files. What is computed from them stays in it."""
