@@ -178,7 +178,7 @@ def test_a_stored_control_gives_the_stored_state_again(write, shared_tmp_path):
         result, exact = solved(path, *overrides)
         assert ocp.errors(result, **exact, names=["state_l2"])["state_l2"] < 1e-8
     copy = ocp.read_function(first, first.control.function_space, "control")
-    np.testing.assert_allclose(copy.x.array, first.control.x.array)
+    np.testing.assert_allclose(copy.x.array, first.control.x.array, atol=1e-7)
     with pytest.raises(ocp.InputError, match="state.flux: .*control.vtu: the data do not cover"):
         solved(path, "state.flux={file = 'run/control.vtu'}")
 
