@@ -107,6 +107,16 @@ def test_corners_of_a_dirichlet_control_are_graded_as_dirichlet_corners():
     assert corners("control.on=side1")[0, 0] == pytest.approx(1 / 3)
 
 
+def test_grading_brings_a_dirichlet_control_nearer_to_the_limit():
+    """On the L-shape the objective rises with every level."""
+    overrides = ["mesh={shape = 'lshape'}", "parameters.s=-1/3", "control.cost=1", "state.source=1e-9"]
+    uniform, finer, graded = (
+        solved("dirichlet-exact", *overrides, f"mesh.grading={grading}", level=level)[0].objective
+        for grading, level in ((1, 3), (1, 5), ("auto", 3))
+    )
+    assert uniform < graded < finer
+
+
 def test_the_manuals_coefficient_and_lamp_are_recovered(write):
     path = write("lamp.toml", re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1])
     result, _ = solved(path, "controls.M.smoothing=1e-6", level=3)

@@ -65,6 +65,10 @@ def make_domain(
         options["dirichlet"] = [
             name for key, typed in dirichlet for name in part_names(coarsest, key, typed, on_facets=True)
         ]
+        if dirichlet != dirichlet_parts(settings, with_controls=False):
+            # A Dirichlet control has a pole at a re-entrant corner. The transform's cells grow so abruptly
+            # there that it gives a worse objective than a uniform mesh.
+            options.setdefault("method", "bisection")
     level, is_hp = keys["level"] if level is None else level, settings["state"]["degree"] == "hp"
     with about(blamed):
         domain = make(level=0 if is_hp else level, **options)
