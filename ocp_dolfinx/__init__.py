@@ -18,6 +18,7 @@ from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, OcpError, SolverError
 from ocp_dolfinx._studies.levels import Study, study
 from ocp_dolfinx._studies.norms import errors
+from ocp_dolfinx._studies.sweep import Sweep, sweep
 
 __all__ = [
     "Adaptation",
@@ -41,6 +42,7 @@ __all__ = [
     "SolverError",
     "Step",
     "Study",
+    "Sweep",
     "adapt",
     "errors",
     "forms",
@@ -53,5 +55,6 @@ __all__ = [
     "second_order_check",
     "solve",
     "study",
+    "sweep",
     "taylor_test",
 ]

@@ -309,7 +309,7 @@ def dolfin_files(folder, numbering):
     files |= {} if numbering == "within" else {"a_facet_region": on_facets}
     for name, content in files.items():
         write(folder / f"{name}.xml", f"<dolfin>{content}</dolfin>")
-        write(folder / f"{name}.xml.gz", gzip.compress(f"<dolfin>{content}</dolfin>".encode()))
+        write(folder / f"{name}.xml.gz", gzip.compress(f"<dolfin>{content}</dolfin>".encode("utf-16")))
     return folder / "a.xml"
 
 

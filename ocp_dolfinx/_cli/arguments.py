@@ -24,6 +24,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
 
 
+class _Once(argparse.Action):
+    def __call__(self, parser: Any, options: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        if getattr(options, self.dest) is not None:
+            parser.error(f"{flag} is given twice: a sweep varies one setting")
+        setattr(options, self.dest, value)
+
+
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """The options, with the function to run as `command`. Like argparse, it may raise SystemExit."""
     style: dict[str, Any] = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
@@ -53,6 +60,18 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     adapt("--max-dofs", type=_count, metavar="N", help="end before a mesh with more state unknowns")
     adapt("--max-cycles", type=_count, metavar="N", help="end after this many solves")
     adapt("--fraction", type=positive, metavar="F", help="refine the cells with this share of the indicators")
+    sweep = add(
+        "sweep", "solve for several values of a setting, or find the weight that fits the noise", solves=True
+    ).add_argument
+    sweep(
+        "--vary", action=_Once, required=True, metavar="KEY=A,B,C", help="such as control.cost=1e-2,1e-4,1e-6"
+    )
+    sweep(
+        "--noise",
+        type=positive,
+        metavar="SIGMA",
+        help="the standard deviation of a measured value: find the cost or smoothing whose misfit matches it",
+    )
     _add_mesh_options(add("mesh", "list the size, the extent and the parts of a mesh, and draw them"))
     examples = add("examples", "list the packaged problems, or print one to start from")
     examples.add_argument("example", nargs="?", metavar="NAME")

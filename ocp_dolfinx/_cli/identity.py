@@ -64,6 +64,7 @@ def _first_change(before: dict[str, Any], now: dict[str, Any]) -> str | None:
 
 def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "the command", record.get("command")
+    yield "--vary", record.get("vary")
     yield "model_sha256", record.get("model_sha256")
     free = {"mesh.file", "mesh.tags"} | ({"mesh.level"} if record.get("command") == "study" else set())
     for section, entries in record.get("problem", {}).items():

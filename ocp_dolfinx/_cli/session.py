@@ -1,8 +1,8 @@
-"""One run of `solve`, `study` or `adapt`: solves that report, checkpoint, stop and resume."""
+"""One run of `solve`, `study`, `adapt` or `sweep`: solves that report, checkpoint, stop and resume."""
 
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -24,6 +24,7 @@ from ocp_dolfinx._driver.record import describe, plain
 from ocp_dolfinx._driver.result import Result, Start, Step
 from ocp_dolfinx._driver.start import blank_start
 from ocp_dolfinx._io.model_files import ModelFile
+from ocp_dolfinx._io.model_files._overrides import with_overrides
 from ocp_dolfinx._io.problem_files import ProblemFile, solver_keywords
 from ocp_dolfinx._io.storage.archive import Archive
 from ocp_dolfinx._io.storage.atomic import writing
@@ -48,27 +49,32 @@ from ocp_dolfinx.plot._figure import require_matplotlib
 
 # After a checkpoint the solver works this many times as long as the writing took, before the next one.
 _WORK_PER_CHECKPOINT = 10
+_SWEEP_NAMES = SOLVE_NAMES + r"|sweep\.(csv|tex)|l-curve\.png|value-\d+"
 
 
 @contextmanager
-def session(comm: MPI.Comm, options: Namespace, console: Console, **defining: Any) -> Iterator["Session"]:
+def session(
+    comm: MPI.Comm, options: Namespace, console: Console, overrides: Sequence[str] = (), **defining: Any
+) -> Iterator["Session"]:
     """Read the problem and claim the output folder, so that bad input shows before any work is done.
 
-    `defining` are the options that a resumed run must share with the earlier one.
+    `overrides` follow those of --set. `defining` are the options that a resumed run must share with the
+    earlier one.
     """
     with StopRequests(comm, options.time_limit) as requests, log_shown(console), ExitStack() as stack:
         stack.enter_context(interruptible(comm, partial(_stop_meshing_for_signal, requests)))
-        file, folder = load_file(comm, options.problem, options.set), options.output
-        run = Session(file, identity(file, options.name) | defining, folder, console, requests)
+        file, folder = load_file(comm, options.problem, [*options.set, *overrides]), options.output
+        run = Session(file, identity(file, options.name) | defining, options, console, requests)
         if options.plot:
             require_matplotlib()
         if folder is not None:
-            names = SOLVE_NAMES if options.name == "solve" else SERIES_NAMES
+            names = {"solve": SOLVE_NAMES, "sweep": _SWEEP_NAMES}.get(options.name, SERIES_NAMES)
             stack.enter_context(
                 claimed(comm, folder, names, resume=options.resume, overwrite=options.overwrite)
             )
             for path, record in earlier_records(comm, folder, names):
-                require_same_problem(path, record, run.identity, file)
+                run.require_same_problem(path, record)
+                run.earlier["" if path.parent == folder else path.parent.name] = record
         elif options.time_limit is not None:
             console.say("warning: without --output, a run that reaches --time-limit leaves no checkpoint")
         with file.explained():
@@ -87,15 +93,42 @@ class Session:
 
     file: ProblemFile | ModelFile
     identity: dict[str, Any]
-    _output: Path | None
+    _options: Namespace
     console: Console
     _requests: StopRequests
+    earlier: dict[str, dict[str, Any]] = field(
+        default_factory=dict
+    )  # the records of an earlier run, by place
     _next_checkpoint: float = 0.0
     _domain: Domain = field(init=False)  # of the last solve
 
     @property
     def comm(self) -> MPI.Comm:
         return self.file.comm
+
+    @property
+    def _output(self) -> Path | None:
+        return self._options.output
+
+    def varied(self, value: float | str, typed: str) -> "Session":
+        """The session for one value of a sweep."""
+        key, options = self.identity["vary"], self._options
+        overrides = [*options.set, f"{key}={typed}"]
+        if isinstance(self.file, ModelFile):
+            file: ProblemFile | ModelFile = with_overrides(self.file, overrides)
+        else:
+            file = load_file(self.comm, options.problem, overrides)
+        entries = identity(file, options.name) | {"vary": key, "value": value, "typed": typed}
+        return Session(file, entries, options, self.console, self._requests)
+
+    def require_same_problem(self, path: Path, record: dict[str, Any]) -> None:
+        """Each run of a sweep is compared with the problem for its own value."""
+        ours = self
+        if "vary" in record and record["vary"] == self.identity.get("vary"):
+            if "runs" in record:
+                return
+            ours = self.varied(record["value"], record["typed"])
+        require_same_problem(path, record, ours.identity, ours.file)
 
     def folder(self, place: str = "") -> Path | None:
         return None if self._output is None else self._output / place
@@ -121,7 +154,7 @@ class Session:
     def solve(self, domain: Domain, place: str = "", start: Result | Start | None = None) -> Result:
         """Solve from where an earlier run left off, or else from `start`. Store an unconverged end."""
         folder, steps = self.folder(place), count()
-        stored = None if folder is None else self._stored_start(domain, folder)
+        stored = self.stored_start(domain, place)
 
         def after_step(step: Step, snapshot: Callable[[], Result]) -> None:
             self.console.progress(wording.step(step))
@@ -193,8 +226,10 @@ class Session:
         write_checkpoint(snapshot(), folder / CHECKPOINT, self.identity)
         self._next_checkpoint = time.monotonic() + _WORK_PER_CHECKPOINT * (time.monotonic() - started)
 
-    def _stored_start(self, domain: Domain, folder: Path) -> Start | None:
-        path = restart_file(self.comm, folder)
+    def stored_start(self, domain: Domain, place: str) -> Start | None:
+        """Where an earlier run left off."""
+        folder = self.folder(place)
+        path = None if folder is None else restart_file(self.comm, folder)
         if path is None:
             return None
         archive = Archive(self.comm, path)

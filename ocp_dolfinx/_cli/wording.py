@@ -66,12 +66,33 @@ def summary(record: dict[str, Any]) -> str:
             for name, style in _FIGURES.items()
             if record.get(name) is not None
         },
+        **_solution(record),
         "dofs": listed(record["dofs"], "d"),
         "iterations": listed(record["iterations"], "d"),
         **{f"error {name}": f"{value:.4e}" for name, value in record["errors"].items() if value is not None},
         "seconds": listed(record["seconds"], ".2f"),
     }
     return _aligned(list(rows.items()))
+
+
+def _solution(record: dict[str, Any]) -> dict[str, str]:
+    """The terms of the objective, the state, the controls and the constraints. Early records lack them."""
+    rows, controls = {}, record.get("controls", {})
+    if controls:
+        shown = {name: value for name, value in record["terms"].items() if value or name == "misfit"}
+        rows["terms"] = ", ".join(f"{name} {_figure(value)}" for name, value in shown.items())
+    if record.get("state_range"):
+        rows["state"] = _span(*record["state_range"])
+    for name, control in controls.items():
+        label = name if name == "control" else f"control {name}"
+        if "value" in control:
+            rows[label] = _figure(control["value"])
+        else:
+            rows[label] = f"{_span(control['min'], control['max'])}, integral {_figure(control['integral'])}"
+    for name, constraint in record.get("constraints", {}).items():
+        label = name if name == "constraint" else f"constraint {name}"
+        rows[label] = f"{_figure(constraint['value'])}, multiplier {_figure(constraint['multiplier'])}"
+    return rows
 
 
 def survey(size: dict[str, Any], parts: list[Part]) -> str:
@@ -100,8 +121,12 @@ def survey(size: dict[str, Any], parts: list[Part]) -> str:
     return _aligned(facts) + "\n" + _aligned(rows)
 
 
-def _span(low: float, high: float) -> str:
-    return f"{low:.6g} to {high:.6g}"
+def _figure(value: float | list[float]) -> str:
+    return point_text(value) if isinstance(value, list) else f"{value + 0:.6g}"
+
+
+def _span(low: float | list[float], high: float | list[float]) -> str:
+    return f"{_figure(low)} to {_figure(high)}"
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> str:

@@ -33,6 +33,7 @@ def control_result(
             active,
             ufl.as_ufl(values.item()) if not declared.shape else ufl.as_vector(values.tolist()),
             {"value": values.tolist()},
+            control_terms(unknown, pieces),
         )
 
     space, bounds = unknown.space, [(piece.lower, piece.upper) for piece in unknown.pieces]
@@ -60,6 +61,7 @@ def control_result(
         active_set=unknown.function(active, "active_set"),
         projection=_expression(declared, space, unprojected, threshold, bounds) if is_projected else shown,
         summary=_summary(unknown, pieces, values),
+        terms=control_terms(unknown, pieces),
         _unprojected=unprojected,
     )
 

@@ -53,6 +53,7 @@ class ControlResult:
         active_set: -1 at the lower bound, 1 at the upper bound, else 0.
         projection: `postprocessed` with its kinks, as a UFL expression.
         summary: `min`, `max` and `integral`, for a vector as lists, and `l2`; for parameters `value`.
+        terms: Its own `cost`, `smoothing` and `sparsity` in the objective.
     """
 
     values: fem.Function | np.ndarray
@@ -60,6 +61,7 @@ class ControlResult:
     active_set: fem.Function | np.ndarray
     projection: ufl.core.expr.Expr
     summary: Mapping[str, float | list[float]]
+    terms: Mapping[str, float]
     _unprojected: fem.Function | None = None  # The argument of `projection`.
 
 

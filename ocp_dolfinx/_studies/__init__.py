@@ -1,1 +1,1 @@
-"""Error norms, reference solutions and convergence tables."""
+"""Error norms, reference solutions, convergence tables, and sweeps."""

@@ -51,7 +51,8 @@ def read_abaqus(path: Path) -> tuple[np.ndarray, list[Block]]:
         text += "".join(f"*ELEMENT, TYPE={_known_type(card)}\n{card.data}" for card in elements)
         mesh = read_with_meshio("abaqus", text.encode())
         node_sets, element_sets = _Sets(cards, "NODE", "NSET"), _Sets(cards, "ELEMENT", "ELSET")
-        surfaces, blocks = list(_surfaces(cards, element_sets)), []
+        surfaces = list(_surfaces(cards, element_sets))
+        blocks: list[Block] = []
         for card, cells in zip(elements, mesh.cells, strict=True):
             blocks += _blocks(cell_of(cells.type), cells.data, _labels(card), element_sets, surfaces)
         labels = np.concatenate([_labels(card) for card in cards if card.keyword == "NODE"])

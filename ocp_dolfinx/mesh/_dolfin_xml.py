@@ -14,6 +14,7 @@ from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._elements import by_tag, facet_block, vtk_block
 from ocp_dolfinx.mesh._meshio import cell_of, damage_reported, read_with_meshio
+from ocp_dolfinx.mesh._text import decoded, plain_text
 
 _EXTRAS = re.compile(rb"<(domains|data)\s*>.*?</\1>", re.DOTALL)
 _NO_TAGS = "It holds no tags: whole numbers on cells or facets."
@@ -45,8 +46,9 @@ def read_dolfin_tags(path: Path, blocks: Sequence[Block]) -> list[Block]:
 
 
 def _content(path: Path) -> bytes:
-    data = path.read_bytes()
-    return gzip.decompress(data) if path.suffix.lower() == ".gz" else data
+    """In UTF-8, and so without the line that names the encoding."""
+    data = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
+    return re.sub(r"^\s*<\?xml.*?\?>", "", decoded(plain_text(data))).encode()
 
 
 def _tagged(text: bytes, cells: Block) -> Iterator[Block]:

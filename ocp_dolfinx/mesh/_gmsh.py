@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ocp_dolfinx.mesh._gmsh_process import run_gmsh
 from ocp_dolfinx.mesh._grading import Corner
 from ocp_dolfinx.mesh._msh import parse_msh
 from ocp_dolfinx.mesh._outline import Outline
+from ocp_dolfinx.mesh._text import plain_text
 
 # gmsh aims at a mean edge length; the longest edges come out about a third longer.
 MEAN_EDGE = 0.75
@@ -40,10 +42,12 @@ def mesh_script(path: Path, h: float | None = None, corners: tuple[Corner, ...] 
 
 def mesh_cad(path: Path, h: float | None = None, corners: tuple[Corner, ...] = ()) -> Coarse:
     """A mesh of a STEP file: of gmsh's own size or, with h, of that size and graded towards the corners."""
-    data = path.read_bytes()
+    data = plain_text(path.read_bytes())
     if b"ISO-10303-21" not in data[:1000] or b"END-ISO-10303-21" not in data:
         raise InputError("This is no STEP file, or a truncated one: it must begin and end with ISO-10303-21.")
-    return assemble(*parse_msh(run_gmsh({"cad": str(path)} | _sizes(h, corners)), numbers=False))
+    with NamedTemporaryFile(prefix="ocp_dolfinx-", suffix=".step") as plain:
+        Path(plain.name).write_bytes(data)
+        return assemble(*parse_msh(run_gmsh({"cad": plain.name} | _sizes(h, corners)), numbers=False))
 
 
 def _sizes(h: float | None, corners: tuple[Corner, ...]) -> dict[str, Any]:

@@ -93,7 +93,10 @@ def _import_cad(gmsh: Any, path: str) -> None:
     """Glue the bodies, and name each one and each piece of their boundaries."""
     model = gmsh.model
     gmsh.option.setString("Geometry.OCCTargetUnit", "MM")
-    model.occ.importShapes(path, format="step")
+    try:
+        model.occ.importShapes(path, format="step")
+    except Exception as error:
+        raise _Refused("The STEP file is damaged: OpenCASCADE cannot read it.") from error
     model.occ.synchronize()
     dim = model.getDimension()
     if dim < 2:

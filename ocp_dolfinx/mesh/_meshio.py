@@ -80,6 +80,7 @@ def read_vtu(path: Path) -> tuple[np.ndarray, list[Block]]:
 def read_vtk(path: Path) -> tuple[np.ndarray, list[Block]]:
     with damage_reported("legacy VTK"):
         data = plain_text(path.read_bytes())
+        data = re.sub(rb"\n.*", b"\ntitle", data, count=1)  # It may be in any encoding.
         if re.search(rb"DATASET\s+POLYDATA", data[:1000]):
             raise InputError("This is a POLYDATA file. Save the mesh as an unstructured grid.")
         mesh, declared = read_with_meshio("vtk", data), re.search(rb"\nCELL_TYPES\s+(\d+)", data)
@@ -101,7 +102,8 @@ def read_medit(path: Path) -> tuple[np.ndarray, list[Block]]:
 def _tagged(mesh: Any) -> tuple[np.ndarray, list[Block]]:
     """Whole numbers on the elements become parts: N, or ARRAY_N where there are several such arrays."""
     blocks = [vtk_block(cell_of(cells.type), cells.data) for cells in mesh.cells]
-    arrays, tagged = _tag_arrays(mesh.cell_data), []
+    arrays = _tag_arrays(mesh.cell_data)
+    tagged: list[Block] = []
     for name, values in arrays.items():
         prefix = f"{name}_" if len(arrays) > 1 else ""
         for block, tags in zip(blocks, values, strict=True):

@@ -35,7 +35,8 @@ class Part:
 def parts_of(domain: Domain) -> list[Part]:
     """Cells first, then facets. A name may stand for a part of each kind. Collective."""
     dim, comm = domain.mesh.topology.dim, domain.mesh.comm
-    boundary, found = domain.facets(), {}
+    boundary = domain.facets()
+    found: dict[tuple, Part] = {}
     for dimension, name in sorted(dict.fromkeys([*domain._labelled, *domain._selected]), key=_listing_order):
         if not name:
             continue

@@ -73,7 +73,9 @@ def parts(source: Any, path: Target = None, *, title: str | None = None) -> Any:
         _disjoint(domain, [part for part in named if part.dimension == d]) for d in (dim, dim - 1)
     )
     if dim == 2:
-        made = (_plane_panel(domain, *layers) for layers in zip_longest(cells, facets, fillvalue=[]))
+        made = (
+            _plane_panel(domain, areas or [], curves or []) for areas, curves in zip_longest(cells, facets)
+        )
     else:
         made = (panel for layer in cells + facets for panel in _solid_panels(domain, layer))
     panels = [panel for _, panel in zip(range(_MOST_PANELS + 1), made, strict=False)]
@@ -160,14 +162,11 @@ def _solid_panels(domain: Domain, layer: list[Part]) -> Iterator[Panel]:
 
 
 def _draw(scene: _Scene, lines: list[tuple[Part, np.ndarray]], axes: Any, label_all: bool = False) -> None:
-    from matplotlib import colormaps, colors
+    from matplotlib import colors
     from matplotlib.collections import LineCollection
 
     view, is_plane = scene.view, len(scene.view.axes) == 2
-    paired = np.array(colormaps["tab20"].colors)
-    strong = np.delete(
-        np.vstack([paired[::2], colormaps["tab20b"].colors[::2], paired[1::8]]), 7, axis=0
-    )  # no grey
+    strong = _palette()
     fills = 0.62 + 0.38 * strong[::-1] if is_plane else 0.2 + 0.8 * strong
     rgb = np.where(scene.owner[..., None] < 0, 0.95, fills[scene.owner])
     edges = np.nan_to_num(1.1 - scene.gap).clip(0, 1) * (
@@ -183,7 +182,9 @@ def _draw(scene: _Scene, lines: list[tuple[Part, np.ndarray]], axes: Any, label_
         if is_plane or label_all or scene.shows(k)
     ]
     for (part, points), colour in zip(lines, strong, strict=False):
-        axes.add_collection(LineCollection(points, colors=[colour], linewidths=3, capstyle="round", zorder=3))
+        axes.add_collection(
+            LineCollection(list(points), colors=[colour], linewidths=3, capstyle="round", zorder=3)
+        )
         middles = points.mean(axis=1)
         labels.append((part, middles[np.linalg.norm(middles - part.centre, axis=1).argmin()], colour))
     if is_plane:
@@ -192,6 +193,15 @@ def _draw(scene: _Scene, lines: list[tuple[Part, np.ndarray]], axes: Any, label_
     else:
         _tripod(axes, view)
     _annotate(axes, view, labels)
+
+
+def _palette() -> np.ndarray:
+    """A colour for each part of a panel. Grey is left for what belongs to none."""
+    from matplotlib import colormaps
+
+    usual, further = (colormaps[name](np.arange(20))[:, :3] for name in ("tab20", "tab20b"))
+    rgb = np.vstack([usual[::2], further[::2], usual[1::8]])
+    return rgb[np.ptp(rgb, axis=1) > 0]
 
 
 def _anchor(scene: _Scene, k: int) -> np.ndarray:

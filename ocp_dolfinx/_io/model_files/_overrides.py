@@ -1,0 +1,16 @@
+"""The same model with other settings."""
+
+from collections.abc import Sequence
+
+from ocp_dolfinx._io.model_files._file import ModelFile
+from ocp_dolfinx._io.model_files._parameters import parameters_of
+from ocp_dolfinx._io.model_files._program import Program
+
+
+def with_overrides(model: ModelFile, overrides: Sequence[str]) -> ModelFile:
+    """With these KEY=VALUE in place of its own. The file is not run again, so its meshes serve both."""
+    program = Program(model._functions, model.settings["solver"])
+    with model._watch():
+        other = ModelFile(model._watch, program, parameters_of(program, overrides))
+    other.inputs = model.inputs
+    return other

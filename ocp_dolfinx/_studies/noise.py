@@ -1,0 +1,75 @@
+"""The misfit that noise in the data leaves at the true solution."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.compilation import compile_form
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._ufl.dependencies import holds
+from ocp_dolfinx._ufl.integrals import unify_subdomains
+
+_NO_SQUARES = (
+    "a noise level needs an objective that consists of point measurements and of squared residuals such as "
+    "0.5 * (y - target)**2, and this one has another term"
+)
+
+
+def expected_misfit(problem: Problem, noise: float) -> float:
+    """J with the variance in place of each squared residual. Collective.
+
+    That is ½ Σ weight noise² for points, and ½ |region| noise² for a tracking term.
+    """
+    total = sum(float(misfit.weights.sum()) / 2 for misfit in problem._misfits)
+    integrals = [
+        part.reconstruct(_unit_squares(part.integrand(), problem)) for part in problem._integrals.integrals()
+    ]
+    if integrals:
+        comm = problem.y.function_space.mesh.comm
+        total += comm.allreduce(
+            fem.assemble_scalar(compile_form(unify_subdomains(ufl.Form(integrals)), comm=comm))
+        )
+    if not total > 0:
+        raise InputError(
+            "a noise level needs data: the objective has no point or region with a positive weight"
+        )
+    return float(total) * noise**2
+
+
+def _unit_squares(term: Any, problem: Problem) -> Any:
+    """A sum of weighted squares of residuals, with each residual's components set to one."""
+    factors = list(_factors(term))
+    varying = [f for f in factors if any(holds(f, variable) for variable in problem._variables.values())]
+    weight = math.prod((f for f in factors if not any(f is other for other in varying)), start=ufl.as_ufl(1))
+    match varying:
+        case [classes.Sum(ufl_operands=summands)]:
+            return weight * sum(_unit_squares(summand, problem) for summand in summands)
+        case [classes.Restricted(ufl_operands=[operand]) as restricted]:
+            return weight * ufl.as_ufl(_unit_squares(operand, problem))(restricted.side())
+        case [classes.Power(ufl_operands=[residual, classes.ScalarValue() as power])] if float(power) == 2:
+            twin = residual
+        case [classes.Inner(ufl_operands=[residual, twin]) | classes.Dot(ufl_operands=[residual, twin])]:
+            pass
+        case [residual, twin]:
+            pass
+        case _:
+            raise InputError(_NO_SQUARES)
+    if not (residual == twin and holds(residual, problem.y)):
+        raise InputError(_NO_SQUARES)
+    return weight * math.prod(residual.ufl_shape)
+
+
+def _factors(term: Any) -> Iterator[Any]:
+    if isinstance(term, classes.Product | classes.Conj):
+        for operand in term.ufl_operands:
+            yield from _factors(operand)
+    elif isinstance(term, classes.Division):
+        yield from _factors(term.ufl_operands[0])
+        yield 1 / term.ufl_operands[1]
+    else:
+        yield term

@@ -1,0 +1,100 @@
+"""The runs of a sweep as text, CSV and LaTeX. `name` says what was varied."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from ocp_dolfinx._studies.tables import Record, _escaped, _inert, _math, _printable
+
+_COLUMNS_PER_BLOCK = 8
+# What only the CSV has: these columns, and all errors but the main ones.
+_DETAILS = re.compile(r"^(terms|dofs)\.|^iterations\.(?!newton)|\.(integral|l2)\b")
+_MAIN_ERRORS = {"state_l2", "control_l2"}
+
+
+def to_text(records: Sequence[Record], name: str, discrepancy: Mapping[str, Any] | None = None) -> str:
+    """Tables that fit a terminal, and the weight that the noise has chosen."""
+    tables = []
+    for rows in _rounded_blocks(records, _printable(name)):
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        tables.append("".join("  ".join(map(str.rjust, row, widths)).rstrip() + "\n" for row in rows))
+    if discrepancy:
+        value, misfit, aim, noise = (discrepancy[key] for key in ("value", "misfit", "aim", "noise"))
+        tables.append(
+            f"{name} = {value:g} gives the misfit {misfit:.4g}; the noise {noise:g} asks for {aim:.4g}\n"
+        )
+    return "\n".join(tables)
+
+
+def to_csv(records: Sequence[Record], name: str) -> str:
+    """All figures at full precision."""
+    text, columns = io.StringIO(), _columns(records)
+    values = [_inert(run["value"]) if isinstance(run["value"], str) else run["value"] for run in records]
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_inert, [name, *columns]))
+    writer.writerows(zip(values, *columns.values(), strict=True))
+    return text.getvalue()
+
+
+def to_latex(records: Sequence[Record], name: str) -> str:
+    """`tabular` environments that need no package."""
+    tables = []
+    for heads, *rows in _rounded_blocks(records, name):
+        lines = [" & ".join(map(_escaped, heads))]
+        for record, (value, *figures) in zip(records, rows, strict=True):
+            first = _escaped(value) if isinstance(record["value"], str) else _math(value)
+            lines.append(" & ".join([first, *map(_math, figures)]))
+        head, *body = (line + r" \\" for line in lines)
+        begin = rf"\begin{{tabular}}{{{'r' * len(heads)}}}"
+        tables.append("\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]))
+    return "\n".join(tables)
+
+
+def _columns(records: Sequence[Record]) -> dict[str, list[Any]]:
+    """Those that some run has a figure for."""
+    rows = [{head: figure for head, figure in _figures(run) if figure is not None} for run in records]
+    heads = dict.fromkeys(head for row in sorted(rows, key=len, reverse=True) for head in row)
+    return {head: [row.get(head) for row in rows] for head in heads}
+
+
+def _figures(record: Record) -> Iterator[tuple[str, Any]]:
+    terms = dict(record["terms"])
+    yield from {
+        "objective": record["objective"],
+        "misfit": terms.pop("misfit", None),
+        "norm": record["norm"],
+    }.items()
+    yield from _flat("terms", terms)
+    for name, entries in (*record["controls"].items(), *record["constraints"].items()):
+        yield from _flat(name, entries)
+    yield from zip(("state.min", "state.max"), record["state_range"], strict=True)
+    yield from record["errors"].items()
+    for section in ("dofs", "iterations"):
+        yield from _flat(section, record[section])
+
+
+def _flat(head: str, entry: Any) -> Iterator[tuple[str, Any]]:
+    """The components of a vector count from 1."""
+    if not isinstance(entry, Mapping | list):
+        yield head, entry
+        return
+    for key, item in entry.items() if isinstance(entry, Mapping) else enumerate(entry, 1):
+        yield from _flat(f"{head}.{key}", item)
+
+
+def _rounded_blocks(records: Sequence[Record], name: str) -> Iterator[list[list[str]]]:
+    """Tables of the main columns, as rows of text. Each begins with the varied value."""
+    columns = [
+        [head.removeprefix("iterations."), *(_rounded(figure) for figure in figures)]
+        for head, figures in _columns(records).items()
+        if not _DETAILS.search(head) and head not in records[0]["errors"].keys() - _MAIN_ERRORS
+    ]
+    values = [name, *(_rounded(run["value"]) for run in records)]
+    for first in range(0, len(columns), _COLUMNS_PER_BLOCK):
+        yield [list(row) for row in zip(values, *columns[first : first + _COLUMNS_PER_BLOCK], strict=True)]
+
+
+def _rounded(figure: Any) -> str:
+    return _printable(f"{figure:.6g}" if isinstance(figure, float) else "" if figure is None else str(figure))
