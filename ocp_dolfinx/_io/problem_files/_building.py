@@ -132,7 +132,8 @@ def _target_problem(data: Data, bcs: list[fem.DirichletBC], elements: HpElements
         for name, key in keys.items()
         if keys_using(data.settings, name)
     }
-    forms, controlled = Forms(data, values), []
+    forms = Forms(data, values)
+    controlled: list[fem.DirichletBC] = []
     F = forms.state_equation()
     for name in data.controls:
         key = keys[name]
