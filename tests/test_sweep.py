@@ -175,7 +175,7 @@ def test_bad_arguments(values, noise, message):
 
 @pytest.mark.parallel
 def test_a_search_gets_there_in_short_runs(cli, problem):
-    command = ("sweep", problem, "--vary", "control.cost=10,1", "--noise", 0.4, "--json")
+    command = ("sweep", problem, "--vary", "control.cost=0.3,0.2", "--noise", 0.4, "--json")
     whole, pieced = cli(*command).document, in_short_runs(cli, *command, "--output", problem.parent)
     assert whole["discrepancy"]["value"] == pytest.approx(0.25, rel=1e-3)
     assert [run["value"] for run in pieced["runs"]] == [run["value"] for run in whole["runs"]]

@@ -19,6 +19,8 @@ def load_file(comm: MPI.Comm, source: str, overrides: Sequence[str]) -> ProblemF
     try:
         return loader(comm, source, overrides)
     except InputError as error:
+        if "ocp-dolfinx sweep" in str(error):
+            raise
         for k, override in enumerate(overrides):
             key, _, typed = (side.strip() for side in override.partition("="))
             values = listed(typed)

@@ -15,6 +15,7 @@ from ocp_dolfinx._driver.record import FORMAT, to_json
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.results import RECORD
+from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies import sweep_tables
 from ocp_dolfinx._studies.discrepancy import Discrepancy
@@ -55,8 +56,9 @@ class _Runs:
     """The solves of a sweep. Each has a folder value-N, which a resumed sweep finds again by its value."""
 
     def __init__(self, job: Session, key: str, typed: dict[Value, str]) -> None:
-        self._first, self._key = job, key
-        self._jobs = {value: job.varied(value, text) for value, text in typed.items()}  # A bad one shows now.
+        self._first, self._key, self._typed = job, key, typed
+        for value in reversed(typed):  # A bad one shows before any work.
+            self._current = job.varied(value, typed[value])
         self._places = {record["value"]: place for place, record in job.earlier.items() if place}
         self._meshed: tuple[Any, Domain] | None = None  # the last domain, with its settings
         self._result: Result | None = None  # of the last record, unless that was only read
@@ -66,7 +68,7 @@ class _Runs:
         self.document: dict[str, Any] = {"format": FORMAT, "converged": False, **names, "runs": []}
         job.console.reached = self.document
 
-    def build(self, value: Value) -> Any:
+    def build(self, value: Value) -> Problem:
         job = self._job(value)
         return job.file.build(self._domain(job))
 
@@ -129,9 +131,10 @@ class _Runs:
         return start and replace(start, is_resumed=False)
 
     def _job(self, value: Value) -> Session:
-        if value not in self._jobs:
-            self._jobs[value] = self._first.varied(value, repr(value))
-        return self._jobs[value]
+        """Only one is kept, as each holds its data."""
+        if self._current.identity["value"] != value:
+            self._current = self._first.varied(value, self._typed.get(value, repr(value)))
+        return self._current
 
     def _place(self, value: Value) -> str:
         free = (place for k in count(1) if (place := f"value-{k}") not in self._places.values())
