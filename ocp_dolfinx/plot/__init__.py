@@ -7,6 +7,17 @@ rank 0 and None elsewhere.
 from ocp_dolfinx.plot._charts import convergence, history
 from ocp_dolfinx.plot._l_curve import l_curve
 from ocp_dolfinx.plot._parts import parts
-from ocp_dolfinx.plot._pictures import control, field, mesh, save_all, solution
+from ocp_dolfinx.plot._pictures import control, field, fit, mesh, save_all, solution
 
-__all__ = ["control", "convergence", "field", "history", "l_curve", "mesh", "parts", "save_all", "solution"]
+__all__ = [
+    "control",
+    "convergence",
+    "field",
+    "fit",
+    "history",
+    "l_curve",
+    "mesh",
+    "parts",
+    "save_all",
+    "solution",
+]

@@ -1,6 +1,8 @@
 """Fields over one coordinate: along the boundary of a plane domain, or on an interval."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,13 +10,14 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.parallel import shared_failure
 from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, Panel
 
 _SAMPLES = 4000
 _LABELLED_CORNERS = 12
+_KINKED = {"color": ORANGE, "linewidth": 1.2}
+_STYLES = {"discrete": {"color": BLUE, "linewidth": 2}, "postprocessed": _KINKED, "variational": _KINKED}
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Curves:
 
 
 def line(region: Region, expression: Any, title: str) -> Panel:
-    curves = _sample(region, {"field": expression})
+    curves = sample(region, {"field": expression})
 
     def draw(axes: Any) -> None:
         _plot(axes, curves(), "field", color=BLUE)
@@ -38,7 +41,7 @@ def line(region: Region, expression: Any, title: str) -> Panel:
 
 def vertices(region: Region) -> Panel:
     """The mesh of an interval, as the length of its cells."""
-    curves = _sample(region, {})
+    curves = sample(region, {})
 
     def draw(axes: Any) -> None:
         s = curves().s
@@ -49,20 +52,12 @@ def vertices(region: Region) -> Panel:
     return Panel(draw, "mesh")
 
 
-def control_curve(result: Result, declared: Any) -> Panel:
-    space = declared._own_space
-    shown = {"postprocessed": result.projection, "active": result.active_set}
-    if declared.discretization != "variational":
-        shown["control"] = result.control
-    given = {"lower": declared.lower, "upper": declared.upper}
-    for (name, bound), at_nodes in zip(given.items(), space.bounds(*given.values()), strict=True):
-        if (expression := space.bound_expression(bound, at_nodes)) is not None:
-            shown[name] = expression
-    curves = _sample(declared._region, shown)
-    return Panel(partial(_draw_control, curves, declared.domain.mesh.geometry.dim), "control", 7.5)
+def control_curve(title: str, region: Region, shown: dict[str, Any]) -> Panel:
+    """`shown` has `active`, and some of `discrete`, `postprocessed`, `variational`, `lower` and `upper`."""
+    return Panel(partial(_draw_control, sample(region, shown), region.mesh.geometry.dim), title, 7.5)
 
 
-def _sample(region: Region, expressions: dict[str, Any]) -> Any:
+def sample(region: Region, expressions: dict[str, Any]) -> Any:
     """Collective; the callable that it returns orders the samples on rank 0."""
     comm = region.mesh.comm
     count = comm.allreduce(len(region.cells))
@@ -136,23 +131,18 @@ def _plot(axes: Any, curves: Curves, name: str, **style: Any) -> None:
 def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
     curves = arranged()
     values = curves.values
-    if "control" in values:
-        _plot(axes, curves, "control", color=BLUE, linewidth=2, label="discrete")
-    label = "postprocessed" if "control" in values else "variational"
-    _plot(axes, curves, "postprocessed", color=ORANGE, linewidth=1.2, label=label)
-    low, high = axes.get_ylim()
-    for name in ("lower", "upper"):
+    for name, style in _STYLES.items():
         if name in values:
-            label = "bounds" if name == "lower" or "lower" not in values else ""
-            _plot(axes, curves, name, color=INK, linewidth=0.8, linestyle="--", label=label, zorder=1)
-    # A far bound must not flatten the curve.
-    axes.set_ylim(np.clip(axes.get_ylim(), low - 2 * (high - low), high + 2 * (high - low)))
+            _plot(axes, curves, name, **style, label=name)
+    with near_bounds_only(axes):
+        for name in ("lower", "upper"):
+            if name in values:
+                label = "bounds" if name == "lower" or "lower" not in values else ""
+                _plot(axes, curves, name, color=INK, linewidth=0.8, linestyle="--", label=label, zorder=1)
     active = np.abs(values["active"]) > 0.5
-    if "control" not in values:
+    if "variational" in values:
         on_bound = [
-            np.isclose(values["postprocessed"], values[b], 1e-12, 0)
-            for b in ("lower", "upper")
-            if b in values
+            np.isclose(values["variational"], values[b], 1e-12, 0) for b in ("lower", "upper") if b in values
         ]
         active = np.any([np.zeros_like(active), *on_bound], axis=0)
     if active.any():
@@ -172,4 +162,16 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
         top.set_xticks(list(curves.corners), labels, size=8, rotation=0 if len(labels) < 9 else 45)
         for position in curves.corners:
             axes.axvline(position, color=GREY, linewidth=0.4, zorder=0)
+    legend_below(axes)
+
+
+def legend_below(axes: Any) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False)
+
+
+@contextmanager
+def near_bounds_only(axes: Any) -> Iterator[None]:
+    """A far bound that the block draws must not flatten what is there."""
+    low, high = axes.get_ylim()
+    yield
+    axes.set_ylim(np.clip(axes.get_ylim(), low - 2 * (high - low), high + 2 * (high - low)))

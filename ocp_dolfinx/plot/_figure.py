@@ -19,7 +19,7 @@ type Target = str | os.PathLike | None
 BLUE, ORANGE, GREY, INK = "#1f6fb4", "#d95f02", "#8a8a8a", "#1c2733"
 # Matplotlib would read dollar signs in a user's text as mathematics.
 VERBATIM = {"parse_math": False, "usetex": False}
-_HEIGHT, _DPI = 4.0, 130
+_HEIGHT, _WIDEST, _DPI = 4.0, 19.0, 130
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,26 @@ class Panel:
     draw: Callable[[Any], None]
     title: str = ""
     width: float = 5.0
+
+
+type Block = list[list[Panel]]  # Rows of panels that stay together.
+
+
+def side_by_side(parts: Sequence[Sequence[Panel]]) -> Block:
+    """A column for each part, whose panels are its views."""
+    return [list(row) for row in zip(*parts, strict=True)]
+
+
+def packed(blocks: Sequence[Block]) -> Block:
+    """Each block beside the one before it if there is room, and else below."""
+    lines: list[Block] = []
+    for block in blocks:
+        fits = lines and len(lines[-1]) == len(block)
+        if fits and sum(panel.width for panel in lines[-1][0] + block[0]) <= _WIDEST:
+            lines[-1] = [left + right for left, right in zip(lines[-1], block, strict=True)]
+        else:
+            lines.append(block)
+    return [row for line in lines for row in line]
 
 
 def require_matplotlib() -> None:

@@ -1,5 +1,6 @@
 """Colour maps of fields and meshes: plane domains, and in 3D surfaces and cuts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,12 +10,14 @@ import ufl
 from dolfinx.mesh import exterior_facet_indices
 
 from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx.plot import _arrows
 from ocp_dolfinx.plot._figure import BLUE, INK, ORANGE, Panel
 from ocp_dolfinx.plot._raster import Image, View, rasterize
 
 _EYE = np.array([1.0, 0.62, 0.6])
 _NAMED = (BLUE, "#fbf3d5", ORANGE)
 _SMALLEST_CELL = 5  # In pixels. Finer meshes are shown by the size of their cells.
+_PAPER = np.array([0.94, 0.96, 0.99])
 _LIGHT = np.array([0.45, 0.15, 0.88])
 
 
@@ -27,18 +30,29 @@ class Layer:
     classes: bool = False
     names: dict[int, str] | None = None
 
+    @property
+    def scalars(self) -> list[Any]:
+        """What gives the colour: of a vector its length. The components of a vector in space follow."""
+        shown = self.expression
+        if not shown.ufl_shape:
+            return [shown]
+        has_arrows = shown.ufl_shape == (self.region.mesh.geometry.dim,)
+        return [ufl.sqrt(ufl.inner(shown, shown)), *(shown if has_arrows else ())]
+
+    def heading(self, title: str) -> str:
+        return f"|{title}|" if self.expression.ufl_shape else title
+
 
 def maps(mesh: Any, layer: Layer | None, title: str) -> list[Panel]:
     """The mesh itself, or a layer on it. Collective."""
-    cells = Region.of_cells(mesh)
+    cells, title = Region.of_cells(mesh), layer.heading(title) if layer else title
     scenes: list[tuple[Region, Any, Layer | None, str]]
     if mesh.geometry.dim == 2:
         scenes = [(cells, None, layer, title)]
     elif mesh.topology.dim == 2:
         scenes = [(cells, _EYE, layer, title)]
     else:
-        mesh.topology.create_connectivity(2, 3)
-        surface = Region.of_facets(mesh, exterior_facet_indices(mesh.topology))
+        surface = _surface(mesh)
         if layer and layer.region.facets is not None:
             scenes = [(surface, _EYE, layer, title), (surface, -_EYE, layer, f"{title}, from behind")]
         elif layer and layer.region.submesh:
@@ -47,11 +61,28 @@ def maps(mesh: Any, layer: Layer | None, title: str) -> list[Panel]:
             outside = layer and replace(layer, region=surface)
             scenes = [(surface, _EYE, outside, title), (cells, None, layer, f"{title}, cut")]
     shots = [_shoot(body, View.of(mesh, eye), shown) for body, eye, shown, _ in scenes]
-    everything = np.concatenate([values[np.isfinite(values)] for *_, values in shots])
+    everything = np.concatenate([values[0][np.isfinite(values[0])] for *_, values in shots])
     return [
         Panel(partial(_draw, *shot, layer, everything), scene[-1], _width(shot[0]))
         for shot, scene in zip(shots, scenes, strict=True)
     ]
+
+
+def silhouette(mesh: Any, draw: Callable[[Any, View], None], title: str) -> Panel:
+    """The plain body, on which `draw(axes, view)` marks something. Collective."""
+    body = _surface(mesh) if mesh.topology.dim == 3 else Region.of_cells(mesh)
+    view, image, _ = _shoot(body, View.of(mesh, _EYE if mesh.geometry.dim == 3 else None), None)
+
+    def draw_both(axes: Any) -> None:
+        _show(axes, view, image, _PAPER)
+        draw(axes, view)
+
+    return Panel(draw_both, title, _width(view))
+
+
+def _surface(mesh: Any) -> Region:
+    mesh.topology.create_connectivity(2, 3)
+    return Region.of_facets(mesh, exterior_facet_indices(mesh.topology))
 
 
 def _width(view: View) -> float:
@@ -64,11 +95,11 @@ def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, 
     if body.facets is not None:
         light = 0.7 + 0.33 * abs(ufl.dot(ufl.FacetNormal(body.mesh), ufl.as_vector(_LIGHT.tolist())))
     whole = layer is not None and layer.region.submesh is None
-    image = rasterize(body, view, [light, layer.expression] if layer and whole else [light])
+    image = rasterize(body, view, [light, *layer.scalars] if layer and whole else [light])
     if layer is None or whole:
-        return view, image, image.values[-1]
-    part = rasterize(layer.region, view, [layer.expression])
-    return view, image, np.where(part.depth >= image.depth - 1e-3, part.values[0], np.nan)
+        return view, image, image.values[1:] if whole else image.values
+    part = rasterize(layer.region, view, layer.scalars)
+    return view, image, np.where(part.depth >= image.depth - 1e-3, part.values, np.nan)
 
 
 def _colours(layer: Layer, values: np.ndarray) -> tuple[Any, list[int] | None]:
@@ -93,8 +124,12 @@ def _pale(count: int) -> Any:
     return colors.ListedColormap(colormaps["YlGnBu"](np.linspace(0.05, 0.7, count)))
 
 
+def colour_bar(axes: Any, colours: Any, **bar: Any) -> Any:
+    return axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)), **bar)
+
+
 def _fill(axes: Any, values: np.ndarray, colours: Any, **bar: Any) -> tuple[np.ndarray, Any]:
-    legend = axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)), **bar)
+    legend = colour_bar(axes, colours, **bar)
     return np.where(np.isfinite(values)[..., None], colours.to_rgba(values)[..., :3], 0.8), legend
 
 
@@ -103,11 +138,11 @@ def _draw(
 ) -> None:
     from matplotlib import cm, colors
 
-    rgb, ink = np.array([0.94, 0.96, 0.99]), np.nan_to_num(1.1 - body.gap).clip(0, 1)
+    rgb, ink = _PAPER, np.nan_to_num(1.1 - body.gap).clip(0, 1)
     sizes, across = body.size[body.covered], np.nan_to_num(body.size) / view.pixel.max()
     if layer:
         colours, ticks = _colours(layer, scale)
-        rgb, legend = _fill(axes, values, colours, ticks=ticks)
+        rgb, legend = _fill(axes, values[0], colours, ticks=ticks)
         if layer.names:
             legend.set_ticklabels(list(layer.names.values()))
         ink *= (across / 6 - 0.5).clip(0, 0.7) * (layer.classes and not layer.names)
@@ -115,7 +150,13 @@ def _draw(
         span = colors.LogNorm(min(sizes.min(), sizes.max() / 10), 1.1 * sizes.max())
         rgb = _fill(axes, body.size, cm.ScalarMappable(span, _pale(256).reversed()), label="cell size")[0]
         ink *= (across / 6 - 0.5).clip(0, 0.7)
-    rgb = rgb + 0.9 * ink[..., None] * (colors.to_rgb(INK) - rgb)
+    _show(axes, view, body, rgb + 0.9 * ink[..., None] * (colors.to_rgb(INK) - rgb))
+    if len(values) > 1:
+        _arrows.on_grid(axes, view, values[1:])
+
+
+def _show(axes: Any, view: View, body: Image, rgb: np.ndarray) -> None:
+    """The lit body in these colours, with its axes."""
     rgb = (rgb * np.nan_to_num(body.values[0])[..., None]).clip(0, 1)
     thin = view.size[:2].min() < 0.1 * view.size[:2].max()
     picture = np.dstack([rgb, body.covered])

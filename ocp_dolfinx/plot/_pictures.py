@@ -4,19 +4,19 @@ import os
 from pathlib import Path
 from typing import Any
 
-import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import as_domain
 from ocp_dolfinx.plot import _curves
 from ocp_dolfinx.plot._charts import history
-from ocp_dolfinx.plot._figure import Panel, Target, render
+from ocp_dolfinx.plot._controls import control_blocks
+from ocp_dolfinx.plot._figure import Block, Panel, Target, packed, render, side_by_side
+from ocp_dolfinx.plot._fits import fit_panels
 from ocp_dolfinx.plot._maps import Layer, maps
-
-_ACTIVE = {-1: "lower", 0: "free", 1: "upper"}
 
 
 def mesh(source: Any, path: Target = None, *, title: str | None = None) -> Any:
@@ -26,28 +26,64 @@ def mesh(source: Any, path: Target = None, *, title: str | None = None) -> Any:
 
 
 def field(function: fem.Function, path: Target = None, *, title: str | None = None) -> Any:
-    """A function, such as `result.state` or `result.adjoint`; of a vector, its length."""
+    """A function, such as `result.state` or `result.adjoint`, with a panel for each part of a mixed one.
+
+    Of a vector it shows the length, with arrows if it has a component for each coordinate.
+    """
     if not isinstance(function, fem.Function):
         raise InputError(
             f"expected a dolfinx.fem.Function, such as result.state, not {type(function).__name__}"
         )
-    panels = _field_panels(function, function.name if title is None else title)
-    return render(function.function_space.mesh.comm, [panels], path, None)
+    block = _field_block(function, function.name if title is None else title)
+    rows = block if function.ufl_element().is_mixed else [[panel for row in block for panel in row]]
+    return render(function.function_space.mesh.comm, rows, path, None)
 
 
 def control(result: Result, path: Target = None, *, title: str | None = None) -> Any:
-    """The control with its active set; along a boundary curve also the bounds and the postprocessed one."""
-    return render(_comm(result), _control_rows(result), path, title)
+    """Each control with its active set and its postprocessed form; on curves and charts also the bounds."""
+    comm = _comm(result)
+    if not result.controls:
+        raise InputError("this result has no control to draw")
+    return render(comm, packed(_control_blocks(result)), path, title)
+
+
+def fit(result: Result, path: Target = None, *, title: str | None = None) -> Any:
+    """For each `PointMisfit` its points, coloured by their misfit, and the fitted over the measured values.
+
+    Collective.
+
+    Args:
+        result: That of a problem with point measurements.
+        path: The file to write, if any. Its ending picks the format.
+        title: Shown as typed above the figure.
+
+    Returns:
+        The Matplotlib figure on rank 0, and None elsewhere.
+
+    Raises:
+        InputError: The result has no measured points.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, lamp = fem.Function(V), ufl.TestFunction(V), ocp.ParameterControl(domain, cost=0)
+        >>> J = ocp.PointMisfit(y, [[0.2, 0.2], [0.7, 0.4]], [1.0, 1.2])
+        >>> figure = ocp.plot.fit(ocp.solve(ocp.Problem((y - lamp.function) * v * ufl.dx, J, y, lamp)))
+    """
+    comm = _comm(result)
+    if not result.fits:
+        raise InputError("this result has no measured points to draw")
+    return render(comm, _fit_rows(result), path, title)
 
 
 def solution(result: Result, path: Target = None, *, title: str | None = None) -> Any:
-    """Mesh, state, adjoint and control in one figure."""
+    """Mesh, state, adjoint, controls and measured points in one figure."""
     comm = _comm(result)
-    parts = [_mesh_panels(result.state.function_space.mesh), _field_panels(result.state, "state")]
-    if result.adjoint is not None:
-        parts.append(_field_panels(result.adjoint, "adjoint"))
-    rows = _side_by_side(parts) + (_control_rows(result) if result.control is not None else [])
-    return render(comm, rows, path, title)
+    blocks = [side_by_side([_mesh_panels(result.state.function_space.mesh)])]
+    blocks += [
+        _field_block(result.fields[name], name) for name in ("state", "adjoint") if name in result.fields
+    ]
+    return render(comm, packed(blocks) + packed(_control_blocks(result)) + _fit_rows(result), path, title)
 
 
 def save_all(result: Result, folder: str | os.PathLike) -> list[Path]:
@@ -57,8 +93,10 @@ def save_all(result: Result, folder: str | os.PathLike) -> list[Path]:
     for name in ("state", "adjoint", "multiplier", "degree"):
         if name in result.fields:
             pictures[name] = (field, result.fields[name])
-    if result.control is not None:
+    if result.controls:
         pictures["control"] = (control, result)
+    if result.fits:
+        pictures["fit"] = (fit, result)
     if result.history:
         pictures["history"] = (history, result)
     paths = [Path(folder, f"{name}.png") for name in pictures]
@@ -79,32 +117,34 @@ def _mesh_panels(mesh: Any) -> list[Panel]:
     return maps(mesh, None, f"mesh, {mesh.topology.index_map(mesh.topology.dim).size_global:,} cells")
 
 
-def _field_panels(function: fem.Function, title: str) -> list[Panel]:
-    mesh = function.function_space.mesh
-    if mesh.topology.dim == 0:
+def _field_block(function: fem.Function, title: str) -> Block:
+    """A column for each part of a mixed function."""
+    if function.function_space.mesh.topology.dim == 0:
         raise InputError("this function lives on single points; draw it with plot.control")
-    region = Region.of_cells(mesh)
-    expression = ufl.sqrt(ufl.inner(function, function)) if function.ufl_shape else function
-    title = f"|{title}|" if function.ufl_shape else title
-    if mesh.topology.dim == 1:
-        return [_curves.line(region, expression, title)]
-    return maps(mesh, Layer(region, expression, classes=function.name == "degree"), title)
+    return side_by_side([_field_panels(part, name) for name, part in unmixed({title: function})])
 
 
-def _control_rows(result: Result) -> list[list[Panel]]:
-    declared = result.problem.control
-    if declared is None:
-        raise InputError("this result has no control to draw")
-    region, mesh = declared._region, declared.domain.mesh
-    if mesh.topology.dim - (region.facets is not None) <= 1:
-        return [[_curves.control_curve(result, declared)]]
-    layers = {"control": Layer(region, result.projection)}
-    if declared.discretization != "variational":
-        layers = {"control": Layer(region, result.control), "postprocessed": layers["control"]}
-    layers["active set"] = Layer(region, result.active_set, classes=True, names=_ACTIVE)
-    return _side_by_side([maps(mesh, layer, title) for title, layer in layers.items()])
+def _field_panels(function: fem.Function, title: str) -> list[Panel]:
+    space = function.function_space
+    is_nodal = function.ufl_element().basix_element.value_size == 1
+    shown = function if is_nodal else Lagrange.holding(space).interpolant(function)
+    layer = Layer(Region.of_cells(space.mesh), shown, classes=function.name == "degree")
+    if space.mesh.topology.dim == 1:
+        return [_curves.line(layer.region, layer.scalars[0], layer.heading(title))]
+    return maps(space.mesh, layer, title)
 
 
-def _side_by_side(parts: list[list[Panel]]) -> list[list[Panel]]:
-    """A column for each part, whose panels are its views."""
-    return [list(row) for row in zip(*parts, strict=True)]
+def _control_blocks(result: Result) -> list[Block]:
+    declared = result.problem.controls
+    return [
+        block
+        for name, found in result.controls.items()
+        for block in control_blocks(name, declared[name], found)
+    ]
+
+
+def _fit_rows(result: Result) -> Block:
+    mesh, is_alone = result.state.function_space.mesh, len(result.fits) == 1
+    return [
+        fit_panels(mesh, each, "fit" if is_alone else f"fit {k}") for k, each in enumerate(result.fits, 1)
+    ]

@@ -24,7 +24,7 @@ CHECKPOINT = "checkpoint.ocp"
 SOLVE_NAMES = (
     r"result\.(json|ocp)|checkpoint\.ocp"
     r"|(state|adjoint|control|postprocessed|active_set|multiplier|degree)\.vtu"
-    r"|(mesh|state|adjoint|control|multiplier|degree|history)\.png"
+    r"|(mesh|state|adjoint|control|multiplier|degree|fit|history)\.png"
 )
 SERIES_NAMES = SOLVE_NAMES + r"|convergence\.(csv|tex|png)|(level|cycle)-\d+|reference-solution"
 
