@@ -1,6 +1,6 @@
 """The parts of a mixed space, as the solvers of saddle point systems need them."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._fem import hierarchy
 from ocp_dolfinx._fem.components import components
+from ocp_dolfinx._fem.quadratic import has_quadratic_level, quadratic_prolongation
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.structure import Split
 
@@ -22,7 +23,7 @@ class MixedParts:
 
     def __init__(self, assembler: "Assembler") -> None:
         self._assembler, self._space = assembler, assembler.problem.y.function_space
-        self._masses: dict[int, tuple[np.ndarray, PETSc.Mat]] = {}
+        self._multipliers: dict[int, tuple[fem.FunctionSpace, np.ndarray, PETSc.Mat]] = {}
         self._splits: dict[int, Split] = {}
 
     @cached_property
@@ -41,32 +42,48 @@ class MixedParts:
         ]
         return found if len(found) < len(self._members) else []
 
-    def _mass(self, field: int) -> tuple[np.ndarray, PETSc.Mat]:
-        """A field's own dofs, and its mass matrix."""
-        if field not in self._masses:
+    def _multiplier(self, field: int) -> tuple[fem.FunctionSpace, np.ndarray, PETSc.Mat]:
+        """A field's space, its own dofs, and its mass matrix."""
+        if field not in self._multipliers:
             space, dofs = _collapsed(components(self._space)[field])
             form = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
-            self._masses[field] = dofs, self._assembler.matrix(form)()
-        return self._masses[field]
+            self._multipliers[field] = space, dofs, self._assembler.matrix(form)()
+        return self._multipliers[field]
 
     def integrals(self, field: int) -> np.ndarray:
-        (dofs, mass), values = self._mass(field), np.zeros(self._assembler.size)
+        (_, dofs, mass), values = self._multiplier(field), np.zeros(self._assembler.size)
         values[dofs] = multiply(mass, np.ones(len(dofs)))
         return values
 
     def split(self, field: int) -> Split:
         if field not in self._splits:
-            self._splits[field] = Split(*self._velocity(field), *self._mass(field))
+            self._splits[field] = self._new_split(field)
         return self._splits[field]
 
-    def _velocity(self, multiplier: int) -> tuple[np.ndarray, int, list[PETSc.Mat]]:
-        """The dofs of all other fields, their block size, and their hierarchy if they are one subspace."""
-        assembler, all_dofs = self._assembler, np.arange(self._assembler.size)
-        if len(self._members) != 2 or multiplier not in self.scalars:
-            return np.setdiff1d(all_dofs, self._mass(multiplier)[0]), 1, []
-        space, dofs = _collapsed(next(part for field, part in self._members.items() if field != multiplier))
-        found = hierarchy.prolongations(assembler.domain, space, np.isin(dofs, assembler.fixed_dofs))
-        return dofs, space.dofmap.index_map_bs, [assembler.own(matrix) for matrix in found]
+    def _new_split(self, field: int) -> Split:
+        """The other fields have a hierarchy if they are one subspace."""
+        assembler, (pressures, pressure, mass) = self._assembler, self._multiplier(field)
+        if len(self._members) != 2 or field not in self.scalars:
+            return Split(np.setdiff1d(np.arange(assembler.size), pressure), 1, [], pressure, mass)
+        velocities, velocity = _collapsed(next(part for key, part in self._members.items() if key != field))
+        steps, domain = self._hierarchy(velocities, velocity), assembler.domain
+
+        @cache
+        def from_level_below() -> tuple[PETSc.Mat, PETSc.Mat]:
+            assert domain is not None
+            quadratic = quadratic_prolongation(domain, velocities, steps[-1], self._is_fixed(velocity))
+            return assembler.own(quadratic), self._hierarchy(pressures, pressure)[-1]
+
+        is_nested = has_quadratic_level(domain, velocities) and hierarchy.is_linear(pressures)
+        block = velocities.dofmap.index_map_bs
+        return Split(velocity, block, steps, pressure, mass, from_level_below if is_nested else None)
+
+    def _is_fixed(self, dofs: np.ndarray) -> np.ndarray:
+        return np.isin(dofs, self._assembler.fixed_dofs)
+
+    def _hierarchy(self, space: fem.FunctionSpace, dofs: np.ndarray) -> list[PETSc.Mat]:
+        found = hierarchy.prolongations(self._assembler.domain, space, self._is_fixed(dofs))
+        return [self._assembler.own(matrix) for matrix in found]
 
 
 def _collapsed(part: fem.FunctionSpace) -> tuple[fem.FunctionSpace, np.ndarray]:

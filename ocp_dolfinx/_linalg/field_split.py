@@ -14,7 +14,7 @@ _MAX_ATTEMPTS = 3
 
 
 class SplitKsp(Ksp):
-    """It serves one matrix only, as it works on a copy."""
+    """It serves one matrix only, which is best given without its stored zeros."""
 
     _residual_margin = 1000  # GMRES underrates errors of the pressure by the inf-sup constant squared.
 
@@ -23,15 +23,11 @@ class SplitKsp(Ksp):
     ) -> None:
         super().__init__(prefix, method, matrix, [], by_steps=False)
         self._split, self._schur = split, schur
-        self._operator = _without_zeros(matrix)
         self._iterations = 0
-
-    def set_up(self, matrix: PETSc.Mat) -> None:
-        super().set_up(self._operator)
 
     def _configure(self) -> None:
         super()._configure()
-        pc, split, first = self.petsc.pc, self._split, self._operator.getOwnershipRange()[0]
+        pc, split, first = self.petsc.pc, self._split, self._load.getOwnershipRange()[0]
         for name, dofs, block in (("velocity", split.velocity, split.block), ("pressure", split.pressure, 1)):
             indices = PETSc.IS().createGeneral((first + dofs).astype(PETSc.IntType), comm=pc.comm)
             indices.setBlockSize(block)
@@ -68,15 +64,3 @@ class SplitKsp(Ksp):
 
     def _overshoots(self) -> bool:
         return False
-
-    def destroy(self) -> None:
-        super().destroy()
-        self._operator.destroy()
-
-
-def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A new matrix. A mixed space stores all couplings, of which a vector Laplacian fills a third."""
-    starts, columns, entries = matrix.getValuesCSR()
-    kept = np.flatnonzero(entries)
-    csr = (np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], entries[kept])
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)

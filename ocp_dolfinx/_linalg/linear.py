@@ -7,9 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
+from ocp_dolfinx._linalg.coarse_flow import CoarseFlow
 from ocp_dolfinx._linalg.field_split import SplitKsp
 from ocp_dolfinx._linalg.ksp import Ksp
-from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, set_near_null_space
+from ocp_dolfinx._linalg.matrices import multiply, set_near_null_space
 from ocp_dolfinx._linalg.multipliers import FreeConstants
 from ocp_dolfinx._linalg.options import UserOptions
 from ocp_dolfinx._linalg.plan import Method, coarse_method, plan, wants_split, without_needless_levels
@@ -34,7 +35,8 @@ class LinearSolver:
         self.structure, self.options, self._fields = structure, options, structure.fields
         self.solves = self.iterations = self._failures = 0
         self._matrix = ScaledMatrix(structure)
-        self._summands: Sequence[PETSc.Mat] = ()
+        self._summands: Sequence[PETSc.Mat | np.ndarray] = ()
+        self._stand_in: CoarseFlow | None = None
         # Both are keyed by whether the matrix is transposed, and whether it is the coarse one.
         self._ksps: dict[tuple[bool, bool], Ksp] = {}
         self._ready: set[tuple[bool, bool]] = set()
@@ -46,11 +48,11 @@ class LinearSolver:
         """A norm in which the fields have no units."""
         return self.norm(self._matrix.times(solution, 1 / self._matrix.scales(transpose)[1]))
 
-    def update(self, matrix: PETSc.Mat, summands: Sequence[PETSc.Mat] = ()) -> None:
+    def update(self, matrix: PETSc.Mat, summands: Sequence[PETSc.Mat | np.ndarray] = ()) -> None:
         """The matrix's `summands`, without Dirichlet conditions, show a field split its mass term."""
         self._summands, known = summands or [matrix], (self.symmetric, self._matrix.multipliers)
         self._ready.clear()
-        if self._is_split:  # It works on copies of the blocks.
+        if self._is_split:  # Its matrix has a new pattern each time.
             self.release()
         try:
             self._matrix.update(matrix)
@@ -101,8 +103,11 @@ class LinearSolver:
 
     @property
     def has_coarse_level(self) -> bool:
-        is_default_multigrid = not self.options.choices and self._method["pc_type"] == "mg"
-        return is_default_multigrid and self._coarse_depth > 0
+        if self.options.choices:
+            return False
+        if self._is_split and (split := self._split):
+            return split.from_level_below is not None
+        return self._method["pc_type"] == "mg" and self._coarse_depth > 0
 
     @cached_property
     def _coarse_depth(self) -> int:
@@ -130,6 +135,9 @@ class LinearSolver:
         while self._ksps:
             self._ksps.popitem()[1].destroy()
         self._ready.clear()
+        if self._stand_in:
+            self._stand_in.destroy()
+            self._stand_in = None
         vars(self).pop("_plan", None)
 
     def destroy(self) -> None:
@@ -146,7 +154,7 @@ class LinearSolver:
             smoother = self._ksp(transposed).petsc.pc.getMGSmoother(len(prolongations))
             matrix = smoother.getOperators()[0]
         else:
-            matrix = self._matrix.petsc(transposed, regular=not self._is_split)
+            matrix = (self._matrix.thin if self._is_split else self._matrix.full)(transposed)
         if key not in self._ksps:
             report(self._fields.comm, logging.DEBUG, f"{matrix.getSize()[0]} unknowns: {self._description()}")
             self._ksps[key] = self._new_ksp(matrix, prolongations, transposed, coarse)
@@ -163,7 +171,7 @@ class LinearSolver:
     ) -> Ksp:
         prefix, method = self.options.prefix, self._method | self.options.monitors
         if self._is_split and (split := self._split):
-            reaction = self._matrix.reaction(partial(multiply_sum, self._summands))[split.velocity]
+            reaction = self._matrix.reaction(self._summands)[split.velocity]
             schur = SchurInverse(self.structure, split.mass, reaction, is_free=bool(self.constants))
             return SplitKsp(prefix, method, matrix, split, schur)
         if coarse and not prolongations:
@@ -220,6 +228,11 @@ class LinearSolver:
         """The Galerkin solution some levels down. It only preconditions, so it may fail silently."""
         if not self.has_coarse_level:
             return self.solve(load, accuracy, transpose)
+        if self._is_split and (split := self._split):
+            solution = self._coarse_flow(split).solve(self._scaled_load(load, transpose), accuracy, transpose)
+            if solution is None:
+                return self.solve(load, accuracy, transpose)
+            return self._unscaled(solution, transpose)
         load, steps = self._scaled_load(load, transpose), self.structure.prolongations[-self._coarse_depth :]
         for prolongation in reversed(steps):
             load = multiply(prolongation, load, transpose=True)
@@ -229,3 +242,10 @@ class LinearSolver:
         for prolongation in steps:
             solution = multiply(prolongation, solution)
         return self._unscaled(solution, transpose)
+
+    def _coarse_flow(self, split: Split) -> CoarseFlow:
+        if self._stand_in is None:
+            (multiplier,), new_solver = self._matrix.multipliers, partial(LinearSolver, options=self.options)
+            self._stand_in = CoarseFlow(self.structure, split, multiplier, new_solver)
+            self._stand_in.update(self._matrix.thin(), self._matrix.reaction(self._summands))
+        return self._stand_in

@@ -1,15 +1,16 @@
 """The matrix that PETSc sees, and what is found out about it on the way."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._linalg import scaling
-from ocp_dolfinx._linalg.matrices import scale
+from ocp_dolfinx._linalg.matrices import multiply_sum, scale
 from ocp_dolfinx._linalg.multipliers import FreeConstants, annihilates, find_multipliers
 from ocp_dolfinx._linalg.scaling import RowSums
 from ocp_dolfinx._linalg.structure import Structure
+from ocp_dolfinx._linalg.thinning import without_zeros
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 
@@ -33,7 +34,7 @@ class ScaledMatrix:
         self._copies: dict[str, PETSc.Mat] = {}
         self._sums: dict[bool, RowSums] = {}
         self._factors: tuple[np.ndarray, np.ndarray] | None = None
-        self._is_pinned = False
+        self._is_full_current = False
 
     @property
     def probe(self) -> np.ndarray:
@@ -41,34 +42,40 @@ class ScaledMatrix:
 
     def update(self, matrix: PETSc.Mat) -> None:
         structure, fields = self._structure, self._fields
-        self._given, self._sums, self._is_pinned = matrix, {}, False
+        self._given, self._sums, self._is_full_current = matrix, {}, False
+        self._drop("thin", "thin transposed")
+        if fields.count > 1:  # All questions below take several products.
+            matrix = self._copies["thin"] = without_zeros(matrix)
+            self._sums = {transpose: RowSums(matrix, fields, transpose) for transpose in (False, True)}
         if not np.isfinite(fields.maxima(self.row_sums().by_field.sum(axis=0))).all():
             raise SolverError("the linearized state equation is not finite")
         self.multipliers = self.multipliers or find_multipliers(
             matrix, fields, structure.constant, structure.parts.scalars
         )
-        free = [field for field in self.multipliers if self._has_free_constant(field)]
+        free = [field for field in self.multipliers if self._has_free_constant(matrix, field)]
         self.constants = FreeConstants(fields, {field: structure.parts.integrals(field) for field in free})
-        self._require_determined(free)
-        self._normalize()
-        self.symmetric = self.symmetric and scaling.is_symmetric(
-            self._scaled, self.sizes(), self.probe, fields
-        )
+        self._require_determined(matrix, free)
+        self._choose_factors()
+        if fields.count > 1:
+            scale(matrix, *map(fields.spread, self.scales()))
+        else:
+            matrix = self.full()
+        self.symmetric = self.symmetric and scaling.is_symmetric(matrix, self.sizes(), self.probe, fields)
 
-    def _has_free_constant(self, field: int) -> bool:
+    def _has_free_constant(self, matrix: PETSc.Mat, field: int) -> bool:
         constant, unit = (
             self._fields.part(1.0 * self._structure.constant, field),
             np.eye(self._fields.count)[field],
         )
         return all(
-            annihilates(self._given, self.row_sums(transpose), constant, unit, transpose)
+            annihilates(matrix, self.row_sums(transpose), constant, unit, transpose)
             for transpose in (False, True)
         )
 
-    def _require_determined(self, free: list[int]) -> None:
+    def _require_determined(self, matrix: PETSc.Mat, free: list[int]) -> None:
         fields = self._fields
         constant = self._structure.constant * fields.spread(~np.isin(np.arange(fields.count), free))
-        field = scaling.undetermined_field(self._given, self.row_sums(), constant, fields)
+        field = scaling.undetermined_field(matrix, self.row_sums(), constant, fields)
         if field is not None:
             advice = "add a reaction term, a Robin term or Dirichlet data"
             if field in self.multipliers:
@@ -83,7 +90,7 @@ class ScaledMatrix:
             self._sums[transpose] = RowSums(self._given, self._fields, transpose)
         return self._sums[transpose]
 
-    def _normalize(self) -> None:
+    def _choose_factors(self) -> None:
         fields, rows, columns = self._fields, np.ones(1), np.ones(1)
         if fields.count > 1:
             by_rows, by_columns = self.row_sums().typical(), self.row_sums(transpose=True).typical()
@@ -98,31 +105,41 @@ class ScaledMatrix:
             rows = rows * scaling.field_signs(self._given, fields)[0]
         if fields.count > 1 or rows[0] < 0 or self._factors:
             self._factors = rows, columns
-            if "scaled" in self._copies:
-                self._given.copy(self._copies["scaled"], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            else:
-                self._copies["scaled"] = self._given.copy()
-            scale(self._scaled, fields.spread(rows), fields.spread(columns))
 
-    @property
-    def _scaled(self) -> PETSc.Mat:
-        return self._given if self._factors is None else self._copies["scaled"]
+    def thin(self, transposed: bool = False) -> PETSc.Mat:
+        """The scaled matrix of a system without its zeros. Each update makes a new one."""
+        if transposed and "thin transposed" not in self._copies:
+            self._copies["thin transposed"] = self._copies["thin"].transpose(PETSc.Mat())
+        return self._copies["thin transposed" if transposed else "thin"]
 
-    def petsc(self, transposed: bool, regular: bool) -> PETSc.Mat:
-        """The scaled matrix. If it must be `regular`, each free constant is pinned at one dof.
+    def full(self, transposed: bool = False) -> PETSc.Mat:
+        """The scaled matrix with the given one's pattern, and with each free constant pinned at one dof.
 
-        That changes the solution for a balanced load by a constant alone.
+        The pin changes the solution for a balanced load by a constant alone.
         """
-        if regular and self.constants and not self._is_pinned:
-            shift = self._scaled.createVecLeft()
-            shift.array_w[:] = -self.sizes() * sum(map(self.constants.pin, self.constants.weights))
-            self._scaled.setDiagonal(shift, PETSc.InsertMode.ADD)
-            shift.destroy()
-            self._is_pinned = True
-        if not transposed:
-            return self._scaled
-        self._copies["transposed"] = self._scaled.transpose(self._copies.get("transposed") or PETSc.Mat())
-        return self._copies["transposed"]
+        copies, fields = self._copies, self._fields
+        if transposed:
+            copies["transposed"] = self.full().transpose(copies.get("transposed") or PETSc.Mat())
+            return copies["transposed"]
+        if self._factors is None:
+            return self._given
+        if not self._is_full_current:
+            if "full" in copies:
+                self._given.copy(copies["full"], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            else:
+                copies["full"] = self._given.copy()
+            scale(copies["full"], *map(fields.spread, self._factors))
+            if self.constants:
+                self._pin(copies["full"])
+            self._is_full_current = True
+        return copies["full"]
+
+    def _pin(self, matrix: PETSc.Mat) -> None:
+        shift = matrix.createVecLeft()
+        shift.array_w[:] = -self.sizes() * sum(map(self.constants.pin, self.constants.weights))
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # A coarse one has no diagonal.
+        matrix.setDiagonal(shift, PETSc.InsertMode.ADD)
+        shift.destroy()
 
     def scales(self, transpose: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """For each field the factors of the load and of the solution: of its rows and its columns."""
@@ -138,17 +155,21 @@ class ScaledMatrix:
         rows, columns = np.abs(self.scales(transpose))
         return self._fields.spread(rows) * (columns @ self.row_sums(transpose).by_field)
 
-    def reaction(self, product: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def reaction(self, summands: Sequence[PETSc.Mat | np.ndarray]) -> np.ndarray:
         """The scaled row sums of the diagonal blocks, in which derivatives cancel and a mass term stays.
 
-        `product` applies the given matrix as it was before its Dirichlet conditions.
+        The `summands` make up the given matrix as it was before its Dirichlet conditions.
         """
         fields, (rows, columns) = self._fields, self.scales()
         ones, sums = np.ones(len(self._structure.constant)), np.zeros(len(self._structure.constant))
         for field in set(range(fields.count)) - set(self.multipliers):
-            sums += fields.part(product(fields.part(ones, field)), field)
+            sums += fields.part(multiply_sum(summands, fields.part(ones, field)), field)
         return self.times(sums, rows * columns) * self._structure.constant
 
     def destroy(self) -> None:
-        while self._copies:
-            self._copies.popitem()[1].destroy()
+        self._drop(*self._copies)
+
+    def _drop(self, *names: str) -> None:
+        for name in names:
+            if name in self._copies:
+                self._copies.pop(name).destroy()

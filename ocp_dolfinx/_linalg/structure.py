@@ -25,6 +25,7 @@ class Split:
         prolongations: Multigrid's for the velocity, coarsest first; there may be none.
         pressure: The rank's own dofs of the multiplier.
         mass: The mass matrix of the multiplier, in that order.
+        from_level_below: Builds the prolongations of both from the same elements on a coarser mesh, if any.
     """
 
     velocity: np.ndarray
@@ -32,6 +33,7 @@ class Split:
     prolongations: list[PETSc.Mat]
     pressure: np.ndarray
     mass: PETSc.Mat
+    from_level_below: Callable[[], tuple[PETSc.Mat, PETSc.Mat]] | None = None
 
 
 class Parts(Protocol):

@@ -1,0 +1,72 @@
+"""The prolongation between quadratic elements on two levels of a uniformly refined mesh.
+
+The nodes of the coarse elements are the fine mesh's vertices, and are numbered as those are.
+"""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ocp_dolfinx._fem.hierarchy import is_lagrange
+from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._runtime.exchange import global_indices
+from ocp_dolfinx.mesh._domain import Domain
+
+# A quadratic's value midway between the nodes a and b, less the mean of its values there, has these weights:
+# of a and b, of the four ends of their coarse edges, and of the nodes between an end of each.
+_WEIGHTS = np.repeat([-1 / 4, -1 / 8, 1 / 4], [2, 4, 4])
+
+
+def has_quadratic_level(domain: Domain | None, space: fem.FunctionSpace) -> bool:
+    is_quadratic = is_lagrange(space) and space.ufl_element().degree == 2
+    return is_quadratic and domain is not None and domain.vertex_parents is not None
+
+
+def quadratic_prolongation(
+    domain: Domain, space: fem.FunctionSpace, linear: PETSc.Mat, fixed: np.ndarray
+) -> PETSc.Mat:
+    """From the prolongation of `linear` elements on the same mesh. It too keeps the `fixed` dofs apart."""
+    from scipy import sparse
+
+    nodes, ends = _edge_nodes(domain, space)
+    vertices, block = domain.mesh.topology.index_map(0), space.dofmap.bs
+    columns = global_indices(vertices)[_stencils(domain, ends)]
+    entries = (np.tile(_WEIGHTS, len(nodes)), (nodes.repeat(len(_WEIGHTS)), columns.ravel()))
+    scalar = sparse.csr_array(entries, shape=(space.dofmap.index_map.size_local, vertices.size_global))
+    scalar.eliminate_zeros()
+    blocked = sparse.kron(scalar, sparse.eye_array(block), format="csr")
+    csr = (blocked.indptr.astype(PETSc.IntType), blocked.indices.astype(PETSc.IntType), blocked.data)
+    matrix = PETSc.Mat().createAIJ(linear.getSizes(), csr=csr, comm=linear.comm)
+    scale(matrix, ~fixed, multiply(linear, 1.0 * fixed, transpose=True) == 0)
+    matrix.axpy(1.0, linear, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return matrix
+
+
+def _edge_nodes(domain: Domain, space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+    """The own blocks of dofs on the edges of own cells, and the two vertices of each."""
+    topology = domain.mesh.topology
+    dim, cells = topology.dim, topology.index_map(topology.dim).size_local
+    corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[:cells]
+    nodes, first = np.unique(space.dofmap.list[:cells, dim + 1 :], return_index=True)
+    is_own, edges = (
+        nodes < space.dofmap.index_map.size_local,
+        np.array(basix.topology(space.mesh.basix_cell())[1]),
+    )
+    cell, edge = np.divmod(first[is_own], len(edges))
+    return nodes[is_own], corners[cell[:, None], edges[edge]]
+
+
+def _stencils(domain: Domain, ends: np.ndarray) -> np.ndarray:
+    """For each fine edge the local vertices that `_WEIGHTS` belong to. All lie in its coarse cell."""
+    assert domain.vertex_parents is not None
+    parents = domain.vertex_parents.astype(np.int64)
+    count = parents.max(initial=0) + 1
+
+    def key(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.minimum(first, second) * count + np.maximum(first, second)
+
+    order = np.argsort(keys := key(*parents.T))
+    (i, j), (k, m) = parents[ends[:, 0]].T, parents[ends[:, 1]].T
+    wanted = key(np.array([i, j, k, m, i, i, j, j]), np.array([i, j, k, m, k, m, k, m]))
+    return np.column_stack([ends, order[np.searchsorted(keys[order], wanted.T)]])
