@@ -52,7 +52,7 @@ class LinearSolver:
         """The matrix's `summands`, without Dirichlet conditions, show a field split its mass term."""
         self._summands, known = summands or [matrix], (self.symmetric, self._matrix.multipliers)
         self._ready.clear()
-        if self._is_split:  # Its matrix has a new pattern each time.
+        if self.is_split:  # Its matrix has a new pattern each time.
             self.release()
         try:
             self._matrix.update(matrix)
@@ -85,7 +85,7 @@ class LinearSolver:
         return without_needless_levels(self.structure.parts.split(*multipliers), self.symmetric)
 
     @property
-    def _is_split(self) -> bool:
+    def is_split(self) -> bool:
         return self._split is not None and self._method["pc_type"] == "fieldsplit"
 
     @cached_property
@@ -105,7 +105,7 @@ class LinearSolver:
     def has_coarse_level(self) -> bool:
         if self.options.choices:
             return False
-        if self._is_split and (split := self._split):
+        if self.is_split and (split := self._split):
             return split.from_level_below is not None
         return self._method["pc_type"] == "mg" and self._coarse_depth > 0
 
@@ -154,7 +154,7 @@ class LinearSolver:
             smoother = self._ksp(transposed).petsc.pc.getMGSmoother(len(prolongations))
             matrix = smoother.getOperators()[0]
         else:
-            matrix = (self._matrix.thin if self._is_split else self._matrix.full)(transposed)
+            matrix = (self._matrix.thin if self.is_split else self._matrix.full)(transposed)
         if key not in self._ksps:
             report(self._fields.comm, logging.DEBUG, f"{matrix.getSize()[0]} unknowns: {self._description()}")
             self._ksps[key] = self._new_ksp(matrix, prolongations, transposed, coarse)
@@ -170,7 +170,7 @@ class LinearSolver:
         self, matrix: PETSc.Mat, prolongations: list[PETSc.Mat], transposed: bool, coarse: bool
     ) -> Ksp:
         prefix, method = self.options.prefix, self._method | self.options.monitors
-        if self._is_split and (split := self._split):
+        if self.is_split and (split := self._split):
             reaction = self._matrix.reaction(self._summands)[split.velocity]
             schur = SchurInverse(self.structure, split.mass, reaction, is_free=bool(self.constants))
             return SplitKsp(prefix, method, matrix, split, schur)
@@ -228,7 +228,7 @@ class LinearSolver:
         """The Galerkin solution some levels down. It only preconditions, so it may fail silently."""
         if not self.has_coarse_level:
             return self.solve(load, accuracy, transpose)
-        if self._is_split and (split := self._split):
+        if self.is_split and (split := self._split):
             solution = self._coarse_flow(split).solve(self._scaled_load(load, transpose), accuracy, transpose)
             if solution is None:
                 return self.solve(load, accuracy, transpose)

@@ -44,6 +44,8 @@ def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> l
     )
     # LU is the last resort, as it presumes nothing.
     defaults = [*iterative, direct] + [factorization(False, dim, ranks)] * symmetric
+    if structure.fields.count > 1 and structure.user_options.get("pc_type") in ("lu", "cholesky"):
+        return [direct | structure.user_options]  # PETSc's own factorization does not pivot.
     return _overridden(defaults, structure.user_options, symmetric)
 
 

@@ -14,6 +14,7 @@ _BACKWARD_PER_ACCURACY = 15  # The accuracy is a mean over the dofs, and the bac
 _NEGLIGIBLE_CHANGE = 1e-9
 _CANCELLATION = 100  # A correction this many times the result leaves too much of its error in it.
 _MAX_CORRECTIONS = 30
+_SAFETY = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: 
     for count in range(_MAX_CORRECTIONS):
         # If one trusted solve has not sufficed, a small field is hidden beside the whole solution.
         beside = None if trusted_product and count else values
-        correction = solver.solve(residual, accuracy, equation.transpose, beside)
+        # A field split takes dozens of iterations, and often leaves a few rows just short of the goal.
+        missing = _SAFETY * allowed / last_error if solver.is_split else 0.0
+        correction = solver.solve(residual, max(accuracy, missing), equation.transpose, beside)
         values = values - correction
         changes = ratio(fields.norms(correction), fields.norms(values))
         change = changes.max()

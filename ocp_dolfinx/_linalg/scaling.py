@@ -49,7 +49,7 @@ class RowSums:
     def typical(self) -> np.ndarray:
         """For each block the geometric mean of its nonzero row sums, which few penalized rows hardly move."""
         means = []
-        for sums in self.by_field:
+        for sums in self._floored:
             counts = self._fields.sums(sums > 0)
             logarithms = self._fields.sums(np.log(np.where(sums > 0, sums, 1.0)))
             means.append(np.exp(ratio(logarithms, counts)) * (counts > 0))

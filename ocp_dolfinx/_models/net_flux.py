@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import Values, absolute, multiply, multiply_sum
 from ocp_dolfinx._linalg.refinement import ROUND_OFF
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
 
 if TYPE_CHECKING:
     from ocp_dolfinx._models.state_equation import StateEquation
 
-# Interpolating boundary values with a jump leaves a net flux of first order in the mesh size. This much
-# of the gross flux, over the number of cells across the domain, is put down to that.
-_INTERPOLATION_ERROR = 0.1
-_WORTH_A_WARNING = 1e-4  # Of the gross flux.
+# Interpolating boundary values with a jump, as at the ends of a lid, leaves a net flux of first order in the
+# mesh size. This share of the gross flux, over the number of cells across the domain, is put down to that.
+_INTERPOLATION_ERROR = 0.3
+_LARGEST_SHARE, _WORTH_A_WARNING = 0.025, 1e-4
 
 
 def require_no_net_flux(equation: "StateEquation", point: Point, residual: Values, is_final: bool) -> None:
@@ -29,44 +31,44 @@ def require_no_net_flux(equation: "StateEquation", point: Point, residual: Value
     if not solver.constants:
         return
     fields, residual = structure.fields, equation.constrained(residual)
-    nets = np.abs(fields.sums(residual))
-    noise = ROUND_OFF * fields.sums(solver.row_sums().terms(point.state))
-    # The Jacobian has no Dirichlet columns, so this difference is what the data put into each row.
-    sources = np.abs(residual - multiply(equation.jacobian, equation.constrained(point.state)))
+    nets, noise = np.abs(fields.sums(residual)), ROUND_OFF * fields.sums(solver.row_sums().terms(point.state))
     for field in solver.constants.weights:
-        if nets[field] <= noise[field] or (not is_final and _is_controlled(equation, point, field)):
+        if nets[field] <= noise[field]:
             continue
-        gross = fields.sums(np.maximum(sources, _boundary_terms(equation, point)))[field]
-        share = nets[field] / gross
+        is_controlled = _is_controlled(equation, point, field)
+        if is_controlled and not is_final:
+            continue
+        share = nets[field] / fields.sums(_gross_fluxes(equation, point, residual))[field]
         found = f"Dirichlet values and sources have the net flux {nets[field]:.3g}, {share:.2%} of their size"
-        cells_across = fields.sums(np.ones(len(sources)))[field] ** (1 / structure.dim)
-        if share > _INTERPOLATION_ERROR / cells_across:
-            advice = "balance inflow and outflow, or leave a part of the boundary open"
-            if _is_controlled(equation, point, field):
-                advice = (
-                    "hold the control's net flux by an IntegralBound, or leave a part of the boundary open"
-                )
+        cells_across = fields.sums(np.ones(len(residual)))[field] ** (1 / structure.dim)
+        if share > min(_INTERPOLATION_ERROR / cells_across, _LARGEST_SHARE):
+            advice = (
+                "hold the net flux by an IntegralBound" if is_controlled else "balance inflow and outflow"
+            )
             raise InputError(
                 f"the state equation has no solution: {fields.name(field)} is free up to a constant, as the "
-                f"pressure in a closed domain is, but {found}; {advice}"
+                f"pressure in a closed domain is, but {found}; {advice}, or leave a part of the boundary open"
             )
         if is_final and share > _WORTH_A_WARNING:
             message = f"{found}; it is taken for an error of interpolation, and spread over the domain"
             report(fields.comm, logging.WARNING, message)
 
 
-def _boundary_terms(equation: "StateEquation", point: Point) -> np.ndarray:
-    """The size of the terms with Dirichlet values in each row. Those along a wall count too."""
-    values = np.abs(point.state - equation.constrained(point.state))
-    magnitudes = [absolute(part) for part in equation.by_state(point)]
-    terms = multiply_sum(magnitudes, values)
+def _gross_fluxes(equation: "StateEquation", point: Point, residual: np.ndarray) -> np.ndarray:
+    """For each row its source, or its piece of the boundary times the speed there, in whatever direction."""
+    fields, free = equation.solver.structure.fields, equation.constrained(point.state)
+    is_fixed, magnitudes = 1 - equation.constrained(1.0), list(map(absolute, equation.by_state(point)))
+    areas, fluxes = (
+        np.array([multiply_sum(magnitudes, fields.part(values, field)) for field in range(fields.count)])
+        for values in (is_fixed, np.abs(point.state - free))
+    )
     for matrix in magnitudes:
         matrix.destroy()
-    return terms
+    sources = np.abs(residual - multiply(equation.jacobian, free))
+    return np.maximum(sources, areas.max(axis=0) * ratio(fluxes, areas).max(axis=0))
 
 
 def _is_controlled(equation: "StateEquation", point: Point, field: int) -> bool:
     fields = equation.solver.structure.fields
     constant = fields.part(np.ones(len(point.state)), field)
-    slope = multiply_sum(equation.by_control(point), constant, transpose=True)
-    return fields.comm.allreduce(bool(np.any(slope)), op=max)
+    return anywhere(fields.comm, np.any(multiply_sum(equation.by_control(point), constant, transpose=True)))
