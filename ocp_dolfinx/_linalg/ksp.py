@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.options import in_database
 from ocp_dolfinx._linalg.stopping import StepTest
+from ocp_dolfinx._runtime.parallel import anywhere
 
 _ROUND_OFF = 1e-14
 
@@ -93,6 +94,12 @@ class Ksp:
     def iterations(self) -> int:
         """Those of the last solve."""
         return self.petsc.its
+
+    @property
+    def is_out_of_memory(self) -> bool:
+        """Whether the factorization was, on any rank."""
+        is_here = self.petsc.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+        return anywhere(self.petsc.comm.tompi4py(), is_here)
 
     @property
     def failure(self) -> str | None:

@@ -162,6 +162,9 @@ class LinearSolver:
         if coarse:
             matrix.destroy()  # Our reference to it; the KSP holds its own.
         if self.is_direct:
+            # Pivoting on a saddle point may outgrow the workspace of MUMPS's symmetric factorization.
+            if self._ksps[key].is_out_of_memory and self.fall_back("too little workspace"):
+                return self._ksp(transposed, coarse)
             self._check_condition(self._ksps[key])
         self._ready.add(key)
         return self._ksps[key]
