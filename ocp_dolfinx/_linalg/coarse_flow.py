@@ -73,11 +73,13 @@ class CoarseFlow:
 
     def solve(self, load: np.ndarray, accuracy: float, transpose: bool) -> np.ndarray | None:
         """For a fine load, and as a fine vector. None once the coarse system has turned out singular."""
+        if self._solver is None:
+            return None
         try:
-            coarse = self._solver and self._solver.solve(self._restrict(load), accuracy, transpose)
+            return multiply(self._prolongation, self._solver.solve(self._restrict(load), accuracy, transpose))
         except SolverError:
-            coarse = self._solver = None
-        return None if coarse is None else multiply(self._prolongation, coarse)
+            self._solver = None
+            return None
 
     def _restrict(self, load: np.ndarray) -> np.ndarray:
         return multiply(self._prolongation, load, transpose=True)

@@ -61,6 +61,8 @@ class ScaledMatrix:
         else:
             matrix = self.full()
         self.symmetric = self.symmetric and scaling.is_symmetric(matrix, self.sizes(), self.probe, fields)
+        if not self.multipliers:
+            self._drop("thin")
 
     def _has_free_constant(self, matrix: PETSc.Mat, field: int) -> bool:
         constant, unit = (
@@ -107,7 +109,7 @@ class ScaledMatrix:
             self._factors = rows, columns
 
     def thin(self, transposed: bool = False) -> PETSc.Mat:
-        """The scaled matrix of a system without its zeros. Each update makes a new one."""
+        """The scaled matrix of a saddle point system without its zeros. Each update makes a new one."""
         if transposed and "thin transposed" not in self._copies:
             self._copies["thin transposed"] = self._copies["thin"].transpose(PETSc.Mat())
         return self._copies["thin transposed" if transposed else "thin"]
