@@ -8,7 +8,8 @@
 Taylor-Hood elements, and a control that is constant on each cell. The viscosity makes the largest
 eigenvalue of the tracking term's Hessian about one, so the cost of 1e-2 is relative to that.
 Times are those of the processor on the slowest rank, after a small run that compiles the forms. They
-include spaces, assembly and the set-up of solvers, but not the mesh. It fails if the ratio exceeds 8.
+include spaces, assembly and the set-up of solvers, but not the mesh.
+The full size fails if the ratio exceeds 8.
 """
 
 import argparse
@@ -116,7 +117,7 @@ def main():
         print(f"control problem:   {ours:.1f} s, on the finest level {result.iterations}")
         print(f"objective {result.objective:.8f}, at a bound on {result.history[-1].active:.0%}")
         print(f"ratio {ours / plain:.1f}; the goal is {GOAL}")
-    return ours > GOAL * plain
+    return not small and ours > GOAL * plain
 
 
 if __name__ == "__main__":

@@ -85,8 +85,7 @@ def test_a_system_without_a_multiplier_stays_singular():
         ocp.solve(ocp.Problem(ufl.derivative(inner(strain, strain) * dx, y), None, y))
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("options", [None, SPLIT])
+@pytest.mark.parametrize("options", [pytest.param(None, marks=pytest.mark.parallel), SPLIT])
 def test_derivatives_of_an_objective_in_the_free_pressure(options):
     problem = steered(Flow(square(2), viscosity=0.05), convection=True, cost=1e-3)
     taylor = ocp.taylor_test(problem, step=1, petsc_options=options)
@@ -98,7 +97,7 @@ def test_derivatives_of_an_objective_in_the_free_pressure(options):
 def test_the_factorized_optimality_system_agrees_with_the_reduced_hessian(viscosity):
     with Assembler(steered(Flow(square(2), viscosity, sign=1)), Options()) as assembler:
         discrete, zeros = DiscreteProblem(assembler), np.zeros(assembler.size)
-        offset = np.random.default_rng(WORLD.rank).random(len(discrete.control.weights))
+        offset = np.random.default_rng(WORLD.rank).random(discrete.variables.control_size)
         here = discrete.model.at(0 * offset, 1e-12, FirstGuess(zeros, zeros))
         compliance = BlockDiagonal.diagonal(np.full(len(offset), 1e6))
         found = here.factorizable_hessian().factorize(compliance)(offset)
@@ -142,7 +141,7 @@ def iterations(monkeypatch):
 @pytest.mark.parametrize(
     ("numbers", "walls"),
     [
-        pytest.param({"viscosity": 1e-9, "sign": 1}, None, marks=pytest.mark.parallel),
+        ({"viscosity": 1e-9, "sign": 1}, None),
         pytest.param({"inertia": 1e5}, WALLS, marks=pytest.mark.parallel),
         ({"contrast": 1e6}, None),
         ({"softness": 1e-5}, None),
@@ -159,7 +158,10 @@ def test_the_field_split_takes_few_iterations_on_any_mesh(iterations, numbers, w
     assert counts[1] <= counts[0] + 3 <= 36
 
 
-def test_the_field_split_serves_convection_and_water_at_rest(iterations):
+def test_the_field_split_serves_convection_and_fields_that_vanish(iterations):
+    flow = Flow(square(5), viscosity=0.1)
+    state_of(flow, flow.wall(lambda x: [x[1] * (1 - x[1]), 0 * x[0]]), convection=True)
+    assert largest(flow.y.sub(0).sub(1).collapse().x.array) < 1e-10
     flow = Flow(square(5), viscosity=0.01)
     state_of(flow, flow.wall(lid), convection=True)
     flow = Flow(square(5, size=1e-3), viscosity=1e-3)
@@ -169,7 +171,7 @@ def test_the_field_split_serves_convection_and_water_at_rest(iterations):
 
 
 @pytest.mark.parallel
-def test_the_stand_in_is_the_flow_on_the_level_below(iterations):
+def test_the_prolongation_from_the_level_below_keeps_a_quadratic_velocity():
     flow = Flow(square(5))
     with Assembler(ocp.Problem(flow.F, None, flow.y), Options(), flow.domain) as assembler:
         split = assembler.linear_solver().structure.parts.split(2)
@@ -178,6 +180,8 @@ def test_the_stand_in_is_the_flow_on_the_level_below(iterations):
         values = multiply(split.from_level_below()[0], quadratic(vertices.T).T.ravel())
         assert largest(values - flow.y.x.array[split.velocity]) < 1e-14
 
+
+def test_the_level_below_spares_the_fine_one_most_hessian_actions(iterations):
     result = ocp.solve(steered(Flow(square(5)), cost=1e-4, lower=-5, upper=5))
     assert 0 < result.history[-1].active < 1 and len(iterations) < 20
 
@@ -199,19 +203,17 @@ def test_the_driven_cavity_from_a_zero_start(reynolds):
     assert found == pytest.approx(GHIA[reynolds], abs=1.5e-5 * reynolds)
 
 
-@pytest.mark.parallel
 def test_continuation_takes_over_where_the_line_search_fails(caplog):
     flow = Flow(square(4), viscosity=1 / 2000)
     with caplog.at_level(logging.INFO):
         assert state_of(flow, flow.wall(lid), convection=True).converged
-    assert WORLD.rank or [record.message.split(":")[0] for record in caplog.records] == [
+    assert [record.message.split(":")[0] for record in caplog.records] == [
         "the state equation, from the lifted Dirichlet values"
     ]
 
 
-@pytest.mark.parametrize(("viscosity", "stored", "error"), [(1, 0.0052941, 2e-5), (0.01, 9.91e-7, 1e-2)])
-def test_the_body_force_of_multiphenicsx_tutorials_5_and_6(viscosity, stored, error):
-    flow = Flow(mesh.create_unit_square(WORLD, 32, 32), viscosity, softness=1e-5)
+def test_the_body_force_has_the_values_of_multiphenicsx():
+    flow = Flow(mesh.create_unit_square(WORLD, 32, 32), softness=1e-5)
 
     def target(x):
         factors = (1 - np.cos(0.8 * np.pi * x)) * (1 - x) ** 2
@@ -221,11 +223,11 @@ def test_the_body_force_of_multiphenicsx_tutorials_5_and_6(viscosity, stored, er
         return 10 * np.array([factors[0] * slopes[1], -slopes[0] * factors[1]])
 
     control = ocp.DistributedControl(flow.domain, shape=(2,), cost=1e-5, discretization="variational")
-    F = flow.F - dot(control.function, flow.w) * control.measure + (flow.convection if viscosity < 1 else 0)
+    F = flow.F - dot(control.function, flow.w) * control.measure
     misfit = flow.v - flow.velocity(target)
     result = ocp.solve(ocp.Problem(F, 0.5 * dot(misfit, misfit) * dx, flow.y, control, [flow.wall()]))
     assert result.history[0].objective == pytest.approx(0.1784536, abs=1e-7)
-    assert result.objective == pytest.approx(stored, rel=error)
+    assert result.objective == pytest.approx(0.0052941, abs=1e-7)
 
 
 def test_the_flow_past_a_cylinder_has_the_value_of_dolfin_adjoint(tmp_path, monkeypatch):

@@ -47,11 +47,14 @@ def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: 
         return solver.row_sums(equation.transpose).backward_errors(residual, values)
 
     for count in range(_MAX_CORRECTIONS):
-        # If one trusted solve has not sufficed, a small field is hidden beside the whole solution.
-        beside = None if trusted_product and count else values
-        # A field split takes dozens of iterations, and often leaves a few rows just short of the goal.
-        missing = _SAFETY * allowed / last_error if solver.is_split else 0.0
-        correction = solver.solve(residual, max(accuracy, missing), equation.transpose, beside)
+        if solver.is_split and count:
+            # Its norm hides single rows, and it takes dozens of iterations: ask for just what they lack.
+            lacking = _SAFETY * allowed / max(backward_errors().max(), allowed)
+            correction = solver.solve(residual, max(accuracy, lacking), equation.transpose)
+        else:
+            # If one trusted solve has not sufficed, a small field is hidden beside the whole solution.
+            beside = None if trusted_product and count else values
+            correction = solver.solve(residual, accuracy, equation.transpose, beside)
         values = values - correction
         changes = ratio(fields.norms(correction), fields.norms(values))
         change = changes.max()
@@ -70,8 +73,9 @@ def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: 
             error, is_small = backward_errors().max(), change < max(accuracy, _NEGLIGIBLE_CHANGE)
             if error <= ROUND_OFF or (is_small and error <= 5 * allowed):
                 return Solution(values, residual)
-            if change <= accuracy:
+            if change <= accuracy and not (solver.is_split and error < last_error / 2):
                 solver.fall_back("no small residual")
+            last_error = error if count else np.inf
         residual = equation.residual(values)
         if change > _CANCELLATION and not fields.maxima(residual).any():
             return Solution(values, residual)
