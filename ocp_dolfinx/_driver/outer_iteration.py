@@ -24,8 +24,9 @@ _STAGE_TOLERANCE = 1e-3  # Over the error that the last stage left.
 # Proximal weights over the control's curvature: at first, the factor of each stage, and the least one.
 _CONVEX_WEIGHTS, _CAUTIOUS_WEIGHTS, _LEAST_WEIGHT = (1e-6, 1e-3), (1e-1, 3e-2), 1e-14
 _WARM_WEIGHT = 1e-5
-# A penalty's curvature over that of the objective: at first, and the most. It grows if a stage gains little.
-_FIRST_STIFFNESS, _MOST_STIFFNESS, _STIFFENING, _SLOW_GAIN = 10.0, 1e12, 10.0, 0.01
+# A penalty's curvature over that of the objective. It grows if a stage gains little.
+_FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS = 10.0, 0.1, 1e12
+_STIFFENING, _SLOW_GAIN = 10.0, 0.01
 
 
 class OuterIteration:
@@ -38,7 +39,9 @@ class OuterIteration:
         costless = [index for index, unknown in enumerate(discrete.unknowns) if unknown.is_costless]
         self.proximal = {i: Proximal(discrete.cost, first.values[discrete.parts[i]]) for i in costless}
         self._multipliers, self._penalties = first.multipliers, np.zeros(len(first.multipliers))
-        self._stiffness = np.full(len(first.multipliers), _FIRST_STIFFNESS)
+        self._is_affine = np.array([discrete.model.is_affine(k) for k in range(len(first.multipliers))], dtype=bool)
+        # A stiff penalty on a curved constraint is a narrow valley, and its slope at the start says little.
+        self._stiffness = np.where(self._is_affine, _FIRST_STIFFNESS, _LEAST_STIFFNESS * (first.multipliers != 0))
         self._ranges = np.reshape([bound._range() for bound in discrete.problem.constraints], (-1, 2)).T
         self.has_stages = bool(costless or len(first.multipliers))
         self.problem = NormalMap(self._model(state_penalty), discrete.control_set(self.proximal), tolerance)
@@ -47,9 +50,8 @@ class OuterIteration:
         plain = self._discrete.model.with_penalty(state_penalty)
         if not len(self._multipliers):
             return plain
-        is_affine = all(map(plain.is_affine, range(len(self._multipliers))))
         total = self._discrete.assembler.comm.allreduce
-        return AugmentedLagrangian(plain, total, *self._ranges, self._multipliers, self._penalties, is_affine)
+        return AugmentedLagrangian(plain, total, *self._ranges, self._multipliers, self._penalties, bool(self._is_affine.all()))
 
     def first_iterate(self, first: FirstIterate) -> Iterate:
         problem = self.problem
@@ -180,7 +182,7 @@ class OuterIteration:
     def _stiffen(self, violations: list[Vector], evaluation: AugmentedEvaluation) -> None:
         is_slow = violations[-1] > _SLOW_GAIN * violations[-2]
         is_stalled = violations[-1] > 0.9 * violations[-2]
-        self._stiffness = self._stiffness * _STIFFENING ** (1.0 * is_slow + is_stalled)
+        self._stiffness = np.maximum(self._stiffness * _STIFFENING ** (1.0 * is_slow + is_stalled), _LEAST_STIFFNESS)
         is_hopeless = (self._stiffness > _MOST_STIFFNESS) & is_stalled
         if is_hopeless.any():
             raise SolverError(self._infeasibility(evaluation, is_hopeless))
