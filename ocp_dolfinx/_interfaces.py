@@ -41,6 +41,23 @@ class BlockDiagonal:
             product[dofs] = np.einsum("nij,nj...->ni...", matrices, values[dofs])
         return product
 
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's part of `rows matrix rowsᵀ`."""
+        gram = np.zeros((len(rows), len(rows)))
+        for dofs, matrices in self.groups:
+            is_free = matrices.any(axis=(1, 2))  # At a small cost few are.
+            free = rows[:, dofs[is_free]]
+            gram += np.tensordot(free, np.einsum("nij,knj->kni", matrices[is_free], free), ([1, 2], [1, 2]))
+        return gram
+
+
+class Compliance(Protocol):
+    """How the control yields to a dual gradient: a `BlockDiagonal`, or one that smoothing has softened."""
+
+    def __call__(self, values: np.ndarray) -> np.ndarray: ...
+
+    def gram(self, rows: np.ndarray) -> np.ndarray: ...
+
 
 @dataclass(frozen=True)
 class BoundedValues:
@@ -109,6 +126,9 @@ class Evaluation(Protocol):
 
     def hessian(self, direction: Vector, accuracy: float, coarse: bool = False) -> Vector:
         """The Hessian's dual action, to a relative accuracy; if `coarse`, that of a cheap stand-in."""
+
+    def gauss_newton(self) -> "Evaluation":
+        """The same, but its Hessian leaves out the curvature of the state equation. Itself if that is none."""
 
     def bounded_change(self, direction: Vector) -> Vector:
         """The derivative of the bounded values."""
@@ -279,6 +299,22 @@ class ControlSet(Protocol):
 
     def from_samples(self, values: Vector, gradient: Vector, cost: float) -> Projection:
         """The control that stands for a minimum among the samples, given the gradient there."""
+
+
+class SmoothedControlSet(ControlSet, Protocol):
+    """One that is not pointwise: its product is that of a `pointwise` set plus a sparse matrix S."""
+
+    @property
+    def pointwise(self) -> ControlSet: ...
+
+    def smoothing(self, values: Vector, from_prior: bool = False) -> Vector:
+        """`S values`, or `S (values - prior)`."""
+
+    def softened(self, compliance: BlockDiagonal, cost: float) -> Compliance:
+        """`(compliance⁻¹ + cost S)⁻¹`, for one of the pointwise set."""
+
+    def from_pointwise(self, projection: Projection) -> Projection:
+        """The same control."""
 
 
 @dataclass(frozen=True, eq=False)

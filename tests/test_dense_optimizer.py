@@ -86,6 +86,8 @@ class DenseEvaluation:
     def factorizable_hessian(self):
         return self
 
+    gauss_newton = factorizable_hessian
+
     def factorize(self, compliance, stiffness=None):
         curvature = self.curvature + (0 if stiffness is None else stiffness)
         matrix = np.diag(1 / curvature) + SMOOTHING @ compliance(SMOOTHING.T)

@@ -47,6 +47,14 @@ class Obstacle:
         """The solution that vanishes at the other dofs."""
         return is_free * self._solver.solve(is_free * load, is_free, ~is_free * self._diagonal)
 
+    def softened(self, loads: np.ndarray, compliances: Vector) -> np.ndarray:
+        """Solves with `A - weights + 1 / compliances`, for a vector or rows. Where those are zero, u is held."""
+        is_free = compliances > 0
+        springs = 1 / np.where(is_free, compliances, 1.0) - self._nodal.weights
+        return is_free * self._solver.solve(
+            is_free * loads, is_free, np.where(is_free, springs, self._diagonal)
+        )
+
     def moved(self, start: Contact, step: Vector, thresholds: Vector | None) -> Contact:
         """The solution if the load grows by `A step`. All is relative to `start`, to keep round-off small."""
         nodal, load = self._nodal, start.forces + multiply(self._matrix, step)

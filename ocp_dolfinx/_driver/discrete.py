@@ -10,6 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree
 
 from ocp_dolfinx import forms
 from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection
+from ocp_dolfinx._controls.smoothed import SmoothedProduct
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.operators import Variables
@@ -121,6 +122,8 @@ class DiscreteProblem:
             weight, centre = proximal.get(index, (unknown.metric_cost, None))
             for control, place in zip(unknown.control_sets(centre), self._places(index), strict=True):
                 factors.append(Factor(control, place, weight / self.cost, index))
+        if not all(factor.control.is_pointwise for factor in factors):
+            return SmoothedProduct(factors, self.variables.control_size)
         if len(factors) == 1 and not proximal:
             return factors[0].control
         return ProductControlSet(factors, self.variables.control_size)

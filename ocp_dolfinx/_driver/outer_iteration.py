@@ -39,9 +39,13 @@ class OuterIteration:
         costless = [index for index, unknown in enumerate(discrete.unknowns) if unknown.is_costless]
         self.proximal = {i: Proximal(discrete.cost, first.values[discrete.parts[i]]) for i in costless}
         self._multipliers, self._penalties = first.multipliers, np.zeros(len(first.multipliers))
-        self._is_affine = np.array([discrete.model.is_affine(k) for k in range(len(first.multipliers))], dtype=bool)
+        self._is_affine = np.array(
+            [discrete.model.is_affine(k) for k in range(len(first.multipliers))], dtype=bool
+        )
         # A stiff penalty on a curved constraint is a narrow valley, and its slope at the start says little.
-        self._stiffness = np.where(self._is_affine, _FIRST_STIFFNESS, _LEAST_STIFFNESS * (first.multipliers != 0))
+        self._stiffness = np.where(
+            self._is_affine, _FIRST_STIFFNESS, _LEAST_STIFFNESS * (first.multipliers != 0)
+        )
         self._ranges = np.reshape([bound._range() for bound in discrete.problem.constraints], (-1, 2)).T
         self.has_stages = bool(costless or len(first.multipliers))
         self.problem = NormalMap(self._model(state_penalty), discrete.control_set(self.proximal), tolerance)
@@ -51,7 +55,9 @@ class OuterIteration:
         if not len(self._multipliers):
             return plain
         total = self._discrete.assembler.comm.allreduce
-        return AugmentedLagrangian(plain, total, *self._ranges, self._multipliers, self._penalties, bool(self._is_affine.all()))
+        return AugmentedLagrangian(
+            plain, total, *self._ranges, self._multipliers, self._penalties, bool(self._is_affine.all())
+        )
 
     def first_iterate(self, first: FirstIterate) -> Iterate:
         problem = self.problem
@@ -182,7 +188,9 @@ class OuterIteration:
     def _stiffen(self, violations: list[Vector], evaluation: AugmentedEvaluation) -> None:
         is_slow = violations[-1] > _SLOW_GAIN * violations[-2]
         is_stalled = violations[-1] > 0.9 * violations[-2]
-        self._stiffness = np.maximum(self._stiffness * _STIFFENING ** (1.0 * is_slow + is_stalled), _LEAST_STIFFNESS)
+        self._stiffness = np.maximum(
+            self._stiffness * _STIFFENING ** (1.0 * is_slow + is_stalled), _LEAST_STIFFNESS
+        )
         is_hopeless = (self._stiffness > _MOST_STIFFNESS) & is_stalled
         if is_hopeless.any():
             raise SolverError(self._infeasibility(evaluation, is_hopeless))

@@ -31,14 +31,35 @@ class DefiniteSolver:
     def solve(
         self, load: np.ndarray, is_free: np.ndarray | bool = True, added: np.ndarray | float = 0.0
     ) -> np.ndarray:
+        """For a vector, or for each row of an array."""
         is_known = self._known is not None and all(map(np.array_equal, self._known, (is_free, added)))
         if anywhere(self._comm, not is_known):
             self._set_up(is_free, added)
         assert self._ksp is not None
+        if load.ndim == 2:
+            return self._solve_rows(load, is_free, added)
         solution = self._ksp.solve(load, _ACCURACY, 0.0)
         if failure := self._ksp.failure:
             raise SolverError(f"a system with the smoothing's matrix could not be solved: {failure}")
         return solution
+
+    def _solve_rows(
+        self, loads: np.ndarray, is_free: np.ndarray | bool, added: np.ndarray | float
+    ) -> np.ndarray:
+        """Factors serve many loads at once several times faster."""
+        assert self._ksp is not None
+        if self._method["ksp_type"] != "preonly" or not len(loads):
+            return np.reshape([self.solve(load, is_free, added) for load in loads], loads.shape)
+        sizes = (self._matrix.getSizes()[0], (None, len(loads)))
+        given, found = (PETSc.Mat().createDense(sizes, comm=self._comm).setUp() for _ in range(2))
+        given.getDenseArray()[:] = loads.T
+        for matrix in (given, found):
+            matrix.assemble()
+        self._ksp.petsc.matSolve(given, found)
+        solutions = found.getDenseArray().T.copy()
+        given.destroy()
+        found.destroy()
+        return solutions
 
     def _set_up(self, is_free: np.ndarray | bool, added: np.ndarray | float) -> None:
         if self._ksp is None:

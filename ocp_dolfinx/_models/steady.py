@@ -61,6 +61,7 @@ class SteadyModel:
         self.is_small = self.equation.solver.structure.size <= _SMALL
         self.is_factorizable = self.system.is_affordable and not has_many_parameters(variables)
         self.low_rank_budget = self.system.price
+        self.is_gauss_newton = False
         self.constant_gradients: dict[int, np.ndarray] = {}  # Of affine constraints.
 
     @property
@@ -104,7 +105,8 @@ class SteadyModel:
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
         """Those of the Lagrangian."""
-        parts = [self._curvature.at(point), *(term.second_derivatives(point) for term in self.terms)]
+        parts = [term.second_derivatives(point) for term in self.terms]
+        parts += [] if self.is_gauss_newton else [self._curvature.at(point)]
         second = SecondDerivatives(*(sum(lists, []) for lists in zip(*parts, strict=True)))
         return with_liftings(second, self.equation.liftings)
 
@@ -206,6 +208,14 @@ class SteadyEvaluation:
         twin._model = self._model.with_multipliers(multipliers)
         for cached in ("point", "_sensitivity"):
             vars(twin).pop(cached, None)
+        return twin
+
+    def gauss_newton(self) -> "SteadyEvaluation":
+        if self._equation.is_affine:
+            return self
+        point, twin = self.point, copy(self)
+        twin._model, twin.point = copy(self._model), point
+        twin._model.is_gauss_newton = True
         return twin
 
     def constraint_gradient(self, index: int) -> np.ndarray:

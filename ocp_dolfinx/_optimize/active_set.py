@@ -13,6 +13,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 _FORCING = 0.03  # The reduction of the residual in an inexact Newton step.
 _ARMIJO = 1e-4
+_FAST_FALL = 0.2
 _MAX_HALVINGS = 40
 _SADDLE_CG = 12
 _MAX_STALLS = 6
@@ -27,16 +28,23 @@ def active_set_steps(
 
     An iterate with a larger cost is led down to `cost` by continuation.
     """
-    stalls, best = 0, np.inf
+    stalls, best, is_far = 0, np.inf, False
     iterate = lower_cost(problem, iterate, cost)
     while iterate.residual > problem.tolerance and not (rough and is_close(problem, iterate)):
-        direction = _newton_direction(problem, iterate, iterate.cost == cost and not rough, max_cg)
+        is_last_stage, simplified = iterate.cost == cost and not rough, iterate.evaluation.gauss_newton()
+        is_far = is_far and simplified is not iterate.evaluation
+        if not is_far:
+            direction = _newton_direction(problem, iterate, is_last_stage, max_cg)
+            is_far = direction.downhill is not None and simplified is not iterate.evaluation
+        if is_far:
+            direction = _newton_direction(problem, replace(iterate, evaluation=simplified), False, max_cg)
         gradient_step = Direction(-iterate.defect / iterate.cost, 0)
         found = _line_search(problem, iterate, direction) or _line_search(problem, iterate, gradient_step)
         if found is None:
             raise SolverError("no step lowers the objective")
         previous, iterate = iterate, problem.complete(*found[:2], iterate.magnitude)
         best = min(best, previous.residual)
+        is_far = stays_far(is_far, found[2], previous.objective, iterate.objective)
         is_level = previous.objective - iterate.objective < iterate.noise
         stalls = stalls + 1 if is_level and best / 2 < iterate.residual < _NEAR_ROUND_OFF else 0
         if stalls > _MAX_STALLS:
@@ -45,6 +53,11 @@ def active_set_steps(
         best = best if iterate.cost == previous.cost else np.inf
         yield Progress(iterate, found[2], direction.iterations)
     return iterate
+
+
+def stays_far(is_far: bool, step_length: float, before: float, after: float) -> bool:
+    """Fletcher and Xu's rule: after a short step, Gauss-Newton steps serve while the objective falls fast."""
+    return (is_far or step_length < 1) and before - after > _FAST_FALL * abs(before)
 
 
 def lower_cost(problem: NormalMap, iterate: Iterate, cost: float) -> Iterate:

@@ -3,6 +3,7 @@
 f(u) + Σ penalty/2 dist(c(u) + multiplier / penalty, [lower, upper])² - multiplier² / (2 penalty)
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -112,6 +113,13 @@ class AugmentedEvaluation:
     def hessian(self, direction: Vector, accuracy: float, coarse: bool = False) -> Vector:
         penalized = self._model.total(self._factor @ direction) @ self._factor
         return self.plain.hessian(direction, accuracy, coarse) + penalized
+
+    def gauss_newton(self) -> "AugmentedEvaluation":
+        if (plain := self.plain.gauss_newton()) is self.plain:
+            return self
+        twin = copy(self)
+        twin.plain = cast(ConstrainedEvaluation, plain)
+        return twin
 
     def bounded_change(self, direction: Vector) -> Vector:
         return self.plain.bounded_change(direction)

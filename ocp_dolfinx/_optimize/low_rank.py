@@ -7,7 +7,7 @@ For a convex f the result is exact on all these directions, and never exceeds th
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import BlockDiagonal, ControlSet, NewtonSolve, Response, Vector
+from ocp_dolfinx._interfaces import Compliance, ControlSet, NewtonSolve, Response, Vector
 
 
 class LowRankHessian:
@@ -17,6 +17,14 @@ class LowRankHessian:
         self._control = control
         # Rows, with H directions[k] = columns[k] and directions[j] · columns[k] = δⱼₖ.
         self._directions, self._columns = np.zeros((0, size)), np.zeros((0, size))
+
+    @staticmethod
+    def of_modes(control: ControlSet, modes: np.ndarray, eigenvalues: Vector) -> "LowRankHessian":
+        """From orthonormal `modes`, as rows, with their positive eigenvalues."""
+        hessian, roots = LowRankHessian(control, modes.shape[1]), np.sqrt(eigenvalues)[:, None]
+        hessian._directions = modes / roots
+        hessian._columns = roots * np.reshape([control.mass(mode) for mode in modes], modes.shape)
+        return hessian
 
     @property
     def rank(self) -> int:
@@ -47,15 +55,9 @@ class LowRankHessian:
         weights = self._control.sum(self._columns @ direction)
         return Response(direction, weights @ self._columns, weights)
 
-    def factorize(self, compliance: BlockDiagonal, stiffness: Vector | None = None) -> NewtonSolve:
+    def factorize(self, compliance: Compliance, stiffness: Vector | None = None) -> NewtonSolve:
         columns, total = self._columns, self._control.sum
-        capacitance = np.zeros((self.rank, self.rank))
-        for dofs, matrices in compliance.groups:
-            is_free = matrices.any(axis=(1, 2))  # At a small cost few are.
-            free = columns[:, dofs[is_free]]
-            yielded = np.einsum("nij,knj->kni", matrices[is_free], free)
-            capacitance += np.tensordot(free, yielded, ([1, 2], [1, 2]))
-        capacitance = np.eye(self.rank) + total(capacitance)
+        capacitance = np.eye(self.rank) + total(compliance.gram(columns))
         scales = np.diag(capacitance) ** -0.5
         eigenvalues, eigenvectors = np.linalg.eigh(scales[:, None] * capacitance * scales)
         root = scales[:, None] * eigenvectors / np.maximum(eigenvalues, 1e-16) ** 0.5

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Evaluation, Vector
+from ocp_dolfinx._optimize.active_set import stays_far
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
 from ocp_dolfinx._optimize.subproblems import Subproblem, SubproblemSolver
 from ocp_dolfinx._runtime.exceptions import SolverError
@@ -37,15 +38,19 @@ class _Anchor:
 
 
 def proximal_newton_steps(
-    problem: NormalMap, iterate: Iterate, solver: SubproblemSolver, is_warm: bool
+    problem: NormalMap, iterate: Iterate, solver: SubproblemSolver, is_warm: bool, is_far: bool
 ) -> Generator[Progress, None, Iterate]:
-    """Yield the minimum of each model, until one meets the tolerance or progress ends; return the best."""
+    """Yield the minimum of each model, until one meets the tolerance or progress ends; return the best.
+
+    The first model is that of Gauss-Newton if the iterate `is_far` from a minimum.
+    """
     anchor, best, least_residual, stalls = _Anchor.of(iterate), iterate, iterate.residual, 0
     while iterate.residual > problem.tolerance:
         if solver.is_exhausted or stalls >= _MAX_STALLS:
             return best
         defect, goal = least_residual * iterate.scale, 0.3 * problem.tolerance * iterate.scale
-        subproblem = Subproblem(anchor.evaluation, anchor.gradient, iterate.projection, is_warm, defect, goal)
+        evaluation = anchor.evaluation.gauss_newton() if is_far else anchor.evaluation
+        subproblem = Subproblem(evaluation, anchor.gradient, iterate.projection, is_warm, defect, goal)
         projection, inner_iterations = solver.minimize(subproblem)
         if not np.isfinite(problem.control.norm(projection.values)):
             return best
@@ -59,6 +64,7 @@ def proximal_newton_steps(
         before = anchor
         anchor, length = _line_search(problem, anchor, iterate)
         yield Progress(iterate, length, inner_iterations)
+        is_far = stays_far(is_far, length, before.objective, anchor.objective)
         has_gained = (
             iterate.residual < least_residual / 2
             or before.objective - anchor.objective > 10 * iterate.noise

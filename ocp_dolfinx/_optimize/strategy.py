@@ -14,6 +14,7 @@ from ocp_dolfinx._optimize.continuation import curvature_along_defect, is_close,
 from ocp_dolfinx._optimize.krylov import vectors_in_memory
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
 from ocp_dolfinx._optimize.proximal_newton import proximal_newton_steps
+from ocp_dolfinx._optimize.smoothed import Smoothed
 from ocp_dolfinx._optimize.subproblems import AllAtOnce, LowRank, SubproblemSolver
 from ocp_dolfinx._runtime.exceptions import SolverError
 
@@ -56,10 +57,16 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
     is_done = iterate.residual <= problem.tolerance or (rough and is_close(problem, iterate))
     if is_done and iterate.cost == cost:
         return iterate
-    return (yield from _minimize_hard(problem, iterate, cost, is_warm or not is_hard, rough))
+    return (
+        yield from _minimize_hard(
+            problem, iterate, cost, is_warm or not is_hard, not (is_warm and is_hard), rough
+        )
+    )
 
 
-def _minimize_hard(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, rough: bool) -> Steps:
+def _minimize_hard(
+    problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, is_far: bool, rough: bool
+) -> Steps:
     """The least cost that can be resolved depends on the Hessian, which may shrink on the way."""
     iterate = problem.with_curvature(iterate)
     working = working_cost(problem, iterate.evaluation, cost)
@@ -67,7 +74,7 @@ def _minimize_hard(problem: NormalMap, iterate: Iterate, cost: float, is_warm: b
         fallback, iterate = iterate, problem.with_cost(iterate, working)
         for solver in _subproblem_solvers(problem, iterate):
             if iterate.residual > problem.tolerance:
-                iterate = yield from proximal_newton_steps(problem, iterate, solver, is_warm)
+                iterate = yield from proximal_newton_steps(problem, iterate, solver, is_warm, is_far)
         if fallback.cost > working and not is_close(problem, iterate):
             iterate = fallback
         iterate = yield from active_set_steps(problem, iterate, working, _MAX_CG, rough)
@@ -81,7 +88,7 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
     """Without convexity they are safe only near a minimum. A low-rank Hessian pays at larger costs too."""
     model = problem.model
     if not problem.control.is_pointwise:
-        return False
+        return condition > _LOW_RANK_PAYS and not (is_warm or problem.control.is_smooth)
     if condition > _ILL_CONDITIONED:
         return model.is_convex or is_warm
     # On a curve the coarse Hessian is so good that active-set steps soon finish from a warm start.
@@ -128,9 +135,11 @@ def _until_crawling(steps: Steps, iterate: Iterate) -> Steps:
 
 def _subproblem_solvers(problem: NormalMap, iterate: Iterate) -> Iterator[SubproblemSolver]:
     model = problem.model
-    if not problem.control.is_pointwise:
-        return
     budget = min(_MAX_RANK, vectors_in_memory(problem.control))
+    if not problem.control.is_pointwise:
+        if not (problem.control.is_smooth or is_close(problem, iterate)):
+            yield Smoothed(problem, budget)
+        return
     if model.is_factorizable:
         budget = 0 if iterate.evaluation.bounded else min(budget, model.low_rank_budget)
     if budget:

@@ -1,0 +1,59 @@
+"""A product of control sets of which some have smoothing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection
+from ocp_dolfinx._controls.sobolev import SobolevControlSet
+from ocp_dolfinx._interfaces import BlockDiagonal, Projection, Vector
+
+
+class SmoothedProduct(ProductControlSet):
+    """The `SmoothedControlSet`."""
+
+    def __init__(self, factors: Sequence[Factor], length: int) -> None:
+        super().__init__(factors, length)
+        self.smoothed = [(f, f.control) for f in factors if isinstance(f.control, SobolevControlSet)]
+        nodal = {id(f): replace(f, control=control.nodal) for f, control in self.smoothed}
+        self.pointwise = ProductControlSet([nodal.get(id(f), f) for f in factors], length)
+
+    def smoothing(self, values: Vector, from_prior: bool = False) -> Vector:
+        image = np.zeros(len(values))
+        for f, control in self.smoothed:
+            part = values[f.dofs] - from_prior * control.nodal.prior
+            image[f.dofs] = f.weight * (control.mass(part) - control.nodal.mass(part))
+        return image
+
+    def softened(self, compliance: BlockDiagonal, cost: float) -> "_Softened":
+        return _Softened(self, compliance, compliance(np.ones(compliance.size)), cost)
+
+    def from_pointwise(self, projection: Projection) -> ProductProjection:
+        assert isinstance(projection, ProductProjection)
+        parts = [
+            part if f.control.is_pointwise else f.control.nearest(part.values, part.cost)
+            for f, part in zip(self.factors, projection.parts, strict=True)
+        ]
+        return ProductProjection(self, parts, projection.cost)
+
+
+@dataclass(frozen=True)
+class _Softened:
+    """The `Compliance`. On the smoothed factors, `plain` is the matrix with the `diagonal`."""
+
+    control: SmoothedProduct
+    plain: BlockDiagonal
+    diagonal: Vector
+    cost: float
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The product with a vector, or with each column of an array."""
+        image = self.plain(values)
+        for f, control in self.control.smoothed:
+            cost = self.cost * f.weight
+            image[f.dofs] = control.obstacle.softened(values[f.dofs].T, cost * self.diagonal[f.dofs]).T / cost
+        return image
+
+    def gram(self, rows: np.ndarray) -> np.ndarray:
+        return rows @ self(rows.T)
