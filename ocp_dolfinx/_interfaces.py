@@ -128,7 +128,10 @@ class Evaluation(Protocol):
         """The Hessian's dual action, to a relative accuracy; if `coarse`, that of a cheap stand-in."""
 
     def gauss_newton(self) -> "Evaluation":
-        """The same, but its Hessian leaves out the curvature of the state equation. Itself if that is none."""
+        """The same, but its Hessian leaves out the curvature of the state equation.
+
+        Itself if that is none.
+        """
 
     def bounded_change(self, direction: Vector) -> Vector:
         """The derivative of the bounded values."""
@@ -307,8 +310,11 @@ class SmoothedControlSet(ControlSet, Protocol):
     @property
     def pointwise(self) -> ControlSet: ...
 
-    def smoothing(self, values: Vector, from_prior: bool = False) -> Vector:
-        """`S values`, or `S (values - prior)`."""
+    @property
+    def prior(self) -> Vector: ...
+
+    def smoothing(self, values: Vector) -> Vector:
+        """`S values`."""
 
     def softened(self, compliance: BlockDiagonal, cost: float) -> Compliance:
         """`(compliance⁻¹ + cost S)⁻¹`, for one of the pointwise set."""

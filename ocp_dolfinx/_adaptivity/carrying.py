@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._pointwise import Points, Region
-from ocp_dolfinx._pointwise.points import scalar_part, combine, tabulate
+from ocp_dolfinx._pointwise.points import combine, scalar_part, tabulate
 from ocp_dolfinx.mesh._domain import Domain
 
 

@@ -48,7 +48,10 @@ class Obstacle:
         return is_free * self._solver.solve(is_free * load, is_free, ~is_free * self._diagonal)
 
     def softened(self, loads: np.ndarray, compliances: Vector) -> np.ndarray:
-        """Solves with `A - weights + 1 / compliances`, for a vector or rows. Where those are zero, u is held."""
+        """Solves with `A - weights + 1 / compliances`, for a vector or rows.
+
+        Where those are zero, u is held.
+        """
         is_free = compliances > 0
         springs = 1 / np.where(is_free, compliances, 1.0) - self._nodal.weights
         return is_free * self._solver.solve(

@@ -47,7 +47,7 @@ class ProductControlSet:
     def max(self, local: float) -> float:
         return self.factors[0].control.max(local)
 
-    def joined(self, parts: Iterable[Vector]) -> Vector:
+    def joined(self, parts: Iterable[Vector | float]) -> Vector:
         """From a vector for each factor."""
         whole = np.empty(self._length)
         for factor, part in zip(self.factors, parts, strict=True):

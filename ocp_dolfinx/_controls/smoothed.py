@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
+from ocp_dolfinx._controls.nodal import NodalControlSet
 from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection
 from ocp_dolfinx._controls.sobolev import SobolevControlSet
 from ocp_dolfinx._interfaces import BlockDiagonal, Projection, Vector
@@ -18,11 +20,12 @@ class SmoothedProduct(ProductControlSet):
         self.smoothed = [(f, f.control) for f in factors if isinstance(f.control, SobolevControlSet)]
         nodal = {id(f): replace(f, control=control.nodal) for f, control in self.smoothed}
         self.pointwise = ProductControlSet([nodal.get(id(f), f) for f in factors], length)
+        self.prior = self.joined(cast(NodalControlSet, f.control).prior for f in self.pointwise.factors)
 
-    def smoothing(self, values: Vector, from_prior: bool = False) -> Vector:
+    def smoothing(self, values: Vector) -> Vector:
         image = np.zeros(len(values))
         for f, control in self.smoothed:
-            part = values[f.dofs] - from_prior * control.nodal.prior
+            part = values[f.dofs]
             image[f.dofs] = f.weight * (control.mass(part) - control.nodal.mass(part))
         return image
 

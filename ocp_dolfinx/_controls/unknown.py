@@ -20,6 +20,8 @@ from ocp_dolfinx._linalg.products import explicit_sum, product
 from ocp_dolfinx._pointwise.region_space import require_ordered
 from ocp_dolfinx._problem.controls import Control, FieldControl
 
+_LEAST_MASS = 1e-4  # Over the smoothing's weight on the smoothest function that is not constant, roughly.
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -122,7 +124,10 @@ class Unknown:
             return self.cost
         comm, x = self.space.comm, self.space.space.mesh.geometry.x
         ends = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
-        return max(self.cost, self.smoothing / np.sum((ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0)) ** 2))
+        return max(
+            self.cost,
+            _LEAST_MASS * self.smoothing / np.sum((ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0)) ** 2),
+        )
 
     def _matrix(self, of: Any) -> PETSc.Mat:
         space = self.space.space

@@ -85,6 +85,7 @@ class OuterIteration:
         is_convex = self._discrete.model.is_convex
         weight, shrinking = _CONVEX_WEIGHTS if is_convex else _CAUTIOUS_WEIGHTS
         weight = min(weight, _WARM_WEIGHT) if is_warm else weight
+        weight = max(min(weight, self._least_relative_cost(iterate) / 10), _LEAST_WEIGHT)
         error, violations = 1.0, [np.full(len(self._multipliers), np.inf)]
         for _ in range(_MAX_STAGES):
             iterate = self.next_stage(
@@ -143,19 +144,37 @@ class OuterIteration:
         )
         return control.nearest(shrunk, projection.cost)
 
-    def _curvature(self, iterate: Iterate, index: int) -> float:
-        """The norm of a control's block of the Hessian in L², or a stand-in if that vanishes."""
-        control, part, evaluation = self.problem.control, self._discrete.parts[index], iterate.evaluation
-        probe = np.zeros(len(iterate.gradient))
+    def _block_norm(self, iterate: Iterate, index: int) -> float:
+        """That of a control's own block of the Hessian, in the optimizer's product."""
+        control, part, probe = (
+            self.problem.control,
+            self._discrete.parts[index],
+            np.zeros(len(iterate.gradient)),
+        )
         probe[part] = control.probe()[part]
-        action = control.riesz(evaluation.hessian(probe, 0.1, self.problem.model.has_coarse_hessian))
-        curvature = control.norms(action)[index] / control.norm(probe)
+        action = iterate.evaluation.gauss_newton().hessian(probe, 0.1, self.problem.model.has_coarse_hessian)
+        return control.norms(control.riesz(action))[index] / control.norm(probe)
+
+    def _curvature(self, iterate: Iterate, index: int) -> float:
+        """That norm in L² for a costless control, or a stand-in if it vanishes."""
+        control, curvature = self.problem.control, self._block_norm(iterate, index)
         # The objective's own size gives the step at which the slope would have used it up.
         slope, size = control.norms(iterate.gradient)[index], control.norms(iterate.projection.values)[index]
         stand_in = slope / size if size else slope**2 / (abs(iterate.objective) or 1.0)
         return (
             (curvature or stand_in or self._discrete.cost) * self.proximal[index].weight / self._discrete.cost
         )
+
+    def _least_relative_cost(self, iterate: Iterate) -> float:
+        """Of the other controls, over their curvature.
+
+        A cheaper one would do the work of the costless ones.
+        """
+        others = [index for index in range(len(self._discrete.unknowns)) if index not in self.proximal]
+        if not self.proximal or self._discrete.model.is_convex:
+            return np.inf
+        largest = max((self._block_norm(iterate, index) for index in others), default=0.0)
+        return self._discrete.cost / largest if largest else np.inf
 
     def _proximal_error(self, iterate: Iterate) -> float:
         """What the proximal terms add to the residual and, relative to it, to the objective."""

@@ -45,12 +45,15 @@ def proximal_newton_steps(
     The first model is that of Gauss-Newton if the iterate `is_far` from a minimum.
     """
     anchor, best, least_residual, stalls = _Anchor.of(iterate), iterate, iterate.residual, 0
+    length = 1.0
     while iterate.residual > problem.tolerance:
         if solver.is_exhausted or stalls >= _MAX_STALLS:
             return best
         defect, goal = least_residual * iterate.scale, 0.3 * problem.tolerance * iterate.scale
         evaluation = anchor.evaluation.gauss_newton() if is_far else anchor.evaluation
-        subproblem = Subproblem(evaluation, anchor.gradient, iterate.projection, is_warm, defect, goal)
+        subproblem = Subproblem(
+            evaluation, anchor.gradient, iterate.projection, is_warm, defect, goal, length
+        )
         projection, inner_iterations = solver.minimize(subproblem)
         if not np.isfinite(problem.control.norm(projection.values)):
             return best

@@ -11,6 +11,7 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import (
     BlockDiagonal,
+    Evaluation,
     NewtonSolve,
     Projection,
     Response,
@@ -24,8 +25,8 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 from ocp_dolfinx._optimize.subproblems import Subproblem
 
 _EXHAUSTED = 1e-14
-_NEGLIGIBLE, _CONFIRMATIONS = 0.5, 3  # Lanczos ends after this many updates below this part of the cost.
-_SETTLED = 0.03  # After a step of this relative length, active-set steps can finish.
+_NEGLIGIBLE, _CONFIRMATIONS = 0.5, 3  # Lanczos ends after this many actions below this part of the cost.
+_DAMPING = 5.0
 
 
 @dataclass(frozen=True)
@@ -56,42 +57,54 @@ class _SmoothedHessian:
 
 
 class Smoothed:
-    """The `SubproblemSolver`, with at most `budget` Hessian actions for each model."""
+    """The `SubproblemSolver`, with at most `budget` Hessian actions for each model.
+
+    After a short step it damps the next ones, as Levenberg and Marquardt do. It is exhausted by an undamped
+    step that changes the control by less than the part `settled`.
+    """
 
     expected_gain = 0.0
 
-    def __init__(self, problem: NormalMap, budget: int) -> None:
-        self._problem, self._budget, self._control = (
-            problem,
-            budget,
-            cast(SmoothedControlSet, problem.control),
-        )
+    def __init__(self, problem: NormalMap, budget: int, settled: float) -> None:
+        self._problem, self._budget, self._settled = problem, budget, settled
+        self._control = cast(SmoothedControlSet, problem.control)
         self._hessian: LowRankHessian | None = None
-        self.is_exhausted = False
+        self._damping, self.is_exhausted = 1.0, False  # The model's cost over the true one.
 
     def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
-        control, evaluation, cost = self._control, subproblem.evaluation, subproblem.guess.cost
+        control, evaluation, guess = self._control, subproblem.evaluation, subproblem.guess
         anchor, pointwise, actions = evaluation.control, control.pointwise, 0
-        if self._hessian is None or evaluation.bounded or not self._problem.model.is_quadratic:
-            self._hessian, actions = self._lanczos(subproblem)
+        if evaluation.bounded or not self._problem.model.is_quadratic:
+            length, self._hessian = subproblem.last_length, None
+            self._damping = max(
+                self._damping * (1 / _DAMPING if length == 1 else min(length**-2, _DAMPING**3)), 1.0
+            )
+        cost = self._damping * guess.cost
+        if self._hessian is None:
+            self._hessian, actions = self._lanczos(evaluation, cost)
         probe = pointwise.probe()
         curvature = pointwise.norm(pointwise.riesz(self._hessian.apply(probe).gradient)) / pointwise.norm(
             probe
         )
-        gradient = pointwise.riesz(
-            control.mass(subproblem.gradient) + cost * control.smoothing(anchor, from_prior=True)
+        # The program's own term has the larger cost, but the slope at the anchor must stay as it is.
+        deviation = anchor - control.prior
+        slope = control.mass(subproblem.gradient + guess.cost * deviation) - cost * pointwise.mass(deviation)
+        hessian = _SmoothedHessian(control, self._hessian, cost)
+        found = InteriorPoint(
+            QuadraticProgram(pointwise, cost, anchor, pointwise.riesz(slope), hessian, curvature)
+        ).solve()
+        projection = control.from_pointwise(found.projection.with_cost(guess.cost))
+        sizes = (
+            control.norms(projection.values - control.prior)
+            + control.norms(projection.values) * self._settled
         )
-        program = QuadraticProgram(
-            pointwise, cost, anchor, gradient, _SmoothedHessian(control, self._hessian, cost), curvature
-        )
-        found = InteriorPoint(program).solve()
-        projection = control.from_pointwise(found.projection)
-        size = (2 * (projection.control_term(cost) - projection.control_term(0.0)) / cost) ** 0.5
-        self.is_exhausted = not found.converged or control.norm(projection.values - anchor) <= _SETTLED * size
+        has_settled = (control.norms(projection.values - anchor) <= self._settled * sizes).all()
+        self.is_exhausted = not found.converged or bool(has_settled and self._damping == 1)
         return projection, actions
 
-    def _lanczos(self, subproblem: Subproblem) -> tuple[LowRankHessian, int]:
-        control, evaluation, cost = self._control, subproblem.evaluation, subproblem.guess.cost
+    def _lanczos(self, evaluation: Evaluation, cost: float) -> tuple[LowRankHessian, int]:
+        """Where the Hessian with the cost is negative, the model has its magnitude (saddle-free Newton)."""
+        control = self._control
         coarse, vector = self._problem.model.has_coarse_hessian, control.probe()
         basis, projected = np.empty((self._budget, len(vector))), np.zeros((self._budget, self._budget))
         count, small, size, remaining = 0, 0, control.norm(vector), np.inf

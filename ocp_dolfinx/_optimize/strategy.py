@@ -8,6 +8,8 @@ high a rank, with a factorized one.
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 
+import numpy as np
+
 from ocp_dolfinx._interfaces import Evaluation
 from ocp_dolfinx._optimize.active_set import active_set_steps, escape_saddle, lower_cost
 from ocp_dolfinx._optimize.continuation import curvature_along_defect, is_close, with_cost_near
@@ -27,6 +29,7 @@ _SHORT_STEP = 0.1
 _ONE_NEWTON_STEP = 1e-3  # Below this residual a single active-set step is likely to finish.
 _MAX_CG = 1000
 _MAX_RANK = 400
+_SETTLED, _SMOOTHED_ROUNDS = 0.03, 6  # After a step of this relative length, active-set steps may finish.
 _LEAST_COST = 1e-15  # Over ‖H‖. Below it the cost drowns in the Hessian's round-off.
 
 
@@ -35,6 +38,8 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
 
     The start may have a larger cost than `cost`. If `rough`, a close control may end the steps.
     """
+    if not problem.control.is_pointwise:
+        return (yield from _minimize_smoothed(problem, iterate, cost, is_warm, rough))
     condition = problem.condition(iterate) * iterate.cost / cost
     curvature = 0.0
     if not is_warm and not is_close(problem, iterate):
@@ -84,11 +89,37 @@ def _minimize_hard(
         working, is_warm = lower, True
 
 
+def _minimize_smoothed(
+    problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, rough: bool
+) -> Steps:
+    """Proximal Newton steps find the active set, and active-set steps finish. If they crawl, it goes on."""
+    iterate = problem.with_cost(iterate, cost) if iterate.cost != cost else iterate
+    yield Progress(iterate)
+    budget, settled = min(_MAX_RANK, 2 * vectors_in_memory(problem.control)), _SETTLED
+    is_far = not is_warm
+    if iterate.residual > problem.tolerance:
+        iterate = problem.with_curvature(iterate)
+    is_hard = (
+        is_far
+        and not problem.control.is_smooth
+        and np.linalg.norm(iterate.magnitude.curvatures) > _LOW_RANK_PAYS * cost
+    )
+    for _ in range(_SMOOTHED_ROUNDS):
+        if is_hard:
+            iterate = yield from proximal_newton_steps(
+                problem, iterate, Smoothed(problem, budget, settled), True, is_far
+            )
+            is_far, settled = False, settled / 3
+        steps = active_set_steps(problem, iterate, cost, _MAX_CG, rough)
+        iterate, is_hard = (yield from _until_crawling(steps, iterate, _MAX_CG, 2)), True
+        if iterate.residual <= problem.tolerance or (rough and is_close(problem, iterate)):
+            return iterate
+    return (yield from active_set_steps(problem, iterate, cost, _MAX_CG, rough))
+
+
 def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: float, is_warm: bool) -> bool:
     """Without convexity they are safe only near a minimum. A low-rank Hessian pays at larger costs too."""
     model = problem.model
-    if not problem.control.is_pointwise:
-        return condition > _LOW_RANK_PAYS and not (is_warm or problem.control.is_smooth)
     if condition > _ILL_CONDITIONED:
         return model.is_convex or is_warm
     # On a curve the coarse Hessian is so good that active-set steps soon finish from a warm start.
@@ -118,17 +149,15 @@ def minimize_past_saddles(problem: NormalMap, iterate: Iterate, cost: float, is_
     return iterate
 
 
-def _until_crawling(steps: Steps, iterate: Iterate) -> Steps:
+def _until_crawling(
+    steps: Steps, iterate: Iterate, max_cg: int = _CRAWLING_CG, max_short: int = _CRAWLING_SHORT_STEPS
+) -> Steps:
     short = 0
     with suppress(SolverError):
         for count, progress in enumerate(steps, start=1):
             yield progress
             iterate, short = progress.iterate, short + (progress.step_length < _SHORT_STEP)
-            if (
-                progress.inner_iterations >= _CRAWLING_CG
-                or short >= _CRAWLING_SHORT_STEPS
-                or count >= _CRAWLING_STEPS
-            ):
+            if progress.inner_iterations >= max_cg or short >= max_short or count >= _CRAWLING_STEPS:
                 break
     return iterate
 
@@ -136,10 +165,6 @@ def _until_crawling(steps: Steps, iterate: Iterate) -> Steps:
 def _subproblem_solvers(problem: NormalMap, iterate: Iterate) -> Iterator[SubproblemSolver]:
     model = problem.model
     budget = min(_MAX_RANK, vectors_in_memory(problem.control))
-    if not problem.control.is_pointwise:
-        if not (problem.control.is_smooth or is_close(problem, iterate)):
-            yield Smoothed(problem, budget)
-        return
     if model.is_factorizable:
         budget = 0 if iterate.evaluation.bounded else min(budget, model.low_rank_budget)
     if budget:

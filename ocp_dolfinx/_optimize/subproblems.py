@@ -32,6 +32,7 @@ class Subproblem:
     is_warm: bool
     defect: float
     goal: float
+    last_length: float = 1.0  # That of the step before.
 
 
 class SubproblemSolver(Protocol):
