@@ -62,7 +62,7 @@ class Obstacle:
         """The solution if the load grows by `A step`. All is relative to `start`, to keep round-off small."""
         nodal, load = self._nodal, start.forces + multiply(self._matrix, step)
         contact = start
-        if not nodal.max((~start.is_free).any()):  # The first step needs no solve.
+        if not nodal.sum(np.count_nonzero(~start.is_free)):  # The first step needs no solve.
             contact = self._next(start.values + step, start.forces, self._diagonal, thresholds)
             if self._is_same(contact, start):
                 return Contact(start.values + step, start.forces, start.is_free)

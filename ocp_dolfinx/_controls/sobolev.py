@@ -45,7 +45,7 @@ class SobolevControlSet:
         return multiply(self._matrix, values)
 
     def riesz(self, dual: Vector) -> Vector:
-        return self._inverse.solve(dual) if self.max(dual.any()) else np.zeros(len(dual))
+        return self._inverse.solve(dual) if self.sum(np.count_nonzero(dual)) else np.zeros(len(dual))
 
     def inner(self, first: Vector, second: Vector) -> float:
         return self.sum(float(self.mass(first) @ second))

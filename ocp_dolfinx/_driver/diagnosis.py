@@ -65,7 +65,7 @@ def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str 
     )
     for row, dof in zip(hessian, directions, strict=True):
         action = iterate.evaluation.hessian(1.0 * (np.arange(len(free)) == dof), 1e-13)
-        row[own] = action[[directions[k] for k in own]]
+        row[own] = action[[dof for dof in directions if dof is not None]]
     hessian = comm.allreduce(hessian)
     sizes = np.sqrt(np.abs(np.diag(hessian)))
     values, vectors = np.linalg.eigh(ratio(ratio(hessian, sizes), sizes[:, None]))

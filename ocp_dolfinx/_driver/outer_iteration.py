@@ -55,8 +55,9 @@ class OuterIteration:
         if not len(self._multipliers):
             return plain
         total = self._discrete.assembler.comm.allreduce
+        lower, upper = self._ranges
         return AugmentedLagrangian(
-            plain, total, *self._ranges, self._multipliers, self._penalties, bool(self._is_affine.all())
+            plain, total, lower, upper, self._multipliers, self._penalties, bool(self._is_affine.all())
         )
 
     def first_iterate(self, first: FirstIterate) -> Iterate:
@@ -82,7 +83,7 @@ class OuterIteration:
         """From an iterate of `problem` as it is at first."""
         if not self.has_stages:
             return (yield from solve_stage(iterate, is_warm))
-        is_convex = self._discrete.model.is_convex
+        is_convex = self.problem.model.is_convex
         weight, shrinking = _CONVEX_WEIGHTS if is_convex else _CAUTIOUS_WEIGHTS
         weight = min(weight, _WARM_WEIGHT) if is_warm else weight
         weight = max(min(weight, self._least_relative_cost(iterate) / 10), _LEAST_WEIGHT)

@@ -116,8 +116,12 @@ class FirstIterate:
         discrete, scalars = self._discrete, self._start.scalars
         cost = max(discrete.cost, scalars.get("cost", 0.0))
         following = [index for index, unknown in enumerate(discrete.unknowns) if unknown.follows_gradient]
-        if following and all(self._stored[index] is not None for index in following):
-            z = {index: discrete.unknowns[index].deviation(self._stored[index]) for index in following}
+        z = {
+            i: discrete.unknowns[i].deviation(given)
+            for i in following
+            if (given := self._stored[i]) is not None
+        }
+        if following and len(z) == len(following):
             projection = self._joined(control, z, scalars.get("cost", cost))
             projection = projection if projection.cost == cost else projection.with_cost(cost)
         elif following and self._has_adjoint:

@@ -106,7 +106,7 @@ class AugmentedEvaluation:
     @cached_property
     def _factor(self) -> np.ndarray:
         """The rows R of the penalty's part `Rᵀ R` of the Hessian."""
-        active = np.flatnonzero(self._is_active)
+        active = np.flatnonzero(self._is_active).tolist()
         rows = [self._model.penalties[k] ** 0.5 * self.plain.constraint_gradient(k) for k in active]
         return np.reshape(rows, (len(active), len(self.control)))
 

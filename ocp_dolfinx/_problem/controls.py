@@ -147,7 +147,7 @@ class Control:
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:
     entries = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-    if len(entries) > 1 or not all(isinstance(n, Integral) and n > 0 for n in entries):
+    if len(entries) > 1 or not all(isinstance(n, Integral) and int(n) > 0 for n in entries):
         raise InputError(f"shape must be () for a scalar or (n,) for a vector, not {shape!r}")
     return tuple(map(int, entries))
 
@@ -193,7 +193,7 @@ class FieldControl(Control):
         if shape not in ((), self.shape):
             raise InputError(f"{name} has the shape {shape}, but the control has {self.shape}")
         if callable(given) and not isinstance(given, ufl.core.expr.Expr):
-            return [partial(_component, given, k, name, *self.shape) for k in range(*self.shape)]
+            return [partial(_component, given, k, name, self.shape[0]) for k in range(*self.shape)]
         return [given[k] if shape else given for k in range(*self.shape)]
 
     @property
@@ -252,7 +252,7 @@ class _DiscretizedControl(FieldControl):
         self._settle(on, *_ELEMENTS[self.discretization])
 
     def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
-        own = {"on": self._parts, "shape": self.shape, "discretization": self.discretization}
+        own: dict[str, Any] = {"on": self._parts, "shape": self.shape, "discretization": self.discretization}
         return type(self)(domain, **own, **self._keywords(carry))
 
 
