@@ -67,6 +67,7 @@ def test_the_output_folder_holds_the_result(cli, shared_tmp_path):
     assert {path.name for path in folder.iterdir()} == {
         "result.json",
         "result.ocp",
+        "control.csv",
         *(f"{f}.vtu" for f in fields),
     }
     stored = load_result(WORLD, folder)

@@ -74,7 +74,11 @@ def fields_on(whole):
 
 def store(fields, folder):
     restart = SimpleNamespace(fields={}, scalars={})
-    write_result(SimpleNamespace(state=fields["state"], fields=fields, restart=restart), folder, {"h": 0.5})
+    write_result(
+        SimpleNamespace(state=fields["state"], fields=fields, restart=restart, controls={}, fits=()),
+        folder,
+        {"h": 0.5},
+    )
 
 
 def deviation(function, values):

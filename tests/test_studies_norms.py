@@ -24,7 +24,7 @@ CELLS += ["quadrilateral", "tetrahedron", "hexahedron"]
 def holding():
     """`holding(mesh, values, degree)` is a result with that state and nothing else."""
     solved = ocp.solve(tracking(ocp.mesh.rectangle(COMM, 1)))
-    bare = replace(solved, adjoint=None, control=None, projection=None)
+    bare = replace(solved, adjoint=None, controls={})
 
     def holding(mesh, values, degree=1, shape=()):
         state = fem.Function(fem.functionspace(mesh, ("Lagrange", degree, shape)))
@@ -135,7 +135,8 @@ def test_the_control_is_integrated_across_both_kinks(kind, sides):
     def with_kink(level, at):
         domain = ocp.mesh.rectangle(COMM, level)
         ramp = ufl.max_value(ufl.SpatialCoordinate(domain.mesh)[0] - at, 0)
-        return replace(ocp.solve(tracking(domain, kind)), projection=ramp)
+        result = ocp.solve(tracking(domain, kind))
+        return replace(result, controls={"control": replace(result.controls["control"], projection=ramp)})
 
     # The ramps differ by t for t < 0.3, and by 0.3 on the last 0.4 and on the right side.
     square = (1 + sides) * (0.3**3 / 3 + 0.4 * 0.3**2) + sides * 0.3**2

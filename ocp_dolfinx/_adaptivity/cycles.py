@@ -24,7 +24,8 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._studies import tables
 from ocp_dolfinx._studies.levels import Exact, Study, _exact_on
-from ocp_dolfinx._studies.norms import checked_names, errors
+from ocp_dolfinx._studies.norm_names import checked_names
+from ocp_dolfinx._studies.norms import errors
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 from ocp_dolfinx.mesh._wrap import require_refinable
 
@@ -117,6 +118,7 @@ def run_cycles(
     require_refinable(domain.mesh.topology.cell_name(), domain.mesh.geometry.cmaps[0].degree)
     if isinstance(problem := build(domain), Problem):
         require_estimable(problem)
+        checked_names(names, problem)
 
     for number in count(first):
         result = solve(domain, start) if solve else nested.solve(build, domain, start=start, **keywords)

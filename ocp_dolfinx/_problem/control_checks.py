@@ -1,6 +1,7 @@
 """Checks of how the controls enter a problem."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,8 @@ from ocp_dolfinx._ufl.integrals import has_degree
 if TYPE_CHECKING:
     from ocp_dolfinx._problem.problem import Problem
 
-_RESERVED = ("state", "adjoint", "multiplier", "degree")  # A result has fields of these names.
+# A result has fields or error norms of these names.
+_RESERVED = re.compile(r"(state|adjoint)(_boundary|(_\d+)*)|multiplier|degree|.+_(postprocessed|active_set)")
 
 
 def by_name[T](items: Sequence[T], default: str) -> dict[str, T]:
@@ -28,7 +30,7 @@ def by_name[T](items: Sequence[T], default: str) -> dict[str, T]:
         name = getattr(item, "name") or (default if len(items) == 1 else f"{default}{place}")  # noqa: B009
         if any(item is other for other in named.values()):
             raise InputError(f"a {default} is listed twice")
-        if name.casefold() in map(str.casefold, named) or name in _RESERVED:
+        if name.casefold() in map(str.casefold, named) or _RESERVED.fullmatch(name):
             raise InputError(f"the name '{name}' is taken; give each {default} a name of its own")
         named[name] = item
     return named

@@ -17,12 +17,11 @@ from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies import tables
-from ocp_dolfinx._studies.norms import checked_names, errors
+from ocp_dolfinx._studies.norm_names import checked_names
+from ocp_dolfinx._studies.norms import errors
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 Exact = Callable[[Domain], Mapping[str, Any]]
-
-# Below this, importing SciPy takes longer than any search for points.
 
 
 @dataclass(frozen=True)
@@ -141,6 +140,7 @@ def run_levels(
 
     for level, (here, meshing) in zip(levels, domains, strict=False):
         start = solve(build, here, start=start)
+        checked_names(names, start.problem)
         if reference_level is None and not isinstance(reference, Domain):
             yield measured(level, here, meshing, start)
         else:

@@ -8,19 +8,17 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
 from ocp_dolfinx._driver.result import Result
-from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise import Region, evaluate_at
+from ocp_dolfinx._problem.controls import FieldControl
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._studies.norm_names import FIELD_NORMS, FIELDS, checked_names, labels, norm_names
 from ocp_dolfinx._studies.squared_errors import FINE_DEGREE, Given, SquaredErrors, inward
 from ocp_dolfinx._studies.stand_ins import StandIns
 
-_FIELDS, _CONTROLS = ("state", "adjoint"), ("control", "postprocessed")
-NAMES = (
-    *(f"{field}_{norm}" for field in _FIELDS for norm in ("l2", "h1", "boundary_l2", "max")),
-    *(f"{field}_{norm}" for field in _CONTROLS for norm in ("l2", "max")),
-)
 # How many cell diameters the reference may reach beyond the solution. A quarter covers the chord of a
 # right angle. A control region that is chosen by midpoints moves by up to a cell.
 _DOMAIN_SLACK, _CONTROL_SLACK = 0.25, 1.0
@@ -37,16 +35,25 @@ def errors(
 ) -> dict[str, float]:
     """Error norms by name, such as `state_h1` or `postprocessed_max`. Collective.
 
+    Those of several controls are NAME_l2, NAME_max, NAME_postprocessed_l2 and NAME_postprocessed_max.
+
     Args:
-        state, adjoint, control: The exact solutions that are known, as UFL expressions.
+        result: That of a solve.
+        state, adjoint, control: The exact solutions that are known, as UFL expressions. A vector may be
+            a list of its components, and parameters are numbers. For several controls, `control` is a
+            dict of those that are known, by name.
         reference: Instead of those, a result on a finer mesh of the same domain, nested or not.
         names: The norms to compute; by default all that the arguments allow.
+
+    Raises:
+        InputError: A name is unknown, an exact solution has another shape or is not finite, or the
+            reference solves another kind of problem.
     """
-    wanted = checked_names(names)
-    exact = {"state": state, "adjoint": adjoint, "control": control}
-    exact = {name: value for name, value in exact.items() if value is not None}
     if not isinstance(result, Result) or not isinstance(reference, Result | None):
         raise InputError("errors takes a Result of solve, and another one as its reference")
+    wanted = checked_names(names, result.problem)
+    exact = {name: value for name, value in zip(FIELDS, (state, adjoint), strict=True) if value is not None}
+    exact |= _exact_controls(result, control)
     if reference is not None and exact:
         raise InputError("give either an exact solution or a reference, not both")
     if reference is None:
@@ -55,30 +62,41 @@ def errors(
         found = _against_reference(result, reference, wanted)
     if broken := [name for name, value in found.items() if not np.isfinite(value)]:
         raise InputError(f"the exact solution is not finite: {broken[0]} is NaN or infinite")
-    return {name: found[name] for name in NAMES if name in wanted and name in found}
+    return {name: found[name] for name in norm_names(result.problem) if name in wanted and name in found}
 
 
-def checked_names(names: Collection[str] | None) -> set[str]:
-    wanted = set(NAMES if names is None else [names] if isinstance(names, str) else names)
-    if unknown := wanted - set(NAMES):
-        raise InputError(f"unknown error norm {min(map(repr, unknown))}; choose from {', '.join(NAMES)}")
-    return wanted
+def _exact_controls(result: Result, control: Any) -> dict[str, Any]:
+    names = list(result.controls)
+    if not isinstance(control, Mapping):
+        if control is not None and len(names) > 1:
+            raise InputError(f"give each exact control by its name, as in control={{'{names[0]}': ...}}")
+        control = dict.fromkeys(names, control)
+    if unknown := [name for name in control if name not in names]:
+        raise InputError(f"there is no control {unknown[0]!r}; the problem has: {', '.join(names) or 'none'}")
+    return {name: value for name, value in control.items() if value is not None}
 
 
 def _against_exact(result: Result, exact: Mapping[str, Any], wanted: set[str]) -> dict[str, float]:
-    def minus(function: Any, name: str) -> Any:
+    def minus(discrete: Any, name: str) -> Any:
+        given = exact[name].tolist() if isinstance(exact[name], np.ndarray) else exact[name]
         try:
-            return function - ufl.as_ufl(exact[name])
+            return discrete - (ufl.as_vector(given) if isinstance(given, list | tuple) else ufl.as_ufl(given))
         except (TypeError, ValueError):
             raise InputError(
-                f"the exact {name} must be a UFL expression of shape {function.ufl_shape}"
+                f"the exact {name} must be a UFL expression of shape {discrete.ufl_shape}"
             ) from None
 
     fields = {name: minus(part, name) for name, part in _fields(result, wanted).items() if name in exact}
     found = _field_norms(result, fields, 2 * _degree(result) + 2, wanted)
-    if "control" in exact and (controls := _controls(result, wanted)):
-        differences = {name: minus(part, "control") for name, part in controls.items()}
-        found |= _control_norms(result, differences, sum(differences.values()), FINE_DEGREE, wanted)
+    for name, declared in result.problem.controls.items():
+        if name not in exact or not (forms := _control_forms(result, name, wanted)):
+            continue
+        differences = {label: minus(part, name) for label, part in forms.items()}
+        if isinstance(declared, FieldControl):
+            across = sum(ufl.inner(part, part) for part in differences.values())
+            found |= _control_norms(result, declared, differences, across, FINE_DEGREE, wanted)
+        else:
+            found |= _parameter_norms(differences)
     return found
 
 
@@ -94,12 +112,34 @@ def _against_reference(result: Result, reference: Result, wanted: set[str]) -> d
         degree = 2 * max(_degree(result), _degree(reference))
         degree += 0 if space.mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 2
         found |= _field_norms(reference, differences, degree, wanted, given)
-    if (controls := _controls(result, wanted)) and reference.postprocessed is not None:
-        given = StandIns(_region(result), controls, reference.postprocessed.function_space, _CONTROL_SLACK)
-        differences = {name: term - reference.projection for name, term in given.terms.items()}
-        across = reference.projection + given.kinked_like(result.projection, _region(reference))
-        # The reference's own vertices sample the solution's cells more finely than a rule would.
-        found |= _control_norms(reference, differences, across, 2, wanted, given)
+    for name, counterpart in zip(result.controls, _counterparts(result, reference), strict=True):
+        found |= _against_control(result, name, reference, counterpart, wanted)
+    return found
+
+
+def _against_control(
+    result: Result, name: str, reference: Result, counterpart: str, wanted: set[str]
+) -> dict[str, float]:
+    forms, best = _control_forms(result, name, wanted), reference.controls[counterpart]
+    coarse, fine = result.problem.controls[name], reference.problem.controls[counterpart]
+    if not forms or not (isinstance(coarse, FieldControl) and isinstance(fine, FieldControl)):
+        return _parameter_norms({label: part - best.projection for label, part in forms.items()})
+    assert isinstance(best.postprocessed, fem.Function)
+    space = best.postprocessed.function_space
+    given = StandIns(coarse._region, forms, space, _CONTROL_SLACK)
+    differences = {label: term - best.projection for label, term in given.terms.items()}
+    broken = fine._space("DG", max(space.ufl_element().degree, 1))
+    kinked = given.kinked_like(result.controls[name].projection, broken)
+    across = ufl.inner(best.projection, best.projection) + kinked
+    # The reference's own vertices sample the solution's cells more finely than a rule would.
+    return _control_norms(reference, fine, differences, across, 2, wanted, given)
+
+
+def _parameter_norms(differences: Mapping[str, Any]) -> dict[str, float]:
+    found = {}
+    for label, difference in differences.items():
+        entries = evaluate_at(difference, np.full((3, 1), np.nan))
+        found |= {f"{label}_l2": float(np.linalg.norm(entries)), f"{label}_max": float(np.abs(entries).max())}
     return found
 
 
@@ -127,13 +167,14 @@ def _field_norms(
 
 def _control_norms(
     on: Result,
+    declared: FieldControl,
     differences: Mapping[str, Any],
     across: Any,
     sampling_degree: int,
     wanted: set[str],
     given: Given | None = None,
 ) -> dict[str, float]:
-    region = _region(on)
+    region = declared._region
     degree = 2 * _degree(on) + (4 if region.facets is None else 10)
     norms = SquaredErrors(region, _squares(differences, "l2", wanted), given).norms(degree, across)
     return norms | SquaredErrors(region, _squares(differences, "max", wanted), given).maxima(sampling_degree)
@@ -145,23 +186,26 @@ def _squares(differences: Mapping[str, Any], norm: str, wanted: set[str]) -> dic
 
 
 def _fields(result: Result, wanted: set[str]) -> dict[str, Any]:
-    return _asked({name: getattr(result, name) for name in _FIELDS}, wanted)
+    return _asked({name: getattr(result, name) for name in FIELDS}, wanted)
 
 
-def _controls(result: Result, wanted: set[str]) -> dict[str, Any]:
-    declared = result.problem.control
-    discrete = result.projection if declared and declared.discretization == "variational" else result.control
-    return _asked({"control": discrete, "postprocessed": result.projection}, wanted)
+def _control_forms(result: Result, name: str, wanted: set[str]) -> dict[str, Any]:
+    """The discrete control and the postprocessed one, which parameters lack."""
+    declared, found = result.problem.controls[name], result.controls[name]
+    forms = [found.projection]
+    if isinstance(declared, FieldControl):
+        forms.insert(0, found.projection if declared.discretization == "variational" else found.values)
+    return _asked(dict(zip(labels(result.problem, name), forms, strict=False)), wanted)
 
 
 def _asked(parts: Mapping[str, Any], wanted: set[str]) -> dict[str, Any]:
-    asked = {name.partition("_")[0] for name in wanted}
+    asked = {name.partition("_")[0] if name in FIELD_NORMS else name.rpartition("_")[0] for name in wanted}
     return {name: part for name, part in parts.items() if part is not None and name in asked}
 
 
-def _region(result: Result) -> Region:
-    assert result.problem.control is not None
-    return result.problem.control._region
+def _counterparts(result: Result, reference: Result) -> list[str]:
+    """The reference's name for each control. A single one needs no name to be found."""
+    return list((reference if len(reference.controls) == 1 else result).controls)
 
 
 def _degree(result: Result) -> int:
@@ -171,10 +215,12 @@ def _degree(result: Result) -> int:
 def _require_comparable(result: Result, reference: Result) -> None:
     def kind(of: Result) -> tuple:
         mesh = of.state.function_space.mesh
-        return of.state.ufl_shape, mesh.topology.dim, mesh.geometry.dim, type(of.problem.control)
+        declared = of.problem.controls
+        controls = {labels(of.problem, name): (type(each), each.shape) for name, each in declared.items()}
+        return of.state.ufl_shape, mesh.topology.dim, mesh.geometry.dim, controls
 
     if kind(result) != kind(reference):
-        raise InputError("the reference has another dimension, shape of state or kind of control")
+        raise InputError("the reference has another dimension, shape of state, or name or kind of control")
     meshes = [part.state.function_space.mesh for part in (result, reference)]
     if meshes[0].comm.Compare(meshes[1].comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError("the reference must be solved on the same ranks")

@@ -12,6 +12,7 @@ from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.interpreter import kinks
 from ocp_dolfinx._pointwise.locator import Evaluate, Locator, interpreted
 from ocp_dolfinx._pointwise.points import tabulate
+from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._studies.squared_errors import inward
 
 
@@ -31,7 +32,7 @@ class StandIns:
         degree: int | None = None,
         gradients: bool = False,
     ) -> None:
-        self._region, self._locator, self._space = region, Locator(region, slack), space
+        self._region, self._locator = region, Locator(region, slack)
         self.terms = {name: ufl.Coefficient(space) for name in expressions}
         self._sources = {self.terms[name]: expression for name, expression in expressions.items()}
         if gradients:
@@ -50,9 +51,9 @@ class StandIns:
             for term, part in zip(self._sources, np.split(values, ends[:-1], axis=1), strict=True)
         }
 
-    def kinked_like(self, expression: Any, target: Region) -> Any:
-        """An expression on `target`, the cells of the discontinuous `space`, with the same kinks."""
-        level_sets, space = kinks(expression), self._space
+    def kinked_like(self, expression: Any, broken: RegionSpace) -> Any:
+        """An expression with the same kinks, from functions of a discontinuous space on the other mesh."""
+        level_sets, space, target = kinks(expression), broken.space, broken.region
         if not level_sets or target.cell_type == basix.CellType.point:
             return 0
         entities = np.arange(len(target.cells))

@@ -1,5 +1,6 @@
 """Charts of numbers: the Newton history and convergence."""
 
+import re
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import partial
@@ -13,7 +14,7 @@ from ocp_dolfinx._driver.result import Result, Step
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, VERBATIM, Panel, Target, render
 
-_USUAL = ("state_l2", "state_h1", "adjoint_l2", "control_l2", "postprocessed_l2", "objective", "estimate")
+_USUAL = r"(?!(state|adjoint)_boundary_l2).+_l2|state_h1|objective|estimate"
 _ORDERS = np.array([1 / 3, 2 / 3, 4 / 3, *np.arange(0, 12, 0.5)])
 _MARKERS = "osD^vP<>X"
 
@@ -85,7 +86,8 @@ def convergence(
     columns = {name: np.abs(np.array([r.get(name) for r in rows], float)) for row in rows for name in row}
     columns = {name: values for name, values in columns.items() if (values > 0).any()}
     names = [names] if isinstance(names, str) else names
-    names = names or [name for name in _USUAL if name in columns] or list(columns)
+    usual = [name for name in columns if re.fullmatch(_USUAL, name)]
+    names = names or usual or list(columns)
     if not names or set(names) - set(columns):
         raise InputError(
             f"these levels have no such errors to draw; they have: {', '.join(columns) or 'none'}"

@@ -1,6 +1,7 @@
 """Storing a result in a folder, and loading it back."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,54 +12,69 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._driver.record import describe, to_json
+from ocp_dolfinx._driver.record import describe, plain, to_json
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._io.storage.archive import Archive, write_archive
-from ocp_dolfinx._io.storage.atomic import staged
+from ocp_dolfinx._io.storage.atomic import Staging, staged
 from ocp_dolfinx._io.storage.checkpoints import restart_tables
 from ocp_dolfinx._io.storage.fields import read_field
 from ocp_dolfinx._io.storage.meshes import cell_table, mesh_tables, read_entities, read_mesh
 from ocp_dolfinx._io.storage.network import refresh_lookup
 from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
 from ocp_dolfinx._io.storage.paraview import write_vtu
+from ocp_dolfinx._io.storage.spreadsheets import write_control, write_fit
+from ocp_dolfinx._io.storage.stored import (
+    CONTROL_PARTS,
+    StoredResult,
+    control_entries,
+    fit_tables,
+    read_controls,
+    read_fits,
+)
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
 
 RECORD, FIELDS = "result.json", "result.ocp"
 
 
-@dataclass(frozen=True)
-class StoredResult:
-    """A result as it was stored. Fields and entries of the record are attributes too: `.state`, `.objective`.
-
-    Attributes:
-        record: The content of result.json.
-        mesh: The mesh of the state.
-        fields: The functions by name. Those of the control live on a submesh.
-        entity_maps: For forms over `mesh` that hold functions on the submesh.
-    """
-
-    record: dict[str, Any]
-    mesh: dolfinx.mesh.Mesh
-    fields: dict[str, fem.Function]
-    entity_maps: list[dolfinx.mesh.EntityMap]
-
-    def __getattr__(self, name: str) -> Any:
-        for entries in (vars(self).get("fields", {}), vars(self).get("record", {})):
-            if name in entries:
-                return entries[name]
-        raise AttributeError(f"The stored result has no '{name}'.")
-
-
 def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = False) -> None:
-    """Write result.json, a ParaView file for each field, and result.ocp for `load_result`. Collective."""
+    """Write result.json, ParaView files, the controls and fits as CSV, and result.ocp for `load_result`.
+
+    Collective.
+    """
     comm, folder = result.state.function_space.mesh.comm, Path(folder)
-    names = [RECORD, FIELDS, *(f"{name}.vtu" for name in result.fields)]
+    names = [RECORD, FIELDS, *_exports(result, dict(unmixed(result.fields)))]
     refresh_lookup(folder / RECORD)
     taken = on_root(comm, lambda: [name for name in names if (folder / name).exists()])
     if taken and not overwrite:
         raise InputError(f"{folder} already holds {taken[0]}. Choose another folder, or pass overwrite=True.")
     write_result(result, folder, describe(result))
+
+
+def _exports(
+    result: Result, functions: dict[str, fem.Function]
+) -> dict[str, Callable[[Staging, Path], None]]:
+    """The files for other programs, each with its writer.
+
+    A control's name follows a prefix of ours, so that a folder's listing tells our files from the user's.
+    """
+    stems = {
+        own[part]: f"{prefix}-{name}"
+        for name, own in (control_entries(result).items() if len(result.controls) > 1 else ())
+        for part, prefix in CONTROL_PARTS.items()
+        if isinstance(own[part], str)
+    }
+    files: dict[str, Callable[[Staging, Path], None]] = {
+        f"{stems.get(name, name)}.vtu": partial(write_vtu, name=name, function=function)
+        for name, function in functions.items()
+    }
+    for name, control in result.controls.items():
+        stem = name if name == "control" else f"control-{name}"
+        files[f"{stem}.csv"] = partial(write_control, control=control.values)
+    for number, fit in enumerate(result.fits, start=1):
+        stem = "fit" if len(result.fits) == 1 else f"fit-{number}"
+        files[f"{stem}.csv"] = partial(write_fit, fit=fit, dim=result.state.function_space.mesh.geometry.dim)
+    return files
 
 
 def write_result(
@@ -69,7 +85,8 @@ def write_result(
     functions = dict(unmixed(result.fields))
     content, tables = restart_tables(result, record, functions)
     content["mesh"], geometry = mesh_tables(mesh)
-    tables |= geometry
+    content["controls"] = plain(control_entries(result))
+    tables |= geometry | fit_tables(result)
     if marked is not None:
         tables["mesh/marked"] = cell_table(mesh, marked)
     content["submeshes"], content["located"] = {}, {}
@@ -80,8 +97,8 @@ def write_result(
             content["submeshes"][table], tables[table] = part.topology.dim, cell_table(part)
 
     with staged(mesh.comm) as staging:
-        for name, function in functions.items():
-            write_vtu(staging, folder / f"{name}.vtu", name, function)
+        for name, write in _exports(result, functions).items():
+            write(staging, folder / name)
         write_archive(staging, folder / FIELDS, content, tables)
         staging.write_text(folder / RECORD, to_json(record))
 
@@ -107,7 +124,8 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
             Lagrange(**element).space(meshes[content["located"].get(name)]), name=name
         )
         read_field(archive, name, fields[name])
-    return StoredResult(content["record"], mesh, fields, entity_maps)
+    controls, fits = read_controls(archive, fields), read_fits(archive)
+    return StoredResult(content["record"], mesh, fields, entity_maps, controls, fits)
 
 
 def fields_file(path: Path) -> Path:

@@ -1,0 +1,35 @@
+"""The names of a problem's error norms."""
+
+from collections.abc import Collection
+
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.exceptions import InputError
+
+FIELDS = ("state", "adjoint")
+FIELD_NORMS = tuple(f"{field}_{norm}" for field in FIELDS for norm in ("l2", "h1", "boundary_l2", "max"))
+_CONTROL_NORMS, _LONE_LABELS = ("l2", "max"), ("control", "postprocessed")
+
+
+def checked_names(names: Collection[str] | None, problem: Problem | None = None) -> set[str]:
+    """Without the problem, any name may be that of a control."""
+    known = norm_names(problem)
+    wanted = set(known if names is None else [names] if isinstance(names, str) else names)
+    unknown = wanted - set(known)
+    if problem is None:
+        unknown = {name for name in unknown if str(name).rpartition("_")[2] not in _CONTROL_NORMS}
+    if unknown:
+        raise InputError(f"unknown error norm {min(map(repr, unknown))}; choose from {', '.join(known)}")
+    return wanted
+
+
+def norm_names(problem: Problem | None) -> list[str]:
+    pairs = [labels(problem, name) for name in (problem.controls if problem else ())] or [_LONE_LABELS]
+    return [
+        *FIELD_NORMS,
+        *(f"{label}_{norm}" for pair in pairs for label in pair for norm in _CONTROL_NORMS),
+    ]
+
+
+def labels(problem: Problem, name: str) -> tuple[str, str]:
+    """What the norms of a control and of its postprocessed form begin with."""
+    return _LONE_LABELS if len(problem.controls) == 1 else (name, f"{name}_postprocessed")
