@@ -144,6 +144,17 @@ def test_the_rows_of_a_table_do_not_depend_on_the_ranks(family, shared_tmp_path)
     assert rows[:, 2] == pytest.approx(rows[:, :2] @ [1, 10], abs=0.8 if family == "DG" else 1e-12)
 
 
+def test_a_table_keeps_the_nodes_of_tiny_cells_apart(tmp_path):
+    mesh = ocp.mesh.lshape(WORLD, 3, grading=0.05).mesh
+    function = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+    function.interpolate(lambda x: np.hypot(x[0], x[1]))
+    with staged(WORLD) as staging:
+        write_control(staging, tmp_path / "radius.csv", function)
+    points, values, _ = ocp.read_points(WORLD, tmp_path / "radius.csv")
+    assert np.sort(values)[1] < 1e-9 and len(np.unique(points, axis=0)) == len(points)
+    assert np.hypot(*points.T) == pytest.approx(values, rel=1e-6, abs=1e-20)
+
+
 @pytest.mark.parallel
 def test_a_checkpoint_resumes_on_one_rank_where_it_ended(result, shared_tmp_path):
     write_checkpoint(result, shared_tmp_path / "checkpoint.ocp", {})

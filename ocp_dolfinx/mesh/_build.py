@@ -30,6 +30,10 @@ from ocp_dolfinx.mesh._wrap import require_refinable
 
 type Strength = float | str | Mapping[tuple[float, ...], float]
 
+# Limits on the grading for a flux. Double precision resolves the smallest cells only near the origin, and
+# along an edge in 3D their number outgrows that of all others from 1/3 down.
+_STRONGEST = {"origin": 0.15, "point": 0.25, "edge": 0.4}
+
 
 class Keywords(TypedDict, total=False):
     regions: Mapping[str, Condition] | None
@@ -75,7 +79,7 @@ def build(
             require_refinable(cell, degree)
         return _unrefinable(comm, coarse, cell, degree, parts).with_regions(regions)
     dim = 2 if cell == "triangle" else 3
-    method = method or ("bisection" if dim == 3 and grading != 1 else "transform")
+    method = method or ("bisection" if (dim == 3 or norm == "flux") and grading != 1 else "transform")
     if dim == 3 and method != "bisection" and (grading != 1 or (method == "gmsh" and not source.remesh)):
         raise InputError(f'Method "{method}" grades plane meshes only. In 3D use "bisection", or adaptivity.')
     if method == "gmsh" and source.remesh is None:
@@ -123,11 +127,15 @@ def build(
     return domain.with_regions(regions)
 
 
-def needed_grading(exponent: float, norm: str) -> float:
+def needed_grading(corner: Corner, norm: str) -> float:
     """A grading that gives full order at a corner: a tenth inside the bound of the theory."""
+    exponent = corner.exponent
     bound = min(exponent, 1 / 4 + exponent / 2, exponent / 2 if norm == "max" else 1)
     if bound > 1 - 1e-6:
         return 1.0
+    if norm == "flux":
+        place = "edge" if corner.end is not None else "point" if any(corner.position) else "origin"
+        return round(max(0.9 * (exponent - 1 / 2), _STRONGEST[place]), 6)
     # The estimate on the boundary also asks for more than 1/4.
     return round(max(0.9 * bound, 1 / 8 + bound / 2) if bound > 1 / 4 else 0.9 * bound, 6)
 
@@ -135,7 +143,7 @@ def needed_grading(exponent: float, norm: str) -> float:
 def _choose(found: list[Corner], grading: Strength, norm: str, apex: bool, extent: float) -> list[Corner]:
     found = sorted(found, key=lambda corner: corner.position)
     if isinstance(grading, str):
-        chosen = [replace(corner, grading=needed_grading(corner.exponent, norm)) for corner in found]
+        chosen = [replace(corner, grading=needed_grading(corner, norm)) for corner in found]
     elif isinstance(grading, Mapping):
         chosen = [
             replace(c, grading=float(value))
@@ -145,7 +153,7 @@ def _choose(found: list[Corner], grading: Strength, norm: str, apex: bool, exten
     else:
         if apex:
             found = [c for c in found if not any(c.position)] or [Corner((0.0, 0.0), np.pi, 1.0)]
-        singular = [corner for corner in found if needed_grading(corner.exponent, norm) < 1]
+        singular = [corner for corner in found if needed_grading(corner, norm) < 1]
         if not found:
             raise InputError("The mesh has no corner to grade towards. Set the grading to 1.")
         chosen = [replace(corner, grading=float(grading)) for corner in singular or found]
@@ -177,8 +185,8 @@ def _check(
         raise InputError(f"The radius must be a positive number, not {radius!r}.")
     if method not in (None, "transform", "bisection", "gmsh"):
         raise InputError(f'The method must be "transform", "bisection" or "gmsh", not {method!r}.')
-    if norm not in ("l2", "max"):
-        raise InputError(f'The norm must be "l2" or "max", not {norm!r}.')
+    if norm not in ("l2", "max", "flux"):
+        raise InputError(f'The norm must be "l2", "max" or "flux", not {norm!r}.')
 
 
 def _unrefinable(comm: MPI.Comm, coarse: Coarse | None, cell: str, degree: int, parts: Parts) -> Domain:

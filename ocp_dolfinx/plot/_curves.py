@@ -16,6 +16,7 @@ from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, Panel
 
 _SAMPLES = 4000
 _LABELLED_CORNERS = 12
+_VISIBLE, _POLE = 1000, 5  # A pole is this many times as high as what so many even samples see.
 _KINKED = {"color": ORANGE, "linewidth": 1.2}
 _STYLES = {"discrete": {"color": BLUE, "linewidth": 2}, "postprocessed": _KINKED, "variational": _KINKED}
 
@@ -134,6 +135,7 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
     for name, style in _STYLES.items():
         if name in values:
             _plot(axes, curves, name, **style, label=name)
+    _cut_off_poles(axes, curves)
     with near_bounds_only(axes):
         for name in ("lower", "upper"):
             if name in values:
@@ -163,6 +165,18 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
         for position in curves.corners:
             axes.axvline(position, color=GREY, linewidth=0.4, zorder=0)
     legend_below(axes)
+
+
+def _cut_off_poles(axes: Any, curves: Curves) -> None:
+    """What is too narrow to be seen must not flatten the rest."""
+    s, values = curves.s.ravel(), next(iter(curves.values.values())).ravel()
+    seen = np.interp(np.linspace(s[0], s[-1], 2 * _VISIBLE + 1)[1::2], s, values)
+    low, high, width = seen.min(), seen.max(), np.ptp(seen)
+    if 0 < _POLE * width < np.ptp(values):
+        margin = 0.05 * width
+        axes.set_ylim(
+            np.clip([values.min() - margin, values.max() + margin], low - width / 2, high + width / 2)
+        )
 
 
 def legend_below(axes: Any) -> None:

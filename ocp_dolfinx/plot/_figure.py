@@ -19,7 +19,7 @@ type Target = str | os.PathLike | None
 BLUE, ORANGE, GREY, INK = "#1f6fb4", "#d95f02", "#8a8a8a", "#1c2733"
 # Matplotlib would read dollar signs in a user's text as mathematics.
 VERBATIM = {"parse_math": False, "usetex": False}
-_HEIGHT, _WIDEST, _DPI = 4.0, 19.0, 130
+_HEIGHT, _WIDEST, _DPI = 4.0, 20.0, 130
 
 
 @dataclass(frozen=True)

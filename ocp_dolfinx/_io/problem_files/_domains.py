@@ -68,7 +68,7 @@ def make_domain(
         if dirichlet != dirichlet_parts(settings, with_controls=False):
             # A Dirichlet control has a pole at a re-entrant corner. The transform's cells grow so abruptly
             # there that it gives a worse objective than a uniform mesh.
-            options.setdefault("method", "bisection")
+            options = {"method": "bisection", "norm": "flux"} | options
     level, is_hp = keys["level"] if level is None else level, settings["state"]["degree"] == "hp"
     with about(blamed):
         domain = make(level=0 if is_hp else level, **options)

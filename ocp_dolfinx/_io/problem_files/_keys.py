@@ -90,7 +90,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "grading": Key(Number("a number in (0, 1]", lambda mu: 0 < mu <= 1, words=("auto",)), 1.0),
         "radius": Key(_POSITIVE),
         "method": Key(kinds.choice("transform", "bisection", "gmsh")),
-        "norm": Key(kinds.choice("l2", "max")),
+        "norm": Key(kinds.choice("l2", "max", "flux")),
     },
     "state": {
         "degree": Key(_whole(1, 10, "hp"), 1),
