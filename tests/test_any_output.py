@@ -5,6 +5,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import meshio
 import numpy as np
 import pytest
@@ -257,3 +258,35 @@ def test_the_command_line_stops_resumes_measures_and_replaces_its_own_files(cli,
     cli(*command, "--overwrite")
     assert {path.name for path in tmp_path.glob("*rim*")} == {"rim.csv"}
     assert (tmp_path / "control-wall.csv").exists()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["parameter", "ends"])
+def test_a_lone_number_and_the_ends_of_an_interval(kind, shared_tmp_path):
+    def rod(domain):
+        y = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+        v = ufl.TestFunction(y.function_space)
+        F = ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx
+        if kind == "ends":
+            control = ocp.DirichletControl(domain, y.function_space, cost=0)
+        else:
+            control = ocp.ParameterControl(domain, cost=0)
+            F += (y - control.function) * v * ufl.dx
+        return ocp.Problem(
+            F, [ocp.PointMisfit(y, [0.2, 0.7], [2, 2]), ocp.PointMisfit(y, [0.5], [2])], y, control
+        )
+
+    def interval(level):
+        return dolfinx.mesh.create_unit_interval(WORLD, 2**level)
+
+    study = ocp.study(rod, interval, [2], reference_level=3)
+    assert study.errors["control_max"] == pytest.approx([0], abs=1e-6)
+    assert ocp.errors(study.result, control=5)["control_max"] == pytest.approx(3)
+    ocp.save_result(study.result, shared_tmp_path)
+    rows = np.loadtxt(shared_tmp_path / "control.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(rows, [[0, 2], [1, 2]] if kind == "ends" else [0, 2], atol=1e-6)
+    stored = ocp.load_result(MPI.COMM_SELF, shared_tmp_path)
+    assert listed(stored.control) == pytest.approx(2) and [len(fit.values) for fit in stored.fits] == [2, 1]
+    assert ocp.read_points(WORLD, shared_tmp_path / "fit-2.csv", "fitted").values == pytest.approx([2])
+    if (figure := ocp.plot.solution(study.result)) is not None:
+        assert {"control", "fit 2: fitted − measured"} < {axes.get_title() for axes in figure.axes}

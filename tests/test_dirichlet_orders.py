@@ -33,10 +33,12 @@ def test_the_exact_problem_has_its_value_and_order(is_hp):
         return ocp.Problem(F, J, y, control, elements=ocp.HpElements() if is_hp else None)
 
     square = ocp.mesh.rectangle(WORLD)
-    study = ocp.study(build, ocp.mesh.concentrated(square, 4) if is_hp else square, [4, 6], exact=exact)
-    coarse, fine = (record["objective"] for record in study.records)
-    assert (16 * fine - coarse) / 15 == pytest.approx(11 / 45 + 1 / (15 * COST), rel=1e-4)  # Order 2.
-    assert [study.rates[name][-1] for name in ("control_l2", "state_l2")] == pytest.approx([1, 1.5], abs=0.2)
+    domain, levels = (ocp.mesh.concentrated(square, 6), [6, 8]) if is_hp else (square, [5, 7])
+    study = ocp.study(build, domain, levels, exact=exact, names=["control_l2", "state_l2"])
+    assert study.result.objective == pytest.approx(11 / 45 + 1 / (15 * COST), rel=2e-4)
+    # The regular mesh exceeds the orders 1 and 3/2. The other nears them from below, as h passes the cost.
+    share = 0.85 if is_hp else 1
+    assert study.rates["control_l2"][-1] > share and study.rates["state_l2"][-1] > 1.5 * share
 
 
 def test_grading_for_the_flux_restores_the_order_at_a_pole():

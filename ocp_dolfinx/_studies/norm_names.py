@@ -23,7 +23,8 @@ def checked_names(names: Collection[str] | None, problem: Problem | None = None)
 
 
 def norm_names(problem: Problem | None) -> list[str]:
-    pairs = [labels(problem, name) for name in (problem.controls if problem else ())] or [_LONE_LABELS]
+    pairs = [labels(problem, name) for name in problem.controls] if problem else []
+    pairs = pairs or [_LONE_LABELS]
     return [
         *FIELD_NORMS,
         *(f"{label}_{norm}" for pair in pairs for label in pair for norm in _CONTROL_NORMS),

@@ -136,7 +136,7 @@ def _against_control(
 
 
 def _parameter_norms(differences: Mapping[str, Any]) -> dict[str, float]:
-    found = {}
+    found: dict[str, float] = {}
     for label, difference in differences.items():
         entries = evaluate_at(difference, np.full((3, 1), np.nan))
         found |= {f"{label}_l2": float(np.linalg.norm(entries)), f"{label}_max": float(np.abs(entries).max())}

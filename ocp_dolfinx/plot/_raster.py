@@ -32,7 +32,7 @@ class View:
     size: np.ndarray
 
     @staticmethod
-    def of(mesh: Any, eye: Sequence[float] | None = None) -> "View":
+    def of(mesh: Any, eye: Sequence[float] | np.ndarray | None = None) -> "View":
         """From the direction `eye`; by default from above, where cells in 3D are cut at half height."""
         axes = np.eye(mesh.geometry.dim)
         if eye is not None:
