@@ -1,4 +1,4 @@
-"""Blowing and suction on a cylinder lower the energy that a Stokes flow dissipates.
+"""Suction on a cylinder lowers the energy that a Stokes flow dissipates.
 
     minimise ½‖∇v‖² + cost/2 ‖u‖²  with  -Δv + ∇p = 0,  div v = 0,  v = u on the cylinder
 
@@ -18,7 +18,8 @@ import ocp_dolfinx as ocp
 
 angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 cylinder = np.column_stack([10 + 2.5 * np.cos(angles), 5 + 2.5 * np.sin(angles)])
-channel = ocp.mesh.polygon(MPI.COMM_WORLD, [(0, 0), (30, 0), (30, 10), (0, 10)], [cylinder], level=1)
+corners = [(0, 0), (30, 0), (30, 10), (0, 10)]
+channel = ocp.mesh.polygon(MPI.COMM_WORLD, corners, [cylinder], level=5, method="gmsh")
 
 taylor_hood = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
 W = fem.functionspace(channel.mesh, basix.ufl.mixed_element(taylor_hood))
@@ -34,6 +35,7 @@ control = ocp.DirichletControl(channel, W.sub(0), on="hole1", cost=10)
 F = (inner(grad(v), grad(w)) - p * div(w) - div(v) * q) * dx
 J = 0.5 * inner(grad(v), grad(v)) * dx
 result = ocp.solve(ocp.Problem(F, J, y, control, [fem.dirichletbc(inflow, dofs, W.sub(0))]))
+ocp.plot.field(result.state, "flow_past_cylinder.png")
 
 if MPI.COMM_WORLD.rank == 0:
     print(f"objective {result.objective:.3f}; without the control {result.history[0].objective:.3f}")

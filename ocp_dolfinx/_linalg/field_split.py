@@ -9,6 +9,7 @@ from ocp_dolfinx._linalg.schur import SchurInverse
 from ocp_dolfinx._linalg.structure import Split
 
 _BEST_REDUCTION = 1e-11  # GMRES may stagnate below this. Iterative refinement goes further.
+_LEAST_REDUCTION = 1e-3  # Until then the residual says little of the pressure, as in a long channel.
 _OVERSHOOT = 3  # The tolerance of a solve may exceed the one that was asked for by this factor.
 _MAX_ATTEMPTS = 3
 
@@ -48,7 +49,7 @@ class SplitKsp(Ksp):
         self, load: np.ndarray, relative: float, absolute: float, transpose: bool = False
     ) -> np.ndarray:
         """GMRES measures by the preconditioned load, which may dwarf the solution; then it goes on."""
-        relative, self._iterations = max(relative, _BEST_REDUCTION), 0
+        relative, self._iterations = min(max(relative, _BEST_REDUCTION), _LEAST_REDUCTION), 0
         for attempt in range(_MAX_ATTEMPTS):
             self.petsc.setInitialGuessNonzero(attempt > 0)
             solution = super().solve(load, relative if attempt == 0 else _BEST_REDUCTION, absolute, transpose)
