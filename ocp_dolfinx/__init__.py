@@ -7,14 +7,17 @@ from ocp_dolfinx._adaptivity import Adaptation, adapt
 from ocp_dolfinx._driver.functional import ReducedFunctional, second_order_check, taylor_test
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._driver.result import ConstraintResult, ControlResult, Fit, Result, Step
+from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._fem.hp import HpElements
 from ocp_dolfinx._io.data import read_function, read_points
 from ocp_dolfinx._io.storage import load_result, save_result
 from ocp_dolfinx._problem.controls import BoundaryControl, Control, DistributedControl
 from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, OcpError, SolverError
 from ocp_dolfinx._studies.levels import Study, study
 from ocp_dolfinx._studies.norms import errors
@@ -31,6 +34,7 @@ __all__ = [
     "DistributedControl",
     "Fit",
     "HpElements",
+    "InitialControl",
     "InputError",
     "IntegralBound",
     "OcpError",
@@ -39,10 +43,12 @@ __all__ = [
     "Problem",
     "ReducedFunctional",
     "Result",
+    "Series",
     "SolverError",
     "Step",
     "Study",
     "Sweep",
+    "TimeGrid",
     "adapt",
     "errors",
     "forms",

@@ -359,6 +359,10 @@ class ObjectiveTerm(Protocol):
     @property
     def reads_state(self) -> bool: ...
 
+    @property
+    def has_constant_matrices(self) -> bool:
+        """Whether its second derivatives depend on neither the point nor the time."""
+
     def value(self, point: Point) -> float: ...
 
     def by_state(self, point: Point) -> Any: ...

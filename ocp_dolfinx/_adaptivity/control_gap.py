@@ -17,7 +17,7 @@ def control_gap(result: Result) -> np.ndarray:
     declared, (found,) = result.problem.control, result.controls.values()
     assert isinstance(declared, FieldControl)
     space = gradient_space(result.problem, declared)
-    region, (cost, sparsity, _) = declared._region, declared._weights()
+    region, (cost, sparsity, *_) = declared._region, declared._weights()
     bounds = space.bounds(declared.lower, declared.upper, check=False)
     nodal_bounds = [space.bound_expression(None, bound) for bound in bounds]
     # The discrete sparsity term is that of the nodal values.

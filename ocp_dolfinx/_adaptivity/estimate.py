@@ -45,6 +45,7 @@ def require_estimable(problem: Problem) -> None:
         raise InputError("the error estimate does not cover bounds on the state; use a study instead")
     controls = problem.controls.values()
     uncovered = {
+        "time": problem.time,
         "several controls": len(controls) > 1,
         "parameters": any(isinstance(control, ParameterControl) for control in controls),
         "Dirichlet control": any(isinstance(control, DirichletControl) for control in controls),

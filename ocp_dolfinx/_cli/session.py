@@ -194,7 +194,7 @@ class Session:
                 "mesh": record["problem"]["mesh"] | {"level": domain.level}
             }
         is_checked = self.file.settings["solver"].get("second_order_check")
-        if is_checked and result.converged and result.control is not None:
+        if is_checked and result.converged and result.controls:
             record["smallest_eigenvalue"] = second_order_check(result)
         return plain(record | more | {"seconds": record["seconds"] | more.get("seconds", {})})
 

@@ -19,8 +19,9 @@ from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.products import explicit_sum, product
 from ocp_dolfinx._pointwise.region_space import require_ordered
 from ocp_dolfinx._problem.controls import Control, FieldControl
+from ocp_dolfinx._problem.state_values import StateValues
 
-_LEAST_MASS = 1e-4  # Over the smoothing's weight on the smoothest function that is not constant, roughly.
+_LEAST_MASS = 1e-4  # Over the least curvature of the smoothing.
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,11 @@ class Unknown:
         state_bounds: BoundedValues | None = None,
     ) -> None:
         self._assembler, self.name, self.declared, self.space = assembler, name, declared, space
-        self.cost, self.sparsity, self.smoothing = declared._weights()
+        self.cost, self.sparsity, self.smoothing, _ = declared._weights()
         self.is_field = isinstance(declared, FieldControl)
         self.is_variational = declared.discretization == "variational" and space.degree > 0
         self.u: fem.Function = declared.function
-        if space is not declared._own_space:
+        if space.space is not declared._own_space.space:
             self.u = self.function(None, "control")
             self.u.interpolate(declared.function)
         self.trace = next((trace for trace in assembler.traces if trace.control is declared), None)
@@ -79,7 +80,7 @@ class Unknown:
     ) -> tuple[Bound, Bound]:
         """A Dirichlet control's bounds, with those of the state and the values of its conditions."""
         assert self.trace is not None
-        (lower, upper), pinned, matrix = ends, self.trace.pinned[dofs], self.trace.matrix
+        (lower, upper), pinned, matrix = ends, self.pinned[dofs], self.trace.matrix
         if state is not None:
             is_set = multiply(matrix, np.ones(len(state.lower))) > 0
             lower = np.where(is_set, np.maximum(lower, multiply(matrix, state.lower)), lower)
@@ -88,6 +89,15 @@ class Unknown:
         require_ordered(self.space.comm, lower, upper)
         return lower, upper
 
+    @cached_property
+    def pinned(self) -> Vector:
+        """The values at which the problem's conditions hold a Dirichlet control, and NaN elsewhere."""
+        return self.trace.pinned if self.trace else np.full(self.size, np.nan)
+
+    def tiled(self, values: Vector) -> Vector:
+        """From the dofs of `u`, those of the control that has them at all times."""
+        return values
+
     @property
     def is_costless(self) -> bool:
         return not (self.cost or self.smoothing)
@@ -95,7 +105,12 @@ class Unknown:
     @property
     def follows_gradient(self) -> bool:
         """Whether `u = Π(prior - gradient / cost)` pointwise, with a gradient that converges."""
-        return self.is_field and self.cost > 0 and not self.smoothing and self.trace is None
+        return (
+            self.is_field
+            and self.cost > 0
+            and not self.smoothing
+            and not isinstance(self.declared, StateValues)
+        )
 
     def function(self, values: Vector | None, name: str) -> fem.Function:
         return self.space.function(values, name, self.declared.shape)
@@ -120,14 +135,20 @@ class Unknown:
 
         With smoothing it must hold the constants too.
         """
-        if not self.smoothing:
-            return self.cost
+        return max(self.cost, _LEAST_MASS * self._least_curvature()) if self.smoothing else self.cost
+
+    def _least_curvature(self) -> float:
+        """Roughly that of the smoothing, on functions that are not constant."""
+        return self.smoothing / self._extent() ** 2
+
+    def _extent(self) -> float:
         comm, x = self.space.comm, self.space.space.mesh.geometry.x
         ends = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
-        return max(
-            self.cost,
-            _LEAST_MASS * self.smoothing / np.sum((ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0)) ** 2),
-        )
+        return float(np.linalg.norm(ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0)))
+
+    @property
+    def _cellwise_space(self) -> Any:
+        return self.space
 
     def _matrix(self, of: Any) -> PETSc.Mat:
         space = self.space.space
@@ -159,7 +180,7 @@ class Unknown:
         for index, piece in enumerate(self.pieces):
             bounds, prior = (piece.lower, piece.upper), piece.prior if centre is None else centre[piece.dofs]
             if self.is_variational:
-                sets.append(VariationalControlSet(space, bounds, self.sparsity, prior))
+                sets.append(VariationalControlSet(self._cellwise_space, bounds, self.sparsity, prior))
                 continue
             nodal = NodalControlSet(
                 space.comm, self.weights, bounds, self.sparsity, space.dimension, space.rough_values, prior

@@ -19,6 +19,7 @@ from ocp_dolfinx._problem.controls import Control
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
@@ -88,25 +89,36 @@ class _Twins:
         # A signature numbers functions and constants in the order of their creation.
         held = {f for form in problem._forms.values() for f in (*form.coefficients(), *form.constants())}
         self._controls: dict[Control, Control] = {}
+        self._time: TimeGrid | None = None
+        if (time := problem.time) is not None and time._followers:
+            raise InputError("functions that follow the time have no counterparts on a coarser mesh")
+        if time is not None and time._held_by(list(problem.bcs)):
+            raise InputError("conditions that vary in time have no counterparts on a coarser mesh")
+        held |= {time.t} if time else set()
         owners = {control.function: control for control in problem.controls.values()}
         for holder in sorted(
             held | set(owners), key=lambda holder: (isinstance(holder, Constant), holder.count())
         ):
             if holder in owners:
                 self._twin_control(owners[holder])
+            elif time is not None and holder is time.t:
+                self._time = TimeGrid(coarse, time.end, time.steps, scheme=time.scheme, memory=time.memory)
+                self._twins[holder] = self._time.t
             else:
                 self._twin(holder)
 
     def problem(self) -> Problem:
         given = self._problem
-        terms: list[Any] = [] if given._integrals.empty() else [self._form(given._integrals)]
-        terms += [
-            PointMisfit(self._carry(m.expression), m.points, m.values, m.weights) for m in given._misfits
-        ]
         return replace(
             given,
             F=self._form(given.F),
-            J=terms,
+            J=self._objective(given._integrals, given._misfits),
+            time=self._time,
+            mass=None if given.mass is None else self._form(given.mass),
+            initial=[*map(self._carry, given.initial)]
+            if isinstance(given.initial, list | tuple)
+            else self._carry(given.initial),
+            final=self._objective(given._final_integrals, given._final_misfits),
             y=self._twin(given.y),
             control=[self._controls[control] for control in given.controls.values()],
             bcs=self._conditions(),
@@ -116,6 +128,14 @@ class _Twins:
                 IntegralBound(self._form(c.form), *c._range(), name=c.name) for c in given.constraints
             ],
         )
+
+    def _objective(self, integrals: ufl.Form, misfits: list[PointMisfit]) -> list[Any] | None:
+        terms: list[Any] = [] if integrals.empty() else [self._form(integrals)]
+        terms += [
+            PointMisfit(self._carry(m.expression), m.points, m.values, m.weights, times=m.times)
+            for m in misfits
+        ]
+        return terms or None
 
     def _twin_control(self, control: Control) -> None:
         twin = control._on(self._coarse, self._carry, self._space(self._problem.y.function_space))

@@ -1,24 +1,22 @@
 """Solving a problem with a control on one mesh."""
 
 import logging
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ocp_dolfinx._driver.diagnosis import kink_advice, round_off_advice, undetermined_parameters
-from ocp_dolfinx._driver.discrete import DiscreteProblem
+from ocp_dolfinx._driver.kinds import kind_of
 from ocp_dolfinx._driver.outer_iteration import OuterIteration
-from ocp_dolfinx._driver.postprocessing import control_result, control_terms
+from ocp_dolfinx._driver.postprocessing import control_terms
 from ocp_dolfinx._driver.result import ConstraintResult, Result, Start, Step
-from ocp_dolfinx._driver.settings import Settings, common_entries, fit_of
-from ocp_dolfinx._driver.start import FirstIterate, restart_name
-from ocp_dolfinx._driver.verification import verify_optimum
+from ocp_dolfinx._driver.settings import Settings, common_entries
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy
 from ocp_dolfinx._optimize.augmented_lagrangian import AugmentedEvaluation, multipliers_of
 from ocp_dolfinx._optimize.normal_map import Iterate, Progress
-from ocp_dolfinx._optimize.path_following import PathFollowing, violation
+from ocp_dolfinx._optimize.path_following import PathFollowing
 from ocp_dolfinx._optimize.strategy import Steps, minimize, minimize_past_saddles
 from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
@@ -30,9 +28,10 @@ class ControlRun:
 
     def __init__(self, assembler: Assembler, settings: Settings, start: Start | None) -> None:
         self._assembler, self._settings, self._start = assembler, settings, start or Start({})
-        self._discrete = DiscreteProblem(assembler)
+        self._kind = kind_of(assembler.problem)
+        self._discrete = self._kind.discrete(assembler, levels_below=settings.levels_below)
         self._fingerprint = Fingerprint(assembler.problem)
-        first = FirstIterate(self._discrete, self._start)
+        first = self._kind.first_iterate(self._discrete, self._start)
         self._outer, self._first_penalty = (
             OuterIteration(self._discrete, first, settings.tolerance),
             first.penalty,
@@ -48,7 +47,7 @@ class ControlRun:
         self._run(self._outer.steps(self._iterate, is_warm, self._stage))
         while self._settings.is_final:
             try:
-                verify_optimum(self._discrete, self._problem, self._iterate, self._outer.proximal)
+                self._kind.verify(self._discrete, self._problem, self._iterate, self._outer.proximal)
                 break
             except VerificationError as error:
                 self._run(self._steps_after(error))
@@ -126,81 +125,41 @@ class ControlRun:
         equation, point = self._discrete.model.equation, self._iterate.evaluation.point
         advice = (
             kink_advice(self._assembler.problem),
-            round_off_advice(equation, point, self._settings.tolerance),
+            None if self._assembler.clock else round_off_advice(equation, point, self._settings.tolerance),
         )
         self._discrete.publish(point)
         return ConvergenceError(". ".join(filter(None, [message, *advice])), result)
 
-    def _restart(self, pieces: list[list[Any]]) -> Start:
-        assembler, iterate, point = self._assembler, self._iterate, self._iterate.evaluation.point
-        fields = {name: assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
-        scalars = {"cost": iterate.cost}
-        for unknown, own in zip(self._discrete.unknowns, pieces, strict=True):
-            if unknown.is_field:
-                name = restart_name(assembler.problem, unknown.name)
-                kept = (
-                    "unprojected"
-                    if unknown.follows_gradient
-                    else "shrunk"
-                    if unknown.is_variational
-                    else "values"
-                )
-                fields[name] = unknown.function(unknown.joined([getattr(piece, kept) for piece in own]), name)
-            else:
-                values = unknown.space.shared(own[0].values).tolist()
-                scalars |= {f"parameter:{unknown.name}:{k}": value for k, value in enumerate(values)}
-        multipliers = zip(
-            assembler.problem._constraints, multipliers_of(iterate.evaluation).tolist(), strict=True
-        )
-        scalars |= {f"multiplier:{name}": multiplier for name, multiplier in multipliers}
-        if bounded := iterate.evaluation.bounded:
-            scalars["penalty"] = bounded.penalty
-        return Start(fields, scalars)
-
-    def _shown(self, pieces: list[list[Any]]) -> dict[str, Any]:
-        """The entries of a result that a coarse level need not hand on."""
-        assembler, discrete, evaluation = self._assembler, self._discrete, self._iterate.evaluation
-        point, lagrangian = evaluation.point, discrete.lagrangian(multipliers_of(evaluation))
-        controls = {
-            unknown.name: control_result(discrete, unknown, own, point, lagrangian)
-            for unknown, own in zip(discrete.unknowns, pieces, strict=True)
-        }
-        entries: dict[str, Any] = {"controls": controls}
-        entries["fits"] = tuple(fit_of(term, point, assembler.comm) for term in discrete.point_terms)
-        for only in controls.values() if len(controls) == 1 else ():
-            entries["control"] = only.values
-            entries |= {name: getattr(only, name) for name in ("postprocessed", "active_set", "projection")}
-        if isinstance(evaluation, AugmentedEvaluation):
-            rows = zip(evaluation.plain.constraints.tolist(), evaluation.multipliers.tolist(), strict=True)
-            names = assembler.problem._constraints
-            entries["constraints"] = {
-                name: ConstraintResult(*row) for name, row in zip(names, rows, strict=True)
-            }
-        if bounded := evaluation.bounded:
-            entries["multiplier"] = assembler.function(bounded.penalty * bounded.excess, "multiplier")
-            entries["violation"] = violation(self._problem.control, bounded)
-        return entries
-
     def _result(self, converged: bool) -> Result:
         assembler, discrete, iterate = self._assembler, self._discrete, self._iterate
-        point, pieces = iterate.evaluation.point, discrete.pieces_of(iterate.projection)
-        by_control = list(map(control_terms, discrete.unknowns, pieces))
-        terms = {"misfit": float(sum(term.value(point) for term in discrete.model.misfit))}
+        evaluation, names = iterate.evaluation, assembler.problem._constraints
+        entries = self._kind.entries(discrete, iterate, self._settings.is_final or not converged, converged)
+        by_control = list(map(control_terms, discrete.unknowns, discrete.pieces_of(iterate.projection)))
+        terms = {"misfit": float(entries.pop("misfit"))}
         terms |= {name: float(np.sum([own[name] for own in by_control])) for name in by_control[0]}
-        entries = self._shown(pieces) if self._settings.is_final or not converged else {}
+        multipliers = dict(zip(names, multipliers_of(evaluation).tolist(), strict=True))
+        scalars = {"cost": iterate.cost} | {
+            f"multiplier:{name}": value for name, value in multipliers.items()
+        }
+        entries["restart"] = replace(entries["restart"], scalars=scalars | entries["restart"].scalars)
+        if isinstance(evaluation, AugmentedEvaluation):
+            values = zip(names, evaluation.plain.constraints.tolist(), strict=True)
+            entries["constraints"] = {
+                name: ConstraintResult(value, multipliers[name]) for name, value in values
+            }
+        for only in entries["controls"].values() if len(entries.get("controls", ())) == 1 else ():
+            entries["control"] = only.values
+            entries |= {name: getattr(only, name) for name in ("postprocessed", "active_set", "projection")}
+        point, steps = evaluation.point, max(len(self._history) - 1, 0)
         discrete.publish(point)
         return Result(
-            **common_entries(
-                assembler, discrete.model.equation.solver, point, max(len(self._history) - 1, 0)
-            ),
+            **common_entries(assembler, discrete.model.equation.solver, point, steps) | entries,
             converged=converged,
             objective=sum(terms.values()),
             terms=terms,
             residual=iterate.residual,
             history=tuple(self._history),
             seconds=self._settings.seconds(),
-            restart=self._restart(pieces),
             adjoint=assembler.solution(point.adjoint, "adjoint"),
             _fingerprint=self._fingerprint,
-            **entries,
         )

@@ -20,7 +20,7 @@ from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._objectives.integrals import integral_terms
 from ocp_dolfinx._objectives.lumping import LumpingError
 from ocp_dolfinx._objectives.points import PointTerm
-from ocp_dolfinx._objectives.state_bounds import state_bounds, state_penalty
+from ocp_dolfinx._objectives.state_bounds import StatePenalty, state_bounds, state_penalty
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._problem.problem import Problem
@@ -36,10 +36,9 @@ def require_controls(problem: Problem) -> None:
 def gradient_space(problem: Problem, control: FieldControl) -> RegionSpace:
     """Broken polynomials that hold the gradient: with linear elements, degree 1 for `p`, 2 for `y p`."""
     state_degree = problem.y.ufl_element().embedded_superdegree
-    goals = ufl.Form(
-        [part for name, form in problem._forms.items() if name != "F" for part in form.integrals()]
-    )
-    parts = derivative(forms.lagrangian(problem.F, goals, problem.y), control.function).integrals()
+    parts = derivative(
+        forms.lagrangian(problem._residual, problem._goals, problem.y), control.function
+    ).integrals()
     degree = max((estimate_total_polynomial_degree(part.integrand()) for part in parts), default=0)
     return control._space(
         "DG", int(np.clip(degree - control._own_space.degree, state_degree, 2 * state_degree + 1))
@@ -61,33 +60,49 @@ class Proximal(NamedTuple):
 class DiscreteProblem:
     """The `model` and the control sets for the optimizer. `F`, `J` and `constraints` are in the `variables`.
 
-    If `is_bare`, the controls stay in their declared spaces, and the model is J alone.
+    If `is_bare`, the controls stay in their declared spaces, and the model is J alone. The mesh is
+    `levels_below` the finest one of a nested iteration.
     """
 
-    def __init__(self, assembler: Assembler, is_bare: bool = False) -> None:
-        self.assembler, self.problem = assembler, (problem := assembler.problem)
-        require_controls(problem)
-        is_bounded = problem._bounds_state and not is_bare
-        inherited = state_bounds(assembler) if is_bounded and assembler.traces else None
+    def __init__(self, assembler: Assembler, is_bare: bool = False, levels_below: int = 0) -> None:
+        self.assembler, self.problem, self._is_bare = assembler, assembler.problem, is_bare
         self.unknowns = [
-            Unknown(assembler, name, c, c._own_space if is_bare else unknown_space(problem, c), inherited)
-            for name, c in problem.controls.items()
+            self._unknown(
+                name, control, control._own_space if is_bare else unknown_space(self.problem, control)
+            )
+            for name, control in self.problem.controls.items()
         ]
-        self.variables = variables = Variables(assembler, [unknown.u for unknown in self.unknowns])
-        self.parts = [control.part for control in variables.controls]
-        self.cost = max(unknown.metric_cost for unknown in self.unknowns) or 1.0
-        self.declared_cost = max(unknown.cost for unknown in self.unknowns)
-        self.F, self.J = self._prepared(problem.F), self._prepared(problem._integrals)
-        self.constraints = [] if is_bare else [self._prepared(bound.form) for bound in problem.constraints]
-        self.point_terms = [PointTerm(variables, misfit) for misfit in problem._misfits]
-        self.model = SteadyModel(
-            variables,
-            self.F,
-            [*integral_terms(variables, self.J), *self.point_terms],
-            [] if is_bare else self._lumping_errors(),
-            state_penalty(assembler) if is_bounded else None,
-            [integral_terms(variables, form, "a constraint") for form in self.constraints],
+        ends = np.cumsum([0, *(unknown.size for unknown in self.unknowns)]).tolist()
+        self.parts, self.size = list(map(slice, ends, ends[1:])), ends[-1]
+        self.cost = max((unknown.metric_cost for unknown in self.unknowns), default=0.0) or 1.0
+        self.declared_cost = max((unknown.cost for unknown in self.unknowns), default=0.0)
+        self.F, self.J = self._prepared(self.problem.F), self._prepared(self.problem._integrals)
+        self.constraints = (
+            [] if is_bare else [self._prepared(bound.form) for bound in self.problem.constraints]
         )
+        self.model: Any = self._model()
+
+    def _unknown(self, name: str, control: Control, space: Any) -> Unknown:
+        inherits = self.problem._bounds_state and self.assembler.traces and not self._is_bare
+        return Unknown(
+            self.assembler, name, control, space, state_bounds(self.assembler) if inherits else None
+        )
+
+    def _model(self) -> Any:
+        self.variables = Variables(self.assembler, [unknown.u for unknown in self.unknowns])
+        is_bounded = self.problem._bounds_state and not self._is_bare
+        return self._steady_model(
+            self._lumping_errors(), state_penalty(self.assembler) if is_bounded else None
+        )
+
+    def _steady_model(self, corrections: list[ObjectiveTerm], penalty: StatePenalty | None) -> SteadyModel:
+        variables = self.variables
+        self.point_terms = [
+            PointTerm(variables, misfit) for misfit in self.problem._misfits if misfit.times is None
+        ]
+        misfit = [*integral_terms(variables, self.J), *self.point_terms]
+        constraints = [integral_terms(variables, form, "a constraint") for form in self.constraints]
+        return SteadyModel(variables, self.F, misfit, corrections, penalty, constraints)
 
     def _prepared(self, form: ufl.Form) -> ufl.Form:
         swaps = {
@@ -104,10 +119,10 @@ class DiscreteProblem:
         comm, terms = self.assembler.comm, []
         is_whole = sum(len(unknown.pieces) for unknown in self.unknowns) == 1
         for index, unknown in enumerate(self.unknowns):
-            if not unknown.space.continuous or unknown.is_costless:
+            if self._is_bare or unknown.is_costless or not (unknown.space.continuous or unknown.smoothing):
                 continue
             for piece, place in zip(unknown.pieces, self._places(index), strict=True):
-                selection = None if is_whole else Selection(comm, place, self.variables.control_size)
+                selection = None if is_whole else Selection(comm, place, self.size)
                 lumped, prior = (
                     unknown.metric_cost * unknown.weights,
                     np.full(unknown.space.size, piece.prior),
@@ -123,10 +138,10 @@ class DiscreteProblem:
             for control, place in zip(unknown.control_sets(centre), self._places(index), strict=True):
                 factors.append(Factor(control, place, weight / self.cost, index))
         if not all(factor.control.is_pointwise for factor in factors):
-            return SmoothedProduct(factors, self.variables.control_size)
+            return SmoothedProduct(factors, self.size)
         if len(factors) == 1 and not proximal:
             return factors[0].control
-        return ProductControlSet(factors, self.variables.control_size)
+        return ProductControlSet(factors, self.size)
 
     def pieces_of(self, projection: Projection) -> list[list[Any]]:
         """For each control, the projections of its pieces."""

@@ -9,9 +9,11 @@ import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._driver.discrete import DiscreteProblem, require_controls
+from ocp_dolfinx._driver.kinds import kind_of
 from ocp_dolfinx._driver.outer_iteration import OuterIteration
 from ocp_dolfinx._driver.result import Result
-from ocp_dolfinx._driver.start import FirstIterate, first_state
+from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.start import first_state
 from ocp_dolfinx._fem.assembler import Options, assembler_for
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._models.steady import FirstGuess, SteadyEvaluation
@@ -22,7 +24,7 @@ from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 
-type Piece = fem.Function | np.ndarray
+type Piece = fem.Function | np.ndarray | Series
 type Controls = Piece | Sequence[Piece] | Mapping[str, Piece]
 
 _ACCURACY = 1e-13
@@ -36,7 +38,8 @@ class ReducedFunctional:
     Several are a list or a dictionary of these, or one array that holds one after the other; `slices` has the
     place of each name in it, and `size` is its length. Gradient and Hessian action are such arrays, of
     partial derivatives; `riesz` turns them into L² representatives. All methods are collective. Use `close`
-    or `with` to free PETSc's objects.
+    or `with` to free PETSc's objects. A control that varies in time has the dofs of one step after the other;
+    a `Series` gives those too, and the dofs of a single time stand for all.
 
     Each call uses the problem's present data: a changed `Constant`, `Function`, Dirichlet value, cost
     or mesh is followed, at the price of a new set-up.
@@ -50,20 +53,18 @@ class ReducedFunctional:
         require_controls(problem)
         self._problem, self._options = problem, Options(**options)
         self._set_up()
-        self.size: int = self._discrete.variables.control_size
+        self.size: int = self._discrete.size
         self.slices: dict[str, slice] = dict(zip(problem.controls, self._discrete.parts, strict=True))
 
     def _set_up(self) -> None:
         self._assembler = assembler_for(self._problem, self._options)
         fingerprint, self._discrete = (
             Fingerprint(self._problem),
-            DiscreteProblem(self._assembler, is_bare=True),
+            kind_of(self._problem).discrete(self._assembler, is_bare=True),
         )
         self._last: SteadyEvaluation | None = None
         self._fingerprint = fingerprint
-        self._pinned = np.concatenate(
-            [u.trace.pinned if u.trace else np.full(u.size, np.nan) for u in self._discrete.unknowns]
-        )
+        self._pinned = np.concatenate([u.pinned for u in self._discrete.unknowns])
         self._is_free = np.isnan(self._pinned)  # The problem's conditions hold a Dirichlet control elsewhere.
 
     def _follow_data(self) -> None:
@@ -80,11 +81,14 @@ class ReducedFunctional:
             arrays = [
                 self._assembler.read(part)
                 if isinstance(part, fem.Function)
-                else np.atleast_1d(np.asarray(part, dtype=float))
+                else np.ravel(np.asarray(part.values if isinstance(part, Series) else part, dtype=float))
                 for part in parts
             ]
             if len(arrays) == len(unknowns):  # All ranks may pass the parameters that one owns.
                 arrays = [a if u.is_field or u.size else a[:0] for a, u in zip(arrays, unknowns, strict=True)]
+                arrays = [
+                    a if len(a) == u.size else u.tiled(a) for a, u in zip(arrays, unknowns, strict=True)
+                ]
             sizes = [array.shape for array in arrays]
             if sizes not in ([(self.size,)], [(u.size,) for u in unknowns]) or not all(
                 np.isfinite(a).all() for a in arrays
@@ -208,11 +212,13 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
     Several controls are each measured with their cost, so the value is 1 where J has no curvature.
     Directions that would change an active bound on an integral are left out.
     """
+    require_controls(result.problem)
     if result._fingerprint and (changed := result._fingerprint.change()) is not None:
         raise InputError(f"the result is no longer a solution of its problem, as {changed} has changed since")
     with assembler_for(result.problem, Options(**options)) as assembler:
-        discrete = DiscreteProblem(assembler)
-        first = FirstIterate(discrete, result.restart)
+        kind = kind_of(result.problem)
+        discrete = kind.discrete(assembler)
+        first = kind.first_iterate(discrete, result.restart)
         outer = OuterIteration(discrete, first, 1e-8, result.restart.scalars.get("penalty", 0.0))
         return _lowest_curvature(discrete, outer, outer.first_iterate(first), tolerance)
 

@@ -13,6 +13,7 @@ from ocp_dolfinx._driver.control_run import ControlRun
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._driver.settings import Callback, Settings
 from ocp_dolfinx._driver.state_run import solve_state
+from ocp_dolfinx._driver.transient.simulation import simulate
 from ocp_dolfinx._fem.assembler import Options, assembler_for
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.compilation import compile_seconds
@@ -87,19 +88,25 @@ def solve(
         return _solve_level(problem, domain, options, settings, start)
     if domain is None or not callable(problem):
         raise InputError("solve takes a Problem, or a function from a domain to a Problem and that domain")
-    start = _nested_start(problem, _coarse_levels(domain, start), options, settings, start)
+    start = _nested_start(problem, _coarse_levels(domain, start), domain, options, settings, start)
     return _solve_level(problem(domain), domain, options, settings, start)
 
 
 def _nested_start(
-    build: Build, levels: list[Domain], options: Options, settings: Settings, start: Start | None
+    build: Build,
+    levels: list[Domain],
+    finest: Domain,
+    options: Options,
+    settings: Settings,
+    start: Start | None,
 ) -> Start | None:
     """Solve roughly on each level, from the result on the one before."""
     loose = replace(settings, tolerance=max(settings.tolerance, _COARSE_TOLERANCE), is_final=False)
     for coarse in levels:
         # A coarse mesh may miss a region, or make the operator singular. The finest one decides.
         with suppress(InputError, SolverError):
-            start = _solve_level(build(coarse), coarse, options, loose, start).restart
+            below = replace(loose, levels_below=finest.level - coarse.level)
+            start = _solve_level(build(coarse), coarse, options, below, start).restart
     return start
 
 
@@ -111,7 +118,9 @@ def _start_from_twins(problem: Problem, options: Options, settings: Settings) ->
     with suppress(InputError, SolverError):
         for level in reversed(_coarse_levels(domain, None)):
             problem = twins[level] = coarsened(problem, level)
-    return _nested_start(twins.pop, list(twins)[::-1], options, replace(settings, callback=None), None)
+    return _nested_start(
+        twins.pop, list(twins)[::-1], domain, options, replace(settings, callback=None), None
+    )
 
 
 def _stopwatch() -> Callable[[], dict[str, float]]:
@@ -146,6 +155,10 @@ def _solve_level(
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")
     with assembler_for(problem, options, domain) as assembler, _restored_on_failure(problem):
+        if problem.control is None and problem.time is not None:
+            if not settings.is_final:
+                raise InputError("a simulation needs no start from a coarser level")
+            return simulate(assembler, settings)
         if problem.control is None:
             return solve_state(assembler, settings, start)
         return ControlRun(assembler, settings, start).solve()

@@ -11,57 +11,97 @@ from ocp_dolfinx._driver.discrete import DiscreteProblem, gradient_space
 from ocp_dolfinx._driver.result import ControlResult
 from ocp_dolfinx._fem.operators import Assembled
 from ocp_dolfinx._interfaces import Point, Vector
-from ocp_dolfinx._problem.controls import FieldControl
+from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._ufl.dependencies import holds, is_pointwise_in
 from ocp_dolfinx._ufl.integrals import derivative, has_degree, raise_quadrature
 
 
-def control_result(
-    discrete: DiscreteProblem, unknown: Unknown, pieces: list[Any], point: Point, lagrangian: ufl.Form
-) -> ControlResult:
-    """From the projections of a control's `pieces`."""
+class PointwiseGradient:
+    """The gradient in a control, as a function in a richer, discontinuous `space`."""
+
+    def __init__(self, discrete: DiscreteProblem, unknown: Unknown, *lagrangians: ufl.Form) -> None:
+        declared, self._count = unknown.declared, len(unknown.pieces)
+        self.space = (
+            gradient_space(discrete.problem, declared)
+            if isinstance(declared, FieldControl)
+            else declared._own_space
+        )
+        test = ufl.TestFunction(self.space.function(shape=declared.shape).function_space)
+        forms = [
+            raise_quadrature(derivative(form, unknown.u, test), self.space.degree) for form in lagrangians
+        ]
+        self._moments = [Assembled(discrete.variables, form) for form in forms]
+
+    def __call__(self, point: Point, lagrangian: int = 0) -> Vector:
+        """Node by node."""
+        moments = self._moments[lagrangian](point) + np.zeros(self._count * self.space.size)
+        return _joined([self.space.riesz(moments[k :: self._count]) for k in range(self._count)])
+
+
+def has_pointwise_gradient(discrete: DiscreteProblem, unknown: Unknown, lagrangian: ufl.Form) -> bool:
+    """Whether the gradient is a function of state and adjoint alone.
+
+    With the control in it, it has the control's error.
+    """
+    u, kind = unknown.u, unknown.declared.measure.integral_type()
+    is_local = unknown.follows_gradient and is_pointwise_in(lagrangian, u, kind)
+    return (
+        (is_local or (not unknown.is_field and unknown.cost > 0 and not unknown.smoothing))
+        and has_degree(lagrangian, [u], 1)
+        and not any(holds(expression, u) for expression in discrete.problem._measured)
+    )
+
+
+def nodal_values(unknown: Unknown, pieces: list[Any]) -> tuple[Vector, Vector]:
+    """The control and its active set, from the projections of its pieces."""
     shrunk = unknown.joined([piece.shrunk for piece in pieces])
     lower, upper = (
         unknown.joined([getattr(piece, end) for piece in unknown.pieces]) for end in ("lower", "upper")
     )
-    values, active = np.clip(shrunk, lower, upper), 1.0 * (shrunk >= upper) - 1.0 * (shrunk <= lower)
+    return np.clip(shrunk, lower, upper), 1.0 * (shrunk >= upper) - 1.0 * (shrunk <= lower)
+
+
+def unprojected_from(declared: Control, space: Any, gradient: Vector, cost: float) -> Vector:
+    """`prior - gradient / cost`, for the present time."""
+    priors = [
+        np.broadcast_to(space.project("the prior", prior)[0], space.size)
+        for prior in declared._pieces("prior")
+    ]
+    return _joined(priors) - gradient / cost
+
+
+def projected(declared: Control, space: Any, z: Vector, threshold: float) -> Vector:
+    """Π(z) at the nodes, for the present time."""
+    bounds = declared._bounds_in(space, check=False)
+    return _joined([project(z[k :: len(bounds)], threshold, *ends) for k, ends in enumerate(bounds)])
+
+
+def as_expression(values: np.ndarray) -> ufl.core.expr.Expr:
+    return ufl.as_vector(values.tolist()) if values.shape else ufl.as_ufl(values.item())
+
+
+def control_result(unknown: Unknown, pieces: list[Any], gradient: tuple[Any, Vector] | None) -> ControlResult:
+    """For a control that does not vary in time. `gradient` has a space and a pointwise gradient in it."""
+    (values, active), terms = nodal_values(unknown, pieces), control_terms(unknown, pieces)
     if not isinstance(declared := unknown.declared, FieldControl):
         values, active = (unknown.space.shared(part).reshape(declared.shape) for part in (values, active))
-        return ControlResult(
-            values,
-            values,
-            active,
-            ufl.as_ufl(values.item()) if not declared.shape else ufl.as_vector(values.tolist()),
-            {"value": values.tolist()},
-            control_terms(unknown, pieces),
-        )
+        return ControlResult(values, values, active, as_expression(values), {"value": values.tolist()}, terms)
 
-    space, bounds = unknown.space, [(piece.lower, piece.upper) for piece in unknown.pieces]
-    threshold = unknown.sparsity / pieces[0].cost
-    z, postprocessed = [piece.unprojected for piece in pieces], values
-    is_projected = unknown.is_variational
-    if not is_projected and _has_pointwise_gradient(discrete, unknown, lagrangian):
-        space, is_projected = gradient_space(discrete.problem, declared), True
-        bounds = declared._bounds_in(space, check=False)
-        test = ufl.TestFunction(space.function(shape=declared.shape).function_space)
-        form = raise_quadrature(derivative(lagrangian, unknown.u, test), space.degree)
-        moments = Assembled(discrete.variables, form)(point) + np.zeros(len(pieces) * space.size)
-        priors = [space.project("the prior", prior)[0] for prior in declared._pieces("prior")]
-        z = [
-            prior - space.riesz(moments[k :: len(pieces)]) / pieces[0].cost for k, prior in enumerate(priors)
-        ]
-        postprocessed = _joined(
-            [project(part, threshold, *ends) for part, ends in zip(z, bounds, strict=True)]
-        )
-    unprojected = space.function(_joined(z), "unprojected", declared.shape)
+    space, threshold = unknown.space, unknown.sparsity / pieces[0].cost
+    z, postprocessed = unknown.joined([piece.unprojected for piece in pieces]), values
+    if gradient is not None:
+        space, z = gradient[0], unprojected_from(declared, *gradient, pieces[0].cost)
+        postprocessed = projected(declared, space, z, threshold)
+    unprojected = space.function(z, "unprojected", declared.shape)
     shown = space.function(postprocessed, "postprocessed", declared.shape)
+    is_projected = gradient is not None or unknown.is_variational
     return ControlResult(
         values=unknown.function(values, "control"),
         postprocessed=shown,
         active_set=unknown.function(active, "active_set"),
-        projection=_expression(declared, space, unprojected, threshold, bounds) if is_projected else shown,
-        summary=_summary(unknown, pieces, values),
-        terms=control_terms(unknown, pieces),
+        projection=projection_with_kinks(declared, space, unprojected, threshold) if is_projected else shown,
+        summary=summary(unknown, pieces, values),
+        terms=terms,
         _unprojected=unprojected,
     )
 
@@ -70,22 +110,9 @@ def _joined(parts: list[Vector]) -> Vector:
     return np.column_stack(parts).ravel()
 
 
-def _has_pointwise_gradient(discrete: DiscreteProblem, unknown: Unknown, lagrangian: ufl.Form) -> bool:
-    """Whether the gradient is a function of state and adjoint alone.
-
-    With the control in it, it has its error.
-    """
-    u = unknown.u
-    return (
-        unknown.follows_gradient
-        and is_pointwise_in(lagrangian, u, unknown.declared.measure.integral_type())
-        and has_degree(lagrangian, [u], 1)
-        and not any(holds(expression, u) for expression in discrete.problem._measured)
-    )
-
-
-def _expression(declared: FieldControl, space: Any, z: Any, threshold: float, at_nodes: list[Any]) -> Any:
-    """Π(z) with its kinks."""
+def projection_with_kinks(declared: Control, space: Any, z: Any, threshold: float) -> ufl.core.expr.Expr:
+    """Π(z) for the present time."""
+    at_nodes = declared._bounds_in(space, check=False)
     parts = []
     given = zip(declared._pieces("lower"), declared._pieces("upper"), strict=True)
     for index, (bounds, nodal) in enumerate(zip(given, at_nodes, strict=True)):
@@ -98,8 +125,8 @@ def _expression(declared: FieldControl, space: Any, z: Any, threshold: float, at
     return ufl.as_vector(parts) if declared.shape else parts[0]
 
 
-def _summary(unknown: Unknown, pieces: list[Any], at_nodes: Vector) -> dict[str, Any]:
-    comm, count = unknown.space.comm, len(pieces)
+def summary(unknown: Unknown, pieces: list[Any], at_nodes: Vector) -> dict[str, Any]:
+    comm, count = unknown.space.comm, int(np.prod(unknown.declared.shape))
     values = unknown.joined([piece.values for piece in pieces])
     weighted, nodes = unknown.mass(values), at_nodes.reshape(-1, count)
     square = comm.allreduce(float(weighted @ values))

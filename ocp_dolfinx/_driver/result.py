@@ -1,6 +1,6 @@
 """What a solve returns, and what it can start from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._problem.problem import Problem
 
@@ -33,18 +34,23 @@ class Step:
 class Start:
     """`fields` may hold `state`, `adjoint`, and `unprojected` or for several controls `unprojected_NAME`.
 
-    `scalars` may hold `cost`, `penalty`, `multiplier:NAME` and `parameter:NAME:INDEX`.
+    `scalars` may hold `cost`, `penalty`, `multiplier:NAME` and `parameter:NAME:INDEX`. With time,
+    `series` holds each control by its name instead; a steady one has a single row.
+
     If it `is_resumed`, the optimizer keeps to that stage of its continuation instead of choosing anew.
     """
 
     fields: Mapping[str, fem.Function]
     scalars: Mapping[str, float] = field(default_factory=dict)
     is_resumed: bool = False
+    series: Mapping[str, Series] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class ControlResult:
     """One control of a result. For parameters the first three are arrays of their shape, equal on all ranks.
+
+    For a control that varies in time they are each a `Series`, and `projection` is a function of the time.
 
     Attributes:
         values: The discrete control; for variational discretization, its values at the nodes.
@@ -56,10 +62,10 @@ class ControlResult:
         terms: Its own `cost`, `smoothing` and `sparsity` in the objective.
     """
 
-    values: fem.Function | np.ndarray
-    postprocessed: fem.Function | np.ndarray
-    active_set: fem.Function | np.ndarray
-    projection: ufl.core.expr.Expr
+    values: fem.Function | np.ndarray | Series
+    postprocessed: fem.Function | np.ndarray | Series
+    active_set: fem.Function | np.ndarray | Series
+    projection: ufl.core.expr.Expr | Callable[[float], ufl.core.expr.Expr]
     summary: Mapping[str, float | list[float]]
     terms: Mapping[str, float]
     _unprojected: fem.Function | None = None  # The argument of `projection`.
@@ -88,12 +94,14 @@ class Fit:
         values: The n measurements.
         weights: Their n weights.
         fitted: The n values of the measured expression.
+        times: Those of the measurements, if they have any.
     """
 
     points: np.ndarray
     values: np.ndarray
     weights: np.ndarray
     fitted: np.ndarray
+    times: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +119,8 @@ class Result:
         iterations: The counts `newton`, `pde_solves` and `linear`.
         seconds: The times `compile` and `solve`.
         restart: What another solve starts from.
-        state: The state.
-        adjoint: The adjoint, which makes `J - F(y, u; p)` stationary.
+        state: The state; with time, the final one.
+        adjoint: The adjoint, which makes `J - F(y, u; p)` stationary; with time, the first one.
         control: With one control, the `values` of its `ControlResult`.
         postprocessed: Likewise.
         active_set: Likewise.
@@ -123,7 +131,8 @@ class Result:
         terms: `misfit`, which is J, and the controls' `cost`, `smoothing` and `sparsity`.
         constraints: Each bound on an integral, by name.
         fits: One for each `PointMisfit`.
-        state_range: The least and the largest dof of the state, over all its components.
+        state_range: The least and the largest dof of the state, over all its components and times.
+        series: With time, `state` and `adjoint` at the ends of the steps; at fewer if `memory` is short.
     """
 
     problem: Problem
@@ -149,6 +158,7 @@ class Result:
     constraints: Mapping[str, ConstraintResult] = field(default_factory=dict)
     fits: tuple[Fit, ...] = ()
     state_range: tuple[float, float] | None = None
+    series: Mapping[str, Series] = field(default_factory=dict)
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
     _fingerprint: Fingerprint | None = None
 

@@ -12,7 +12,7 @@ from ocp_dolfinx._driver.result import Fit, Result, Step
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.linear import LinearSolver
-from ocp_dolfinx._objectives.points import PointTerm
+from ocp_dolfinx._problem.terms import PointMisfit
 
 Callback = Callable[[Step, Callable[[], Result]], None]
 
@@ -27,6 +27,7 @@ class Settings:
     callback: Callback | None = None
     seconds: Callable[[], dict[str, float]] = dict
     is_final: bool = True
+    levels_below: int = 0  # The finest mesh. Each halves the number of time steps.
 
 
 def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, steps: int) -> dict[str, Any]:
@@ -49,8 +50,10 @@ def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, ste
     }
 
 
-def fit_of(term: PointTerm, point: Point, comm: MPI.Comm) -> Fit:
-    misfit, fitted = term.misfit, np.zeros(len(term.misfit.values))
-    fitted[term.rows] = term.fitted(point)
+def fit_of(misfit: PointMisfit, rows: np.ndarray, at_rows: np.ndarray, comm: MPI.Comm) -> Fit:
+    """From the fitted values at this rank's rows."""
+    fitted = np.zeros(len(misfit.values))
+    fitted[rows] = at_rows
     comm.Allreduce(MPI.IN_PLACE, fitted)
-    return Fit(misfit.points.copy(), misfit.values.copy(), misfit.weights.copy(), fitted)
+    times = None if misfit.times is None else misfit.times.copy()
+    return Fit(misfit.points.copy(), misfit.values.copy(), misfit.weights.copy(), fitted, times)

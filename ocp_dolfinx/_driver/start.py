@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +29,18 @@ def restart_name(problem: Problem, control: str) -> str:
     return "unprojected" if len(problem.controls) == 1 else f"unprojected_{control}"
 
 
+def restart_values(unknown: Unknown, pieces: list[Any]) -> Vector:
+    """What a start keeps of the projections of a control's pieces."""
+    kept = "unprojected" if unknown.follows_gradient else "shrunk" if unknown.is_variational else "values"
+    return unknown.joined([getattr(piece, kept) for piece in pieces])
+
+
 def blank_start(problem: Problem) -> Start:
     """Zeroed functions to read a checkpoint into."""
     with assembler_for(problem, Options()) as assembler:
         names = ("state", "adjoint") if problem.controls else ("state",)
         fields = {name: assembler.function(np.zeros(assembler.size), name) for name in names}
-    for name, control in problem.controls.items():
+    for name, control in problem.controls.items() if problem.time is None else ():
         if isinstance(control, FieldControl):
             key = restart_name(problem, name)
             fields[key] = unknown_space(problem, control).function(None, key, control.shape)
@@ -68,7 +75,7 @@ class FirstIterate:
         self.guess = FirstGuess(first_state(assembler, start), adjoint)
         names = discrete.problem._constraints
         self.multipliers = np.array([start.scalars.get(f"multiplier:{name}", 0.0) for name in names])
-        self._stored = [self._on_this_mesh(unknown) for unknown in discrete.unknowns]
+        self._stored = [self._stored_field(unknown) for unknown in discrete.unknowns]
         self.values = np.concatenate(
             [self._values(*pair) for pair in zip(discrete.unknowns, self._stored, strict=True)]
         )
@@ -79,7 +86,7 @@ class FirstIterate:
         is_same_mesh = any(stored is not None for stored in self._stored)
         return self._start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)
 
-    def _on_this_mesh(self, unknown: Unknown) -> Vector | None:
+    def _stored_field(self, unknown: Unknown) -> Vector | None:
         """The start's own field of a control, if it has these very dofs."""
         given = self._start.fields.get(restart_name(self._discrete.problem, unknown.name))
         if (

@@ -46,5 +46,5 @@ def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -
         terms={}
         if objective is None
         else {"misfit": objective, "cost": 0.0, "smoothing": 0.0, "sparsity": 0.0},
-        fits=tuple(fit_of(term, point, assembler.comm) for term in misfits),
+        fits=tuple(fit_of(term.misfit, term.rows, term.fitted(point), assembler.comm) for term in misfits),
     )

@@ -15,6 +15,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ocp_dolfinx._fem import hierarchy
+from ocp_dolfinx._fem.clock import Clock
 from ocp_dolfinx._fem.components import fields_of, rigid_motions
 from ocp_dolfinx._fem.mixed import MixedParts
 from ocp_dolfinx._fem.sparse import pattern_of
@@ -64,7 +65,8 @@ class Assembler:
         self.mesh = problem.y.function_space.mesh
         self.comm = self.mesh.comm
         controls = list(problem.controls.values())
-        self.domain = controls[0].domain if controls else domain
+        self.domain = controls[0].domain if controls else problem.time.domain if problem.time else domain
+        self.clock = Clock(problem.time) if problem.time else None
         self.degree = problem.y.ufl_element().embedded_superdegree
         self.adjoint = problem.y.copy()
         self.adjoint.x.array[:] = 0
@@ -73,16 +75,35 @@ class Assembler:
         self._entity_maps = list({id(m): m for control in controls for m in control.entity_maps}.values())
         self.size = owned_size(problem.y.function_space)
         self._fixed = np.zeros(len(problem.y.x.array), dtype=bool)
-        prescribed = np.zeros(len(self._fixed))
         for condition in problem.bcs:
             self._fixed[condition.dof_indices()[0]] = True
-            condition.set(prescribed)
+        self._in_conditions = self.held_in_time(list(problem.bcs))
+        prescribed = self.prescribed()
         self.traces = traces_of(controls, self._fixed[: self.size], prescribed[: self.size])
         self._owned += [trace.matrix for trace in self.traces]
         self.fixed_dofs = np.flatnonzero(self._fixed[: self.size])
         self.fixed_values = prescribed[self.fixed_dofs]  # Zero where a control sets them.
-        if anywhere(self.comm, not np.isfinite(self.fixed_values).all()):
+
+    def held_in_time(self, data: Any) -> list[Any]:
+        """What makes a form, or other data, depend on the time."""
+        return self.clock.grid._held_by(data) if self.clock else []
+
+    def prescribed(self) -> np.ndarray:
+        """The values of the problem's conditions at the present time, and zero at the other dofs."""
+        if self.clock:
+            self.clock.show(self._in_conditions)
+        values = np.zeros(len(self._fixed))
+        for condition in self.problem.bcs:
+            condition.set(values)
+        if anywhere(self.comm, not np.isfinite(values).all()):
             raise InputError("the Dirichlet data are not finite: NaN or infinite somewhere")
+        return values
+
+    def set_time(self, time: float) -> None:
+        assert self.clock is not None
+        self.clock.now = time
+        if self._in_conditions:
+            self.fixed_values = self.clock.remembered("fixed", lambda: self.prescribed()[self.fixed_dofs])
 
     def prepare(self, form: ufl.Form) -> ufl.Form:
         """A user's form with its quadrature fixed, before anything is derived from it."""
@@ -189,7 +210,7 @@ class Assembler:
             grading=self._stretching_grading(),
             degree=self.degree,
             needs_factorization=self.needs_factorization,
-            has_many_solves=self.problem._bounds_state,
+            has_many_solves=self.clock is not None or self.problem._bounds_state,
             user_options=options.choices,
         )
         return self.own(LinearSolver(structure, options))

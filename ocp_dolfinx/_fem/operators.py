@@ -15,7 +15,7 @@ from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
 from ocp_dolfinx._linalg.products import Selection, product, transposed
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx._ufl.integrals import derivative
+from ocp_dolfinx._ufl.integrals import derivative, split_by_degree
 
 # A kernel has code for each pair of two parameters. Beyond this many pairs their matrix is not assembled.
 _MAX_PAIRS = 256
@@ -64,9 +64,25 @@ class Variables:
         used = form.coefficients()
         return [variable for variable in self._all if any(variable.function is f for f in used)]
 
-    def write(self, point: Point, variables: Sequence[Variable]) -> None:
+    def write(self, point: Point, variables: Sequence[Variable], in_time: Sequence[Any] = ()) -> None:
+        if in_time and (clock := self.assembler.clock):
+            clock.show(list(in_time))
         for variable in variables:
             self.assembler.write(variable.function, getattr(point, variable.name)[variable.part])
+
+    def split(self, form: ufl.Form, degree: int) -> tuple[ufl.Form, ufl.Form]:
+        """The integrals of at most that degree in the unknowns with constant matrices, and the others."""
+        low, high = split_by_degree(form, self.unknowns, degree)
+        if not self.assembler.held_in_time(low):
+            return low, high
+        constant: list[ufl.Integral] = []
+        varying = list(high.integrals())
+        for integral in low.integrals():
+            blocks = [ufl.Form([integral])]
+            for _ in range(degree):
+                blocks = [derivative(block, unknown) for block in blocks for unknown in self.unknowns]
+            (varying if self.assembler.held_in_time(blocks) else constant).append(integral)
+        return ufl.Form(constant), ufl.Form(varying)
 
     def joined(self, parts: Sequence[Values]) -> Values:
         """From a vector for each control, or the number zero, to one for all."""
@@ -83,6 +99,7 @@ class Assembled:
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
         self._variables, self._used = variables, variables.used_in(form)
+        self._in_time = variables.assembler.held_in_time(form)
         self._assemble: Any = None
         if not form.empty():
             assembler = variables.assembler
@@ -91,7 +108,7 @@ class Assembled:
     def __call__(self, point: Point) -> Values:
         if self._assemble is None:
             return 0.0
-        self._variables.write(point, self._used)
+        self._variables.write(point, self._used, self._in_time)
         return self._assemble()
 
 
@@ -114,19 +131,32 @@ class Matrix:
         self._assemble = None if form.empty() else variables.assembler.matrix(form)
         self._matrices: list[PETSc.Mat] = []
         self._vectors: list[np.ndarray] | None = None
+        self._clock, self._in_time, self._time = (
+            variables.assembler.clock,
+            variables.assembler.held_in_time(form),
+            0.0,
+        )
 
     def is_current(self, point: Point) -> bool:
-        known = self._vectors
-        return known is not None and all(
-            getattr(point, variable.name) is old for variable, old in zip(self._used, known, strict=True)
+        if self._vectors is None or (self._in_time and self._clock and self._clock.now != self._time):
+            return False
+        pairs = zip(self._used, self._vectors, strict=True)
+        changed = [(variable, old) for variable, old in pairs if getattr(point, variable.name) is not old]
+        if not changed or not self._clock or any(variable.name != "control" for variable, _ in changed):
+            return not changed
+        # Each time step has a new vector of controls, though some of them may stay the same.
+        is_same = all(
+            np.array_equal(point.control[variable.part], old[variable.part]) for variable, old in changed
         )
+        return not anywhere(self._variables.assembler.comm, not is_same)
 
     def at(self, point: Point) -> list[PETSc.Mat]:
         """The matrix, or none if the form vanishes. It is overwritten by a call with another point."""
         if not self.is_current(point):
-            self._variables.write(point, self._used)
+            self._variables.write(point, self._used, self._in_time)
             self._matrices = [self._assemble()] if self._assemble else []
             self._vectors = [getattr(point, variable.name) for variable in self._used]
+            self._time = self._clock.now if self._clock else 0.0
         return self._matrices
 
 
@@ -203,7 +233,8 @@ class Curvature:
 class AffineVector:
     """A linear form that is affine in state and control: assembled once, then evaluated by products.
 
-    `by_state` and `by_control` list its matrices. `origin` is what an error message calls it.
+    Only what depends on the time alone is assembled for each time. `by_state` and `by_control` list its
+    matrices. `origin` is what an error message calls it.
     """
 
     def __init__(self, variables: Variables, form: ufl.Form, origin: str) -> None:
@@ -211,11 +242,26 @@ class AffineVector:
         self.by_state = Matrix(variables, derivative(form, variables.y)).at(zero)
         self.by_control = ByControl(variables, form).at(zero)
         zeros = {f: ufl.zero(*f.ufl_shape) for f in variables.unknowns}
-        self._offset = Assembled(variables, form if form.empty() else ufl.replace(form, zeros))(zero)
-        # An entry that is not finite makes its product with zero a NaN.
-        if anywhere(variables.assembler.comm, not np.isfinite(self(zero)).all()):
-            raise InputError(f"the data of {origin} are not finite: NaN or infinite somewhere")
+        self._assembler, self._origin = variables.assembler, origin
+        parts = [] if form.empty() else [ufl.Form([part]) for part in ufl.replace(form, zeros).integrals()]
+        steady, varying = (
+            ufl.Form(
+                [part.integrals()[0] for part in parts if bool(self._assembler.held_in_time(part)) == varies]
+            )
+            for varies in (False, True)
+        )
+        self._offset = Assembled(variables, steady)(zero)
+        self._varying = None if varying.empty() else Assembled(variables, varying)
+        self._checked(self(zero))  # An entry that is not finite makes its product with zero a NaN.
+
+    def _checked(self, values: Values) -> Values:
+        if anywhere(self._assembler.comm, not np.isfinite(values).all()):
+            when = f" at the time {clock.now:g}" if (clock := self._assembler.clock) else ""
+            raise InputError(f"the data of {self._origin} are not finite{when}: NaN or infinite somewhere")
+        return values
 
     def __call__(self, point: Point) -> Values:
-        products = multiply_sum(self.by_state, point.state), multiply_sum(self.by_control, point.control)
-        return total([self._offset, *products])
+        parts = [multiply_sum(self.by_state, point.state), multiply_sum(self.by_control, point.control)]
+        if (varying := self._varying) and (clock := self._assembler.clock):
+            parts.append(clock.remembered(self, lambda: self._checked(varying(point)), is_long=True))
+        return total([self._offset, *parts])

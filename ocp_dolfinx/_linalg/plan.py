@@ -135,6 +135,11 @@ def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
     return method
 
 
+def repeated_factorization() -> Method:
+    """For a small matrix with thousands of solves: each rank holds the factors."""
+    return _REPLICATED
+
+
 def algebraic_multigrid(size: int, dim: int) -> Method | None:
     """None where a factorization is faster."""
     return _algebraic_multigrid(dim) if size > DIRECT_BELOW_AMG[dim] else None

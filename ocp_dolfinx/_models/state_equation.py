@@ -18,7 +18,7 @@ from ocp_dolfinx._models.net_flux import require_no_net_flux
 from ocp_dolfinx._models.nonlinear import NonlinearState
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx._ufl.integrals import derivative, has_degree, split_by_degree
+from ocp_dolfinx._ufl.integrals import derivative, has_degree
 
 NO_CONTROL = np.zeros(0)
 
@@ -40,8 +40,9 @@ class StateEquation:
 
     def __init__(self, variables: Variables, F: ufl.Form) -> None:
         self.assembler, y, self.liftings = variables.assembler, variables.y, variables.liftings
-        affine, self.nonlinear_form = split_by_degree(F, variables.unknowns, 1)
-        self.is_affine, self._is_linear = self.nonlinear_form.empty(), has_degree(self.nonlinear_form, [y], 1)
+        affine, self.nonlinear_form = variables.split(F, 1)
+        self.is_affine = has_degree(self.nonlinear_form, variables.unknowns, 1)
+        self._is_linear = has_degree(self.nonlinear_form, [y], 1)
         self._affine = AffineVector(variables, affine, "the state equation")
         self._nonlinear = Assembled(variables, self.nonlinear_form)
         self._by_state = Matrix(variables, derivative(self.nonlinear_form, y))

@@ -93,6 +93,11 @@ class SteadyModel:
         model.penalty = self.penalty and self.penalty.with_penalty(penalty)
         return model
 
+    def gauss_newton(self) -> "SteadyModel":
+        model = copy(self)
+        model.is_gauss_newton = True
+        return model
+
     def with_multipliers(self, multipliers: np.ndarray) -> "SteadyModel":
         model = copy(self)
         model.multipliers = multipliers
@@ -104,11 +109,14 @@ class SteadyModel:
         return SteadyEvaluation(self, control, accuracy, near)
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
-        """Those of the Lagrangian."""
+        """Those of the Lagrangian in the free dofs of the state and in the control."""
+        return with_liftings(self.partial_second_derivatives(point), self.equation.liftings)
+
+    def partial_second_derivatives(self, point: Point) -> SecondDerivatives:
+        """Those in all dofs of the state, as if no control set any of them."""
         parts = [term.second_derivatives(point) for term in self.terms]
         parts += [] if self.is_gauss_newton else [self._curvature.at(point)]
-        second = SecondDerivatives(*(sum(lists, []) for lists in zip(*parts, strict=True)))
-        return with_liftings(second, self.equation.liftings)
+        return SecondDerivatives(*(sum((part[block] for part in parts), []) for block in range(3)))
 
     def gradient_at(self, point: Point, terms: Sequence[ObjectiveTerm] | None = None) -> np.ndarray:
         """The gradient's formula for a given state and adjoint, which needs no solve."""
@@ -214,8 +222,7 @@ class SteadyEvaluation:
         if self._equation.is_affine:
             return self
         point, twin = self.point, copy(self)
-        twin._model, twin.point = copy(self._model), point
-        twin._model.is_gauss_newton = True
+        twin._model, twin.point = self._model.gauss_newton(), point
         return twin
 
     def constraint_gradient(self, index: int) -> np.ndarray:

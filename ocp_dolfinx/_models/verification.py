@@ -59,19 +59,27 @@ def verify_state(
 
 
 def verify_adjoint(
-    variables: Variables, lagrangian: ufl.Form, model: SteadyModel, point: Point, tolerance: float
+    variables: Variables,
+    lagrangian: ufl.Form,
+    model: SteadyModel,
+    point: Point,
+    tolerance: float,
+    load: Values = 0.0,
 ) -> Values:
-    """Gives the Lagrangian's derivative in the state, which remains at the Dirichlet dofs."""
+    """Gives the Lagrangian's derivative in the state, which remains at the Dirichlet dofs.
+
+    `load` is a further part of that derivative, such as what later time steps pass back.
+    """
     assert point.adjoint is not None
     others = [term for term in model.summands if isinstance(term, StatePenalty | PointTerm)]
     integrals = Assembled(variables, derivative(lagrangian, variables.y))(point)
-    residual = total([integrals, *(term.by_state(point) for term in others)])
+    residual = total([integrals, load, *(term.by_state(point) for term in others)])
     second, fields = model.second_derivatives(point), model.equation.solver.structure.fields
     sizes = np.broadcast_to(fields.spread(fields.maxima(point.state)), point.state.shape)
     loads = total(np.abs(multiply(part, values)) for part in second.yy for values in (sizes, point.state))
     loads += sum(np.abs(multiply(part, point.control)) for part in second.yu)
     loads += sum(np.abs(term.by_state(point)) for term in model.terms) if model.constraints else 0
-    _verify(model.equation, point.adjoint, residual, loads, tolerance, transpose=True)
+    _verify(model.equation, point.adjoint, residual, loads + np.abs(load), tolerance, transpose=True)
     return residual
 
 

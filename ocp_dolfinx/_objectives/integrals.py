@@ -1,6 +1,6 @@
 """The integrals of J, as objective terms."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -18,12 +18,15 @@ from ocp_dolfinx._linalg.matrices import Values, diagonal
 from ocp_dolfinx._linalg.products import explicit_sum, product, transposed
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.dependencies import holds
-from ocp_dolfinx._ufl.integrals import derivative, has_degree, split_by_degree
+from ocp_dolfinx._ufl.integrals import derivative, has_degree
+
+# A value below this part of the assembled one is assembled too. A sweep would do that for each step.
+_CANCELLATION, _CANCELLATION_IN_TIME = 1e-2, 1e-4
 
 
 def integral_terms(variables: Variables, J: ufl.Form, origin: str = "the objective") -> list[ObjectiveTerm]:
     """`origin` is what an error message calls the form."""
-    quadratic, general = split_by_degree(J, variables.unknowns, 2)
+    quadratic, general = variables.split(J, 2)
     terms: list[ObjectiveTerm] = (
         [] if quadratic.empty() else [QuadraticIntegral(variables, quadratic, origin)]
     )
@@ -33,10 +36,13 @@ def integral_terms(variables: Variables, J: ufl.Form, origin: str = "the objecti
 class Integral:
     """Any functional. It is assembled at each point."""
 
-    is_quadratic = is_affine = is_convex = False
+    is_convex = has_constant_matrices = False
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
         self.reads_state = holds(form, variables.y)
+        self.is_affine, self.is_quadratic = (
+            has_degree(form, variables.unknowns, degree) for degree in (1, 2)
+        )
         self.value = Assembled(variables, form)
         self.by_state = Assembled(variables, derivative(form, variables.y))
         self.by_control = ControlGradient(variables, form)
@@ -46,11 +52,12 @@ class Integral:
 class QuadraticIntegral:
     """A functional of degree two. Its matrices are assembled once, and products do the rest."""
 
-    is_quadratic = True
+    is_quadratic = has_constant_matrices = True
 
     def __init__(self, variables: Variables, form: ufl.Form, origin: str) -> None:
         self._variables, self._comm = variables, variables.assembler.comm
-        self._assembled = Assembled(variables, form)
+        self._assembled, self._clock = Assembled(variables, form), variables.assembler.clock
+        self._varies = bool(variables.assembler.held_in_time(form))
         self.by_state = AffineVector(variables, derivative(form, variables.y), origin)
         self._by_controls = [
             AffineVector(variables, derivative(form, u.function), origin) for u in variables.controls
@@ -78,16 +85,20 @@ class QuadraticIntegral:
         """By the midpoint rule from an assembled value, which is exact unless digits cancel."""
         if self._known is not None:
             known, old = self._known
+            if self._varies and self._clock:  # The old point stays, and has a value for each time.
+                known = self._clock.remembered(self, partial(self._assembled, old))
             middle = Point((point.state + old.state) / 2, (point.control + old.control) / 2)
             terms: list[Values] = [
                 self.by_state(middle) * (point.state - old.state),
                 self.by_control(middle) * (point.control - old.control),
             ]
             value = known + self._comm.allreduce(float(sum(map(np.sum, terms))))
-            if 1e-2 * abs(known) <= abs(value):
+            if (_CANCELLATION_IN_TIME if self._clock else _CANCELLATION) * abs(known) <= abs(value):
                 return value
-        self._known = (self._assembled(point), Point(point.state, point.control))
-        return self._known[0]
+        value = self._assembled(point)
+        if self._known is None or not self._varies:
+            self._known = (value, Point(point.state, point.control))
+        return value
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
         rows = zip(self._variables.controls, self._by_controls, strict=True)
@@ -105,7 +116,7 @@ class Weighted:
             term.is_affine,
             term.reads_state,
         )
-        self.is_convex = term.is_affine
+        self.is_convex, self.has_constant_matrices = term.is_affine, term.has_constant_matrices
 
     def value(self, point: Point) -> float:
         return self._weight * self._term.value(point)

@@ -16,6 +16,7 @@ class LumpingError:
     With it in the model, the cost is exact though the projection is pointwise.
     """
 
+    has_constant_matrices = True
     is_quadratic, is_affine, is_convex, reads_state = True, False, False, False
 
     def __init__(

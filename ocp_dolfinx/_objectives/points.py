@@ -75,6 +75,7 @@ class PointTerm:
     def __init__(self, variables: Variables, misfit: PointMisfit) -> None:
         self.misfit, self._assembler = misfit, variables.assembler
         self.rows, self._points = locate(self._assembler, misfit)
+        self._in_time = self._assembler.held_in_time(misfit.expression)
         self.values, self.weights = misfit.values[self.rows], misfit.weights[self.rows]
         self._expression, self._features = expand_derivatives(misfit.expression), []
         self._symbols: list[ufl.Coefficient] = []
@@ -86,6 +87,7 @@ class PointTerm:
         self._curvatures = [[_partial(slope, symbol) for symbol in symbols] for slope in self._slopes]
         self.is_quadratic = all(_is_zero(entry) for row in self._curvatures for entry in row)
         self.is_affine, self.is_convex, self.reads_state = False, self.is_quadratic, True
+        self.has_constant_matrices = self.is_quadratic and not self._in_time
         self._known: tuple[Point, SecondDerivatives] | None = None
 
     def _take_features(self, variable: Variable) -> list[_Feature]:
@@ -133,12 +135,21 @@ class PointTerm:
     def _evaluate(self, point: Point, *expressions: Any) -> list[np.ndarray]:
         given: dict[Any, Any] = dict.fromkeys(self._symbols, np.zeros((1, 1)))
         given |= {f.symbol: multiply(f.matrix, getattr(point, f.name))[:, None] for f in self._features}
+        if self._in_time and (clock := self._assembler.clock):
+            clock.show(self._in_time)
         with shared_failure(self._assembler.comm):
             return [self._points.evaluate(expression, given)[:, 0] for expression in expressions]
 
     def fitted(self, point: Point) -> np.ndarray:
         """The expression at this rank's points."""
         return self._evaluate(point, self._expression)[0]
+
+    def linear_part(self) -> list[Any]:
+        """The matrices whose sum takes a state to the expression, if that is affine in the state alone."""
+        if not self.is_quadratic or any(feature.name != "state" for feature in self._features):
+            raise InputError("a PointMisfit with times must be linear in the state, and hold no control")
+        slopes = self._evaluate(Point(np.zeros(self._assembler.size), np.zeros(0)), *self._slopes)
+        return [product(slope, feature.matrix) for slope, feature in zip(slopes, self._features, strict=True)]
 
     def value(self, point: Point) -> float:
         return (
@@ -161,7 +172,7 @@ class PointTerm:
         return self._derivative(point, "control")
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
-        if self._known is None or not (self.is_quadratic or self._known[0] is point):
+        if self._known is None or self._in_time or not (self.is_quadratic or self._known[0] is point):
             self._known = point, self._second_derivatives(point)
         return self._known[1]
 

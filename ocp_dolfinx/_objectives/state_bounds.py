@@ -23,7 +23,7 @@ class StatePenalty:
     comm: MPI.Comm
     bounds: BoundedValues
     is_quadratic = True  # Piecewise, which the optimizer knows from `at`.
-    is_affine, is_convex, reads_state = False, True, True
+    is_affine, is_convex, reads_state, has_constant_matrices = False, True, True, False
 
     def at(self, point: Point) -> BoundedValues:
         return replace(self.bounds, values=point.state)

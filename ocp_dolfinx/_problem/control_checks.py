@@ -11,6 +11,7 @@ from ufl.algorithms import extract_type
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._problem.dependencies import require_inside_region
 from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.state_values import StateValues
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.private_api import is_subspace, same
 from ocp_dolfinx._ufl.dependencies import holds, is_differentiated
@@ -42,12 +43,16 @@ def check_controls(problem: "Problem") -> None:
         u, label = control.function, problem._label(name)
         if not same(control.domain.mesh, space.mesh):
             raise InputError("the control and the state y live on different meshes")
-        if isinstance(control, DirichletControl):
+        if isinstance(control, StateValues):
             if not is_subspace(control.space, space):
                 raise InputError(
-                    "a Dirichlet control needs the space of y, or a subspace that is not collapsed"
+                    "a Dirichlet or initial control needs the space of y, or a subspace that is not collapsed"
                 )
-        elif isinstance(control, FieldControl) and not holds(problem.F, u) and len(problem.controls) == 1:
+        elif (
+            isinstance(control, FieldControl)
+            and not holds(problem._residual, u)
+            and len(problem.controls) == 1
+        ):
             raise InputError(f"F does not depend on {label}")
         elif not any(holds(part, u) for part in (*forms, *problem._measured)):
             raise InputError(f"neither F, J nor a constraint depends on {label}")
@@ -81,7 +86,6 @@ def _check_field(problem: "Problem", control: FieldControl, label: str) -> None:
 
 def require_well_posed(problem: "Problem") -> None:
     """A function that acts only through the state's smoothing needs something to hold it."""
-    goals = [form for name, form in problem._forms.items() if name != "F"]
     for name, control in problem.controls.items():
         if not isinstance(control, FieldControl):
             continue
@@ -93,7 +97,7 @@ def require_well_posed(problem: "Problem") -> None:
             for part in problem._integrals.integrals()
             if holds(part, problem.y)
         )
-        if not sees_trace and not any(holds(form, control.function) for form in goals):
+        if not sees_trace and not holds(problem._goals, control.function):
             raise InputError(
                 f"the problem is not well posed: {problem._label(name)} has the cost 0, and nothing else "
                 "holds it. The cost must be positive, unless the control has bounds, smoothing or sparsity"

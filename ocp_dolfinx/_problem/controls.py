@@ -32,6 +32,7 @@ class Weights(NamedTuple):
     cost: float
     sparsity: float
     smoothing: float
+    time_smoothing: float
 
 
 def as_number(name: str, value: Any) -> float:
@@ -57,7 +58,8 @@ class Control:
         function: The control, for use in forms. Its values are the start, at first those of the prior.
         measure: That of the control's region.
         entity_maps: What `dolfinx.fem.form` needs for a form that holds `function`.
-        cost, smoothing, sparsity, lower, upper, prior: As given. They may be changed between solves.
+        cost, smoothing, time_smoothing, sparsity, lower, upper, prior, steady: As given. They may be changed
+        between solves.
     """
 
     function: fem.Function
@@ -72,13 +74,17 @@ class Control:
         shape: Any,
         data: dict[str, Data],
         weights: dict[str, Weight],
+        steady: bool,
     ) -> None:
         self.domain: Domain = as_domain(domain)
         require_communicators(self.domain.mesh.comm)
         self.name, self.shape = checked_name(name), _checked_shape(shape)
         self.lower, self.upper, self.prior = data["lower"], data["upper"], data["prior"]
         self._in_forms = {name: fem.Constant(self.domain.mesh, 0.0) for name in ("cost", "smoothing")}
-        self.cost, self.sparsity, self.smoothing = (weights.get(name, 0.0) for name in Weights._fields)
+        self.steady = bool(steady)
+        self.cost, self.sparsity, self.smoothing, self.time_smoothing = (
+            weights.get(name, 0.0) for name in Weights._fields
+        )
         self.entity_maps: list[Any] = []
         self._weights()
 
@@ -138,7 +144,7 @@ class Control:
             name: list(map(carry, given)) if isinstance(given, list | tuple) else carry(given)
             for name, given in data.items()
         }
-        return {"name": self.name} | self._weights()._asdict() | carried
+        return {"name": self.name, "steady": self.steady} | self._weights()._asdict() | carried
 
     def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
         """Its twin on another domain, where the state has `state_space`."""
@@ -241,13 +247,19 @@ class _DiscretizedControl(FieldControl):
         prior: Data = None,
         shape: tuple[int, ...] = (),
         name: str | None = None,
+        steady: bool = False,
+        time_smoothing: Weight = 0.0,
     ) -> None:
         if discretization is not None and discretization not in _ELEMENTS:
             raise InputError(f"unknown discretization {discretization!r}; choose from {', '.join(_ELEMENTS)}")
         data = {"lower": lower, "upper": upper, "prior": prior}
-        super().__init__(
-            domain, name, shape, data, {"cost": cost, "sparsity": sparsity, "smoothing": smoothing}
-        )
+        weights = {
+            "cost": cost,
+            "sparsity": sparsity,
+            "smoothing": smoothing,
+            "time_smoothing": time_smoothing,
+        }
+        super().__init__(domain, name, shape, data, weights, steady)
         self.discretization = discretization or ("linear" if self._weights().smoothing else "constant")
         self._settle(on, *_ELEMENTS[self.discretization])
 
@@ -281,6 +293,9 @@ class BoundaryControl(_DiscretizedControl):
         prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
         shape: (n,) for a vector of n components.
         name: The key in `result.controls`.
+        steady: In a problem with time, whether the control stays the same. If not, its terms are
+            integrated over time, and its bounds and prior may depend on the time.
+        time_smoothing: The weight of ½‖∂(u - prior)/∂t‖².
 
     Raises:
         InputError: A value is not valid, or the region is empty.
@@ -316,6 +331,9 @@ class DistributedControl(_DiscretizedControl):
         prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
         shape: (n,) for a vector of n components.
         name: The key in `result.controls`.
+        steady: In a problem with time, whether the control stays the same. If not, its terms are
+            integrated over time, and its bounds and prior may depend on the time.
+        time_smoothing: The weight of ½‖∂(u - prior)/∂t‖².
 
     Raises:
         InputError: A value is not valid, or the region is empty.

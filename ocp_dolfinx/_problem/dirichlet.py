@@ -1,28 +1,21 @@
 """A control of the state's values on the boundary."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
-from ocp_dolfinx._linalg.matrices import multiply, selection_matrix
-from ocp_dolfinx._pointwise.points import global_dofs
-from ocp_dolfinx._problem.controls import Data, FieldControl, MeshLike, Weight, locate_on_boundary
+from ocp_dolfinx._linalg.matrices import multiply
+from ocp_dolfinx._problem.controls import Data, MeshLike, Weight, locate_on_boundary
 from ocp_dolfinx._problem.regions import ControlRegion
-from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.parallel import shared_failure
-from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._problem.state_values import StateValues, shape_of
 from ocp_dolfinx.mesh._domain import Domain
 from ocp_dolfinx.mesh._parts import On
 
-_AT_NODE = 1 - 1e-10  # The value of a basis function at its own node.
 
-
-class DirichletControl(FieldControl):
+class DirichletControl(StateValues):
     """The state's values on a part of the boundary, imposed at the nodes. Collective.
 
     The control lies in the trace of `space`, with the exact mass matrix and bounds at the nodes. F needs no
@@ -42,6 +35,9 @@ class DirichletControl(FieldControl):
         prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
         shape: If it is given, it must be that of `space`.
         name: The key in `result.controls`.
+        steady: In a problem with time, whether the control stays the same. If not, its terms are
+            integrated over time, and its bounds and prior may depend on the time.
+        time_smoothing: The weight of ½‖∂(u - prior)/∂t‖².
 
     Raises:
         InputError: A value is not valid, the region is empty, or the space has no nodes on it.
@@ -52,8 +48,6 @@ class DirichletControl(FieldControl):
         >>> ocp.DirichletControl(domain, V.sub(0), on="top", cost=1e-2, upper=1).shape
         ()
     """
-
-    discretization = "trace"
 
     def __init__(
         self,
@@ -69,45 +63,21 @@ class DirichletControl(FieldControl):
         prior: Data = None,
         shape: tuple[int, ...] | None = None,
         name: str | None = None,
+        steady: bool = False,
+        time_smoothing: Weight = 0.0,
     ) -> None:
-        element = _lagrange_element(space)
         data = {"lower": lower, "upper": upper, "prior": prior}
-        weights = {"cost": cost, "sparsity": sparsity, "smoothing": smoothing}
-        super().__init__(
-            domain, name, element.reference_value_shape if shape is None else shape, data, weights
-        )
-        if self.shape != element.reference_value_shape:
-            raise InputError(
-                f"the shape {self.shape} is not that of the space, {element.reference_value_shape}"
-            )
-        if not same(space.mesh, self.domain.mesh):
-            raise InputError("the space of a Dirichlet control lives on another mesh than its domain")
-        self.space = space
-        self._settle(on, "Lagrange", element.degree)
-        self._state_dofs = self._match_nodes()
+        weights = {
+            "cost": cost,
+            "sparsity": sparsity,
+            "smoothing": smoothing,
+            "time_smoothing": time_smoothing,
+        }
+        super().__init__(domain, name, shape_of(space, shape), data, weights, steady)
+        self._settle_in(space, on)
 
     def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
         return locate_on_boundary(self.domain, on)
-
-    def _match_nodes(self) -> np.ndarray:
-        """The state's global dof for each own dof of the control."""
-        trace, region, columns = self._own_space, self._region, []
-        nodes = trace.element.points if trace.dimension else np.zeros((1, 0))
-        points = region.points(np.arange(len(region.cells)), nodes)
-        for component in range(int(np.prod(self.shape))):
-            with shared_failure(trace.comm):
-                basis, dofs = points.basis(self.space, component, None)
-                if (basis.max(axis=2) < _AT_NODE).any():
-                    raise InputError("a Dirichlet control needs Lagrange elements with their default nodes")
-            numbers = global_dofs(self.space, np.take_along_axis(dofs, basis.argmax(axis=2), 1))
-            columns.append(np.rint(trace.mean(numbers)))
-        return np.column_stack(columns).ravel()
-
-    def _restriction(self) -> PETSc.Mat:
-        """A new matrix that takes a state to its trace."""
-        dofmap = self.space.dofmap
-        width = dofmap.index_map.size_local * dofmap.index_map_bs
-        return selection_matrix(self.domain.mesh.comm, self._state_dofs, width)
 
     def restrict(self, vector: fem.Function | np.ndarray) -> np.ndarray:
         """The entries at the controlled nodes, for `ocp_dolfinx.forms`. Collective.
@@ -144,16 +114,4 @@ class DirichletControl(FieldControl):
         return fem.dirichletbc(lifted[0], [dofs, dofs], y.function_space)
 
     def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
-        space = reduce(lambda whole, index: whole.sub(index), self.space.component(), state_space)
-        return type(self)(domain, space, self._parts, **self._keywords(carry))
-
-
-def _lagrange_element(space: Any) -> Any:
-    if not isinstance(space, fem.FunctionSpace):
-        raise InputError(f"a Dirichlet control needs the state's function space, not {type(space).__name__}")
-    element = space.ufl_element()
-    if element.is_mixed:
-        raise InputError("a Dirichlet control acts on one part of a mixed space: pass space.sub(i)")
-    if element.family_name != "P" or element.discontinuous or len(element.reference_value_shape) > 1:
-        raise InputError(f"a Dirichlet control needs continuous Lagrange elements, not {element}")
-    return element
+        return type(self)(domain, self._subspace_of(state_space), self._parts, **self._keywords(carry))

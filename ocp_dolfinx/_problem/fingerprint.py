@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.time_grid import SCHEMES
 from ocp_dolfinx._runtime.parallel import anywhere
 
 
@@ -35,17 +36,25 @@ def _digests(problem: Problem) -> dict[str, bytes]:
 
 def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
     yield "the mesh's coordinates", problem.y.function_space.mesh.geometry.x
+    time, changing = problem.time, list(problem._variables.values())
+    data = problem._bounds | {"the initial value": problem.initial}
+    if time is not None:
+        yield "the time grid", [float(time.end), time.steps, SCHEMES.index(time.scheme)]
+        changing += [time.t, *time._followers]
+        data["a function of time"] = list(time._followers.values())
     measured = [("a PointMisfit", expression) for expression in problem._measured]
     for name, form in (*problem._forms.items(), *measured):
         for holder in _holders(form):
-            if not any(holder is variable for variable in problem._variables.values()):
+            if not any(holder is variable for variable in changing):
                 yield f"a Constant or Function in {name}", _values(holder)
     if problem.bcs:
         prescribed = np.zeros(len(problem.y.x.array))
         for condition in problem.bcs:
-            condition.set(prescribed)
+            if time is None or not time._held_by(condition):
+                condition.set(prescribed)
         yield "a Dirichlet value", prescribed
-    for misfit in problem._misfits:
+    for misfit in (*problem._misfits, *problem._final_misfits):
+        yield "the data of a PointMisfit", [] if misfit.times is None else misfit.times
         yield from (
             ("the data of a PointMisfit", part) for part in (misfit.points, misfit.values, misfit.weights)
         )
@@ -53,11 +62,15 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
         yield "a bound on an integral", constraint._range()
     for control in problem.controls.values():
         yield "the control's cost, smoothing or sparsity", control._weights()
-    for name, given in problem._bounds.items():
+    for name, given in data.items():
         for bound in given if isinstance(given, list | tuple) else [given]:
             if isinstance(bound, ufl.core.expr.Expr):
                 yield name, hash(bound) % 2**52
-                yield from ((name, _values(holder)) for holder in _holders(bound))
+                yield from (
+                    (name, _values(holder))
+                    for holder in _holders(bound)
+                    if not any(holder is other for other in changing)
+                )
             else:
                 yield name, bound if isinstance(bound, int | float | np.number | np.ndarray) else id(bound)
 

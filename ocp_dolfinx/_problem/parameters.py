@@ -9,8 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_type
 
-from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._pointwise.region_space import Bound, checked, require_ordered
 from ocp_dolfinx._problem.controls import Control, Data, MeshLike, Weight, as_number
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -50,12 +51,14 @@ class ParameterSpace:
         return 1.5 + np.sin(np.arange(self.size) ** 2.0)
 
     def interpolate(self, name: str, data: Any, absent: float = 0.0) -> Bound:
-        data = data.value if isinstance(data, fem.Constant) else data
+        data = _evaluated(name, data)
         data = data.ravel().tolist() if isinstance(data, np.ndarray) else data
         entries = data if isinstance(data, list | tuple) else [data]
         if len(entries) not in (1, self._count):
             raise InputError(f"{name} has {len(entries)} entries, but there are {self._count} parameters")
-        numbers = np.array([absent if entry is None else as_number(name, entry) for entry in entries])
+        numbers = np.array(
+            [absent if entry is None else as_number(name, _evaluated(name, entry)) for entry in entries]
+        )
         return np.broadcast_to(checked(self.comm, name, numbers, absent), self._count)[: self.size].copy()
 
     def project(self, name: str, data: Any) -> tuple[Bound, float]:
@@ -68,6 +71,15 @@ class ParameterSpace:
         return low, high
 
 
+def _evaluated(name: str, data: Any) -> Any:
+    """The present value of an expression of constants."""
+    if not isinstance(data, ufl.core.expr.Expr):
+        return data
+    if extract_type(data, (ufl.Coefficient, ufl.classes.GeometricQuantity)):
+        raise InputError(f"{name} of a parameter cannot vary in space")
+    return evaluate_at(data, np.zeros((3, 1)))[0]
+
+
 class ParameterControl(Control):
     """One number, or a vector of them. `control.function` may stand in any integral. Collective.
 
@@ -77,11 +89,14 @@ class ParameterControl(Control):
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
         shape: (n,) for n numbers.
         cost: The weight of ½ Σ (u - prior)². It may be 0 if the problem determines the parameters.
-        lower: The lower bound: a number, one for each parameter, a `fem.Constant`, or None.
+        lower: The lower bound: a number, one for each parameter, an expression of constants, or None.
         upper: The upper bound, likewise.
         sparsity: The weight of Σ |u|.
         prior: What the cost pulls the parameters towards, given like a bound; zero by default.
         name: The key in `result.controls`.
+        steady: In a problem with time, whether the control stays the same. If not, its terms are
+            integrated over time, and its bounds and prior may depend on the time.
+        time_smoothing: The weight of ½‖∂(u - prior)/∂t‖².
 
     Raises:
         InputError: A value is not valid.
@@ -106,9 +121,12 @@ class ParameterControl(Control):
         sparsity: Weight = 0.0,
         prior: Data = None,
         name: str | None = None,
+        steady: bool = False,
+        time_smoothing: Weight = 0.0,
     ) -> None:
         data = {"lower": lower, "upper": upper, "prior": prior}
-        super().__init__(domain, name, shape, data, {"cost": cost, "sparsity": sparsity})
+        weights = {"cost": cost, "sparsity": sparsity, "time_smoothing": time_smoothing}
+        super().__init__(domain, name, shape, data, weights, steady)
         self.measure, self._own_space = self.domain.dx(), ParameterSpace(self.domain.mesh, self.shape)
         self._make_function()
 

@@ -12,17 +12,22 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._problem.control_checks import by_name, check_controls, require_well_posed
-from ocp_dolfinx._problem.controls import Control, Scalar
+from ocp_dolfinx._problem.controls import Control, Data, Scalar
 from ocp_dolfinx._problem.dependencies import (
     require_independent_bound,
     require_independent_conditions,
     require_known_meshes,
 )
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx._problem.time_checks import check_time, check_time_forms
+from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import is_subspace
 from ocp_dolfinx._ufl.dependencies import require_no_jumps, require_no_views
+from ocp_dolfinx._ufl.integrals import derivative
+
+type Objective = ufl.Form | PointMisfit | Sequence[ufl.Form | PointMisfit] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,13 @@ class Problem:
         state_lower: A lower bound on a scalar state, given like that of a control.
         state_upper: An upper bound, likewise.
         elements: `HpElements`, which replace the space of `y` in the solve.
-        constraints: Bounds on integrals.
+        constraints: Bounds on integrals. With time they are integrated over time too.
+        time: Makes the state equation `d/dt mass + F == 0`, and integrates J over time.
+        mass: A form in `y` and the test function, such as `capacity * y * v * dx`. It may leave out
+            algebraic parts of the state. A bilinear form is applied to the time derivative of `y`.
+        initial: The state at the time zero: a number, a UFL expression, a `fem.Function`, a function of
+            points of shape (3, n), or a list with one for each subspace. Zero by default.
+        final: The objective's term at the final time, given like `J`. With it, `J` may be None.
 
     Raises:
         InputError: The parts do not fit together, or the problem is plainly not well posed.
@@ -54,7 +65,7 @@ class Problem:
     """
 
     F: ufl.Form
-    J: ufl.Form | PointMisfit | Sequence[ufl.Form | PointMisfit] | None
+    J: Objective
     y: fem.Function
     control: Control | Sequence[Control] | None = None
     bcs: Sequence[fem.DirichletBC] = ()
@@ -63,6 +74,10 @@ class Problem:
     state_upper: Scalar = None
     elements: Any = None
     constraints: Sequence[IntegralBound] = ()
+    time: TimeGrid | None = None
+    mass: ufl.Form | None = None
+    initial: Data = None
+    final: Objective = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bcs", tuple(self.bcs or ()))
@@ -73,8 +88,11 @@ class Problem:
         self._check_kinds()
         if isinstance(self.J, list | tuple) and not self._misfits:
             object.__setattr__(self, "J", self._integrals if self.J else None)
+        if self.time is not None and isinstance(self.y, fem.Function):
+            check_time_forms(self)
+        check_time(self)
         self._check_forms()
-        if self.controls and self.J is None:
+        if self.controls and self.J is None and self.final is None:
             raise InputError("a problem with a control needs an objective J")
         if not self.controls and (self._bounds_state or self.constraints):
             raise InputError(f"bounds on {'integrals' if self.constraints else 'the state'} need a control")
@@ -94,18 +112,42 @@ class Problem:
     @cached_property
     def _integrals(self) -> ufl.Form:
         """Those of J; there may be none."""
-        forms = [term for term in _listed(self.J) if isinstance(term, ufl.Form)]
-        return (
-            forms[0] if len(forms) == 1 else ufl.Form([part for form in forms for part in form.integrals()])
-        )
+        return _integrals_of(self.J)
 
     @property
     def _misfits(self) -> list[PointMisfit]:
         return [term for term in _listed(self.J) if isinstance(term, PointMisfit)]
 
+    @cached_property
+    def _final_integrals(self) -> ufl.Form:
+        return _integrals_of(self.final)
+
+    @property
+    def _final_misfits(self) -> list[PointMisfit]:
+        return [term for term in _listed(self.final) if isinstance(term, PointMisfit)]
+
     @property
     def _measured(self) -> list[ufl.core.expr.Expr]:
-        return [misfit.expression for misfit in self._misfits]
+        return [misfit.expression for misfit in (*self._misfits, *self._final_misfits)]
+
+    @cached_property
+    def _capacity(self) -> ufl.Form:
+        """The bilinear form that the time derivative of y enters."""
+        assert self.mass is not None
+        return self.mass if len(self.mass.arguments()) == 2 else derivative(self.mass, self.y)
+
+    def _mass_of(self, rate: Any) -> ufl.Form:
+        return ufl.replace(self._capacity, {self._capacity.arguments()[1]: rate})
+
+    @cached_property
+    def _residual(self) -> ufl.Form:
+        """F, and with time the mass form too, for questions about what they hold."""
+        return self.F if self.time is None else _integrals_of([self.F, self._mass_of(self.y)])
+
+    @cached_property
+    def _goals(self) -> ufl.Form:
+        """All integrals without a test function, for such questions."""
+        return _integrals_of([self._integrals, self._final_integrals, *(c.form for c in self.constraints)])
 
     def _refresh(self) -> None:
         """Before a solve: follow a mesh that has moved, and check what may have been set anew."""
@@ -125,7 +167,8 @@ class Problem:
 
     @property
     def _forms(self) -> dict[str, ufl.Form]:
-        forms = {"F": self.F} | ({} if self._integrals.empty() else {"J": self._integrals})
+        forms = {"F": self._residual, "J": self._integrals, "the final term": self._final_integrals}
+        forms = {name: form for name, form in forms.items() if not form.empty()}
         return forms | {f"the constraint '{name}'": bound.form for name, bound in self._constraints.items()}
 
     @property
@@ -155,8 +198,10 @@ class Problem:
         require_independent_conditions(self.bcs, self._variables)
 
     def _check_data(self) -> None:
+        check_time(self)
         require_well_posed(self)
-        for misfit in self._misfits:
+        require_independent_bound(self.initial, "the initial value", self._variables)
+        for misfit in (*self._misfits, *self._final_misfits):
             _check_points(misfit, self.y.function_space.mesh)
         for name, bound in self._bounds.items():
             require_independent_bound(bound, name, self._variables)
@@ -169,6 +214,11 @@ class Problem:
         kinds = [
             (self.control, Control, "control must be a control such as a BoundaryControl, or a list of them"),
             (self.J, (ufl.Form, PointMisfit), "J must be an integral, a PointMisfit, or a list of these"),
+            (
+                self.final,
+                (ufl.Form, PointMisfit),
+                "final must be an integral, a PointMisfit, or a list of these",
+            ),
             (self.constraints, IntegralBound, "constraints must be a list of IntegralBound"),
         ]
         for given, kind, rule in kinds:
@@ -185,7 +235,7 @@ class Problem:
         ]:
             raise InputError("F must be a UFL form with one test function of y's space and no trial function")
         require_no_views(self.F, "F", self.y, "y")
-        if not any(self.y is other for other in self.F.coefficients()):
+        if not any(self.y is other for other in self._residual.coefficients()):
             raise InputError("F does not depend on the state y")
         if self._integrals.arguments():
             raise InputError("J must be an integral without test or trial functions, such as (y - 1)**2 * dx")
@@ -198,6 +248,11 @@ class Problem:
 
 def _listed(given: Any) -> tuple[Any, ...]:
     return tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+
+
+def _integrals_of(terms: Any) -> ufl.Form:
+    forms = [term for term in _listed(terms) if isinstance(term, ufl.Form)]
+    return forms[0] if len(forms) == 1 else ufl.Form([part for form in forms for part in form.integrals()])
 
 
 def _check_points(misfit: PointMisfit, mesh: Any) -> None:

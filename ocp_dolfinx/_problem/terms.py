@@ -23,6 +23,9 @@ class PointMisfit:
             its extent.
         values: The measurements, of shape (n,).
         weights: A number, or one for each point; zero or positive.
+        times: In a problem with time, that of each measurement, of shape (n,). The expression must then be
+            linear in the state, and hold neither controls nor the time. Without times, the term is
+            integrated over time like the rest of J.
 
     Raises:
         InputError: The shapes do not fit, or a number is not finite.
@@ -40,6 +43,7 @@ class PointMisfit:
         values: ArrayLike,
         weights: ArrayLike = 1,
         *,
+        times: ArrayLike | None = None,
         _describe_row: Callable[[int], str] = "row {} of the points, counted from 0".format,
     ) -> None:
         if (
@@ -55,6 +59,7 @@ class PointMisfit:
         self.weights = _array("weights", weights)
         if not self.weights.ndim:
             self.weights = np.full(len(self.values), self.weights)
+        self.times = None if times is None else np.atleast_1d(_array("times", times))
         self._check()
 
     def _check(self) -> None:
@@ -73,6 +78,10 @@ class PointMisfit:
                 np.isfinite(self.weights) & (self.weights >= 0)
             ),
         }
+        if self.times is not None:
+            if self.times.shape != (count,):
+                raise InputError(f"{count} values need {count} times, not the shape {self.times.shape}")
+            faults["the time is not finite"] = ~np.isfinite(self.times)
         for cause, is_faulty in faults.items():
             if is_faulty.any():
                 raise InputError(f"{self._describe_row(int(is_faulty.argmax()))}: {cause}")

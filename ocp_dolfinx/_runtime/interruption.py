@@ -1,4 +1,4 @@
-"""Long work on rank 0 alone, which a request to stop on any rank can end."""
+"""Long work, on rank 0 alone or on all ranks, which a request to stop on any rank can end."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -27,9 +27,7 @@ def interruptible(comm: MPI.Comm, check: Check) -> Iterator[None]:
 
 def root_alone[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
     """The value of `task` on rank 0, and None on the others. All ranks get its error."""
-    checked_on, check = _collective_check.get() or (comm, _no_check)
-    if checked_on.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
-        check = _no_check
+    check = _check_for(comm)
 
     def check_with_the_others() -> None:
         comm.bcast(True)
@@ -49,6 +47,16 @@ def root_alone[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
     finally:
         _check_on_root.reset(token)
     return value
+
+
+def stop_together_if_asked(comm: MPI.Comm) -> None:
+    """For long work on all ranks to call now and then."""
+    _check_for(comm)()
+
+
+def _check_for(comm: MPI.Comm) -> Check:
+    checked_on, check = _collective_check.get() or (comm, _no_check)
+    return check if checked_on.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT) else _no_check
 
 
 def stop_if_asked() -> None:

@@ -1,0 +1,66 @@
+"""Functions of time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from ocp_dolfinx._models.transient.stages import linear_interpolation, step_at
+from ocp_dolfinx._runtime.exceptions import InputError
+
+_ROUND_OFF = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A function, or parameters, at several times.
+
+    `series[k]` is that at `times[k]`, and `series(t)` that at any time. Both are collective, and give a new
+    `fem.Function`, or for parameters an array.
+
+    Attributes:
+        times: In ascending order. For a series that is constant on each step, the middles of the steps.
+        values: A row for each time: the rank's own dofs, or the parameters, which all ranks hold.
+        end: The final time of the problem.
+        is_piecewise_constant: Whether it is constant on each step. If not, it is linear between the times.
+
+    Example:
+        >>> ramp = ocp.Series(np.array([0.0, 2.0]), np.array([1.0, 5.0]), end=2.0)
+        >>> float(ramp(0.5)), len(ramp)
+        (2.0, 2)
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    end: float
+    is_piecewise_constant: bool = False
+    _template: fem.Function | None = None  # Of the right space and name; None for parameters.
+    _exact: Callable[[float], np.ndarray] | None = None  # The row of any time, where it is known better.
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, index: int) -> fem.Function | np.ndarray:
+        return self._shown(self.values[index])
+
+    def __call__(self, time: float) -> fem.Function | np.ndarray:
+        if not -_ROUND_OFF * self.end <= time <= (1 + _ROUND_OFF) * self.end:
+            raise InputError(f"the time {time:g} is not in [0, {self.end:g}]")
+        return self._shown(self._row(float(time)))
+
+    def _row(self, time: float) -> np.ndarray:
+        if self._exact is not None:
+            return self._exact(time)
+        if self.is_piecewise_constant:
+            return self.values[step_at(np.linspace(0, self.end, len(self) + 1), np.array([time]))[0]]
+        rows, weights = linear_interpolation(self.times, np.array([time]))
+        return np.tensordot(weights[0], self.values[rows[0]], 1)
+
+    def _shown(self, row: np.ndarray) -> fem.Function | np.ndarray:
+        if self._template is None:
+            return np.array(row)
+        function = self._template.copy()
+        function.name, function.x.array[: len(row)] = self._template.name, row
+        function.x.scatter_forward()
+        return function

@@ -1,0 +1,54 @@
+"""A problem with time and without a control."""
+
+import numpy as np
+
+from ocp_dolfinx._driver.result import Result, Start
+from ocp_dolfinx._driver.settings import Settings, common_entries
+from ocp_dolfinx._driver.transient.discrete import TransientProblem
+from ocp_dolfinx._driver.transient.result import fits_of
+from ocp_dolfinx._driver.transient.states import Recorder
+from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._models.state_equation import NO_CONTROL
+from ocp_dolfinx._models.transient.evaluation import TransientEvaluation, sampled_stages
+from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy, verify_state
+
+
+def simulate(assembler: Assembler, settings: Settings) -> Result:
+    discrete, accuracy = TransientProblem(assembler), 0.03 * settings.tolerance
+    while True:
+        try:
+            return _simulated(discrete, settings, accuracy)
+        except VerificationError as error:
+            accuracy = sturdier_accuracy(discrete.model.equation.solver, accuracy, error)
+
+
+def _simulated(discrete: TransientProblem, settings: Settings, accuracy: float) -> Result:
+    assembler, model, problem = discrete.assembler, discrete.model, discrete.problem
+    recorder, residuals = Recorder(discrete, "state", model.initial_state(NO_CONTROL)), [0.0]
+
+    def record(stage: int, point: Point) -> None:
+        recorder.add(stage, point.state)
+        if stage in sampled_stages(len(model.stages)):
+            residuals.append(
+                verify_state(discrete.variables, discrete.F, model.equation, point, settings.tolerance)
+            )
+
+    evaluation = TransientEvaluation(model, NO_CONTROL, accuracy, is_first=True, visit=record)
+    point, fits = Point(evaluation.state, NO_CONTROL), fits_of(discrete, evaluation)
+    has_objective = problem.J is not None or problem.final is not None
+    discrete.publish(point)
+    return Result(
+        **common_entries(assembler, model.equation.solver, point, 0) | {"state_range": recorder.range()},
+        converged=True,
+        objective=evaluation.misfit if has_objective else None,
+        terms=dict.fromkeys(("cost", "smoothing", "sparsity"), 0.0) | {"misfit": evaluation.misfit}
+        if has_objective
+        else {},
+        residual=float(np.max(residuals)),
+        history=(),
+        seconds=settings.seconds(),
+        restart=Start({"state": assembler.function(point.state, "state")}),
+        fits=fits,
+        series={"state": recorder.series()},
+    )

@@ -1,0 +1,37 @@
+"""The time at which forms are assembled."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from ocp_dolfinx._problem.time_grid import TimeGrid
+
+
+class Clock:
+    """Holds the time `now`. The user's `t` and its functions are brought to it just before they are read.
+
+    It also remembers what depends on the time alone, up to `room` long vectors.
+    """
+
+    def __init__(self, grid: TimeGrid) -> None:
+        self.grid, self.now, self.room = grid, 0.0, 0
+        self._shown: dict[Any, float] = {}
+        self._known: dict[tuple[Hashable, float], Any] = {}
+
+    def show(self, holders: list[Any]) -> None:
+        """For what `TimeGrid._held_by` has found."""
+        stale = [f for f in holders if f is not self.grid.t and self._shown.get(f) != self.now]
+        self.grid._set(self.now, stale)
+        self._shown |= dict.fromkeys(stale, self.now)
+
+    def forget_shown(self) -> None:
+        """After others may have set the time."""
+        self._shown.clear()
+
+    def remembered[T](self, key: Hashable, compute: Callable[[], T], is_long: bool = False) -> T:
+        if (key, self.now) in self._known:
+            return self._known[key, self.now]
+        value = compute()
+        if not is_long or self.room > 0:
+            self._known[key, self.now] = value
+            self.room -= is_long
+        return value

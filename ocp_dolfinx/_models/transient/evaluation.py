@@ -1,0 +1,260 @@
+"""The value, the gradient and the Hessian of the discrete problem at one control."""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import FactorizableHessian, Point, Vector
+from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
+from ocp_dolfinx._models.transient.hessian import hessian_action
+from ocp_dolfinx._models.transient.linear_stage import ExactStage
+from ocp_dolfinx._models.transient.sweeps import AdjointStage, AdjointSweep, Backward
+from ocp_dolfinx._models.transient.trajectory import Trajectory
+from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+
+if TYPE_CHECKING:
+    from ocp_dolfinx._models.transient.model import TransientModel
+
+_SAMPLES = 6  # The stages that are kept for the last check, and for the sizes of terms.
+_CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
+
+
+def sampled_stages(count: int) -> set[int]:
+    return set(np.linspace(0, count - 1, _SAMPLES).round().astype(int).tolist())
+
+
+@dataclass(eq=False)
+class _Memory:
+    """What only the latest evaluation keeps. Twins with other multipliers share its `states`."""
+
+    states: Trajectory[Vector]
+    adjoints: dict[int, Vector] | None = None
+    samples: dict[int, AdjointStage] | None = None
+
+    def release(self) -> None:
+        self.states.stored = self.adjoints = self.samples = None
+
+
+@dataclass(frozen=True)
+class _Derivatives:
+    gradient: Vector
+    first_adjoint: Vector
+    sensitivity: float  # How much a relative error of one in the states would change the value.
+    typical_load: Vector  # That of an adjoint stage, if none of its terms cancelled.
+    direct: Vector  # The size of the terms' own derivatives in a stage's controls.
+
+
+class TransientEvaluation:
+    """The `ConstrainedEvaluation`.
+
+    `state` is the final one, and `misfit` is the value without corrections.
+    """
+
+    bounded = None
+
+    def __init__(
+        self,
+        model: "TransientModel",
+        control: Vector,
+        accuracy: float,
+        is_first: bool,
+        visit: Callable[[int, Point], None] | None = None,
+    ) -> None:
+        self.model, self.stage_model, self.control, self.accuracy = model, model.stage, control, accuracy
+        advance = partial(model.advance, control, accuracy, is_first)
+        self._memory = _Memory(
+            Trajectory(model.initial_state(control), advance, len(model.stages), model.checkpoints)
+        )
+        self.readings = [measurements.offsets.copy() for measurements in model.terms.measurements]
+        sums = np.zeros(1 + len(model.constraints))
+        for stage, point in self.points():
+            values = [
+                sum(term.value(point) for term in terms) for terms in (model.stage.misfit, *model.constraints)
+            ]
+            if visit:
+                visit(stage, point)
+            sums += model.stages.lengths[stage] * np.array(values)
+            for measurements, readings in zip(model.terms.measurements, self.readings, strict=True):
+                measurements.add_readings(stage, point.state, readings)
+        self.final, self.state, self.constraints = point, point.state, sums[1:]
+        pairs = list(zip(model.terms.measurements, self.readings, strict=True))
+        self._forces = [each.weights * (readings - each.values) for each, readings in pairs]
+        measured = sum(float(each.weights @ (readings - each.values) ** 2) for each, readings in pairs) / 2
+        self.misfit = (
+            float(sums[0])
+            + model.comm.allreduce(measured)
+            + sum(term.value(point) for term in model.terms.final)
+        )
+        self._whole = Point(self.state, control)
+        self.value = self.misfit + sum(term.value(self._whole) for term in model.terms.corrections)
+        if not np.isfinite([self.value, *self.constraints]).all():
+            error = InputError if is_first else SolverError
+            raise error(
+                "the data of the objective or of a constraint are not finite: NaN or infinite somewhere"
+            )
+
+    @property
+    def states(self) -> Trajectory[Vector]:
+        self.model.hand_over_memory(self._memory.release)
+        return self._memory.states
+
+    def points(self, backwards: bool = False) -> Iterator[tuple[int, Point]]:
+        """Each stage, which is entered, and its point."""
+        for stage, before, after in self.states.backwards() if backwards else self.states.forwards():
+            self.model.enter(stage, "backward" if backwards else "forward")
+            yield stage, self.model.point(stage, self.control, before, after)
+
+    def adjoint_sweep(self) -> AdjointSweep:
+        """One that is ready for the last stage."""
+        model = self.model
+        sweep = AdjointSweep(model, len(self.control), self.stage_model.terms, self.accuracy, self._forces)
+        model.enter(len(model.stages) - 1, "backward")
+        sweep.begin(
+            *(
+                total(getattr(term, by)(self.final) for term in model.terms.final)
+                for by in ("by_state", "by_control")
+            )
+        )
+        return sweep
+
+    @property
+    def stored_adjoints(self) -> dict[int, Vector] | None:
+        return self._memory.adjoints
+
+    def points_with_adjoints(self) -> Iterator[tuple[int, Point]]:
+        """Backwards."""
+        adjoints, sweep = self.stored_adjoints, self.adjoint_sweep()
+        for stage, point in self.points(backwards=True):
+            yield (
+                stage,
+                replace(point, adjoint=adjoints[stage]) if adjoints else sweep.step(stage, point).point,
+            )
+
+    def _sweep_back(self) -> _Derivatives:
+        model, sweep, sensitivity = self.model, self.adjoint_sweep(), 0.0
+        sampled = sampled_stages(len(model.stages))
+        adjoints, samples, loads, directs = {}, {}, [], []
+        for stage, point in self.points(backwards=True):
+            passed_back = model.stages.extrapolation(stage) / model.stages.lengths[stage] * sweep.pull
+            found = sweep.step(stage, point)
+            assert found.point.adjoint is not None
+            own = found.load if stage == len(model.stages) - 1 else found.load - passed_back
+            sensitivity += model.stages.lengths[stage] * float(np.abs(own) @ np.abs(point.state))
+            if model.checkpoints is None:
+                adjoints[stage] = found.point.adjoint
+            if stage in sampled:
+                samples[stage], terms = found, self.stage_model.terms
+                second = self.stage_model.partial_second_derivatives(found.point)
+                loads.append(
+                    np.abs(found.load - found.later)
+                    + sum(np.abs(multiply(part, point.state)) for part in second.yy)
+                )
+                parts = [
+                    *(term.by_control(point) for term in terms),
+                    *(multiply(part, point.control) for part in second.uu),
+                ]
+                directs.append(np.zeros(len(point.control)) + sum(map(np.abs, parts)))
+        self._memory.adjoints, self._memory.samples = adjoints or None, samples
+        gradient = total(
+            [sweep.finished(), *(term.by_control(self._whole) for term in model.terms.corrections)]
+        )
+        assert found.point.adjoint is not None
+        return _Derivatives(
+            gradient,
+            found.point.adjoint,
+            model.comm.allreduce(sensitivity),
+            np.mean(loads, axis=0),
+            np.mean(directs, axis=0),
+        )
+
+    @cached_property
+    def _derivatives(self) -> _Derivatives:
+        return self._sweep_back()
+
+    def samples(self) -> dict[int, AdjointStage]:
+        """A few stages from the first to the last, as the gradient's sweep has left them."""
+        self.gradient()
+        if self._memory.samples is None:
+            self._sweep_back()
+        assert self._memory.samples is not None
+        return self._memory.samples
+
+    @property
+    def point(self) -> Point:
+        """The final state, the controls of all times, and the adjoint of the first stage."""
+        return Point(self.state, self.control, self._derivatives.first_adjoint)
+
+    def gradient(self) -> Vector:
+        return self._derivatives.gradient
+
+    def hessian(self, direction: Vector, accuracy: float, coarse: bool = False) -> Vector:
+        self.gradient()
+        corrections = (term.second_derivatives(self._whole).uu for term in self.model.terms.corrections)
+        action = hessian_action(self, direction, accuracy, coarse)
+        return total([action, *(multiply_sum(matrices, direction) for matrices in corrections)])
+
+    def gauss_newton(self) -> "TransientEvaluation":
+        if self.model.equation.is_affine:
+            return self
+        self.gradient()
+        twin = copy(self)
+        twin.stage_model = self.stage_model.gauss_newton()
+        return twin
+
+    def with_multipliers(self, multipliers: Vector) -> "TransientEvaluation":
+        twin, stored = copy(self), self._memory.states.stored
+        twin.stage_model, twin._memory = (
+            self.stage_model.with_multipliers(multipliers),
+            _Memory(copy(self._memory.states)),
+        )
+        vars(twin).pop("_derivatives", None)
+        twin.states.stored = stored
+        return twin
+
+    def constraint_gradient(self, index: int) -> Vector:
+        model = self.model
+        if index in model.constant_gradients:
+            return model.constant_gradients[index]
+        sweep = AdjointSweep(model, len(self.control), model.constraints[index], _CONSTRAINT_ACCURACY)
+        for stage, point in self.points(backwards=True):
+            sweep.step(stage, point)
+        if model.is_affine(index):
+            model.constant_gradients[index] = sweep.finished()
+        return sweep.finished()
+
+    def value_error(self) -> float:
+        accuracy = 1e-12 if self.model.is_exact else 10 * self.accuracy
+        return accuracy * self._derivatives.sensitivity + 1e-12 * abs(self.value)
+
+    def gradient_magnitude(self) -> Vector:
+        """By one sweep with the operators of the last stage, and loads that have one sign."""
+        model, derivatives, last = self.model, self._derivatives, len(self.model.stages) - 1
+        model.enter(last, "backward")
+        linear = model.coarse_stage or ExactStage(model.stage, self.final, 0.3)
+        sizes = [
+            each.weights * (np.abs(readings) + np.abs(each.values))
+            for each, readings in zip(model.terms.measurements, self.readings, strict=True)
+        ]
+        final = [term.by_state(self.final) for term in model.terms.final]
+        final += [
+            multiply_sum(term.second_derivatives(self.final).yy, self.state) for term in model.terms.final
+        ]
+        sweep, load = Backward(model, len(self.control), sizes), linear.restricted(derivatives.typical_load)
+        sweep.begin(linear.restricted(sum(map(np.abs, final), 0.0)), 0.0)
+        direct = Backward(model, len(self.control))
+        for stage in range(last, -1, -1):
+            model.pulse("backward", stage)
+            sweep.add(stage, linear.pull_back(load + sweep.later_load(stage, linear)))
+            direct.add(stage, derivatives.direct)
+        corrections = [term.by_control(self._whole) for term in model.terms.corrections]
+        return np.abs(sweep.finished()) + direct.gradient + sum(map(np.abs, corrections))
+
+    def bounded_change(self, direction: Vector) -> Vector:
+        raise TypeError("a problem with time has no bounds on the state")
+
+    def factorizable_hessian(self) -> FactorizableHessian:
+        raise TypeError("the Hessian of a problem with time is not factorized")

@@ -1,0 +1,84 @@
+"""Sweeps backwards in time: the discrete adjoint of the stages."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import ObjectiveTerm, Point, Vector
+from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
+from ocp_dolfinx._models.state_equation import Guess
+from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
+
+if TYPE_CHECKING:
+    from ocp_dolfinx._models.transient.model import TransientModel
+
+
+class Backward:
+    """Collects the `gradient` in the controls of all times, from the last stage to the first.
+
+    `forces` has those at the rows of each set of measurements. `pull` is the derivative in the state after
+    the next stage to come.
+    """
+
+    def __init__(self, model: "TransientModel", length: int, forces: Sequence[Vector] = ()) -> None:
+        self._model, self._forces, self.gradient = model, forces, np.zeros(length)
+        self.pull: Values = 0.0
+
+    def begin(self, by_state: Values, by_control: Values) -> None:
+        """With the derivatives of the final term."""
+        self.pull = by_state
+        if isinstance(by_control, np.ndarray):
+            self._model.layout.add(self._model.stages.steps[-1], self.gradient, by_control)
+
+    def later_load(self, stage: int, linear: LinearStage) -> Values:
+        """What later stages and the measurements add to the derivative of a stage's running terms."""
+        stages, pairs = self._model.stages, zip(self._model.terms.measurements, self._forces, strict=False)
+        measured = linear.restricted(
+            total(measurements.load(stage, forces) for measurements, forces in pairs)
+        )
+        return total([stages.extrapolation(stage) * self.pull, measured]) / stages.lengths[stage]
+
+    def add(self, stage: int, slope: Vector) -> None:
+        """Take in the derivative of a stage in its own vector of controls, for a unit length."""
+        stages = self._model.stages
+        rest = self._model.layout.add(stages.steps[stage], self.gradient, stages.lengths[stage] * slope)
+        self.pull = rest if stages.extrapolation(stage) == 1 else rest - self.pull
+
+    def finished(self) -> Vector:
+        return self.gradient + multiply_sum(self._model.initial_liftings, self.pull, transpose=True)
+
+
+class AdjointStage(NamedTuple):
+    """A stage's `point` with its adjoint. `load` is the whole one of that, and `later` a part of it."""
+
+    point: Point
+    load: Vector
+    later: Values
+    slope: Vector
+
+
+class AdjointSweep(Backward):
+    """The first derivative of the running `terms`, and of all else that `begin` and `forces` bring in."""
+
+    def __init__(
+        self,
+        model: "TransientModel",
+        length: int,
+        terms: Sequence[ObjectiveTerm],
+        accuracy: float,
+        forces: Sequence[Vector] = (),
+    ) -> None:
+        super().__init__(model, length, forces)
+        self._terms, self._accuracy, self._last = terms, accuracy, np.zeros(model.equation.assembler.size)
+
+    def step(self, stage: int, point: Point) -> AdjointStage:
+        equation, linear = self._model.equation, ExactStage(self._model.stage, point, self._accuracy)
+        later = self.later_load(stage, linear)
+        load = total([later, *(term.by_state(point) for term in self._terms)]) + np.zeros(linear.size)
+        guess = Guess(np.zeros(linear.size) if equation.solver.is_direct else self._last)
+        self._last = equation.solve_adjoint(point, equation.constrained(load), guess, self._accuracy).values
+        slope = total([linear.pulled(load, self._last), *(term.by_control(point) for term in self._terms)])
+        self.add(stage, slope)
+        return AdjointStage(replace(point, adjoint=self._last), load, later, slope)

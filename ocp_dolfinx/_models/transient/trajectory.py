@@ -1,0 +1,80 @@
+"""The states of a sweep, forwards and backwards, within a budget of memory."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+
+from ocp_dolfinx._runtime.interruption import stop_together_if_asked
+from ocp_dolfinx._runtime.reporting import report
+
+_SECONDS_BETWEEN_REPORTS = 10
+
+
+class Pulse:
+    """Beats for each stage of each sweep: a request to stop is heard, and a long sweep shows its progress."""
+
+    def __init__(self, comm: MPI.Comm, count: int) -> None:
+        self._comm, self._count, self._last = comm, count, time.monotonic()
+
+    def __call__(self, sweep: str, stage: int) -> None:
+        stop_together_if_asked(self._comm)
+        if time.monotonic() - self._last > _SECONDS_BETWEEN_REPORTS:
+            self._last = time.monotonic()
+            report(self._comm, logging.INFO, f"{sweep} sweep at {(stage + 1) / self._count:.0%} of the time")
+
+
+class Trajectory[State]:
+    """`advance(stage, state)` gives the next of `count` states after the `first`.
+
+    All are stored if `checkpoints` is None. Otherwise that many are, and the way back computes the others
+    again, by Griewank and Walther's binomial schedule.
+    """
+
+    def __init__(
+        self, first: State, advance: Callable[[int, State], State], count: int, checkpoints: int | None
+    ) -> None:
+        self.first, self._advance, self._count, self._checkpoints = first, advance, count, checkpoints
+        self.stored: list[State] | None = None
+
+    def forwards(self) -> Iterator[tuple[int, State, State]]:
+        """Each stage, with the states before and after it."""
+        states, before = [self.first], self.first
+        for stage in range(self._count):
+            after = self.stored[stage + 1] if self.stored else self._advance(stage, before)
+            yield stage, before, after
+            before = after
+            if self._checkpoints is None:
+                states.append(after)
+        self.stored = states if self._checkpoints is None else None
+
+    def backwards(self) -> Iterator[tuple[int, State, State]]:
+        """The same from the last stage to the first."""
+        if self._checkpoints is not None:
+            yield from self._recomputed(self._checkpoints)
+            return
+        states = self.stored or [self.first, *(after for *_, after in self.forwards())]
+        for stage in reversed(range(self._count)):
+            yield stage, states[stage], states[stage + 1]
+
+    def _recomputed(self, checkpoints: int) -> Iterator[tuple[int, State, State]]:
+        import checkpoint_schedules as schedules
+
+        kept: dict[int, State] = {}
+        before = state = self.first
+        for action in schedules.MultistageCheckpointSchedule(self._count, checkpoints, 0):
+            match action:
+                case schedules.Forward():
+                    if action.write_ics:
+                        kept[action.n0] = state
+                    for stage in range(action.n0, action.n1):
+                        before, state = state, self._advance(stage, state)
+                case schedules.Copy():
+                    state = kept[action.n]
+                case schedules.Move():
+                    state = kept.pop(action.n)
+                case schedules.Reverse():
+                    yield action.n0, before, state
+                case schedules.EndReverse():
+                    return

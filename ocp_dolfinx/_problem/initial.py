@@ -1,0 +1,66 @@
+"""A control of the initial value."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import ufl
+from dolfinx import fem
+
+from ocp_dolfinx._problem.controls import Data, MeshLike, Weight
+from ocp_dolfinx._problem.regions import ControlRegion, control_region
+from ocp_dolfinx._problem.state_values import StateValues, shape_of
+from ocp_dolfinx.mesh._domain import Domain
+from ocp_dolfinx.mesh._parts import On
+
+
+class InitialControl(StateValues):
+    """The state at the time zero. It replaces the problem's `initial` value in its space. Collective.
+
+    Args:
+        domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
+        space: The space of the state, or a subspace such as `V.sub(0)` that is not collapsed. It holds
+            continuous Lagrange elements, and gives the control its shape.
+        cost: The weight of ½‖u - prior‖². It may be 0 if something else makes the problem well posed.
+        lower: The lower bound at the nodes: a number, a UFL expression, a `fem.Function`, a function of
+            points of shape (3, n), or None. For a vector also a list of these.
+        upper: The upper bound, likewise.
+        sparsity: The weight of ‖u‖₁, summed over the components.
+        smoothing: The weight of ½‖∇(u - prior)‖².
+        prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
+        name: The key in `result.controls`.
+
+    Raises:
+        InputError: A value or the space is not valid.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> ocp.InitialControl(domain, V, cost=1e-3, prior=293).steady
+        True
+    """
+
+    def __init__(
+        self,
+        domain: MeshLike,
+        space: fem.FunctionSpace,
+        *,
+        cost: Weight = 1.0,
+        lower: Data = None,
+        upper: Data = None,
+        sparsity: Weight = 0.0,
+        smoothing: Weight = 0.0,
+        prior: Data = None,
+        name: str | None = None,
+    ) -> None:
+        data = {"lower": lower, "upper": upper, "prior": prior}
+        weights = {"cost": cost, "sparsity": sparsity, "smoothing": smoothing}
+        super().__init__(domain, name, shape_of(space, None), data, weights, steady=True)
+        self._settle_in(space, None)
+
+    def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
+        return self.domain.dx(), control_region(self.domain.mesh, self.domain.mesh.topology.dim, None)
+
+    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
+        keywords = self._keywords(carry)
+        del keywords["steady"], keywords["time_smoothing"]
+        return type(self)(domain, self._subspace_of(state_space), **keywords)

@@ -1,0 +1,69 @@
+"""What controls share that are values of the state: on the boundary, or at the time zero."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ocp_dolfinx._linalg.matrices import selection_matrix
+from ocp_dolfinx._pointwise.points import global_dofs
+from ocp_dolfinx._problem.controls import FieldControl
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import shared_failure
+from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx.mesh._parts import On
+
+_AT_NODE = 1 - 1e-10  # The value of a basis function at its own node.
+
+
+class StateValues(FieldControl):
+    """A control whose nodes are those of `space`, which is the state's or a subspace of it."""
+
+    discretization = "nodal"
+
+    def _settle_in(self, space: fem.FunctionSpace, on: On) -> None:
+        if not same(space.mesh, self.domain.mesh):
+            raise InputError("the control's space lives on another mesh than its domain")
+        self.space = space
+        self._settle(on, "Lagrange", space.ufl_element().degree)
+        self._state_dofs = self._match_nodes()
+
+    def _subspace_of(self, state_space: fem.FunctionSpace) -> fem.FunctionSpace:
+        return reduce(lambda whole, index: whole.sub(index), self.space.component(), state_space)
+
+    def _match_nodes(self) -> np.ndarray:
+        """The state's global dof for each own dof of the control."""
+        trace, region, columns = self._own_space, self._region, []
+        nodes = trace.element.points if trace.dimension else np.zeros((1, 0))
+        points = region.points(np.arange(len(region.cells)), nodes)
+        for component in range(int(np.prod(self.shape))):
+            with shared_failure(trace.comm):
+                basis, dofs = points.basis(self.space, component, None)
+                if (basis.max(axis=-1) < _AT_NODE).any():
+                    raise InputError("this control needs Lagrange elements with their default nodes")
+            nearest = np.broadcast_to(basis.argmax(axis=-1), points.shape)
+            numbers = global_dofs(self.space, np.take_along_axis(dofs, nearest, 1))
+            columns.append(np.rint(trace.mean(numbers)))
+        return np.column_stack(columns).ravel()
+
+    def _restriction(self) -> PETSc.Mat:
+        """A new matrix that takes a state to the control's dofs."""
+        dofmap = self.space.dofmap
+        width = dofmap.index_map.size_local * dofmap.index_map_bs
+        return selection_matrix(self.domain.mesh.comm, self._state_dofs, width)
+
+
+def shape_of(space: Any, given: Any) -> tuple[int, ...]:
+    """That of a control in the space. A `given` one must agree."""
+    if not isinstance(space, fem.FunctionSpace):
+        raise InputError(f"this control needs the state's function space, not {type(space).__name__}")
+    element = space.ufl_element()
+    if element.is_mixed:
+        raise InputError("this control acts on one part of a mixed space: pass space.sub(i)")
+    if element.family_name != "P" or element.discontinuous or len(element.reference_value_shape) > 1:
+        raise InputError(f"this control needs continuous Lagrange elements, not {element}")
+    if given is not None and tuple(np.atleast_1d(given)) != element.reference_value_shape:
+        raise InputError(f"the shape {given} is not that of the space, {element.reference_value_shape}")
+    return element.reference_value_shape

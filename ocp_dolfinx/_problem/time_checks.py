@@ -1,0 +1,81 @@
+"""Checks of what a problem says about time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import ufl
+
+from ocp_dolfinx._problem.initial import InitialControl
+from ocp_dolfinx._problem.time_grid import TimeGrid
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._ufl.dependencies import holds
+
+if TYPE_CHECKING:
+    from ocp_dolfinx._problem.problem import Problem
+
+_ROUND_OFF = 1e-6  # Of the final time: what a time loses if it is stored with seven digits.
+
+
+def check_time(problem: "Problem") -> None:
+    """Those that may be repeated before each solve."""
+    if (time := problem.time) is None:
+        return _require_steady(problem)
+    time._check()
+    if problem._bounds_state or problem.elements:
+        feature = "hp elements" if problem.elements else "bounds on the state; put a penalty into J instead"
+        raise InputError(f"a problem with time cannot have {feature}")
+    for name, control in problem.controls.items():
+        label, weights = problem._label(name), control._weights()
+        if control.steady and (
+            weights.time_smoothing or time._held_by([control.lower, control.upper, control.prior])
+        ):
+            raise InputError(
+                f"{label} is steady, so it has no time_smoothing, and no bounds or prior that vary"
+            )
+        if weights.time_smoothing and control.discretization == "variational":
+            raise InputError("time_smoothing needs the discretization 'constant' or 'linear'")
+        final = [problem._final_integrals, *(misfit.expression for misfit in problem._final_misfits)]
+        if not control.steady and any(holds(term, control.function) for term in final):
+            raise InputError(f"the final term holds {label}, which varies in time and has no final value")
+    if any(misfit.times is not None for misfit in problem._final_misfits):
+        raise InputError("a PointMisfit with times belongs into J, and not into the final term")
+    for misfit in problem._misfits:
+        if misfit.times is not None:
+            end = float(time.end)
+            for row in np.flatnonzero(np.abs(misfit.times - end / 2) > (0.5 + _ROUND_OFF) * end)[:1].tolist():
+                raise InputError(
+                    f"{misfit._describe_row(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]"
+                )
+
+
+def check_time_forms(problem: "Problem") -> None:
+    if not isinstance(problem.time, TimeGrid):
+        raise InputError(f"time must be a TimeGrid, not {type(problem.time).__name__}")
+    space, mass = problem.y.function_space, problem.mass
+    if not same(problem.time.domain.mesh, space.mesh):
+        raise InputError("the time grid and the state y belong to different meshes")
+    spaces = (
+        [argument.ufl_function_space() for argument in mass.arguments()] if isinstance(mass, ufl.Form) else []
+    )
+    if spaces not in ([space], [space, space]) or not (len(spaces) == 2 or holds(mass, problem.y)):
+        raise InputError(
+            "a problem with time needs the form `mass` whose time derivative joins F, such as y * v * dx"
+        )
+    if problem._final_integrals.arguments():
+        raise InputError("the final term must be an integral without test or trial functions")
+
+
+def _require_steady(problem: "Problem") -> None:
+    controls = problem.controls.values()
+    given = {
+        "a mass form": problem.mass is not None,
+        "an initial value": problem.initial is not None,
+        "a final term": problem.final is not None,
+        "an InitialControl": any(isinstance(control, InitialControl) for control in controls),
+        "time_smoothing": any(control._weights().time_smoothing for control in controls),
+        "a PointMisfit with times": any(misfit.times is not None for misfit in problem._misfits),
+    }
+    for feature, is_given in given.items():
+        if is_given:
+            raise InputError(f"{feature} needs a problem with time: pass time=TimeGrid(domain, end, steps)")
