@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -176,17 +178,28 @@ def _order(remainders: np.ndarray, noise: float) -> float:
     return float(np.log2(above[-2] / above[-1])) if len(above) > 1 else np.inf
 
 
+def _rough_direction(discrete: DiscreteProblem, at: np.ndarray) -> np.ndarray:
+    """Each control has the size of its values in `at`, so that the steps mean the same in any units."""
+    parts = []
+    for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True):
+        size = discrete.assembler.comm.allreduce(np.abs(at[part]).max(initial=0), MPI.MAX) or 1.0
+        rough = unknown.space.rough_values()
+        parts.append(size * unknown.joined([(1 + k / 3) * rough for k in range(len(unknown.pieces))]))
+    return np.concatenate(parts)
+
+
 def taylor_test(
     problem: Problem, direction: Controls | None = None, *, step: float = 0.1, **options: Any
 ) -> TaylorTest:
-    """Compare `j` with its Taylor polynomials around `control.function`, for five halved steps."""
+    """Compare `j` with its Taylor polynomials around `control.function`, for five halved steps.
+
+    The default direction is rough, and for each control about as large as its values, or as 1 if they vanish.
+    """
     with ReducedFunctional(problem, **options) as functional:
         at = functional._dofs([control.function for control in problem.controls.values()])
-        rough = [
-            u.joined([(1 + k / 3) * u.space.rough_values() for k in range(len(u.pieces))])
-            for u in functional._discrete.unknowns
-        ]
-        change = functional._dofs(rough if direction is None else direction)
+        change = (
+            _rough_direction(functional._discrete, at) if direction is None else functional._dofs(direction)
+        )
         total, steps = functional._sum, step / 2.0 ** np.arange(5)
         value = functional.value(at)
         slope, curvature = (

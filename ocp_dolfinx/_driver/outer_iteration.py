@@ -68,7 +68,10 @@ class OuterIteration:
         except SolverError as error:
             if self._discrete.model.equation.is_affine:
                 raise
-            advice = "This is at the starting control; other values in control.function may help"
+            advice = (
+                "This is at the starting control; other values in control.function, or for the control's "
+                "`start` in a problem file, may help"
+            )
             raise SolverError(f"{error}. {advice}") from error
 
     def is_near(self, first: Iterate) -> bool:

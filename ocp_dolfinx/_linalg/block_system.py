@@ -1,5 +1,6 @@
 """A symmetric matrix that is put together from blocks, and factorized."""
 
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,6 +33,10 @@ def entries_of(matrix: PETSc.Mat, factor: float = 1.0) -> Entries:
     return Entries(np.arange(*matrix.getOwnershipRange()).repeat(np.diff(starts)), columns, factor * values)
 
 
+def _checksum(numbers: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(numbers).data)
+
+
 class BlockSystem:
     """Each rank holds its `sizes` unknowns of each block, one block after the other."""
 
@@ -43,6 +48,7 @@ class BlockSystem:
         self._matrix: PETSc.Mat = None
         self._ksp: Ksp | None = None
         self._workspaces = list(_WORKSPACES)
+        self._pattern: list[tuple[int, int, int, int]] = []
 
     def diagonal(self, block: int, values: np.ndarray) -> Entries:
         numbers = self._block_starts[self._comm.rank, block] + np.arange(self._sizes[block])
@@ -55,13 +61,16 @@ class BlockSystem:
     def factorize(
         self, blocks: Sequence[tuple[int, int, Entries]], scales: Sequence[np.ndarray], fixed: np.ndarray
     ) -> None:
-        """`blocks` lie on or below the diagonal, and have the same pattern each time.
+        """`blocks` lie on or below the diagonal, and the ordering is kept while their pattern stays.
 
         The unknowns are in units of `scales`, and those at the local indices `fixed` are zero.
         """
+        pattern = [(i, j, _checksum(e.rows), _checksum(e.columns)) for i, j, e in blocks]
         blocks = [*blocks, *((j, i, Entries(e.columns, e.rows, e.values)) for i, j, e in blocks if i != j)]
-        if self._matrix is None:
+        if self._comm.allreduce(pattern != self._pattern, op=MPI.LOR):
+            self.destroy()
             self._allocate(blocks)
+            self._pattern = pattern
         self._scales = np.concatenate(scales)
         self._scales[fixed] = 0
         self._matrix.setValuesCOO(np.concatenate([*(part.values for *_, part in blocks), 0 * self._scales]))
@@ -114,3 +123,4 @@ class BlockSystem:
         for petsc_object in (self._ksp, self._matrix):
             if petsc_object is not None:
                 petsc_object.destroy()
+        self._ksp, self._matrix, self._pattern = None, None, []

@@ -54,6 +54,7 @@ class OptimalitySystem:
             self.price = max(self.price, structure.size // 100)
         self._method = factorization(True, structure.dim, self._comm.size)
         self._system: BlockSystem | None = None
+        self._is_eliminated = False
 
     def factorize(
         self, point: Point, second: SecondDerivatives, compliance: BlockDiagonal, stiffness: np.ndarray | None
@@ -67,7 +68,12 @@ class OptimalitySystem:
         )
         if not all(isinstance(part, PETSc.Mat | np.ndarray) for part in second.yy):
             matrices = matrices._replace(yy=self._explicit(second.yy))
+        # Gauss-Newton's Hessian lacks blocks that the full one has.
+        if self._system is not None and is_eliminated != self._is_eliminated:
+            self._system.destroy()
+            self._system = None
         if self._system is None:
+            self._is_eliminated = is_eliminated
             sizes = [size, size] + [len(point.control)] * (not is_eliminated)
             self._system = equation.assembler.own(BorderedSystem(equation.solver, sizes, self._method))
         system = self._system

@@ -52,9 +52,14 @@ def locate(assembler: Assembler, misfit: PointMisfit) -> tuple[np.ndarray, Point
                 by = f" by {distances[first]:.2g}" if allowed < distances[first] < np.inf else ""
                 box = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(low, high, strict=True))
                 others = f"; so do {count - 1} more" if count > 1 else ""
+                units = (
+                    ". Are the points in other units? Then scale them"
+                    if 2 * count > len(misfit.points) > 1
+                    else ""
+                )
                 raise InputError(
                     f"{misfit._describe_row(int(rows[first]))}: the point ({point}) lies outside the mesh{by}"
-                    f"{others}. The mesh spans {box}"
+                    f"{others}. The mesh spans {box}{units}"
                 )
     arrived = Route(comm, places[:, 0].astype(int)).send(np.column_stack([rows, places[:, 1:]]))
     return arrived[:, 0].astype(int), Points(mesh, arrived[:, 1].astype(np.int32), arrived[:, None, 2:])
