@@ -12,6 +12,7 @@ from problems import lshape, tracking, unknowns
 from random_problems import RandomProblem
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._io.problem_files import load
 
 INPUTS = Path(__file__).parent / "inputs"
@@ -56,7 +57,7 @@ def test_a_heat_sink_in_si_units_takes_few_solves(heat_sink, cost, upper, object
 
 def test_a_nearly_reached_target_takes_as_many_factorizations_on_each_level():
     file = load(MPI.COMM_WORLD, INPUTS / "nearly-reached.toml")
-    results = [ocp.solve(file.build(file.domain(level))) for level in (5, 6, 7)]
+    results = [ocp.solve(file.build(file.domain(level)), start=Start({})) for level in (5, 6, 7)]
     # From an independent interior point code.
     assert [result.objective for result in results[1:]] == pytest.approx(
         [1.744815448e-3, 1.734365645e-3], rel=2e-9
