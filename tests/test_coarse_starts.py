@@ -10,11 +10,13 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from problems import lshape, tracking
+from test_any_control import four_kinds, square
 from ufl import dot, dx, grad
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._driver import coarsening
 from ocp_dolfinx._driver.coarsening import coarsened
+from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx.mesh._nesting import level_below
 
 WORLD = MPI.COMM_WORLD
@@ -123,3 +125,22 @@ def test_own_mesh_tags_are_solved_without_coarse_levels(small_is_large):
     result = ocp.solve(replace(given, J=given.J.integrals()[0].integrand() * tagged))
     assert result.history[0].residual > 0.1
     assert result.objective == pytest.approx(ocp.solve(tracking, domain).objective, rel=1e-10)
+
+
+def test_the_coarse_levels_follow_a_mesh_that_has_moved(small_is_large):
+    problem = tracking(lshape(6, grading=1.0))
+    problem.y.function_space.mesh.geometry.x[:] *= 2
+    assert ocp.solve(problem).history[0].residual < 1e-3
+
+
+@pytest.mark.parallel
+def test_controls_of_all_kinds_and_their_constraints_have_twins(small_is_large):
+    def build():
+        given = four_kinds(square(6), lamps={"prior": [1, 2]}, source={"prior": lambda x: x[1]})
+        return replace(given, constraints=[ocp.IntegralBound(given.y * dx, upper=0.6, name="mean")])
+
+    cold, result = ocp.solve(build(), start=Start({})), ocp.solve(build())
+    assert result.objective == pytest.approx(cold.objective, rel=1e-7)
+    assert result.constraints["mean"].multiplier and result.seconds["compile"] == 0
+    assert result.history[0].objective == pytest.approx(cold.objective, rel=0.1)
+    assert cold.history[0].objective != pytest.approx(cold.objective, rel=0.5)

@@ -68,6 +68,12 @@ def test_counts_stay_low_on_each_mesh_and_any_ranks(name):
     assert results[0].objective == pytest.approx(direct.objective, rel=1e-8)
 
 
+def test_a_boundary_control_takes_no_exact_hessian_action_on_a_fine_mesh():
+    """Three evaluations, of which the first is rough and the last is well predicted."""
+    counts = ocp.solve(tracking(lshape(8), cost=1e-2)).iterations
+    assert counts["pde_solves"] <= 6 and counts["linear"] <= 20
+
+
 def adapted(domain, cycles):
     """Refined towards the origin, each time by about a half."""
     for _ in range(cycles):

@@ -23,7 +23,7 @@ from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
-from ocp_dolfinx.mesh._domain import Domain
+from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 _LARGE = 10_000  # Unknowns of the state. Below this, setting up further levels costs more than they save.
 _ALL_FIXED = 1 - 1e-9  # An indicator's value at a node among Dirichlet nodes, but for round-off.
@@ -34,11 +34,9 @@ def domain_to_coarsen(problem: Problem) -> Domain | None:
     dofs = problem.y.function_space.dofmap
     if problem.control is None or problem.elements or dofs.index_map.size_global * dofs.index_map_bs < _LARGE:
         return None
-    return (
-        _domain_of(problem)
-        if _is_constant(problem.y) and all(map(_has_plain_start, problem.controls.values()))
-        else None
-    )
+    if _is_constant(problem.y) and all(map(_has_plain_start, problem.controls.values())):
+        return as_domain(_domain_of(problem))  # Its levels follow a mesh that has moved.
+    return None
 
 
 def _domain_of(problem: Problem) -> Domain:

@@ -12,6 +12,7 @@ from ocp_dolfinx._driver.discrete import DiscreteProblem, Proximal
 from ocp_dolfinx._driver.start import FirstIterate
 from ocp_dolfinx._interfaces import ControlSet, Model, Projection, Vector
 from ocp_dolfinx._optimize.augmented_lagrangian import AugmentedEvaluation, AugmentedLagrangian
+from ocp_dolfinx._optimize.coarse_steps import corrected_start
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
 from ocp_dolfinx._optimize.strategy import Steps
 from ocp_dolfinx._runtime.exceptions import SolverError
@@ -64,6 +65,8 @@ class OuterIteration:
         problem = self.problem
         projection = first.projection(problem.control)
         try:
+            if first.is_from_adjoint and not self.has_stages:
+                return corrected_start(problem, projection, first.guess)
             return problem.complete(projection, problem.evaluate(projection.values, first.guess))
         except SolverError as error:
             if self._discrete.model.equation.is_affine:

@@ -82,6 +82,12 @@ class FirstIterate:
         _require_finite(assembler, self.values)
 
     @property
+    def is_from_adjoint(self) -> bool:
+        """Whether all controls are projections of the gradient that another mesh has left."""
+        pairs = zip(self._discrete.unknowns, self._stored, strict=True)
+        return self._has_adjoint and all(unknown.follows_gradient and z is None for unknown, z in pairs)
+
+    @property
     def penalty(self) -> float:
         is_same_mesh = any(stored is not None for stored in self._stored)
         return self._start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)

@@ -153,6 +153,7 @@ class SteadyEvaluation:
     ) -> None:
         self._model, self._equation, self.control, self._accuracy = model, model.equation, control, accuracy
         self._tangent: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._is_tangent_exact = False
         is_first = isinstance(near, FirstGuess)
         if isinstance(near, FirstGuess):
             guess, self._adjoint_guess = Guess(near.state), _AdjointGuess(near.adjoint)
@@ -279,8 +280,8 @@ class SteadyEvaluation:
             total([multiply_sum(second.yy, state), multiply_sum(second.yu, direction)])
         )
         adjoint = (solver.solve_coarsely if coarse else solver.solve)(load, accuracy, transpose=True)
-        if not coarse:
-            self._tangent = (direction, state, adjoint)
+        if not (coarse and self._is_tangent_exact):
+            self._tangent, self._is_tangent_exact = (direction, state, adjoint), not coarse
         direct = total([multiply_sum(second.uu, direction), multiply_sum(second.yu, state, transpose=True)])
         action = direct - multiply_sum(equation.by_control(point), adjoint, transpose=True)
         return Response(direction, np.zeros(len(direction)) + action, state)

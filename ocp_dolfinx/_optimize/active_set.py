@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp_dolfinx._interfaces import Evaluation, Projection
+from ocp_dolfinx._optimize.coarse_steps import coarse_direction
 from ocp_dolfinx._optimize.continuation import is_close, next_cost
 from ocp_dolfinx._optimize.krylov import Direction, conjugate_gradients, two_level
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
@@ -102,6 +103,8 @@ def _newton_direction(problem: NormalMap, iterate: Iterate, is_last_stage: bool,
     enough = float(np.clip(0.3 * problem.tolerance / iterate.residual, 1e-7, _FORCING))
     # Near the end, go all the way in one step: an evaluation costs more than the extra iterations.
     reduction = enough if is_last_stage and iterate.residual < 1e-3 else _FORCING
+    if iterate.coarse_gain < enough:
+        return coarse_direction(problem, iterate, enough)
     system = problem.newton_system(iterate, 0.3 * reduction)
     if problem.model.has_coarse_hessian:
         coarse = problem.newton_system(iterate, 0.3 * reduction, coarse=True)

@@ -42,7 +42,8 @@ class Iterate:
     """An admissible control with its gradient. `defect` is N(z).
 
     `residual` is the largest norm of a control's part of it over that control's entry in `scales`. It is
-    also the norm of the whole over `scale`.
+    also the norm of the whole over `scale`. If a step with the coarse Hessian alone has led here,
+    `coarse_gain` is the part of the residual that it left.
     """
 
     projection: Projection
@@ -53,6 +54,7 @@ class Iterate:
     scales: Vector
     scale: float
     residual: float
+    coarse_gain: float = np.inf
 
     @property
     def cost(self) -> float:
@@ -110,14 +112,20 @@ class NormalMap:
             accuracy = _RESIDUAL_ERROR * expected * near.scale / (near.magnitude.norm or np.inf)
             if self.model.is_exact or not 10 * self.accuracy < accuracy:
                 return self.at(projection, near)
-            evaluation = self.model.at(projection.values, min(accuracy, _WORST_ACCURACY), near.evaluation)
-            gradient = self.control.riesz(evaluation.gradient())
-            near = self._iterate(
-                projection, evaluation, gradient, self._magnitude(evaluation, near.magnitude)
+            near = self.inexactly_at(
+                projection, near.evaluation, min(accuracy, _WORST_ACCURACY), near.magnitude
             )
             if near.residual > max(expected / 10, self.tolerance):
                 return near
             expected = 0.0 if near.residual <= self.tolerance else near.residual / 10
+
+    def inexactly_at(
+        self, projection: Projection, near: Any, accuracy: float, magnitude: Magnitude | None = None
+    ) -> Iterate:
+        """With solves of that accuracy, so its residual proves no convergence."""
+        evaluation = self.model.at(projection.values, accuracy, near)
+        gradient = self.control.riesz(evaluation.gradient())
+        return self._iterate(projection, evaluation, gradient, self._magnitude(evaluation, magnitude))
 
     def _magnitude(self, evaluation: Evaluation, earlier: Magnitude | None) -> Magnitude:
         """An `earlier` one is kept if its control is similar."""
