@@ -9,6 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh._domain import Domain
 from ocp_dolfinx.mesh._nesting import VertexWeights, multigrid_meshes, vertex_weights
@@ -81,10 +82,10 @@ def _from_degree_one(space: fem.FunctionSpace) -> VertexWeights:
     place = np.empty(dofs.max(initial=-1) + 1, dtype=np.int64)
     place[dofs.ravel()] = np.arange(dofs.size)
     cells, nodes = np.divmod(place[: space.dofmap.index_map.size_local], dofs.shape[1])
-    vertex_map = topology.index_map(0)
-    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
-    corners = topology.connectivity(topology.dim, 0).array.reshape(-1, linear.dim)
-    return VertexWeights(numbers[corners[cells]], np.where(np.abs(table) < 1e-12, 0, table)[nodes])
+    numbers = global_indices(topology.index_map(0)).astype(PETSc.IntType)
+    corners = numbers.take(topology.connectivity(topology.dim, 0).array).reshape(-1, linear.dim)
+    table[np.abs(table) < 1e-12] = 0
+    return VertexWeights(corners.take(cells, axis=0), table.take(nodes, axis=0))
 
 
 def _separate(matrix: PETSc.Mat, fixed: np.ndarray, is_inherited: np.ndarray) -> np.ndarray:
