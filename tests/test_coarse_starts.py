@@ -83,6 +83,7 @@ def test_the_twin_is_the_problem_built_on_the_coarse_level(method):
 @pytest.fixture
 def small_is_large(monkeypatch):
     monkeypatch.setattr(coarsening, "_LARGE", 0)
+    monkeypatch.setattr(coarsening, "_LARGE_IF_EASY", 0)
 
 
 def test_only_the_finest_level_is_shown_and_nothing_is_compiled_again(small_is_large):

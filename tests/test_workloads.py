@@ -13,6 +13,7 @@ from problems import lshape, state_iterations, tracking
 from ufl import div, dx, grad, inner, sym
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx._driver import coarsening
 from ocp_dolfinx._fem.hierarchy import prolongations, vertex_dofs
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx.mesh import _nesting
@@ -51,7 +52,8 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_counts_stay_low_on_each_mesh_and_any_ranks(name):
+def test_counts_stay_low_on_each_mesh_and_any_ranks(name, monkeypatch):
+    monkeypatch.setattr(coarsening, "_LARGE_IF_EASY", 0)
     build, domain, sizes, solves, iterations = CASES[name]
     domains = [domain(size) for size in sizes]
     results = [ocp.solve(build, here) for here in domains]

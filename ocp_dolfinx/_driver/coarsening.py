@@ -15,7 +15,7 @@ from ufl.classes import Argument, Coefficient, Constant, GeometricQuantity
 from ufl.core.expr import Expr
 
 from ocp_dolfinx._fem.transfer import coarsen
-from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.controls import Control, DistributedControl
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
@@ -23,20 +23,34 @@ from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._ufl.integrals import has_degree
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
-_LARGE = 10_000  # Unknowns of the state. Below this, setting up further levels costs more than they save.
+# Unknowns of the state. Below this, setting up further levels costs more than they save.
+_LARGE, _LARGE_IF_EASY = 10_000, 100_000
 _ALL_FIXED = 1 - 1e-9  # An indicator's value at a node among Dirichlet nodes, but for round-off.
 
 
 def domain_to_coarsen(problem: Problem) -> Domain | None:
     """That of a large control problem whose functions hold no start that a coarse mesh would blur."""
     dofs = problem.y.function_space.dofmap
-    if problem.control is None or problem.elements or dofs.index_map.size_global * dofs.index_map_bs < _LARGE:
+    size = dofs.index_map.size_global * dofs.index_map_bs
+    if problem.control is None or problem.elements or size < _LARGE:
+        return None
+    if size < _LARGE_IF_EASY and _is_easy(problem):
         return None
     if _is_constant(problem.y) and all(map(_has_plain_start, problem.controls.values())):
         return as_domain(_domain_of(problem))  # Its levels follow a mesh that has moved.
     return None
+
+
+def _is_easy(problem: Problem) -> bool:
+    """Linear-quadratic, with controls on the boundary or few: a low-rank Hessian then needs no good start."""
+    variables = list(problem._variables.values())
+    is_distributed = any(isinstance(control, DistributedControl) for control in problem.controls.values())
+    if is_distributed or problem._bounds_state:
+        return False
+    return has_degree(problem.F, variables, 1) and has_degree(problem._integrals, variables, 2)
 
 
 def _domain_of(problem: Problem) -> Domain:
