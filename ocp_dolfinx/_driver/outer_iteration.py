@@ -66,7 +66,7 @@ class OuterIteration:
         projection = first.projection(problem.control)
         try:
             if first.is_from_adjoint and not self.has_stages:
-                return corrected_start(problem, projection, first.guess)
+                return corrected_start(problem, projection, first.take_guess())
             return problem.complete(projection, problem.evaluate(projection.values, first.guess))
         except SolverError as error:
             if self._discrete.model.equation.is_affine:

@@ -92,6 +92,10 @@ class FirstIterate:
         is_same_mesh = any(stored is not None for stored in self._stored)
         return self._start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)
 
+    def take_guess(self) -> FirstGuess:
+        """Hand it over, so that it need not be in memory beside two evaluations."""
+        return vars(self).pop("guess")
+
     def _stored_field(self, unknown: Unknown) -> Vector | None:
         """The start's own field of a control, if it has these very dofs."""
         given = self._start.fields.get(restart_name(self._discrete.problem, unknown.name))

@@ -25,6 +25,7 @@ def corrected_start(problem: NormalMap, projection: Projection, guess: Any) -> I
     if not is_suited or problem.accuracy > _GAIN * _ROUGH_ACCURACY:
         return problem.complete(projection, problem.evaluate(projection.values, guess))
     rough = problem.inexactly_at(projection, guess, _ROUGH_ACCURACY)
+    del guess
     if not 0 < rough.residual < _GAIN or rough.evaluation.bounded:
         return problem.at(projection, rough)
     iterate = problem.at(rough.projection.moved(coarse_direction(problem, rough, _GAIN).step), rough)
