@@ -107,8 +107,8 @@ def test_state_bounds_take_few_factorizations():
         problem = tracking(ocp.mesh.rectangle(WORLD, level), "distributed", cost=1e-4, lower=None, upper=None)
         return sum(step.cg_iterations for step in ocp.solve(replace(problem, state_upper=0.8)).history)
 
-    assert factorizations(5) <= 22
-    assert factorizations(7) <= 17  # With a coarse start.
+    assert factorizations(5) <= 18
+    assert factorizations(7) <= 13  # With a coarse start.
 
 
 @pytest.mark.parametrize(

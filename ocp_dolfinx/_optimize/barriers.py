@@ -7,6 +7,7 @@ import numpy as np
 from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Vector
 
 _SIDES = np.array([[1.0], [-1.0]])  # A slack is side * (value - bound), for the lower and the upper bound.
+_KEPT_PART = 0.03
 
 
 class Box:
@@ -46,11 +47,20 @@ class Box:
         return max(np.max(-change[chosen] / now[chosen], initial=0) for change, now in pairs)
 
     def gap(self, changes: tuple[Any, Any] = (0, 0), length: float = 0.0) -> float:
-        products = (self.slacks + length * changes[0]) * (self.multipliers + length * changes[1])
-        return float(self.weights @ products.sum(axis=0))
+        slacks, multipliers = self.slacks + length * changes[0], self.multipliers + length * changes[1]
+        return float(self.weights @ (np.maximum(slacks, 0) * np.maximum(multipliers, 0)).sum(axis=0))
 
     def bounded_measure(self) -> float:
         return float(self.weights @ self._is_bounded.sum(axis=0))
+
+    def damped(
+        self, change: Vector, changes: tuple[np.ndarray, np.ndarray], length: float
+    ) -> tuple[Vector, tuple[np.ndarray, np.ndarray]]:
+        """The changes, cut pointwise so that a step of that length keeps a part of slack and multiplier."""
+        reach = (1 - _KEPT_PART) / length
+        room = np.where(self._is_bounded, reach * self.slacks, np.inf)
+        change = np.clip(change, -room[0], room[1])
+        return change, (_SIDES * self._is_bounded * change, np.maximum(changes[1], -reach * self.multipliers))
 
     def advance(self, change: Vector, changes: tuple[np.ndarray, np.ndarray], length: float) -> None:
         self.values = self.values + length * change

@@ -12,9 +12,7 @@ from ocp_dolfinx._optimize.krylov import Direction, conjugate_gradients
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
 
 _ROUGH_ACCURACY = 1e-6
-_GAIN = (
-    1e-3  # What a step is asked for, and the largest residual to take it from.
-)
+_GAIN = 1e-3  # What a step is asked for, and the largest residual to take it from.
 _MAX_CG = 20
 
 

@@ -3,7 +3,8 @@
 Its iteration count hardly depends on the cost or the mesh, but it cannot use a good start. It works
 on the control's samples. With sparsity each is the difference of two parts that are not negative.
 Bounds on the state are elastic: `penalty/2 ‖y - s‖²` for an s within them, which is the model's own
-penalty, and the penalty is adapted so that the violation is as small as wanted.
+penalty, and the penalty is adapted so that the violation is as small as wanted. No equation of the
+model holds s, so where it would leave its bounds the step is damped pointwise, and not shortened.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,8 @@ _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the 
 _FARTHER, _NEARER = 50, 0.15
 _SMOOTHING = 0.03  # A warm start's error is rough, so it moves state and gradient by this part only.
 _TRUSTED_PREDICTOR = 0.3  # The second-order term of a shorter predictor is damped.
+_OVERSHOOT = 2  # How many times as long as s and its multipliers allow, a damped step may be.
+_NEARLY_FULL = 0.95  # An undamped step of this length gains more than a damped one.
 _LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
 _PENALTY_LAG, _DIVERGED = 1e-6, 1e20
 _MAX_EXTRA_ITERATIONS, _SNAP = 8, 1e-9
@@ -45,13 +48,14 @@ class InteriorSolution:
 
 @dataclass(frozen=True)
 class _Step:
-    """`values` and `duals` hold the changes of each box."""
+    """`values` and `duals` hold the changes of each box. Beyond the length `undamped` one would leave it."""
 
     values: list[Vector]
     duals: list[tuple[np.ndarray, np.ndarray]]
     gradient: Vector
     bounded: Vector
     longest: float
+    undamped: float
 
 
 class InteriorPoint:
@@ -190,8 +194,11 @@ class InteriorPoint:
             step = self._step(solve, yielding, targets)
         if not np.isfinite(self._control.norm(step.gradient)):
             return None
-        length = min((1 - float(np.clip(centring, *_MARGINS))) * step.longest, 1.0)
+        reach = 1 - float(np.clip(centring, *_MARGINS))
+        length = min(reach * step.longest, 1.0)
         if state:
+            if length > reach * step.undamped:
+                step.values[1], step.duals[1] = state.box.damped(step.values[1], step.duals[1], length)
             state.multiplier = state.multiplier + length * state.multiplier_change(step.bounded, targets[1])
             state.excess = state.excess + length * (step.bounded - step.values[1])
         for box, values, duals in zip(self._boxes, step.values, step.duals, strict=True):
@@ -215,5 +222,7 @@ class InteriorPoint:
         if state:
             values.append(state.box_change(state_change, targets[1]))
         duals = [box.changes(*pair) for box, *pair in zip(self._boxes, values, targets, strict=True)]
-        fall = control.max(max(box.steepest_fall(pair) for box, pair in zip(self._boxes, duals, strict=True)))
-        return _Step(values, duals, gradient, state_change, 1 / fall if fall else np.inf)
+        falls = [control.max(box.steepest_fall(pair)) for box, pair in zip(self._boxes, duals, strict=True)]
+        undamped = 1 / max(falls) if max(falls) else np.inf
+        longest = undamped if undamped > _NEARLY_FULL else 1 / max(falls[0], falls[-1] / _OVERSHOOT)
+        return _Step(values, duals, gradient, state_change, longest, undamped)
