@@ -43,6 +43,8 @@ class LowRankHessian:
         An update far beyond the Hessian's norm `curvature` shows that H is indefinite or the action noise.
         """
         control = self._control
+        # Inexact solves leave the action slightly unsymmetric, which would undo the conjugacy.
+        action = action - control.sum(self._directions @ action) @ self._columns
         energy = control.sum(float(direction @ action))
         square = control.sum(float(control.riesz(action) @ action))
         if not 0 < square < 100 * curvature * energy:

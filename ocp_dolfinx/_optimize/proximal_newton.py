@@ -89,7 +89,7 @@ def _touches_elsewhere(control: ControlSet, before: Evaluation, after: Evaluatio
 def _line_search(problem: NormalMap, anchor: _Anchor, end: Iterate) -> tuple[_Anchor, float]:
     """The end of the segment if it is no worse, or else the best point on it that can be found."""
     control, finish = problem.control, _Anchor.of(end)
-    allowed = anchor.objective + end.noise
+    allowed = anchor.objective + anchor.evaluation.value_error() + end.noise
     if finish.objective <= allowed or end.residual <= problem.tolerance:
         return finish, 1.0
     change = finish.evaluation.control - anchor.evaluation.control
