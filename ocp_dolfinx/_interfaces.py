@@ -165,6 +165,10 @@ class Model(Protocol):
     def has_coarse_hessian(self) -> bool: ...
 
     @property
+    def reuses_hessian_solves(self) -> bool:
+        """Whether a Hessian action makes an evaluation in its direction cheaper."""
+
+    @property
     def is_small(self) -> bool:
         """Whether a Hessian action takes less time than the algebra that would save one."""
 

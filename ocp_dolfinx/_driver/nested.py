@@ -24,7 +24,7 @@ from ocp_dolfinx.mesh._nesting import level_below
 
 Build = Callable[[Domain], Problem]
 
-_COARSE_TOLERANCE = 1e-5
+_COARSE_TOLERANCE, _COARSE_TOLERANCE_IN_TIME = 1e-5, 1e-3
 
 
 def solve(
@@ -105,8 +105,10 @@ def _nested_start(
     for coarse in levels:
         # A coarse mesh may miss a region, or make the operator singular. The finest one decides.
         with suppress(InputError, SolverError):
-            below = replace(loose, levels_below=finest.level - coarse.level)
-            start = _solve_level(build(coarse), coarse, options, below, start).restart
+            problem, below = build(coarse), replace(loose, levels_below=finest.level - coarse.level)
+            if getattr(problem, "time", None):  # The longer steps leave a larger error anyway.
+                below = replace(below, tolerance=max(below.tolerance, _COARSE_TOLERANCE_IN_TIME))
+            start = _solve_level(problem, coarse, options, below, start).restart
     return start
 
 

@@ -17,6 +17,14 @@ _HOPELESS_ITERATIONS = 30
 _SMALL_COARSE_GRID = 2_000
 # PETSc's threshold for a zero pivot is absolute, but F may have any scale.
 _REPLICATED: Method = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
+# PETSc's own factors solve three times faster than MUMPS's, but take longer to make, and have no pivoting.
+_NATIVE: Method = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_zeropivot": 0.0,
+}
+_NATIVE_FACTORS = 300_000
 # Convection makes the coarsest grids unstable, so the velocity's multigrid ends at up to this size.
 _COARSE_GRID_WITH_CONVECTION = 10_000
 _OWN_SPLIT = re.compile(r"fieldsplit_(\d|detect_saddle_point|block_size)")
@@ -43,7 +51,9 @@ def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> l
         [{"ksp_type": name, "ksp_max_it": 200} | preconditioner for name in krylov] if preconditioner else []
     )
     # LU is the last resort, as it presumes nothing.
-    defaults = [*iterative, direct] + [factorization(False, dim, ranks)] * symmetric
+    is_plain = structure.fields.count == ranks == 1 and dim < 3 and size <= _NATIVE_FACTORS and tuned
+    native = [_NATIVE] if structure.has_many_solves and is_plain and not iterative else []
+    defaults = [*iterative, *native, direct] + [factorization(False, dim, ranks)] * symmetric
     if structure.fields.count > 1 and structure.user_options.get("pc_type") in ("lu", "cholesky"):
         return [direct | structure.user_options]  # PETSc's own factorization does not pivot.
     return _overridden(defaults, structure.user_options, symmetric)

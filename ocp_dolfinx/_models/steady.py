@@ -40,6 +40,8 @@ class SteadyModel:
     It also has the `penalty` for bounds on the state, and the terms of each integral in `constraints`.
     """
 
+    reuses_hessian_solves = True
+
     def __init__(
         self,
         variables: Variables,

@@ -8,11 +8,14 @@ import numpy as np
 from ocp_dolfinx._interfaces import Evaluation, Projection
 from ocp_dolfinx._optimize.coarse_steps import coarse_direction
 from ocp_dolfinx._optimize.continuation import is_close, next_cost
-from ocp_dolfinx._optimize.krylov import Direction, conjugate_gradients, two_level
+from ocp_dolfinx._optimize.krylov import Direction, conjugate_gradients
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
+from ocp_dolfinx._optimize.two_level import two_level
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 _FORCING = 0.03  # The reduction of the residual in an inexact Newton step.
+# A step with the stand-in alone: the reduction that it aims at, and the least one near the minimum.
+_COARSE_FORCING, _COARSE_GAIN, _NEAR_MINIMUM = 2e-3, 0.2, 1e-2
 _ARMIJO = 1e-4
 _FAST_FALL = 0.2
 _MAX_HALVINGS = 40
@@ -30,12 +33,14 @@ def active_set_steps(
     An iterate with a larger cost is led down to `cost` by continuation.
     """
     stalls, best, is_far = 0, np.inf, False
+    # Unless it makes the next evaluation cheaper, the true Hessian is needed only if the stand-in is poor.
+    trusts_coarse = problem.model.has_coarse_hessian and not problem.model.reuses_hessian_solves
     iterate = lower_cost(problem, iterate, cost)
     while iterate.residual > problem.tolerance and not (rough and is_close(problem, iterate)):
         is_last_stage, simplified = iterate.cost == cost and not rough, iterate.evaluation.gauss_newton()
         is_far = is_far and simplified is not iterate.evaluation
         if not is_far:
-            direction = _newton_direction(problem, iterate, is_last_stage, max_cg)
+            direction = _newton_direction(problem, iterate, is_last_stage, max_cg, trusts_coarse)
             is_far = direction.downhill is not None and simplified is not iterate.evaluation
         if is_far:
             direction = _newton_direction(problem, replace(iterate, evaluation=simplified), False, max_cg)
@@ -46,6 +51,9 @@ def active_set_steps(
         previous, iterate = iterate, problem.complete(*found[:2], iterate.magnitude)
         best = min(best, previous.residual)
         is_far = stays_far(is_far, found[2], previous.objective, iterate.objective)
+        trusts_coarse &= (
+            previous.residual > _NEAR_MINIMUM or iterate.residual < _COARSE_GAIN * previous.residual
+        )
         is_level = previous.objective - iterate.objective < iterate.noise
         stalls = stalls + 1 if is_level and best / 2 < iterate.residual < _NEAR_ROUND_OFF else 0
         if stalls > _MAX_STALLS:
@@ -99,8 +107,18 @@ def _reach(problem: NormalMap, iterate: Iterate, direction: Direction) -> float:
     )
 
 
-def _newton_direction(problem: NormalMap, iterate: Iterate, is_last_stage: bool, max_cg: int) -> Direction:
+def _newton_direction(
+    problem: NormalMap, iterate: Iterate, is_last_stage: bool, max_cg: int, trusts_coarse: bool = False
+) -> Direction:
     enough = float(np.clip(0.3 * problem.tolerance / iterate.residual, 1e-7, _FORCING))
+    if trusts_coarse:
+        coarse, enough = (
+            problem.newton_system(iterate, _COARSE_FORCING, coarse=True),
+            max(enough, _COARSE_FORCING),
+        )
+        return conjugate_gradients(
+            coarse, -iterate.defect, enough if is_last_stage else _FORCING, enough, max_cg
+        )
     # Near the end, go all the way in one step: an evaluation costs more than the extra iterations.
     reduction = enough if is_last_stage and iterate.residual < 1e-3 else _FORCING
     if iterate.coarse_gain < enough:

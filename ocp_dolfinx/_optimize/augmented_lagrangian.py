@@ -55,6 +55,10 @@ class AugmentedLagrangian:
         return self.plain.has_coarse_hessian
 
     @property
+    def reuses_hessian_solves(self) -> bool:
+        return self.plain.reuses_hessian_solves
+
+    @property
     def is_small(self) -> bool:
         return self.plain.is_small
 

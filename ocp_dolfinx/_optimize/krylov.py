@@ -94,23 +94,6 @@ def conjugate_gradients(
     return Direction(step + (residual - system.derivative(residual)) / system.cost, iterations)
 
 
-def two_level(
-    system: NewtonSystem, coarse: NewtonSystem, load: np.ndarray, reduction: float, enough: float, limit: int
-) -> Direction:
-    """Solve with a cheap Hessian, and correct for the true residual: cheaply again, if that sufficed."""
-    first = conjugate_gradients(coarse, load, reduction, enough, limit)
-    residual = load - system.apply(first.step)
-    left = system.norm(residual) / (system.norm(load) or np.inf)
-    if first.downhill is None and left < 0.5:
-        reduction, enough = (min(goal / (left or goal), 0.5) for goal in (reduction, enough))
-        second = conjugate_gradients(
-            coarse if left < reduction else system, residual, reduction, enough, limit
-        )
-        if second.downhill is None:
-            return Direction(first.step + second.step, first.iterations + second.iterations)
-    return conjugate_gradients(system, load, reduction, enough, limit)
-
-
 def smallest_eigenvalue(system: NewtonSystem, seed: np.ndarray, tolerance: float, limit: int) -> float:
     """By Lanczos's method, which approaches it from above. Infinite if nothing is inactive."""
     basis: list[np.ndarray] = []

@@ -68,7 +68,8 @@ class TransientModel:
     The initial state is `initial` plus the `initial_liftings` of the controls of all times.
     """
 
-    is_factorizable, low_rank_budget, is_small = False, 0, False
+    is_factorizable = is_small = reuses_hessian_solves = False
+    low_rank_budget = 0
 
     def __init__(
         self,

@@ -1,0 +1,32 @@
+"""Newton systems solved with a cheap stand-in for the Hessian, by defect correction."""
+
+import numpy as np
+
+from ocp_dolfinx._optimize.krylov import Direction, NewtonSystem, conjugate_gradients
+
+_USEFUL, _FAST = 0.5, 0.15  # The part of the residual that a correction leaves.
+
+
+def two_level(
+    system: NewtonSystem, coarse: NewtonSystem, load: np.ndarray, reduction: float, enough: float, limit: int
+) -> Direction:
+    """Correct for the true residual with the stand-in while that gains fast, and else with the true Hessian."""
+    step, residual, iterations, left = np.zeros_like(load), load, 0, 1.0
+    size, solving = system.norm(load) or np.inf, coarse
+    gain = 1.0
+    while True:
+        goals = (min(goal / (left or goal), _USEFUL) for goal in (reduction, enough))
+        correction = conjugate_gradients(solving, residual, *goals, limit)
+        if correction.downhill is not None:
+            break
+        step, iterations = step + correction.step, iterations + correction.iterations
+        # The last correction is not tested if it gains as much as the one before.
+        if solving is system or left * gain < reduction or left < reduction:
+            return Direction(step, iterations)
+        residual = residual - system.apply(correction.step)
+        gain = system.norm(residual) / size / left
+        left *= gain
+        if left > _USEFUL:
+            break
+        solving = coarse if gain < _FAST or left < reduction else system
+    return conjugate_gradients(system, load, reduction, enough, limit)
