@@ -66,7 +66,9 @@ def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "the command", record.get("command")
     yield "--vary", record.get("vary")
     yield "model_sha256", record.get("model_sha256")
-    free = {"mesh.file", "mesh.tags"} | ({"mesh.level"} if record.get("command") == "study" else set())
+    free = {"mesh.file", "mesh.tags", "time.memory"} | (
+        {"mesh.level"} if record.get("command") == "study" else set()
+    )
     for section, entries in record.get("problem", {}).items():
         if section in ("controls", "constraints"):
             entries = {f"{name}.{key}": table[key] for name, table in entries.items() for key in table}

@@ -33,7 +33,7 @@ def mesh_settings(file: ProblemFile | ModelFile) -> Any:
     if isinstance(file, ModelFile):
         return settings["mesh"]
     regions, state = settings.get("regions", {}), settings["state"]
-    defined = {*settings.get("parameters", ()), "cost", "sparsity", "smoothing", "lower", "upper"}
+    defined = {*settings.get("parameters", ()), "cost", "sparsity", "smoothing", "lower", "upper", "end"}
     if state["degree"] == "hp" or defined.intersection(re.findall(r"\w+", str(list(regions.values())))):
         return settings
     dirichlet = state.get("dirichlet")  # Its parts steer the grading.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -17,7 +18,14 @@ from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
 SCHEMES = ("midpoint", "euler")
-_MAX_STEPS = 10**7
+MAX_STEPS = 10**7
+
+
+@dataclass(frozen=True)
+class _InPlace:
+    """Stands for the values of a function that `fill` brings to the present `t`."""
+
+    fill: Callable[[], None]
 
 
 class TimeGrid:
@@ -60,9 +68,9 @@ class TimeGrid:
         if (
             isinstance(self.steps, bool)
             or not isinstance(self.steps, Integral)
-            or not 0 < self.steps <= _MAX_STEPS
+            or not 0 < self.steps <= MAX_STEPS
         ):
-            raise InputError(f"steps must be a whole number from 1 to {_MAX_STEPS:,}, not {self.steps!r}")
+            raise InputError(f"steps must be a whole number from 1 to {MAX_STEPS:,}, not {self.steps!r}")
         if self.scheme not in SCHEMES:
             raise InputError(f"unknown scheme {self.scheme!r}; choose from {', '.join(SCHEMES)}")
 
@@ -90,8 +98,14 @@ class TimeGrid:
         self._update(function)
         return function
 
+    def _follow(self, function: fem.Function, fill: Callable[[], None]) -> None:
+        """Like `function`, for one of which only a few dofs count."""
+        self._followers[function] = _InPlace(fill)
+
     def _update(self, function: fem.Function) -> None:
         values, now = self._followers[function], float(self.t.value)
+        if isinstance(values, _InPlace):
+            return values.fill()
         is_python = callable(values) and not isinstance(values, ufl.core.expr.Expr)
         interpolate(function, (lambda x: values(x, now)) if is_python else values, "a function of time")
 

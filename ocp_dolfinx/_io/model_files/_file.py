@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -38,6 +39,8 @@ class ModelFile:
         self.digest = hashlib.sha256(watch.code).hexdigest()
         self.inputs: dict[str, str | None] = {}
         self.has_exact, self.makes_each_level = "exact" in program.functions, parameters.takes_level
+        self._takes_time = parameters.takes_time
+        self._times: WeakValueDictionary = WeakValueDictionary()  # The t of the last problem on each mesh.
 
     def domain(self, level: int | None = None) -> Domain:
         """The domain on `level`, or else on the level of the settings."""
@@ -57,11 +60,17 @@ class ModelFile:
                 raise InputError(f"`build` must return an ocp.Problem, not {type(problem).__name__}.")
             if not same(problem.y.function_space.mesh, domain.mesh):
                 raise InputError("`build` must make its problem on domain.mesh, the mesh that it is given.")
+        if problem.time is not None:
+            self._times[domain.mesh.ufl_domain().ufl_id()] = problem.time.t
         return problem
 
     def exact(self, domain: Domain) -> dict[str, Any]:
-        """The exact solution as keywords for `errors`."""
-        known = self._call("exact", domain) if self.has_exact else {}
+        """The exact solution as keywords for `errors`, in the `t` of the last problem on this domain."""
+        time = {"t": self._times.get(domain.mesh.ufl_domain().ufl_id())} if self._takes_time else {}
+        with self._watch():
+            if time and time["t"] is None:
+                raise InputError("`exact` takes the time t, but `build` gives a problem without time.")
+        known = self._call("exact", domain, **time) if self.has_exact else {}
         with self._watch():
             if not isinstance(known, Mapping) or not set(known) <= {"state", "adjoint", "control"}:
                 raise InputError("`exact` must return a dict with the keys state, adjoint or control.")

@@ -27,16 +27,26 @@ _REQUIRED = inspect.Parameter.empty
 
 @dataclass(frozen=True)
 class Parameters:
-    """`keywords` are those to call each function with, but for the level. `settings` is for records."""
+    """`keywords` are those to call each function with, but for the level and the time.
+
+    `settings` is for records.
+    """
 
     keywords: dict[str, dict[str, Any]]
     takes_level: bool
+    takes_time: bool
     settings: Settings
 
 
 def parameters_of(program: Program, overrides: Sequence[str]) -> Parameters:
     """Functions that name the same parameter get the same value."""
     declared = {name: _keywords(function) for name, function in program.functions.items()}
+    # An argument t of `exact` that nothing else explains is the time.
+    takes_time = [name for name, own in declared.items() if "t" in own] == ["exact"] and (
+        declared["exact"]["t"] is _REQUIRED
+    )
+    if takes_time:
+        del declared["exact"]["t"]
     defaults = {"level": None} | _defaults(declared)
     keys = {name: f"{_section(name, declared['domain'])}.{name}" for name in defaults}
     values, for_solver = dict(defaults), []
@@ -65,7 +75,7 @@ def parameters_of(program: Program, overrides: Sequence[str]) -> Parameters:
         function: {name: values[name] for name in names if name != "level"}
         for function, names in declared.items()
     }
-    return Parameters(keywords, "level" in declared["domain"], settings)
+    return Parameters(keywords, "level" in declared["domain"], takes_time, settings)
 
 
 def _section(name: str, of_domain: Mapping[str, Any]) -> str:

@@ -1,9 +1,9 @@
 """Problem files: TOML with expressions, to domains and forms.
 
-Bytes become tables (_decoding, _document), then settings (_keys, _kinds, _settings, _control_settings),
-which _lookup searches. These give a domain (_domains), data (_inputs, _places, _data, _finite), and the
-problem (_nodal, _forms, _building). An expression becomes a tree (_syntax), is checked (_definitions) and
-evaluated (_scope, _operations). Model files read settings alike (_values).
+Bytes become tables (_decoding, _document), then settings (_keys, _kinds, _settings, _control_settings,
+_time_settings), which _lookup searches. These give a domain (_domains), data (_inputs, _places, _data,
+_finite), and the problem (_nodal, _forms, _building). An expression becomes a tree (_syntax), is checked
+(_definitions) and evaluated (_scope, _operations). Model files read settings alike (_values).
 """
 
 from ocp_dolfinx._io.messages import about, shown, unknown

@@ -12,20 +12,23 @@ from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._fem.hp import HpElements
 from ocp_dolfinx._io.messages import about, blame
 from ocp_dolfinx._io.problem_files._data import Data, Piece
-from ocp_dolfinx._io.problem_files._finite import check_data
+from ocp_dolfinx._io.problem_files._finite import check_data, stage_times
 from ocp_dolfinx._io.problem_files._forms import CONTROL_TERMS, Forms
 from ocp_dolfinx._io.problem_files._inputs import POINTS
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_by_control, keys_using
 from ocp_dolfinx._io.problem_files._nodal import condition, set_at_nodes, zero_condition
+from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._problem.controls import (
     BoundaryControl,
     Control,
     DistributedControl,
 )
 from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh import Domain
 
 # Words in the messages of a control, and its keys that they point to.
@@ -36,6 +39,7 @@ _BLAMED = {
     "prior": "{0}.prior",
     "smoothing": "{0}.smoothing",
 }
+_OPTIONS = ("cost", "smoothing", "time_smoothing", "sparsity", "steady", "discretization")
 
 
 def new_state(settings: Settings, domain: Domain) -> fem.Function:
@@ -48,17 +52,20 @@ def build_problem(data: Data, solver: dict[str, Any]) -> Problem:
     """`solver` serves a target that is itself a state. Collective."""
     y, state = data.state, data.settings["state"]
     for piece in data["state.start"]:
-        set_at_nodes(y, piece, np.arange(len(y.x.array)))
+        set_at_nodes(data, y, piece)
+    initial = _start_time(data)
     check_data(data)
     # Where parts meet, the later condition holds.
-    bcs = [condition(piece, y.function_space) for piece in data["state.dirichlet"]]
+    bcs = [condition(data, piece) for piece in data["state.dirichlet"]]
     elements = HpElements(state["slope"]) if state["degree"] == "hp" else None
-    if not data.controls:
-        return Problem(Forms(data, {}).state_equation(), None, y, None, bcs=bcs, elements=elements)
-
     controls = {name: _control(data, name) for name in data.controls}
     forms = Forms(data, {name: control.function for name, control in controls.items()})
     F = forms.state_equation()
+    in_time: dict[str, Any] = (
+        {"time": data.time, "mass": forms.mass(), "initial": initial} if data.time else {}
+    )
+    if not controls:
+        return Problem(F, None, y, None, bcs=bcs, elements=elements, **in_time)
     for name, control in controls.items():
         if term := CONTROL_TERMS.get(_kind(data, name)):
             F += forms.term(term, control.function, data.control_places[name])
@@ -70,17 +77,35 @@ def build_problem(data: Data, solver: dict[str, Any]) -> Problem:
     J += forms.terms("objective.boundary_weight", lambda weight, y, v: weight * y)
     if data.inputs.measurements is not None:
         J = [J, _point_misfit(data)] if isinstance(J, ufl.Form) else [_point_misfit(data)]
+    for piece in data["objective.final_target"]:
+        in_time["final"] = forms.integral(0.5 * (y - forms.expression(piece)) ** 2, data.observed)
 
     return Problem(
         F,
-        J,
+        None if isinstance(J, int) else J,
         y,
         controls["control"] if "control" in data.settings else list(controls.values()),
         bcs=bcs,
         elements=elements,
         constraints=[_constraint(data, forms, name) for name in data.settings.get("constraints", {})],
         **{f"state_{key}": _value(piece) for key in ("lower", "upper") for piece in data[f"state.{key}"]},
+        **in_time,
     )
+
+
+def _start_time(data: Data) -> fem.Function | None:
+    """Give time.initial. The state is left at its first value, and t at the first time that data need."""
+    if data.time is None:
+        return None
+    data.time.t.value = 0.0
+    for piece in data["time.initial"]:
+        set_at_nodes(data, data.state, piece)
+    initial = data.state.copy() if data["time.initial"] else None
+    for name in data.controls:
+        if _kind(data, name) == "initial":
+            interpolate(data.state, data.start_of(name), "the start of the initial value")
+    data.time.t.value = stage_times(data.time)[0]
+    return initial
 
 
 def _kind(data: Data, name: str) -> str:
@@ -94,7 +119,7 @@ def _value(piece: Piece) -> Any:
 def _control(data: Data, name: str) -> Control:
     section, place = controls_of(data.settings)[name], data.control_places[name]
     keys = entry(data.settings, section)
-    options = {key: keys[key] for key in ("cost", "smoothing", "sparsity", "discretization") if key in keys}
+    options = {key: keys[key] for key in _OPTIONS if key in keys}
     options |= {
         key: _value(piece) for key in ("lower", "upper", "prior") for piece in data[f"{section}.{key}"]
     }
@@ -102,6 +127,8 @@ def _control(data: Data, name: str) -> Control:
         options["shape"] = (keys["components"],)
     if keys["kind"] == "parameter":
         make: Callable[..., Control] = ParameterControl
+    elif keys["kind"] == "initial":
+        make = partial(InitialControl, space=data.state.function_space)
     elif keys["kind"] == "dirichlet":
         make = partial(DirichletControl, space=data.state.function_space, on=place.on)
     else:
@@ -141,7 +168,7 @@ def _target_problem(data: Data, bcs: list[fem.DirichletBC], elements: HpElements
             F += forms.terms(key, term)
         elif _kind(data, name) == "dirichlet":
             # An earlier control holds where two meet, and so its conditions come later.
-            own = [condition(piece, y.function_space) for piece in data[key]]
+            own = [condition(data, piece) for piece in data[key]]
             controlled = [zero_condition(data.control_places[name], y.function_space), *own, *controlled]
     target = fem.Function(y.function_space, name="target")
     target.x.array[:] = y.x.array
@@ -154,13 +181,19 @@ def _point_misfit(data: Data) -> PointMisfit:
     measured = data.inputs.measurements
     assert measured is not None
     with about(POINTS), about(str(measured.path)):
-        measured._require_one_time()
+        if data.time is None:
+            measured._require_one_time()
+        elif measured.times is None:
+            raise InputError("has no column t, but in a problem with time each measurement needs its time")
         points = measured._points_in(data.domain.mesh.geometry.dim)
 
     def describe_row(index: int) -> str:
         return f"{POINTS}: {measured.path}: row {measured.rows[index]}"
 
-    return PointMisfit(data.state, points, measured.values, measured.weights, _describe_row=describe_row)
+    times = measured.times if data.time else None
+    return PointMisfit(
+        data.state, points, measured.values, measured.weights, times=times, _describe_row=describe_row
+    )
 
 
 def _constraint(data: Data, forms: Forms, name: str) -> IntegralBound:

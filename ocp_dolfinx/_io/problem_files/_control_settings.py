@@ -22,9 +22,10 @@ _INAPPLICABLE = {
     "dirichlet": ("components",),
     "field": (),
     "parameter": ("on", "smoothing"),
+    "initial": ("on", "components", "time_smoothing"),
 }
-# A number has no discretization, and Dirichlet values have that of the state.
-_WITHOUT_DISCRETIZATION = ("dirichlet", "parameter")
+# A number has no discretization, and values of the state have that of the state.
+_WITHOUT_DISCRETIZATION = ("dirichlet", "initial", "parameter")
 
 
 def check_controls(settings: Settings) -> None:
@@ -40,7 +41,7 @@ def check_controls(settings: Settings) -> None:
         for key in _INAPPLICABLE[control["kind"]]:
             if key in control:
                 raise InputError(f"{section}.{key}: does not apply to a control of kind {control['kind']}")
-        if control["kind"] == "parameter" or "smoothing" in control:
+        if control["kind"] == "parameter" or control.keys() & {"smoothing", "time_smoothing"}:
             control.setdefault("cost", 0.0)
         if "cost" not in control:
             raise InputError(f"{section}.cost is missing: give a positive number, or 0")
@@ -76,7 +77,7 @@ def choose_discretizations(settings: Settings, document: dict[str, Any]) -> None
     for section in controls_of(settings).values():
         control, is_given = entry(settings, section), "discretization" in entry(document, section)
         if control["kind"] in _WITHOUT_DISCRETIZATION:
-            if is_given and (control["kind"], control["discretization"]) != ("dirichlet", "linear"):
+            if is_given and (control["kind"] == "parameter" or control["discretization"] != "linear"):
                 raise InputError(
                     f"{section}.discretization: does not apply to a control of kind {control['kind']}"
                 )

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from ocp_dolfinx._io.data import Source, indicator, on_cells, on_facets
 from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._io.problem_files._definitions import TIME
 from ocp_dolfinx._io.problem_files._inputs import Inputs
 from ocp_dolfinx._io.problem_files._keys import Datum
 from ocp_dolfinx._io.problem_files._lookup import (
@@ -33,6 +34,7 @@ from ocp_dolfinx._io.problem_files._places import (
 )
 from ocp_dolfinx._io.problem_files._scope import Scope, tunable
 from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE, DataFile, Expression
+from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh import Domain
@@ -59,14 +61,18 @@ class Data:
     Attributes:
         keys: The data that the settings give.
         state: The function that y stands for.
+        time: The grid whose t is that of the expressions, if there is a section [time].
         controls: The bare symbols that stand for the controls, by name.
         control_places: Their regions.
     """
 
-    def __init__(self, settings: Settings, inputs: Inputs, domain: Domain, state: fem.Function) -> None:
+    def __init__(
+        self, settings: Settings, inputs: Inputs, domain: Domain, state: fem.Function, time: TimeGrid | None
+    ) -> None:
+        self.time = time
         self.settings, self.inputs, self.domain, self.state = settings, inputs, domain, state
         self.keys, self.controls = data_keys(settings), control_symbols(settings, domain.mesh.ufl_domain())
-        scope = Scope(definitions_of(settings), domain.mesh, state)
+        scope = Scope(definitions_of(settings), domain.mesh, state).given({TIME: time.t} if time else {})
         self._scope = scope.given({name: self.controls[name] for name in scope.definitions.controls})
         for name, expression in settings.get("regions", {}).items():
             with about(f"regions.{name}"):
@@ -111,6 +117,9 @@ class Data:
     def starts(self, piece: Piece) -> dict[Any, Any]:
         """The starts of the controls in a piece, by their symbols."""
         return {self.controls[name]: self.start_of(name) for name in self.controls_in(piece.names)}
+
+    def varies_in_time(self, piece: Piece) -> bool:
+        return self.time is not None and TIME in piece.names
 
     def controls_in(self, names: frozenset[str]) -> list[str]:
         return [name for name in self._scope.definitions.controls if name in names]

@@ -27,6 +27,7 @@ COORDINATES: tuple[str, ...] = ("x1", "x2", "x3", "r", "phi")
 BUILT_IN = (*COORDINATES, "n", "y", "pi", "inf")
 # Among the names that an expression may use, these two stand for any data file and any control.
 FILES, CONTROLS = "{ file }", "{ control }"
+TIME = "t"  # Only with a section [time]; other files may define the name.
 _COORDINATES_ARE = "the coordinates are x1, x2 and x3"
 _MENDS = {
     **dict.fromkeys(("x", "z", "x0", "x_1", "x_2", "x_3"), _COORDINATES_ARE),
@@ -34,6 +35,7 @@ _MENDS = {
     "ln": "the natural logarithm is log",
     "nan": "data must be numbers, not NaN",
     "pow": "write a^b",
+    TIME: "the time is t and the final time is end, in a problem with a section [time]",
     "theta": "the polar angle is phi",
     "u": "a control enters through its kind, or by the NAME of its section [controls.NAME]",
     "angle": "it exists for the shapes lshape, corner and sector; otherwise define it under [parameters]",
@@ -66,7 +68,12 @@ class Definitions:
 
     entries: Mapping[str, Definition]
     controls: tuple[str, ...] = ()
+    has_time: bool = False
     _resolved: dict[str, Resolved] = field(default_factory=dict)
+
+    @property
+    def _built_in(self) -> tuple[str, ...]:
+        return (*BUILT_IN, TIME) if self.has_time else BUILT_IN
 
     def resolve(self, expression: Expression, allowed: Collection[str] | None = None) -> Resolved:
         """Check an expression in which, of the names that vary, only `allowed` may stand; by default all."""
@@ -75,7 +82,11 @@ class Definitions:
             return resolved
         for name in ("y", "n", *COORDINATES):
             if name in resolved.names and name not in allowed:
-                raise InputError(_ONLY[name] if allowed else f"must be a number, but depends on {name}")
+                raise InputError(
+                    _ONLY[name] if "x1" in allowed else f"must be a number, but depends on {name}"
+                )
+        if self.has_time and TIME in resolved.names and TIME not in allowed:
+            raise InputError("cannot vary in time, but depends on t")
         if resolved.files and FILES not in allowed:
             raise InputError(f"cannot use data from a file, but depends on {resolved.files[0].file}")
         for name in self.controls if CONTROLS not in allowed else ():
@@ -89,7 +100,7 @@ class Definitions:
     def varies(self, expression: Expression) -> bool:
         """Whether it depends on more than numbers."""
         resolved = self.resolve(expression)
-        return bool(resolved.files or resolved.names & {"y", "n", *COORDINATES, *self.controls})
+        return bool(resolved.files or resolved.names & {*self._built_in, *self.controls} - {"pi", "inf"})
 
     def lookup(self, name: str, path: tuple[str, ...] = (), level: int = 0) -> Resolved:
         """The checked definition of `name`, reached through the definitions in `path`."""
@@ -110,7 +121,7 @@ class Definitions:
             return Resolved(tree, files=(tree,))
         if isinstance(tree, str):
             name = self._spelt(tree)
-            if name in BUILT_IN or name in self.controls:
+            if name in self._built_in or name in self.controls:
                 return Resolved(name, frozenset([name]))
             inner = self.lookup(name, path, level + 1)
             resolved = Resolved(name, inner.names | {name}, inner.size, inner.depth + 1, inner.files)
@@ -134,10 +145,11 @@ class Definitions:
         return resolved
 
     def _spelt(self, name: str) -> str:
-        # An undefined R or N is more likely a forgotten parameter than r or n.
-        known = [*self.entries, *self.controls, *BUILT_IN]
+        # An undefined R, N or T is more likely a forgotten parameter than r, n or t.
+        known = [*self.entries, *self.controls, *self._built_in]
         if name not in known:
-            name = spelling(name, [each for each in known if each not in ("r", "n")])
+            letters = {"r", "n", TIME}.intersection(self._built_in)
+            name = spelling(name, [each for each in known if each not in letters])
         if name in known:
             return name
         if name.casefold() in FUNCTIONS:
@@ -149,7 +161,7 @@ class Definitions:
         if name in KEYWORDS or not re.fullmatch(NAME, call.name):
             return name
         if name not in FUNCTIONS:
-            if call.name in (*self.entries, *self.controls) or name in BUILT_IN:
+            if call.name in (*self.entries, *self.controls) or name in self._built_in:
                 raise InputError(f"{call.name} is not a function; for a product write {call.name}*(...)")
             raise _unknown("function", call.name, FUNCTIONS)
         if count != FUNCTIONS[name] and not (name in ("min", "max") and count > 2):

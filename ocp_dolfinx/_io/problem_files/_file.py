@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -23,6 +24,7 @@ from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, keys_by
 from ocp_dolfinx._io.problem_files._settings import normalise, solver_keywords
 from ocp_dolfinx._io.problem_files._syntax import DataFile
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
+from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.mesh import Domain
@@ -48,6 +50,8 @@ class ProblemFile:
     tag_files: list[Path] | None
     inputs: Inputs
     _latest: list[Data] = field(default_factory=list, repr=False, compare=False)
+    # The t of each mesh, which its problems and its exact solution share.
+    _times: WeakValueDictionary = field(default_factory=WeakValueDictionary, repr=False, compare=False)
     makes_each_level = False  # Refining a level gives the next.
 
     @property
@@ -65,16 +69,19 @@ class ProblemFile:
 
     def build(self, domain: Domain) -> Problem:
         with self.explained():
-            data = Data(self.settings, self.inputs, domain, new_state(self.settings, domain))
+            data = self._data(domain)
             self._latest[:] = [data]
             return build_problem(data, self.solver)
 
     def exact(self, domain: Domain) -> dict[str, Any]:
-        """The exact solution as keywords for `errors`. With several controls, `control` maps their names."""
+        """The exact solution as keywords for `errors`. With several controls, `control` maps their names.
+
+        With time, the expressions hold the `t` of the problems that `build` gives on this domain.
+        """
         if not self.has_exact:
             return {}
         with about(self.source):
-            data = Data(self.settings, self.inputs, domain, new_state(self.settings, domain))
+            data = self._data(domain)
             known = {
                 name: data.whole(f"exact.{name}") for name in self.settings["exact"] if name != "control"
             }
@@ -83,6 +90,13 @@ class ProblemFile:
                 is_lone = len(controls_of(self.settings)) == 1
                 known["control"] = next(iter(controls.values())) if is_lone else controls
         return known
+
+    def _data(self, domain: Domain) -> Data:
+        time = None
+        if keys := self.settings.get("time"):
+            time = TimeGrid(domain, **{key: value for key, value in keys.items() if key != "initial"})
+            time.t = self._times.setdefault(domain.mesh.ufl_domain().ufl_id(), time.t)
+        return Data(self.settings, self.inputs, domain, new_state(self.settings, domain), time)
 
     @contextmanager
     def explained(self) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """Finding the key whose data are not finite, or otherwise unfit."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import basix
@@ -8,14 +9,25 @@ import numpy as np
 
 from ocp_dolfinx._io.problem_files._data import Data, Piece
 from ocp_dolfinx._io.problem_files._lookup import controls_of
+from ocp_dolfinx._models.transient.stages import Stages
 from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
 _DEGREE = 4
 _SAMPLE = 2000
+_TIMES, _TIMES_EVERYWHERE = 5, 200
+# The data that cannot be negative, and whether they may be zero.
+_SIGNED = {"state.diffusion": False, "state.capacity": True}
 # The power of each datum that the problem integrates.
-_POWERS = {"state.source": 1, "state.flux": 1, "objective.boundary_weight": 1, "objective.target": 2}
+_POWERS = {
+    "state.source": 1,
+    "state.flux": 1,
+    "objective.boundary_weight": 1,
+    "objective.target": 2,
+    "objective.final_target": 2,
+}
 _STEPS = (1e-4, 1e-5, 1e-6)
 
 
@@ -24,29 +36,53 @@ def check_data(data: Data, everywhere: bool = False) -> None:
 
     On a fine mesh only a sample is checked, unless `everywhere`. Collective.
     """
-    mesh = data.domain.mesh
     for key, datum in data.keys.items():
         # Nodal data are checked at the nodes.
         for piece in data[key] if not datum.nodal else ():
-            place = piece.place
-            if place.interior or (piece.number is not None and key != "state.diffusion"):
-                continue
-            start = data.starts(piece)
-            region = (Region.of_facets if place.on_boundary else Region.of_cells)(mesh, place.entities())
-            reference = region.rule(_DEGREE)[0]
-            with shared_failure(mesh.comm), np.errstate(all="ignore"):
-                if piece.number is not None:
-                    batches = [np.arange(min(1, len(region.cells)))]
-                else:
-                    batches = list(region.batches(len(reference))) if everywhere else [_sample(region)]
-                for entities in filter(len, batches):
-                    points = region.points(entities, reference)
-                    values = _at_start(points, piece, start)
-                    check_values(piece.key, values, points.x, _start_advice(data, piece))
-                    if key == "state.diffusion":
-                        _check_positive(piece.key, values, points.x, _start_advice(data, piece))
-                    if key in _POWERS and not start and region.cell_type != basix.CellType.point:
-                        _check_poles(piece, region, entities, _POWERS[key])
+            if not piece.place.interior and (piece.number is None or key in _SIGNED):
+                for _ in _at_times(data, piece, _TIMES_EVERYWHERE if everywhere else _TIMES):
+                    _check_piece(data, key, piece, everywhere)
+
+
+def _at_times(data: Data, piece: Piece, count: int) -> Iterator[None]:
+    """Set t to some of the times at which the solver reads a piece. It ends at the first."""
+    if data.time is None or not data.varies_in_time(piece):
+        yield
+        return
+    times = [data.time.end] if piece.key == "objective.final_target" else stage_times(data.time)
+    for index in np.unique(np.linspace(0, len(times) - 1, count).round().astype(int)):
+        data.time.t.value = times[index]
+        yield
+    data.time.t.value = stage_times(data.time)[0]
+
+
+def stage_times(time: TimeGrid) -> np.ndarray:
+    """Those at which the solver reads data. Zero is not among them."""
+    return Stages.of(time.end, time.steps, time.scheme).times
+
+
+def when(data: Data, piece: Piece) -> str:
+    """The present time for a message, if it matters."""
+    return f" and t = {float(data.time.t):.4g}" if data.time and data.varies_in_time(piece) else ""
+
+
+def _check_piece(data: Data, key: str, piece: Piece, everywhere: bool) -> None:
+    mesh, place, start = data.domain.mesh, piece.place, data.starts(piece)
+    region = (Region.of_facets if place.on_boundary else Region.of_cells)(mesh, place.entities())
+    reference, advice = region.rule(_DEGREE)[0], when(data, piece) + _start_advice(data, piece)
+    with shared_failure(mesh.comm), np.errstate(all="ignore"):
+        if piece.number is not None:
+            batches = [np.arange(min(1, len(region.cells)))]
+        else:
+            batches = list(region.batches(len(reference))) if everywhere else [_sample(region)]
+        for entities in filter(len, batches):
+            points = region.points(entities, reference)
+            values = _at_start(points, piece, start)
+            check_values(piece.key, values, points.x, advice)
+            if key in _SIGNED:
+                _check_sign(piece.key, values, points.x, advice, may_vanish=_SIGNED[key])
+            if key in _POWERS and not start and region.cell_type != basix.CellType.point:
+                _check_poles(piece, region, entities, _POWERS[key])
 
 
 def _at_start(points: Points, piece: Piece, start: dict[Any, Any]) -> np.ndarray:
@@ -54,11 +90,12 @@ def _at_start(points: Points, piece: Piece, start: dict[Any, Any]) -> np.ndarray
 
 
 def _start_advice(data: Data, piece: Piece) -> str:
-    keys = {"y": "state"} | controls_of(data.settings)
+    keys = {name: f"{section}.start" for name, section in controls_of(data.settings).items()}
+    keys = {"y": "time.initial" if data.time else "state.start"} | keys
     names = [name for name in keys if name in piece.names]
     if not names:
         return ""
-    starts = " or ".join(f"{keys[name]}.start" for name in names)
+    starts = " or ".join(keys[name] for name in names)
     return f", for the {' and '.join(names)} that the solver starts from; see {starts}"
 
 
@@ -77,13 +114,12 @@ def _sample(region: Region) -> np.ndarray:
     return np.union1d(np.random.default_rng(0).integers(count, size=_SAMPLE), nearby[nearby < count])
 
 
-def _check_positive(key: str, values: np.ndarray, x: np.ndarray, advice: str) -> None:
+def _check_sign(key: str, values: np.ndarray, x: np.ndarray, advice: str, may_vanish: bool) -> None:
     is_matrix = values.ndim == 4
     lowest = np.linalg.eigvalsh(values + values.swapaxes(2, 3))[..., 0] if is_matrix else values
-    if len(bad := np.argwhere(lowest <= 0)):
-        raise InputError(
-            f"{key}: must be positive{' definite' * is_matrix}, but is not at {_point(x, bad[0])}{advice}"
-        )
+    if len(bad := np.argwhere(lowest < 0 if may_vanish else lowest <= 0)):
+        wanted = f"positive{' definite' * is_matrix}{' or zero' * may_vanish}"
+        raise InputError(f"{key}: must be {wanted}, but is not at {_point(x, bad[0])}{advice}")
 
 
 def check_values(key: str, values: np.ndarray, x: np.ndarray, advice: str = "") -> None:

@@ -10,6 +10,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ocp_dolfinx._io.problem_files._data import Data, Piece
 from ocp_dolfinx._io.problem_files._places import Place
+from ocp_dolfinx._runtime.exceptions import InputError
 
 type Term = Callable[[Any, Any, Any], Any]
 
@@ -52,6 +53,14 @@ class Forms:
     def state_equation(self) -> ufl.Form:
         """Without the terms that controls add by their kind."""
         return sum(self.terms(key, term) for key, term in _TERMS.items())
+
+    def mass(self) -> ufl.Form:
+        """The bilinear form that takes the time derivative of the state."""
+        rate = ufl.TrialFunction(self._data.state.function_space)
+        mass = self.terms("state.capacity", lambda capacity, y, v: capacity * rate * v)
+        if not isinstance(mass, ufl.Form):
+            raise InputError("state.capacity: is zero everywhere; for a steady problem remove [time]")
+        return mass
 
     def terms(self, key: str, term: Term) -> ufl.Form | int:
         """The sum over the pieces of a datum; 0 if it has none."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ocp_dolfinx._io.problem_files import _kinds as kinds
-from ocp_dolfinx._io.problem_files._definitions import CONTROLS, COORDINATES, FILES
+from ocp_dolfinx._io.problem_files._definitions import CONTROLS, COORDINATES, FILES, TIME
 from ocp_dolfinx._io.problem_files._kinds import Coordinates, Kind, Number
+from ocp_dolfinx._problem.time_grid import MAX_STEPS, SCHEMES
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Datum(Key):
     `where` is "cells", "boundary", or the section whose region it lives on; `ranks` are the allowed
     numbers of indices, and `names` what it may use besides coordinates and files. If it is `nodal`, it counts
     at the state's nodes and not in an integral. `owner` names the control or constraint that it belongs to.
+    It cannot vary in space if it `is_constant`, nor in time if it `is_steady`.
     """
 
     where: str = "cells"
@@ -30,10 +32,12 @@ class Datum(Key):
     nodal: bool = False
     owner: str = ""
     is_constant: bool = False
+    is_steady: bool = False
 
     @property
     def allowed(self) -> tuple[str, ...]:
-        return () if self.is_constant else (*COORDINATES, FILES, *self.names)
+        in_space = () if self.is_constant else (*COORDINATES, FILES, *self.names)
+        return in_space if self.is_steady else (*in_space, TIME)
 
 
 def _whole(lowest: int, highest: int, *words: str) -> Number:
@@ -47,7 +51,7 @@ def _points(example: str, depth: int) -> Coordinates:
 _POSITIVE = Number("a positive number", lambda value: value > 0)
 _WEIGHT = Number("a number that is not negative", lambda weight: weight >= 0)
 _FINITE = Number("a finite number", math.isfinite)
-CONTROL_KINDS = ("neumann", "robin", "distributed", "dirichlet", "field", "parameter")
+CONTROL_KINDS = ("neumann", "robin", "distributed", "dirichlet", "field", "parameter", "initial")
 # These add no term by themselves: expressions use them by name.
 COEFFICIENT_KINDS = ("field", "parameter")
 # The keys of [mesh] that only some shapes have.
@@ -69,11 +73,13 @@ _CONTROL_KEYS: dict[str, Key] = {
     "components": Key(_whole(2, 1000)),
     "cost": Key(_WEIGHT),
     "smoothing": Key(_WEIGHT),
+    "time_smoothing": Key(_WEIGHT),
     "sparsity": Key(_WEIGHT, 0.0),
+    "steady": Key(kinds.flag),
     "lower": Datum(kinds.function, where="control"),
     "upper": Datum(kinds.function, where="control"),
     "prior": Datum(kinds.function, where="control"),
-    "start": Datum(kinds.function, where="control"),
+    "start": Datum(kinds.function, where="control", is_steady=True),
     "discretization": Key(kinds.choice("constant", "linear", "variational"), "constant"),
 }
 KEYS: dict[str, dict[str, Key]] = {
@@ -92,10 +98,18 @@ KEYS: dict[str, dict[str, Key]] = {
         "method": Key(kinds.choice("transform", "bisection", "gmsh")),
         "norm": Key(kinds.choice("l2", "max", "flux")),
     },
+    "time": {
+        "end": Key(_POSITIVE),
+        "steps": Key(_whole(1, MAX_STEPS)),
+        "initial": Datum(kinds.function, nodal=True),
+        "scheme": Key(kinds.choice(*SCHEMES), SCHEMES[0]),
+        "memory": Key(_POSITIVE),
+    },
     "state": {
         "degree": Key(_whole(1, 10, "hp"), 1),
         "slope": Key(_POSITIVE),
         "quadrature_degree": Key(_whole(1, 30)),
+        "capacity": Datum(kinds.piecewise, 1.0, names=("y", CONTROLS)),
         "diffusion": Datum(kinds.piecewise, 1.0, ranks=(0, 2), names=("y", CONTROLS)),
         "convection": Datum(kinds.piecewise, ranks=(1,), names=(CONTROLS,)),
         "reaction": Datum(kinds.piecewise, names=("y", CONTROLS)),
@@ -113,6 +127,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "on": Key(kinds.parts),
         "kind": Key(kinds.choice("domain", "boundary")),
         "target": Datum(kinds.function, where="objective", names=("n", CONTROLS)),
+        "final_target": Datum(kinds.function, where="objective", names=("n", CONTROLS)),
         "target_control": Datum(kinds.for_each_control, where="control", names=("n",)),
         "points": Key(kinds.data_file),
         "boundary_weight": Datum(kinds.piecewise, where="boundary", names=("n", CONTROLS)),
@@ -145,6 +160,7 @@ SYNONYMS = {
     **dict.fromkeys(("alpha", "nu", "regularization"), "control.cost"),
     **dict.fromkeys(("f", "rhs"), "state.source"),
     "bounds": "control.lower and control.upper",
+    "dt": "time.steps",
     "mu": "mesh.grading",
     "neumann": "state.flux",
     "tol": "solver.tolerance",

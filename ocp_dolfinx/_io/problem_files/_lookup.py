@@ -71,7 +71,12 @@ def data_keys(settings: Settings) -> dict[str, Datum]:
                 owners = {section.rpartition(".")[2]: key}
             for owner, dotted in owners.items():
                 control = entry(settings, controls_of(settings)[owner]) if datum.where == "control" else {}
-                found[dotted] = replace(datum, owner=owner, is_constant=control.get("kind") == "parameter")
+                found[dotted] = replace(
+                    datum,
+                    owner=owner,
+                    is_constant=control.get("kind") == "parameter",
+                    is_steady=datum.is_steady or control.get("steady") or control.get("kind") == "initial",
+                )
                 if (key, control.get("kind")) == ("objective.target_control", "dirichlet"):
                     found[dotted] = replace(found[dotted], nodal=True, names=())
     return found
@@ -91,13 +96,15 @@ def definitions_of(settings: Settings) -> Definitions:
     mesh, controls, entries = settings["mesh"], controls_of(settings), {}
     if "angle" in mesh or mesh.get("shape") == "lshape":
         entries["angle"] = Definition("mesh.angle", mesh.get("angle", LSHAPE_ANGLE))
+    if "time" in settings:
+        entries["end"] = Definition("time.end", settings["time"]["end"])
     for section in controls.values() if len(controls) == 1 else ():
         for name, absent in (("cost", 0.0), ("sparsity", 0.0), ("lower", "-inf"), ("upper", "inf")):
             entries[name] = Definition(f"{section}.{name}", entry(settings, section).get(name, absent))
     entries = {name: definition for name, definition in entries.items() if name not in controls}
     for name, expression in settings.get("parameters", {}).items():
         entries[name] = Definition(f"parameters.{name}", expression)
-    return Definitions(entries, tuple(name for name in controls if name not in entries))
+    return Definitions(entries, tuple(name for name in controls if name not in entries), "time" in settings)
 
 
 def keys_using(settings: Settings, name: str) -> dict[str, Datum]:

@@ -1,5 +1,6 @@
 """Data that count at the nodes of the state: Dirichlet values, and its start."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ from dolfinx import default_scalar_type, fem
 from ufl import classes
 
 from ocp_dolfinx._io.messages import about
-from ocp_dolfinx._io.problem_files._data import Piece
-from ocp_dolfinx._io.problem_files._finite import check_values
+from ocp_dolfinx._io.problem_files._data import Data, Piece
+from ocp_dolfinx._io.problem_files._finite import check_values, when
 from ocp_dolfinx._io.problem_files._places import Place
 from ocp_dolfinx._pointwise.interpreter import Component, interpret
 from ocp_dolfinx._runtime.parallel import shared_failure
@@ -18,17 +19,26 @@ def zero_condition(place: Place, space: fem.FunctionSpace) -> fem.DirichletBC:
     return fem.dirichletbc(default_scalar_type(0), _dofs(place, space), space)
 
 
-def condition(piece: Piece, space: fem.FunctionSpace) -> fem.DirichletBC:
+def condition(data: Data, piece: Piece) -> fem.DirichletBC:
+    space = data.state.function_space
     dofs = _dofs(piece.place, space)
     if piece.number is not None:
         return fem.dirichletbc(default_scalar_type(piece.number), dofs, space)
     values = fem.Function(space)
-    set_at_nodes(values, piece, dofs)
+    fill = _filling(data, values, piece, dofs)
+    fill()
+    if data.time is not None and data.varies_in_time(piece):
+        data.time._follow(values, fill)
     return fem.dirichletbc(values, dofs)
 
 
-def set_at_nodes(function: fem.Function, piece: Piece, dofs: np.ndarray) -> None:
+def set_at_nodes(data: Data, function: fem.Function, piece: Piece) -> None:
     """Collective."""
+    _filling(data, function, piece, np.arange(len(function.x.array)))()
+
+
+def _filling(data: Data, function: fem.Function, piece: Piece, dofs: np.ndarray) -> Callable[[], None]:
+    """What sets these dofs to the values at the present time. Both are collective."""
     mesh = function.function_space.mesh
     x = _coordinates(function.function_space, dofs)[: mesh.geometry.dim]
     with about(piece.key):
@@ -41,9 +51,12 @@ def set_at_nodes(function: fem.Function, piece: Piece, dofs: np.ndarray) -> None
             component
         ]
 
-    with shared_failure(mesh.comm):
-        function.x.array[dofs] = interpret(piece.symbol, terminals, dofs.shape)
-        check_values(piece.key, function.x.array[dofs], x)
+    def fill() -> None:
+        with shared_failure(mesh.comm):
+            function.x.array[dofs] = interpret(piece.symbol, terminals, dofs.shape)
+            check_values(piece.key, function.x.array[dofs], x, when(data, piece))
+
+    return fill
 
 
 def _dofs(place: Place, space: fem.FunctionSpace) -> np.ndarray:

@@ -84,7 +84,7 @@ def control_place(settings: Settings, domain: Domain, name: str) -> Place:
             has_both and not is_used_in_cells and _has_facets(domain, first)
         )
         return named_place(domain, key, control["on"], on_facets)
-    if control["kind"] in ("distributed", "field", "parameter"):
+    if control["kind"] in ("distributed", "field", "parameter", "initial"):
         return named_place(domain, key, control["on"], False) if "on" in control else Place(domain, False)
     fixed = _prescribed_parts(settings, domain, with_controls=control["kind"] != "dirichlet")
     if "on" in control:

@@ -34,17 +34,21 @@ from ocp_dolfinx._io.problem_files._lookup import (
 )
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE
+from ocp_dolfinx._io.problem_files._time_settings import check_time
 from ocp_dolfinx._runtime.exceptions import InputError
 
 
 def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settings:
     """The settings of a document, with defaults. They are a valid document of the same problem."""
     settings: Settings = {}
-    present = {"mesh", "state", "solver"} | {name for name in document if document[name] or name == "control"}
+    present = {"mesh", "state", "solver"} | {
+        name for name in document if document[name] or name in ("control", "time")
+    }
     for section in (*NAMED_SECTIONS, *KEYS):
         if section in present:
             settings[section] = normal_section(section, document.get(section, {}))
     _check_mesh(settings["mesh"])
+    check_time(settings, document)
     check_controls(settings)
     _check_sections(settings)
     if settings["state"]["degree"] == "hp":
@@ -124,7 +128,7 @@ def _check_sections(settings: Settings) -> None:
         return
     if "target" in objective and "target_control" in objective:
         raise InputError("objective.target and objective.target_control: give only one of them")
-    if "target_control" not in objective and "points" not in objective:
+    if not objective.keys() & {"target_control", "points", "final_target"}:
         settings["objective"] = {"target": 0.0} | objective
 
 
@@ -204,7 +208,7 @@ def _check_reactions(settings: Settings) -> None:
                     f"{place}: is the whole term and must hold y: "
                     f"write ({expression})*y, or move it to {instead}"
                 )
-    if not anchored:
+    if not anchored and "time" not in settings:
         raise InputError(
             "state: the operator is singular, as y is fixed only up to a constant; "
             "give state.reaction, state.boundary_reaction or state.dirichlet"
