@@ -205,6 +205,7 @@ class SteadyEvaluation:
         if anywhere(self._model.comm, not np.isfinite(load).all()):
             raise SolverError("the derivative of the objective is not finite")
         start = Guess(guess.values, None if guess.load is None else guess.load - load)
+        guess = self._adjoint_guess = _AdjointGuess(guess.values)  # This solve sets the peak of the memory.
         found = self._equation.solve_adjoint(self._point, load, start, self._accuracy)
         self._adjoint_guess = _AdjointGuess(
             found.values, load + found.residual if self._equation.is_affine else None
