@@ -30,39 +30,61 @@ def test_a_block_system_follows_a_change_of_its_pattern():
     system.destroy()
 
 
-def radiating_block(kind, cost, unit=1.0):
-    """Steel of 60 x 40 x 16 mm, whose top should be at 800 K. The control is in multiples of `unit`."""
-    domain = ocp.mesh.box(WORLD, level=2, corners=[[0, 0, 0], [0.06, 0.04, 0.016]])
-    y, v, x = unknowns(domain)
+def block():
+    """60 x 16 x 40 mm, with a chip in its upper half."""
+    chip = {"chip": lambda x: (x[1] > 0.008) & (abs(x[0] - 0.03) < 0.015) & (abs(x[2] - 0.02) < 0.01)}
+    return ocp.mesh.box(WORLD, level=2, corners=[[0, 0, 0], [0.06, 0.016, 0.04]], regions=chip)
+
+
+def radiating(domain):
+    """The state, its test function, the residual, and the chip's distance from 800 K."""
+    y, v, _ = unknowns(domain)
     y.x.array[:] = 293
-    F = (20 + 0.02 * y) * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx + 5.67e-8 * (
-        y**4 - 293.0**4
-    ) * v * ufl.ds
-    if kind == "dirichlet":
-        control = ocp.DirichletControl(
-            domain, y.function_space, "front", cost=cost, prior=293, lower=300, upper=820
-        )
-    else:
-        control = ocp.DistributedControl(domain, cost=cost * unit**2, lower=0)
-        F -= fem.Constant(domain.mesh, unit) * control.function * v * control.measure
-    return ocp.Problem(F, 0.5 * (y - 800) ** 2 * domain.ds("back"), y, control)
+    F = (20 + 0.02 * y) * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx - 5e6 * v * domain.dx("chip")
+    return y, v, F + 5.67e-8 * (y**4 - 293.0**4) * v * ufl.ds, 0.5 * (y - 800) ** 2 * domain.dx("chip")
 
 
-def test_a_bounded_wall_temperature_of_a_radiating_block_at_a_small_cost():
-    problem = radiating_block("dirichlet", cost=1e-6)
-    wall = ocp.solve(problem).control.x.array.copy()
-    with ocp.ReducedFunctional(problem) as j:
-        slopes = j.gradient(wall) / abs(j.gradient(np.full(j.size, 300.0))).max()
-    is_low, is_high = np.isclose(wall, 300), np.isclose(wall, 820)
-    assert is_high.any() and (slopes[is_high] < 0).all() and (slopes[is_low] > 0).all()
-    assert abs(slopes[~is_low & ~is_high]).max() < 1e-9
+def heated(unit=1.0):
+    """The source is in multiples of `unit`."""
+    y, v, F, J = radiating(domain := block())
+    source = ocp.DistributedControl(domain, cost=1e-12 * unit**2)
+    return ocp.Problem(F - fem.Constant(domain.mesh, unit) * source.function * v * ufl.dx, J, y, source)
+
+
+def test_a_mean_wall_temperature_under_a_bound_on_a_nonlinear_state():
+    y, _, F, J = radiating(domain := block())
+    wall = ocp.DirichletControl(domain, y.function_space, "bottom", cost=1e-8, prior=293)
+    mean = ocp.IntegralBound(wall.function / 2.4e-3 * wall.measure, 760, 760)
+    result = ocp.solve(ocp.Problem(F, J, y, wall, state_upper=801, constraints=[mean]))
+    assert WORLD.allreduce(fem.assemble_scalar(fem.form(y * wall.measure))) == pytest.approx(760 * 2.4e-3)
+    assert result.state_range[1] == pytest.approx(801, abs=0.05)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_the_cost_form_has_the_tangential_gradient(shape):
+    """On facets of any shape, and in any place in their cells."""
+    control = ocp.BoundaryControl(block(), on=["left", "top"], cost=0, smoothing=2, shape=shape)
+    control.function.interpolate(lambda x: np.tile(x[0] + 2 * x[1] + 3 * x[2], (*shape, 1)))
+    value = fem.assemble_scalar(fem.form(control.cost_form, entity_maps=control.entity_maps))
+    exact = (2**2 + 3**2) * 0.016 * 0.04 + (1 + 3**2) * 0.06 * 0.04
+    assert WORLD.allreduce(value) == pytest.approx(np.prod(shape) * exact, rel=1e-10)
+
+
+def test_a_derivative_of_a_control_along_the_boundary_is_refused():
+    y, v, F, J = radiating(domain := block())
+    flux = ocp.BoundaryControl(domain, discretization="linear")
+    u, ds = flux.function, flux.measure
+    for residual, objective in ((F - u * v * ds, J + ufl.grad(u) ** 2 * ds), (F - u.dx(0) * v * ds, J)):
+        with pytest.raises(ocp.InputError, match="along the boundary.*smoothing"):
+            ocp.Problem(residual, objective, y, flux)
 
 
 @pytest.mark.parallel
 def test_the_taylor_test_means_the_same_in_any_units():
     tests = []
     for unit in (1.0, 1e12):
-        problem = radiating_block("source", cost=1e-12, unit=unit)
+        problem = heated(unit)
         problem.control.function.x.array[:] = 4e6 / unit
         tests.append(ocp.taylor_test(problem))
         assert (tests[-1].gradient_order, tests[-1].hessian_order) == pytest.approx((2, 3), abs=0.1)
@@ -70,8 +92,8 @@ def test_the_taylor_test_means_the_same_in_any_units():
 
 
 def test_points_in_millimetres_get_a_word_on_units():
-    problem = radiating_block("source", cost=1.0)
-    points = np.array([[0.01, 0.01, 0.01], [0.05, 0.03, 0.01], [0.07, 0.01, 0.01]])
+    problem = heated()
+    points = np.array([[0.01, 0.01, 0.01], [0.05, 0.01, 0.03], [0.07, 0.01, 0.01]])
     for scale, is_asked in ((1, False), (1e3, True)):
         J = ocp.PointMisfit(problem.y, scale * points, [300, 310, 320])
         with pytest.raises(ocp.InputError, match="outside the mesh") as caught:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Integral
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import dolfinx
@@ -210,9 +211,27 @@ class FieldControl(Control):
         form = self._weight_in_forms("cost") / 2 * ufl.inner(deviation, deviation) * self.measure
         if self._weights().smoothing:
             deviation = self.function - space.function(self._prior_in(space), "prior", self.shape)
-            slope = ufl.grad(deviation)
+            slope = self._gradient(deviation)
             form += self._weight_in_forms("smoothing") / 2 * ufl.inner(slope, slope) * self.measure
         return form
+
+    @property
+    def _is_on_facets(self) -> bool:
+        return self.measure.integral_type() != "cell"
+
+    def _gradient(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Along the region, of an expression in functions of the control's space.
+
+        FFCx 0.11 takes a facet's Jacobian from the first vertices of its cell. The gradient of the
+        coordinates has the same fault, so the chain rule removes it.
+        """
+        if not self._is_on_facets:
+            return ufl.grad(expression)
+        mesh, space = self.domain.mesh, self._own_space
+        axes = range(mesh.geometry.dim)
+        nodes = np.column_stack([space.interpolate("x", itemgetter(axis)) for axis in axes])
+        frame, normal = ufl.grad(space.function(nodes.ravel(), "x", (len(axes),))), ufl.FacetNormal(mesh)
+        return ufl.dot(ufl.grad(expression), frame.T * ufl.inv(frame * frame.T + ufl.outer(normal, normal)))
 
     def _prior_in_forms(self) -> ufl.core.expr.Expr:
         pieces, space = self._pieces("prior"), self._own_space
