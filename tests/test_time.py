@@ -245,19 +245,20 @@ def test_nested_iteration_coarsens_the_time_and_the_hessian():
 
 
 def test_memory_does_not_grow_with_the_steps_beyond_its_budget():
-    def peak(steps):
-        domain = square(48)
-        (y, v, x), time = unknowns(domain), ocp.TimeGrid(domain, 1.0, steps, memory=1e6)
-        lamp = ocp.ParameterControl(domain, cost=1)
-        problem = ocp.Problem(
-            stiffness(y, v) - lamp.function * v * dx, (y - 1) ** 2 * dx, y, lamp, time=time, mass=y * v * dx
-        )
-        tracemalloc.start()
-        ocp.solve(problem, tolerance=1e-2)
-        return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
-
-    peak(2)  # Compiles.
-    assert peak(200)[0] < 1.5 * peak(20)[0]
+    domain = square(48)
+    (y, v, _), time = unknowns(domain), ocp.TimeGrid(domain, 1.0, 1, memory=8e5)
+    lamp, peaks = ocp.ParameterControl(domain), []
+    problem = ocp.Problem(
+        stiffness(y, v) - lamp.function * v * dx, (y - 1) ** 2 * dx, y, lamp, time=time, mass=y * v * dx
+    )
+    for time.steps in (10, 100):
+        with ocp.ReducedFunctional(problem) as j:
+            tracemalloc.start()
+            j.hessian(lamp.function, np.ones(time.steps))
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
+    assert peaks[1] < 100 * y.x.array.nbytes  # One trajectory.
 
 
 @pytest.mark.parametrize(

@@ -75,5 +75,5 @@ def heating(domain, steps=8, grid=None, **keywords):
     (y, v, x), time = unknowns(domain), ocp.TimeGrid(domain, 1.0, steps, **grid or {})
     control = ocp.BoundaryControl(domain, **{"cost": 1e-2, "lower": -0.5, "upper": 0.5} | keywords)
     F = stiffness(y, v) - control.function * v * control.measure
-    J = 0.5 * (y - x[0] * x[1] - sin(3 * x[0])) ** 2 * dx
+    J = 0.5 * (y - x[0] * x[1] - sin(3 * x[0])) ** 2 * dx(degree=6)
     return ocp.Problem(F, J, y, control, time=time, mass=y * v * dx)

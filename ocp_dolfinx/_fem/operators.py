@@ -131,6 +131,7 @@ class Matrix:
         self._assemble = None if form.empty() else variables.assembler.matrix(form)
         self._matrices: list[PETSc.Mat] = []
         self._vectors: list[np.ndarray] | None = None
+        self.assemblies = 0
         self._clock, self._in_time, self._time = (
             variables.assembler.clock,
             variables.assembler.held_in_time(form),
@@ -155,6 +156,7 @@ class Matrix:
         if not self.is_current(point):
             self._variables.write(point, self._used, self._in_time)
             self._matrices = [self._assemble()] if self._assemble else []
+            self.assemblies += 1
             self._vectors = [getattr(point, variable.name) for variable in self._used]
             self._time = self._clock.now if self._clock else 0.0
         return self._matrices

@@ -49,7 +49,7 @@ class StateEquation:
         self._by_control = ByControl(variables, self.nonlinear_form)
         self._has_fixed_dofs = anywhere(self.assembler.comm, len(self.assembler.fixed_dofs))
         self.jacobian: PETSc.Mat = None
-        self.is_linearized = False
+        self.is_linearized, self._linearized_assembly = False, 0
         self.solver = self.assembler.linear_solver()
 
     def constrained(self, values: Values) -> np.ndarray:
@@ -86,9 +86,10 @@ class StateEquation:
 
     def linearize(self, point: Point) -> PETSc.Mat:
         """Bring the solver to this point. Gives the Jacobian, which the next call may overwrite."""
-        if self.is_linearized and self._by_state.is_current(point):
+        parts = self.by_state(point)  # Others may have had it assembled for this point already.
+        if self.is_linearized and self._linearized_assembly == self._by_state.assemblies:
             return self.jacobian
-        self.is_linearized, parts = False, self.by_state(point)
+        self.is_linearized, self._linearized_assembly = False, self._by_state.assemblies
         if not parts:
             raise InputError("F does not depend on the state y")
         if len(parts) == 1 and not self._has_fixed_dofs:
