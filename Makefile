@@ -4,13 +4,15 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 MPIRUN ?= mpirun
 
-.PHONY: demo test test-cluster lint check-install install
+.PHONY: demo test test-slow test-cluster lint check-install install
 
 demo: .venv/.has-run
 	$(MPIRUN) -n 2 .venv/bin/ocp-dolfinx solve neumann-lshape --set mesh.level=5 --set mesh.grading=0.5
 
 test: .venv/.has-dev
 	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not alone"
+
+test-slow: .venv/.has-dev
 	.venv/bin/python -m pytest -m alone
 
 test-cluster: .venv/.has-dev

@@ -35,6 +35,21 @@ OPEN_MPI_SETTINGS = {
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--first-variants", action="store_true", help="run each test with its first parameters only"
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--first-variants"):
+        firsts = {}
+        for item in items:
+            firsts.setdefault(item.nodeid.partition("[")[0], item)
+        items[:] = firsts.values()
+
+
 def descendants(pid):
     """The processes below `pid`. MPI launchers give each rank its own process group."""
     found = []

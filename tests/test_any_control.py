@@ -11,9 +11,12 @@ from problems import unknowns
 
 import ocp_dolfinx as ocp
 
-pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
 SENSORS = np.array([[0.5, 0.5], [0.25, 0.3], [1, 1], [0.9, 0.1], [0.125, 0.75], [0.6, 0.8]])
+
+
+def in_parallel(*values):
+    return pytest.param(*values, marks=pytest.mark.parallel)
 
 
 def square(level=3, comm=WORLD):
@@ -90,10 +93,14 @@ def assert_is_dense_minimum(build, level=3):
     return result
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+ON_SEVERAL_RANKS = ("priors and sparsity at tiny costs", "parameters without a cost", "smoothing")
+
+
+@pytest.mark.parametrize(
+    "name", [in_parallel(name) if name in ON_SEVERAL_RANKS else name for name in SETTINGS]
+)
 def test_four_kinds_at_once(name):
     result = assert_is_dense_minimum(lambda domain: four_kinds(domain, **SETTINGS[name]))
-    print(name, result.iterations)
     assert result.iterations["newton"] <= 40
     assert result.control is None and set(result.fields) >= {"flux", "rim_active_set", "source_postprocessed"}
 
@@ -118,7 +125,7 @@ def elastic(domain, kind, **keywords):
 VECTOR_BOUNDS = {"lower": [None, -0.8], "upper": 0.6, "prior": [0.1, -0.2]}
 
 
-@pytest.mark.parametrize("kind", ["constant", "linear", "whole", "component"])
+@pytest.mark.parametrize("kind", [in_parallel("linear"), "constant", in_parallel("whole"), "component"])
 def test_vector_controls_and_states(kind):
     bounds = {"lower": -0.8} if kind == "component" else VECTOR_BOUNDS
     result = assert_is_dense_minimum(lambda domain: elastic(domain, kind, **bounds), level=2)
@@ -154,7 +161,7 @@ def constrained(domain, name, setting="plain", **bounds):
     ("name", "setting", "bounds"),
     [
         ("budget", "plain", {"upper": 0.2}),
-        ("budget", "tiny costs", {"upper": 0.2}),
+        in_parallel("budget", "tiny costs", {"upper": 0.2}),
         ("budget", "bang-bang", {"lower": -1, "upper": 0.1}),
         ("state", "plain", {"lower": 1.6}),
         ("state", "smoothing", {"lower": 1, "upper": 1}),
@@ -168,12 +175,18 @@ def test_bounds_on_integrals(name, setting, bounds):
         ocp.solve(constrained(square(), name, setting, **bounds)),
         constrained(square(3, MPI.COMM_SELF), name, setting, **bounds),
     )
-    print(name, setting, result.iterations, result.constraints)
     level, bracket = max(bounds.values()), (0 if name == "energy" else -10, 10)
     value, multiplier = DenseProblem(serial).constrained_minimum(serial.constraints[0].form, level, bracket)
     assert result.objective == pytest.approx(value, rel=1e-6)
     assert result.constraints["bound"].value == pytest.approx(level, rel=1e-7)
     assert result.constraints["bound"].multiplier == pytest.approx(multiplier, rel=1e-5)
+
+
+@pytest.mark.parametrize("costs", [(1e-3, 1e-3), (1e-3, 1e5)])
+def test_newton_steps_are_flat_in_the_mesh_size_and_the_ratio_of_costs(costs):
+    settings = {"source": {"cost": costs[0]}, "flux": {"cost": costs[1]}}
+    steps = [ocp.solve(four_kinds(square(level), **settings)).iterations["newton"] for level in (3, 4, 6)]
+    assert max(steps) <= min(steps[0] + 3, 10)
 
 
 def test_a_slack_bound_changes_nothing():

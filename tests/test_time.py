@@ -113,19 +113,25 @@ def test_gradient_and_hessian_are_those_of_the_discrete_problem(grid):
 
 
 @pytest.mark.parallel
-def test_all_kinds_at_once_with_and_without_recomputation():
-    result, other = (
-        ocp.solve(everything(domain, 4, memory=memory))
-        for domain, memory in ((rectangle(), 1), (ocp.mesh.rectangle(MPI.COMM_SELF, 2), 1e9))
-    )
-    assert result.objective == pytest.approx(other.objective, rel=1e-9)
-    lamp = result.controls["lamp"].values
-    assert lamp.values == pytest.approx(other.controls["lamp"].values.values, abs=1e-5)
-    assert (lamp.values[:, 0] <= 2 - lamp.times).all()
+def test_derivatives_depend_on_neither_the_ranks_nor_recomputation():
+    def figures(comm, memory):
+        problem = everything(ocp.mesh.rectangle(comm, 2), 4, memory=memory)
+        at = [control.function for control in problem.controls.values()]
+        with ocp.ReducedFunctional(problem) as j:
+            gradient = j.gradient(at)
+            direction = j.riesz(gradient)
+            return [j(at), *comm.allreduce(np.array([gradient, j.hessian(at, direction)]) @ direction)]
+
+    assert figures(MPI.COMM_WORLD, 1) == pytest.approx(figures(MPI.COMM_SELF, 1e9), rel=1e-9)
+
+
+def test_all_kinds_at_once_reach_a_stationary_point():
+    result = ocp.solve(everything(rectangle(), 3, scheme="euler"), tolerance=1e-5)
+    values = {name: control.values for name, control in result.controls.items()}
+    assert (values["lamp"].values[:, 0] <= 2 - values["lamp"].times).all()
     with ocp.ReducedFunctional(result.problem) as j:
-        assert j({name: control.values for name, control in result.controls.items()}) == pytest.approx(
-            result.objective, rel=1e-9
-        )
+        assert j(values) == pytest.approx(result.objective, rel=1e-9)
+        assert np.abs(j.gradient(values)[j.slices["rim"]]).max() < 1e-6
     assert result.fits[0].times.tolist() == TIMES.tolist()
 
 

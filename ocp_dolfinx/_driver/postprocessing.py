@@ -58,7 +58,8 @@ def nodal_values(unknown: Unknown, pieces: list[Any]) -> tuple[Vector, Vector]:
     lower, upper = (
         unknown.joined([getattr(piece, end) for piece in unknown.pieces]) for end in ("lower", "upper")
     )
-    return np.clip(shrunk, lower, upper), 1.0 * (shrunk >= upper) - 1.0 * (shrunk <= lower)
+    active = 1.0 * (shrunk >= upper) - 1.0 * (shrunk <= lower)
+    return np.clip(shrunk, lower, upper), np.where(np.isnan(unknown.pinned), active, 0.0)
 
 
 def unprojected_from(declared: Control, space: Any, gradient: Vector, cost: float) -> Vector:
