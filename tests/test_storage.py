@@ -73,9 +73,11 @@ def fields_on(whole):
 
 
 def store(fields, folder):
-    restart = SimpleNamespace(fields={}, scalars={})
+    restart = SimpleNamespace(fields={}, scalars={}, series={})
     write_result(
-        SimpleNamespace(state=fields["state"], fields=fields, restart=restart, controls={}, fits=()),
+        SimpleNamespace(
+            state=fields["state"], fields=fields, restart=restart, controls={}, fits=(), series={}
+        ),
         folder,
         {"h": 0.5},
     )

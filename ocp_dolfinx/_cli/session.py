@@ -1,23 +1,22 @@
 """One run of `solve`, `study`, `adapt` or `sweep`: solves that report, checkpoint, stop and resume."""
 
-import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
-from itertools import count
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from ocp_dolfinx._cli import wording
+from ocp_dolfinx._cli.checkpointing import Checkpoints
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.identity import identity, require_same_problem
 from ocp_dolfinx._cli.library_log import log_shown
 from ocp_dolfinx._cli.loading import load_file
-from ocp_dolfinx._cli.stopping import Stopped, StopRequests
+from ocp_dolfinx._cli.stopping import Stopped, StopRequests, is_signal
 from ocp_dolfinx._driver.functional import second_order_check
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._driver.record import describe, plain
@@ -27,10 +26,8 @@ from ocp_dolfinx._io.model_files import ModelFile
 from ocp_dolfinx._io.model_files._overrides import with_overrides
 from ocp_dolfinx._io.problem_files import ProblemFile, solver_keywords
 from ocp_dolfinx._io.storage.archive import Archive
-from ocp_dolfinx._io.storage.atomic import writing
-from ocp_dolfinx._io.storage.checkpoints import cell_count, read_start, write_checkpoint
+from ocp_dolfinx._io.storage.checkpoints import cell_count, read_start
 from ocp_dolfinx._io.storage.folder import (
-    CHECKPOINT,
     SERIES_NAMES,
     SOLVE_NAMES,
     claimed,
@@ -41,14 +38,11 @@ from ocp_dolfinx._io.storage.folder import (
 from ocp_dolfinx._io.storage.results import write_result
 from ocp_dolfinx._runtime.exceptions import ConvergenceError
 from ocp_dolfinx._runtime.interruption import interruptible
-from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.mesh._nesting import level_below
 from ocp_dolfinx.plot import save_all
 from ocp_dolfinx.plot._figure import require_matplotlib
 
-# After a checkpoint the solver works this many times as long as the writing took, before the next one.
-_WORK_PER_CHECKPOINT = 10
 _SWEEP_NAMES = SOLVE_NAMES + r"|sweep\.(csv|tex)|l-curve\.png|value-\d+"
 
 
@@ -83,7 +77,7 @@ def session(
 
 def _stop_meshing_for_signal(requests: StopRequests) -> None:
     """The time limit waits for a Newton step, so that each of a chain of jobs gets further than the last."""
-    if (reason := requests.reason()) and "SIG" in reason:
+    if is_signal(reason := requests.reason()):
         raise Stopped(f"{reason} while gmsh was meshing.")
 
 
@@ -99,7 +93,6 @@ class Session:
     earlier: dict[str, dict[str, Any]] = field(
         default_factory=dict
     )  # the records of an earlier run, by place
-    _next_checkpoint: float = 0.0
     _domain: Domain = field(init=False)  # of the last solve
 
     @property
@@ -109,6 +102,10 @@ class Session:
     @property
     def _output(self) -> Path | None:
         return self._options.output
+
+    @cached_property
+    def _checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.comm, self._output, self.identity, self._requests)
 
     def varied(self, value: float | str, typed: str) -> "Session":
         """The session for one value of a sweep."""
@@ -153,29 +150,24 @@ class Session:
 
     def solve(self, domain: Domain, place: str = "", start: Result | Start | None = None) -> Result:
         """Solve from where an earlier run left off, or else from `start`. Store an unconverged end."""
-        folder, steps = self.folder(place), count()
         stored = self.stored_start(domain, place)
-
-        def after_step(step: Step, snapshot: Callable[[], Result]) -> None:
-            self.console.progress(wording.step(step))
-            if next(steps) == 0 and stored is not None:  # A resumed run must get further than its checkpoint.
-                return
-            reason = self._requests.reason()
-            is_due = anywhere(self.comm, reason or time.monotonic() >= self._next_checkpoint)
-            if folder is not None and is_due:
-                self._checkpoint(snapshot, folder)
-            self._stop_for(reason)
-
+        watch = self._checkpoints.watching(self.file.build, domain, self.folder(place), stored is not None)
         self.console.doing("solving")
         self._domain = domain
         try:
-            result = solve(
-                self.file.build,
-                domain,
-                start=stored or start,
-                callback=after_step,
-                **solver_keywords(self.file.settings),
-            )
+            with watch as (build, checkpoint_or_stop):
+
+                def after_step(step: Step, snapshot: Callable[[], Result]) -> None:
+                    self.console.progress(wording.step(step))
+                    checkpoint_or_stop(step, snapshot)
+
+                result = solve(
+                    build,
+                    domain,
+                    start=stored or start,
+                    callback=after_step,
+                    **solver_keywords(self.file.settings),
+                )
         except ConvergenceError as error:
             if error.result is not None:
                 record = self.record(error.result, {"error": str(error)})
@@ -195,16 +187,15 @@ class Session:
             }
         is_checked = self.file.settings["solver"].get("second_order_check")
         if is_checked and result.converged and result.controls:
-            record["smallest_eigenvalue"] = second_order_check(result)
+            with interruptible(self.comm, self._checkpoints.stop_for_signal):
+                record["smallest_eigenvalue"] = second_order_check(result)
         return plain(record | more | {"seconds": record["seconds"] | more.get("seconds", {})})
 
     def store(self, result: Result, record: dict[str, Any], place: str = "", marked: Any = None) -> None:
         if (folder := self.folder(place)) is not None:
             self.console.doing(f"writing to {folder}")
             write_result(result, folder, record, marked)
-            with writing(self.comm, folder / CHECKPOINT):
-                if self.comm.rank == 0:  # The result holds all that the checkpoint did.
-                    (folder / CHECKPOINT).unlink(missing_ok=True)
+            self._checkpoints.discard(folder)
 
     def draw(self, result: Result, record: dict[str, Any]) -> None:
         """Draw a result with the record's history: one that was only reloaded has none of its own."""
@@ -213,18 +204,7 @@ class Session:
         save_all(replace(result, history=history), self._output or "")
 
     def stop_if_asked(self) -> None:
-        self._stop_for(self._requests.reason())
-
-    def _stop_for(self, reason: str | None) -> None:
-        if reason is not None and self._output is None:
-            raise Stopped(f"{reason}. Nothing was saved, since there is no --output.")
-        if reason is not None:
-            raise Stopped(f"{reason}. {self._output} holds a checkpoint: continue with --resume.")
-
-    def _checkpoint(self, snapshot: Callable[[], Result], folder: Path) -> None:
-        started = time.monotonic()
-        write_checkpoint(snapshot(), folder / CHECKPOINT, self.identity)
-        self._next_checkpoint = time.monotonic() + _WORK_PER_CHECKPOINT * (time.monotonic() - started)
+        self._checkpoints.stop_for(self._requests.reason())
 
     def stored_start(self, domain: Domain, place: str) -> Start | None:
         """Where an earlier run left off."""

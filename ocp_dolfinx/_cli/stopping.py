@@ -16,6 +16,10 @@ class Stopped(OcpError):
     """The run was asked to stop before it had finished."""
 
 
+def is_signal(reason: str | None) -> bool:
+    return reason is not None and "SIG" in reason
+
+
 class StopRequests:
     """While entered, signals do not end the process, but are kept until `reason` is asked for.
 

@@ -66,6 +66,7 @@ def summary(record: dict[str, Any]) -> str:
             for name, style in _FIGURES.items()
             if record.get(name) is not None
         },
+        **({"time": _time_grid(record["time"])} if record.get("time") else {}),
         **_solution(record),
         "dofs": listed(record["dofs"], "d"),
         "iterations": listed(record["iterations"], "d"),
@@ -73,6 +74,10 @@ def summary(record: dict[str, Any]) -> str:
         "seconds": listed(record["seconds"], ".2f"),
     }
     return _aligned(list(rows.items()))
+
+
+def _time_grid(time: dict[str, Any]) -> str:
+    return f"{_span(0, time['end'])} in {time['steps']:,} step{'s' * (time['steps'] > 1)}, {time['scheme']}"
 
 
 def _solution(record: dict[str, Any]) -> dict[str, str]:

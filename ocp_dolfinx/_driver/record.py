@@ -54,10 +54,15 @@ def to_json(record: dict) -> str:
 def describe(result: Result) -> dict[str, Any]:
     """What a result itself knows of its record."""
     figures = ("converged", "objective", "residual", "violation", "h", "dofs", "iterations", "seconds")
+    time = result.problem.time
+    grid = (
+        {} if time is None else {"time": {"end": float(time.end), "steps": time.steps, "scheme": time.scheme}}
+    )
     return plain(
         {
             "format": FORMAT,
             **{name: getattr(result, name) for name in figures},
+            **grid,
             "terms": result.terms,
             "state_range": result.state_range,
             "controls": {name: control.summary for name, control in result.controls.items()},

@@ -9,6 +9,7 @@ import numpy as np
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem, unknown_space
 from ocp_dolfinx._driver.result import Start
+from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._fem.assembler import Assembler, Options, assembler_for
 from ocp_dolfinx._fem.transfer import same_dofs, transfer
 from ocp_dolfinx._interfaces import ControlSet, Point, Projection, Vector
@@ -40,11 +41,16 @@ def blank_start(problem: Problem) -> Start:
     with assembler_for(problem, Options()) as assembler:
         names = ("state", "adjoint") if problem.controls else ("state",)
         fields = {name: assembler.function(np.zeros(assembler.size), name) for name in names}
-    for name, control in problem.controls.items() if problem.time is None else ():
+    series = {}
+    for name, control in problem.controls.items():
+        key, function = restart_name(problem, name), None
         if isinstance(control, FieldControl):
-            key = restart_name(problem, name)
-            fields[key] = unknown_space(problem, control).function(None, key, control.shape)
-    return Start(fields)
+            function = unknown_space(problem, control).function(None, key, control.shape)
+        if problem.time is not None:
+            series[name] = Series(np.zeros(0), np.zeros(0), problem.time.end, _template=function)
+        elif function is not None:
+            fields[key] = function
+    return Start(fields, series=series)
 
 
 def first_state(assembler: Assembler, start: Start | None) -> np.ndarray:

@@ -4,10 +4,11 @@ import logging
 
 from mpi4py import MPI
 
-_log = logging.getLogger("ocp_dolfinx.solver")
+_SOLVER = "ocp_dolfinx.solver"
+SWEEPS = f"{_SOLVER}.sweeps"
 
 
-def report(comm: MPI.Comm, level: int, message: str) -> None:
+def report(comm: MPI.Comm, level: int, message: str, logger: str = _SOLVER) -> None:
     """Log what all ranks know, once."""
     if comm.rank == 0:
-        _log.log(level, message)
+        logging.getLogger(logger).log(level, message)

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
+from ocp_dolfinx._models.transient.stages import Stages
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.compilation import compile_form
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -23,22 +24,41 @@ _NO_SQUARES = (
 def expected_misfit(problem: Problem, noise: float) -> float:
     """J with the variance in place of each squared residual. Collective.
 
-    That is ½ Σ weight noise² for points, and ½ |region| noise² for a tracking term.
+    That is ½ Σ weight noise² for points, and ½ |region| noise² for a tracking term. With time, both are
+    integrated over it, unless the points have times or the term is final.
     """
-    total = sum(float(misfit.weights.sum()) / 2 for misfit in problem._misfits)
-    integrals = [
-        part.reconstruct(_unit_squares(part.integrand(), problem)) for part in problem._integrals.integrals()
-    ]
-    if integrals:
-        comm = problem.y.function_space.mesh.comm
-        total += comm.allreduce(
-            fem.assemble_scalar(compile_form(unify_subdomains(ufl.Form(integrals)), comm=comm))
-        )
+    duration = 1.0 if problem.time is None else float(problem.time.end)
+    total = sum(
+        float(misfit.weights.sum()) / 2 * (duration if misfit.times is None else 1)
+        for misfit in problem._misfits
+    )
+    total += sum(float(misfit.weights.sum()) / 2 for misfit in problem._final_misfits)
+    total += _integral(problem._integrals, problem, is_final=False)
+    total += _integral(problem._final_integrals, problem, is_final=True)
     if not total > 0:
         raise InputError(
             "a noise level needs data: the objective has no point or region with a positive weight"
         )
     return float(total) * noise**2
+
+
+def _integral(terms: ufl.Form, problem: Problem, is_final: bool) -> float:
+    """That of the terms with residuals of one, by the solver's rule in time."""
+    if terms.empty():
+        return 0.0
+    integrals = [part.reconstruct(_unit_squares(part.integrand(), problem)) for part in terms.integrals()]
+    form, time, comm = unify_subdomains(ufl.Form(integrals)), problem.time, problem.y.function_space.mesh.comm
+    compiled = compile_form(form, comm=comm)
+
+    def at(now: float) -> float:
+        if time is not None:
+            time._show(now, form)
+        return comm.allreduce(fem.assemble_scalar(compiled))
+
+    if time is None or is_final:
+        return at(float(time.end) if time else 0.0)
+    stages = Stages.of(float(time.end), time.steps if time._held_by(form) else 1, time.scheme)
+    return float(stages.lengths @ [at(now) for now in stages.times])
 
 
 def _unit_squares(term: Any, problem: Problem) -> Any:

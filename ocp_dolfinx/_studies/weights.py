@@ -11,12 +11,15 @@ _KINDS = ("cost", "smoothing")
 
 
 def weights_of(problem: Problem) -> dict[str, float]:
-    """Each control's cost and smoothing, as NAME.cost and NAME.smoothing."""
-    return {
-        f"{name}.{kind}": getattr(control._weights(), kind)
-        for name, control in problem.controls.items()
-        for kind in _KINDS
-    }
+    """Each control's cost and smoothing, as NAME.cost and NAME.smoothing.
+
+    The smoothings in space and in time share one term, and so their sum stands for both.
+    """
+    weights = {}
+    for name, control in problem.controls.items():
+        own = control._weights()
+        weights |= {f"{name}.cost": own.cost, f"{name}.smoothing": own.smoothing + own.time_smoothing}
+    return weights
 
 
 def weighted_terms(result: Result) -> dict[str, dict[str, float]]:

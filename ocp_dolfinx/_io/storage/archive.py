@@ -7,7 +7,7 @@ import json
 import os
 import struct
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,44 +20,61 @@ from ocp_dolfinx._io.storage.network import refresh_lookup
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
-FORMAT = 1
+# Format 2 has series in time. Files without them stay readable for programs that know only format 1.
+FORMAT, _FORMAT_WITHOUT_SERIES = 2, 1
 _MAGIC = b"ocp_dolfinx\n"
 _PREFIX = struct.Struct("<12sIQI")  # magic, format, length and checksum of the header
 _CHUNK_ROWS = 1 << 18
 
+# A rank's rows, or a collective function that gives them in batches, of which all ranks have equally many.
+type Table = np.ndarray | Callable[[], Iterable[np.ndarray]]
 
-def write_archive(staging: Staging, path: Path, content: dict, tables: Mapping[str, np.ndarray]) -> None:
+
+def own_share(comm: MPI.Comm, table: np.ndarray) -> np.ndarray:
+    """Of rows that all ranks have."""
+    return np.array_split(table, comm.size)[comm.rank]
+
+
+def write_archive(staging: Staging, path: Path, content: dict, tables: Mapping[str, Table]) -> None:
     """Write `content` as JSON, and the rows that each rank has of each table. Collective."""
     comm = staging.comm
-    layout, position = {}, 0
-    pieces: list[Piece] = []
+    layout, starts, position = {}, {}, 0
     for name, table in tables.items():
-        table = np.ascontiguousarray(table, "<f8" if table.dtype.kind == "f" else "<i8")
-        block = {"rows": len(table), "crc32": zlib.crc32(as_bytes(table))}
-        blocks = comm.allgather(block | _extent(table))
-        row_size = table.shape[1] * table.itemsize
-        pieces.append((position + row_size * sum(block["rows"] for block in blocks[: comm.rank]), table))
-        layout[name] = {
-            "type": table.dtype.str,
-            "columns": table.shape[1],
-            "offset": position,
-            "blocks": blocks,
-        }
+        row_type, block = _survey(table() if callable(table) else [table])
+        blocks, row_size = comm.allgather(block), 8 * row_type["columns"]
+        starts[name] = position + row_size * sum(block["rows"] for block in blocks[: comm.rank])
+        layout[name] = row_type | {"offset": position, "blocks": blocks}
         position += row_size * sum(block["rows"] for block in blocks)
     header = comm.bcast(json.dumps({"content": content, "tables": layout}).encode())
-    head = _PREFIX.pack(_MAGIC, FORMAT, len(header), zlib.crc32(header)) + header
-    pieces = [(len(head) + position, table) for position, table in pieces]
+    version = FORMAT if "series" in content else _FORMAT_WITHOUT_SERIES
+    head = _PREFIX.pack(_MAGIC, version, len(header), zlib.crc32(header)) + header
+    pieces: list[Piece] = [
+        (len(head) + starts[name], _as_stored(table)) for name, table in tables.items() if not callable(table)
+    ]
     staging.write(path, [(0, head), *pieces] if comm.rank == 0 else pieces)
+    for name, table in tables.items():
+        position = len(head) + starts[name]
+        for batch in map(_as_stored, table()) if callable(table) else ():
+            staging.extend(path, [(position, batch)])
+            position += batch.nbytes
 
 
-def _extent(table: np.ndarray) -> dict[str, list]:
-    """The range of each column, which lets a reader skip the blocks of far-away points."""
-    if not len(table):
-        return {}
-    return {
-        "low": [column.min().item() for column in table.T],
-        "high": [column.max().item() for column in table.T],
-    }
+def _as_stored(rows: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(rows, "<f8" if rows.dtype.kind == "f" else "<i8")
+
+
+def _survey(batches: Iterable[np.ndarray]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The type of the rows, and their block. Its range lets a reader skip the blocks of far-away points."""
+    block: dict[str, Any] = {"rows": 0, "crc32": 0}
+    lows, highs = [], []
+    for rows in map(_as_stored, batches):
+        block = {"rows": block["rows"] + len(rows), "crc32": zlib.crc32(as_bytes(rows), block["crc32"])}
+        if len(rows):
+            lows.append([column.min() for column in rows.T])
+            highs.append([column.max() for column in rows.T])
+    if lows:
+        block |= {"low": np.min(lows, axis=0).tolist(), "high": np.max(highs, axis=0).tolist()}
+    return {"type": rows.dtype.str, "columns": rows.shape[1]}, block
 
 
 class Archive:
@@ -75,7 +92,11 @@ class Archive:
         return name in self._tables
 
     def rows(self, name: str) -> int:
-        return sum(block["rows"] for block in self._tables[name]["blocks"])
+        return sum(self.block_sizes(name))
+
+    def block_sizes(self, name: str) -> list[int]:
+        """How many rows each rank has written."""
+        return [block["rows"] for block in self._tables[name]["blocks"]]
 
     def table(self, name: str) -> np.ndarray:
         """A whole table, mapped into memory: only the rows that are used get read."""

@@ -42,6 +42,11 @@ class Staging:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 _remove_leftovers(path)
                 partial.touch()
+        self.extend(path, pieces)
+
+    def extend(self, path: Path, pieces: Iterable[Piece]) -> None:
+        """Add pieces to a file that `write` has begun. Collective."""
+        partial = self.partials[path]
         with (
             writing(self.comm, path),
             open_beside_other_writers(partial) if self.comm.size > 1 else partial.open("r+b") as file,

@@ -3,13 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ocp_dolfinx._driver.record import plain
 from ocp_dolfinx._driver.result import Result, Start
-from ocp_dolfinx._io.storage.archive import Archive, write_archive
+from ocp_dolfinx._io.storage.archive import Archive, Table, write_archive
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.fields import field_tables, read_field
+from ocp_dolfinx._io.storage.series import read_series, series_tables
+
+RESTART = "restart/"
+_CONTROLS = f"{RESTART}controls"
 
 
 def cell_count(mesh: Any) -> int:
@@ -18,13 +20,18 @@ def cell_count(mesh: Any) -> int:
 
 def restart_tables(
     result: Result, record: dict[str, Any], more: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+) -> tuple[dict[str, Any], dict[str, Table]]:
     """The content and the tables of an archive from which a solve can go on, with `more` functions."""
     start = result.restart
-    elements, tables = field_tables({f"restart/{name}": field for name, field in start.fields.items()} | more)
+    elements, tables = field_tables({RESTART + name: field for name, field in start.fields.items()} | more)
     cells = cell_count(result.state.function_space.mesh)
-    content = {"record": record, "cells": cells, "scalars": dict(start.scalars)}
-    return plain(content | {"fields": {name: elements[name] for name in more}}), tables
+    content: dict[str, Any] = {"record": record, "cells": cells, "scalars": dict(start.scalars)}
+    content["fields"] = {name: elements[name] for name in more}
+    if not (start.series or result.series):
+        return plain(content), dict(tables)
+    named = {f"{_CONTROLS}/{name}": series for name, series in start.series.items()}
+    content["series"], in_time = series_tables(result.state.function_space.mesh.comm, named)
+    return plain(content), tables | in_time
 
 
 def write_checkpoint(result: Result, path: Path, record: dict[str, Any]) -> None:
@@ -36,6 +43,10 @@ def write_checkpoint(result: Result, path: Path, record: dict[str, Any]) -> None
 def read_start(archive: Archive, blank: Start) -> Start:
     """Fill a blank start, made on the mesh that the archive was written from. Collective."""
     for name, function in blank.fields.items():
-        read_field(archive, f"restart/{name}", function)
+        read_field(archive, RESTART + name, function)
     scalars = {name: value for name, value in archive.content["scalars"].items() if value is not None}
-    return Start(blank.fields, scalars, is_resumed=True)
+    series = {
+        name: read_series(archive, f"{_CONTROLS}/{name}", empty._template)
+        for name, empty in blank.series.items()
+    }
+    return Start(blank.fields, scalars, is_resumed=True, series=series)

@@ -23,7 +23,8 @@ CHECKPOINT = "checkpoint.ocp"
 # The names that runs write. Everything else in the folder is the user's, and is never touched.
 SOLVE_NAMES = (
     r"result\.(json|ocp)|checkpoint\.ocp"
-    r"|((state|adjoint)(_\d+)*|(control|postprocessed|active_set)(-[\w-]+)?|multiplier|degree)\.vtu"
+    r"|((state|adjoint)(_\d+)*|(control|postprocessed|active_set)(-[\w-]+)?|multiplier|degree)"
+    r"\.(vtu|pvd|frames)"
     r"|(control(-[\w-]+)?|fit(-\d+)?)\.csv"
     r"|(mesh|state|adjoint|control|multiplier|degree|fit|history)\.png"
 )

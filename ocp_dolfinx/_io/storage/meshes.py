@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from ocp_dolfinx._io.storage.archive import Archive
+from ocp_dolfinx._io.storage.archive import Archive, own_share
 from ocp_dolfinx._io.storage.places import entity_places
 from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx.mesh._ghosts import partitioned, with_ghost_cells, with_ghost_rows
@@ -33,7 +33,7 @@ def read_mesh(archive: Archive) -> dolfinx.mesh.Mesh:
     """The stored mesh, of which each rank reads an equal share. Collective."""
     comm, stored = archive.comm, archive.content["mesh"]
     x = archive.table("mesh/nodes")
-    cells = np.array(np.array_split(archive.table("mesh/cells"), comm.size)[comm.rank])
+    cells = np.array(own_share(comm, archive.table("mesh/cells")))
     if stored["degree"] == 1 and stored["cell"] in SIMPLICES.values():  # Far quicker than `create_mesh`.
         names, local = np.unique(cells, return_inverse=True)
         labels = np.zeros((len(cells), 0), np.uint8)
@@ -44,7 +44,7 @@ def read_mesh(archive: Archive) -> dolfinx.mesh.Mesh:
         return to_mesh(comm, layout, with_ghost_rows(comm, layout.vertex_map, patch.x))
     variant = basix.LagrangeVariant[stored["variant"]]
     element = basix.ufl.element("Lagrange", stored["cell"], stored["degree"], variant, shape=(x.shape[1],))
-    nodes = np.array(np.array_split(x, comm.size)[comm.rank])
+    nodes = np.array(own_share(comm, x))
     return partitioned(comm, cells, ufl.Mesh(element), nodes)
 
 

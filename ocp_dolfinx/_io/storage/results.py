@@ -1,7 +1,5 @@
 """Storing a result in a folder, and loading it back."""
 
-from collections.abc import Callable
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,19 +13,20 @@ from dolfinx import fem
 from ocp_dolfinx._driver.record import describe, plain, to_json
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._io.storage.archive import Archive, write_archive
-from ocp_dolfinx._io.storage.atomic import Staging, staged
-from ocp_dolfinx._io.storage.checkpoints import restart_tables
+from ocp_dolfinx._io.storage.atomic import staged
+from ocp_dolfinx._io.storage.checkpoints import RESTART, restart_tables
+from ocp_dolfinx._io.storage.exports import exports
 from ocp_dolfinx._io.storage.fields import read_field
 from ocp_dolfinx._io.storage.meshes import cell_table, mesh_tables, read_entities, read_mesh
 from ocp_dolfinx._io.storage.network import refresh_lookup
 from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
-from ocp_dolfinx._io.storage.paraview import write_vtu
-from ocp_dolfinx._io.storage.spreadsheets import write_control, write_fit
+from ocp_dolfinx._io.storage.series import read_series, series_tables
 from ocp_dolfinx._io.storage.stored import (
-    CONTROL_PARTS,
+    SERIES,
     StoredResult,
     control_entries,
     fit_tables,
+    named_series,
     read_controls,
     read_fits,
 )
@@ -43,38 +42,12 @@ def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = Fal
     Collective.
     """
     comm, folder = result.state.function_space.mesh.comm, Path(folder)
-    names = [RECORD, FIELDS, *_exports(result, dict(unmixed(result.fields)))]
+    names = [RECORD, FIELDS, *exports(result, dict(unmixed(result.fields)))]
     refresh_lookup(folder / RECORD)
     taken = on_root(comm, lambda: [name for name in names if (folder / name).exists()])
     if taken and not overwrite:
         raise InputError(f"{folder} already holds {taken[0]}. Choose another folder, or pass overwrite=True.")
     write_result(result, folder, describe(result))
-
-
-def _exports(
-    result: Result, functions: dict[str, fem.Function]
-) -> dict[str, Callable[[Staging, Path], None]]:
-    """The files for other programs, each with its writer.
-
-    A control's name follows a prefix of ours, so that a folder's listing tells our files from the user's.
-    """
-    stems = {
-        own[part]: f"{prefix}-{name}"
-        for name, own in (control_entries(result).items() if len(result.controls) > 1 else ())
-        for part, prefix in CONTROL_PARTS.items()
-        if isinstance(own[part], str)
-    }
-    files: dict[str, Callable[[Staging, Path], None]] = {
-        f"{stems.get(name, name)}.vtu": partial(write_vtu, name=name, function=function)
-        for name, function in functions.items()
-    }
-    for name, control in result.controls.items():
-        stem = name if name == "control" else f"control-{name}"
-        files[f"{stem}.csv"] = partial(write_control, control=control.values)
-    for number, fit in enumerate(result.fits, start=1):
-        stem = "fit" if len(result.fits) == 1 else f"fit-{number}"
-        files[f"{stem}.csv"] = partial(write_fit, fit=fit, dim=result.state.function_space.mesh.geometry.dim)
-    return files
 
 
 def write_result(
@@ -90,14 +63,20 @@ def write_result(
     if marked is not None:
         tables["mesh/marked"] = cell_table(mesh, marked)
     content["submeshes"], content["located"] = {}, {}
+    located = dict(functions)
+    if series := named_series(result):
+        entries, in_time = series_tables(mesh.comm, series)
+        content["series"] |= plain(entries)
+        tables |= in_time
+        located |= {name: own._template for name, own in series.items() if own._template is not None}
     submeshes: dict[int, str] = {}
-    for name, function in functions.items():
+    for name, function in located.items():
         if (part := function.function_space.mesh) is not mesh:
             table = content["located"][name] = submeshes.setdefault(id(part), f"submesh/{len(submeshes)}")
             content["submeshes"][table], tables[table] = part.topology.dim, cell_table(part)
 
     with staged(mesh.comm) as staging:
-        for name, write in _exports(result, functions).items():
+        for name, write in exports(result, functions).items():
             write(staging, folder / name)
         write_archive(staging, folder / FIELDS, content, tables)
         staging.write_text(folder / RECORD, to_json(record))
@@ -118,14 +97,22 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
         entities = read_entities(archive, table, mesh, dim)
         meshes[table], entity_map = dolfinx.mesh.create_submesh(mesh, dim, entities)[:2]
         entity_maps.append(entity_map)
-    fields = {}
-    for name, element in content["fields"].items():
-        fields[name] = fem.Function(
-            Lagrange(**element).space(meshes[content["located"].get(name)]), name=name
-        )
-        read_field(archive, name, fields[name])
-    controls, fits = read_controls(archive, fields), read_fits(archive)
-    return StoredResult(content["record"], mesh, fields, entity_maps, controls, fits)
+
+    def function(name: str, element: dict[str, Any]) -> fem.Function:
+        space = Lagrange(**element).space(meshes[content["located"].get(name)])
+        return fem.Function(space, name=name.removeprefix(SERIES))
+
+    fields = {name: function(name, element) for name, element in content["fields"].items()}
+    for name, field in fields.items():
+        read_field(archive, name, field)
+    series = {
+        name: read_series(archive, name, function(name, entry["element"]) if "element" in entry else None)
+        for name, entry in content.get("series", {}).items()
+        if not name.startswith(RESTART)
+    }
+    controls, fits = read_controls(archive, fields | series), read_fits(archive)
+    states = {name.removeprefix(SERIES): own for name, own in series.items() if name.startswith(SERIES)}
+    return StoredResult(content["record"], mesh, fields, entity_maps, controls, fits, states)
 
 
 def fields_file(path: Path) -> Path:

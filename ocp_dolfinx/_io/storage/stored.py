@@ -9,19 +9,23 @@ import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._driver.result import ConstraintResult, Fit, Result
-from ocp_dolfinx._io.storage.archive import Archive
+from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._io.storage.archive import Archive, own_share
 
 # The parts of a control, and what a result with one control calls them.
 CONTROL_PARTS = {"values": "control", "postprocessed": "postprocessed", "active_set": "active_set"}
+SERIES = "series/"  # What the archive puts before the names in `Result.series`.
+
+type Part = fem.Function | np.ndarray | Series
 
 
 @dataclass(frozen=True, eq=False)
 class StoredControl:
     """A `ControlResult` without its `projection`. `summary` is empty if the file has none."""
 
-    values: fem.Function | np.ndarray
-    postprocessed: fem.Function | np.ndarray
-    active_set: fem.Function | np.ndarray
+    values: Part
+    postprocessed: Part
+    active_set: Part
     summary: Mapping[str, float | list[float]]
 
 
@@ -36,6 +40,7 @@ class StoredResult:
         entity_maps: For forms over `mesh` that hold functions on the submeshes.
         controls: Each control by name, with `values`, `postprocessed`, `active_set` and `summary`.
         fits: One for each `PointMisfit`.
+        series: With time, the `Series` of `state` and `adjoint`; for a mixed state `state_0` and so on.
     """
 
     record: dict[str, Any]
@@ -44,6 +49,7 @@ class StoredResult:
     entity_maps: list[dolfinx.mesh.EntityMap]
     controls: dict[str, StoredControl] = field(default_factory=dict)
     fits: tuple[Fit, ...] = ()
+    series: dict[str, Series] = field(default_factory=dict)
 
     @property
     def terms(self) -> dict[str, float]:
@@ -70,25 +76,38 @@ class StoredResult:
         raise AttributeError(f"The stored result has no '{name}'.")
 
 
+def field_name(result: Result, control: str, part: str) -> str:
+    """What `Result.fields` calls a part of a control, if that is a function."""
+    if len(result.controls) == 1:
+        return CONTROL_PARTS[part]
+    return control if part == "values" else f"{control}_{part}"
+
+
 def control_entries(result: Result) -> dict[str, dict[str, Any]]:
-    """For each part of each control the name of its field, or its numbers."""
-    names = {id(function): name for name, function in result.fields.items()}
+    """For each part of each control the name of its field or series, or its numbers."""
 
-    def entry(part: fem.Function | np.ndarray) -> Any:
-        return part.tolist() if isinstance(part, np.ndarray) else names[id(part)]
+    def entry(name: str, part: str) -> Any:
+        values = getattr(result.controls[name], part)
+        return values.tolist() if isinstance(values, np.ndarray) else field_name(result, name, part)
 
-    return {
-        name: {part: entry(getattr(control, part)) for part in CONTROL_PARTS}
-        for name, control in result.controls.items()
-    }
+    return {name: {part: entry(name, part) for part in CONTROL_PARTS} for name in result.controls}
 
 
-def read_controls(archive: Archive, fields: Mapping[str, fem.Function]) -> dict[str, StoredControl]:
+def named_series(result: Result) -> dict[str, Series]:
+    """All that vary in time, by their names in the archive."""
+    found = {SERIES + name: series for name, series in result.series.items()}
+    for name, control in result.controls.items():
+        if isinstance(control.values, Series):
+            found |= {field_name(result, name, part): getattr(control, part) for part in CONTROL_PARTS}
+    return found
+
+
+def read_controls(archive: Archive, fields: Mapping[str, fem.Function | Series]) -> dict[str, StoredControl]:
     """A file without the entry `controls` has at most one, which is a function."""
     entries = archive.content.get("controls", {"control": CONTROL_PARTS} if "control" in fields else {})
     summaries = archive.content["record"].get("controls", {})
 
-    def part(entry: Any) -> fem.Function | np.ndarray:
+    def part(entry: Any) -> Part:
         return fields[entry] if isinstance(entry, str) else np.array(entry, dtype=float)
 
     return {
@@ -99,14 +118,19 @@ def read_controls(archive: Archive, fields: Mapping[str, fem.Function]) -> dict[
 
 def fit_tables(result: Result) -> dict[str, np.ndarray]:
     """This rank's share of the rows of each fit."""
-    comm = result.state.function_space.mesh.comm
-    tables = (np.column_stack([fit.points, fit.values, fit.weights, fit.fitted]) for fit in result.fits)
-    return {f"fit/{k}": np.array_split(table, comm.size)[comm.rank] for k, table in enumerate(tables)}
+    tables = {}
+    for k, fit in enumerate(result.fits):
+        tables[f"fit/{k}"] = np.column_stack([fit.points, fit.values, fit.weights, fit.fitted])
+        if fit.times is not None:
+            tables[f"fit/{k}/times"] = fit.times[:, None]
+    return {name: own_share(result.state.function_space.mesh.comm, table) for name, table in tables.items()}
 
 
 def read_fits(archive: Archive) -> tuple[Fit, ...]:
     fits: list[Fit] = []
     while (name := f"fit/{len(fits)}") in archive:
         table = np.array(archive.table(name))
-        fits.append(Fit(table[:, :-3], *table[:, -3:].T))
+        times = np.array(archive.table(f"{name}/times")[:, 0]) if f"{name}/times" in archive else None
+        values, weights, fitted = table[:, -3:].T
+        fits.append(Fit(table[:, :-3], values, weights, fitted, times))
     return tuple(fits)

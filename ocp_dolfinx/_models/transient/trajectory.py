@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from mpi4py import MPI
 
 from ocp_dolfinx._runtime.interruption import stop_together_if_asked
-from ocp_dolfinx._runtime.reporting import report
+from ocp_dolfinx._runtime.reporting import SWEEPS, report
 
 _SECONDS_BETWEEN_REPORTS = 10
 
@@ -22,7 +22,8 @@ class Pulse:
         stop_together_if_asked(self._comm)
         if time.monotonic() - self._last > _SECONDS_BETWEEN_REPORTS:
             self._last = time.monotonic()
-            report(self._comm, logging.INFO, f"{sweep} sweep at {(stage + 1) / self._count:.0%} of the time")
+            progress = f"{sweep} sweep at {(stage + 1) / self._count:.0%} of the time"
+            report(self._comm, logging.INFO, progress, SWEEPS)
 
 
 class Trajectory[State]:

@@ -1,0 +1,121 @@
+"""When a solve writes a checkpoint, and where it stops for a signal or the time limit."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ocp_dolfinx._cli.stopping import Stopped, StopRequests, is_signal
+from ocp_dolfinx._driver.nested import Build
+from ocp_dolfinx._driver.result import Result, Step
+from ocp_dolfinx._io.storage.atomic import staged, writing
+from ocp_dolfinx._io.storage.checkpoints import write_checkpoint
+from ocp_dolfinx._io.storage.folder import CHECKPOINT
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.interruption import interruptible
+from ocp_dolfinx._runtime.parallel import anywhere, on_root
+from ocp_dolfinx.mesh import Domain
+
+type Snapshot = Callable[[], Result]
+
+# After a checkpoint the solver works this many times as long as the writing took, before the next one.
+_WORK_PER_CHECKPOINT = 10
+# Says that the time limit ended a run before it got any further. The next one then overruns its limit until
+# it has, so that a chain of jobs comes to an end.
+_STALLED = ".ocp-stalled"
+
+
+class Checkpoints:
+    """Those of a run into the folder `output`, each with the `identity` of its problem. All is collective."""
+
+    def __init__(
+        self, comm: MPI.Comm, output: Path | None, identity: dict[str, Any], requests: StopRequests
+    ) -> None:
+        self._comm, self._output, self._identity, self._requests = comm, output, identity, requests
+        self._next = 0.0
+
+    def write(self, snapshot: Snapshot, folder: Path) -> None:
+        started = time.monotonic()
+        write_checkpoint(snapshot(), folder / CHECKPOINT, self._identity)
+        self._remove(_STALLED, self._output)
+        self._next = time.monotonic() + _WORK_PER_CHECKPOINT * (time.monotonic() - started)
+
+    def discard(self, folder: Path) -> None:
+        """Once the folder has a result, which holds all that the checkpoint did."""
+        self._remove(CHECKPOINT, folder)
+        self._remove(_STALLED, self._output)
+
+    def stop_for(self, reason: str | None) -> None:
+        if reason is not None and self._output is None:
+            raise Stopped(f"{reason}. Nothing was saved, since there is no --output.")
+        if reason is not None:
+            raise Stopped(f"{reason}. {self._output} holds a checkpoint: continue with --resume.")
+
+    def stop_for_signal(self) -> None:
+        if is_signal(reason := self._requests.reason()):
+            self.stop_for(reason)
+
+    @contextmanager
+    def watching(
+        self, build: Build, finest: Domain, folder: Path | None, is_resumed: bool
+    ) -> Iterator[tuple[Build, Callable[[Step, Snapshot], None]]]:
+        """The builder and the callback for one solve. With time it also stops within a sweep."""
+        steps, has_time, has_advanced = count(), False, False
+        unsaved: Snapshot | None = None
+        must_advance = self._output is not None and on_root(self._comm, (self._output / _STALLED).exists)
+
+        def build_level(domain: Domain) -> Problem:
+            nonlocal has_time, unsaved
+            problem, unsaved = build(domain), None  # A snapshot ends with its level.
+            if problem.time is not None and not has_time:
+                has_time = True
+                stack.enter_context(interruptible(self._comm, between_stages))
+            return problem
+
+        def after_step(step: Step, snapshot: Snapshot) -> None:
+            nonlocal has_advanced, unsaved
+            if next(steps) == 0 and is_resumed:  # A resumed run must get further than its checkpoint.
+                return
+            reason, has_advanced, unsaved = self._requests.reason(), True, snapshot
+            is_coarse = has_time and step.level != finest.level  # The next level's first sweep may stop.
+            if anywhere(self._comm, reason or is_coarse or time.monotonic() >= self._next):
+                save()
+            self.stop_for(reason)
+
+        def between_stages() -> None:
+            if (reason := self._requests.reason()) is None:
+                return
+            if has_advanced:
+                save()
+                self.stop_for(reason)
+            elif is_signal(reason) or not must_advance:
+                self._stop_in_vain(reason)
+
+        def save() -> None:
+            nonlocal unsaved
+            snapshot, unsaved = unsaved, None
+            if snapshot is not None and folder is not None:
+                self.write(snapshot, folder)
+
+        with ExitStack() as stack:
+            yield build_level, after_step
+
+    def _stop_in_vain(self, reason: str) -> None:
+        if self._output is None:
+            return self.stop_for(reason)
+        advice = "continue with --resume"
+        if not is_signal(reason):
+            with staged(self._comm) as staging:
+                staging.write_text(self._output / _STALLED, "")
+            advice += ", which will go beyond its time limit if it has nothing to save by then"
+        raise Stopped(f"{reason} before this solve had anything new to save: {advice}.")
+
+    def _remove(self, name: str, folder: Path | None) -> None:
+        if folder is not None:
+            with writing(self._comm, folder / name):
+                if self._comm.rank == 0:
+                    (folder / name).unlink(missing_ok=True)

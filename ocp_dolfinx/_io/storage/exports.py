@@ -1,0 +1,45 @@
+"""Which files a result gets for other programs."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from dolfinx import fem
+
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._io.storage.atomic import Staging
+from ocp_dolfinx._io.storage.paraview import write_pvd, write_vtu
+from ocp_dolfinx._io.storage.series import frames_of
+from ocp_dolfinx._io.storage.spreadsheets import write_control, write_fit
+from ocp_dolfinx._io.storage.stored import CONTROL_PARTS, field_name
+
+type Writer = Callable[[Staging, Path], None]
+
+
+def exports(result: Result, functions: dict[str, fem.Function]) -> dict[str, Writer]:
+    """The name of each file, with its writer. Collective.
+
+    A control's name follows a prefix of ours, so that a folder's listing tells our files from the user's.
+    """
+    stems, series = {}, dict(result.series)
+    for name, control in result.controls.items():
+        for part, prefix in CONTROL_PARTS.items():
+            field = field_name(result, name, part)
+            stems[field] = prefix if len(result.controls) == 1 else f"{prefix}-{name}"
+            if isinstance(values := getattr(control, part), Series):
+                series[field] = values
+    files: dict[str, Writer] = {
+        f"{stems.get(name, name)}.vtu": partial(write_vtu, name=name, function=function)
+        for name, function in functions.items()
+    }
+    for whole_name, whole in series.items():
+        for name, frames in frames_of(whole_name, whole).items():
+            files[f"{stems.get(name, name)}.pvd"] = partial(write_pvd, name=name, frames=frames)
+    for name, control in result.controls.items():
+        stem = name if name == "control" else f"control-{name}"
+        files[f"{stem}.csv"] = partial(write_control, control=control.values)
+    for number, fit in enumerate(result.fits, start=1):
+        stem = "fit" if len(result.fits) == 1 else f"fit-{number}"
+        files[f"{stem}.csv"] = partial(write_fit, fit=fit, dim=result.state.function_space.mesh.geometry.dim)
+    return files
