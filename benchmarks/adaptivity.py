@@ -1,4 +1,4 @@
-"""Rates and effectivity of adaptive refinement: the table in docs/adaptivity.md.
+"""Rates and effectivity of adaptive refinement: the table in benchmarks/README.md.
 
 [mpirun -n 3] python benchmarks/adaptivity.py [CASE]... [--max-dofs N] [--pictures FOLDER]
 """
