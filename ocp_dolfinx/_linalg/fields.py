@@ -35,7 +35,7 @@ class Fields:
         """The largest magnitude in each field; infinite if there is a NaN."""
         parts = (values[dofs] for dofs in self.dofs)
         largest = [np.maximum(part.max(initial=0), -part.min(initial=0)) for part in parts]
-        return self._reduce(np.nan_to_num(largest, nan=np.inf, posinf=np.inf), MPI.MAX)
+        return self._reduce(np.fmin(largest, np.inf), MPI.MAX)
 
     def spread(self, per_field: np.ndarray) -> np.ndarray:
         """From a number for each field to one for each dof, or to an array that broadcasts to that."""

@@ -211,7 +211,7 @@ class LinearSolver:
         An iterative method judges that by CG's steps, or by the preconditioned residual.
         """
         self.solves += 1
-        absolute = 0.0 if beside is None else accuracy * self.scaled_norm(beside, transpose)
+        absolute = 0.0 if beside is None or self.is_direct else accuracy * self.scaled_norm(beside, transpose)
         load, is_transposed = self._scaled_load(load, transpose), transpose and not self.symmetric
         while True:
             ksp = self._ksp(is_transposed and not self.is_direct)

@@ -18,6 +18,10 @@ def total(terms: Iterable[Values]) -> Values:
     return sum(arrays[1:], arrays[0]) if arrays else 0.0
 
 
+def as_vector(values: Values, size: int) -> np.ndarray:
+    return values if isinstance(values, np.ndarray) else np.full(size, values)
+
+
 def multiply(matrix: Any, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     """An array or a number stands for the diagonal matrix with its entries.
 

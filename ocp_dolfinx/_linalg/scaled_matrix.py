@@ -13,6 +13,8 @@ from ocp_dolfinx._linalg.structure import Structure
 from ocp_dolfinx._linalg.thinning import without_zeros
 from ocp_dolfinx._runtime.exceptions import SolverError
 
+_UNSCALED = np.ones(1), np.ones(1)
+
 
 class ScaledMatrix:
     """The last matrix given to `update`, without the fields' units and with a positive diagonal.
@@ -145,7 +147,7 @@ class ScaledMatrix:
 
     def scales(self, transpose: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """For each field the factors of the load and of the solution: of its rows and its columns."""
-        rows, columns = self._factors or (np.ones(1), np.ones(1))
+        rows, columns = self._factors or _UNSCALED
         return (columns, rows) if transpose else (rows, columns)
 
     def times(self, values: np.ndarray, factors: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.fields import Fields, ratio
-from ocp_dolfinx._linalg.matrices import absolute, absolute_row_sums, diagonal, multiply
+from ocp_dolfinx._linalg.matrices import absolute, absolute_row_sums, diagonal, multiply, total
 
 _CANCELLED = 2e-15  # Over the absolute sum of the terms.
 _ASYMMETRY = 1e-13  # Over a row's absolute sum. Less is the round-off of assembly.
@@ -36,7 +36,7 @@ class RowSums:
 
     def terms_for(self, sizes: np.ndarray) -> np.ndarray:
         """The size of each row's terms, for a size of each field."""
-        return sizes @ self._floored
+        return total(map(np.multiply, sizes, self._floored))  # For one field, `@` is much slower.
 
     def terms(self, values: np.ndarray) -> np.ndarray:
         """Those in a product with the matrix, if each field is at its largest."""
@@ -44,7 +44,12 @@ class RowSums:
 
     def backward_errors(self, residual: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For each field's equations, the largest residual relative to the terms of its row."""
-        return self._fields.maxima(ratio(residual, self.terms(values) + np.abs(residual)))
+        errors, terms = np.abs(residual), self.terms(values)
+        terms += errors
+        terms[terms == 0] = 1
+        with np.errstate(all="ignore"):
+            errors /= terms  # In place, as each stage of a sweep comes here.
+        return self._fields.maxima(errors)
 
     def typical(self) -> np.ndarray:
         """For each block the geometric mean of its nonzero row sums, which few penalized rows hardly move."""

@@ -147,12 +147,14 @@ class StateEquation:
             require_no_net_flux(self, point, self._all_rows(point), is_final=False)
         return solution
 
-    def solve_adjoint(self, point: Point, load: Values, guess: Guess, accuracy: float) -> Solution:
-        apply, adjoint = (
-            partial(multiply, self.linearize(point), transpose=True),
-            self.constrained(guess.values),
-        )
+    def solve_adjoint(self, point: Point, load: Values, guess: Guess | None, accuracy: float) -> Solution:
+        """Without a `guess` it starts from zero, whose residual takes no product."""
+        apply = partial(multiply, self.linearize(point), transpose=True)
         equation = Equation("adjoint", lambda values: self.balanced(apply(values) - load), True, apply)
+        if guess is None:
+            start = Solution(np.zeros(self.assembler.size), self.balanced(-load))
+            return refine(self.solver, equation, start, accuracy)
+        adjoint = self.constrained(guess.values)
         return self._refine(equation, Solution(adjoint, equation.residual(adjoint)), guess.residual, accuracy)
 
     def _refine(

@@ -88,11 +88,13 @@ class QuadraticIntegral:
             if self._varies and self._clock:  # The old point stays, and has a value for each time.
                 known = self._clock.remembered(self, partial(self._assembled, old))
             middle = Point((point.state + old.state) / 2, (point.control + old.control) / 2)
-            terms: list[Values] = [
-                self.by_state(middle) * (point.state - old.state),
-                self.by_control(middle) * (point.control - old.control),
-            ]
-            value = known + self._comm.allreduce(float(sum(map(np.sum, terms))))
+            slopes = {"state": self.by_state(middle), "control": self.by_control(middle)}
+            change = sum(
+                np.sum(slope * (getattr(point, name) - getattr(old, name)))
+                for name, slope in slopes.items()
+                if isinstance(slope, np.ndarray)
+            )
+            value = known + self._comm.allreduce(float(change))
             if (_CANCELLATION_IN_TIME if self._clock else _CANCELLATION) * abs(known) <= abs(value):
                 return value
         value = self._assembled(point)

@@ -139,7 +139,7 @@ class TransientEvaluation:
         sampled = sampled_stages(len(model.stages))
         adjoints, samples, loads, directs = {}, {}, [], []
         for stage, point in self.points(backwards=True):
-            passed_back = model.stages.extrapolation(stage) / model.stages.lengths[stage] * sweep.pull
+            passed_back = sweep.pull / model.stages.rate_step
             found = sweep.step(stage, point)
             assert found.point.adjoint is not None
             own = found.load if stage == len(model.stages) - 1 else found.load - passed_back

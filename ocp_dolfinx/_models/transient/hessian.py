@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ocp_dolfinx._interfaces import Point, SecondDerivatives, Vector
-from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
+from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
 from ocp_dolfinx._models.transient.sweeps import Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
@@ -85,7 +85,7 @@ def hessian_action(
             )
         linear = linearized(point)
         by_state, by_control = _action(linear.second_derivatives(), change, vector)
-        load = total([by_state, sweep.later_load(stage, linear)]) + np.zeros(linear.size)
+        load = as_vector(total([by_state, sweep.later_load(stage, linear)]), linear.size)
         sweep.add(stage, total([linear.pull_back(load), by_control]))
     return sweep.finished()
 

@@ -107,7 +107,8 @@ class CoarseStage:
         self._ksp.set_up(matrix)
 
     def _solve(self, load: Values, transpose: bool) -> Vector:
-        return np.nan_to_num(self._ksp.solve(load, 0.1, 0.0, transpose))  # It only preconditions.
+        solution = self._ksp.solve(load, 0.1, 0.0, transpose)
+        return np.where(np.isfinite(solution), solution, 0.0)  # It only preconditions.
 
     def tangent(self, change: Vector) -> Vector:
         return self._solve(multiply_sum(self._coupling, -change), transpose=False)

@@ -44,10 +44,10 @@ class Layout:
 
     def add(self, step: int, whole: Vector, of_stage: Vector) -> Vector:
         """The transpose of that: add the controls' part to `whole`, and give the last state's."""
-        *parts, rest = np.split(of_stage, np.cumsum(self.sizes, dtype=int))
-        for place, part in zip(self._places(step), parts, strict=True):
-            whole[place] += part
-        return rest
+        for place, size in zip(self._places(step), self.sizes, strict=True):
+            whole[place] += of_stage[:size]
+            of_stage = of_stage[size:]
+        return of_stage
 
 
 @dataclass(frozen=True)

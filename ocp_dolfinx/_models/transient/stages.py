@@ -65,7 +65,7 @@ class Stages:
 
     def extrapolation(self, stage: int) -> float:
         """The factor a in the next state `a Y + (1 - a) y`."""
-        return float(np.rint(self.lengths[stage] / self.rate_step))
+        return round(float(self.lengths[stage]) / self.rate_step)
 
     def interpolation(self, times: np.ndarray, of_adjoint: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Two stages for each time and their weights, both of shape (n, 2)."""

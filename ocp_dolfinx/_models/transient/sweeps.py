@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ocp_dolfinx._interfaces import ObjectiveTerm, Point, Vector
-from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
+from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.state_equation import Guess
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
 
@@ -38,7 +38,7 @@ class Backward:
         measured = linear.restricted(
             total(measurements.load(stage, forces) for measurements, forces in pairs)
         )
-        return total([stages.extrapolation(stage) * self.pull, measured]) / stages.lengths[stage]
+        return total([self.pull / stages.rate_step, measured / stages.lengths[stage]])
 
     def add(self, stage: int, slope: Vector) -> None:
         """Take in the derivative of a stage in its own vector of controls, for a unit length."""
@@ -76,9 +76,10 @@ class AdjointSweep(Backward):
     def step(self, stage: int, point: Point) -> AdjointStage:
         equation, linear = self._model.equation, ExactStage(self._model.stage, point, self._accuracy)
         later = self.later_load(stage, linear)
-        load = total([later, *(term.by_state(point) for term in self._terms)]) + np.zeros(linear.size)
-        guess = Guess(np.zeros(linear.size) if equation.solver.is_direct else self._last)
-        self._last = equation.solve_adjoint(point, equation.constrained(load), guess, self._accuracy).values
+        load = total([later, *(term.by_state(point) for term in self._terms)])
+        load = as_vector(load, linear.size)
+        guess = None if equation.solver.is_direct else Guess(self._last)
+        self._last = equation.solve_adjoint(point, load, guess, self._accuracy).values
         slope = total([linear.pulled(load, self._last), *(term.by_control(point) for term in self._terms)])
         self.add(stage, slope)
         return AdjointStage(replace(point, adjoint=self._last), load, later, slope)
