@@ -15,7 +15,7 @@ def weights_of(problem: Problem) -> dict[str, float]:
 
     The smoothings in space and in time share one term, and so their sum stands for both.
     """
-    weights = {}
+    weights: dict[str, float] = {}
     for name, control in problem.controls.items():
         own = control._weights()
         weights |= {f"{name}.cost": own.cost, f"{name}.smoothing": own.smoothing + own.time_smoothing}

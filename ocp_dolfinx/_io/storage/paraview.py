@@ -91,7 +91,8 @@ class _Grid:
         index_type = "<i4" if parts * width * cell_map.size_global < 2**31 else "<i8"
         connectivity = global_nodes(node_map, nodes.reshape(-1, parts * width))
         numbers = parts * np.arange(*cell_map.local_range)[:, None] + np.arange(parts)
-        self._copies, self._data_map = (1, node_map) if element.degree else (parts, cell_map)
+        self._copies: int = 1 if element.degree else parts
+        self._data_map = node_map if element.degree else cell_map
         self._arrays = [  # name, components, this rank's rows, and the map that says where they go
             ("points", 3, space.tabulate_dof_coordinates()[: node_map.size_local].astype("<f8"), node_map),
             ("connectivity", 1, connectivity.astype(index_type), cell_map),

@@ -119,9 +119,9 @@ def _write(
     comm, head = staging.comm, (",".join(names) + "\n").encode()
     line = (layout or ",".join(["%r"] * len(names))) + "\n"
     texts = [_text(line, table) for table in tables]
-    lengths = np.array([len(text) for text in texts])
-    totals = comm.allreduce(lengths)
-    starts = len(head) + np.cumsum(totals) - totals + comm.scan(lengths) - lengths
+    lengths = np.array(comm.allgather([len(text) for text in texts]))
+    totals = lengths.sum(axis=0)
+    starts = len(head) + np.cumsum(totals) - totals + lengths[: comm.rank].sum(axis=0)
     pieces = list(zip(starts.tolist(), texts, strict=True))
     staging.write(path, [(0, head), *pieces] if comm.rank == 0 else pieces)
 
