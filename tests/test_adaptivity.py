@@ -18,7 +18,7 @@ from problems import lshape, tracking, unknowns
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._adaptivity import run_cycles
-from ocp_dolfinx._adaptivity.carrying import carried
+from ocp_dolfinx._adaptivity.carrying import interpolate_to_refined
 from ocp_dolfinx._adaptivity.marking import mark
 from ocp_dolfinx._io.problem_files import load
 
@@ -183,7 +183,9 @@ def test_a_mixed_function_is_carried_exactly():
     domain = lshape(1, 1)
     refined = domain.refine_marked(domain.cells()[::3])
     expected = on(refined)
-    assert carried(on(domain), refined, expected.function_space).x.array == pytest.approx(expected.x.array)
+    assert interpolate_to_refined(on(domain), refined, expected.function_space).x.array == pytest.approx(
+        expected.x.array
+    )
 
 
 @settings(derandomize=True, deadline=None)

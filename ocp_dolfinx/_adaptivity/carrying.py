@@ -8,8 +8,8 @@ from ocp_dolfinx._pointwise.points import combine, scalar_part, tabulate
 from ocp_dolfinx.mesh._domain import Domain
 
 
-def carried(function: fem.Function, refined: Domain, space: fem.FunctionSpace) -> fem.Function:
-    """The same function in `space`, the same element on a domain that `refine_marked` made."""
+def interpolate_to_refined(function: fem.Function, refined: Domain, space: fem.FunctionSpace) -> fem.Function:
+    """The function in `space`, which has the same element on a domain from `refine_marked`. Collective."""
     old, target = function.function_space, fem.Function(space, name=function.name)
     parents, cells = Region.of_cells(old.mesh).cells, Region.of_cells(refined.mesh).cells
     geometry = old.mesh.geometry

@@ -14,16 +14,19 @@ from ocp_dolfinx._runtime.parallel import shared_failure
 
 def control_gap(result: Result) -> np.ndarray:
     """How much lower the Lagrangian is at the pointwise projection than at the discrete control."""
-    declared, (found,) = result.problem.control, result.controls.values()
+    declared = result.problem.control
+    (found,) = result.controls.values()
     assert isinstance(declared, FieldControl)
     space = gradient_space(result.problem, declared)
-    region, (cost, sparsity, *_) = declared._region, declared._weights()
+    region = declared._region
+    cost, sparsity, *_ = declared._weights()
     bounds = space.bounds(declared.lower, declared.upper, check=False)
     nodal_bounds = [space.bound_expression(None, bound) for bound in bounds]
     # The discrete sparsity term is that of the nodal values.
     size = declared._own_space.function(np.abs(declared.function.x.array[: declared._own_space.size]))
 
     def discrete(points: Points, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The discrete control at the points, and its absolute value as the sparsity term counts it."""
         if declared.discretization != "variational":
             return points.evaluate(result.control), points.evaluate(size)
         limits: list[Any] = [

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._adaptivity.carrying import carried
+from ocp_dolfinx._adaptivity.carrying import interpolate_to_refined
 from ocp_dolfinx._adaptivity.estimate import estimate, require_estimable
 from ocp_dolfinx._adaptivity.marking import mark
 from ocp_dolfinx._driver import nested
@@ -26,16 +26,26 @@ from ocp_dolfinx._studies import tables
 from ocp_dolfinx._studies.levels import Exact, Study, _exact_on
 from ocp_dolfinx._studies.norm_names import checked_names
 from ocp_dolfinx._studies.norms import errors
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._wrap import require_refinable
 
 # The default limits on the unknowns, without a tolerance and with one.
 _MAX_DOFS, _MAX_DOFS_FOR_TOLERANCE = 100_000, 2_000_000
+# The smallest cell that is refined, relative to its own coordinates and to the largest of the mesh.
+_LOCAL_RESOLUTION, _GLOBAL_RESOLUTION = 1e-12, 1e-40
 
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """`marked` are the local cells that the next cycle refines. In the last one `stop` says why it is."""
+    """One pass of solve, estimate and mark.
+
+    Attributes:
+        record: Its numbers, shaped like result.json.
+        result: The solution on `domain`.
+        domain: Its mesh.
+        marked: The local cells that the next cycle refines; None in the last cycle.
+        stop: In the last cycle, why it is the last.
+    """
 
     record: dict[str, Any]
     result: Result
@@ -46,11 +56,22 @@ class Cycle:
 
 @dataclass(frozen=True)
 class Adaptation(Study):
-    """A `Study` with a record for each cycle, and rates in the number of unknowns.
+    """What `adapt` returns: a `Study` with a record for each cycle, and rates in the number of unknowns.
 
     Attributes:
+        records: A dict for each cycle, shaped like result.json, with its `estimate`, `errors` and `rates`.
+        result: The solution on the last mesh.
         domain: The last mesh.
         stop: Why it is the last: "tolerance", "max_dofs", "max_cycles" or "resolution".
+
+    Example:
+        >>> def build(domain):
+        ...     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        ...     y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain.mesh)
+        ...     return ocp.Problem((ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - x[0]) * v) * ufl.dx, None, y)
+        >>> run = ocp.adapt(build, ocp.mesh.lshape(MPI.COMM_WORLD), max_cycles=2)
+        >>> run.stop, len(run.records)
+        ('max_cycles', 2)
     """
 
     domain: Domain = field(repr=False, compare=False)
@@ -59,7 +80,7 @@ class Adaptation(Study):
 
 def adapt(
     build: Build,
-    domain: Any,
+    domain: MeshLike,
     *,
     tolerance: float | None = None,
     max_dofs: int | None = None,
@@ -84,9 +105,27 @@ def adapt(
         names: The error norms to compute; by default all.
         solver_tolerance: The `tolerance` of `solve`.
         options: Other keywords for `solve`.
+
+    Returns:
+        The record of each cycle, and the last mesh with its result.
+
+    Raises:
+        InputError: An argument is wrong, the mesh cannot be refined, or the estimate does not cover the
+            problem.
+        SolverError: A solve failed, or the estimate is not finite.
+
+    Example:
+        >>> def build(domain):
+        ...     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        ...     y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain.mesh)
+        ...     return ocp.Problem((ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - x[0]) * v) * ufl.dx, None, y)
+        >>> run = ocp.adapt(build, ocp.mesh.lshape(MPI.COMM_WORLD, level=1), max_cycles=3)
+        >>> run.records[-1]["estimate"] < run.records[0]["estimate"]
+        True
     """
     limits: dict[str, Any] = {"tolerance": tolerance, "max_dofs": max_dofs, "max_cycles": max_cycles}
-    options["tolerance"], records = solver_tolerance, []
+    options["tolerance"] = solver_tolerance
+    records = []
     for cycle in run_cycles(
         build, domain, **limits, fraction=fraction, exact=exact, names=names, options=options
     ):
@@ -113,7 +152,8 @@ def run_cycles(
     checked_names(names)
     max_dofs = max_dofs or (_MAX_DOFS if tolerance is None else _MAX_DOFS_FOR_TOLERANCE)
     keywords, domain = dict(options or {}), as_domain(domain)
-    start, meshing = keywords.pop("start", None), 0.0
+    start = keywords.pop("start", None)
+    meshing = 0.0  # The seconds that it took to make this cycle's mesh.
     compiling = Options(**{option.name: keywords.get(option.name) for option in fields(Options)})
     require_refinable(domain.mesh.topology.cell_name(), domain.mesh.geometry.cmaps[0].degree)
     if isinstance(problem := build(domain), Problem):
@@ -149,7 +189,9 @@ def run_cycles(
                     functions = {
                         name: result.fields[name] for name in ("state", "adjoint") if name in result.fields
                     }
-                    start = Start({name: carried(old, refined, space) for name, old in functions.items()})
+                    start = Start(
+                        {name: interpolate_to_refined(old, refined, space) for name, old in functions.items()}
+                    )
         meshing = time.perf_counter() - began
 
         record = describe(result) | {
@@ -189,4 +231,5 @@ def _at_round_off(domain: Domain, cells: np.ndarray) -> bool:
     mesh = domain.mesh
     reach = np.abs(mesh.geometry.x[mesh.geometry.dofmaps[0][cells, 0]]).max(axis=1)
     extent = mesh.comm.allreduce(float(np.abs(mesh.geometry.x).max(initial=0)), op=max)
-    return anywhere(mesh.comm, (mesh.h(mesh.topology.dim, cells) < 1e-12 * reach + 1e-40 * extent).any())
+    smallest = _LOCAL_RESOLUTION * reach + _GLOBAL_RESOLUTION * extent
+    return anywhere(mesh.comm, (mesh.h(mesh.topology.dim, cells) < smallest).any())

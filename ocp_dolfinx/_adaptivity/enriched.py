@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ocp_dolfinx._adaptivity.carrying import carried
+from ocp_dolfinx._adaptivity.carrying import interpolate_to_refined
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.transfer import transfer
@@ -19,13 +19,13 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import raise_quadrature
 from ocp_dolfinx.mesh._domain import Domain
 
-EXTRA_QUADRATURE = 2
+EXTRA_QUADRATURE = 2  # One degree more for each of the state and the test function.
 
 
-def raised(element: Any) -> Any:
+def enriched_element(element: Any) -> Any:
     """A continuous Lagrange element, or a product of such, with one degree more."""
     if element.is_mixed:
-        return basix.ufl.mixed_element([raised(part) for part in element.sub_elements])
+        return basix.ufl.mixed_element([enriched_element(part) for part in element.sub_elements])
     if element.family_name != "P" or element.discontinuous or element.is_symmetric:
         raise InputError(f"adaptivity needs a state of continuous Lagrange elements, not {element}")
     return basix.ufl.element(
@@ -33,12 +33,13 @@ def raised(element: Any) -> Any:
     )
 
 
-class Enriched(Assembler):
-    """Assembles in the richer space. Its forms are those of `problem`; the control is data to them."""
+class EnrichedAssembler(Assembler):
+    """Assembles the problem of `plain` with a state of one degree more."""
 
     def __init__(self, plain: Assembler, build: Build, domain: Domain) -> None:
-        self._plain, given = plain, plain.problem
-        y = fem.Function(fem.functionspace(plain.mesh, raised(given.y.ufl_element())))
+        self._plain = plain
+        given = plain.problem
+        y = fem.Function(fem.functionspace(plain.mesh, enriched_element(given.y.ufl_element())))
         swap = {given.y: y, given.F.arguments()[0]: ufl.TestFunction(y.function_space)}
         F, J = (
             None
@@ -52,10 +53,11 @@ class Enriched(Assembler):
             self._prescribe(build, domain)
 
     def embed(self, function: fem.Function) -> np.ndarray:
+        """The vector in this space of a function of the ordinary space."""
         return self.transfer(function)
 
     def surplus(self, values: np.ndarray) -> np.ndarray:
-        """What the ordinary interpolant misses of a vector of this space."""
+        """The hierarchical surplus: a vector of this space minus its interpolant in the ordinary space."""
         interpolant = self._plain.problem.y.copy()
         transfer(self.function(values, "enriched"), interpolant, None)
         return values - self.embed(interpolant)
@@ -73,13 +75,17 @@ class Enriched(Assembler):
         return shares.array[dofs].sum(axis=1)
 
     def _prescribe(self, build: Build, domain: Domain) -> None:
-        """Conditions hold nodal values only. The problem on a finer mesh tells what lies between."""
+        """Set the Dirichlet data of this space.
+
+        DOLFINx's conditions hold nodal values only, so those at the new nodes come from the problem on a mesh
+        that is refined along the Dirichlet boundary.
+        """
         plain, space = self._plain, self.problem.y.function_space
         dofmap = plain.problem.y.function_space.dofmap
         cells = np.flatnonzero(plain._fixed.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1))
         refined = domain.refine_marked(cells)
         finer = build(refined)
-        values = carried(plain.problem.y, refined, finer.y.function_space)
+        values = interpolate_to_refined(plain.problem.y, refined, finer.y.function_space)
         flags = fem.Function(finer.y.function_space)
         for condition in finer.bcs:
             condition.set(values.x.array)
@@ -112,7 +118,7 @@ class Enriched(Assembler):
 
 
 def _interpolate(sources: list[fem.Function], targets: list[fem.Function], cells: np.ndarray) -> None:
-    """From another mesh, on some cells."""
+    """Interpolate each source, which lives on another mesh, into its target on the given cells."""
     old, new = sources[0].function_space, targets[0].function_space
     if new.ufl_element().is_mixed:
         for part in range(new.num_sub_spaces):

@@ -1,11 +1,11 @@
-"""The error estimate of a result, and its cell indicators."""
+"""The dual-weighted residual estimate of a result's error, and its cell indicators."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ocp_dolfinx._adaptivity.control_gap import control_gap
-from ocp_dolfinx._adaptivity.enriched import Enriched, raised
+from ocp_dolfinx._adaptivity.enriched import EnrichedAssembler, enriched_element
 from ocp_dolfinx._adaptivity.quadrature import quadrature_error
 from ocp_dolfinx._adaptivity.residuals import adjoint_of, energy_residuals, weighted_residuals
 from ocp_dolfinx._driver.nested import Build
@@ -23,13 +23,13 @@ _UNCERTAINTY = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Of the error in the objective, or without one of the error in the energy norm.
+    """An estimate of the error in the objective or, without an objective, in the energy norm.
 
     Attributes:
-        contributions: Signed, and their sum estimates the exact less the discrete objective.
-        value: The size of that sum.
+        contributions: By source, with signs. Their sum estimates the exact minus the discrete objective.
+        value: The absolute value of that sum.
         guarded: At least `value`, and not small by cancellation.
-        indicators: For each owned cell.
+        indicators: The share of each owned cell.
     """
 
     contributions: dict[str, float]
@@ -39,6 +39,7 @@ class Estimate:
 
 
 def require_estimable(problem: Problem) -> None:
+    """Raise `InputError` if the estimate does not cover the problem."""
     if problem.elements is not None:
         raise InputError("hp elements come with their own mesh, so they cannot be adapted; choose a degree")
     if problem._bounds_state:
@@ -60,13 +61,13 @@ def require_estimable(problem: Problem) -> None:
             raise InputError(
                 f"the error estimate does not cover {feature}; use a study on graded meshes instead"
             )
-    raised(problem.y.ufl_element())
+    enriched_element(problem.y.ufl_element())
 
 
 def estimate(result: Result, build: Build, domain: Domain, options: Options) -> Estimate:
-    """For a result of `build(domain)` that its problem's functions still hold. Collective."""
+    """Estimate the error of a result of `build(domain)`, which `y` and the control still hold. Collective."""
     problem, comm = result.problem, domain.mesh.comm
-    with Assembler(problem, options, domain) as plain, Enriched(plain, build, domain) as rich:
+    with Assembler(problem, options, domain) as plain, EnrichedAssembler(plain, build, domain) as rich:
         if problem.J is None:
             by_dof, by_cell = {"state": energy_residuals(rich, result.state)}, {}
         else:

@@ -6,6 +6,8 @@ import numpy as np
 
 _BINS_PER_OCTAVE = 16
 _OCTAVES = 64
+_BIN_SHIFT = 0.381966  # 2 minus the golden ratio. It keeps simple fractions away from the edges of the bins.
+_ROUND_OFF = 1e-9  # Of the sum of the shares.
 
 
 def mark(comm: MPI.Comm, indicators: np.ndarray, fraction: float) -> np.ndarray:
@@ -18,9 +20,8 @@ def mark(comm: MPI.Comm, indicators: np.ndarray, fraction: float) -> np.ndarray:
     if total == 0:
         return np.zeros(0, dtype=np.int32)
     shares = np.maximum(indicators / total, 2.0**-_OCTAVES)
-    # The shift keeps simple fractions, such as 1/4, away from the edges of the bins.
-    bins = (-_BINS_PER_OCTAVE * np.log2(shares) + 0.381966).astype(int)
+    bins = (-_BINS_PER_OCTAVE * np.log2(shares) + _BIN_SHIFT).astype(int)
     sums = np.bincount(bins, shares, _OCTAVES * _BINS_PER_OCTAVE + 1).astype(float)
     comm.Allreduce(MPI.IN_PLACE, sums)
-    last = np.searchsorted(np.cumsum(sums), fraction - 1e-9)
+    last = np.searchsorted(np.cumsum(sums), fraction - _ROUND_OFF)
     return np.flatnonzero(bins <= last).astype(np.int32)

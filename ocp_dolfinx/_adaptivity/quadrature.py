@@ -14,7 +14,8 @@ from ocp_dolfinx._ufl.integrals import cheapen_quadrature, entities_of, raise_qu
 from ocp_dolfinx.mesh._domain import Domain
 
 # A slightly finer rule sees little of the error at a pole. The worst cells get a much finer one.
-_EXTRA_AT_POLES, _WORST_SHARE = 20, 2e-3
+_EXTRA_AT_POLES = 20
+_WORST_SHARE = 2e-3
 
 
 def quadrature_error(
@@ -33,6 +34,7 @@ def quadrature_error(
 
 
 def _changes(plain: Assembler, parts: Any, extra: int) -> np.ndarray:
+    """For each owned cell, how the integrals `parts` change if their rules gain `extra` degrees."""
     space, cells = fem.functionspace(plain.mesh, ("DG", 0)), Region.of_cells(plain.mesh).cells
     cell, integrals = ufl.TestFunction(space), []
     for part in parts:
@@ -48,15 +50,15 @@ def _changes(plain: Assembler, parts: Any, extra: int) -> np.ndarray:
     return plain.vector(ufl.Form(integrals))()[space.dofmap.list[cells, 0]]
 
 
-def _within(integral: Any, domain: Domain, chosen: np.ndarray) -> Any:
-    """An integral over cells or boundary facets, cut down to the chosen cells."""
+def _within(integral: Any, domain: Domain, is_selected: np.ndarray) -> Any:
+    """An integral over cells or boundary facets, restricted to the selected cells."""
     kind, entities = integral.integral_type(), entities_of(integral)
     if kind not in ("cell", "exterior_facet"):
         return integral
     if entities is None and kind == "cell":
-        entities = np.flatnonzero(chosen)
+        entities = np.flatnonzero(is_selected)
     elif entities is None:
         boundary: Any = Region.of_facets(domain.mesh, domain.facets())
         entities = np.column_stack([boundary.cells, boundary.facets])
     rows = entities.reshape(-1, 1 if kind == "cell" else 2).astype(np.int32)
-    return integral.reconstruct(subdomain_id=1, subdomain_data=[(1, rows[chosen[rows[:, 0]]].ravel())])
+    return integral.reconstruct(subdomain_id=1, subdomain_data=[(1, rows[is_selected[rows[:, 0]]].ravel())])

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx import forms
-from ocp_dolfinx._adaptivity.enriched import Enriched
+from ocp_dolfinx._adaptivity.enriched import EnrichedAssembler
 from ocp_dolfinx._driver.control_run import ControlRun
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._driver.settings import Settings
@@ -24,11 +24,14 @@ from ocp_dolfinx._ufl.integrals import derivative
 
 # Far more than an estimate needs, so that the marked cells do not depend on the number of ranks.
 _STATE_ACCURACY, _CHANGE_ACCURACY = 1e-11, 1e-7
-_QUADRATIC_SHARE, _MAX_STEPS = 0.1, 50
+_QUADRATIC_SHARE = 0.1  # If the quadratic part of the error is larger, the richer problem is optimized.
+_MAX_STEPS = 50  # Of that optimization.
 
 
-def weighted_residuals(rich: Enriched, result: Result, adjoint: fem.Function) -> dict[str, np.ndarray]:
-    """The two halves of the objective's error that the state's space causes."""
+def weighted_residuals(
+    rich: EnrichedAssembler, result: Result, adjoint: fem.Function
+) -> dict[str, np.ndarray]:
+    """The state's residual weighted by the adjoint's error, and the adjoint's weighted by the state's."""
     problem, y, p = rich.problem, rich.embed(result.state), rich.embed(adjoint)
     variables = Variables(rich)
     equation = StateEquation(variables, problem.F)
@@ -63,7 +66,7 @@ def weighted_residuals(rich: Enriched, result: Result, adjoint: fem.Function) ->
     return found
 
 
-def _optimum(rich: Enriched, result: Result) -> tuple[np.ndarray, np.ndarray]:
+def _optimum(rich: EnrichedAssembler, result: Result) -> tuple[np.ndarray, np.ndarray]:
     """State and adjoint of the control problem in the richer space."""
     (control,) = (declared.function for declared in rich.problem.controls.values())
     kept = control.x.array.copy()
@@ -75,7 +78,7 @@ def _optimum(rich: Enriched, result: Result) -> tuple[np.ndarray, np.ndarray]:
     return rich.read(fields["state"]), rich.read(fields["adjoint"])
 
 
-def energy_residuals(rich: Enriched, state: fem.Function) -> np.ndarray:
+def energy_residuals(rich: EnrichedAssembler, state: fem.Function) -> np.ndarray:
     """`F(y; e) - F(state; e)` for the error `e`: the square of its energy norm."""
     y, variables = rich.embed(state), Variables(rich)
     residual = Assembled(variables, rich.problem.F)

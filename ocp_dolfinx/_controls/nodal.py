@@ -27,11 +27,12 @@ def clip_shifted(shifted: list[Vector], lower: Bound, upper: Bound) -> tuple[Vec
 
 
 def _shrunk(shifted: list[Vector]) -> Vector:
+    """Soft thresholding of z, from `[z]` or from `[z - threshold, z + threshold]`."""
     return shifted[0] if len(shifted) == 1 else np.maximum(shifted[0], 0) + np.minimum(shifted[1], 0)
 
 
 class NodalControlSet:
-    """`weights` are the lumped masses of a rank's own nodes; see `ControlSet` for the rest."""
+    """The `ControlSet` with bounds at the nodes. `weights` are the lumped masses of the own nodes."""
 
     is_pointwise = True
 
@@ -47,7 +48,8 @@ class NodalControlSet:
     ) -> None:
         self.comm, self.weights, self.sparsity, self.dimension = comm, weights, sparsity, dimension
         self.lower, self.upper = bounds
-        self._probe, self.prior, self.has_sparsity = probe, prior, bool(sparsity)
+        self._probe, self.prior = probe, prior
+        self.has_sparsity = bool(sparsity)
         self.volume, self.size = self.sum(float(weights.sum())), self.sum(len(weights))
         self.is_smooth = not anywhere(comm, sparsity or any(np.isfinite(bound).any() for bound in bounds))
 
@@ -99,14 +101,15 @@ class NodalControlSet:
 
 
 class NodalProjection:
-    """The `Projection` of `z + remainder`.
+    """The `Projection` of `z + remainder`, node by node.
 
     At a tiny cost the threshold `sparsity / cost` dwarfs the control, which is their difference. So
     the digits that z cannot hold are kept in `remainder` (Knuth's TwoSum).
     """
 
     def __init__(self, control: NodalControlSet, z: Vector, cost: float, remainder: Vector | float) -> None:
-        self.control, self.cost, self.threshold = control, cost, control.sparsity / cost
+        self.control, self.cost = control, cost
+        self.threshold = control.sparsity / cost
         self.z = z + remainder
         self._remainder: Any = 0.0
         if self.threshold:
@@ -114,6 +117,7 @@ class NodalProjection:
             self._remainder = (z - (self.z - taken)) + (remainder - taken)
 
     def _shifted(self) -> list[Vector]:
+        """The argument of `clip_shifted`: `prior + z`, with sparsity minus and plus the threshold."""
         if not self.threshold:
             return [self.z + self.control.prior]
         return [
@@ -133,6 +137,7 @@ class NodalProjection:
 
     @cached_property
     def _at_nodes(self) -> tuple[Vector, Vector]:
+        """The control, and where it follows z."""
         return clip_shifted(self._shifted(), self.control.lower, self.control.upper)
 
     @property
@@ -140,7 +145,7 @@ class NodalProjection:
         return self._at_nodes[0]
 
     def _local_integrals(self) -> list[float]:
-        """Of (u - prior)², |u| and the indicator of the active set."""
+        """This rank's integrals of (u - prior)², of |u| and of the indicator of the active set."""
         values, free = self._at_nodes
         return [
             self.control.weights @ part

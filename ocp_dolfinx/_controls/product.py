@@ -38,7 +38,7 @@ class ProductControlSet:
         self.has_sparsity = any(part.has_sparsity for part in sets)
         self.is_pointwise = all(part.is_pointwise for part in sets)
         self.is_smooth = all(part.is_smooth for part in sets)
-        self.volume = float(len(sets))  # That of the samples.
+        self.volume = float(len(sets))  # The samples give each factor the volume one.
         self.dimension, self.size = max(part.dimension for part in sets), sum(part.size for part in sets)
 
     def sum(self, local: Any) -> Any:
@@ -48,7 +48,7 @@ class ProductControlSet:
         return self.factors[0].control.max(local)
 
     def joined(self, parts: Iterable[Vector | float]) -> Vector:
-        """From a vector for each factor."""
+        """The whole vector, from a vector or a number for each factor."""
         whole = np.empty(self._length)
         for factor, part in zip(self.factors, parts, strict=True):
             whole[factor.dofs] = part
@@ -79,7 +79,7 @@ class ProductControlSet:
         return np.sqrt(np.maximum(self.sum(np.bincount([f.owner for f in self.factors], by_factor)), 0))
 
     def probe(self) -> Vector:
-        """Equal factors get different ones, or a mode in which they are opposed would be missed."""
+        """The factors' probes, each distorted differently, so that modes with opposed factors are in it."""
         probes = [f.control.probe() for f in self.factors]
         return self.joined(
             (probe + np.sin(k) * probe**2 / (1 + np.abs(probe))) / f.unit
@@ -97,14 +97,14 @@ class ProductControlSet:
 
     @cached_property
     def _samples(self) -> list[tuple[Factor, Samples, slice]]:
-        """Those of each factor, with their place among all."""
+        """Each factor with its samples, and their place among all samples."""
         samples = [f.control.samples() for f in self.factors]
         ends = np.cumsum([len(part.weights) for part in samples])
         places = [slice(end - len(part.weights), end) for part, end in zip(samples, ends, strict=True)]
         return list(zip(self.factors, samples, places, strict=True))
 
     def samples(self) -> Samples:
-        """In the factors' common units, and each with the volume one."""
+        """The samples of all factors, scaled to common units and to the volume one for each factor."""
 
         def stacked(of_factor: Callable[[Factor, Samples], Vector]) -> Vector:
             return np.concatenate([of_factor(f, samples) for f, samples, _ in self._samples])

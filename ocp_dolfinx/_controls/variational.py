@@ -30,6 +30,7 @@ class VariationalControlSet(NodalControlSet):
         self.cell_prior = self._by_cell(prior, 0.0)
 
     def _by_cell(self, bound: Bound, far: float) -> np.ndarray:
+        """A bound at the dofs of each cell; `far` in the cells where it is infinite."""
         if not isinstance(bound, np.ndarray):
             return np.broadcast_to(bound if np.isfinite(bound) else far, self.space.dofs.shape)
         values = self.space.by_cell(bound)
@@ -45,7 +46,7 @@ class VariationalControlSet(NodalControlSet):
         return VariationalProjection(self, z, cost, remainder)
 
     def samples(self) -> Samples:
-        """The points of the rule that gives the mass matrix."""
+        """The `Samples` at the points of the rule that gives the mass matrix."""
         space = self.space
         basis, weights = space.quadrature()
         inverse = space.inverse_blocks(np.arange(len(weights)))
@@ -77,6 +78,8 @@ class VariationalControlSet(NodalControlSet):
 
 
 class _Moments(NamedTuple):
+    """What one pass over the cut cells gives: the L² projection of u, its integrals and its derivative."""
+
     values: Vector
     integrals: list[float]
     free: np.ndarray  # For each cell without a kink, whether u follows z.
@@ -85,13 +88,14 @@ class _Moments(NamedTuple):
 
 
 class VariationalProjection(NodalProjection):
-    """Integrates over cells that are cut along the kinks."""
+    """The `Projection` with its kinks, integrated over cells that are cut along them."""
 
     control: VariationalControlSet
 
     @cached_property
     def _moments(self) -> _Moments:
-        space, (lower, upper) = self.control.space, self.control.cell_bounds
+        space = self.control.space
+        lower, upper = self.control.cell_bounds
         shifted = [space.by_cell(part) for part in self._shifted()]
 
         # A cell without a kink lies on one branch of Π, which its mean value tells.
@@ -128,14 +132,18 @@ class VariationalProjection(NodalProjection):
         return _Moments(space.summed(values), integrals.sum(axis=1).tolist(), free, cut, blocks)
 
     def _cut_rule(self, shifted: list[np.ndarray]) -> CutRule:
+        """A rule for the cells in which Π changes its branch: at a bound, or with sparsity at zero."""
         space, element = self.control.space, self.control.space.element
         bounds = [bound for bound in self.control.cell_bounds if np.any(np.abs(bound) < _FAR)]
-        switches = [part - bound for part in shifted for bound in bounds] + shifted * bool(self.threshold)
+        switches = [part - bound for part in shifted for bound in bounds]
+        if self.threshold:
+            switches += shifted
 
         def level_set(coefficients: np.ndarray, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
             return combine(tabulate(element, reference)[0], coefficients[cells])
 
-        level_sets, degree = [partial(level_set, switch) for switch in switches], element.embedded_superdegree
+        level_sets = [partial(level_set, switch) for switch in switches]
+        degree = element.embedded_superdegree
         is_linear = degree == 1 and element.dim == element.points.shape[1] + 1
         return cut_rule(space.region.cell_type, np.arange(len(space.dofs)), level_sets, 2 * degree, is_linear)
 

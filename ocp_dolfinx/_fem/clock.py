@@ -18,16 +18,17 @@ class Clock:
         self._known: dict[tuple[Hashable, float], Any] = {}
 
     def show(self, holders: list[Any]) -> None:
-        """For what `TimeGrid._held_by` has found."""
+        """Bring `t`, and the functions of time that `TimeGrid._held_by` has found, to the time `now`."""
         stale = [f for f in holders if f is not self.grid.t and self._shown.get(f) != self.now]
         self.grid._set(self.now, stale)
         self._shown |= dict.fromkeys(stale, self.now)
 
     def forget_shown(self) -> None:
-        """After others may have set the time."""
+        """Let `show` interpolate all functions again, as others may have set the time."""
         self._shown.clear()
 
     def remembered[T](self, key: Hashable, compute: Callable[[], T], is_long: bool = False) -> T:
+        """The value of `compute` at the present time, which is cached; a long one only while there is room."""
         if (key, self.now) in self._known:
             return self._known[key, self.now]
         value = compute()

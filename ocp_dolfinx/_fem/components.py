@@ -9,11 +9,12 @@ from ocp_dolfinx._linalg.fields import Fields
 
 
 def components(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspace of each field."""
+    """The subspace of each field: of each scalar component of a vector-valued or mixed space."""
     return [leaf for index in range(space.num_sub_spaces) for leaf in components(space.sub(index))] or [space]
 
 
 def fields_of(space: fem.FunctionSpace) -> Fields:
+    """Which field each own dof of the space belongs to."""
     leaves = components(space)
     if len(leaves) == 1:
         return Fields(space.mesh.comm)

@@ -16,6 +16,7 @@ from ocp_dolfinx.mesh._nesting import VertexWeights, multigrid_meshes, vertex_we
 
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:
+    """Whether the space has continuous Lagrange elements, scalar or vector-valued."""
     element = space.ufl_element()
     is_plain = not element.is_mixed and not element.is_symmetric
     return is_plain and element.family_name == "P" and not element.discontinuous
@@ -35,7 +36,7 @@ def vertex_dofs(space: fem.FunctionSpace) -> np.ndarray:
 
 
 def prolongations(domain: Domain | None, space: fem.FunctionSpace, fixed: np.ndarray) -> list[PETSc.Mat]:
-    """Coarsest first. They keep the own dofs that are `fixed` and the free ones apart."""
+    """The prolongations, coarsest first. They do not couple `fixed` own dofs with free ones."""
     if not is_lagrange(space):
         return []
     comm, block, matrices = space.mesh.comm, space.dofmap.bs, []
@@ -58,7 +59,7 @@ def prolongations(domain: Domain | None, space: fem.FunctionSpace, fixed: np.nda
 
 
 def _interpolations(domain: Domain | None, space: fem.FunctionSpace) -> Iterator[tuple[VertexWeights, int]]:
-    """Finest first: a row for each own block of dofs or vertex, and the number of own coarse vertices."""
+    """For each prolongation, finest first: the weights of its own rows, and its own columns' count."""
     owned = space.dofmap.index_map.size_local
     if is_linear(space):
         dofs, rows = vertex_dofs(space), np.empty(owned, dtype=np.int32)
@@ -76,6 +77,7 @@ def _interpolations(domain: Domain | None, space: fem.FunctionSpace) -> Iterator
 
 
 def _from_degree_one(space: fem.FunctionSpace) -> VertexWeights:
+    """Each own node's vertices, with the values of their linear basis functions there."""
     topology, dofs = space.mesh.topology, space.dofmap.list
     linear = basix.create_element(basix.ElementFamily.P, space.mesh.basix_cell(), 1)
     table = linear.tabulate(0, space.element.interpolation_points)[0, :, :, 0]

@@ -51,7 +51,8 @@ class MixedParts:
         return self._multipliers[field]
 
     def integrals(self, field: int) -> np.ndarray:
-        (_, dofs, mass), values = self._multiplier(field), np.zeros(self._assembler.size)
+        _, dofs, mass = self._multiplier(field)
+        values = np.zeros(self._assembler.size)
         values[dofs] = multiply(mass, np.ones(len(dofs)))
         return values
 
@@ -61,8 +62,9 @@ class MixedParts:
         return self._splits[field]
 
     def _new_split(self, field: int) -> Split:
-        """The other fields have a hierarchy if they are one subspace."""
-        assembler, (pressures, pressure, mass) = self._assembler, self._multiplier(field)
+        """Split off `field` as the pressure. The other fields have a hierarchy if they are one subspace."""
+        assembler = self._assembler
+        pressures, pressure, mass = self._multiplier(field)
         if len(self._members) != 2 or field not in self.scalars:
             return Split(np.setdiff1d(np.arange(assembler.size), pressure), 1, [], pressure, mass)
         velocities, velocity = _collapsed(next(part for key, part in self._members.items() if key != field))

@@ -8,7 +8,10 @@ from ocp_dolfinx._linalg.matrices import STORED_ROWS
 
 
 def pattern_of(form: fem.Form) -> "CsrPattern | BlockPattern":
-    """It serves all forms with these nonzeros. Its `fill` refills a matrix that it has made, or makes one."""
+    """The sparsity pattern of a form, which serves all forms with these nonzeros.
+
+    Its `fill(form, matrix)` assembles into a matrix that it has made, or for None into a new one.
+    """
     rows, columns = (space.dofmap.index_map_bs for space in form.function_spaces)
     return CsrPattern(form) if rows == columns else BlockPattern(form)
 
@@ -27,7 +30,8 @@ class CsrPattern:
         self._sparsity = fem.create_sparsity_pattern(form)
         self._sparsity.finalize()
         self._unused: list[la.MatrixCSR] = []
-        work, self._block = self._work(), form.function_spaces[0].dofmap.index_map_bs
+        work = self._work()
+        self._block = form.function_spaces[0].dofmap.index_map_bs
         rows, columns = work.index_map(0), work.index_map(1)
         self._sizes = [(rows.size_local, rows.size_global), (columns.size_local, columns.size_global)]
         starts = work.indptr[: rows.size_local + 1]
@@ -79,11 +83,14 @@ class BlockPattern:
     def __init__(self, form: fem.Form) -> None:
         from dolfinx.fem import petsc  # It loads a C parser.
 
-        self._assemble, self._first, self._is_taken = petsc.assemble_matrix, petsc.create_matrix(form), False
+        self._assemble = petsc.assemble_matrix
+        self._first = petsc.create_matrix(form)
+        self._is_taken = False
 
     def fill(self, form: fem.Form, matrix: PETSc.Mat | None) -> PETSc.Mat:
         if matrix is None:
-            matrix, self._is_taken = self._first.duplicate() if self._is_taken else self._first, True
+            matrix = self._first.duplicate() if self._is_taken else self._first
+            self._is_taken = True
         else:
             matrix.zeroEntries()
         self._assemble(matrix, form)

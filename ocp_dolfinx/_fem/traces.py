@@ -13,10 +13,11 @@ from ocp_dolfinx._problem.dirichlet import DirichletControl
 
 @dataclass(eq=False)
 class Trace:
-    """`matrix` takes a state to the control's own dofs, and its transpose lifts the control.
+    """The trace operator of a Dirichlet control.
 
-    It leaves out the nodes that a condition or an earlier control has taken. `pinned` holds the condition's
-    value at those of a condition, and NaN elsewhere.
+    `matrix` takes a state to the control's own dofs, and its transpose lifts the control. It leaves out the
+    nodes that a condition or an earlier control has taken. `pinned` holds the condition's value at the nodes
+    of a condition, and NaN elsewhere.
     """
 
     control: DirichletControl
@@ -25,7 +26,11 @@ class Trace:
 
 
 def traces_of(controls: Iterable[Control], fixed: np.ndarray, prescribed: np.ndarray) -> list[Trace]:
-    """`fixed` marks the own dofs that are `prescribed`. The dofs that the controls set are added to it."""
+    """The trace of each Dirichlet control.
+
+    `fixed` marks the own dofs that are `prescribed`. The dofs that the controls set are added to it, in
+    place.
+    """
     traces, by_conditions = [], 1.0 * fixed
     for control in controls:
         if isinstance(control, DirichletControl):

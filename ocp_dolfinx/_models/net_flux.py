@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 # Interpolating boundary values with a jump, as at the ends of a lid, leaves a net flux of first order in the
 # mesh size. This share of the gross flux, over the number of cells across the domain, is put down to that.
 _INTERPOLATION_ERROR = 0.3
-_LARGEST_SHARE, _WORTH_A_WARNING = 0.025, 1e-4
+_LARGEST_SHARE = 0.025  # A larger net flux is refused on any mesh.
+_WORTH_A_WARNING = 1e-4
 
 
 def require_no_net_flux(equation: "StateEquation", point: Point, residual: Values, is_final: bool) -> None:
@@ -31,7 +32,8 @@ def require_no_net_flux(equation: "StateEquation", point: Point, residual: Value
     if not solver.constants:
         return
     fields, residual = structure.fields, equation.constrained(residual)
-    nets, noise = np.abs(fields.sums(residual)), ROUND_OFF * fields.sums(solver.row_sums().terms(point.state))
+    nets = np.abs(fields.sums(residual))
+    noise = ROUND_OFF * fields.sums(solver.row_sums().terms(point.state))
     for field in solver.constants.weights:
         if nets[field] <= noise[field]:
             continue
@@ -57,7 +59,8 @@ def require_no_net_flux(equation: "StateEquation", point: Point, residual: Value
 def _gross_fluxes(equation: "StateEquation", point: Point, residual: np.ndarray) -> np.ndarray:
     """For each row its source, or its piece of the boundary times the speed there, in whatever direction."""
     fields, free = equation.solver.structure.fields, equation.constrained(point.state)
-    is_fixed, magnitudes = 1 - equation.constrained(1.0), list(map(absolute, equation.by_state(point)))
+    is_fixed = 1 - equation.constrained(1.0)
+    magnitudes = list(map(absolute, equation.by_state(point)))
     areas, fluxes = (
         np.array([multiply_sum(magnitudes, fields.part(values, field)) for field in range(fields.count)])
         for values in (is_fixed, np.abs(point.state - free))
@@ -69,6 +72,7 @@ def _gross_fluxes(equation: "StateEquation", point: Point, residual: np.ndarray)
 
 
 def _is_controlled(equation: "StateEquation", point: Point, field: int) -> bool:
+    """Whether the control can change the sum of the field's equations."""
     fields = equation.solver.structure.fields
     constant = fields.part(np.ones(len(point.state)), field)
     return anywhere(fields.comm, np.any(multiply_sum(equation.by_control(point), constant, transpose=True)))

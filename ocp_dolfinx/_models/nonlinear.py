@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 
 _NEAR = 1e-4  # From this relative error on, corrections with the last Jacobian gain digits fast.
 _NEAR_ROUND_OFF = 1e-12  # A backward error this small counts too: a field of round-off has no relative error.
-_LARGE_JUMP = 0.1
-_LEVELS = 10.0 ** np.arange(-24, 25)
+_LARGE_JUMP = 0.1  # From the guess to the Dirichlet values, relative to the field's size.
+_SHIFTS = 10.0 ** np.arange(-24, 25)  # The constants that are tried as a start.
+_MERIT_TIE = 0.1  # Residuals whose logarithms differ by less count as equal.
 
 
 class NonlinearState:
@@ -48,7 +49,7 @@ class NonlinearState:
             raise error("the data of the state equation are not finite: NaN or infinite somewhere")
 
     def is_near(self, state: np.ndarray, residual: np.ndarray) -> bool:
-        """Judged with the last Jacobian."""
+        """Whether the error, estimated with the last Jacobian, is small enough to keep that Jacobian."""
         try:
             errors = self._fields.norms(self.solver.estimate(residual))
         except SolverError:
@@ -93,9 +94,8 @@ class NonlinearState:
         if all("singular" in str(failure) for failure in failures):
             raise SolverError(f"the state equation may have no solution, or many: {failures[-1]}")
         cause = str(failures[0]).split(":")[0]  # Advice for a linear equation would mislead.
-        raise SolverError(f"the state equation may have no solution; from the start, {cause}") from failures[
-            0
-        ]
+        message = f"the state equation may have no solution; from the start, {cause}"
+        raise SolverError(message) from failures[0]
 
     def _attempts(self, guess: np.ndarray, start: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
         """Each start's name and values, and whether to damp the steps."""
@@ -118,7 +118,8 @@ class NonlinearState:
 
     def _continuations(self, guess: np.ndarray, start: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
         """The ends of the homotopies from the guess, and from zero: a coarse mesh may give a bad guess."""
-        for origin in [guess] + [np.zeros(len(guess))] * bool(self._fields.maxima(guess).any()):
+        origins = [guess, np.zeros(len(guess))] if self._fields.maxima(guess).any() else [guess]
+        for origin in origins:
             fixed, target = self.solver.structure.fixed_dofs, origin.copy()
             target[fixed] = start[fixed]
             residual = self.residual(origin)
@@ -141,11 +142,14 @@ class NonlinearState:
         return None
 
     def _shifted(self, start: np.ndarray, sign: int) -> np.ndarray:
-        """Terms like y³ are singular at zero. Add the largest power of ten with about the least residual."""
+        """The start plus the largest power of ten, with that sign, that gives about the least residual.
+
+        This escapes zero, where the derivative of a term like y³ is singular.
+        """
         constant = float(sign) * self.solver.structure.constant
         with np.errstate(all="ignore"):
             norms = np.array(
-                [self._fields.norms(self.residual(start + level * constant)) for level in _LEVELS]
+                [self._fields.norms(self.residual(start + shift * constant)) for shift in _SHIFTS]
             )
             merits = np.nan_to_num(np.log(norms + np.finfo(float).tiny).sum(axis=1), nan=np.inf)
-        return start + _LEVELS[np.flatnonzero(merits <= merits.min() + 0.1)[-1]] * constant
+        return start + _SHIFTS[np.flatnonzero(merits <= merits.min() + _MERIT_TIE)[-1]] * constant

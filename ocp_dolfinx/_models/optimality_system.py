@@ -30,7 +30,7 @@ from ocp_dolfinx._runtime import exchange
 _STATE, _ADJOINT, _CONTROL = range(3)
 # The state's unknowns, by dimension, up to which the factors take a few gigabytes.
 _AFFORDABLE = {1: 10**8, 2: 2_000_000, 3: 150_000}
-_LEAST_PRICE = 80
+_LEAST_PRICE = 80  # In Hessian actions.
 
 
 class OptimalitySystem:
@@ -40,7 +40,8 @@ class OptimalitySystem:
     """
 
     def __init__(self, equation: StateEquation, variables: Variables) -> None:
-        self.equation, structure = equation, equation.solver.structure
+        self.equation = equation
+        structure = equation.solver.structure
         self._comm, self._fields = structure.fields.comm, structure.fields
         controls = self._comm.allreduce(variables.control_size)
         # Eliminating a parameter would couple all dofs with each other.
@@ -59,13 +60,12 @@ class OptimalitySystem:
     def factorize(
         self, point: Point, second: SecondDerivatives, compliance: BlockDiagonal, stiffness: np.ndarray | None
     ) -> NewtonSolve:
+        """Assemble and factorize the system at a point. Returns the function that solves it."""
         equation, size = self.equation, len(point.state)
         jacobian, couplings = equation.linearize(point), equation.by_control(point)
         is_eliminated = bool(couplings) and not (second.yu or second.uu or self._has_parameters)
-        coupling, matrices = (
-            self._explicit(couplings),
-            second._replace(yu=self._explicit(second.yu), uu=self._explicit(second.uu)),
-        )
+        coupling = self._explicit(couplings)
+        matrices = second._replace(yu=self._explicit(second.yu), uu=self._explicit(second.uu))
         if not all(isinstance(part, PETSc.Mat | np.ndarray) for part in second.yy):
             matrices = matrices._replace(yy=self._explicit(second.yy))
         # Gauss-Newton's Hessian lacks blocks that the full one has.
@@ -117,7 +117,7 @@ class OptimalitySystem:
         return solve
 
     def _explicit(self, parts: list[Any]) -> list[PETSc.Mat]:
-        """Their sum as one matrix, if there are any."""
+        """The sum of operators as a list of one assembled matrix; an empty list stays empty."""
         is_plain = len(parts) == 1 and isinstance(parts[0], PETSc.Mat) and parts[0].getBlockSizes() == (1, 1)
         if parts and not is_plain:
             parts = [explicit_sum(self._comm, parts)]
@@ -129,7 +129,7 @@ class OptimalitySystem:
         return self._system.diagonal(block, part) if isinstance(part, np.ndarray) else entries_of(part)
 
     def _as_matrix(self, matrix: BlockDiagonal) -> PETSc.Mat:
-        """Zeros are stored too, so that the pattern of a product does not depend on the active set."""
+        """A PETSc matrix that stores the zeros too, so that patterns do not depend on the active set."""
         starts = np.zeros(matrix.size + 1, dtype=PETSc.IntType)
         for dofs, _ in matrix.groups:
             starts[dofs + 1] = dofs.shape[1]
@@ -145,7 +145,7 @@ class OptimalitySystem:
 
     @staticmethod
     def _product(factor: PETSc.Mat, matrix: PETSc.Mat, sign: float, symmetric: bool = False) -> Entries:
-        """`sign factor matrixᵀ`, and if `symmetric` with `matrix` in front."""
+        """The entries of `sign factor matrixᵀ`, or if `symmetric` of `sign matrix factor matrixᵀ`."""
         transposed = matrix.transpose(PETSc.Mat())
         product = factor.ptap(transposed) if symmetric else factor.matMult(transposed)
         entries = entries_of(product, sign)
@@ -156,6 +156,7 @@ class OptimalitySystem:
     def _control_blocks(
         self, factor: PETSc.Mat, couplings: list[PETSc.Mat], second: SecondDerivatives
     ) -> list[tuple[int, int, Entries]]:
+        """The last row of the system, as (row, column, entries)."""
         ones = np.ones(factor.getLocalSize()[0])
         blocks = [(_CONTROL, _STATE, self._product(factor, part, 1.0)) for part in second.yu]
         blocks += [(_CONTROL, _ADJOINT, self._product(factor, part, -1.0)) for part in couplings]
@@ -180,6 +181,8 @@ class OptimalitySystem:
 
 
 def _square_root(matrix: BlockDiagonal) -> BlockDiagonal:
+    """The symmetric square root of a positive semidefinite matrix, block by block."""
+
     def root(dofs: np.ndarray, matrices: np.ndarray) -> Blocks:
         values, vectors = np.linalg.eigh(matrices)
         return Blocks(dofs, (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2))

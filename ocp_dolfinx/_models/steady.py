@@ -24,6 +24,10 @@ from ocp_dolfinx._runtime.parallel import anywhere
 _FULL_ACCURACY = 1e-12
 _CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
 _SMALL = 5_000  # Unknowns of the state.
+_VALUE_ROUND_OFF = 1e-13  # Of the objective, relative to it.
+_MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
+_BOUNDED_CHANGE_ACCURACY = 1e-3
+_NEAR_TANGENT = 0.5  # A known tangent predicts a step that is within this relative distance of its direction.
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,8 @@ class SteadyModel:
         penalty: StatePenalty | None = None,
         constraints: Sequence[Sequence[ObjectiveTerm]] = (),
     ) -> None:
-        self.comm, self.equation = variables.assembler.comm, StateEquation(variables, F)
+        self.comm = variables.assembler.comm
+        self.equation = StateEquation(variables, F)
         self.misfit, self._corrections, self.penalty = misfit, corrections, penalty
         self.constraints, self.multipliers = constraints, np.zeros(len(constraints))
         self._curvature = Curvature(
@@ -68,17 +73,17 @@ class SteadyModel:
 
     @property
     def summands(self) -> list[ObjectiveTerm]:
-        """Those of f."""
+        """The terms of f."""
         return [*self.misfit, *self._corrections, *([self.penalty] if self.penalty else [])]
 
     @property
     def terms(self) -> list[ObjectiveTerm]:
-        """Those of `f + multipliers · constraints`."""
+        """The terms of `f + multipliers · constraints`."""
         pairs = zip(self.constraints, self.multipliers, strict=True)
         return [*self.summands, *(Weighted(term, factor) for terms, factor in pairs for term in terms)]
 
     def is_affine(self, constraint: int) -> bool:
-        """Whether it is so in the control."""
+        """Whether a constraint is an affine function of the control."""
         terms = self.constraints[constraint]
         return all(term.is_affine and (self.equation.is_affine or not term.reads_state) for term in terms)
 
@@ -111,11 +116,11 @@ class SteadyModel:
         return SteadyEvaluation(self, control, accuracy, near)
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
-        """Those of the Lagrangian in the free dofs of the state and in the control."""
+        """The Lagrangian's second derivatives in the free dofs of the state and in the control."""
         return with_liftings(self.partial_second_derivatives(point), self.equation.liftings)
 
     def partial_second_derivatives(self, point: Point) -> SecondDerivatives:
-        """Those in all dofs of the state, as if no control set any of them."""
+        """The Lagrangian's second derivatives in all dofs of the state, as if no control set any."""
         parts = [term.second_derivatives(point) for term in self.terms]
         parts += [] if self.is_gauss_newton else [self._curvature.at(point)]
         return SecondDerivatives(*(sum((part[block] for part in parts), []) for block in range(3)))
@@ -132,7 +137,7 @@ class SteadyModel:
 
 
 def with_liftings(second: SecondDerivatives, liftings: Sequence[Any]) -> SecondDerivatives:
-    """In the free dofs of the state and the control, which sets the others: `y = free + lifting u`."""
+    """Transform second derivatives to the free dofs and the control, for `y = free + lifting u`."""
     lifted = [product(matrix, lifting) for matrix in second.yy for lifting in liftings]
     uu = [product(transposed(lifting), matrix) for matrix in lifted + second.yu for lifting in liftings]
     uu += [product(transposed(matrix), lifting) for matrix in second.yu for lifting in liftings]
@@ -148,7 +153,7 @@ class _AdjointGuess:
 
 
 class SteadyEvaluation:
-    """The `Evaluation`. The adjoint is solved for when it is first needed."""
+    """The `Evaluation` of a `SteadyModel`. The adjoint is solved for when it is first needed."""
 
     def __init__(
         self, model: SteadyModel, control: np.ndarray, accuracy: float, near: "SteadyEvaluation | FirstGuess"
@@ -162,10 +167,8 @@ class SteadyEvaluation:
         else:
             guess, self._adjoint_guess = near._predict(control)
         solution = self._equation.solve(control, guess, accuracy, is_first)
-        self.state, self._state_residual = (
-            solution.values,
-            solution.residual if self._equation.is_affine else None,
-        )
+        self.state = solution.values
+        self._state_residual = solution.residual if self._equation.is_affine else None
         self._point = Point(self.state, control)
         self.value = sum(term.value(self._point) for term in model.summands)
         self.constraints = np.array([sum(term.value(self._point) for term in c) for c in model.constraints])
@@ -175,12 +178,12 @@ class SteadyEvaluation:
             raise error(f"the data of {origin} are not finite: NaN or infinite somewhere")
 
     def _predict(self, control: np.ndarray) -> tuple[Guess, _AdjointGuess]:
-        """Starts for another control. A Hessian action in its direction has found how y and p change."""
+        """Guess state and adjoint of another control, by the tangents of a Hessian action towards it."""
         equation, change = self._equation, control - self.control
         state, residual, adjoint = self.state, self._state_residual, self._adjoint_guess
         if self._tangent is not None and not equation.solver.is_direct:
             (direction, state_change, adjoint_change), self._tangent = self._tangent, None
-            if equation.solver.norm(change - direction) < 0.5 * equation.solver.norm(change):
+            if equation.solver.norm(change - direction) < _NEAR_TANGENT * equation.solver.norm(change):
                 state, load = state + state_change, None
                 if residual is not None and adjoint.load is not None:
                     jacobian = equation.linearize(self._point)
@@ -249,14 +252,16 @@ class SteadyEvaluation:
 
     def value_error(self) -> float:
         accuracy = _FULL_ACCURACY if self._model.is_exact else 10 * self._accuracy
-        return accuracy * self._sensitivity + 1e-13 * abs(self.value)
+        return accuracy * self._sensitivity + _VALUE_ROUND_OFF * abs(self.value)
 
     def gradient_magnitude(self) -> np.ndarray:
         point, equation = self.point, self._equation
         second = self._model.second_derivatives(point)
         load = np.abs(self._adjoint_load()) + sum(np.abs(multiply(part, self.state)) for part in second.yy)
         equation.linearize(point)
-        adjoint = equation.solver.solve_coarsely(equation.constrained(load), 0.3, transpose=True)
+        adjoint = equation.solver.solve_coarsely(
+            equation.constrained(load), _MAGNITUDE_ACCURACY, transpose=True
+        )
         parts: list[Values] = [term.by_control(point) for term in self._model.terms]
         parts += [multiply(part, self.control) for part in second.uu]
         parts.append(multiply_sum(equation.by_control(point), adjoint, transpose=True))
@@ -264,13 +269,14 @@ class SteadyEvaluation:
         return np.zeros(len(self.control)) + sum(map(np.abs, parts))
 
     def _state_change(self, direction: np.ndarray, accuracy: float, coarse: bool = False) -> np.ndarray:
+        """Solve the linearized state equation for a direction of the control."""
         equation, solver = self._equation, self._equation.solver
         equation.linearize(self._point)
         load = equation.constrained(multiply_sum(equation.by_control(self._point), -direction))
         return (solver.solve_coarsely if coarse else solver.solve)(load, accuracy)
 
     def bounded_change(self, direction: np.ndarray) -> np.ndarray:
-        return self._state_change(direction, 1e-3)
+        return self._state_change(direction, _BOUNDED_CHANGE_ACCURACY)
 
     def response(
         self, direction: np.ndarray, accuracy: float = _FULL_ACCURACY, coarse: bool = False

@@ -34,7 +34,7 @@ class VerificationError(SolverError):
 
 
 def sturdier_accuracy(solver: LinearSolver, accuracy: float, error: VerificationError) -> float:
-    """After a failed check: the best accuracy, then the next method of the plan, then an error."""
+    """The accuracy to try after a failed check. If that was the best, switch to the next solver or raise."""
     if accuracy > _BEST_ACCURACY:
         report(solver.structure.fields.comm, logging.INFO, f"{error}; solving more accurately")
     elif not solver.fall_back(str(error)):
@@ -45,7 +45,7 @@ def sturdier_accuracy(solver: LinearSolver, accuracy: float, error: Verification
 def verify_state(
     variables: Variables, F: ufl.Form, equation: StateEquation, point: Point, tolerance: float
 ) -> float:
-    """Gives the backward error, or raises `VerificationError`."""
+    """Check the state equation. Returns the backward error, or raises `VerificationError`."""
     assembler = variables.assembler
     if anywhere(
         assembler.comm,
@@ -66,7 +66,7 @@ def verify_adjoint(
     tolerance: float,
     load: Values = 0.0,
 ) -> Values:
-    """Gives the Lagrangian's derivative in the state, which remains at the Dirichlet dofs.
+    """Check the adjoint equation. Returns the Lagrangian's derivative in the state, Dirichlet rows too.
 
     `load` is a further part of that derivative, such as what later time steps pass back.
     """
@@ -91,7 +91,10 @@ def _verify(
     tolerance: float,
     transpose: bool,
 ) -> float:
-    """`loads` is the size of terms that may cancel in the right-hand side, and leave their round-off."""
+    """The relative error of `values` by their `residual`, row by row and tested with themselves.
+
+    `loads` is the size of terms that may cancel in the right-hand side, and leave their round-off.
+    """
     solver, residual = equation.solver, equation.balanced(residual)
     fields, name = solver.structure.fields, "adjoint" if transpose else "state"
     tolerance = max(tolerance, 10 * ROUND_OFF)

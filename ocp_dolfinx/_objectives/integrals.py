@@ -25,7 +25,7 @@ _CANCELLATION, _CANCELLATION_IN_TIME = 1e-2, 1e-4
 
 
 def integral_terms(variables: Variables, J: ufl.Form, origin: str = "the objective") -> list[ObjectiveTerm]:
-    """`origin` is what an error message calls the form."""
+    """J as a term of degree two and a general one. `origin` is what an error message calls the form."""
     quadratic, general = variables.split(J, 2)
     terms: list[ObjectiveTerm] = (
         [] if quadratic.empty() else [QuadraticIntegral(variables, quadratic, origin)]
@@ -34,7 +34,7 @@ def integral_terms(variables: Variables, J: ufl.Form, origin: str = "the objecti
 
 
 class Integral:
-    """Any functional. It is assembled at each point."""
+    """The `ObjectiveTerm` of any functional. It is assembled at each point."""
 
     is_convex = has_constant_matrices = False
 
@@ -50,7 +50,7 @@ class Integral:
 
 
 class QuadraticIntegral:
-    """A functional of degree two. Its matrices are assembled once, and products do the rest."""
+    """The `ObjectiveTerm` of a functional of degree two, whose matrices are assembled only once."""
 
     is_quadratic = has_constant_matrices = True
 
@@ -82,7 +82,10 @@ class QuadraticIntegral:
         return self._variables.joined([part(point) for part in self._by_controls])
 
     def value(self, point: Point) -> float:
-        """By the midpoint rule from an assembled value, which is exact unless digits cancel."""
+        """The last assembled value, plus the derivative at the midpoint times the change since.
+
+        That is exact for a quadratic. If too many digits cancel, the form is assembled again.
+        """
         if self._known is not None:
             known, old = self._known
             if self._varies and self._clock:  # The old point stays, and has a value for each time.
@@ -113,11 +116,9 @@ class Weighted:
 
     def __init__(self, term: ObjectiveTerm, weight: float) -> None:
         self._term, self._weight = term, float(weight)
-        self.is_quadratic, self.is_affine, self.reads_state = (
-            term.is_quadratic,
-            term.is_affine,
-            term.reads_state,
-        )
+        self.is_quadratic = term.is_quadratic
+        self.is_affine = term.is_affine
+        self.reads_state = term.reads_state
         self.is_convex, self.has_constant_matrices = term.is_affine, term.has_constant_matrices
 
     def value(self, point: Point) -> float:

@@ -17,7 +17,8 @@ class LumpingError:
     """
 
     has_constant_matrices = True
-    is_quadratic, is_affine, is_convex, reads_state = True, False, False, False
+    is_quadratic = True
+    is_affine = is_convex = reads_state = False
 
     def __init__(
         self,
@@ -28,7 +29,8 @@ class LumpingError:
         lumped: np.ndarray,
         prior: np.ndarray,
     ) -> None:
-        self._comm, self._prior = comm, prior if selection is None else selection.apply(prior, True)
+        self._comm = comm
+        self._prior = prior if selection is None else selection.apply(prior, True)
         parts = (product(cost, mass), -lumped)
         self._matrices = [product(transposed(selection), part, selection) for part in parts]
 

@@ -27,7 +27,7 @@ from ocp_dolfinx._runtime.exchange import Route
 from ocp_dolfinx._runtime.parallel import shared_failure
 
 _ROUND_OFF = 1e-6  # Of the mesh's extent: what coordinates lose if they are stored with seven digits.
-_SEARCHED = 0.5  # Cell diameters around the mesh.
+_SLACK = 0.5  # How many cell diameters around the mesh are searched.
 
 
 def locate(assembler: Assembler, misfit: PointMisfit) -> tuple[np.ndarray, Points]:
@@ -39,7 +39,7 @@ def locate(assembler: Assembler, misfit: PointMisfit) -> tuple[np.ndarray, Point
     def place(cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         return np.column_stack([np.full(len(cells), comm.rank), cells, reference])
 
-    locator = Locator(Region.of_cells(mesh), _SEARCHED)
+    locator = Locator(Region.of_cells(mesh), _SLACK)
     distances, places = locator.search(np.ascontiguousarray(misfit.points[rows, :dim].T), place)
     ends = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
     low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
@@ -67,7 +67,7 @@ def locate(assembler: Assembler, misfit: PointMisfit) -> tuple[np.ndarray, Point
 
 @dataclass(frozen=True, eq=False)
 class _Feature:
-    """`symbol` stands for it in the expression. `matrix` gives it from the point's vector `name`."""
+    """One scalar that the expression reads, as its `symbol`. It is `matrix` times the vector `name`."""
 
     symbol: ufl.Coefficient
     name: str
@@ -82,7 +82,8 @@ class PointTerm:
         self.rows, self._points = locate(self._assembler, misfit)
         self._in_time = self._assembler.held_in_time(misfit.expression)
         self.values, self.weights = misfit.values[self.rows], misfit.weights[self.rows]
-        self._expression, self._features = expand_derivatives(misfit.expression), []
+        self._expression = expand_derivatives(misfit.expression)
+        self._features: list[_Feature] = []
         self._symbols: list[ufl.Coefficient] = []
         for variable in (variables.state, *variables.controls):
             if any(variable.function is f for f in extract_coefficients(self._expression)):
@@ -91,7 +92,9 @@ class PointTerm:
         self._slopes = [_partial(self._expression, symbol) for symbol in symbols]
         self._curvatures = [[_partial(slope, symbol) for symbol in symbols] for slope in self._slopes]
         self.is_quadratic = all(_is_zero(entry) for row in self._curvatures for entry in row)
-        self.is_affine, self.is_convex, self.reads_state = False, self.is_quadratic, True
+        self.is_affine = False
+        self.is_convex = self.is_quadratic
+        self.reads_state = True
         self.has_constant_matrices = self.is_quadratic and not self._in_time
         self._known: tuple[Point, SecondDerivatives] | None = None
 
@@ -123,6 +126,7 @@ class PointTerm:
         ]
 
     def _matrix(self, function: Any, component: int, direction: int | None) -> PETSc.Mat:
+        """The matrix from a function's dofs to one component, or its derivative, at this rank's points."""
         space, count = function.function_space, len(self.rows)
         with shared_failure(self._assembler.comm):
             basis, dofs = self._points.basis(space, component, direction)
@@ -138,6 +142,7 @@ class PointTerm:
         return self._assembler.own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._assembler.comm))
 
     def _evaluate(self, point: Point, *expressions: Any) -> list[np.ndarray]:
+        """The values at this rank's points of expressions in the features' symbols."""
         given: dict[Any, Any] = dict.fromkeys(self._symbols, np.zeros((1, 1)))
         given |= {f.symbol: multiply(f.matrix, getattr(point, f.name))[:, None] for f in self._features}
         if self._in_time and (clock := self._assembler.clock):
@@ -162,10 +167,12 @@ class PointTerm:
         )
 
     def _derivative(self, point: Point, name: str) -> Values:
+        """The term's derivative in the point's vector `name`, by the chain rule."""
         if not any(feature.name == name for feature in self._features):
             return 0.0
         fitted, *slopes = self._evaluate(point, self._expression, *self._slopes)
-        forces, pairs = self.weights * (fitted - self.values), zip(self._features, slopes, strict=True)
+        forces = self.weights * (fitted - self.values)
+        pairs = zip(self._features, slopes, strict=True)
         return total(
             multiply(f.matrix, forces * slope, transpose=True) for f, slope in pairs if f.name == name
         )
@@ -201,6 +208,7 @@ class PointTerm:
 
 
 def _partial(expression: Any, symbol: ufl.Coefficient) -> Any:
+    """The partial derivative of an expression by a symbol."""
     return expand_derivatives(ufl.diff(expression, symbol))
 
 

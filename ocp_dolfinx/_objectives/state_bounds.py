@@ -13,7 +13,7 @@ from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._runtime.exceptions import InputError
 
-_ROUND_OFF = 1e-12
+_ROUND_OFF = 1e-12  # Dirichlet data may pass the bounds by this share of their size.
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,8 @@ class StatePenalty:
     comm: MPI.Comm
     bounds: BoundedValues
     is_quadratic = True  # Piecewise, which the optimizer knows from `at`.
-    is_affine, is_convex, reads_state, has_constant_matrices = False, True, True, False
+    is_convex = reads_state = True
+    is_affine = has_constant_matrices = False
 
     def at(self, point: Point) -> BoundedValues:
         return replace(self.bounds, values=point.state)
@@ -46,7 +47,7 @@ class StatePenalty:
 
 
 def state_bounds(assembler: Assembler) -> BoundedValues:
-    """Those of the problem at all own dofs, with neither values nor a penalty."""
+    """The problem's bounds on the state at all own dofs, with neither values nor a penalty."""
     problem = assembler.problem
     if problem.y.ufl_shape or problem.y.ufl_element().family_name != "P":
         raise InputError("bounds on the state need a scalar state in a Lagrange space")
@@ -61,9 +62,10 @@ def state_bounds(assembler: Assembler) -> BoundedValues:
 
 
 def state_penalty(assembler: Assembler) -> StatePenalty:
-    """That of the problem's bounds, with the penalty zero.
+    """The term for the problem's bounds on the state, with the penalty zero.
 
-    At its nodes, a Dirichlet control has the bounds.
+    It leaves out the Dirichlet dofs: their data are checked here, and a Dirichlet control takes the bounds at
+    its nodes as its own.
     """
     comm, bounds = assembler.comm, state_bounds(assembler)
     lower, upper, fixed = bounds.lower, bounds.upper, assembler.fixed_dofs

@@ -13,6 +13,8 @@ LevelSet = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 _ROOT_STEPS = 40
+_ROOT_TOLERANCE = 1e-14  # Relative to the level set's values at the ends of a segment.
+_SUBDIVISIONS = {1: 16, 2: 4, 3: 2}  # Of an edge for a curved cut, by dimension.
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,9 @@ def _roots(
     level_set: LevelSet, owners: np.ndarray, ends: np.ndarray, values: np.ndarray, linear: bool
 ) -> np.ndarray:
     """The zero on each segment `ends[i]`, by the Illinois rule, which is exact at once if linear."""
-    (a, b), (at_a, at_b) = ends.transpose(1, 0, 2), values.T
-    small = 1e-14 * np.abs(values).sum(axis=1)
+    a, b = ends.transpose(1, 0, 2)
+    at_a, at_b = values.T
+    small = _ROOT_TOLERANCE * np.abs(values).sum(axis=1)
     for _ in range(_ROOT_STEPS):
         root = b + (at_b / (at_b - at_a))[:, None] * (a - b)
         if linear:
@@ -86,7 +89,7 @@ def cut_rule(
     replaced by its chords on a lattice of the cell; one that passes between lattice points is missed.
     """
     dim = basix.geometry(cell).shape[1]
-    lattice, simplices = _lattice(cell, 1 if linear else {1: 16, 2: 4, 3: 2}[dim])
+    lattice, simplices = _lattice(cell, 1 if linear else _SUBDIVISIONS[dim])
     changes_sign = np.zeros(len(cells), dtype=bool)
     for level_set in level_sets:
         values = level_set(cells, lattice)

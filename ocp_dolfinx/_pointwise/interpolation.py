@@ -14,7 +14,7 @@ from ocp_dolfinx._runtime.private_api import same
 
 
 def interpolate(function: fem.Function, data: Any, name: str) -> None:
-    """From a number, a UFL expression, a function of points, or a list with one for each subspace.
+    """Fill `function` from a number, UFL, a function of points, or a list with one for each subspace.
 
     Collective. `name` is what an error message calls the data.
     """
@@ -52,6 +52,7 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
 
 
 def _by_subspace(space: fem.FunctionSpace, data: Any, name: str) -> list[Any]:
+    """Split the data into one entry for each subspace of a mixed or vector-valued space."""
     shapes = [part.reference_value_shape for part in space.ufl_element().sub_elements]
     if isinstance(data, ufl.core.expr.Expr):
         entries = iter(data if data.ufl_shape else [data] * space.ufl_element().reference_value_size)

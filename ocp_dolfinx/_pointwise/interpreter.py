@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ocp_dolfinx._runtime.exceptions import InputError
 
 Component = tuple[int, ...]
+# Gives the values of one component of a function, of its gradient or of a geometric quantity.
 Terminals = Callable[[Any, Component], Any]
 
 
@@ -61,6 +62,7 @@ class _Interpreter:
         self._known: dict[tuple, Any] = {}
 
     def value(self, node: Any, component: Component, indices: dict[int, int]) -> Any:
+        """One scalar component of a node. `indices` gives the value of each free index, by its count."""
         free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
         key = (node, component, tuple(indices[count] for count in free))
         if key not in self._known:
@@ -94,10 +96,10 @@ class _Interpreter:
             case classes.ListTensor():
                 return self.value(operands[component[0]], component[1:], indices)
             case classes.Indexed():
-                chosen = (
+                position = (
                     int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]
                 )
-                return self.value(operands[0], tuple(chosen), indices)
+                return self.value(operands[0], tuple(position), indices)
             case classes.ComponentTensor():
                 bound = {index.count(): at for index, at in zip(operands[1], component, strict=True)}
                 return self.value(operands[0], (), indices | bound)
@@ -123,6 +125,7 @@ def interpret(expression: Any, terminals: Terminals, shape: tuple[int, ...]) -> 
 
 
 def _lower(expression: Any) -> Any:
+    """Expand derivatives and compound operators such as `dot` into index notation, if there are any."""
     compound = (classes.Derivative, classes.CompoundTensorOperator)
     if any(isinstance(node, compound) for node in unique_pre_traversal(expression)):
         return expand_derivatives(expression)

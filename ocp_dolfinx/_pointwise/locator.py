@@ -8,8 +8,8 @@ import basix
 import numpy as np
 import ufl
 
+from ocp_dolfinx._pointwise.bounding_boxes import BoundingBoxes
 from ocp_dolfinx._pointwise.regions import Region
-from ocp_dolfinx._pointwise.territories import Territories
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import Route
 from ocp_dolfinx._runtime.parallel import shared_failure
@@ -17,10 +17,11 @@ from ocp_dolfinx._runtime.parallel import shared_failure
 # From entities (n,) and their reference points (n, dim) to values (n, m).
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_INSIDE = 1e-12
+_INSIDE = 1e-12  # A point this far outside an entity, relative to its size, still counts as inside.
 _NEWTON_STEPS = 8
 _POINTS_PER_BATCH = 30_000
-_STRIDE = 12
+_STRIDE = 12  # One search in the tree serves this many consecutive points.
+_NEAREST_CENTRES = 4  # How many entities are tried for a point before the exhaustive search.
 _NOT_COVERED = "one mesh covers another region than the other: only one has ({})"
 
 
@@ -34,22 +35,26 @@ class Locator:
     def __init__(self, region: Region, slack: float) -> None:
         from scipy.spatial import cKDTree
 
-        self._region, mesh = region, region.mesh
-        vertices = vertices_of(region)
-        self._middle, self._is_simplex = vertices.mean(axis=0), len(vertices) == vertices.shape[1] + 1
+        self._region = region
+        mesh, vertices = region.mesh, vertices_of(region)
+        self._middle = vertices.mean(axis=0)
+        self._is_simplex = len(vertices) == vertices.shape[1] + 1
         self._is_affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        # Each entity's affine map x = centre + axes (X - middle), from differences over a quarter of it.
         steps = np.vstack([np.zeros(len(self._middle)), np.eye(len(self._middle))])
         x = region.points(np.arange(len(region.cells)), self._middle + steps / 4).x
-        self._centres, axes = np.ascontiguousarray(x[..., 0]), 4 * (x[..., 1:] - x[..., :1]).swapaxes(0, 1)
-        self._is_flat = axes.shape[1] > axes.shape[2]
+        self._centres = np.ascontiguousarray(x[..., 0])
+        axes = 4 * (x[..., 1:] - x[..., :1]).swapaxes(0, 1)
+        self._is_manifold = axes.shape[1] > axes.shape[2]
         self._axes = np.ascontiguousarray(axes.transpose(1, 2, 0))
-        invert = np.linalg.pinv if self._is_flat else np.linalg.inv
+        invert = np.linalg.pinv if self._is_manifold else np.linalg.inv
         self._inverse = np.ascontiguousarray(invert(axes).transpose(1, 2, 0))
         self._sizes = mesh.h(mesh.topology.dim, region.cells.astype(np.int32))
-        self._slack, self._reach = slack, (1 + slack) * self._sizes
+        self._slack = slack
+        self._reach = (1 + slack) * self._sizes
         self._tree = cKDTree(self._centres.T, balanced_tree=False)
         if mesh.comm.size > 1:
-            self._territories = Territories(mesh.comm, self._tree, self._reach)
+            self._boxes = BoundingBoxes(mesh.comm, self._tree, self._reach)
 
     def sample(self, x: np.ndarray, evaluate: Evaluate, message: str = _NOT_COVERED) -> np.ndarray:
         """Values (n, m) at this rank's points `x` (gdim, n). Collective; only points and values travel.
@@ -64,21 +69,21 @@ class Locator:
         return values
 
     def search(self, x: np.ndarray, evaluate: Evaluate) -> tuple[np.ndarray, np.ndarray]:
-        """As `sample`, after each point's distance from the region, which is infinite beyond the slack."""
+        """Each point's distance from the region, infinite beyond the slack, and the values. Collective."""
         if self._region.mesh.comm.size == 1:
             answers = self._answer(x, evaluate)
         else:
             # Searching in vain is slow, so all ranks are asked only for what the likeliest does not hold.
-            answers = self._ask(x, self._territories.likeliest(x), evaluate, thorough=False)
+            answers = self._ask(x, self._boxes.nearest_ranks(x), evaluate, thorough=False)
             left = np.flatnonzero(answers[:, 0])
-            asked, ranks = self._territories.possible(x[:, left])
+            asked, ranks = self._boxes.candidate_ranks(x[:, left])
             found = self._ask(x[:, left[asked]], ranks, evaluate)
             best = _smallest_of_each(asked, found[:, 0])
             answers[left[asked[best]]] = found[best]
         return answers[:, 0], answers[:, 1:]
 
     def _ask(self, x: np.ndarray, ranks: np.ndarray, evaluate: Evaluate, thorough: bool = True) -> np.ndarray:
-        """The answer of one rank for each point."""
+        """Send each point to the given rank, and return that rank's `_answer`. Collective."""
         comm = self._region.mesh.comm
         route = Route(comm, ranks)
         arrived = np.ascontiguousarray(route.send(x.T).T)
@@ -98,32 +103,33 @@ class Locator:
         return np.concatenate(parts)
 
     def _locate(self, x: np.ndarray, thorough: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each point's entity on this rank, its reference coordinates (dim, n), and its distance."""
         count = x.shape[1]
         entities, reference = np.zeros(count, int), np.zeros((len(self._middle), count))
         if count == 0 or len(self._sizes) == 0:
             return entities, reference, np.full(count, np.inf)
 
-        def nearest(points: np.ndarray, rank: int) -> np.ndarray:
-            return self._tree.query(x[:, points].T, [min(rank, len(self._sizes))])[1][:, 0]
+        def kth_nearest(points: np.ndarray, k: int) -> np.ndarray:
+            return self._tree.query(x[:, points].T, [min(k, len(self._sizes))])[1][:, 0]
 
         # Points that follow each other mostly share an entity, and a test is cheaper than a search.
-        leaders = nearest(np.arange(0, count + _STRIDE, _STRIDE).clip(max=count - 1), 1)
+        leaders = kth_nearest(np.arange(0, count + _STRIDE, _STRIDE).clip(max=count - 1), 1)
         entities = np.repeat(leaders, _STRIDE)[:count]
-        reference, inside = self._pull(entities, x)
+        reference, inside = self._pull_back(entities, x)
         left = np.flatnonzero(~inside)
-        for rank in range(5):
+        for k in range(1 + _NEAREST_CENTRES):  # The next leader's entity comes first.
             if len(left):
-                guess = nearest(left, rank) if rank else leaders[left // _STRIDE + 1]
-                entities[left], (reference[:, left], inside) = guess, self._pull(guess, x[:, left])
+                entities[left] = kth_nearest(left, k) if k else leaders[left // _STRIDE + 1]
+                reference[:, left], inside = self._pull_back(entities[left], x[:, left])
                 left = left[~inside]
         distance = np.zeros(count)
         distance[left] = np.inf
         if len(left) and thorough:
-            points, *found = self._search(x[:, left])
+            points, *found = self._search_exhaustively(x[:, left])
             entities[left[points]], reference[:, left[points]], distance[left[points]] = found
         return entities, reference, distance
 
-    def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _search_exhaustively(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Try every entity within reach, however stretched or graded the mesh is."""
         from scipy.spatial import cKDTree
 
@@ -133,29 +139,29 @@ class Locator:
         near, counts = near[counts > 0], counts[counts > 0]
         balls = tree.query_ball_point(self._centres.T[near], self._reach[near])
         entities, points = np.repeat(near, counts), np.fromiter(chain.from_iterable(balls), int)
-        reference = self._pull(entities, x[:, points])[0]
+        reference = self._pull_back(entities, x[:, points])[0]
         within = reference.clip(min=0)
         within = within / np.maximum(within.sum(axis=0), 1) if self._is_simplex else within.clip(max=1)
-        distance = np.linalg.norm(x[:, points] - self._push(entities, within), axis=0)
+        distance = np.linalg.norm(x[:, points] - self._push_forward(entities, within), axis=0)
         close = np.flatnonzero(distance <= self._slack * self._sizes[entities])
         best = close[_smallest_of_each(points[close], distance[close])]
         return points[best], entities[best], reference[:, best], distance[best]
 
-    def _pull(self, entities: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pull_back(self, entities: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Reference coordinates (dim, n), and whether each point lies in its entity."""
         away = x - self._centres.take(entities, axis=1)
         reference = (
             np.einsum("tgn,gn->tn", self._inverse.take(entities, axis=2), away) + self._middle[:, None]
         )
         if not self._is_affine and len(self._middle):
-            return self._correct(entities, x, reference)
-        inside = self._holds(reference)
-        if self._is_flat:
-            miss = np.linalg.norm(x - self._push(entities, reference), axis=0)
+            return self._invert_by_newton(entities, x, reference)
+        inside = self._is_inside(reference)
+        if self._is_manifold:
+            miss = np.linalg.norm(x - self._push_forward(entities, reference), axis=0)
             inside &= miss <= _INSIDE * self._sizes[entities]
         return reference, inside
 
-    def _correct(
+    def _invert_by_newton(
         self, entities: np.ndarray, x: np.ndarray, reference: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Newton's method for cells that are not affine. Far outside a cell its map may fold over."""
@@ -174,13 +180,15 @@ class Locator:
             reference[:, left] += step
             if len(left := left[np.abs(step).max(axis=0) > _INSIDE / 100]) == 0:
                 break
-        return reference, reached & self._holds(reference)
+        return reference, reached & self._is_inside(reference)
 
-    def _holds(self, reference: np.ndarray) -> np.ndarray:
+    def _is_inside(self, reference: np.ndarray) -> np.ndarray:
+        """Whether each of the reference points (dim, n) lies in the reference entity."""
         top = reference.sum(axis=0) if self._is_simplex else reference.max(axis=0)
         return (reference.min(axis=0, initial=0) >= -_INSIDE) & (top <= 1 + _INSIDE)
 
-    def _push(self, entities: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    def _push_forward(self, entities: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """The physical coordinates (gdim, n) of one reference point in each entity."""
         if not self._is_affine:
             return self._region.points(entities, reference.T[:, None]).x[..., 0]
         along = np.einsum("gtn,tn->gn", self._axes[..., entities], reference - self._middle[:, None])
@@ -188,16 +196,17 @@ class Locator:
 
 
 def interpreted(region: Region, parts: Sequence[Any]) -> Evaluate:
-    """Evaluates scalar UFL expressions."""
+    """An `Evaluate` that gives a column for each of the scalar UFL expressions `parts`."""
     vector = ufl.as_vector(parts)
     return lambda entities, reference: region.points(entities, reference[:, None]).evaluate(vector)[:, 0]
 
 
 def vertices_of(region: Region) -> np.ndarray:
-    """Those of the reference entity."""
+    """The vertices of the region's reference entity, of shape (vertex, dim)."""
     return np.zeros((1, 0)) if region.cell_type == basix.CellType.point else basix.geometry(region.cell_type)
 
 
 def _smallest_of_each(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each group, the index of its smallest value."""
     order = np.lexsort((values, groups))
     return order[np.diff(groups[order], prepend=-1) > 0]

@@ -97,7 +97,7 @@ class Points:
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        """Of shape (cell, point, gdim, tdim); affine cells have a single point."""
+        """The Jacobian of the cells' maps, of shape (cell, point, gdim, tdim); one point if affine."""
         table, nodes = self._geometry
         if self.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
             table = table[..., :1, :]
@@ -139,6 +139,7 @@ class Points:
         raise InputError(f"cannot evaluate {type(node).__name__} pointwise")
 
     def _function(self, function: fem.Function, component: Component, direction: int | None) -> np.ndarray:
+        """One component of a function, or its derivative in `direction`, of shape (cell, point)."""
         space = function.function_space
         if not same(space.mesh, self.mesh):
             if self._twin is None:
@@ -159,11 +160,10 @@ class Points:
     def basis(
         self, space: fem.FunctionSpace, component: int, direction: int | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """That of a flattened component, or its derivative, as `combine` takes it; and the cells' dofs."""
+        """The basis of a flattened component or its derivative, as `combine` takes it, and its dofs."""
         if space.ufl_element().is_real:
-            return np.full((self.shape[1], 1), float(direction is None)), np.full(
-                (self.shape[0], 1), component
-            )
+            cells, points = self.shape
+            return np.full((points, 1), float(direction is None)), np.full((cells, 1), component)
         element, dofs = scalar_part(space, component, self.cells)
         if direction is None:
             return tabulate(element, self.reference)[0], dofs

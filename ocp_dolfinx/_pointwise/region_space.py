@@ -19,6 +19,9 @@ from ocp_dolfinx._runtime.parallel import shared_failure
 Bound = float | np.ndarray
 
 _EXTRA_DEGREE = 6  # Of the rule for data that are no polynomials.
+_EXTRA_DEGREE_IF_CURVED = 4  # Of the mass matrix's rule on cells that are not affine.
+_INWARD_SHIFT = 1e-10  # Of a node, as a share of its distance from the cell's centre.
+_HUGE = 1e150  # Stands for an infinite bound in a function; its square is still finite.
 
 
 class RegionSpace:
@@ -34,37 +37,39 @@ class RegionSpace:
         self._work = fem.Function(self.space)
         self._originals: dict[tuple[int, ...], fem.Function] = {(): self._work}
         self.dimension = space.mesh.topology.dim
-        self._shared = region.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self._is_affine = region.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         self.measure()
 
     def measure(self) -> None:
         """Compute the mass matrix for the mesh's present coordinates."""
         basis, weights, density = self._rule()
         # A cell's mass matrix is scale * block; affine cells share their block.
-        self._scale = density if self._shared else np.ones((len(density), 1))
+        self._scale = density if self._is_affine else np.ones((len(density), 1))
         self._block = np.einsum(
-            "cq,qi,qj->cij", [weights] if self._shared else density * weights, basis, basis
+            "cq,qi,qj->cij", [weights] if self._is_affine else density * weights, basis, basis
         )
         self._inverse = np.linalg.inv(self._block)
 
     def _rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The basis at the points of the mass matrix's rule, its weights, and the cells' densities."""
         region = self.region
-        reference, weights = region.rule(2 * self.degree + (0 if self._shared else 4))
-        density = np.zeros((len(region.cells), 1 if self._shared else len(weights)))
+        reference, weights = region.rule(
+            2 * self.degree + (0 if self._is_affine else _EXTRA_DEGREE_IF_CURVED)
+        )
+        density = np.zeros((len(region.cells), 1 if self._is_affine else len(weights)))
         for batch in region.batches(len(weights)):
             density[batch] = region.density(batch, region.points(batch, reference))
         return tabulate(self.element, reference)[0], weights, density
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """The basis, of shape (point, dof), and physical weights, of shape (cell, point), of that rule."""
+        """The mass matrix's rule: the basis (point, dof), and the physical weights (cell, point)."""
         basis, weights, density = self._rule()
         return basis, density * weights
 
     def function(
         self, values: np.ndarray | None = None, name: str = "f", shape: tuple[int, ...] = ()
     ) -> fem.Function:
-        """With a `shape`, it has that many components in this space, and `values` holds them node by node."""
+        """A new function with these own dofs. With a `shape` it is a vector, given node by node."""
         if shape not in self._originals:
             element = basix.ufl.blocked_element(self.space.ufl_element(), shape)
             self._originals[shape] = fem.Function(fem.functionspace(self.space.mesh, element))
@@ -76,6 +81,7 @@ class RegionSpace:
         return function
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """The values at the dofs of each owned cell, of shape (cell, dof). Collective."""
         if not self.continuous:
             return values[self.dofs]
         self._work.x.array[: self.size] = values
@@ -94,19 +100,22 @@ class RegionSpace:
         return values
 
     def cell_mass(self, by_cell: np.ndarray) -> np.ndarray:
+        """Each cell's mass matrix times its row of `by_cell`."""
         return self._scale * self._multiply(self._block, by_cell)
 
     def inverse_blocks(self, cells: np.ndarray) -> np.ndarray:
-        return (self._inverse if self._shared else self._inverse[cells]) / self._scale[cells, :, None]
+        """The inverse mass matrices of the cells, of shape (cell, dof, dof)."""
+        return (self._inverse if self._is_affine else self._inverse[cells]) / self._scale[cells, :, None]
 
     def _multiply(self, blocks: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
-        return by_cell @ blocks[0] if self._shared else np.einsum("cij,cj->ci", blocks, by_cell)
+        return by_cell @ blocks[0] if self._is_affine else np.einsum("cij,cj->ci", blocks, by_cell)
 
     def mass(self, values: np.ndarray) -> np.ndarray:
+        """The mass matrix times a vector. Collective."""
         return self.summed(self.cell_mass(self.by_cell(values)))
 
     def positive_weights(self) -> np.ndarray:
-        """Lumped masses from the diagonal, which stay positive for any degree."""
+        """Lumped masses by diagonal scaling (HRZ lumping), which stay positive for any degree."""
         diagonal = np.einsum("cii->ci", self._block)
         share = self._block.sum(axis=(1, 2)) / diagonal.sum(axis=1)
         return self.summed(self._scale * share[:, None] * diagonal)
@@ -116,13 +125,14 @@ class RegionSpace:
         return self.summed(self._multiply(self._inverse, self.by_cell(dual)) / self._scale)
 
     def rough_values(self) -> np.ndarray:
-        """Values with a part in every mode, which do not depend on the partition."""
+        """A vector with smooth and oscillating parts, in place of a random one.
+
+        It is a chirp along an oblique direction, and so does not depend on the partition.
+        """
         with shared_failure(self.comm):
             x = self._at_nodes("", lambda x: x[0] + 0.7548 * x[1] + 0.5698 * x[2])
-        low, high = (
-            -self.comm.allreduce(-x.min(initial=np.inf), MPI.MAX),
-            self.comm.allreduce(x.max(initial=-np.inf), MPI.MAX),
-        )
+        low = -self.comm.allreduce(-x.min(initial=np.inf), MPI.MAX)
+        high = self.comm.allreduce(x.max(initial=-np.inf), MPI.MAX)
         t = self.mean((x - low) / (high - low or 1.0))
         return 0.5 + t + np.sin(1e3 * t**2) + np.cos(20 * t**2)
 
@@ -132,10 +142,8 @@ class RegionSpace:
 
     def bounds(self, lower: Any, upper: Any, check: bool = True) -> tuple[Bound, Bound]:
         """The bounds at the nodes, checked against each other."""
-        low, high = (
-            self.interpolate("the bound lower", lower, -np.inf),
-            self.interpolate("the bound upper", upper, np.inf),
-        )
+        low = self.interpolate("the bound lower", lower, -np.inf)
+        high = self.interpolate("the bound upper", upper, np.inf)
         if check:
             require_ordered(self.comm, low, high)
         return low, high
@@ -157,25 +165,26 @@ class RegionSpace:
             return at_nodes, 0.0
         region = self.region
         reference, weights = region.rule(2 * self.degree + _EXTRA_DEGREE)
-        basis, cells, square = tabulate(self.element, reference)[0], self.by_cell(at_nodes), 0.0
+        basis = tabulate(self.element, reference)[0]
+        cells = self.by_cell(at_nodes)
+        square = 0.0
         with shared_failure(self.comm):
             for batch in region.batches(len(weights)):
                 points = region.points(batch, reference)
-                weighted, rest = (
-                    weights * region.density(batch, points),
-                    _at(points, data) - cells[batch] @ basis.T,
-                )
+                weighted = weights * region.density(batch, points)
+                rest = _at(points, data) - cells[batch] @ basis.T
                 change = np.einsum("cij,cj->ci", self.inverse_blocks(batch), (weighted * rest) @ basis)
                 cells[batch] += change
                 square += float(np.sum(weighted * (rest - change @ basis.T) ** 2))
         return checked(self.comm, name, self.summed(cells), 0.0), self.comm.allreduce(square)
 
     def _at_nodes(self, name: str, data: Any) -> np.ndarray:
+        """The data at the nodes of each owned cell, of shape (cell, node)."""
         if data.ufl_shape if isinstance(data, ufl.core.expr.Expr) else not callable(data):
             raise InputError(f"{name} must be a number, a scalar UFL expression or a function")
         nodes = self.element.points
         if not self.continuous:  # Just inside, so that each cell sees its own side of a jump.
-            nodes = nodes + 1e-10 * (nodes.mean(axis=0) - nodes)
+            nodes = nodes + _INWARD_SHIFT * (nodes.mean(axis=0) - nodes)
         values = np.empty(self.dofs.shape)
         for batch in self.region.batches(len(nodes)):
             values[batch] = _at(self.region.points(batch, nodes), data)
@@ -189,11 +198,12 @@ class RegionSpace:
                 copies[constant] = fem.Constant(constant.ufl_domain(), constant.value.copy())
             return ufl.replace(bound, copies) if copies else bound
         if isinstance(at_nodes, np.ndarray):
-            return self.function(np.clip(at_nodes, -1e150, 1e150))
+            return self.function(np.clip(at_nodes, -_HUGE, _HUGE))
         return at_nodes if np.isfinite(at_nodes) else None
 
 
 def _at(points: Points, data: Any) -> np.ndarray:
+    """UFL, or a function of points of shape (3, n), at the `points`; of shape (cell, point)."""
     if isinstance(data, ufl.core.expr.Expr):
         return points.evaluate(data)
     x = np.zeros((3, *points.shape))
@@ -210,6 +220,7 @@ def checked(comm: MPI.Comm, name: str, values: Bound, absent: float) -> Bound:
 
 
 def require_ordered(comm: MPI.Comm, low: Bound, high: Bound) -> None:
+    """Raise on all ranks if the lower bound is above the upper one anywhere."""
     with shared_failure(comm):
         if np.any(low > high):
             worst = np.argmax(np.atleast_1d(low - high))

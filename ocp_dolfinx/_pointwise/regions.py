@@ -36,13 +36,13 @@ class Region:
 
     @staticmethod
     def of_cells(mesh: Mesh, cells: np.ndarray | None = None) -> "Region":
-        """The owned ones among `cells`; all by default."""
+        """The region of the owned cells among `cells`; of all owned cells by default."""
         owned = mesh.topology.index_map(mesh.topology.dim).size_local
         return Region(mesh, np.arange(owned, dtype=np.int32) if cells is None else cells[cells < owned])
 
     @staticmethod
     def of_facets(mesh: Mesh, facets: np.ndarray) -> "Region":
-        """The owned ones among the boundary `facets`, in their order."""
+        """The region of the owned facets among the boundary `facets`, in their order."""
         topology, dim = mesh.topology, mesh.topology.dim
         topology.create_connectivity(dim - 1, dim)
         topology.create_connectivity(dim, dim - 1)
@@ -85,6 +85,7 @@ class Region:
             yield np.arange(first, min(first + size, len(self.cells)))
 
     def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """The points and weights of a quadrature rule on the reference entity."""
         if self.cell_type == basix.CellType.point:
             return np.zeros((1, 0)), np.ones(1)
         return basix.make_quadrature(self.cell_type, degree)

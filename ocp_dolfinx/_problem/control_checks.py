@@ -25,7 +25,7 @@ _RESERVED = re.compile(r"(state|adjoint)(_boundary|(_\d+)*)|multiplier|degree|.+
 
 
 def by_name[T](items: Sequence[T], default: str) -> dict[str, T]:
-    """One without a name is called `default`, and among several gets its place too, counted from 1."""
+    """The items by name. An unnamed one is called `default`, among several with its place from 1."""
     named: dict[str, T] = {}
     for place, item in enumerate(items, start=1):
         name = getattr(item, "name") or (default if len(items) == 1 else f"{default}{place}")  # noqa: B009
@@ -38,6 +38,7 @@ def by_name[T](items: Sequence[T], default: str) -> dict[str, T]:
 
 
 def check_controls(problem: "Problem") -> None:
+    """Raise `InputError` unless each control lives on the state's mesh, and enters the forms properly."""
     space, forms = problem.y.function_space, problem._forms.values()
     for name, control in problem.controls.items():
         u, label = control.function, problem._label(name)
@@ -66,6 +67,7 @@ def check_controls(problem: "Problem") -> None:
 
 
 def _check_field(problem: "Problem", control: FieldControl, label: str) -> None:
+    """Refuse a control that is read outside its region, or differentiated where that goes wrong."""
     u = control.function
     for form in problem._forms.values():
         for integral in form.integrals():
@@ -91,7 +93,7 @@ def _check_field(problem: "Problem", control: FieldControl, label: str) -> None:
 
 
 def require_well_posed(problem: "Problem") -> None:
-    """A function that acts only through the state's smoothing needs something to hold it."""
+    """Refuse a function as control that has no weight and no bound, and that J sees only through the PDE."""
     for name, control in problem.controls.items():
         if not isinstance(control, FieldControl):
             continue

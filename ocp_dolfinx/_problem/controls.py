@@ -18,18 +18,19 @@ from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, require_communicators
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._parts import On
 
 type Scalar = float | ufl.core.expr.Expr | Callable[[np.ndarray], np.ndarray] | None
 type Data = Scalar | Sequence[Scalar] | np.ndarray
 type Weight = float | fem.Constant
-type MeshLike = Domain | dolfinx.mesh.Mesh
 
 _ELEMENTS = {"constant": ("DG", 0), "linear": ("Lagrange", 1), "variational": ("DG", 1)}
 
 
 class Weights(NamedTuple):
+    """The present values of the weights of a control's terms in the objective."""
+
     cost: float
     sparsity: float
     smoothing: float
@@ -37,6 +38,7 @@ class Weights(NamedTuple):
 
 
 def as_number(name: str, value: Any) -> float:
+    """A number or a `fem.Constant` as a float, or an `InputError` that calls it `name`."""
     try:
         return float(value)
     except (TypeError, ValueError):
@@ -44,35 +46,51 @@ def as_number(name: str, value: Any) -> float:
 
 
 def checked_name(name: Any) -> str | None:
-    """Names become those of files and columns."""
+    """The name, if it is fit for files and for columns of tables."""
     if name is not None and not (isinstance(name, str) and re.fullmatch(r"\w[\w-]{0,63}", name)):
         raise InputError(f"a name must be up to 64 letters, digits, underscores or hyphens, not {name!r}")
     return name
 
 
 class Control:
-    """What all kinds of control share. Its term in the objective is
+    """The base of all kinds of control. Make one of these, such as a `BoundaryControl`, instead.
+
+    A control adds this term to the objective:
 
         cost/2 ‖u - prior‖² + smoothing/2 ‖∇(u - prior)‖² + sparsity ‖u‖₁
 
+    Its weights, bounds and prior are attributes, which may be changed between solves.
+
+    Args:
+        domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
+        name: The key in `result.controls`.
+        shape: () for a scalar, or (n,) for a vector.
+        data: `lower`, `upper` and `prior`.
+        weights: `cost` and `sparsity`, and if the kind has them `smoothing` and `time_smoothing`.
+        steady: In a problem with time, whether the control stays the same.
+
     Attributes:
         function: The control, for use in forms. Its values are the start, at first those of the prior.
-        measure: That of the control's region.
+        measure: The measure of the control's region.
         entity_maps: What `dolfinx.fem.form` needs for a form that holds `function`.
-        cost, smoothing, time_smoothing, sparsity, lower, upper, prior, steady: As given. They may be changed
-        between solves.
+
+    Example:
+        >>> heater = ocp.DistributedControl(ocp.mesh.rectangle(MPI.COMM_WORLD), cost=1e-2)
+        >>> heater.cost, heater.upper = 1e-4, 500
+        >>> isinstance(heater, ocp.Control)
+        True
     """
 
     function: fem.Function
     measure: ufl.Measure
     discretization: str
-    _own_space: Any  # That of each scalar piece of the control.
+    _own_space: Any  # The space of each piece: of a function's scalar component, or of all parameters.
 
     def __init__(
         self,
         domain: MeshLike,
         name: str | None,
-        shape: Any,
+        shape: tuple[int, ...],
         data: dict[str, Data],
         weights: dict[str, Weight],
         steady: bool,
@@ -83,11 +101,12 @@ class Control:
         self.lower, self.upper, self.prior = data["lower"], data["upper"], data["prior"]
         self._in_forms = {name: fem.Constant(self.domain.mesh, 0.0) for name in ("cost", "smoothing")}
         self.steady = bool(steady)
-        self.cost, self.sparsity, self.smoothing, self.time_smoothing = (
-            weights.get(name, 0.0) for name in Weights._fields
-        )
-        self.entity_maps: list[Any] = []
-        self._weights()
+        self.cost = weights["cost"]
+        self.sparsity = weights["sparsity"]
+        self.smoothing = weights.get("smoothing", 0.0)
+        self.time_smoothing = weights.get("time_smoothing", 0.0)
+        self.entity_maps: list[dolfinx.mesh.EntityMap] = []
+        self._weights()  # It checks them.
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -96,6 +115,7 @@ class Control:
                 self._in_forms[name].value = as_number(name, value)
 
     def _weights(self) -> Weights:
+        """The weights as numbers, which must be finite and not negative."""
         weights = Weights(*(as_number(name, getattr(self, name)) for name in Weights._fields))
         for name, value in weights._asdict().items():
             if not 0 <= value < math.inf:
@@ -103,6 +123,7 @@ class Control:
         return weights
 
     def _weight_in_forms(self, name: str) -> fem.Constant:
+        """The constant that stands for a weight in `cost_form`, and follows its changes."""
         given = getattr(self, name)
         return given if isinstance(given, fem.Constant) else self._in_forms[name]
 
@@ -119,17 +140,19 @@ class Control:
         raise NotImplementedError
 
     def _bounds_in(self, space: Any, check: bool = True) -> list[tuple[Any, Any]]:
+        """The lower and the upper bound of each piece, at the nodes of `space`."""
         pairs = zip(self._pieces("lower"), self._pieces("upper"), strict=True)
         return [space.bounds(lower, upper, check) for lower, upper in pairs]
 
     def _prior_in(self, space: Any) -> np.ndarray:
-        """Its interpolant, node by node."""
+        """The prior's interpolant in `space`, node by node."""
         pieces = [
             np.broadcast_to(space.interpolate("the prior", p), space.size) for p in self._pieces("prior")
         ]
         return np.column_stack(pieces).ravel()
 
     def _make_function(self) -> None:
+        """Check the bounds, and create `function` with the values of the prior."""
         self._bounds_in(self._own_space)
         self.function = self._own_space.function(
             self._prior_in(self._own_space), self.name or "control", self.shape
@@ -139,7 +162,7 @@ class Control:
         """Take over the mesh's coordinates if they have changed."""
 
     def _keywords(self, carry: Callable[[Any], Any]) -> dict[str, Any]:
-        """Those that make a twin. `carry` takes an expression to its mesh."""
+        """The keywords for the same control on another mesh. `carry` takes an expression there."""
         data = {name: getattr(self, name) for name in ("lower", "upper", "prior")}
         carried = {
             name: list(map(carry, given)) if isinstance(given, list | tuple) else carry(given)
@@ -148,7 +171,7 @@ class Control:
         return {"name": self.name, "steady": self.steady} | self._weights()._asdict() | carried
 
     def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
-        """Its twin on another domain, where the state has `state_space`."""
+        """The same control on another domain, where the state has `state_space`."""
         raise NotImplementedError
 
 
@@ -164,7 +187,8 @@ class FieldControl(Control):
 
     _own_space: RegionSpace
 
-    def _settle(self, on: On, family: str, degree: int) -> None:
+    def _discretize(self, on: On, family: str, degree: int) -> None:
+        """Find the region of the parts `on`, and create the control's space and function there."""
         self._parts = on
         self.measure, self._place = self._locate(on)
         self._region, self.entity_maps = self._place.region, list(self._place.entity_maps)
@@ -182,6 +206,7 @@ class FieldControl(Control):
             )
 
     def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
+        """The measure and the region of the parts `on`."""
         raise NotImplementedError
 
     def _space(self, family: str, degree: int) -> RegionSpace:
@@ -220,7 +245,7 @@ class FieldControl(Control):
         return self.measure.integral_type() != "cell"
 
     def _gradient(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        """Along the region, of an expression in functions of the control's space.
+        """The gradient along the region, of an expression in functions of the control's space.
 
         FFCx 0.11 takes a facet's Jacobian from the first vertices of its cell. The gradient of the
         coordinates has the same fault, so the chain rule removes it.
@@ -234,6 +259,7 @@ class FieldControl(Control):
         return ufl.dot(ufl.grad(expression), frame.T * ufl.inv(frame * frame.T + ufl.outer(normal, normal)))
 
     def _prior_in_forms(self) -> ufl.core.expr.Expr:
+        """The prior as UFL: as it is given for a discontinuous control, if possible, else interpolated."""
         pieces, space = self._pieces("prior"), self._own_space
         if space.continuous or any(callable(p) and not isinstance(p, ufl.core.expr.Expr) for p in pieces):
             space = space if space.continuous else self._space("DG", space.degree + 3)
@@ -245,6 +271,7 @@ class FieldControl(Control):
 def _component(
     function: Callable[[np.ndarray], Any], index: int, name: str, count: int, x: np.ndarray
 ) -> Any:
+    """One component of a user's function of points. A scalar function serves for all components."""
     values = np.asarray(function(x))
     if values.ndim == 2 and len(values) != count:
         raise InputError(f"{name} gives {len(values)} components, but the control has {count}")
@@ -252,6 +279,8 @@ def _component(
 
 
 class _DiscretizedControl(FieldControl):
+    """A control that enters through the forms, and whose elements the user chooses."""
+
     def __init__(
         self,
         domain: MeshLike,
@@ -280,7 +309,7 @@ class _DiscretizedControl(FieldControl):
         }
         super().__init__(domain, name, shape, data, weights, steady)
         self.discretization = discretization or ("linear" if self._weights().smoothing else "constant")
-        self._settle(on, *_ELEMENTS[self.discretization])
+        self._discretize(on, *_ELEMENTS[self.discretization])
 
     def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
         own: dict[str, Any] = {"on": self._parts, "shape": self.shape, "discretization": self.discretization}
@@ -288,6 +317,7 @@ class _DiscretizedControl(FieldControl):
 
 
 def locate_on_boundary(domain: Domain, on: On) -> tuple[ufl.Measure, ControlRegion]:
+    """The measure and the region of the boundary facets of the parts `on`."""
     measure, facets = domain.ds(on), np.intersect1d(domain.facets(on), domain.facets())
     return measure, control_region(domain.mesh, domain.mesh.topology.dim - 1, facets)
 

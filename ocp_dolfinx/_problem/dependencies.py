@@ -24,6 +24,7 @@ def _meshes(expression: Any) -> list[Any]:
 
 
 def require_known_meshes(form: ufl.Form, name: str, mesh: Any, controls: Iterable[Control]) -> None:
+    """Refuse functions on other meshes than the state's and the controls', and integrals over any other."""
     known = [mesh, *(control.function.function_space.mesh for control in controls)]
     if not all(any(same(other, ours) for ours in known) for other in _meshes(form)):
         raise InputError(
@@ -37,6 +38,7 @@ def require_known_meshes(form: ufl.Form, name: str, mesh: Any, controls: Iterabl
 
 
 def require_independent_bound(bound: Any, name: str, variables: Mapping[str, fem.Function]) -> None:
+    """Refuse a bound, a prior or an initial value that holds the state or a control."""
     for part in bound if isinstance(bound, list | tuple) else ():
         require_independent_bound(part, name, variables)
     for variable, function in variables.items() if isinstance(bound, ufl.core.expr.Expr) else ():
@@ -51,7 +53,7 @@ def require_independent_bound(bound: Any, name: str, variables: Mapping[str, fem
 def require_independent_conditions(
     bcs: Sequence[fem.DirichletBC], variables: Mapping[str, fem.Function]
 ) -> None:
-    """Dirichlet values must stay as they are when a variable changes, or be those of y itself."""
+    """Refuse Dirichlet values that change with a variable, unless they are those of y itself."""
     y = variables["y"]
 
     def prescribed() -> np.ndarray:
@@ -74,7 +76,7 @@ def require_independent_conditions(
 
 
 def require_inside_region(integral: Any, control: FieldControl) -> None:
-    """DOLFINx reads arbitrary values for a function of a submesh outside that submesh."""
+    """Refuse an integral that reads the control outside its submesh, where DOLFINx gives any values."""
     region, kind = control._region, integral.integral_type()
     is_on_facets = kind != "cell" and region.facets is None and holds(integral, control.function)
     if is_on_facets and control.discretization == "variational":

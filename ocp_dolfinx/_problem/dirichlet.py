@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._linalg.matrices import multiply
-from ocp_dolfinx._problem.controls import Data, MeshLike, Weight, locate_on_boundary
+from ocp_dolfinx._problem.controls import Data, Weight, locate_on_boundary
 from ocp_dolfinx._problem.regions import ControlRegion
 from ocp_dolfinx._problem.state_values import StateValues, shape_of
-from ocp_dolfinx.mesh._domain import Domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike
 from ocp_dolfinx.mesh._parts import On
 
 
@@ -74,7 +74,7 @@ class DirichletControl(StateValues):
             "time_smoothing": time_smoothing,
         }
         super().__init__(domain, name, shape_of(space, shape), data, weights, steady)
-        self._settle_in(space, on)
+        self._discretize_like(space, on)
 
     def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
         return locate_on_boundary(self.domain, on)

@@ -35,6 +35,7 @@ def _digests(problem: Problem) -> dict[str, bytes]:
 
 
 def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
+    """Each array or number that a user can change, with what a message calls it."""
     yield "the mesh's coordinates", problem.y.function_space.mesh.geometry.x
     time, changing = problem.time, list(problem._variables.values())
     data = problem._bounds | {"the initial value": problem.initial}
@@ -44,7 +45,7 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
         data["a function of time"] = list(time._followers.values())
     measured = [("a PointMisfit", expression) for expression in problem._measured]
     for name, form in (*problem._forms.items(), *measured):
-        for holder in _holders(form):
+        for holder in _constants_and_functions(form):
             if not any(holder is variable for variable in changing):
                 yield f"a Constant or Function in {name}", _values(holder)
     if problem.bcs:
@@ -68,14 +69,14 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
                 yield name, hash(bound) % 2**52
                 yield from (
                     (name, _values(holder))
-                    for holder in _holders(bound)
+                    for holder in _constants_and_functions(bound)
                     if not any(holder is other for other in changing)
                 )
             else:
                 yield name, bound if isinstance(bound, int | float | np.number | np.ndarray) else id(bound)
 
 
-def _holders(expression: Any) -> list[fem.Constant | fem.Function]:
+def _constants_and_functions(expression: Any) -> list[fem.Constant | fem.Function]:
     if isinstance(expression, ufl.Form):
         return [*expression.constants(), *expression.coefficients()]
     return sorted(extract_type(expression, (fem.Constant, fem.Function)), key=id)

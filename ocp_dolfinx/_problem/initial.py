@@ -6,10 +6,10 @@ from typing import Any, Self
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._problem.controls import Data, MeshLike, Weight
+from ocp_dolfinx._problem.controls import Data, Weight
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._problem.state_values import StateValues, shape_of
-from ocp_dolfinx.mesh._domain import Domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike
 from ocp_dolfinx.mesh._parts import On
 
 
@@ -55,7 +55,7 @@ class InitialControl(StateValues):
         data = {"lower": lower, "upper": upper, "prior": prior}
         weights = {"cost": cost, "sparsity": sparsity, "smoothing": smoothing}
         super().__init__(domain, name, shape_of(space, None), data, weights, steady=True)
-        self._settle_in(space, None)
+        self._discretize_like(space, None)
 
     def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
         return self.domain.dx(), control_region(self.domain.mesh, self.domain.mesh.topology.dim, None)

@@ -13,9 +13,9 @@ from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._pointwise.region_space import Bound, checked, require_ordered
-from ocp_dolfinx._problem.controls import Control, Data, MeshLike, Weight, as_number
+from ocp_dolfinx._problem.controls import Control, Data, Weight, as_number
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._domain import Domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike
 
 
 class ParameterSpace:
@@ -43,6 +43,7 @@ class ParameterSpace:
         return self.comm.allreduce(own if self.size else np.zeros(self._count))
 
     def mass(self, values: np.ndarray) -> np.ndarray:
+        """The mass matrix is the identity."""
         return values
 
     riesz = mass

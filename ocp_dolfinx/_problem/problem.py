@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 from zlib import crc32
 
 import dolfinx
@@ -26,8 +26,16 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import is_subspace
 from ocp_dolfinx._ufl.dependencies import require_no_jumps, require_no_views
 from ocp_dolfinx._ufl.integrals import derivative
+from ocp_dolfinx.mesh._domain import Domain
 
 type Objective = ufl.Form | PointMisfit | Sequence[ufl.Form | PointMisfit] | None
+
+
+class Elements(Protocol):
+    """Finite elements that replace the space of `y` in a solve, such as `HpElements`."""
+
+    def assembler(self, problem: "Problem", options: Any, domain: Domain | None) -> Any:
+        """The assembler of their space. `solve` calls this; a user has no need to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +80,7 @@ class Problem:
     _: KW_ONLY
     state_lower: Scalar = None
     state_upper: Scalar = None
-    elements: Any = None
+    elements: Elements | None = None
     constraints: Sequence[IntegralBound] = ()
     time: TimeGrid | None = None
     mass: ufl.Form | None = None
@@ -111,7 +119,7 @@ class Problem:
 
     @cached_property
     def _integrals(self) -> ufl.Form:
-        """Those of J; there may be none."""
+        """The integrals of J as one form, which may be empty."""
         return _integrals_of(self.J)
 
     @property
@@ -128,6 +136,7 @@ class Problem:
 
     @property
     def _measured(self) -> list[ufl.core.expr.Expr]:
+        """The expression of each `PointMisfit`."""
         return [misfit.expression for misfit in (*self._misfits, *self._final_misfits)]
 
     @cached_property
@@ -137,6 +146,7 @@ class Problem:
         return self.mass if len(self.mass.arguments()) == 2 else derivative(self.mass, self.y)
 
     def _mass_of(self, rate: Any) -> ufl.Form:
+        """The mass form, with `rate` in place of the time derivative of y."""
         return ufl.replace(self._capacity, {self._capacity.arguments()[1]: rate})
 
     @cached_property
@@ -146,7 +156,7 @@ class Problem:
 
     @cached_property
     def _goals(self) -> ufl.Form:
-        """All integrals without a test function, for such questions."""
+        """The integrals of J, the final term and the constraints as one form, to ask what they hold."""
         return _integrals_of([self._integrals, self._final_integrals, *(c.form for c in self.constraints)])
 
     def _refresh(self) -> None:
@@ -161,19 +171,21 @@ class Problem:
 
     @property
     def _variables(self) -> dict[str, fem.Function]:
+        """The state and the controls' functions, by what a message calls them."""
         return {"y": self.y} | {
             self._label(name): control.function for name, control in self.controls.items()
         }
 
     @property
     def _forms(self) -> dict[str, ufl.Form]:
+        """All forms that are not empty, by what a message calls them."""
         forms = {"F": self._residual, "J": self._integrals, "the final term": self._final_integrals}
         forms = {name: form for name, form in forms.items() if not form.empty()}
         return forms | {f"the constraint '{name}'": bound.form for name, bound in self._constraints.items()}
 
     @property
     def _bounds(self) -> dict[str, Any]:
-        """Those that are given, and the priors, by what a message calls them."""
+        """The bounds and priors that are given, by what a message calls them."""
         bounds = {"the bound state_lower": self.state_lower, "the bound state_upper": self.state_upper}
         for name, control in self.controls.items():
             own = {
@@ -198,6 +210,7 @@ class Problem:
         require_independent_conditions(self.bcs, self._variables)
 
     def _check_data(self) -> None:
+        """The checks of what a user may change between solves."""
         check_time(self)
         require_well_posed(self)
         require_independent_bound(self.initial, "the initial value", self._variables)
@@ -230,9 +243,8 @@ class Problem:
         if not isinstance(self.y, fem.Function):
             raise InputError(f"the state y must be a dolfinx.fem.Function, not {type(self.y).__name__}")
         space = self.y.function_space
-        if not isinstance(self.F, ufl.Form) or [v.ufl_function_space() for v in self.F.arguments()] != [
-            space
-        ]:
+        arguments = self.F.arguments() if isinstance(self.F, ufl.Form) else ()
+        if [v.ufl_function_space() for v in arguments] != [space]:
             raise InputError("F must be a UFL form with one test function of y's space and no trial function")
         require_no_views(self.F, "F", self.y, "y")
         if not any(self.y is other for other in self._residual.coefficients()):
@@ -247,10 +259,12 @@ class Problem:
 
 
 def _listed(given: Any) -> tuple[Any, ...]:
+    """A list, a single item or None as a tuple."""
     return tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
 
 
 def _integrals_of(terms: Any) -> ufl.Form:
+    """The sum of the forms among `terms`."""
     forms = [term for term in _listed(terms) if isinstance(term, ufl.Form)]
     return forms[0] if len(forms) == 1 else ufl.Form([part for form in forms for part in form.integrals()])
 

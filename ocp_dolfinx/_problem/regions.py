@@ -19,7 +19,11 @@ from ocp_dolfinx._runtime.private_api import free_safely
 
 
 class ControlRegion:
-    """The local `entities` of a dimension, owned and ghost; None stands for all cells, without a submesh."""
+    """The submesh of a control, and the spaces on it.
+
+    `entities` are the local ones of dimension `dim`, owned and ghost. None stands for all cells, which need
+    no submesh.
+    """
 
     def __init__(self, mesh: Mesh, dim: int, entities: np.ndarray | None) -> None:
         self._mesh, self.entities, self._checksum = mesh, entities, crc32(mesh.geometry.x)
@@ -67,7 +71,7 @@ _in_use: WeakValueDictionary[tuple, ControlRegion] = WeakValueDictionary()
 
 
 def control_region(mesh: Mesh, dim: int, entities: np.ndarray | None) -> ControlRegion:
-    """A region that is still in use, or else a new one. Collective."""
+    """The region of these entities, shared with other controls if one is still in use. Collective."""
     own = b"all" if entities is None else entities.astype(np.int32).tobytes()
     # All ranks must take the same region, though some may hold the same entities in two of them.
     key = (id(mesh), dim, own, mesh.comm.allreduce(crc32(own)))

@@ -23,14 +23,16 @@ class StateValues(FieldControl):
 
     discretization = "nodal"
 
-    def _settle_in(self, space: fem.FunctionSpace, on: On) -> None:
+    def _discretize_like(self, space: fem.FunctionSpace, on: On) -> None:
+        """Give the control the elements of `space` on the parts `on`, and match their nodes."""
         if not same(space.mesh, self.domain.mesh):
             raise InputError("the control's space lives on another mesh than its domain")
         self.space = space
-        self._settle(on, "Lagrange", space.ufl_element().degree)
+        self._discretize(on, "Lagrange", space.ufl_element().degree)
         self._state_dofs = self._match_nodes()
 
     def _subspace_of(self, state_space: fem.FunctionSpace) -> fem.FunctionSpace:
+        """The subspace of another state space that corresponds to the control's `space`."""
         return reduce(lambda whole, index: whole.sub(index), self.space.component(), state_space)
 
     def _match_nodes(self) -> np.ndarray:
@@ -56,7 +58,7 @@ class StateValues(FieldControl):
 
 
 def shape_of(space: Any, given: Any) -> tuple[int, ...]:
-    """That of a control in the space. A `given` one must agree."""
+    """The shape of a control in `space`, which must have continuous Lagrange elements and fit `given`."""
     if not isinstance(space, fem.FunctionSpace):
         raise InputError(f"this control needs the state's function space, not {type(space).__name__}")
     element = space.ufl_element()

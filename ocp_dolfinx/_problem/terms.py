@@ -127,6 +127,7 @@ class IntegralBound:
         self._range()
 
     def _range(self) -> tuple[float, float]:
+        """The present bounds as numbers, infinite where there is none."""
         lower = -math.inf if self.lower is None else as_number("lower", self.lower)
         upper = math.inf if self.upper is None else as_number("upper", self.upper)
         if lower > upper:

@@ -18,7 +18,7 @@ _ROUND_OFF = 1e-6  # Of the final time: what a time loses if it is stored with s
 
 
 def check_time(problem: "Problem") -> None:
-    """Those that may be repeated before each solve."""
+    """Check the grid, and what the controls and measurements say about time. It runs before each solve."""
     if (time := problem.time) is None:
         return _require_steady(problem)
     time._check()
@@ -43,13 +43,16 @@ def check_time(problem: "Problem") -> None:
     for misfit in problem._misfits:
         if misfit.times is not None:
             end = float(time.end)
-            for row in np.flatnonzero(np.abs(misfit.times - end / 2) > (0.5 + _ROUND_OFF) * end)[:1].tolist():
+            is_outside = np.abs(misfit.times - end / 2) > (0.5 + _ROUND_OFF) * end
+            if is_outside.any():
+                row = int(is_outside.argmax())
                 raise InputError(
                     f"{misfit._describe_row(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]"
                 )
 
 
 def check_time_forms(problem: "Problem") -> None:
+    """Check the kinds of `time`, `mass` and `final`. It runs once."""
     if not isinstance(problem.time, TimeGrid):
         raise InputError(f"time must be a TimeGrid, not {type(problem.time).__name__}")
     space, mass = problem.y.function_space, problem.mass
@@ -67,6 +70,7 @@ def check_time_forms(problem: "Problem") -> None:
 
 
 def _require_steady(problem: "Problem") -> None:
+    """Refuse whatever needs time in a problem without it."""
     controls = problem.controls.values()
     given = {
         "a mass form": problem.mass is not None,

@@ -12,10 +12,10 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise.interpolation import interpolate
-from ocp_dolfinx._problem.controls import MeshLike, as_number
+from ocp_dolfinx._problem.controls import as_number
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.private_api import same
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 
 SCHEMES = ("midpoint", "euler")
 MAX_STEPS = 10**7

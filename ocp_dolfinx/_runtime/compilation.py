@@ -8,6 +8,7 @@ files are renamed into the cache. Two jobs may do the same work, but neither wai
 import functools
 import os
 import shutil
+import stat
 import sysconfig
 import tempfile
 import time
@@ -54,7 +55,7 @@ def compile_form(
     build = jit.get_options(dict(jit_options or {}))
     build["cffi_extra_compile_args"] = [*build["cffi_extra_compile_args"], _OWN_ENTRIES]
     if isinstance(form, ufl.Form):  # A ZeroBaseForm needs no code.
-        build["cache_dir"] = _provide(form, comm, options, build)
+        build["cache_dir"] = _folder_with_entry(form, comm, options, build)
     return fem.form(
         form,
         form_compiler_options=options,
@@ -64,12 +65,12 @@ def compile_form(
     )
 
 
-def _provide(form: ufl.Form, comm: MPI.Comm, options: dict, build: dict) -> Path:
+def _folder_with_entry(form: ufl.Form, comm: MPI.Comm, options: dict, build: dict) -> Path:
     """The folder in which this rank finds the compiled form."""
     global _seconds
     name = cache_entry_name(form, options, build)
     folder = build["cache_dir"].absolute()
-    if anywhere(comm, not _holds(folder, name)):
+    if anywhere(comm, not _is_cached(folder, name)):
         started = time.perf_counter()
         # Rank 0 goes first. The others compile only if they do not share its file system.
         for my_turn in (comm.rank == 0, comm.rank != 0):
@@ -80,7 +81,8 @@ def _provide(form: ufl.Form, comm: MPI.Comm, options: dict, build: dict) -> Path
     return folder
 
 
-def _holds(folder: Path, name: str) -> bool:
+def _is_cached(folder: Path, name: str) -> bool:
+    """Whether `folder` has all files of the cache entry `name`."""
     library, *markers = (folder / (name + suffix) for suffix in _SUFFIXES)
     try:
         return library.stat().st_size > 0 and all(marker.exists() for marker in markers)
@@ -89,10 +91,11 @@ def _holds(folder: Path, name: str) -> bool:
 
 
 def _find_or_compile(form: ufl.Form, name: str, cache: Path, options: dict, build: dict) -> Path:
+    """The folder with the entry: `cache`, or the spare one if that cannot be written."""
     for choose_folder in (lambda: cache, _spare_cache):
         try:
             folder = choose_folder()
-            if not _holds(folder, name):
+            if not _is_cached(folder, name):
                 _compile(form, name, folder, options, build)
             return folder
         except OSError as error:
@@ -109,11 +112,12 @@ def _spare_cache() -> Path:
     folder = Path(tempfile.gettempdir(), f"ocp_dolfinx-forms-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     status = folder.lstat()
-    private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+    private = status.st_uid == os.getuid() and not status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
     return folder if private else Path(tempfile.mkdtemp(prefix="ocp_dolfinx-forms-"))
 
 
 def _compile(form: ufl.Form, name: str, folder: Path, options: dict, build: dict) -> None:
+    """Compile in a private folder, and move the finished files into `folder` by atomic renames."""
     folder.mkdir(parents=True, exist_ok=True)
     private = Path(tempfile.mkdtemp(prefix="compiling-", dir=folder))
     try:

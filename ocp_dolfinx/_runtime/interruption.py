@@ -50,17 +50,18 @@ def root_alone[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
 
 
 def stop_together_if_asked(comm: MPI.Comm) -> None:
-    """For long work on all ranks to call now and then."""
+    """Raise on all ranks if one was asked to stop. Long collective work calls it now and then."""
     _check_for(comm)()
 
 
 def _check_for(comm: MPI.Comm) -> Check:
+    """The check of the enclosing `interruptible` block, if that has the same ranks as `comm`."""
     checked_on, check = _collective_check.get() or (comm, _no_check)
     return check if checked_on.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT) else _no_check
 
 
 def stop_if_asked() -> None:
-    """For a `root_alone` task to call while it waits."""
+    """Raise if any rank was asked to stop. A `root_alone` task calls it while it waits."""
     (_check_on_root.get() or _no_check)()
 
 

@@ -15,6 +15,7 @@ class Launch:
 
 
 def read_launch(environment: Mapping[str, str]) -> Launch:
+    """Read the launcher and its numbers of tasks from the variables of MPICH, Open MPI or Slurm."""
     # mpirun comes first: in a Slurm job it starts its helpers with srun, and the ranks inherit from them.
     for in_all, here in (
         ("PMI_SIZE", "MPI_LOCALNRANKS"),

@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 from ocp_dolfinx._runtime.exceptions import OcpError, SolverError
 
+_COMMUNICATORS_PER_SOLVE = 24
+
 
 @contextmanager
 def shared_failure(comm: MPI.Comm) -> Iterator[None]:
@@ -31,7 +33,7 @@ def is_collective(error: BaseException | None, comm: MPI.Comm) -> bool:
 
 
 def end_all_ranks_on_uncaught_errors() -> None:
-    """Otherwise the ranks that did not fail would wait until the job's time runs out."""
+    """Abort the job on an uncaught exception, as the other ranks would wait until its time runs out."""
     report = sys.excepthook
 
     def report_and_abort(*failure: Any) -> None:
@@ -56,8 +58,8 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
     return comm.allreduce(bool(condition), op=MPI.LOR)
 
 
-def require_communicators(comm: MPI.Comm, count: int = 24) -> None:
-    """MPI has a fixed number of communicators. Without this test PETSc and MUMPS fail obscurely."""
+def require_communicators(comm: MPI.Comm, count: int = _COMMUNICATORS_PER_SOLVE) -> None:
+    """Raise unless MPI has `count` communicators left, without which PETSc and MUMPS fail obscurely."""
     taken: list[MPI.Comm] = []
     try:
         while len(taken) < count:

@@ -33,6 +33,8 @@ def is_subspace(part: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
 
 
 class _LastReference:
+    """Keeps an object alive, and releases it inside a finalizer; see `free_safely`."""
+
     def __init__(self, held: Any) -> None:
         self._held = held
 

@@ -22,7 +22,7 @@ def is_command_line() -> bool:
 
 
 def hold_stop_signals() -> None:
-    """Call this before any thread starts: threads inherit the mask, and one without it would be hit."""
+    """Block the stop signals. Call it before any thread starts, since threads inherit the mask."""
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGUSR1})
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # Nothing is lost yet: end without a traceback.

@@ -1,4 +1,4 @@
-"""Ways in which a function enters a form that differentiation misses."""
+"""How a form depends on a function, and the dependencies that UFL's differentiation misses."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,6 +24,7 @@ _KINKS = {
 
 
 def holds(expression: Any, function: Any) -> bool:
+    """Whether `function` occurs in a form or an expression."""
     return any(function is other for other in extract_coefficients(expression))
 
 
@@ -39,6 +40,7 @@ def has_view(expression: Any, function: Any) -> bool:
 
 
 def require_no_views(form: ufl.Form, name: str, function: Any, variable: str) -> None:
+    """Refuse a form that holds a view of `function`. The message calls them `name` and `variable`."""
     if has_view(form, function):
         raise InputError(
             f"{name} holds a part of {variable} that was taken with .sub(i) or .split(), which UFL treats as "
@@ -56,7 +58,7 @@ def _summands(expression: Any) -> Iterator[Any]:
 
 
 def require_no_jumps(form: ufl.Form, name: str, function: Any, variable: str) -> None:
-    """A term that is piecewise constant in a variable has the derivative zero."""
+    """Refuse a term that is piecewise constant in `function`, as its derivative is zero."""
     for integral in form.integrals():
         if not kinks_in(integral.integrand(), function):
             continue
@@ -74,7 +76,8 @@ def kinks_in(expression: Any, function: Any) -> set[str]:
     for node in unique_pre_traversal(expression):
         if type(node) in _KINKS:
             argument = node.ufl_operands[0] if isinstance(node, classes.Conditional) else node
-            found |= {_KINKS[type(node)]} if holds(argument, function) else set()
+            if holds(argument, function):
+                found.add(_KINKS[type(node)])
     return found
 
 

@@ -31,6 +31,9 @@ _LINEAR_OPERATORS = (
     classes.Real,
 )
 _DEGREE = "quadrature_degree"
+_HIGHEST_EXPANDED_POWER = 8
+# Takes the centre of a reference cell to another point inside it, off its axes of symmetry.
+_OFF_CENTRE = np.array([0.9, 0.77, 0.63])
 
 
 def _polynomial_degree(integrand: Any, is_variable: Callable[[Any], bool]) -> float:
@@ -68,6 +71,7 @@ def split_by_degree(form: ufl.Form, functions: Sequence[Any], degree: int) -> tu
 
 
 def has_degree(form: ufl.Form, functions: Sequence[Any], degree: int) -> bool:
+    """Whether the form is a polynomial of at most that degree in `functions`."""
     return split_by_degree(form, functions, degree)[1].empty()
 
 
@@ -100,7 +104,7 @@ def pin_quadrature(form: ufl.Form, highest: int) -> ufl.Form:
 
 
 def raise_quadrature(form: ufl.Form, by: int) -> ufl.Form:
-    """For a pinned form whose test function was replaced by one of higher degree."""
+    """Raise the degree of each pinned default rule, as for a test function of higher degree."""
     raised = (
         _with_degree(part, part.metadata()[_DEGREE] + by) if set(part.metadata()) == {_DEGREE} else part
         for part in form.integrals()
@@ -109,6 +113,7 @@ def raise_quadrature(form: ufl.Form, by: int) -> ufl.Form:
 
 
 def _is_polynomial(integral: Any) -> bool:
+    """Whether the integrand is a polynomial in the coordinates and the finite element functions."""
     varying = (classes.FormArgument, classes.SpatialCoordinate)
     return _polynomial_degree(integral.integrand(), lambda node: isinstance(node, varying)) < math.inf
 
@@ -130,7 +135,7 @@ def cheapen_quadrature(form: ufl.Form) -> ufl.Form:
 
 
 def avoid_one_point_rules(form: ufl.Form) -> ufl.Form:
-    """Give such a rule a second point if a finer rule shares its kernel, without changing the integral.
+    """Give a one-point rule a second point if a finer rule shares its kernel. The integral stays the same.
 
     FFCx 0.11 takes all that it evaluates at a single point for constant on the cell, and reuses those
     values under the other rules, which silently changes their integrals.
@@ -152,11 +157,11 @@ def avoid_one_point_rules(form: ufl.Form) -> ufl.Form:
                 if is_affine and _is_polynomial(integral)
                 else math.inf
             )
-            if exact == 1:
+            if exact == 1:  # The rule of degree 2 is exact too.
                 integral = _with_degree(integral, 2)
-            elif exact:
+            elif exact:  # Keep the inexact rule, and add a point of weight zero.
                 (point,), (weight,) = basix.make_quadrature(basix.CellType[cell.cellname], 1)
-                points = np.array([point, point * np.array([0.9, 0.77, 0.63])[: len(point)]])
+                points = np.array([point, point * _OFF_CENTRE[: len(point)]])
                 rule = {"quadrature_rule": "custom", "quadrature_points": points}
                 integral = integral.reconstruct(
                     metadata=rule | {"quadrature_weights": np.array([weight, 0.0])}
@@ -172,7 +177,7 @@ def multiply_out_powers(form: ufl.Form) -> ufl.Form:
         if (
             isinstance(node, classes.Power)
             and isinstance(operands[1], classes.IntValue)
-            and 2 < int(operands[1]) < 9
+            and 2 < int(operands[1]) <= _HIGHEST_EXPANDED_POWER
         ):
             return functools.reduce(classes.Product, [operands[0]] * int(operands[1]))
         return MultiFunction.reuse_if_untouched(None, node, *operands)
@@ -189,8 +194,8 @@ def entities_of(integral: Any) -> np.ndarray | None:
         raise InputError(f"the measure with subdomain id {number} has no subdomain_data")
     numbers = list(number) if isinstance(number, tuple) else [number]
     parts = get_integration_domains(fem.IntegralType[integral.integral_type()], data, numbers)
-    chosen = [np.ravel(entities) for tag, entities in parts if tag in numbers]
-    return np.concatenate([np.zeros(0, dtype=np.int32), *chosen])
+    selected = [np.ravel(entities) for tag, entities in parts if tag in numbers]
+    return np.concatenate([np.zeros(0, dtype=np.int32), *selected])
 
 
 def unify_subdomains(form: ufl.Form) -> ufl.Form:

@@ -63,6 +63,7 @@ def read_abaqus(path: Path) -> tuple[np.ndarray, list[Block]]:
 
 
 def _known_type(card: Card) -> str:
+    """The element type that meshio knows, with the shape and order of the card's type."""
     given = card.options.get("TYPE", "").upper()
     for family, known in _TYPES.items():
         if re.fullmatch(family, given):
@@ -94,16 +95,18 @@ class _Sets:
                     self._public.setdefault(name.upper(), name)
 
     def labels(self, entry: str) -> np.ndarray:
-        """Of a set or a single label, before which the name of the instance may stand."""
+        """The labels of a set, or a single label. The name of the instance may stand before either."""
         name = entry.upper() if entry.upper() in self._members else entry.upper().rpartition(".")[2]
         if name not in self._members and not name.isdecimal():
             raise InputError(f"The set '{entry}' is used, but not defined.")
         return np.concatenate(self._members[name]) if name in self._members else np.array([int(name)])
 
     def public(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The name and the labels of each set that is not marked as internal."""
         return ((name, self.labels(name)) for name in self._public.values())
 
     def _listed(self, card: Card) -> np.ndarray:
+        """The labels on an *NSET or *ELSET card: ranges, or numbers and names of other sets."""
         if "GENERATE" in card.options:
             spans = [[int(n) for n in re.findall(r"\d+", line)] for line in card.data.strip().splitlines()]
             pieces = [np.arange(first, last + 1, *step) for first, last, *step in spans]
@@ -118,6 +121,7 @@ type _Surface = tuple[str, str, np.ndarray]  # name, face such as S2, labels of 
 
 
 def _surfaces(cards: list[Card], sets: _Sets) -> Iterator[_Surface]:
+    """The element-based surfaces, with one entry for each kind of face."""
     for card in cards:
         is_of_elements = card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT"
         if card.keyword == "SURFACE" and is_of_elements and "INTERNAL" not in card.options:

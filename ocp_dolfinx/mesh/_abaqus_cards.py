@@ -28,6 +28,7 @@ class Card:
 
 
 def read_cards(path: Path) -> list[Card]:
+    """The cards of a file with one part, without the assembly's own nodes and elements."""
     cards = list(_cards(_text(path)))
     _require_one_plain_part(cards)
     keywords = [card.keyword for card in cards]
@@ -63,7 +64,7 @@ def _renamed(card: Card, taken: set[str], instance: str) -> Card:
 
 
 def _text(path: Path, depth: int = 0) -> str:
-    """Without comments, and with the included files."""
+    """The file's text without comments, and with the included files."""
 
     def included(match: re.Match) -> str:
         file = path.parent / match[1].strip().strip('"').replace("\\", "/")
@@ -86,7 +87,7 @@ def _cards(text: str) -> Iterator[Card]:
 
 
 def _require_one_plain_part(cards: list[Card]) -> None:
-    """meshio would ignore what moves, copies or makes nodes, and return another mesh than is meant."""
+    """Refuse what moves, copies or generates nodes: meshio would ignore it, and return another mesh."""
     instances = [card for card in cards if card.keyword == "INSTANCE"]
     is_moved = any(float(entry) for card in instances for entry in card.entries)
     if is_moved or len(instances) > 1 or sum(card.keyword == "PART" for card in cards) > 1:

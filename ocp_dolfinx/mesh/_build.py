@@ -21,37 +21,61 @@ from ocp_dolfinx.mesh._corners import Boundary
 from ocp_dolfinx.mesh._domain import Domain, from_patch
 from ocp_dolfinx.mesh._ghosts import partitioned
 from ocp_dolfinx.mesh._grading import Corner, Grading
-from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._limits import COUNTABLE_LEVELS, require_room
 from ocp_dolfinx.mesh._parts import On, Parts
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, from_root, signed_volumes
 from ocp_dolfinx.mesh._regions import Condition
 from ocp_dolfinx.mesh._round_off import round_off
 from ocp_dolfinx.mesh._wrap import require_refinable
 
-type Strength = float | str | Mapping[tuple[float, ...], float]
+type GradingStrength = float | str | Mapping[tuple[float, ...], float]
 
 # Limits on the grading for a flux. Double precision resolves the smallest cells only near the origin, and
 # along an edge in 3D their number outgrows that of all others from 1/3 down.
 _STRONGEST = {"origin": 0.15, "point": 0.25, "edge": 0.4}
 
+_SAFETY = 0.9  # "auto" takes this share of the bound that the theory puts on the grading.
+_APEX_RADIUS = 0.4  # The default radius of the grading for `corner` and `sector`.
+_RADIUS_SHARE = 0.2  # For other meshes, as a share of their extent.
+_REGULAR_VOLUME = {2: 0.44, 3: 0.12}  # Of a regular simplex with edges of length 1, rounded up.
+_CORNER_TOLERANCE = 1e-5  # Of a corner's position as a user types it, relative to the mesh's extent.
 
-class Keywords(TypedDict, total=False):
+
+class CornerOptions(TypedDict, total=False):
+    """The keywords of all shapes and of `read` that name regions, and tell "auto" what to grade for.
+
+    Attributes:
+        regions: More parts, by name: the cells and boundary facets whose midpoints meet a condition, which
+            maps points of shape (3, n) to n truth values.
+        dirichlet: The parts where the state is prescribed. Their ends count as corners.
+        norm: The error that "auto" grades for: "l2", "max", or "flux" for the normal derivative.
+    """
+
     regions: Mapping[str, Condition] | None
     dirichlet: On
     norm: str
 
 
-class Options(Keywords, total=False):
-    """The keywords of all shapes and of `read`; see docs/meshes.md."""
+class MeshOptions(CornerOptions, total=False):
+    """All keywords of the shapes and of `read`: those of `CornerOptions`, and the grading.
 
-    grading: Strength
+    Attributes:
+        grading: μ in (0, 1], "auto", or a dict from the position of a corner to its μ. At the distance r from
+            a corner, cells have the size h (r / radius)^(1 - μ). By default 1, which is uniform.
+        radius: How far from a corner the grading reaches. By default 0.4 for `lshape`, `corner` and `sector`,
+            and else a fifth of the extent.
+        method: "transform", "bisection" or "gmsh". By default "transform", but "bisection" for a graded mesh
+            in 3D or with the norm "flux".
+    """
+
+    grading: GradingStrength
     radius: float | None
     method: str | None
 
 
 @dataclass(frozen=True)
 class Source:
-    """A geometry. Its functions run on rank 0."""
+    """A geometry: how to make its level 0, and how gmsh meshes it anew. Both functions run on rank 0."""
 
     coarse: Callable[[], Coarse]
     remesh: Callable[[float, tuple[Corner, ...]], Coarse] | None = None  # by gmsh, for a size and corners
@@ -63,13 +87,14 @@ def build(
     comm: MPI.Comm,
     source: Source,
     level: int,
-    grading: Strength = 1,
+    grading: GradingStrength = 1,
     radius: float | None = None,
     method: str | None = None,
     regions: Mapping[str, Condition] | None = None,
     dirichlet: On = None,
     norm: str = "l2",
 ) -> Domain:
+    """The domain of `source` on a level; `MeshOptions` explains the keywords. Collective."""
     _check(comm, level, grading, radius, method, norm)
     regions = regions or {}
     coarse = root_alone(comm, source.coarse)
@@ -88,25 +113,26 @@ def build(
         )
 
     def plan() -> tuple[Grading, float]:
+        """The grading, and about how many cells level 0 has. It runs on rank 0."""
         assert coarse
         arc = parts[1, source.arc] if source.arc else ()
         corners, size = [], float(coarse.patch.lengths().max())
         if grading != 1:
             boundary = Boundary(coarse, regions, dirichlet, arc)
             extent = np.ptp(coarse.x, axis=0).max()
-            corners = _choose(boundary.corners(), grading, norm, source.apex, extent)
-            reach = radius or (0.4 if source.apex else 0.2 * extent)
+            corners = _graded_corners(boundary.corners(), grading, norm, source.apex, extent)
+            reach = radius or (_APEX_RADIUS if source.apex else _RADIUS_SHARE * extent)
             limits = (
                 boundary.clearances(corners) if corners and method == "transform" else [reach] * len(corners)
             )
             corners = [replace(c, radius=float(min(reach, r))) for c, r in zip(corners, limits, strict=True)]
         count: float = len(coarse.cells)
         if method != "transform":  # at least this many regular simplices of that size fill the domain
-            count = np.abs(signed_volumes(coarse.x, coarse.cells)).sum() / size**dim / (0.44, 0.12)[dim - 2]
+            count = np.abs(signed_volumes(coarse.x, coarse.cells)).sum() / size**dim / _REGULAR_VOLUME[dim]
         return Grading(method, tuple(corners), size, arc), float(count)
 
     rule, count = on_root(comm, plan)
-    require_room(comm, count * 2.0 ** (dim * min(level, 200)), dim, level)
+    require_room(comm, count * 2.0 ** (dim * min(level, COUNTABLE_LEVELS)), dim, level)
     rule.require_resolvable(level)
 
     def remesh(h: float, corners: tuple[Corner, ...]) -> tuple[Patch, Parts]:
@@ -135,20 +161,23 @@ def needed_grading(corner: Corner, norm: str) -> float:
         return 1.0
     if norm == "flux":
         place = "edge" if corner.end is not None else "point" if any(corner.position) else "origin"
-        return round(max(0.9 * (exponent - 1 / 2), _STRONGEST[place]), 6)
+        return round(max(_SAFETY * (exponent - 1 / 2), _STRONGEST[place]), 6)
     # The estimate on the boundary also asks for more than 1/4.
-    return round(max(0.9 * bound, 1 / 8 + bound / 2) if bound > 1 / 4 else 0.9 * bound, 6)
+    return round(max(_SAFETY * bound, 1 / 8 + bound / 2) if bound > 1 / 4 else _SAFETY * bound, 6)
 
 
-def _choose(found: list[Corner], grading: Strength, norm: str, apex: bool, extent: float) -> list[Corner]:
+def _graded_corners(
+    found: list[Corner], grading: GradingStrength, norm: str, apex: bool, extent: float
+) -> list[Corner]:
+    """The corners among `found` that the user's `grading` applies to, each with its own strength."""
     found = sorted(found, key=lambda corner: corner.position)
     if isinstance(grading, str):
-        chosen = [replace(corner, grading=needed_grading(corner, norm)) for corner in found]
+        graded = [replace(corner, grading=needed_grading(corner, norm)) for corner in found]
     elif isinstance(grading, Mapping):
-        chosen = [
+        graded = [
             replace(c, grading=float(value))
             for point, value in grading.items()
-            for c in _at(found, point, extent)
+            for c in _corners_at(found, point, extent)
         ]
     else:
         if apex:
@@ -156,13 +185,14 @@ def _choose(found: list[Corner], grading: Strength, norm: str, apex: bool, exten
         singular = [corner for corner in found if needed_grading(corner, norm) < 1]
         if not found:
             raise InputError("The mesh has no corner to grade towards. Set the grading to 1.")
-        chosen = [replace(corner, grading=float(grading)) for corner in singular or found]
-    return [corner for corner in chosen if corner.grading < 1]
+        graded = [replace(corner, grading=float(grading)) for corner in singular or found]
+    return [corner for corner in graded if corner.grading < 1]
 
 
-def _at(corners: list[Corner], point: tuple[float, ...], extent: float) -> list[Corner]:
+def _corners_at(corners: list[Corner], point: tuple[float, ...], extent: float) -> list[Corner]:
+    """The corners at a point that the user has named; in 3D the edges through it."""
     if corners and np.shape(point) == np.shape(corners[0].position):
-        tolerance = 1e-5 * extent + round_off(point)
+        tolerance = _CORNER_TOLERANCE * extent + round_off(point)
         if near := [c for c in corners if c.distance(np.array([point], float))[0] <= tolerance]:
             return near
     listed = ", ".join(point_text(corner.position) for corner in corners[:20]) or "none"
@@ -170,7 +200,7 @@ def _at(corners: list[Corner], point: tuple[float, ...], extent: float) -> list[
 
 
 def _check(
-    comm: MPI.Comm, level: int, grading: Strength, radius: float | None, method: str | None, norm: str
+    comm: MPI.Comm, level: int, grading: GradingStrength, radius: float | None, method: str | None, norm: str
 ) -> None:
     if not isinstance(comm, MPI.Comm):
         raise InputError(

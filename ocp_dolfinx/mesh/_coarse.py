@@ -13,6 +13,7 @@ from ocp_dolfinx.mesh._round_off import round_off
 
 DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
 DIMENSIONS |= dict.fromkeys(["tetrahedron", "hexahedron", "prism", "pyramid"], 3)
+_MORTON_BITS = 60  # Of a key, shared among the axes.
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Block:
 
 @dataclass(frozen=True)
 class Coarse:
+    """A whole mesh of level 0, on one rank. `x`, `cells` and `labels` are laid out as in a `Patch`."""
+
     cell: str
     degree: int
     x: np.ndarray
@@ -44,6 +47,7 @@ class Coarse:
 
 
 def point_text(x: Sequence[float] | np.ndarray) -> str:
+    """A point as messages show it."""
     return f"({', '.join(f'{value + 0:.6g}' for value in x)})"
 
 
@@ -76,9 +80,9 @@ def assemble(x: np.ndarray, blocks: list[Block], structured: bool = False) -> Co
     order, starts, group = group_rows(np.sort(listed[:, :vertices], axis=1))
     first = np.minimum.reduceat(order, starts)
     x = _coordinates(x, listed, dim)
-    sequence = np.argsort(first if structured else _curve_keys(x[listed[first, :vertices]].mean(axis=1)))
+    sequence = np.argsort(first if structured else _morton_keys(x[listed[first, :vertices]].mean(axis=1)))
     cells, number = listed[first[sequence]], np.argsort(sequence)[group]
-    _require_shapely(x, cells[:, :vertices], cell)
+    _require_nondegenerate(x, cells[:, :vertices], cell)
     if degree == 2 and cell in SIMPLICES.values() and _is_straight(x, cells, cell):
         cells, degree = cells[:, :vertices], 1
     if (cell, degree) == ("tetrahedron", 1) and not structured:
@@ -109,6 +113,7 @@ def with_box_sides(coarse: Coarse) -> Coarse:
 
 
 def _rows_of_parts(blocks: list[Block]) -> Mapping[str, np.ndarray]:
+    """For each part, the numbers of its elements when the blocks are stacked."""
     rows: dict[str, list[np.ndarray]] = {}
     start = 0
     for block in blocks:
@@ -119,6 +124,7 @@ def _rows_of_parts(blocks: list[Block]) -> Mapping[str, np.ndarray]:
 
 
 def _facet_members(x: np.ndarray, cells: np.ndarray, cell: str, blocks: list[Block]) -> dict:
+    """The (cells, local facets) of the boundary and of each part in the facet `blocks`, for `label`."""
     dim = DIMENSIONS[cell]
     facets = cells[:, reference_entities(cell, dim - 1)]
     width = facets.shape[2]
@@ -145,6 +151,7 @@ def _facet_members(x: np.ndarray, cells: np.ndarray, cell: str, blocks: list[Blo
 
 
 def _coordinates(x: np.ndarray, cells: np.ndarray, dim: int) -> np.ndarray:
+    """The first `dim` coordinates of the nodes. Any others must be constant."""
     used = x[np.flatnonzero(np.bincount(cells.ravel()))]
     if not np.isfinite(used).all():
         raise InputError("The mesh has a node whose coordinates are not finite.")
@@ -159,7 +166,7 @@ def _coordinates(x: np.ndarray, cells: np.ndarray, dim: int) -> np.ndarray:
     return np.ascontiguousarray(x[:, :dim], dtype=float)
 
 
-def _require_shapely(x: np.ndarray, cells: np.ndarray, cell: str) -> None:
+def _require_nondegenerate(x: np.ndarray, cells: np.ndarray, cell: str) -> None:
     """The simplex that the edges at each vertex span must have a volume, of one sign in a cell."""
     dim = DIMENSIONS[cell]
     if cell in SIMPLICES.values():
@@ -176,6 +183,7 @@ def _require_shapely(x: np.ndarray, cells: np.ndarray, cell: str) -> None:
 
 
 def _is_straight(x: np.ndarray, cells: np.ndarray, cell: str) -> bool:
+    """Whether all edge nodes of a mesh of second order lie at the midpoints of their edges."""
     edges = reference_entities(cell, 1)
     ends = x[cells[:, edges]]
     bulge = np.linalg.norm(x[cells[:, -len(edges) :]] - ends.mean(axis=2), axis=2)
@@ -190,10 +198,10 @@ def _shortest_diagonal_first(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.take_along_axis(cells, orders[np.argmin(lengths, axis=0)], axis=1)
 
 
-def _curve_keys(points: np.ndarray) -> np.ndarray:
+def _morton_keys(points: np.ndarray) -> np.ndarray:
     """Positions along Morton's space-filling curve, so that a stretch of cells is a compact piece."""
     dim = points.shape[1]
-    bits = 60 // dim
+    bits = _MORTON_BITS // dim
     scaled = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
     grid = (scaled * (2**bits - 1)).astype(np.int64)
     return sum((grid[:, axis] >> bit & 1) << (bit * dim + axis) for bit in range(bits) for axis in range(dim))

@@ -10,29 +10,47 @@ from mpi4py import MPI
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.exchange import Meeting
+from ocp_dolfinx._runtime.exchange import SharedKeys
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
-from ocp_dolfinx.mesh._domain import Domain, as_domain, from_patch
-from ocp_dolfinx.mesh._grading import Corner, Grading, too_long
-from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain, from_patch
+from ocp_dolfinx.mesh._grading import Grading, size_factor, too_long
+from ocp_dolfinx.mesh._limits import COUNTABLE_LEVELS, require_room
 from ocp_dolfinx.mesh._moves import require_refinable_after_move
 from ocp_dolfinx.mesh._parts import part_names
 from ocp_dolfinx.mesh._patch import Patch, balanced
-from ocp_dolfinx.mesh._regions import Condition, holds
+from ocp_dolfinx.mesh._regions import Condition, evaluate_condition
 from ocp_dolfinx.mesh._similarity import Similarity
 from ocp_dolfinx.mesh._split import split_edges
+
+type Interfaces = str | int | Condition | Iterable[str | int | Condition] | None
 
 # A condition is sampled at least this often across the domain, so that small regions are found.
 _SAMPLES = 128
 # One facet of the boundary costs a solve as much memory as this many cells with linear elements.
-_WEIGHT = 100
+_CELLS_PER_FACET = 100
 
 
-def concentrated(domain: Any, level: int, interfaces: Any = ()) -> Domain:
-    """`domain` refined to `level` at its boundary only; further in, cells grow with their distance from it.
+def concentrated(domain: MeshLike, level: int, interfaces: Interfaces = ()) -> Domain:
+    """Refine a plane domain at its boundary only, for `HpElements`. Collective.
 
-    `interfaces` lists where else to refine: the edge of each cell part or region, curves inside the
-    domain, and where a condition on points of shape (3, n) changes. `refine` gives the next such mesh.
+    Further in, the cells grow with their distance from the boundary.
+
+    Args:
+        domain: A mesh of triangles: a `Domain`, or what `as_domain` takes.
+        level: The level of the cells at the boundary; at least that of `domain`.
+        interfaces: Where else to refine: the edge of each named cell part or region, named curves inside the
+            domain, and where a condition on points of shape (3, n) changes.
+
+    Returns:
+        A domain whose `refine` gives the next such mesh.
+
+    Raises:
+        InputError: The mesh has other cells, the level is too low or too high, or a part is unknown.
+
+    Example:
+        >>> square = ocp.mesh.concentrated(ocp.mesh.rectangle(MPI.COMM_WORLD), level=5)
+        >>> square.mesh.topology.index_map(2).size_global < 2 * 4**5
+        True
     """
     domain = as_domain(domain)
     mesh, comm = domain.mesh, domain.mesh.comm
@@ -45,13 +63,18 @@ def concentrated(domain: Any, level: int, interfaces: Any = ()) -> Domain:
         raise InputError(f"The level must be a whole number, {domain.level} or more, not {level!r}.")
     require_refinable_after_move(domain)
     patch = domain._patch_as_meshed()
-    rule = _rule(domain, patch, interfaces)
+    rule = _concentration(domain, patch, interfaces)
     near = np.flatnonzero(rule.touching(comm, patch))
     lengths = patch.lengths(near)
     largest = comm.allreduce(float(lengths.max(initial=0)), op=MPI.MAX)
     rule = replace(rule, size=largest * 2.0**domain.level)
     perimeter = comm.allreduce(float(lengths[np.isin(patch.labels[near, :-1], rule.curves)].sum()))
-    require_room(comm, _WEIGHT * perimeter / largest * 2.0 ** min(level - domain.level, 200), 2, level)
+    require_room(
+        comm,
+        _CELLS_PER_FACET * perimeter / largest * 2.0 ** min(level - domain.level, COUNTABLE_LEVELS),
+        2,
+        level,
+    )
     rule.require_resolvable(level)
     for step in range(domain.level, level + 1):
         patch = rule.bisect(comm, patch, step)[0]
@@ -63,17 +86,9 @@ def is_concentrated(domain: Domain) -> bool:
     return isinstance(domain._grading, Concentration)
 
 
-def size_factor(corners: Iterable[Corner], x: np.ndarray) -> np.ndarray:
-    """How much smaller than elsewhere a grading makes the cells at the points `x`, of shape (n, 2)."""
-    factor = np.ones(len(x))
-    for corner in corners:
-        factor = np.minimum(factor, (corner.distance(x) / corner.radius) ** (1 - corner.grading))
-    return factor
-
-
 @dataclass(frozen=True)
 class Concentration(Grading):
-    """Only the cells that touch the boundary or an interface are held to the size of a level."""
+    """A grading in which only the cells at the boundary or an interface have the size of the level."""
 
     curves: tuple[int, ...] = ()  # labels of the facets to refine towards
     materials: tuple[tuple[int, ...], ...] = ()  # labels of the cells of each part
@@ -98,7 +113,7 @@ class Concentration(Grading):
             long = too_long(patch, cells, size)
             if not anywhere(comm, long.any()):
                 return balanced(comm, patch)[0], None
-            require_room(comm, _WEIGHT * comm.allreduce(len(cells)) / 2, 2, level)
+            require_room(comm, _CELLS_PER_FACET * comm.allreduce(len(cells)) / 2, 2, level)
             fine, parents = split_edges(comm, patch, patch.edges(cells)[long])
             patch = self.onto_arc(fine, len(patch.x))
             cells = np.flatnonzero(np.bincount(parents)[parents] > 1)
@@ -111,8 +126,8 @@ class Concentration(Grading):
         for number, labels in enumerate(self.materials):
             inside = np.isin(patch.labels[:, -1], labels)
             flags[patch.cells, 1 + 2 * number + inside[:, None]] = True
-        meeting = Meeting(comm, patch.names[patch.shared, None])
-        flags[patch.shared] = meeting.reduce(np.logical_or, flags[patch.shared])
+        shared_keys = SharedKeys(comm, patch.ids[patch.shared, None])
+        flags[patch.shared] = shared_keys.reduce(np.logical_or, flags[patch.shared])
         return (flags[:, 0] | (flags[:, 1::2] & flags[:, 2::2]).any(axis=1))[patch.cells].any(axis=1)
 
     def _crossed(self, patch: Patch, cells: np.ndarray) -> np.ndarray:
@@ -128,12 +143,13 @@ class Concentration(Grading):
             # No matrix product: its rounding would depend on how many cells a rank has.
             x = sum(patch.x[patch.cells[cells[rows], k], None] * weights[:, k, None] for k in range(3))
             for name, condition in self.conditions:
-                inside = holds(name, condition, np.reshape(x, (-1, 2))).reshape(len(rows), -1)
+                inside = evaluate_condition(name, condition, np.reshape(x, (-1, 2))).reshape(len(rows), -1)
                 crossed[rows] |= inside.any(axis=1) & ~inside.all(axis=1)
         return crossed
 
 
-def _rule(domain: Domain, patch: Patch, interfaces: Any) -> Concentration:
+def _concentration(domain: Domain, patch: Patch, interfaces: Any) -> Concentration:
+    """The rule for the user's `interfaces`, without its size. Collective."""
     is_list = isinstance(interfaces, Iterable) and not isinstance(interfaces, str)
     items = list(interfaces) if is_list else [] if interfaces is None else [interfaces]
     conditions = [(f"interfaces[{index}]", item) for index, item in enumerate(items) if callable(item)]

@@ -34,7 +34,8 @@ def unglued_contact(coarse: Coarse) -> np.ndarray | None:
     share = _GAP + round_off(middles) / np.linalg.norm(outwards, axis=1)
     probes = middles + share[:, None] * outwards
 
-    tree, reach = KDTree(probes), np.linalg.norm(coarse.x[cells] - centres[:, None], axis=2).max(axis=1)
+    tree = KDTree(probes)
+    reach = np.linalg.norm(coarse.x[cells] - centres[:, None], axis=2).max(axis=1)
     for first in range(0, len(cells), _CELLS_PER_BATCH):
         batch = np.arange(first, min(first + _CELLS_PER_BATCH, len(cells)))
         batch = batch[tree.query_ball_point(centres[batch], reach[batch], return_length=True) > 0]

@@ -10,12 +10,16 @@ from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._coarse import Coarse
 from ocp_dolfinx.mesh._grading import Corner
 from ocp_dolfinx.mesh._parts import On, part_names, with_boundary_name
-from ocp_dolfinx.mesh._regions import Condition, holds
+from ocp_dolfinx.mesh._regions import Condition, evaluate_condition
 from ocp_dolfinx.mesh._round_off import round_off
 
-STRAIGHT = 1e-6
+_STRAIGHT = 1e-6  # A smaller bend, in radians, is no corner.
+_NUDGE = 1e-6  # The share of a facet by which a point is moved to see one side of a vertex.
+_SAMPLES = 2**14  # Of a region's condition, along the whole boundary.
+_BISECTIONS = 45  # That locate the end of a region between two samples.
+_SNAP = 1024  # An end near a multiple of 1 / _SNAP of its facet is moved there.
 # A run of bends up to this angle is taken for a curve, not for corners.
-GENTLE = np.radians(31)
+_GENTLE = np.radians(31)
 
 
 @dataclass(frozen=True)
@@ -38,21 +42,20 @@ class Boundary:
         dim, found = points.shape[1], np.zeros(len(points), bool)
         parts = {name: v for (d, name), v in with_boundary_name(self.coarse.parts, dim).items() if d < dim}
         known = [*filter(None, parts), *self.regions]
-        for name in (
-            part_names(self.dirichlet, known, "boundary") if self.dirichlet or self.dirichlet == 0 else ()
-        ):
-            found |= (
-                holds(name, self.regions[name], points)
-                if name in self.regions
-                else np.isin(labels, parts[name])
-            )
+        if not self.dirichlet and self.dirichlet != 0:  # 0 is the number of a part.
+            return found
+        for name in part_names(self.dirichlet, known, "boundary"):
+            if name in self.regions:
+                found |= evaluate_condition(name, self.regions[name], points)
+            else:
+                found |= np.isin(labels, parts[name])
         return found
 
     def region_ends(self) -> tuple[np.ndarray, np.ndarray]:
         """In 2D, the points inside boundary facets where a region ends, and whether Dirichlet data do."""
         facets, labels = self.facets()
         start, end = self.coarse.x[facets].transpose(1, 0, 2)
-        samples = np.linspace(STRAIGHT, 1 - STRAIGHT, 2 + 2**14 // len(facets))
+        samples = np.linspace(_NUDGE, 1 - _NUDGE, 2 + _SAMPLES // len(facets))
         points, mixed = [np.zeros((0, 2))], [np.zeros(0, bool)]
 
         def at(facet: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -60,17 +63,17 @@ class Boundary:
 
         for name, condition in self.regions.items():
             grid = at(np.arange(len(facets)).repeat(len(samples)), np.tile(samples, len(facets)))
-            inside = holds(name, condition, grid).reshape(len(facets), -1)
+            inside = evaluate_condition(name, condition, grid).reshape(len(facets), -1)
             facet, step = np.nonzero(inside[:, 1:] != inside[:, :-1])
             low, high = samples[step], samples[step + 1]
-            for _ in range(45):
+            for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
-                same = holds(name, condition, at(facet, middle)) == inside[facet, step]
+                same = evaluate_condition(name, condition, at(facet, middle)) == inside[facet, step]
                 low, high = np.where(same, middle, low), np.where(same, high, middle)
             # Conditions are often written with a tolerance, and mean a vertex of a finer level.
-            vertex = np.round(low * 1024) / 1024
-            t = np.where(np.abs(low - vertex) < STRAIGHT, vertex, low)
-            before, after = (self.prescribed(at(facet, t + s), labels[facet]) for s in (-STRAIGHT, STRAIGHT))
+            vertex = np.round(low * _SNAP) / _SNAP
+            t = np.where(np.abs(low - vertex) < _NUDGE, vertex, low)
+            before, after = (self.prescribed(at(facet, t + s), labels[facet]) for s in (-_NUDGE, _NUDGE))
             points.append(at(facet, t))
             mixed.append(before != after)
         return np.concatenate(points), np.concatenate(mixed)
@@ -79,6 +82,7 @@ class Boundary:
         """Every vertex (in 3D every straight edge) where the boundary bends or its condition changes."""
         x, dim = self.coarse.x, self.coarse.x.shape[1]
         facets, labels = self.facets()
+        # A ridge is where boundary facets meet: a vertex in 2D, an edge in 3D.
         sides = np.sort(facets[:, list(combinations(range(dim), dim - 1))].reshape(-1, dim - 1), axis=1)
         facet = np.arange(len(facets)).repeat(dim)
         order, starts, group = group_rows(sides)
@@ -88,13 +92,13 @@ class Boundary:
         angles[on_arc > 0] = on_arc[on_arc > 0] * np.pi / 2
 
         near, centre = x[sides].mean(axis=1), x[facets[facet]].mean(axis=1)
-        fixed = np.bincount(group, self.prescribed(near + 2 * STRAIGHT * (centre - near), labels[facet]))
+        fixed = np.bincount(group, self.prescribed(near + 2 * _NUDGE * (centre - near), labels[facet]))
         mixed = (fixed > 0) & (fixed < np.bincount(group))
         bend = np.abs(angles - np.pi)
-        gentle = (bend > STRAIGHT) & (bend < GENTLE)
+        gentle = (bend > _STRAIGHT) & (bend < _GENTLE)
         beside_another = np.bincount(group, np.bincount(facet, gentle[group])[facet] > 1) > 0
-        keep = mixed | ((bend > STRAIGHT) & ~(gentle & (beside_another | (dim == 3))))
-        exponents = np.pi / angles / (1 + mixed)
+        keep = mixed | ((bend > _STRAIGHT) & ~(gentle & (beside_another | (dim == 3))))
+        exponents = np.pi / angles / (1 + mixed)  # π / ω, and half of it where Dirichlet meets Neumann.
         if dim == 3:
             return _joined(x, ridges[keep], angles[keep], exponents[keep])
         found = [*zip(x[ridges[keep, 0]], angles[keep], exponents[keep], strict=True)]

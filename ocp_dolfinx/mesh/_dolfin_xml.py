@@ -46,12 +46,13 @@ def read_dolfin_tags(path: Path, blocks: Sequence[Block]) -> list[Block]:
 
 
 def _content(path: Path) -> bytes:
-    """In UTF-8, and so without the line that names the encoding."""
+    """The file's text in UTF-8, and so without the line that names the encoding."""
     data = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
     return re.sub(r"^\s*<\?xml.*?\?>", "", decoded(plain_text(data))).encode()
 
 
 def _tagged(text: bytes, cells: Block) -> Iterator[Block]:
+    """A block for each tag of cells or facets, from mesh functions and mesh value collections."""
     root, dim = ElementTree.fromstring(text), cells.nodes.shape[1] - 1
     # DOLFIN sorts the vertices of a cell, and its facet k lies opposite vertex k.
     opposite = list(combinations(range(dim + 1), dim))[::-1]
@@ -79,6 +80,7 @@ def _tagged(text: bytes, cells: Block) -> Iterator[Block]:
 
 
 def _require_fit(size: int | None, index: np.ndarray, count: int, entities: str) -> None:
+    """Raise unless the tags' `size`, if known, and their `index` fit a mesh with `count` entities."""
     if size not in (None, count) or index.min() < 0 or index.max() >= count:
         needed = size or index.max() + 1
         raise InputError(f"They belong to another mesh: this one has {count} {entities}, not {needed}.")
@@ -107,7 +109,7 @@ def _loose_ends(vertices: np.ndarray, values: np.ndarray) -> int:
 
 
 def _is_background(facets: np.ndarray, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A function on all facets must give the unmarked ones inside the domain some value. They are no part."""
+    """Which facets only carry the default value that a function on all facets gives the inner ones."""
     every = facets.reshape(-1, facets.shape[2])
     own, listed = np.split(group_rows(np.concatenate([every, vertices]))[2], [len(every)])
     inside = np.bincount(own)[listed] == 2

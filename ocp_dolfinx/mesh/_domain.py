@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any
 from zlib import crc32
 
 from mpi4py import MPI
@@ -25,25 +24,41 @@ from ocp_dolfinx.mesh._moves import follow_move, require_refinable_after_move
 from ocp_dolfinx.mesh._nesting import Bisection, adaptive_bisection, local_parents
 from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
-from ocp_dolfinx.mesh._regions import Condition, holds, midpoints
+from ocp_dolfinx.mesh._regions import Condition, evaluate_condition, midpoints
 from ocp_dolfinx.mesh._split import longest_edges, split_all, split_edges
 from ocp_dolfinx.mesh._wrap import cell_facets, read_tags, to_patch
 
+type MeshLike = Domain | dolfinx.mesh.Mesh | dolfinx.io.gmsh.MeshData
+
 _LEAST_COARSE_CELLS = 500  # A smaller mesh is not worth keeping as a coarse level.
+_LEAST_CELLS_PER_RANK = 100  # With fewer, the next level is rebalanced, and so has no `coarser`.
 
 
 class Domain:
-    """A DOLFINx mesh with named parts. The shapes, `read` and `as_domain` make one.
+    """A DOLFINx mesh with named parts, which can refine itself.
+
+    The shapes, `read` and `as_domain` make one; do not call the class yourself.
+
+    Args:
+        mesh: The `dolfinx.mesh.Mesh`.
+        labels: For each local cell, the label of each of its facets and then its own.
+        parts: The labels that make up each part, by its dimension and name.
+        level: Each level halves the mesh size.
 
     Attributes:
         mesh: The `dolfinx.mesh.Mesh`.
-        level: Each level halves the mesh size.
+        level: Its level.
         parts: The dimension of each named part.
-        coarser: The level below, or None. The children of its owned cell c are the cells
-            c * 2^dim, ..., c * 2^dim + 2^dim - 1 of the same rank.
-        vertex_parents: For each local vertex the two local vertices of `coarser` that it lies
-            between, equal if it is inherited.
+        coarser: The level below, or None. The children of its owned cell c are the cells c * 2^dim, ..., c *
+            2^dim + 2^dim - 1 of the same rank.
+        vertex_parents: For each local vertex the two local vertices of `coarser` that it lies between, equal
+            if it is inherited.
         parent_cells: After `refine_marked`, the global index of the old cell around each local cell.
+
+    Example:
+        >>> square = ocp.mesh.rectangle(MPI.COMM_WORLD).with_regions({"east": lambda x: x[0] > 0.5})
+        >>> square.parts["east"], square.parts["top"], square.refine().level
+        (2, 1, 1)
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, labels: np.ndarray, parts: Parts, level: int = 0) -> None:
@@ -58,12 +73,14 @@ class Domain:
         self._owned = mesh.topology.index_map(self._dim).size_local
         self._labels, self._labelled = labels, with_boundary_name(parts, self._dim)
         self.parts = {name: dim for dim, name in sorted(self._labelled, key=lambda key: key[0]) if name}
-        self._patch: Patch | None = None
+        self._patch: Patch | None = (
+            None  # The owned cells before a grading transform; None for a user's mesh.
+        )
         self._grading = Grading()
         self._x = mesh.geometry.x[:, : mesh.geometry.dim].copy()  # to notice that the user moves the mesh
         self._obstacles: frozenset[str] = frozenset()  # what could not follow such a move
         self._regions: dict[str, Condition | _Outside] = {}
-        self._selected: dict[tuple[int, str], np.ndarray] = {}
+        self._selected: dict[tuple[int, str], np.ndarray] = {}  # The `_members` of each region.
         # DOLFINx wants all measures of one type in a form to share one object of subdomain data.
         self._subdomains = {kind: _Subdomains(kind) for kind in ("dx", "ds", "dS")}
 
@@ -73,19 +90,49 @@ class Domain:
         return self._grading.corners
 
     def cells(self, on: On = None) -> np.ndarray:
-        """The sorted local cells, owned and ghost, of a part or a list of parts; all by default."""
+        """The cells of parts.
+
+        Args:
+            on: A part or a list of parts; all cells by default.
+
+        Returns:
+            The sorted local indices, of owned and ghost cells.
+
+        Raises:
+            InputError: A part is unknown.
+        """
         if on is None:
             return np.arange(len(self._labels), dtype=np.int32)
         return self._members(self._dim, self._names(self._dim, on)).astype(np.int32)
 
     def facets(self, on: On = None) -> np.ndarray:
-        """The sorted local facets, owned and ghost, of parts; the boundary by default. Collective."""
+        """The facets of parts, as `fem.locate_dofs_topological` takes them. Collective.
+
+        Args:
+            on: A part or a list of parts, also inside the domain; the whole boundary by default.
+
+        Returns:
+            The sorted local indices, of owned and ghost facets.
+
+        Raises:
+            InputError: A part is unknown.
+        """
         names = [""] if on is None else self._names(self._dim - 1, on)
         self.mesh.topology.create_connectivity(self._dim - 1, self._dim)  # for locate_dofs_topological
         return np.unique(cell_facets(self.mesh).ravel()[self._members(self._dim - 1, names)])
 
     def dx(self, on: On = None) -> ufl.Measure:
-        """The measure of the cells of parts; of the whole domain by default."""
+        """The measure of the cells of parts.
+
+        Args:
+            on: A part or a list of parts; the whole domain by default.
+
+        Returns:
+            A measure that may stand in one form with any others of this domain.
+
+        Raises:
+            InputError: A part is unknown.
+        """
         if on is None:
             return ufl.Measure("dx", domain=self.mesh)
         names = self._names(self._dim, on)
@@ -93,7 +140,17 @@ class Domain:
         return self._measure("dx", names, cells[cells < self._owned])
 
     def ds(self, on: On = None) -> ufl.Measure:
-        """The measure of the boundary facets of parts; of the whole boundary by default."""
+        """The measure of the boundary facets of parts.
+
+        Args:
+            on: A part or a list of parts; the whole boundary by default.
+
+        Returns:
+            A measure that may stand in one form with any others of this domain.
+
+        Raises:
+            InputError: A part is unknown, or lies inside the domain.
+        """
         dim = self._dim - 1
         # On intervals without ghost cells, DOLFINx's own ds includes the points between ranks.
         if on is None and dim > 0:
@@ -141,20 +198,46 @@ class Domain:
         return self._measure("dS", names, paired_sides(self.mesh, np.concatenate(list(inside.values()))))
 
     def with_regions(self, regions: Mapping[str, Condition]) -> "Domain":
-        """The same mesh with more parts: the cells and boundary facets whose midpoints meet a condition.
+        """Add parts: the cells and boundary facets whose midpoints meet a condition. Collective.
 
-        A condition maps points of shape (3, n) to n truth values, and is tested anew on every level.
-        A region hides a part of the mesh that has the same name.
+        Args:
+            regions: The condition for each name. It maps points of shape (3, n) to n truth values, and is
+                tested anew on every level. A region hides a part of the mesh that has the same name.
+
+        Returns:
+            A domain with the same mesh. This one stays as it is.
+
+        Raises:
+            InputError: A name is "boundary" or that of another region, or a condition has the wrong shape.
         """
         follow_move(self)
         return self._with(regions)
 
     def with_complement(self, name: str, on: On) -> "Domain":
-        """The same mesh with a part `name`: the boundary facets that are not in the parts `on`."""
+        """Add a part for the rest of the boundary. Collective.
+
+        Args:
+            name: The name of the new part.
+            on: The part or the list of parts whose facets it leaves out.
+
+        Returns:
+            A domain with the same mesh. This one stays as it is.
+
+        Raises:
+            InputError: The name is "boundary" or that of a region, or a part is unknown.
+        """
         return self._with({name: _Outside(self._names(self._dim - 1, on))})
 
     def refine(self) -> "Domain":
-        """The next level, with the same parts and grading."""
+        """Halve the mesh size. Collective.
+
+        Returns:
+            The next level, with the same parts and grading.
+
+        Raises:
+            InputError: The cells are not straight simplices, the level is too fine for the memory or for
+                double precision, or the mesh was moved in a way that its regions or grading cannot follow.
+        """
         require_refinable_after_move(self)
         comm, grading, level = self.mesh.comm, self._grading, self.level + 1
         patch = self._patch or to_patch(self.mesh, self._labels)
@@ -169,7 +252,7 @@ class Domain:
         else:
             fine, parents = split_all(comm, patch)
             fine = grading.onto_arc(fine, len(patch.x))
-            if count < max(_LEAST_COARSE_CELLS, 100 * comm.size):
+            if count < max(_LEAST_COARSE_CELLS, _LEAST_CELLS_PER_RANK * comm.size):
                 fine, parents = balanced(comm, fine)[0], None
         domain, order = from_patch(comm, fine, parts, level, grading)
         if parents is not None:
@@ -188,9 +271,17 @@ class Domain:
         return domain
 
     def refine_marked(self, cells: ArrayLike, *, all_edges: bool = True) -> "Domain":
-        """Bisect all edges of the given local cells, or only the longest, and rebalance.
+        """Bisect some cells, and as many others as a conforming mesh needs, and rebalance. Collective.
 
-        The result conforms, is nested in this mesh, and refines uniformly from then on.
+        Args:
+            cells: The indices of local cells, owned or ghost.
+            all_edges: Whether all their edges are halved, or only the longest.
+
+        Returns:
+            A domain that is nested in this one, has its parts, and refines uniformly from then on.
+
+        Raises:
+            InputError: `cells` are no indices of local cells, or the mesh cannot be refined.
         """
         require_refinable_after_move(self, keeps_grading=False)
         comm, marked = self.mesh.comm, np.ravel(cells)
@@ -219,7 +310,17 @@ class Domain:
         return domain._with(self._regions)
 
     def from_parents(self, rows: np.ndarray) -> np.ndarray:
-        """After `refine_marked`: from a row for each owned or local old cell, that of each cell's parent."""
+        """Carry data from the cells of the old mesh to their children, after `refine_marked`. Collective.
+
+        Args:
+            rows: A row for each owned cell of the old mesh. Those of ghost cells may follow.
+
+        Returns:
+            For each local cell of this mesh, the row of its parent.
+
+        Raises:
+            InputError: `refine_marked` did not make this domain.
+        """
         if self.parent_cells is None:
             raise InputError("Only a domain that refine_marked made knows its parent cells.")
         return fetch(self.mesh.comm, np.asarray(rows)[: self._owned_parents], self.parent_cells)
@@ -235,6 +336,7 @@ class Domain:
         return replace(self._patch, x=self.mesh.geometry.x[: len(self._patch.x), : self.mesh.geometry.dim])
 
     def _with(self, regions: Mapping[str, "Condition | _Outside"]) -> "Domain":
+        """A copy with more regions, on its coarser levels too. Collective."""
         if not regions:
             return self
         domain, dim, comm = copy(self), self._dim, self.mesh.comm
@@ -251,8 +353,10 @@ class Domain:
                 continue
             points = points or midpoints(self.mesh, sides)
             with shared_failure(comm):
-                cells = domain._selected[dim, name] = np.flatnonzero(holds(name, rule, points[0]))
-                facets = domain._selected[dim - 1, name] = sides[holds(name, rule, points[1])]
+                cells = domain._selected[dim, name] = np.flatnonzero(
+                    evaluate_condition(name, rule, points[0])
+                )
+                facets = domain._selected[dim - 1, name] = sides[evaluate_condition(name, rule, points[1])]
             domain.parts[name] = (
                 dim if anywhere(comm, len(cells)) or not anywhere(comm, len(facets)) else dim - 1
             )
@@ -271,6 +375,7 @@ class Domain:
         return domain
 
     def _names(self, dim: int, on: On) -> list[str]:
+        """The sorted names of the parts `on`, which must have that dimension."""
         known = [name for other, name in [*self._labelled, *self._selected] if other == dim and name]
         return part_names(on, known, "cell" if dim == self._dim else "boundary")
 
@@ -292,6 +397,7 @@ class Domain:
         return found[0] if len(found) == 1 else np.unique(np.concatenate([np.zeros(0, int), *found]))
 
     def _measure(self, kind: str, names: list[str], entities: np.ndarray) -> ufl.Measure:
+        """The measure over `entities`, which make up the parts `names`."""
         # The number depends on the names alone, so that all levels share their compiled forms.
         number = crc32("\0".join(names).encode()) >> 1
         data = self._subdomains[kind]
@@ -301,7 +407,7 @@ class Domain:
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=number, subdomain_data=data)
 
     def _measure_like(self, data: object, number: int) -> ufl.Measure:
-        """That of the same parts as another level's measure with this subdomain data and id."""
+        """This level's measure of the parts that another level's subdomain data and id stand for."""
         if not isinstance(data, _Subdomains) or number not in data.names:
             raise InputError("Only the measures of a domain's parts are known on its other levels.")
         return getattr(self, data.kind)(None if data.names[number] == [""] else data.names[number])
@@ -342,8 +448,24 @@ def from_patch(
     return domain, order
 
 
-def as_domain(source: Any) -> Domain:
-    """A `Domain` as it is, or one around a `dolfinx.mesh.Mesh` or a `MeshData` with its tags. Collective."""
+def as_domain(source: MeshLike) -> Domain:
+    """Wrap a DOLFINx mesh as a `Domain`. Collective.
+
+    Args:
+        source: A `dolfinx.mesh.Mesh` of any cell type, a `MeshData`, whose tags become parts by number and by
+            name, or a `Domain`.
+
+    Returns:
+        A domain with that very mesh; `source` itself if it is one.
+
+    Raises:
+        InputError: `source` is none of these.
+
+    Example:
+        >>> from dolfinx.mesh import create_unit_square
+        >>> ocp.mesh.as_domain(create_unit_square(MPI.COMM_WORLD, 4, 4)).parts
+        {'boundary': 1}
+    """
     if isinstance(source, Domain):
         follow_move(source)
         return source

@@ -39,6 +39,7 @@ def vtk_block(cell: str, nodes: np.ndarray, parts: tuple[str, ...] = ()) -> Bloc
 
 
 def subset(block: Block, rows: np.ndarray, *parts: str) -> Block:
+    """The given rows of a block, as members of `parts`."""
     return replace(block, nodes=block.nodes[rows], parts=parts)
 
 
@@ -50,7 +51,7 @@ def by_tag(block: Block, tags: np.ndarray, prefix: str = "", untagged: int | Non
 
 
 def facet_block(vertices: np.ndarray, *parts: str) -> Block:
-    """Facets, which `assemble` finds by their vertices in any order."""
+    """A block of facets, which `assemble` finds by their vertices in any order."""
     return Block({2: "interval", 3: "triangle", 4: "quadrilateral"}[vertices.shape[1]], vertices, parts)
 
 
@@ -75,6 +76,7 @@ def with_node_sets(blocks: list[Block], node_sets: Mapping[str, np.ndarray]) -> 
 
 
 def _boundary_facets(cells: list[Block]) -> np.ndarray:
+    """The vertices of the facets that belong to one cell only."""
     cell, vertices = cells[0].cell, np.concatenate([block.vertices for block in cells])
     order, starts, _ = group_rows(np.sort(vertices, axis=1))  # A cell in two parts is listed twice.
     local = reference_entities(cell, DIMENSIONS[cell] - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._elements import facet_block, vtk_block, with_node_sets
-from ocp_dolfinx.mesh._meshio import damage_reported, library
+from ocp_dolfinx.mesh._meshio import damage_reported, optional_library
 from ocp_dolfinx.mesh._text import c_string
 
 # The first letters of an element type, and its cell.
@@ -33,7 +33,7 @@ _FACES_OF_A_SHELL = 2  # Its edges are numbered after them.
 
 def read_exodus(path: Path) -> tuple[np.ndarray, list[Block]]:
     """Blocks, side sets and node sets become parts, by name and by number."""
-    netcdf = library("netCDF4")
+    netcdf = optional_library("netCDF4")
     with damage_reported("Exodus"), netcdf.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
@@ -78,6 +78,7 @@ def _sets(arrays: Any, kind: str, content: str) -> Iterator[tuple[int, tuple[str
 
 
 def _sides(cell: str, nodes: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """The vertices of the side `local[i]` of each element `nodes[i]`."""
     if local.min() < 0 or local.max() >= len(_SIDES.get(cell, ())):
         raise InputError(f"A side set holds a side of a {cell} that is none of its facets.")
     return np.take_along_axis(nodes, np.array(_SIDES[cell])[local], axis=1)

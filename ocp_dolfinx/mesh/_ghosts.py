@@ -11,29 +11,37 @@ import numpy as np
 import ufl
 from dolfinx.common import IndexMap
 
-from ocp_dolfinx._runtime.exchange import Meeting, fetch, holders, offset
+from ocp_dolfinx._runtime.exchange import (
+    GHOSTED_CELL_MAP_TAG,
+    GHOSTED_VERTEX_MAP_TAG,
+    SharedKeys,
+    fetch,
+    offset,
+    owner_ranks,
+)
 from ocp_dolfinx.mesh._patch import Layout, Patch
 
 
 def without_ghost_cells(comm: MPI.Comm, patch: Patch, vertex_map: IndexMap) -> Layout:
+    """The layout of a `numbered` patch as it is. Collective."""
     return Layout(patch.cells, IndexMap(comm, len(patch.cells)), vertex_map)
 
 
 def with_ghost_cells(comm: MPI.Comm, patch: Patch, vertex_map: IndexMap) -> Layout:
-    """For a `numbered` patch and its vertex map. Collective."""
+    """The layout of a `numbered` patch with its neighbours' cells and their vertices. Collective."""
     if comm.size == 1:
         return without_ghost_cells(comm, patch, vertex_map)
     neighbours = _neighbours(comm, patch)
-    corners = fetch(comm, patch.cells, neighbours, through=patch.names)
-    ghost_vertices = np.concatenate([vertex_map.ghosts, np.setdiff1d(corners, patch.names[patch.shared])])
-    vertex_map = _index_map(comm, vertex_map.size_local, ghost_vertices, tag=1204)
+    corners = fetch(comm, patch.cells, neighbours, through=patch.ids)
+    ghost_vertices = np.concatenate([vertex_map.ghosts, np.setdiff1d(corners, patch.ids[patch.shared])])
+    vertex_map = _index_map(comm, vertex_map.size_local, ghost_vertices, tag=GHOSTED_VERTEX_MAP_TAG)
     ghost_cells = vertex_map.global_to_local(corners.ravel()).reshape(corners.shape)
-    cell_map = _index_map(comm, len(patch.cells), neighbours, tag=1205)
+    cell_map = _index_map(comm, len(patch.cells), neighbours, tag=GHOSTED_CELL_MAP_TAG)
     return Layout(np.concatenate([patch.cells, ghost_cells]), cell_map, vertex_map)
 
 
 def with_ghost_rows(comm: MPI.Comm, index_map: IndexMap, rows: np.ndarray) -> np.ndarray:
-    """`rows` for the owned entities and perhaps the first ghosts, completed by the owners. Collective."""
+    """Extend `rows`, which cover at least the owned entities, to all ghosts. Collective."""
     if comm.size == 1:
         return rows
     owned = index_map.size_local
@@ -41,7 +49,7 @@ def with_ghost_rows(comm: MPI.Comm, index_map: IndexMap, rows: np.ndarray) -> np
 
 
 def partitioned(comm: MPI.Comm, cells: np.ndarray, element: ufl.Mesh, x: np.ndarray) -> dolfinx.mesh.Mesh:
-    """A mesh that is no patch, with the same layer of ghost cells from DOLFINx. Collective."""
+    """A mesh that DOLFINx partitions itself, with the same layer of ghost cells. Collective."""
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     return dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner if comm.size > 1 else None)
 
@@ -54,10 +62,10 @@ def _neighbours(comm: MPI.Comm, patch: Patch) -> np.ndarray:
     near = touching[counts >= patch.dim]
     vertices = patch.cells[near][:, facets]
     rows, sides = np.nonzero(patch.shared[vertices].all(axis=2))
-    meeting = Meeting(comm, np.sort(patch.names[vertices[rows, sides]], axis=1))
-    found = np.unique([meeting.reduce(end, first + near[rows]) for end in (np.minimum, np.maximum)])
+    shared_keys = SharedKeys(comm, np.sort(patch.ids[vertices[rows, sides]], axis=1))
+    found = np.unique([shared_keys.reduce(end, first + near[rows]) for end in (np.minimum, np.maximum)])
     return found[(found < first) | (found >= first + len(patch.cells))]
 
 
 def _index_map(comm: MPI.Comm, owned: int, ghosts: np.ndarray, tag: int) -> IndexMap:
-    return IndexMap(comm, owned, ghosts, holders(comm, owned, ghosts).astype(np.int32), tag)
+    return IndexMap(comm, owned, ghosts, owner_ranks(comm, owned, ghosts).astype(np.int32), tag)

@@ -17,7 +17,7 @@ from ocp_dolfinx.mesh._outline import Outline
 from ocp_dolfinx.mesh._text import plain_text
 
 # gmsh aims at a mean edge length; the longest edges come out about a third longer.
-MEAN_EDGE = 0.75
+_MEAN_EDGE = 0.75
 
 
 def mesh_outline(outline: Outline, h: float | None = None, corners: tuple[Corner, ...] = ()) -> Coarse:
@@ -51,6 +51,7 @@ def mesh_cad(path: Path, h: float | None = None, corners: tuple[Corner, ...] = (
 
 
 def _sizes(h: float | None, corners: tuple[Corner, ...]) -> dict[str, Any]:
+    """The entries of a gmsh job that ask for the size h, with a size field for each corner."""
     if h is None:
         return {}
     formulas = []
@@ -58,5 +59,5 @@ def _sizes(h: float | None, corners: tuple[Corner, ...]) -> dict[str, Any]:
         x, y = corner.position
         distance = f"Sqrt((x - ({x:.17g}))^2 + (y - ({y:.17g}))^2)"
         size = f"{h:.17g} * ({distance} / {corner.radius:.17g})^{1 - corner.grading:.17f}"
-        formulas.append(f"{MEAN_EDGE} * Max({corner.smallest(h) / 2:.17g}, {size})")
-    return {"largest_size": MEAN_EDGE * h, "size_formulas": formulas}
+        formulas.append(f"{_MEAN_EDGE} * Max({corner.smallest(h) / 2:.17g}, {size})")
+    return {"largest_size": _MEAN_EDGE * h, "size_formulas": formulas}

@@ -50,6 +50,7 @@ def run_gmsh(job: dict[str, Any]) -> bytes:
 
 
 def _wait(gmsh: subprocess.Popen, log: Path) -> None:
+    """Wait for gmsh to end, report its progress, and raise if the job is asked to stop."""
     started, due = time.monotonic(), _FIRST_PAUSE
     while True:
         try:
@@ -73,6 +74,7 @@ def _last_message(log: Path) -> str:
 
 
 def _outcome(exit_code: int, folder: Path) -> bytes:
+    """The mesh that gmsh has written, or an `InputError` that says why there is none."""
     if (folder / "error.txt").exists():
         raise InputError((folder / "error.txt").read_text(encoding="utf-8"))
     if exit_code == 0 and (folder / "mesh.msh").exists():

@@ -31,7 +31,7 @@ def main(folder: Path) -> None:
 
 
 def _end_with_parent(folder: Path) -> None:
-    """Standard input closes when the parent dies, by whatever signal."""
+    """Clean up and exit when standard input closes, as it does when the parent dies by any signal."""
     os.read(0, 1)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)
@@ -53,6 +53,7 @@ def _load_gmsh(folder: str | None) -> Any:
 
 
 def _mesh(gmsh: Any, job: dict[str, Any], target: Path) -> None:
+    """Load the job's geometry, mesh it, and write a binary .msh file."""
     if "script" in job:
         _run_script(gmsh, job["script"])
     elif "cad" in job:
@@ -127,6 +128,7 @@ def _label(model: Any, dim: int, tag: int) -> str:
 
 
 def _draw_outline(gmsh: Any, loops: list[list[list[float]]], sector: bool, size: float) -> None:
+    """Draw a polygon with holes, or a sector, and name its sides and holes."""
     geo, curve_loops = gmsh.model.geo, []
     groups: dict[str, list[int]] = {}
     for number, loop in enumerate(loops):
@@ -147,6 +149,7 @@ def _draw_outline(gmsh: Any, loops: list[list[list[float]]], sector: bool, size:
 
 
 def _set_size(gmsh: Any, largest: float, formulas: list[str]) -> None:
+    """Make the mesh size the minimum of `largest` and the `formulas`, whatever the geometry asks for."""
     field, sizes = gmsh.model.mesh.field, []
     for formula in formulas:
         sizes.append(field.add("MathEval"))

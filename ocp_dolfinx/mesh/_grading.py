@@ -1,6 +1,6 @@
 """How a mesh is graded towards its corners, and how its levels follow from each other."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -18,12 +18,21 @@ from ocp_dolfinx.mesh._round_off import round_off
 from ocp_dolfinx.mesh._similarity import Similarity
 from ocp_dolfinx.mesh._split import split_edges
 
+# The smallest cell at a corner, relative to the corner's coordinates and to the cells of level 0.
+_LOCAL_RESOLUTION, _GLOBAL_RESOLUTION = 1e-13, 1e-60
+
 
 @dataclass(frozen=True)
 class Corner:
-    """A boundary point where solutions behave like r^exponent, and the grading within `radius` of it.
+    """A corner that a mesh is graded towards; in three dimensions a straight edge.
 
-    In three dimensions it is the edge from `position` to `end`, and `angle` is the dihedral angle.
+    Attributes:
+        position: Its coordinates; in 3D the start of the edge.
+        angle: The interior angle in radians; in 3D the dihedral angle.
+        exponent: Solutions behave like r^exponent at the distance r from it.
+        grading: The grading μ, where 1 is uniform.
+        radius: How far the grading reaches.
+        end: In 3D the end of the edge, else None.
     """
 
     position: tuple[float, ...]
@@ -34,6 +43,14 @@ class Corner:
     end: tuple[float, ...] | None = None
 
     def distance(self, x: np.ndarray) -> np.ndarray:
+        """The distance of points from the corner.
+
+        Args:
+            x: The points, of shape (n, dim).
+
+        Returns:
+            An array of shape (n,).
+        """
         away = x - self.position
         if self.end is not None:
             along = np.subtract(self.end, self.position)
@@ -42,7 +59,14 @@ class Corner:
         return np.sqrt(sum(away.T**2))
 
     def smallest(self, h: float) -> float:
-        """The size of the cells at the corner, where those far from it have size h."""
+        """The size of the cells at the corner.
+
+        Args:
+            h: The size of the cells far from it.
+
+        Returns:
+            h (h / radius)^(1 / grading - 1), and at most h.
+        """
         return h * min(1, h / self.radius) ** (1 / self.grading - 1)
 
     def _moved(self, move: Similarity) -> "Corner":
@@ -52,7 +76,7 @@ class Corner:
 
 @dataclass(frozen=True)
 class Grading:
-    """All that is needed to get from one level to the next."""
+    """The rule that takes a domain from one level to the next: its method, corners and curved boundary."""
 
     method: str = "transform"
     corners: tuple[Corner, ...] = ()
@@ -99,11 +123,14 @@ class Grading:
         )
 
     def h(self, level: int) -> float:
+        """The size of the cells far from the corners."""
         return self.size * 0.5**level
 
     def require_resolvable(self, level: int) -> None:
+        """Raise `InputError` if the cells at a corner would be too small for double precision."""
         for corner in self.corners:
-            if corner.smallest(self.h(level)) < max(1e-60 * self.size, 1e-13 * np.abs(corner.position).max()):
+            limit = max(_GLOBAL_RESOLUTION * self.size, _LOCAL_RESOLUTION * np.abs(corner.position).max())
+            if corner.smallest(self.h(level)) < limit:
                 raise InputError(
                     f"With grading {corner.grading:g}, level {level} has cells at {corner.position} that are "
                     "too small for double precision. Choose a grading nearer to 1, or a lower level."
@@ -146,10 +173,7 @@ class Grading:
         ancestors = cells + offset(comm, len(cells))
         while True:
             centroids = sum(patch.x.take(column, axis=0) for column in patch.cells[cells].T) / (patch.dim + 1)
-            size = np.ones(len(cells))
-            for corner in self.corners:
-                size = np.minimum(size, (corner.distance(centroids) / corner.radius) ** (1 - corner.grading))
-            long = too_long(patch, cells, size * self.h(level))
+            long = too_long(patch, cells, size_factor(self.corners, centroids) * self.h(level))
             if not anywhere(comm, long.any()):
                 patch, (ancestors,) = balanced(comm, patch, ancestors)
                 return patch, ancestors
@@ -157,6 +181,14 @@ class Grading:
             fine, parents = split_edges(comm, patch, patch.edges(cells)[long])
             patch, ancestors = self.onto_arc(fine, len(patch.x)), ancestors[parents]
             cells = np.flatnonzero(np.bincount(parents)[parents] > 1)
+
+
+def size_factor(corners: Iterable[Corner], x: np.ndarray) -> np.ndarray:
+    """How much smaller than elsewhere a grading makes the cells at the points `x`, of shape (n, dim)."""
+    factor = np.ones(len(x))
+    for corner in corners:
+        factor = np.minimum(factor, (corner.distance(x) / corner.radius) ** (1 - corner.grading))
+    return factor
 
 
 def too_long(patch: Patch, cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -11,6 +11,9 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 
 BYTES_PER_VERTEX = 1000  # of a whole solve with linear elements, not of the mesh alone
+COUNTABLE_LEVELS = 200  # Estimates of a mesh's size stop at this level, so that they do not overflow.
+_CELLS_PER_VERTEX = {1: 1, 2: 2, 3: 6}
+_ALWAYS_FITS = 1e4  # vertices
 
 
 def memory_limit(root: Path = Path("/")) -> int:
@@ -28,8 +31,8 @@ def memory_limit(root: Path = Path("/")) -> int:
 
 def require_room(comm: MPI.Comm, cells: float, dim: int, level: int) -> None:
     """Raise unless a solve on this many cells in all fits into the memory and the index types."""
-    vertices = cells / (1, 2, 6)[dim - 1]
-    if vertices < 1e4:
+    vertices = cells / _CELLS_PER_VERTEX[dim]
+    if vertices < _ALWAYS_FITS:
         return
     from petsc4py import PETSc
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._elements import subset, vtk_block, with_node_sets
-from ocp_dolfinx.mesh._meshio import cell_of, damage_reported, library, read_with_meshio
+from ocp_dolfinx.mesh._meshio import cell_of, damage_reported, optional_library, read_with_meshio
 from ocp_dolfinx.mesh._text import c_string
 
 
@@ -18,7 +18,7 @@ def read_med(path: Path) -> tuple[np.ndarray, list[Block]]:
     with damage_reported("MED"):
         copy = BytesIO(path.read_bytes())
         # meshio fails on families without groups, on names with accents, and on some fields.
-        with library("h5py").File(copy, "r+") as file:
+        with optional_library("h5py").File(copy, "r+") as file:
             of_elements, of_nodes = (dict(_taken_families(file, kind)) for kind in ("ELEME", "NOEUD"))
             file.pop("CHA", None)
         mesh = read_with_meshio("med", copy.getvalue())

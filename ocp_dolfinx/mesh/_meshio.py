@@ -34,8 +34,8 @@ _TAG_ARRAYS = {"gmsh:physical": 0, "CellEntityIds": -1, "medit:ref": 0}
 _BOOKKEEPING = re.compile(r"gmsh:geometrical|vtk[A-Z].*|(Global|Pedigree)(Element|Cell)Ids?", re.IGNORECASE)
 
 
-def library(name: str) -> ModuleType:
-    """An optional library for mesh files."""
+def optional_library(name: str) -> ModuleType:
+    """Import a library that only some formats need, or say how to install it."""
     try:
         return import_module(name)
     except ImportError as error:
@@ -44,7 +44,7 @@ def library(name: str) -> ModuleType:
 
 @contextmanager
 def damage_reported(kind: str) -> Iterator[None]:
-    """Readers meet a broken file with whatever exception comes first."""
+    """Turn whatever exception a reader raises on a broken file into an `InputError`."""
     try:
         yield
     except (InputError, MemoryError, PermissionError):
@@ -56,7 +56,7 @@ def damage_reported(kind: str) -> Iterator[None]:
 
 def read_with_meshio(file_format: str, source: Path | bytes) -> Any:
     """A `meshio.Mesh` from a file, or from its content. `meshio.read` would end the process on an error."""
-    reader, printed = getattr(library("meshio"), file_format).read, StringIO()
+    reader, printed = getattr(optional_library("meshio"), file_format).read, StringIO()
     with TemporaryDirectory(prefix="ocp_dolfinx-mesh-") as folder:
         if isinstance(source, bytes):
             content, source = source, Path(folder, "mesh.copy")
@@ -69,6 +69,7 @@ def read_with_meshio(file_format: str, source: Path | bytes) -> Any:
 
 
 def cell_of(meshio_type: str) -> str:
+    """DOLFINx's name for the cell of one of meshio's element types."""
     return next((cell for word, cell in _CELLS.items() if word in meshio_type.lower()), meshio_type)
 
 
@@ -112,7 +113,7 @@ def _tagged(mesh: Any) -> tuple[np.ndarray, list[Block]]:
 
 
 def _tag_arrays(cell_data: dict[str, list[np.ndarray]]) -> dict[str, list[np.ndarray]]:
-    """Those of gmsh or Medit, or else those of an integer type, or else any with whole numbers."""
+    """The cell arrays with tags: gmsh's or Medit's, else integer ones, else any with whole numbers."""
     whole = {}
     for name, pieces in cell_data.items():
         if pieces and not _BOOKKEEPING.fullmatch(name) and all(len(piece) == piece.size for piece in pieces):

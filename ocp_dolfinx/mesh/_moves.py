@@ -51,6 +51,7 @@ def require_refinable_after_move(domain: "Domain", keeps_grading: bool = True) -
 
 
 def _move(domain: "Domain", x: np.ndarray) -> None:
+    """Bring the patch, the grading and the coarser levels to the coordinates `x`, or note the obstacles."""
     grading, obstacles = domain._grading, set(domain._obstacles)
     if any(map(callable, domain._regions.values())):
         obstacles.add("regions")

@@ -36,6 +36,7 @@ _TYPES = {
     7: ("pyramid", 1, 5),
 }
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
+_ROWS_AT_ONCE = 4096  # Bounds the work that is lost where a run of like rows is short.
 type Elements = Iterator[tuple[int, np.ndarray, list[int]]]  # type, node numbers, physical groups
 
 
@@ -49,6 +50,7 @@ class _Numbers:
                 self.values = np.fromstring(data.translate(_FORTRAN_EXPONENTS), sep=" ")
 
     def take(self, kind: str, count: int = 1) -> np.ndarray:
+        """The next `count` numbers. `kind` is their NumPy type in a binary file."""
         if count < 0:
             raise ValueError("a negative count")
         if self.binary:
@@ -60,6 +62,7 @@ class _Numbers:
         return values.astype(float if kind == "<f8" else np.int64)
 
     def counted(self, kind: str) -> np.ndarray:
+        """The next list of numbers, which begins with its length."""
         return self.take(kind, self.take("<u8")[0])
 
 
@@ -97,9 +100,9 @@ def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block
                 raise InputError(f"An element refers to node {missing[0]}, which does not exist.")
             if DIMENSIONS[cell] > 1:
                 position = position[:, cell_perm_gmsh(mesh.CellType[cell], width)]
-            parts = [names.get((DIMENSIONS[cell], tag)) for tag in physical] + [
-                str(t) for t in physical if numbers
-            ]
+            parts = [names.get((DIMENSIONS[cell], tag)) for tag in physical]
+            if numbers:
+                parts += [str(tag) for tag in physical]
             blocks.append(Block(cell, order[position], tuple(filter(None, parts)), degree))
     except InputError:
         raise
@@ -108,9 +111,11 @@ def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block
     return x, blocks
 
 
-def runs(values: np.ndarray, start: int, width: int, fixed: list[int], most: int) -> np.ndarray:
+def leading_rows(values: np.ndarray, start: int, width: int, fixed: list[int], most: int) -> np.ndarray:
     """The rows of `width` values from `start` on, for as long as the columns `fixed` do not change."""
-    rows = values[start : start + width * min(most, 4096, (len(values) - start) // width)].reshape(-1, width)
+    rows = values[start : start + width * min(most, _ROWS_AT_ONCE, (len(values) - start) // width)].reshape(
+        -1, width
+    )
     same = (rows[:, fixed] == rows[0, fixed]).all(axis=1)
     return rows if same.all() else rows[: same.argmin()]
 
@@ -132,11 +137,13 @@ def _element(kind: int) -> tuple[str, int, int]:
 
 
 def _names(data: bytes) -> dict[tuple[int, int], str]:
+    """The name of each physical group, by its dimension and tag."""
     text = decoded(_section(data, "PhysicalNames") if b"$PhysicalNames" in data else b"")
     return {(int(dim), int(tag)): name for dim, tag, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', text)}
 
 
 def _entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
+    """The physical groups of each geometric entity, by its dimension and tag (format 4.1)."""
     groups = {}
     for dim, count in enumerate(numbers.take("<u8", 4)):
         for _ in range(count):
@@ -149,6 +156,7 @@ def _entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
 
 
 def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """The tags and coordinates of the nodes in format 4.1."""
     tags, x = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
     for _ in range(numbers.take("<u8", 4)[0]):
         dim, _, parametric = numbers.take("<i4", 3)
@@ -167,6 +175,7 @@ def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> 
 
 
 def _nodes_2(section: bytes, binary: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The tags and coordinates of the nodes in format 2.2."""
     count, data = section.lstrip().split(b"\n", 1)
     if binary:
         table = np.frombuffer(data, [("tag", "<i4"), ("x", "<f8", 3)], int(count))
@@ -183,7 +192,7 @@ def _parametric_nodes_2(section: bytes, binary: bool) -> tuple[np.ndarray, np.nd
     while left > 0:
         column = 28 if binary else 4  # of the dimension, in bytes or in numbers
         parameters = int(values[at + column]) % 3
-        rows = runs(values, at, 36 + 8 * parameters if binary else 6 + parameters, [column], left)
+        rows = leading_rows(values, at, 36 + 8 * parameters if binary else 6 + parameters, [column], left)
         tags.append(rows[:, :4].copy().view("<i4")[:, 0] if binary else rows[:, 0].astype(np.int64))
         x.append(rows[:, 4:28].copy().view("<f8") if binary else rows[:, 1:4])
         at, left = at + rows.size, left - len(rows)
@@ -203,7 +212,7 @@ def _elements_2(section: bytes, binary: bool) -> Elements:
         if rows_in_block < 1 or tags < 0:
             raise ValueError("a negative count")
         if rows_in_block == 1:
-            rows = runs(values, at, 3 + binary + tags + nodes, [0, 1, 2] if binary else [1, 2], left)
+            rows = leading_rows(values, at, 3 + binary + tags + nodes, [0, 1, 2] if binary else [1, 2], left)
         else:
             at += 3
             rows = values[at : at + int(rows_in_block) * (1 + tags + nodes)].reshape(rows_in_block, -1)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
-from ocp_dolfinx._runtime.exchange import Route, fetch, global_indices, holders, offset
+from ocp_dolfinx._runtime.exchange import Route, fetch, global_indices, offset, owner_ranks
 
 if TYPE_CHECKING:
     from ocp_dolfinx.mesh._domain import Domain
@@ -60,7 +60,7 @@ def multigrid_meshes(domain: "Domain") -> list["Domain"]:
 
 
 def adaptive_bisection(old: "Domain", new: "Domain") -> Bisection:
-    """Of a domain that `old.refine_marked` made. Meshes that have hardly grown are skipped. Collective."""
+    """The multigrid parent after `refine_marked`. It skips meshes that hardly grew. Collective."""
     assert new.parent_cells is not None
     last = old._bisection
     if last and last.is_adaptive and _cell_count(old) < _LEAST_GROWTH * _cell_count(last.parent):
@@ -97,6 +97,7 @@ def vertex_weights(domain: "Domain") -> VertexWeights:
 
 
 def _barycentric_weights(domain: "Domain", bisection: Bisection) -> VertexWeights:
+    """The barycentric coordinates of each local vertex in the parent cell around it. Collective."""
     comm, coarse = domain.mesh.comm, bisection.parent
     parents = np.empty(len(domain._x), dtype=np.int64)
     parents[domain.mesh.geometry.dofmaps[0]] = bisection.cells[:, None]
@@ -138,6 +139,6 @@ def means_of_children(domain: "Domain", values: np.ndarray) -> np.ndarray:
 def _means(index_map: IndexMap, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each owned entity, the mean of the values that any rank has for its global index."""
     comm, count = index_map.comm, index_map.size_local
-    route = Route(comm, holders(comm, count, indices))
+    route = Route(comm, owner_ranks(comm, count, indices))
     own = route.send(indices) - offset(comm, count)
     return np.bincount(own, route.send(values), count) / np.bincount(own, minlength=count)

@@ -17,6 +17,7 @@ class Outline:
 
 
 def coordinates(points: ArrayLike, dim: int, name: str) -> np.ndarray:
+    """The user's points as an array of shape (n, dim), or an `InputError` that calls them `name`."""
     try:
         array = np.array(points, float)
     except (TypeError, ValueError):
@@ -56,6 +57,7 @@ def polygon_outline(vertices: ArrayLike, holes: Iterable[ArrayLike]) -> Outline:
 
 
 def _loop(points: ArrayLike, name: str) -> np.ndarray:
+    """The vertices of a closed polygon, counter-clockwise and with the same first one."""
     loop = coordinates(points, 2, name)
     if len(loop) > 1 and (loop[0] == loop[-1]).all():
         loop = loop[:-1]
@@ -70,10 +72,12 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _side(a: np.ndarray, b: np.ndarray, point: np.ndarray, tolerance: float) -> np.ndarray:
+    """1 if the point is left of the line from a to b, -1 if it is right, and 0 within the tolerance."""
     area = _cross(b - a, point - a)
     return np.sign(area) * (np.abs(area) > tolerance * np.linalg.norm(b - a, axis=-1))
 
 
 def _inside(point: np.ndarray, loop: np.ndarray) -> bool:
+    """Whether the loop's winding number around the point is not zero."""
     a, b = loop - point, np.roll(loop, -1, axis=0) - point
     return abs(np.arctan2(_cross(a, b), (a * b).sum(axis=1)).sum()) > np.pi

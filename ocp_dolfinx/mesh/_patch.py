@@ -18,10 +18,18 @@ import numpy as np
 import ufl
 from dolfinx.common import IndexMap
 
-from ocp_dolfinx._runtime.exchange import Meeting, Route, global_indices, group_rows, offset
+from ocp_dolfinx._runtime.exchange import (
+    VERTEX_MAP_TAG,
+    Route,
+    SharedKeys,
+    global_indices,
+    group_rows,
+    offset,
+)
 from ocp_dolfinx._runtime.private_api import mesh_in_given_order
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+_MAX_IMBALANCE = 1.05  # The largest rank's number of cells over the mean.
 
 
 @cache
@@ -39,11 +47,12 @@ def edge_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def edge_ends(keys: np.ndarray) -> np.ndarray:
+    """The two local vertices of each of the `edge_keys`, the lower one first."""
     return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1, dtype=np.int32)
 
 
 def signed_volumes(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Of triangles in the plane, or of tetrahedra."""
+    """The signed areas of triangles in the plane, or the signed volumes of tetrahedra."""
     origin = x.take(cells[:, 0], axis=0)
     a, b, *c = (x.take(column, axis=0) - origin for column in cells.T[1:])
     return (np.cross(a, b) * c[0]).sum(axis=1) / 6 if c else (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
@@ -51,10 +60,12 @@ def signed_volumes(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Patch:
+    """The cells that one rank owns, with their vertices and labels. It has no ghost cells."""
+
     x: np.ndarray  # (vertices, geometric dimension)
     cells: np.ndarray  # (cells, dim + 1) local vertices
     labels: np.ndarray  # (cells, dim + 2): the label of each facet, then the cell's; see `Parts`
-    names: np.ndarray  # a number for each vertex, the same on every rank that holds it
+    ids: np.ndarray  # a number for each vertex, the same on every rank that holds it
     shared: np.ndarray  # False for vertices that no other rank holds
 
     @property
@@ -74,20 +85,21 @@ class Patch:
         at_vertices = (coordinate[rows] for coordinate in self.x.T)
         return np.sqrt(sum((x.take(first, axis=1) - x.take(second, axis=1)) ** 2 for x in at_vertices))
 
-    def meet_on_edges(self, comm: MPI.Comm, ends: np.ndarray) -> Meeting:
-        return Meeting(comm, np.sort(self.names[ends], axis=1))
+    def shared_edges(self, comm: MPI.Comm, ends: np.ndarray) -> SharedKeys:
+        """Joins the ranks that hold the same edge, for edges given by their local vertices."""
+        return SharedKeys(comm, np.sort(self.ids[ends], axis=1))
 
     def with_midpoints(self, comm: MPI.Comm, ends: np.ndarray) -> "Patch":
-        """Append a vertex for each edge in `ends`. Every rank that holds such an edge must name it."""
-        first = comm.allreduce(int(self.names.max(initial=-1)), op=MPI.MAX) + 1 + offset(comm, len(ends))
-        names = np.arange(first, first + len(ends))
+        """Append a vertex for each edge in `ends`. Every rank that holds such an edge must list it."""
+        first = comm.allreduce(int(self.ids.max(initial=-1)), op=MPI.MAX) + 1 + offset(comm, len(ends))
+        ids = np.arange(first, first + len(ends))
         shared = self.shared[ends[:, 0]] & self.shared[ends[:, 1]]
-        names[shared] = self.meet_on_edges(comm, ends[shared]).reduce(np.minimum, names[shared])
+        ids[shared] = self.shared_edges(comm, ends[shared]).reduce(np.minimum, ids[shared])
         middle = 0.5 * (self.x.take(ends[:, 0], axis=0) + self.x.take(ends[:, 1], axis=0))
         return replace(
             self,
             x=np.concatenate([self.x, middle]),
-            names=np.concatenate([self.names, names]),
+            ids=np.concatenate([self.ids, ids]),
             shared=np.concatenate([self.shared, shared]),
         )
 
@@ -95,15 +107,15 @@ class Patch:
 def balanced(comm: MPI.Comm, patch: Patch, *data: np.ndarray) -> tuple[Patch, list[np.ndarray]]:
     """Give each rank an equal stretch of the cells, to within 5%, and move cell `data` along."""
     counts = comm.allgather(len(patch.cells))
-    if max(counts) <= 1.05 * np.mean(counts):
+    if max(counts) <= _MAX_IMBALANCE * np.mean(counts):
         return patch, list(data)
     route = Route(comm, (sum(counts[: comm.rank]) + np.arange(len(patch.cells))) * comm.size // sum(counts))
-    names = route.send(patch.names[patch.cells]).reshape(-1, 1)
-    order, starts, group = group_rows(names)
+    ids = route.send(patch.ids[patch.cells]).reshape(-1, 1)
+    order, starts, group = group_rows(ids)
     first = order[starts]
     x = route.send(patch.x.take(patch.cells, axis=0)).reshape(-1, patch.x.shape[1])[first]
     cells = group.reshape(-1, patch.dim + 1)
-    moved = Patch(x, cells, route.send(patch.labels), names[first, 0], np.ones(len(x), bool))
+    moved = Patch(x, cells, route.send(patch.labels), ids[first, 0], np.ones(len(x), bool))
     return moved, [route.send(rows) for rows in data]
 
 
@@ -114,7 +126,7 @@ def from_root(comm: MPI.Comm, patch: Patch | None) -> Patch:
 
 
 def numbered(comm: MPI.Comm, patch: Patch) -> tuple[Patch, IndexMap, np.ndarray]:
-    """Put owned vertices first, in the order of the cells, and name each by its global index.
+    """Put owned vertices first, in the order of the cells, and make their global indices their ids.
 
     Returns the patch, its vertex map, and the former index of each vertex. Unused vertices go.
     """
@@ -124,23 +136,23 @@ def numbered(comm: MPI.Comm, patch: Patch) -> tuple[Patch, IndexMap, np.ndarray]
     order = flat[np.sort(seen_at[seen_at >= 0])]
 
     candidates = order[patch.shared[order]]
-    meeting = Meeting(comm, patch.names[candidates, None])
+    shared_keys = SharedKeys(comm, patch.ids[candidates, None])
     rank = np.full(len(candidates), comm.rank, np.int32)
-    owners = meeting.reduce(np.minimum, rank)
+    owners = shared_keys.reduce(np.minimum, rank)
     shared, ghost = np.zeros((2, len(patch.x)), bool)
-    shared[candidates] = owners != meeting.reduce(np.maximum, rank)
+    shared[candidates] = owners != shared_keys.reduce(np.maximum, rank)
     ghost[candidates] = foreign = owners != comm.rank
     owned = len(order) - int(foreign.sum())
     order = np.concatenate([order[~ghost[order]], candidates[foreign]])
 
     position = np.empty(len(patch.x), np.int32)
     position[order] = np.arange(len(order), dtype=np.int32)
-    names = offset(comm, owned) + np.arange(len(order))
-    names[owned:] = -1
-    names[owned:] = meeting.reduce(np.maximum, names[position[candidates]])[foreign]
-    vertex_map = IndexMap(comm, owned, names[owned:], owners[foreign], 1202)
+    ids = offset(comm, owned) + np.arange(len(order))
+    ids[owned:] = -1
+    ids[owned:] = shared_keys.reduce(np.maximum, ids[position[candidates]])[foreign]
+    vertex_map = IndexMap(comm, owned, ids[owned:], owners[foreign], VERTEX_MAP_TAG)
     x = patch.x.take(order, axis=0)
-    return Patch(x, position[patch.cells], patch.labels, names, shared[order]), vertex_map, order
+    return Patch(x, position[patch.cells], patch.labels, ids, shared[order]), vertex_map, order
 
 
 class Layout(NamedTuple):

@@ -16,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._build import Options, Source, build
+from ocp_dolfinx.mesh._build import MeshOptions, Source, build
 from ocp_dolfinx.mesh._coarse import Coarse, assemble, point_text
 from ocp_dolfinx.mesh._contacts import unglued_contact
 from ocp_dolfinx.mesh._domain import Domain
@@ -35,7 +35,7 @@ def read(
     *,
     tags: str | PathLike | Iterable[str | PathLike] | None = None,
     scale: float = 1.0,
-    **options: Unpack[Options],
+    **options: Unpack[MeshOptions],
 ) -> Domain:
     """A mesh file or a geometry as level 0, refined and graded like a shape. Collective.
 
@@ -106,7 +106,7 @@ def record_files(files: list[Path]) -> None:
 def _load_scaled(
     load: Callable[..., Coarse], scale: float, h: float | None = None, corners: tuple[Corner, ...] = ()
 ) -> Coarse:
-    """gmsh works in the file's own coordinates, and messages about the file give places in those."""
+    """Load in the file's own coordinates, which gmsh and the messages use, and scale afterwards."""
     if h is None:
         coarse = load()
     else:
@@ -118,6 +118,7 @@ def _load_scaled(
 
 
 def _load(path: Path, name: str, tags: list[Path] | None, *size: Any) -> Coarse:
+    """Parse a file, name it in errors, and warn of bodies that are not glued. `size` is h and corners."""
     try:
         coarse = _parse(path, tags, *size)
     except OSError as error:

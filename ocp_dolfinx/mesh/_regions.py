@@ -11,7 +11,7 @@ from ocp_dolfinx.mesh._patch import reference_entities
 type Condition = Callable[[np.ndarray], np.ndarray]
 
 
-def holds(name: str, condition: Condition, points: np.ndarray) -> np.ndarray:
+def evaluate_condition(name: str, condition: Condition, points: np.ndarray) -> np.ndarray:
     """A region's condition at points of shape (n, 2) or (n, 3)."""
     if not len(points):
         return np.zeros(0, bool)
@@ -24,7 +24,7 @@ def holds(name: str, condition: Condition, points: np.ndarray) -> np.ndarray:
 
 
 def midpoints(mesh: dolfinx.mesh.Mesh, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of all cells, and of the facets `sides`, given as cell * (facets of a cell) + local facet."""
+    """The midpoints of all cells, and of the facets `sides`: cell * (facets of a cell) + local facet."""
     cell, nodes = mesh.topology.cell_name(), mesh.geometry.dofmaps[0]
     facet_vertices = reference_entities(cell, mesh.topology.dim - 1)
     cells, facets = np.divmod(sides, len(facet_vertices))

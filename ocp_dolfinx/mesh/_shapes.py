@@ -1,4 +1,4 @@
-"""The built-in shapes. All take the keywords in `Options`, which docs/meshes.md describes."""
+"""The built-in shapes. All take the keywords in `MeshOptions`."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,29 +12,72 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._build import Keywords, Options, Source, Strength, build
+from ocp_dolfinx.mesh._build import CornerOptions, GradingStrength, MeshOptions, Source, build
 from ocp_dolfinx.mesh._coarse import Block, Coarse, assemble, with_box_sides
 from ocp_dolfinx.mesh._domain import Domain
 from ocp_dolfinx.mesh._gmsh import mesh_outline
 from ocp_dolfinx.mesh._outline import Outline, coordinates, polygon_outline
 
+# The corners and the midpoints of the sides of (-1, 1)², at the angles 0, π/4, π/2, ...
 _AROUND = np.array([(1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1)], float)
 
 
 def lshape(
     comm: MPI.Comm,
     level: int = 0,
-    grading: Strength = 1,
+    grading: GradingStrength = 1,
     radius: float | None = None,
     method: str | None = None,
-    **options: Unpack[Keywords],
+    **options: Unpack[CornerOptions],
 ) -> Domain:
-    """The square (-1, 1)² without its lower right quarter: `corner` with the angle 3π/2."""
+    """The square (-1, 1)² without its lower right quarter: `corner` with the angle 3π/2. Collective.
+
+    Args:
+        comm: The ranks that share the mesh.
+        level: How often to halve the mesh size. Level 0 has six triangles.
+        grading: μ in (0, 1] for the corner at the origin, where 1 is uniform; "auto"; or a dict from the
+            position of a corner to its μ.
+        radius: How far from a corner the grading reaches; 0.4 by default.
+        method: How to grade: "transform", "bisection" or "gmsh".
+        options: `regions`, `dirichlet` and `norm`; see `ocp.typing.CornerOptions`.
+
+    Returns:
+        A domain with the parts `side1` to `side6`, counter-clockwise from the origin, and `left`, `right`,
+        `bottom` and `top`.
+
+    Raises:
+        InputError: An argument is wrong, or the level is too fine.
+
+    Example:
+        >>> (corner,) = ocp.mesh.lshape(MPI.COMM_WORLD, level=2, grading="auto").corners
+        >>> corner.position, corner.grading
+        ((0.0, 0.0), 0.525)
+    """
     return corner(comm, 1.5 * np.pi, level, grading=grading, radius=radius, method=method, **options)
 
 
-def corner(comm: MPI.Comm, angle: float, level: int = 0, **options: Unpack[Options]) -> Domain:
-    """The square (-1, 1)² cut to 0 < φ < angle. Level 0 is a fan of triangles around the origin."""
+def corner(comm: MPI.Comm, angle: float, level: int = 0, **options: Unpack[MeshOptions]) -> Domain:
+    """The square (-1, 1)² cut to 0 < φ < angle. Collective.
+
+    Args:
+        comm: The ranks that share the mesh.
+        angle: The interior angle at the origin, in radians, between 0 and 2π.
+        level: How often to halve the mesh size. Level 0 is a fan of triangles around the origin.
+        options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`; see
+            `ocp.typing.MeshOptions`.
+
+    Returns:
+        A domain with the parts `side1`, `side2`, ..., counter-clockwise from the origin, and those of `left`,
+        `right`, `bottom` and `top` that it has.
+
+    Raises:
+        InputError: An argument is wrong, or the level is too fine.
+
+    Example:
+        >>> wedge = ocp.mesh.corner(MPI.COMM_WORLD, 1.25 * np.pi, level=2, grading=0.7)
+        >>> round(wedge.corners[0].exponent, 6)
+        0.8
+    """
     eighths = _eighths(angle)
     steps = list(range(int(np.ceil(eighths))))
     if steps[-1] in (2, 4, 6) and eighths - steps[-1] < 0.4:  # would leave a sliver
@@ -51,8 +94,26 @@ def corner(comm: MPI.Comm, angle: float, level: int = 0, **options: Unpack[Optio
     return build(comm, source, level, **options)
 
 
-def sector(comm: MPI.Comm, angle: float, level: int = 0, **options: Unpack[Options]) -> Domain:
-    """The unit disc cut to 0 < φ < angle. Refinement puts new vertices on the arc, which is `side2`."""
+def sector(comm: MPI.Comm, angle: float, level: int = 0, **options: Unpack[MeshOptions]) -> Domain:
+    """The unit disc cut to 0 < φ < angle. Refinement puts new vertices on the arc. Collective.
+
+    Args:
+        comm: The ranks that share the mesh.
+        angle: The interior angle at the origin, in radians, between 0 and 2π.
+        level: How often to halve the mesh size. Level 0 is a fan of triangles around the origin.
+        options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`; see
+            `ocp.typing.MeshOptions`.
+
+    Returns:
+        A domain with the parts `side1` at φ = 0, the arc `side2`, and `side3`.
+
+    Raises:
+        InputError: An argument is wrong, or the level is too fine.
+
+    Example:
+        >>> sorted(ocp.mesh.sector(MPI.COMM_WORLD, 1.5 * np.pi, level=2).parts)
+        ['boundary', 'side1', 'side2', 'side3']
+    """
     count = int(np.ceil(_eighths(angle)))
     phi = np.linspace(0, angle, count + 1)
     x = np.array([(0, 0), *zip(np.cos(phi), np.sin(phi), strict=True)])
@@ -64,9 +125,28 @@ def sector(comm: MPI.Comm, angle: float, level: int = 0, **options: Unpack[Optio
 
 
 def rectangle(
-    comm: MPI.Comm, level: int = 0, corners: ArrayLike | None = None, **options: Unpack[Options]
+    comm: MPI.Comm, level: int = 0, corners: ArrayLike | None = None, **options: Unpack[MeshOptions]
 ) -> Domain:
-    """2^level × 2^level rectangles between two opposite corners, each cut from lower left to upper right."""
+    """2^level × 2^level rectangles, each cut from lower left to upper right. Collective.
+
+    Args:
+        comm: The ranks that share the mesh.
+        level: How often to halve the mesh size.
+        corners: Two opposite corners, of shape (2, 2); those of the unit square by default.
+        options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`; see
+            `ocp.typing.MeshOptions`.
+
+    Returns:
+        A domain with the parts `bottom`, `right`, `top` and `left`, which are also `side1` to `side4`.
+
+    Raises:
+        InputError: An argument is wrong, or the level is too fine.
+
+    Example:
+        >>> plate = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2, corners=[(0, 0), (2, 1)])
+        >>> plate.mesh.topology.index_map(2).size_global
+        32
+    """
     (left, bottom), (right, top) = _extent(corners, 2)
     x = np.array([(left, bottom), (right, bottom), (right, top), (left, top)])
     coarse = partial(_cells, x, [(0, 1, 2), (0, 3, 2)], _sides([0, 1, 2, 3], 4))
@@ -78,9 +158,30 @@ def polygon(
     vertices: ArrayLike,
     holes: Sequence[ArrayLike] | None = (),
     level: int = 0,
-    **options: Unpack[Options],
+    **options: Unpack[MeshOptions],
 ) -> Domain:
-    """A polygon with polygonal holes `hole1`, `hole2`, ... gmsh makes level 0."""
+    """A polygon with polygonal holes. gmsh makes level 0. Collective.
+
+    Args:
+        comm: The ranks that share the mesh.
+        vertices: The outline, of shape (n, 2), in either direction.
+        holes: The outline of each hole, likewise.
+        level: How often to halve the mesh size.
+        options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`; see
+            `ocp.typing.MeshOptions`.
+
+    Returns:
+        A domain with the parts `side1`, `side2`, ..., counter-clockwise from the first vertex, `hole1`,
+        `hole2`, ..., and those of `left`, `right`, `bottom` and `top` that it has.
+
+    Raises:
+        InputError: Edges cross or touch, a hole is misplaced, another argument is wrong, or gmsh fails.
+
+    Example:
+        >>> hole = [(1, 1), (2, 1), (1, 2)]
+        >>> ocp.mesh.polygon(MPI.COMM_WORLD, [(0, 0), (5, 0), (0, 5)], holes=[hole]).parts["hole1"]
+        1
+    """
     outline = polygon_outline(vertices, () if holes is None else holes)
     return build(
         comm, Source(partial(mesh_outline, outline), partial(mesh_outline, outline)), level, **options
@@ -88,26 +189,66 @@ def polygon(
 
 
 def box(
-    comm: MPI.Comm, level: int = 0, corners: ArrayLike | None = None, **options: Unpack[Options]
+    comm: MPI.Comm, level: int = 0, corners: ArrayLike | None = None, **options: Unpack[MeshOptions]
 ) -> Domain:
-    """8^level boxes between two opposite corners, each cut into six tetrahedra."""
+    """8^level boxes, each cut into six tetrahedra. Collective.
+
+    Args:
+        comm: The ranks that share the mesh.
+        level: How often to halve the mesh size.
+        corners: Two opposite corners, of shape (2, 3); those of the unit cube by default.
+        options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`; see
+            `ocp.typing.MeshOptions`.
+
+    Returns:
+        A domain with the parts `left` and `right`, `bottom` and `top`, `front` and `back`, at the lowest and
+        the highest x₁, x₂ and x₃.
+
+    Raises:
+        InputError: An argument is wrong, or the level is too fine.
+
+    Example:
+        >>> ocp.mesh.box(MPI.COMM_WORLD, level=1).mesh.topology.index_map(3).size_global
+        48
+    """
     low, high = _extent(corners, 3)
     x = np.where(list(product((0, 1), repeat=3)), high, low)
+    # Kuhn's triangulation: each tetrahedron is a walk along the three axes, whose strides in x are 1, 2, 4.
     cells = [np.cumsum([0, *steps]) for steps in permutations((1, 2, 4))]
     return build(comm, Source(partial(_cells, x, cells, [])), level, **options)
 
 
-def fichera(comm: MPI.Comm, level: int = 0, **options: Unpack[Options]) -> Domain:
-    """The cube (-1, 1)³ without the octant of positive coordinates, whose faces are the part `notch`."""
+def fichera(comm: MPI.Comm, level: int = 0, **options: Unpack[MeshOptions]) -> Domain:
+    """Fichera's corner: the cube (-1, 1)³ without the octant of positive coordinates. Collective.
+
+    Args:
+        comm: The ranks that share the mesh.
+        level: How often to halve the mesh size. Level 0 has 42 tetrahedra.
+        options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`; see
+            `ocp.typing.MeshOptions`.
+
+    Returns:
+        A domain with the parts of `box`, and `notch` for the three inner faces.
+
+    Raises:
+        InputError: An argument is wrong, or the level is too fine.
+
+    Example:
+        >>> ocp.mesh.fichera(MPI.COMM_WORLD).parts["notch"]
+        2
+    """
     x = np.array(list(product((-1.0, 0.0, 1.0), repeat=3)))
+    # Kuhn's triangulation of each cube, by walks from the origin. The axes have the strides 9, 3, 1 in x.
+    origin = len(x) // 2
     cubes = list(product((-9, 9), (-3, 3), (-1, 1)))[:-1]
-    cells = [np.cumsum([13, *steps]) for cube in cubes for steps in permutations(cube)]
-    notch = np.array([np.cumsum([13, *steps]) for steps in permutations((9, 3, 1), 2)])
+    cells = [np.cumsum([origin, *steps]) for cube in cubes for steps in permutations(cube)]
+    notch = np.array([np.cumsum([origin, *steps]) for steps in permutations((9, 3, 1), 2)])
     coarse = partial(_cells, x, cells, [Block("triangle", notch, ("notch",))])
     return build(comm, Source(coarse), level, **options)
 
 
 def _cells(x: np.ndarray, cells: ArrayLike, sides: list[Block], box_sides: bool = True) -> Coarse:
+    """Level 0 of a shape from its vertices, its cells and the blocks of its named sides."""
     block = Block("triangle" if x.shape[1] == 2 else "tetrahedron", np.array(cells))
     coarse = assemble(x, [block, *sides], structured=True)
     return with_box_sides(coarse) if box_sides else coarse
@@ -128,6 +269,7 @@ def _eighths(angle: float) -> float:
 
 
 def _extent(corners: ArrayLike | None, dim: int) -> np.ndarray:
+    """The lowest and the highest corner of a box, as two rows."""
     points = coordinates([[0] * dim, [1] * dim] if corners is None else corners, dim, "corners")
     if len(points) != 2 or (points[0] == points[1]).any():
         raise InputError(f"The corners must be two points that differ in every coordinate, not {corners!r}.")

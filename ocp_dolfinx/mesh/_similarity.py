@@ -28,7 +28,7 @@ class Similarity:
 
 
 def similarity_between(comm: MPI.Comm, old: np.ndarray, new: np.ndarray) -> Similarity | None:
-    """The one that takes the points `old` of all ranks to `new`, if there is one. Collective."""
+    """The similarity that takes the points `old` of all ranks to `new` (Procrustes), or None. Collective."""
     before, after = _anchors(comm, old, new)
     if not np.isfinite(after).all():
         return None

@@ -52,6 +52,7 @@ def _columns(dim: int, children: str) -> tuple[np.ndarray, np.ndarray]:
 def _children(
     cells: np.ndarray, midpoints: np.ndarray, labels: np.ndarray, children: str
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and labels of the children of cells that are all split by the pattern `children`."""
     dim = cells.shape[1] - 1
     columns, label_columns = _columns(dim, children)
     return (
@@ -85,6 +86,7 @@ def split_edges(comm: MPI.Comm, patch: Patch, marked: np.ndarray) -> tuple[Patch
     position, cut = _search(marked, patch.edges(active))
     order = _longest_first(patch, active)
     sequences = np.where(np.take_along_axis(cut, order, axis=1), order + 1, 0)
+    # A sequence has at most six entries from 0 to 6, so it is read as one octal number.
     by_pattern, starts, pattern = group_rows(sequences @ 8 ** np.arange(cut.shape[1])[:, None])
     patterns = [_bisected(patch.dim, tuple(row[row > 0] - 1)) for row in sequences[by_pattern[starts]]]
 
@@ -102,19 +104,21 @@ def split_edges(comm: MPI.Comm, patch: Patch, marked: np.ndarray) -> tuple[Patch
 
 
 def longest_edges(patch: Patch, cells: np.ndarray) -> np.ndarray:
+    """The key of each cell's longest edge."""
     return np.take_along_axis(patch.edges(cells), _longest_first(patch, cells)[:, :1], axis=1)
 
 
 def _closure(comm: MPI.Comm, patch: Patch, marked: np.ndarray) -> np.ndarray:
+    """The sorted marked edges, with the longest edge of each cell and face that has one. Collective."""
     edges = patch.entities(1)
     faces = [face for dim in range(2, patch.dim + 1) for face in patch.entities(dim)]
     interface = _distinct(patch.edges(_cells_at(patch, patch.shared)))
     interface = interface[patch.shared[edge_ends(interface)].all(axis=1)]
-    meeting = patch.meet_on_edges(comm, edge_ends(interface))
+    shared_keys = patch.shared_edges(comm, edge_ends(interface))
     marked = fresh = _distinct(marked)
     while anywhere(comm, len(fresh)):
         known = _search(marked, interface)[1]
-        found = [interface[meeting.reduce(np.logical_or, known) & ~known]]
+        found = [interface[shared_keys.reduce(np.logical_or, known) & ~known]]
         cells = _cells_at(patch, _vertex_flags(patch, fresh))
         keys = patch.edges(cells)
         cut = _search(marked, keys)[1]
@@ -148,6 +152,7 @@ def _cells_at(patch: Patch, flags: np.ndarray) -> np.ndarray:
 
 
 def _search(known: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position of each key in the sorted array `known`, and whether it is there."""
     position = np.searchsorted(known, keys)
     return position, np.append(known, -1)[position] == keys
 

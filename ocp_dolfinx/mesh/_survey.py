@@ -57,6 +57,7 @@ def parts_of(domain: Domain) -> list[Part]:
 
 
 def region_of(mesh: dolfinx.mesh.Mesh, dimension: int, entities: np.ndarray) -> Region:
+    """The `Region` of cells or of facets, by their dimension."""
     return (Region.of_cells if dimension == mesh.topology.dim else Region.of_facets)(mesh, entities)
 
 

@@ -51,6 +51,7 @@ def read_tags(mesh: dolfinx.mesh.Mesh, data: Any = None) -> tuple[np.ndarray, Pa
 
 
 def require_refinable(cell: str, degree: int) -> None:
+    """Raise `InputError` unless the cells are straight simplices."""
     if cell not in SIMPLICES.values():
         raise InputError(
             f"A mesh of {cell} cells can be solved on, but not refined or graded: "

@@ -14,8 +14,8 @@ from dolfinx.io.utils import cell_perm_vtk
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
 from ocp_dolfinx.mesh._elements import MOST_TAGS
-from ocp_dolfinx.mesh._meshio import library
-from ocp_dolfinx.mesh._msh import runs
+from ocp_dolfinx.mesh._meshio import optional_library
+from ocp_dolfinx.mesh._msh import leading_rows
 
 # XDMF's topology type -> its number in a mixed topology, cell, degree, nodes
 _TYPES = {
@@ -62,6 +62,7 @@ def _points(path: Path, geometries: list[ElementTree.Element]) -> np.ndarray:
 
 
 def _blocks(path: Path, grid: ElementTree.Element, topology: ElementTree.Element) -> Iterator[Block]:
+    """The elements of one grid, in a block for each tag."""
     attributes = {a.get("Name", ""): a for a in grid.findall("Attribute") if a.get("Center") == "Cell"}
     arrays = {name: _array(path, a).ravel() for name, a in attributes.items() if name != "gmsh:geometrical"}
     pieces = list(_elements(topology, _array(path, topology).astype(np.int64).ravel()))
@@ -84,6 +85,7 @@ def _blocks(path: Path, grid: ElementTree.Element, topology: ElementTree.Element
 
 
 def _elements(topology: ElementTree.Element, values: np.ndarray) -> Iterator[tuple[str, int, np.ndarray]]:
+    """The cell, degree and nodes of each run of like elements in a uniform or mixed topology."""
     kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
     if kind in _TYPES:
         _, cell, degree, nodes = _TYPES[kind]
@@ -94,12 +96,13 @@ def _elements(topology: ElementTree.Element, values: np.ndarray) -> Iterator[tup
         if kind != "mixed" or values[at] not in by_number:
             raise InputError(f"The topology type '{kind}' has cells that are not supported.")
         cell, degree, nodes = by_number[values[at]]
-        rows = runs(values, at, nodes + 1 + (values[at] <= 2), [0], len(values))
+        rows = leading_rows(values, at, nodes + 1 + (values[at] <= 2), [0], len(values))
         at += rows.size
         yield cell, degree, rows[:, -nodes:]
 
 
 def _array(path: Path, parent: ElementTree.Element) -> np.ndarray:
+    """The numbers of an element's DataItem, which are inline or in an HDF5 file."""
     item = parent.find("DataItem")
     if item is None:
         raise ValueError(f"a {parent.tag} has no DataItem")
@@ -111,5 +114,5 @@ def _array(path: Path, parent: ElementTree.Element) -> np.ndarray:
     name, dataset = text.rsplit(":", 1)
     if not (path.parent / name).is_file():
         raise InputError(f"Its data file {path.parent / name} does not exist.")
-    with library("h5py").File(path.parent / name, "r") as file:
+    with optional_library("h5py").File(path.parent / name, "r") as file:
         return file[dataset][()]

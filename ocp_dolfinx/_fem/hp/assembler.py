@@ -23,7 +23,7 @@ from ocp_dolfinx.mesh._domain import Domain
 
 
 class HpAssembler(Assembler):
-    """The linear functions `problem.y` and `adjoint` hold the vertex values of their hp functions."""
+    """Assembles in an `HpSpace`. The linear functions `problem.y` and `adjoint` hold the vertex values."""
 
     needs_factorization = True
 
@@ -31,14 +31,15 @@ class HpAssembler(Assembler):
         super().__init__(problem, options, domain)
         linear, corners = problem.y.function_space, self.domain.corners if self.domain else ()
         self.space = HpSpace(linear, cell_degrees(linear, slope, corners, self._fixed))
-        self._vertices, self.size = self.size, self.space.size
+        self._vertices = self.size  # The dofs of the linear space come first.
+        self.size = self.space.size
         for trace in self.traces:  # Only vertices lie on the boundary.
             starts, columns, entries = trace.matrix.getValuesCSR()
             csr = (starts, self.space.from_linear(columns).astype(PETSc.IntType), entries)
             sizes = [(len(trace.pinned), None), (self.size, None)]
             trace.matrix = self.own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm))
         self._geometry = Geometry(self.space)
-        self._plain: PETSc.Mat | None = None
+        self._plain: PETSc.Mat | None = None  # The last matrix with the pattern of all cells.
         self._values = {
             id(function): self.space.with_ghosts(self.read(function))
             for function in (problem.y, self.adjoint)

@@ -17,6 +17,7 @@ EDGES = np.array(basix.topology(TRIANGLE)[1])
 
 @cache
 def _in_lagrange_basis(degree: int) -> tuple[basix.finite_element.FiniteElement, np.ndarray]:
+    """A Lagrange element, and the nodal values of the hierarchical functions, one in each column."""
     element = basix.create_element(basix.ElementFamily.P, TRIANGLE, degree, basix.LagrangeVariant.gll_warped)
     linear = np.column_stack([1 - element.points.sum(axis=1), element.points])
     columns = list(linear.T)

@@ -8,11 +8,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, exterior_facet_indices
 
-from ocp_dolfinx.mesh._concentrated import size_factor
-from ocp_dolfinx.mesh._grading import Corner
+from ocp_dolfinx.mesh._grading import Corner, size_factor
 
 # Beyond this, the error of the largest cells is far below that of any boundary mesh that fits in memory.
-HIGHEST = 10
+_HIGHEST_DEGREE = 10
 
 
 def cell_degrees(
@@ -28,6 +27,6 @@ def cell_degrees(
     h = mesh.comm.allreduce(float(sizes[on_boundary[vertices].any(axis=1)].max(initial=0)), op=MPI.MAX)
     local_h = h * size_factor(corners, compute_midpoints(mesh, 2, cells)[:, :2])
     # The small shift keeps round-off from deciding between cells of equal size.
-    degrees = np.ceil(1 + slope * np.log(sizes / local_h * (1 - 1e-6))).clip(1, HIGHEST).astype(int)
+    degrees = np.ceil(1 + slope * np.log(sizes / local_h * (1 - 1e-6))).clip(1, _HIGHEST_DEGREE).astype(int)
     degrees[(on_boundary | fixed)[vertices].any(axis=1)] = 1
     return degrees

@@ -19,6 +19,19 @@ class HpElements:
 
     A cell of diameter d has the degree `1 + slope * ln(d / h)`, rounded up, where h is the largest
     diameter at the boundary.
+
+    Args:
+        slope: How fast the degree rises with the size of the cells; positive.
+
+    Raises:
+        InputError: The slope is no positive number.
+
+    Example:
+        >>> domain = ocp.mesh.concentrated(ocp.mesh.lshape(MPI.COMM_WORLD), level=3)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, flux = fem.Function(V), ufl.TestFunction(V), ocp.BoundaryControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - flux.function * v * flux.measure
+        >>> problem = ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, flux, elements=ocp.HpElements(slope=1.5))
     """
 
     slope: float = 1.0
@@ -28,11 +41,13 @@ class HpElements:
             raise InputError(f"the slope of hp elements must be a positive number, not {self.slope!r}")
 
     def assembler(self, problem: Problem, options: Options, domain: Domain | None) -> Assembler:
+        """The assembler of the hp space. `solve` calls this; a user has no need to."""
         _check(problem)
         return HpAssembler(problem, options, domain, float(self.slope))
 
 
 def _check(problem: Problem) -> None:
+    """Raise `InputError` unless hp elements suit the problem."""
     element, mesh = problem.y.ufl_element(), problem.y.function_space.mesh
     if any(isinstance(control, DistributedControl) for control in problem.controls.values()):
         raise InputError(

@@ -49,7 +49,7 @@ class Geometry:
 
 
 class CellIntegral:
-    """`groups` holds the cells of the integral's measure."""
+    """One integral over cells, assembled degree by degree. `groups` holds the cells of its measure."""
 
     def __init__(self, space: HpSpace, geometry: Geometry, integral: Any) -> None:
         self._mesh, self._inverse, self._scale = space.mesh, geometry.inverse, geometry.scale
@@ -102,6 +102,7 @@ class CellIntegral:
             raise InputError(f"hp elements cannot assemble a cell integral: {error}") from None
 
     def _contract(self, factors: np.ndarray, weights: np.ndarray, table: np.ndarray, group: Group) -> Any:
+        """Sum the factors times the basis `table` over the points: a number, vector or matrix per cell."""
         if not self._slots:
             return (factors * weights).sum(axis=1)
         test = table[self._slots[0]] * weights[:, None]
@@ -120,7 +121,7 @@ class CellIntegral:
 
 
 def _slots(integrand: Any, argument: Any) -> list[int]:
-    """Which of an argument's value (0) and derivatives (1, 2) an integrand uses."""
+    """The slots of an argument that an integrand uses: 0 is its value, and 1 and 2 are its derivatives."""
     parents = [node for node in unique_pre_traversal(integrand) if argument in node.ufl_operands]
     derived = [isinstance(node, classes.Grad) for node in parents]
     return [0] * (not derived or not all(derived)) + [1, 2] * any(derived)

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import common, fem, la
 
 from ocp_dolfinx._fem.hp import basis
-from ocp_dolfinx._runtime.exchange import Meeting
+from ocp_dolfinx._runtime.exchange import HP_DOF_MAP_TAG, SharedKeys, global_indices
 from ocp_dolfinx.mesh._wrap import cell_facets
 
 
@@ -23,10 +23,11 @@ class Group:
     dofs: np.ndarray
     signs: np.ndarray
 
-    def rows(self, chosen: np.ndarray | slice) -> "Group":
-        return Group(self.degree, self.cells[chosen], self.dofs[chosen], self.signs[chosen])
+    def rows(self, selection: np.ndarray | slice) -> "Group":
+        return Group(self.degree, self.cells[selection], self.dofs[selection], self.signs[selection])
 
     def coefficients(self, local: np.ndarray) -> np.ndarray:
+        """The coefficients of each cell's basis functions, from a vector with ghosts."""
         return local[self.dofs] * self.signs
 
 
@@ -41,7 +42,7 @@ class HpSpace:
         self.highest: int = max(comm.allgather(int(degrees.max(initial=1))))
         edge_degrees = np.full(edge_map.size_local + edge_map.num_ghosts, self.highest)
         np.minimum.at(edge_degrees, edges.ravel(), degrees.repeat(3))
-        on_edge = Meeting(comm, _global(edge_map)[:, None]).reduce(np.minimum, edge_degrees) - 1
+        on_edge = SharedKeys(comm, global_indices(edge_map)[:, None]).reduce(np.minimum, edge_degrees) - 1
         inside = (degrees - 1) * (degrees - 2) // 2
 
         # The number of dofs of each entity, in the order of the local dofs.
@@ -51,23 +52,25 @@ class HpSpace:
         counts += [np.ones(vertex_map.num_ghosts, int), ghost_edges]
         sizes = np.concatenate(counts)
         first = np.split(np.cumsum(sizes) - sizes, np.cumsum([len(part) for part in counts])[:-1])
-        first_of_vertex, first_of_edge = np.concatenate(first[0::3]), np.concatenate(first[1::3])
+        of_own_vertex, of_own_edge, first_of_cell, of_ghost_vertex, of_ghost_edge = first
+        first_of_vertex = np.concatenate([of_own_vertex, of_ghost_vertex])
+        first_of_edge = np.concatenate([of_own_edge, of_ghost_edge])
 
         self._linear_starts = np.cumsum([0, *comm.allgather(vertex_map.size_local)])
         self._starts = np.cumsum([0, *comm.allgather(self.size)])
-        told = la.vector(edge_map, dtype=np.int64)
-        told.array[:] = first_of_edge + self._starts[comm.rank]
-        told.scatter_forward()
-        shifts = np.repeat(told.array[edge_map.size_local :] - first[4], ghost_edges)
+        global_first = la.vector(edge_map, dtype=np.int64)
+        global_first.array[:] = first_of_edge + self._starts[comm.rank]
+        global_first.scatter_forward()
+        shifts = np.repeat(global_first.array[edge_map.size_local :] - of_ghost_edge, ghost_edges)
         on_ghost_edges = shifts + np.arange(sizes.sum() - len(shifts), sizes.sum())
         self.index_map = common.IndexMap(
             comm,
             self.size,
             np.concatenate([self.from_linear(vertex_map.ghosts), on_ghost_edges]).astype(np.int64),
             np.concatenate([vertex_map.owners, np.repeat(edge_map.owners, ghost_edges)]).astype(np.int32),
-            1203,
+            HP_DOF_MAP_TAG,
         )
-        self.global_dofs = _global(self.index_map)
+        self.global_dofs = global_indices(self.index_map)
         self._work = la.vector(self.index_map)
 
         self.groups = []
@@ -79,7 +82,7 @@ class HpSpace:
             signs = np.where((ends[..., :1] > ends[..., 1:]) & (modes % 2 == 1), -1, 1)
             signs *= modes < on_edge[edges[cells], None]
             of_edges = (first_of_edge[edges[cells], None] + modes) * np.abs(signs)
-            own = first[2][cells, None] + np.arange(inside[cells[0]])
+            own = first_of_cell[cells, None] + np.arange(inside[cells[0]])
             dofs = np.hstack([vertices, of_edges.reshape(len(cells), -1), own])
             signs = np.pad(signs.reshape(len(cells), -1), [(0, 0), (3, own.shape[1])], constant_values=1)
             self.groups.append(Group(degree, cells, dofs.astype(np.int32), signs.astype(np.int8)))
@@ -94,6 +97,7 @@ class HpSpace:
         return np.pad(linear_values, (0, self.size - len(linear_values)))
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """The rank's own `values`, followed by those of its ghost dofs. Collective."""
         self._work.array[: self.size] = values
         self._work.scatter_forward()
         return self._work.array.copy()
@@ -117,7 +121,3 @@ class HpSpace:
             function.x.array[space.dofmap.list[group.cells]] = at_nodes
         function.x.scatter_forward()
         return function
-
-
-def _global(index_map: common.IndexMap) -> np.ndarray:
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

@@ -1,4 +1,4 @@
-"""Which ranks to ask for a point."""
+"""Which ranks to ask for a point, from the bounding boxes of their entities."""
 
 from typing import Any
 
@@ -6,15 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-_BINS = 4096
+_BINS = 4096  # Of the grid in each box.
 
 Pairs = tuple[np.ndarray, np.ndarray]  # Numbers of points, and a rank for each.
 
 
-class Territories:
-    """For each rank the box within `reach` of its entities, and on a grid the distance to their centres.
+class BoundingBoxes:
+    """Each rank's bounding box, with a grid of the distances to its entities. All ranks know all boxes.
 
-    `tree` is the k-d tree of this rank's centres.
+    `tree` is the k-d tree of the centres of this rank's entities. The box covers `reach` around each centre.
     """
 
     def __init__(self, comm: MPI.Comm, tree: Any, reach: np.ndarray) -> None:
@@ -29,17 +29,18 @@ class Territories:
         self._low, self._high = np.array(lows), np.array(highs)
 
     def _near(self, x: np.ndarray) -> np.ndarray:
+        """The ranks whose boxes meet the bounding box of the points."""
         near = (self._low <= x.max(axis=1, initial=-np.inf)) & (self._high >= x.min(axis=1, initial=np.inf))
         return np.flatnonzero(near.all(axis=1))
 
-    def possible(self, x: np.ndarray) -> Pairs:
+    def candidate_ranks(self, x: np.ndarray) -> Pairs:
         """Each point of `x` (gdim, n) with every rank whose box holds it."""
         ranks = self._near(x)
         inside = (self._low[ranks, :, None] <= x) & (x <= self._high[ranks, :, None])
         which, points = np.nonzero(inside.all(axis=1))
         return points, ranks[which]
 
-    def likeliest(self, x: np.ndarray) -> np.ndarray:
+    def nearest_ranks(self, x: np.ndarray) -> np.ndarray:
         """For each point the rank whose entities are nearest, roughly; 0 if it lies in no box."""
         ranks, least = np.zeros(x.shape[1], int), np.full(x.shape[1], np.inf, np.float32)
         for rank in self._near(x):
