@@ -30,25 +30,47 @@ type Piece = fem.Function | np.ndarray | Series
 type Controls = Piece | Sequence[Piece] | Mapping[str, Piece]
 
 _ACCURACY = 1e-13
+_TAYLOR_STEPS = 5
+_TAYLOR_ROUND_OFF = 1e-11  # A remainder below this share of the value counts as zero.
+_LANCZOS_STEPS = 60
 _HOLDING_STIFFNESS = 1e5  # The curvature of a constraint's penalty over that of the objective.
 
 
 class ReducedFunctional:
-    """`j(u) = J(y(u), u)` plus the controls' cost and smoothing, without bounds, sparsity or constraints.
+    """`j(u) = J(y(u), u)` plus the controls' cost and smoothing, for other optimizers. Collective.
+
+    It leaves out bounds, sparsity and constraints. Each call uses the problem's present data: a changed
+    `Constant`, `Function`, Dirichlet value, cost or mesh is followed, at the price of a new set-up.
+    Afterwards `y` and `control.function` hold the state and the control of that call. Use `close` or `with`
+    to free PETSc's objects.
 
     A control is a `fem.Function` in the space of `control.function`, or an array of the rank's own dofs.
-    Several are a list or a dictionary of these, or one array that holds one after the other; `slices` has the
-    place of each name in it, and `size` is its length. Gradient and Hessian action are such arrays, of
-    partial derivatives; `riesz` turns them into L² representatives. All methods are collective. Use `close`
-    or `with` to free PETSc's objects. A control that varies in time has the dofs of one step after the other;
-    a `Series` gives those too, and the dofs of a single time stand for all.
-
-    Each call uses the problem's present data: a changed `Constant`, `Function`, Dirichlet value, cost
-    or mesh is followed, at the price of a new set-up.
+    Several are a list or a dictionary of these, or one array that holds one after the other. A control that
+    varies in time has the dofs of one step after the other; a `Series` gives those too, and the dofs of a
+    single time stand for all.
 
     Args:
         problem: A problem with a control.
         options: The `*_options` keywords of `solve`.
+
+    Attributes:
+        size: The length of the array of all controls on this rank.
+        slices: The place of each control in that array, by name.
+
+    Raises:
+        InputError: The problem has no control.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> problem = ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u)
+        >>> with ocp.ReducedFunctional(problem) as j:
+        ...     zero = np.zeros(j.size)
+        ...     value, descent = j(zero), -j.riesz(j.gradient(zero))
+        >>> round(value, 6), np.allclose(descent, 1)
+        (0.5, True)
     """
 
     def __init__(self, problem: Problem, **options: Any) -> None:
@@ -60,10 +82,8 @@ class ReducedFunctional:
 
     def _set_up(self) -> None:
         self._assembler = assembler_for(self._problem, self._options)
-        fingerprint, self._discrete = (
-            Fingerprint(self._problem),
-            kind_of(self._problem).discrete(self._assembler, is_bare=True),
-        )
+        fingerprint = Fingerprint(self._problem)
+        self._discrete = kind_of(self._problem).discrete(self._assembler, is_bare=True)
         self._last: SteadyEvaluation | None = None
         self._fingerprint = fingerprint
         self._pinned = np.concatenate([u.pinned for u in self._discrete.unknowns])
@@ -118,7 +138,18 @@ class ReducedFunctional:
         return self._assembler.comm.allreduce(float(local))
 
     def value(self, control: Controls) -> float:
-        """The value at `control`."""
+        """The value j(u). Calling the functional does the same. Collective.
+
+        Args:
+            control: The values of all controls, as the class describes them.
+
+        Returns:
+            The value, equal on all ranks.
+
+        Raises:
+            InputError: The control has the wrong size, or is not finite.
+            SolverError: The state equation could not be solved.
+        """
         with self._at(control) as here:
             deviation = self._by_control("deviation", here.control)
             missed = sum(u.cost * piece.remainder for u in self._discrete.unknowns for piece in u.pieces)
@@ -130,13 +161,36 @@ class ReducedFunctional:
     __call__ = value
 
     def gradient(self, control: Controls) -> np.ndarray:
-        """The partial derivatives at `control`."""
+        """The partial derivatives of j, by one adjoint solve. Collective.
+
+        Args:
+            control: The values of all controls, as the class describes them.
+
+        Returns:
+            An array of shape (size,). `riesz` turns it into the gradient in L².
+
+        Raises:
+            InputError: The control has the wrong size, or is not finite.
+            SolverError: The state or the adjoint equation could not be solved.
+        """
         with self._at(control) as here:
             own = self._by_control("regularization", self._by_control("deviation", here.control))
             return self._is_free * (here.gradient() + own)
 
     def hessian(self, control: Controls, direction: Controls) -> np.ndarray:
-        """The Hessian at `control`, applied to `direction`."""
+        """The Hessian of j applied to a direction, by two linear solves. Collective.
+
+        Args:
+            control: The values of all controls, as the class describes them.
+            direction: Given like `control`.
+
+        Returns:
+            An array of shape (size,), of partial derivatives like the gradient.
+
+        Raises:
+            InputError: An argument has the wrong size, or is not finite.
+            SolverError: An equation could not be solved.
+        """
         change = self._dofs(direction)
         with self._at(control) as here:
             change *= self._is_free
@@ -145,11 +199,19 @@ class ReducedFunctional:
             )
 
     def riesz(self, derivative: np.ndarray) -> np.ndarray:
-        """The inverse mass matrix times the array `derivative`; lumped for continuous controls."""
+        """The representative in L² of partial derivatives. Collective.
+
+        Args:
+            derivative: An array of shape (size,), from `gradient` or `hessian`.
+
+        Returns:
+            The inverse mass matrix times it, of the same shape. For continuous controls the mass is lumped.
+        """
         self._follow_data()
         return self._by_control("riesz", derivative)
 
     def close(self) -> None:
+        """Free PETSc's objects. Collective."""
         self._assembler.close()
 
     def __enter__(self) -> Self:
@@ -161,9 +223,14 @@ class ReducedFunctional:
 
 @dataclass(frozen=True)
 class TaylorTest:
-    """Remainders after the first and second order terms, and their orders: 2 and 3 if all is right.
+    """What `taylor_test` returns. An order is infinite if its remainders are round-off.
 
-    An order is infinite if the remainders are round-off, as the second is for a quadratic functional.
+    Attributes:
+        steps: The five step lengths.
+        gradient_remainders: For each step, the error of the Taylor polynomial of first order.
+        hessian_remainders: For each step, the error of the Taylor polynomial of second order.
+        gradient_order: The order at which the first fall: 2 if the gradient is right.
+        hessian_order: The order at which the second fall: 3 if the Hessian is right.
     """
 
     steps: tuple[float, ...]
@@ -174,6 +241,7 @@ class TaylorTest:
 
 
 def _order(remainders: np.ndarray, noise: float) -> float:
+    """The order between the last two remainders of halved steps that are above the `noise`."""
     above = remainders[: np.argmax(np.append(remainders, 0) <= noise)]
     return float(np.log2(above[-2] / above[-1])) if len(above) > 1 else np.inf
 
@@ -191,39 +259,80 @@ def _rough_direction(discrete: DiscreteProblem, at: np.ndarray) -> np.ndarray:
 def taylor_test(
     problem: Problem, direction: Controls | None = None, *, step: float = 0.1, **options: Any
 ) -> TaylorTest:
-    """Compare `j` with its Taylor polynomials around `control.function`, for five halved steps.
+    """Compare the `ReducedFunctional` with its Taylor polynomials around `control.function`. Collective.
 
-    The default direction is rough, and for each control about as large as its values, or as 1 if they vanish.
+    Args:
+        problem: A problem with a control.
+        direction: Given like a control of the functional. By default it is rough, and for each control about
+            as large as its values, or as 1 if they vanish.
+        step: The first of five step lengths, each half the one before.
+        options: The `*_options` keywords of `solve`.
+
+    Returns:
+        The remainders and their orders, which should be 2 and 3. The second is infinite for a quadratic
+        functional.
+
+    Raises:
+        InputError: The problem has no control, or the direction does not fit it.
+        SolverError: An equation could not be solved.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> problem = ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u)
+        >>> test = ocp.taylor_test(problem)
+        >>> round(test.gradient_order, 3), test.hessian_order
+        (2.0, inf)
     """
     with ReducedFunctional(problem, **options) as functional:
         at = functional._dofs([control.function for control in problem.controls.values()])
         change = (
             _rough_direction(functional._discrete, at) if direction is None else functional._dofs(direction)
         )
-        total, steps = functional._sum, step / 2.0 ** np.arange(5)
+        total, steps = functional._sum, step / 2.0 ** np.arange(_TAYLOR_STEPS)
         value = functional.value(at)
-        slope, curvature = (
-            total(functional.gradient(at) @ change),
-            total(functional.hessian(at, change) @ change),
-        )
+        slope = total(functional.gradient(at) @ change)
+        curvature = total(functional.hessian(at, change) @ change)
         values = np.array([functional.value(at + length * change) for length in steps])
         functional.value(at)
     first = values - value - steps * slope
     remainders = np.abs([first, first - steps**2 / 2 * curvature])
-    orders = (_order(row, 1e-11 * np.abs(values).max()) for row in remainders)
+    orders = (_order(row, _TAYLOR_ROUND_OFF * np.abs(values).max()) for row in remainders)
     return TaylorTest(
         tuple(steps.tolist()), tuple(remainders[0].tolist()), tuple(remainders[1].tolist()), *orders
     )
 
 
 def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: Any) -> float:
-    """The smallest eigenvalue in L² of the reduced Hessian, cost included, on the inactive set.
+    """The smallest eigenvalue in L² of the reduced Hessian, cost included, on the inactive set. Collective.
 
-    If it is positive, the result is a strict local minimum of the discrete problem, provided that no
-    bound is active with a zero multiplier. It is infinite if the control is active everywhere.
-    A continuous control is measured in the lumped product, and with smoothing in that of its penalty.
-    Several controls are each measured with their cost, so the value is 1 where J has no curvature.
-    Directions that would change an active bound on an integral are left out.
+    If it is positive, the result is a strict local minimum of the discrete problem, provided that no bound is
+    active with a zero multiplier. A continuous control is measured in the lumped product, and with smoothing
+    in that of its penalty. Several controls are each measured with their cost, so the value is 1 where J has
+    no curvature. Directions that would change an active bound on an integral are left out.
+
+    Args:
+        result: The solution of a problem with a control.
+        tolerance: The relative accuracy of the eigenvalue, which Lanczos's method approaches from above.
+        options: The `*_options` keywords of `solve`.
+
+    Returns:
+        The eigenvalue; infinite if the control is active everywhere.
+
+    Raises:
+        InputError: The problem has no control, or its data have changed since the solve.
+        SolverError: An equation could not be solved.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> round(ocp.second_order_check(result), 2)
+        1.0
     """
     require_controls(result.problem)
     if result._fingerprint and (changed := result._fingerprint.change()) is not None:
@@ -247,7 +356,7 @@ def _lowest_curvature(
     for index in outer.proximal:
         shifts[discrete.parts[index]] = iterate.cost
     exact = replace(system, hessian=lambda direction: system.hessian(direction) - shifts * direction)
-    lowest = smallest_eigenvalue(exact, control.probe(), tolerance, 60)
+    lowest = smallest_eigenvalue(exact, control.probe(), tolerance, _LANCZOS_STEPS)
     discrete.publish(iterate.evaluation.point)
     if len(discrete.unknowns) > 1:
         return lowest / discrete.cost

@@ -19,17 +19,17 @@ from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.compilation import compile_seconds
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
 from ocp_dolfinx._runtime.private_api import same
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._nesting import level_below
 
-Build = Callable[[Domain], Problem]
+type Build = Callable[[Domain], Problem]
 
 _COARSE_TOLERANCE, _COARSE_TOLERANCE_IN_TIME = 1e-5, 1e-3
 
 
 def solve(
     problem: Problem | Build,
-    domain: Any = None,
+    domain: MeshLike | None = None,
     *,
     tolerance: float = 1e-8,
     state_tolerance: float | None = None,
@@ -41,7 +41,7 @@ def solve(
     jit_options: Mapping[str, Any] | None = None,
     form_compiler_options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Solve a problem, and leave the solution in its `y` and `control.function` too.
+    """Solve a problem, and leave the solution in its `y` and `control.function` too. Collective.
 
     Args:
         problem: A `Problem`, or a function from a `Domain` to one, which is solved on the coarser
@@ -57,12 +57,25 @@ def solve(
             gives the iterate as a `Result`.
         petsc_options: Override those of the state equation's KSP and SNES.
         petsc_options_prefix: Under which PETSc's options database may hold more of them.
-        jit_options, form_compiler_options: As in DOLFINx.
+        jit_options: For the C compiler and its cache, as in `dolfinx.fem.form`.
+        form_compiler_options: For FFCx, likewise.
+
+    Returns:
+        The solution, which has converged and passed its check.
 
     Raises:
         InputError: The problem is wrong, or a callback changed its data.
         ConvergenceError: The optimizer did not converge; `result` holds its last iterate.
         SolverError: The state equation could not be solved at the start, or a result failed its check.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> problem = ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u)
+        >>> round(ocp.solve(problem).objective, 6)
+        0.25
     """
     given = {"tolerance": tolerance} | (
         {} if state_tolerance is None else {"state_tolerance": state_tolerance}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import ufl
@@ -17,7 +16,28 @@ _FIELDS = ("state", "adjoint", "control", "postprocessed", "active_set", "multip
 
 @dataclass(frozen=True)
 class Step:
-    """One Newton step; iteration 0 is the start. `cost` and `penalty` are those of its stage."""
+    """One Newton step, as `result.history` holds it and a callback gets it. It is equal on all ranks.
+
+    Attributes:
+        level: The level of the mesh.
+        iteration: The number of the step on that level; 0 is the start.
+        objective: The objective after the step.
+        residual: The relative defect of the optimality condition.
+        cost: The control's cost in this stage of the continuation.
+        step_length: The share of the Newton step that was taken.
+        active: The share of the control's region at a bound, or held at zero by sparsity.
+        cg_iterations: The inner iterations of the step.
+        penalty: The penalty for bounds on the state in this stage.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> result.history[0].iteration, result.history[-1].residual < 1e-8
+        (0, True)
+    """
 
     level: int
     iteration: int
@@ -32,12 +52,13 @@ class Step:
 
 @dataclass(frozen=True)
 class Start:
-    """`fields` may hold `state`, `adjoint`, and `unprojected` or for several controls `unprojected_NAME`.
+    """What a solve starts from: the `restart` of a result, or the content of a checkpoint.
 
-    `scalars` may hold `cost`, `penalty`, `multiplier:NAME` and `parameter:NAME:INDEX`. With time,
-    `series` holds each control by its name instead; a steady one has a single row.
-
-    If it `is_resumed`, the optimizer keeps to that stage of its continuation instead of choosing anew.
+    Attributes:
+        fields: Any of `state`, `adjoint`, and `unprojected` or for several controls `unprojected_NAME`.
+        scalars: Any of `cost`, `penalty`, `multiplier:NAME` and `parameter:NAME:INDEX`.
+        is_resumed: Whether the optimizer keeps to that stage of its continuation instead of choosing anew.
+        series: With time, each control by its name; a steady one has a single row.
     """
 
     fields: Mapping[str, fem.Function]
@@ -60,6 +81,15 @@ class ControlResult:
         projection: `postprocessed` with its kinks, as a UFL expression.
         summary: `min`, `max` and `integral`, for a vector as lists, and `l2`; for parameters `value`.
         terms: Its own `cost`, `smoothing` and `sparsity` in the objective.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> round(result.controls["control"].summary["max"], 6)
+        0.5
     """
 
     values: fem.Function | np.ndarray | Series
@@ -76,9 +106,19 @@ class ConstraintResult:
     """One bound on an integral.
 
     Attributes:
-        value: That of the integral.
+        value: The integral at the solution.
         multiplier: By how much the objective falls for each unit that the active bound is raised: positive
             at an upper bound, negative at a lower one, and else 0.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> J, budget = 0.5 * (y - 1) ** 2 * ufl.dx, ocp.IntegralBound(u.function * ufl.dx, upper=0.25)
+        >>> (bound,) = ocp.solve(ocp.Problem(F, J, y, u, constraints=[budget])).constraints.values()
+        >>> round(bound.value, 4), round(bound.multiplier, 4)
+        (0.25, 0.5)
     """
 
     value: float
@@ -94,7 +134,16 @@ class Fit:
         values: The n measurements.
         weights: Their n weights.
         fitted: The n values of the measured expression.
-        times: Those of the measurements, if they have any.
+        times: The n times of the measurements, or None.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, lamp = fem.Function(V), ufl.TestFunction(V), ocp.ParameterControl(domain, cost=0)
+        >>> J = ocp.PointMisfit(y, [[0.2, 0.2], [0.7, 0.4]], [1.0, 1.2])
+        >>> (fit,) = ocp.solve(ocp.Problem((y - lamp.function) * v * ufl.dx, J, y, lamp)).fits
+        >>> fit.fitted.round(4).tolist()
+        [1.1, 1.1]
     """
 
     points: np.ndarray
@@ -106,7 +155,7 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The solution. Without a control, `state` is its only function.
+    """What `solve` returns. Its numbers are equal on all ranks. Without a control it has no adjoint.
 
     Attributes:
         problem: The problem as solved.
@@ -122,10 +171,10 @@ class Result:
         state: The state; with time, the final one.
         adjoint: The adjoint, which makes `J - F(y, u; p)` stationary; with time, the first one.
         control: With one control, the `values` of its `ControlResult`.
-        postprocessed: Likewise.
-        active_set: Likewise.
-        projection: Likewise.
-        multiplier: Of the state bounds; a density, positive at the upper bound.
+        postprocessed: With one control, the pointwise projection of the gradient, at the nodes.
+        active_set: With one control, -1 at its lower bound, 1 at its upper bound, and else 0.
+        projection: With one control, `postprocessed` with its kinks, as a UFL expression.
+        multiplier: The multiplier of the state bounds; a density, positive at the upper bound.
         violation: The largest violation of the state bounds.
         controls: Each control, by name.
         terms: `misfit`, which is J, and the controls' `cost`, `smoothing` and `sparsity`.
@@ -133,6 +182,15 @@ class Result:
         fits: One for each `PointMisfit`.
         state_range: The least and the largest dof of the state, over all its components and times.
         series: With time, `state` and `adjoint` at the ends of the steps; at fewer if `memory` is short.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> result.converged, round(result.terms["misfit"], 6), np.allclose(result.state.x.array, 0.5)
+        (True, 0.125, True)
     """
 
     problem: Problem
@@ -150,7 +208,7 @@ class Result:
     control: fem.Function | None = None
     postprocessed: fem.Function | None = None
     active_set: fem.Function | None = None
-    projection: Any = None
+    projection: ufl.core.expr.Expr | Callable[[float], ufl.core.expr.Expr] | None = None
     multiplier: fem.Function | None = None
     violation: float | None = None
     controls: Mapping[str, ControlResult] = field(default_factory=dict)

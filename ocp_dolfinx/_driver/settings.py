@@ -14,7 +14,7 @@ from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._problem.terms import PointMisfit
 
-Callback = Callable[[Step, Callable[[], Result]], None]
+type Callback = Callable[[Step, Callable[[], Result]], None]
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class Clock:
         self._shown.clear()
 
     def remembered[T](self, key: Hashable, compute: Callable[[], T], is_long: bool = False) -> T:
-        """The value of `compute` at the present time, which is cached; a long one only while there is room."""
+        """The cached value of `compute` at the present time. A long one is kept only if there is room."""
         if (key, self.now) in self._known:
             return self._known[key, self.now]
         value = compute()

@@ -9,8 +9,6 @@ from itertools import chain
 from numbers import Real
 from typing import Any
 
-import dolfinx
-
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._driver.record import FORMAT, describe, plain, to_json
 from ocp_dolfinx._driver.result import Result
@@ -19,7 +17,7 @@ from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._studies import sweep_tables
 from ocp_dolfinx._studies.discrepancy import Discrepancy
 from ocp_dolfinx._studies.weights import weighted_terms, with_norms
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,16 @@ class Sweep:
         result: The result for that value.
         discrepancy: With a noise level: `noise`, the `aim` for the misfit, and the chosen `value` with its
             `misfit` and its position `run` in `records`.
+
+    Example:
+        >>> def build(domain, cost):
+        ...     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        ...     y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain, cost=cost)
+        ...     F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        ...     return ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u)
+        >>> found = ocp.sweep(build, ocp.mesh.rectangle(MPI.COMM_WORLD, 2), [4, 1], name="cost")
+        >>> [round(record["objective"], 6) for record in found.records]
+        [0.4, 0.25]
     """
 
     name: str
@@ -50,7 +58,7 @@ class Sweep:
         return to_json({"format": FORMAT, "vary": self.name, "runs": self.records, **chosen})
 
     def to_csv(self) -> str:
-        """A row for each solve, with all figures at full precision."""
+        """A row for each solve, with all numbers at full precision."""
         return sweep_tables.to_csv(self.records, self.name)
 
     def to_latex(self) -> str:
@@ -60,7 +68,7 @@ class Sweep:
 
 def sweep(
     build: Callable[[Domain, Any], Problem],
-    domain: Domain | dolfinx.mesh.Mesh,
+    domain: MeshLike,
     values: Iterable[float | str],
     *,
     name: str = "value",
@@ -81,7 +89,7 @@ def sweep(
         options: Keywords for `solve`.
 
     Returns:
-        The figures of all solves, and one result.
+        The records of all solves, and one result.
 
     Raises:
         InputError: An argument is wrong, or no weight gives the misfit of the noise.

@@ -37,9 +37,26 @@ RECORD, FIELDS = "result.json", "result.ocp"
 
 
 def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = False) -> None:
-    """Write result.json, ParaView files, the controls and fits as CSV, and result.ocp for `load_result`.
+    """Write a result into a folder, for `load_result`, ParaView and spreadsheets. Collective.
 
-    Collective.
+    The files are result.json, result.ocp, the fields for ParaView, and the controls and fits as CSV.
+
+    Args:
+        result: What `solve` has returned.
+        folder: Where to write; it is created if need be.
+        overwrite: Whether files of the same names may be replaced.
+
+    Raises:
+        InputError: The folder already holds such a file.
+        OcpError: A file cannot be written.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> ocp.save_result(result, "heater", overwrite=True)
     """
     comm, folder = result.state.function_space.mesh.comm, Path(folder)
     names = [RECORD, FIELDS, *exports(result, dict(unmixed(result.fields)))]
@@ -83,9 +100,29 @@ def write_result(
 
 
 def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
-    """Load a result on any number of ranks, without its problem file. Collective.
+    """Load a result on any number of ranks, without its problem. Collective.
 
-    `path` is its folder, result.json or result.ocp. Of a study or an adaptive run it gives the finest mesh.
+    Args:
+        comm: The ranks that share the loaded mesh.
+        path: The result's folder, its result.json or its result.ocp. The folder of a study or of an adaptive
+            run gives the finest mesh.
+
+    Returns:
+        The mesh, the functions and the record. Their names are attributes too, as for a `Result`.
+
+    Raises:
+        InputError: The file is missing or damaged, or is a checkpoint.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> ocp.save_result(result, "heater", overwrite=True)
+        >>> stored = ocp.load_result(MPI.COMM_WORLD, "heater")
+        >>> round(stored.objective, 6), np.allclose(stored.state.x.array, 0.5)
+        (0.25, True)
     """
     archive = Archive(comm, on_root(comm, lambda: fields_file(Path(path))))
     content = archive.content

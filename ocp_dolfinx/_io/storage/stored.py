@@ -21,7 +21,14 @@ type Part = fem.Function | np.ndarray | Series
 
 @dataclass(frozen=True, eq=False)
 class StoredControl:
-    """A `ControlResult` without its `projection`. `summary` is empty if the file has none."""
+    """One control of a stored result: a `ControlResult` without its `projection` and `terms`.
+
+    Attributes:
+        values: The discrete control.
+        postprocessed: The pointwise projection of the gradient, at the nodes.
+        active_set: -1 at the lower bound, 1 at the upper bound, else 0.
+        summary: As in a `ControlResult`; empty if the file has none.
+    """
 
     values: Part
     postprocessed: Part
