@@ -1,5 +1,7 @@
 """Problems as an engineer states them: in SI units, in 3D, and with nonlinear materials."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -99,3 +101,28 @@ def test_points_in_millimetres_get_a_word_on_units():
         with pytest.raises(ocp.InputError, match="outside the mesh") as caught:
             ocp.solve(ocp.Problem(problem.F, J, problem.y, problem.control))
         assert ("other units" in str(caught.value)) == is_asked
+
+
+def linear_plate():
+    y, v, x = unknowns(domain := ocp.mesh.rectangle(WORLD, level=3))
+    source = ocp.DistributedControl(domain, cost=1e-2)
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - source.function * v * source.measure
+    return ocp.Problem(F, 0.5 * (y - 1 - x[0]) ** 2 * ufl.dx, y, source)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("cost", [1e-2, 1e-6])
+def test_a_bound_below_the_minimum_of_a_curved_integral_is_named(cost):
+    problem = linear_plate()
+    problem.control.cost = cost
+    losses = ocp.IntegralBound((problem.control.function**2 + 2) * ufl.dx, upper=1, name="losses")
+    with pytest.raises(ocp.ConvergenceError, match="'losses' stays at 2, not 1"):
+        ocp.solve(replace(problem, constraints=[losses]))
+
+
+def test_a_budget_in_conflict_with_a_bound_on_the_state_is_named():
+    """The mean of the state equals that of the source."""
+    problem = linear_plate()
+    power = ocp.IntegralBound(problem.control.function * ufl.dx, lower=2, name="power")
+    with pytest.raises(ocp.ConvergenceError, match="'power'"):
+        ocp.solve(replace(problem, constraints=[power], state_upper=1))

@@ -28,6 +28,8 @@ _WARM_WEIGHT = 1e-5
 # A penalty's curvature over that of the objective. It grows if a stage gains little.
 _FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS = 10.0, 0.1, 1e12
 _STIFFENING, _SLOW_GAIN = 10.0, 0.01
+# Of the largest so far. A constraint's slope vanishes near its own minimum, where an impossible bound leads.
+_LEAST_SQUARED_SLOPE = 1e-4
 
 
 class OuterIteration:
@@ -40,6 +42,7 @@ class OuterIteration:
         costless = [index for index, unknown in enumerate(discrete.unknowns) if unknown.is_costless]
         self.proximal = {i: Proximal(discrete.cost, first.values[discrete.parts[i]]) for i in costless}
         self._multipliers, self._penalties = first.multipliers, np.zeros(len(first.multipliers))
+        self._squared_slopes = np.zeros(len(first.multipliers))
         self._is_affine = np.array(
             [discrete.model.is_affine(k) for k in range(len(first.multipliers))], dtype=bool
         )
@@ -98,7 +101,10 @@ class OuterIteration:
             iterate = self.next_stage(
                 iterate, weight, max(self._tolerance, _STAGE_TOLERANCE * min(error, 1.0))
             )
-            iterate = yield from solve_stage(iterate, is_warm)
+            try:
+                iterate = yield from solve_stage(iterate, is_warm)
+            except SolverError as failure:
+                raise SolverError(f"{failure}{self._conflict(violations)}") from failure
             errors = self._constraint_errors(iterate)
             error, is_warm = max(self._proximal_error(iterate), errors.max(initial=0)), True
             if max(error, iterate.residual) <= self._tolerance:
@@ -134,6 +140,8 @@ class OuterIteration:
             curvature = control.norm(action) / control.norm(probe) + discrete.cost
             gradients = map(evaluation.plain.constraint_gradient, range(len(self._multipliers)))
             squares = np.array([control.norm(control.riesz(gradient)) ** 2 for gradient in gradients])
+            self._squared_slopes = np.maximum(self._squared_slopes, squares)
+            squares = np.maximum(squares, _LEAST_SQUARED_SLOPE * self._squared_slopes)
             self._penalties = np.divide(
                 np.maximum(self._stiffness, stiffness) * curvature,
                 squares,
@@ -231,6 +239,14 @@ class OuterIteration:
         return (
             f"the bounds on the integrals cannot be met: {' and '.join(missed)}, however strongly that is "
             "penalized; widen them or the bounds on the controls"
+        )
+
+    def _conflict(self, violations: list[Vector]) -> str:
+        """A word on the bounds that the stages before a failed one have missed."""
+        names = self._discrete.problem._constraints
+        missed = [f"'{name}'" for name, by in zip(names, violations[-1], strict=True) if 0 < by < np.inf]
+        return (
+            f"; the bound on {' and '.join(missed)} is not met either, and may be the cause" if missed else ""
         )
 
     def _cause(self, iterate: Iterate, errors: Vector) -> str:
