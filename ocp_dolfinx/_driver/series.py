@@ -24,6 +24,7 @@ class Series:
         values: A row for each time: the rank's own dofs, or the parameters, which all ranks hold.
         end: The final time of the problem.
         is_piecewise_constant: Whether it is constant on each step. If not, it is linear between the times.
+        is_complete: False if it lacks some steps, because the grid's `memory` was short.
 
     Example:
         >>> ramp = ocp.Series(np.array([0.0, 2.0]), np.array([1.0, 5.0]), end=2.0)
@@ -37,6 +38,7 @@ class Series:
     is_piecewise_constant: bool = False
     _template: fem.Function | None = None  # Of the right space and name; None for parameters.
     _exact: Callable[[float], np.ndarray] | None = None  # The row of any time, where it is known better.
+    is_complete: bool = True
 
     def __len__(self) -> int:
         return len(self.times)

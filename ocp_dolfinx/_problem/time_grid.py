@@ -1,7 +1,8 @@
 """The time of a problem: its grid, the `t` of the forms, and functions that follow it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -113,6 +114,12 @@ class TimeGrid:
         self.t.value = time
         for function in followers:
             self._update(function)
+
+    @contextmanager
+    def _time_restored(self) -> Iterator[None]:
+        before = float(self.t.value)
+        yield
+        self._set(before, list(self._followers))
 
     def _held_by(self, data: Any) -> list[fem.Constant | fem.Function]:
         """`t` and the functions that follow it, as far as a form, an expression or a condition reads them."""

@@ -1,9 +1,11 @@
 """`study`: one problem on a sequence of levels, with its errors and their rates."""
 
+import inspect
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import partial
+from itertools import repeat
 from numbers import Integral
 from typing import Any
 
@@ -19,9 +21,10 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies import tables
 from ocp_dolfinx._studies.norm_names import checked_names
 from ocp_dolfinx._studies.norms import errors
+from ocp_dolfinx._studies.refinement import Refinement
 from ocp_dolfinx.mesh._domain import Domain, as_domain
 
-Exact = Callable[[Domain], Mapping[str, Any]]
+Exact = Callable[..., Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Study:
 
     @property
     def rates(self) -> dict[str, list[float | None]]:
-        """For each norm, the order in h since the level before; None on the first."""
+        """For each norm, the order since the level before, in h or in the step length; None on the first."""
         return self._columns("rates")
 
     def __str__(self) -> str:
@@ -66,6 +69,7 @@ def study(
     reference_level: int | None = None,
     reference: Any = None,
     names: Collection[str] | None = None,
+    refine: str | None = None,
     **options: Any,
 ) -> Study:
     """Solve on each level, starting from the one before, and measure the errors. Collective.
@@ -75,23 +79,37 @@ def study(
         domain: One on the first level or below, which is refined; or a function from a level to one.
         levels: In rising order, such as `range(2, 7)`.
         exact: A function from a `Domain` to the keywords `state`, `adjoint`, `control` of `errors`.
+            With time it may take the problem's `t` as its second argument.
         reference_level: Compare with the solution on this finer level instead.
         reference: Or with this `Result`, or the solution on this `Domain`, which may be graded otherwise.
         names: The error norms to compute; by default all.
+        refine: "space", "time" or "both"; by default all that the problem has. With "both" the problem's
+            steps belong to the level of `domain`, or for a function to the first level, and double with
+            each level. With "time" the mesh stays `domain`, and level n has 2ⁿ times the problem's steps.
         options: Keywords for `solve`.
     """
     keywords = {"exact": exact, "reference_level": reference_level, "reference": reference, "names": names}
-    start = options.pop("start", None)
+    start, levels = options.pop("start", None), checked_levels(levels, reference_level)
+    domain = domain if callable(domain) else as_domain(domain)
+    refinement = Refinement(refine, levels[0] if callable(domain) else domain.level)
     records = []
     for record, result in run_levels(
-        build, domain, levels, **keywords, start=start, solve=partial(_solve_from, **options)
+        build,
+        domain,
+        levels,
+        **keywords,
+        refinement=refinement,
+        start=start,
+        solve=partial(_solve_from, **options),
     ):
         records.append(record)
         last = result
     return Study(tuple(tables.with_rates(records)), last)
 
 
-def _solve_from(build: Build, domain: Domain, start: Result | None = None, **options: Any) -> Result:
+def _solve_from(
+    build: Build, domain: Domain, level: int, start: Result | None = None, **options: Any
+) -> Result:
     """Nested iteration would solve the start's level again, so it serves only where the start is far."""
     if isinstance(start, Result) and _cells(domain.mesh) <= 20 * _cells(start.state.function_space.mesh):
         return solve(build(domain), domain, start=start, **options)
@@ -107,14 +125,16 @@ def run_levels(
     reference_level: Any = None,
     reference: Any = None,
     names: Any = None,
+    refinement: Refinement | None = None,
     start: Any = None,
     solve: Callable[..., Result] = _solve_from,
 ) -> Iterator[tuple[dict[str, Any], Result]]:
-    """Each level's record, without rates, and result; `solve(build, domain, start=)` does the solving.
+    """Each level's record, without rates, and result; `solve(build, domain, level, start=)` solves.
 
     A reference that is not a `Result` is solved last, from the finest level; the records come then.
     """
     levels = checked_levels(levels, reference_level)
+    refinement = refinement or Refinement()
     checked_names(names)
     if isinstance(build, Problem) or not callable(build):
         raise InputError("a study needs a function from a domain to a Problem, to build it on each level")
@@ -126,28 +146,35 @@ def run_levels(
         )
     if not isinstance(reference, Result | None):
         reference = as_domain(reference)
-    domains = _domains(domain, levels if reference_level is None else [*levels, reference_level])
+    if refinement.keeps_mesh and (callable(domain) or isinstance(reference, Domain)):
+        raise InputError("a study in time alone takes a single domain, and no other one as its reference")
+    needed = levels if reference_level is None else [*levels, reference_level]
+    domains = repeat((as_domain(domain), 0.0)) if refinement.keeps_mesh else _domains(domain, needed)
     waiting = []
 
-    def measured(level: int, here: Domain, meshing: float, result: Result) -> tuple[dict[str, Any], Result]:
+    def measured(
+        entries: dict, here: Domain, meshing: float, result: Result
+    ) -> tuple[dict[str, Any], Result]:
         began = time.perf_counter()
-        known = _exact_on(here, exact)
+        known = _exact_on(here, exact, result.problem)
         found = errors(result, **known, reference=reference, names=names) if known or reference else {}
         seconds = {"mesh": meshing, **result.seconds, "errors": time.perf_counter() - began}
-        more = {"level": level, "errors": found, "seconds": seconds | {"total": sum(seconds.values())}}
+        more = entries | {"errors": found, "seconds": seconds | {"total": sum(seconds.values())}}
         more["corners"] = [asdict(corner) for corner in here.corners]
         return plain(describe(result) | _boundary_size(result) | more), result
 
     for level, (here, meshing) in zip(levels, domains, strict=False):
-        start = solve(build, here, start=start)
+        start = solve(refinement.on_level(build, level), here, level, start=start)
         checked_names(names, start.problem)
+        entries = {"level": level} | refinement.entries(start.problem)
         if reference_level is None and not isinstance(reference, Domain):
-            yield measured(level, here, meshing, start)
+            yield measured(entries, here, meshing, start)
         else:
-            waiting.append((level, here, meshing, start))
+            waiting.append((entries, here, meshing, start))
     if waiting:
         finest = reference or next(domains)[0]
-        reference = solve(build, finest, start=start)
+        level = reference_level or max(finest.level, levels[-1] + 1)
+        reference = solve(refinement.on_level(build, level), finest, level, start=start)
         yield from (measured(*entry) for entry in waiting)
 
 
@@ -180,11 +207,21 @@ def _domains(source: Any, levels: list[int]) -> Iterator[tuple[Domain, float]]:
         yield domain, time.perf_counter() - began
 
 
-def _exact_on(domain: Domain, exact: Exact | None) -> Mapping[str, Any]:
-    known = {} if exact is None else exact(domain)
+def _exact_on(domain: Domain, exact: Exact | None, problem: Problem) -> Mapping[str, Any]:
+    if exact is None:
+        return {}
+    known = exact(domain, problem.time.t) if problem.time and _needs_two_arguments(exact) else exact(domain)
     if not isinstance(known, Mapping) or not set(known) <= {"state", "adjoint", "control"}:
         raise InputError("exact must return a dict with the keys state, adjoint or control")
     return known
+
+
+def _needs_two_arguments(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return True
+    return False
 
 
 def _boundary_size(result: Result) -> dict[str, float]:

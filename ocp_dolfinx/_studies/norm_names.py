@@ -7,6 +7,8 @@ from ocp_dolfinx._runtime.exceptions import InputError
 
 FIELDS = ("state", "adjoint")
 FIELD_NORMS = tuple(f"{field}_{norm}" for field in FIELDS for norm in ("l2", "h1", "boundary_l2", "max"))
+FINAL_NORM = "state_final_l2"
+_NORMS_IN_TIME = ("state_l2", "adjoint_l2", FINAL_NORM)
 _CONTROL_NORMS, _LONE_LABELS = ("l2", "max"), ("control", "postprocessed")
 
 
@@ -23,12 +25,23 @@ def checked_names(names: Collection[str] | None, problem: Problem | None = None)
 
 
 def norm_names(problem: Problem | None) -> list[str]:
-    pairs = [labels(problem, name) for name in problem.controls] if problem else []
-    pairs = pairs or [_LONE_LABELS]
+    of_controls = (
+        [norm for name in problem.controls for norm in control_norm_names(problem, name)] if problem else []
+    )
     return [
-        *FIELD_NORMS,
-        *(f"{label}_{norm}" for pair in pairs for label in pair for norm in _CONTROL_NORMS),
+        *(_NORMS_IN_TIME if problem and problem.time else FIELD_NORMS),
+        *(of_controls or (f"{label}_{norm}" for label in _LONE_LABELS for norm in _CONTROL_NORMS)),
     ]
+
+
+def control_norm_names(problem: Problem, name: str) -> list[str]:
+    norms = ("l2",) if varies(problem, name) else _CONTROL_NORMS
+    return [f"{label}_{norm}" for label in labels(problem, name) for norm in norms]
+
+
+def varies(problem: Problem, name: str) -> bool:
+    """Whether a control varies in time."""
+    return problem.time is not None and not problem.controls[name].steady
 
 
 def labels(problem: Problem, name: str) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -11,13 +12,16 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
+from ocp_dolfinx._driver.postprocessing import as_expression
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._problem.controls import FieldControl
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._studies.norm_names import FIELD_NORMS, FIELDS, checked_names, labels, norm_names
+from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._studies.norm_names import FIELD_NORMS, FIELDS, checked_names, labels, norm_names, varies
 from ocp_dolfinx._studies.squared_errors import FINE_DEGREE, Given, SquaredErrors, inward
 from ocp_dolfinx._studies.stand_ins import StandIns
+from ocp_dolfinx._studies.time_norms import errors_in_time, without_thinned
 
 # How many cell diameters the reference may reach beyond the solution. A quarter covers the chord of a
 # right angle. A control region that is chosen by midpoints moves by up to a cell.
@@ -36,18 +40,21 @@ def errors(
     """Error norms by name, such as `state_h1` or `postprocessed_max`. Collective.
 
     Those of several controls are NAME_l2, NAME_max, NAME_postprocessed_l2 and NAME_postprocessed_max.
+    With time, the L² norms are those in space and time, and `state_final_l2` is that at the final time.
 
     Args:
         result: That of a solve.
         state, adjoint, control: The exact solutions that are known, as UFL expressions. A vector may be
             a list of its components, and parameters are numbers. For several controls, `control` is a
-            dict of those that are known, by name.
-        reference: Instead of those, a result on a finer mesh of the same domain, nested or not.
+            dict of those that are known, by name. With time they may hold the problem's `time.t`.
+        reference: Instead of those, a result on a finer mesh of the same domain, nested or not. With time
+            it may have any steps.
         names: The norms to compute; by default all that the arguments allow.
 
     Raises:
-        InputError: A name is unknown, an exact solution has another shape or is not finite, or the
-            reference solves another kind of problem.
+        InputError: A name is unknown, an exact solution has another shape or is not finite, the
+            reference solves another kind of problem, or a norm in `names` needs time steps that a result
+            has not kept.
     """
     if not isinstance(result, Result) or not isinstance(reference, Result | None):
         raise InputError("errors takes a Result of solve, and another one as its reference")
@@ -56,13 +63,49 @@ def errors(
     exact |= _exact_controls(result, control)
     if reference is not None and exact:
         raise InputError("give either an exact solution or a reference, not both")
-    if reference is None:
+    if reference is not None:
+        _require_comparable(result, reference)
+    if result.problem.time is not None:
+        if reference is None:
+            wanted -= {f"{name}_l2" for name in FIELDS if name not in exact}
+        wanted = without_thinned(wanted, [part for part in (result, reference) if part], names is not None)
+        found = errors_in_time(result, reference, wanted, partial(_at_time, exact))
+    elif reference is None:
         found = _against_exact(result, exact, wanted)
     else:
         found = _against_reference(result, reference, wanted)
     if broken := [name for name, value in found.items() if not np.isfinite(value)]:
         raise InputError(f"the exact solution is not finite: {broken[0]} is NaN or infinite")
     return {name: found[name] for name in norm_names(result.problem) if name in wanted and name in found}
+
+
+def _at_time(
+    exact: Mapping[str, Any], time: float, result: Result, reference: Result | None, wanted: set[str]
+) -> dict[str, float]:
+    assert result.problem.time is not None
+    if reference is None:
+        result.problem.time._show(time, list(exact.values()))
+        found = _against_exact(result, exact, wanted)
+    elif _share_cells(result, reference):  # No points need to be located.
+        pairs = zip(result.controls, _counterparts(result, reference), strict=True)
+        best = {name: reference.controls[counterpart].projection for name, counterpart in pairs}
+        found = _against_exact(result, best | _fields(reference, wanted), wanted)
+    else:
+        found = _against_reference(result, reference, wanted)
+    return {name: value for name, value in found.items() if name in wanted}
+
+
+def _share_cells(result: Result, reference: Result) -> bool:
+    """Whether the reference's functions can be integrated by the result's rules."""
+    controls = zip(result.problem.controls.values(), _counterparts(result, reference), strict=True)
+    return (
+        same(result.state.function_space.mesh, reference.state.function_space.mesh)
+        and _degree(reference) <= _degree(result)
+        and all(
+            getattr(own, "_region", None) is getattr(reference.problem.controls[name], "_region", None)
+            for own, name in controls
+        )
+    )
 
 
 def _exact_controls(result: Result, control: Any) -> dict[str, Any]:
@@ -102,7 +145,6 @@ def _against_exact(result: Result, exact: Mapping[str, Any], wanted: set[str]) -
 
 def _against_reference(result: Result, reference: Result, wanted: set[str]) -> dict[str, float]:
     """On the reference's cells, where nested solutions differ by polynomials."""
-    _require_comparable(result, reference)
     found: dict[str, float] = {}
     if fields := _fields(result, wanted):
         cells, space = Region.of_cells(result.state.function_space.mesh), reference.state.function_space
@@ -190,11 +232,13 @@ def _fields(result: Result, wanted: set[str]) -> dict[str, Any]:
 
 
 def _control_forms(result: Result, name: str, wanted: set[str]) -> dict[str, Any]:
-    """The discrete control and the postprocessed one, which parameters lack."""
+    """The discrete control and the postprocessed one, which parameters lack unless they vary in time."""
     declared, found = result.problem.controls[name], result.controls[name]
     forms = [found.projection]
     if isinstance(declared, FieldControl):
         forms.insert(0, found.projection if declared.discretization == "variational" else found.values)
+    elif varies(result.problem, name):
+        forms.insert(0, as_expression(np.asarray(found.values)))
     return _asked(dict(zip(labels(result.problem, name), forms, strict=False)), wanted)
 
 
@@ -216,9 +260,14 @@ def _require_comparable(result: Result, reference: Result) -> None:
     def kind(of: Result) -> tuple:
         mesh = of.state.function_space.mesh
         declared = of.problem.controls
-        controls = {labels(of.problem, name): (type(each), each.shape) for name, each in declared.items()}
+        controls = {
+            labels(of.problem, name): (type(each), each.shape, varies(of.problem, name))
+            for name, each in declared.items()
+        }
         return of.state.ufl_shape, mesh.topology.dim, mesh.geometry.dim, controls
 
+    if (result.problem.time is None) != (reference.problem.time is None):
+        raise InputError("only one of the result and its reference has time")
     if kind(result) != kind(reference):
         raise InputError("the reference has another dimension, shape of state, or name or kind of control")
     meshes = [part.state.function_space.mesh for part in (result, reference)]

@@ -9,7 +9,13 @@ from typing import Any
 Record = Mapping[str, Any]
 
 _FIELDS = {"state": "y", "adjoint": "p", "control": "u", "postprocessed": "u"}
-_NORMS = {"l2": "L^2", "h1": "H^1", "boundary_l2": r"L^2(\Gamma)", "max": r"L^\infty"}
+_NORMS = {
+    "l2": "L^2",
+    "h1": "H^1",
+    "boundary_l2": r"L^2(\Gamma)",
+    "max": r"L^\infty",
+    "final_l2": r"L^2,\,t=T",
+}
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -21,7 +27,8 @@ _ERRORS_PER_BLOCK = 4
 def with_rates(records: Sequence[Record], against: str = "h") -> list[dict[str, Any]]:
     """Copies with `rates` since the record before: error ~ h^rate, or ~ N^-rate against "dofs".
 
-    A rate is None where it does not exist. `boundary_h` takes the place of h where a record has it.
+    A rate is None where it does not exist. `boundary_h` takes the place of h where a record has it, and
+    `step_length` where only the time is refined.
     """
 
     def rate(before: Record, record: Record, name: str) -> float | None:
@@ -66,7 +73,10 @@ def to_latex(records: Sequence[Record], name: str | None = None) -> str:
     """`tabular` environments that need no package; `name` heads each."""
     tables = []
     for names in _blocks(records):
-        heads = [{"h": "$h$", "dofs": "$N$"}.get(head) or _escaped(head) for head in _leading(records)]
+        heads = [
+            {"h": "$h$", "dofs": "$N$", "step_length": r"$\Delta t$"}.get(head) or _escaped(head)
+            for head in _leading(records)
+        ]
         heads += [head for error in names for head in (_formula(error), "rate")]
         rows = [" & ".join(map(_math, _rounded(record, records, names))) + r" \\" for record in records]
         title = [] if name is None else [rf"\multicolumn{{{len(heads)}}}{{l}}{{{_escaped(name)}}} \\"]
@@ -76,6 +86,8 @@ def to_latex(records: Sequence[Record], name: str | None = None) -> str:
 
 
 def _h(record: Record) -> float:
+    if record.get("refine") == "time":
+        return record["step_length"]
     return record.get("boundary_h") or record["h"]
 
 
@@ -95,6 +107,7 @@ def _leading(records: Sequence[Record]) -> list[str]:
         return [key] if any(record.get(key) is not None for record in records) else []
 
     sizes = [*(present("cycle") or ["level"]), *(present("boundary_h") or ["h"]), "dofs"]
+    sizes += present("steps") + present("step_length")
     return sizes + ([] if _names(records) else present("objective")) + present("estimate")
 
 
@@ -103,7 +116,7 @@ def _figure(record: Record, key: str) -> Any:
 
 
 def _rounded(record: Record, records: Sequence[Record], names: Sequence[str]) -> list[str]:
-    styles = {"h": ".4g", "boundary_h": ".4g", "objective": ".10g", "estimate": ".2e"}
+    styles = {"h": ".4g", "boundary_h": ".4g", "step_length": ".4g", "objective": ".10g", "estimate": ".2e"}
     cells = [(_figure(record, key), styles.get(key, "d")) for key in _leading(records)]
     for name in names:
         cells += [(record["errors"].get(name), ".3e"), (record.get("rates", {}).get(name), ".2f")]

@@ -17,6 +17,12 @@ from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, VERBATIM, Panel, T
 _USUAL = r"(?!(state|adjoint)_boundary_l2).+_l2|state_h1|objective|estimate"
 _ORDERS = np.array([1 / 3, 2 / 3, 4 / 3, *np.arange(0, 12, 0.5)])
 _MARKERS = "osD^vP<>X"
+# For each choice of `against`, the label of the axis and the symbol.
+_ABSCISSAE = {
+    "h": ("mesh size h", "h"),
+    "dofs": ("unknowns N", "N"),
+    "step_length": ("step length Δt", r"\Delta t"),
+}
 
 
 def history(result: Result, path: Target = None, *, title: str | None = None) -> Any:
@@ -71,18 +77,20 @@ def convergence(
 
     Args:
         levels: What `study` or `adapt` returns, the JSON document of their commands, or its `levels`.
-        against: "h" or "dofs". By default "dofs" for an adaptive run, else "h".
+        against: "h", "dofs" or "step_length". By default "dofs" for an adaptive run, "step_length" for a
+            study in time alone, else "h".
         names: The errors to show, and "estimate". By default the L² and H¹ errors and the estimate.
     """
     records: Any = levels.get("levels") if isinstance(levels, Mapping) else getattr(levels, "records", levels)
     try:
         rows = [{**record["errors"], "estimate": record.get("estimate")} for record in records]
-        against = against or ("dofs" if any(row["estimate"] is not None for row in rows) else "h")
-        sizes = [float(record["h"] if against == "h" else record["dofs"]["state"]) for record in records]
+        refined = "step_length" if any(record.get("refine") == "time" for record in records) else "h"
+        against = against or ("dofs" if any(row["estimate"] is not None for row in rows) else refined)
+        sizes = [record["dofs"]["state"] if against == "dofs" else record.get(against) for record in records]
     except (TypeError, KeyError):
         raise InputError("expected the levels of a study or of an adaptive run") from None
-    if against not in ("h", "dofs"):
-        raise InputError(f'against must be "h" or "dofs", not {against!r}')
+    if against not in _ABSCISSAE or None in sizes:
+        raise InputError(f'against must be "h" or "dofs", or with time "step_length", not {against!r}')
     columns = {name: np.abs(np.array([r.get(name) for r in rows], float)) for row in rows for name in row}
     columns = {name: values for name, values in columns.items() if (values > 0).any()}
     names = [names] if isinstance(names, str) else names
@@ -92,11 +100,12 @@ def convergence(
         raise InputError(
             f"these levels have no such errors to draw; they have: {', '.join(columns) or 'none'}"
         )
-    draw = partial(_draw_errors, np.array(sizes), {name: columns[name] for name in names}, against == "h")
+    draw = partial(_draw_errors, np.array(sizes, float), {name: columns[name] for name in names}, against)
     return render(comm, [[Panel(draw, title or "", 7.0)]], path, None)
 
 
-def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], by_h: bool, axes: Any) -> None:
+def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], against: str, axes: Any) -> None:
+    by_length = against != "dofs"
     lines, labels = [], []
     guides: dict[float, tuple[float, float]] = {}
     for k, (name, values) in enumerate(columns.items()):
@@ -104,20 +113,20 @@ def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], by_h: bool, axes
         style = {"marker": _MARKERS[k % len(_MARKERS)], "markersize": 4, "linewidth": 1.3}
         lines += axes.loglog(at, errors, **style, **({"color": INK} if name == "estimate" else {}))
         # Adaptive steps are small and uneven, so their rate is taken over the last factor of ten.
-        last = slice(-2, None) if by_h else slice(min(np.argmax(at >= at[-1] / 10), len(at) - 2), None)
+        last = slice(-2, None) if by_length else slice(min(np.argmax(at >= at[-1] / 10), len(at) - 2), None)
         if np.ptp(at[last]) == 0:
             labels.append(name)
             continue
         slope = np.polyfit(np.log(at[last]), np.log(errors[last]), 1)[0]
         labels.append(f"{name}  ({slope:.2f})".replace("-", "−"))
-        order = _ORDERS[np.argmin(np.abs(_ORDERS - (slope if by_h else -slope)))]
+        order = _ORDERS[np.argmin(np.abs(_ORDERS - (slope if by_length else -slope)))]
         if order and errors[-1] < guides.get(order, (0, np.inf))[1]:
             guides[order] = (at[-1], errors[-1])
     top = max(line.get_ydata()[-1] for line in lines)
     for order, (end, value) in guides.items():
         above = value == top and len(lines) > 1
-        _guide(axes, np.array([(x[0] * end**2) ** (1 / 3), end]), value, order, by_h, above)
-    axes.set(xlabel="mesh size h" if by_h else "unknowns N", ylabel="error")
+        _guide(axes, np.array([(x[0] * end**2) ** (1 / 3), end]), value, order, against, above)
+    axes.set(xlabel=_ABSCISSAE[against][0], ylabel="error")
     axes.grid(color="0.92")
     if x.max() < 30 * x.min():  # Matplotlib's own labels would overlap.
         ticks = np.outer(10.0 ** np.arange(-15, 15), [1, 2, 5]).ravel()
@@ -131,11 +140,12 @@ def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], by_h: bool, axes
         text.set(**VERBATIM)
 
 
-def _guide(axes: Any, ends: np.ndarray, value: float, order: float, by_h: bool, above: bool) -> None:
+def _guide(axes: Any, ends: np.ndarray, value: float, order: float, against: str, above: bool) -> None:
     """A reference slope next to the lowest curve that has it."""
-    heights = value * (1.8 if above else 1 / 1.8) * (ends / ends[1]) ** (order if by_h else -order)
+    by_length, symbol = against != "dofs", _ABSCISSAE[against][1]
+    heights = value * (1.8 if above else 1 / 1.8) * (ends / ends[1]) ** (order if by_length else -order)
     axes.loglog(ends, heights, "--", color=GREY, linewidth=1)
     power = Fraction(order).limit_denominator(6)
-    label = ("$h$" if power == 1 else f"$h^{{{power}}}$") if by_h else f"$N^{{-{power}}}$"
-    middle, side = (np.prod(ends) ** 0.5, np.prod(heights) ** 0.5), "left" if by_h != above else "right"
+    label = f"${symbol}$" if by_length and power == 1 else f"${symbol}^{{{power if by_length else -power}}}$"
+    middle, side = (np.prod(ends) ** 0.5, np.prod(heights) ** 0.5), "left" if by_length != above else "right"
     axes.annotate(label, middle, ha=side, va="bottom" if above else "top", color="0.35")

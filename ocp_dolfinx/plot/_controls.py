@@ -13,7 +13,7 @@ from ocp_dolfinx.plot._figure import BLUE, INK, ORANGE, Block, Panel, side_by_si
 from ocp_dolfinx.plot._maps import Layer, maps, silhouette
 from ocp_dolfinx.plot._raster import View
 
-_ACTIVE = {-1: "lower", 0: "free", 1: "upper"}
+ACTIVE = {-1: "lower", 0: "free", 1: "upper"}
 _LABELLED_PARAMETERS = 8
 _ARROWS_ON_CURVE, _LONGEST_ARROW = 48, 0.2  # The latter is a share of the domain's shorter side.
 
@@ -25,7 +25,7 @@ def control_blocks(name: str, declared: Control, found: ControlResult) -> list[B
     if declared.domain.mesh.topology.dim - (declared._region.facets is not None) > 1:
         return _map_blocks(name, declared, found)
     panels = [
-        _curves.control_curve(_labelled(name, at), declared._region, _along_curve(declared, found, at))
+        _curves.control_curve(labelled(name, at), declared._region, _along_curve(declared, found, at))
         for at in np.ndindex(declared.shape)
     ]
     if declared.shape == (declared.domain.mesh.geometry.dim,) == (2,):
@@ -33,7 +33,7 @@ def control_blocks(name: str, declared: Control, found: ControlResult) -> list[B
     return [[[panel]] for panel in panels]
 
 
-def _labelled(name: str, at: tuple[int, ...]) -> str:
+def labelled(name: str, at: tuple[int, ...]) -> str:
     return name + "".join(f"[{index}]" for index in at)
 
 
@@ -53,8 +53,8 @@ def _map_blocks(name: str, declared: FieldControl, found: ControlResult) -> list
     active = [
         maps(
             region.mesh,
-            Layer(region, _component(found.active_set, at), classes=True, names=_ACTIVE),
-            _labelled(f"{prefix}active set", at),
+            Layer(region, component(found.active_set, at), classes=True, names=ACTIVE),
+            labelled(f"{prefix}active set", at),
         )
         for at in np.ndindex(declared.shape)
         if not at or any(declared._pieces(end)[at[0]] is not None for end in ("lower", "upper"))
@@ -62,7 +62,7 @@ def _map_blocks(name: str, declared: FieldControl, found: ControlResult) -> list
     return [side_by_side(parts) for parts in ([values, active] if len(active) > 1 else [values + active])]
 
 
-def _component(expression: Any, at: tuple[int, ...]) -> Any:
+def component(expression: Any, at: tuple[int, ...]) -> Any:
     return expression[at] if at else expression
 
 
@@ -70,7 +70,7 @@ def _along_curve(declared: FieldControl, found: ControlResult, at: tuple[int, ..
     """One component of the control, its active set and its bounds."""
     space, piece = declared._own_space, at[0] if at else 0
     parts = _forms(declared, found) | {"active": found.active_set}
-    shown = {name: _component(part, at) for name, part in parts.items()}
+    shown = {name: component(part, at) for name, part in parts.items()}
     given = {end: declared._pieces(end)[piece] for end in ("lower", "upper")}
     for (end, bound), at_nodes in zip(given.items(), space.bounds(*given.values()), strict=True):
         if (expression := space.bound_expression(bound, at_nodes)) is not None:

@@ -34,7 +34,7 @@ def line(region: Region, expression: Any, title: str) -> Panel:
     curves = sample(region, {"field": expression})
 
     def draw(axes: Any) -> None:
-        _plot(axes, curves(), "field", color=BLUE)
+        plot(axes, curves(), "field", color=BLUE)
         axes.set_xlabel("x₁" if region.mesh.geometry.dim == 1 else "arc length")
 
     return Panel(draw, title)
@@ -121,7 +121,7 @@ def _walk(starts: np.ndarray) -> list[int]:
     return list(order.values())
 
 
-def _plot(axes: Any, curves: Curves, name: str, **style: Any) -> None:
+def plot(axes: Any, curves: Curves, name: str, **style: Any) -> None:
     """One line, lifted where the segments are apart."""
     s, values = curves.s, np.where(np.abs(curves.values[name]) < 1e100, curves.values[name], np.nan)
     apart = (np.flatnonzero(s[1:, 0] - s[:-1, -1] > 1e-9 * np.ptp(s)) + 1) * s.shape[1]
@@ -134,13 +134,13 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
     values = curves.values
     for name, style in _STYLES.items():
         if name in values:
-            _plot(axes, curves, name, **style, label=name)
+            plot(axes, curves, name, **style, label=name)
     _cut_off_poles(axes, curves)
     with near_bounds_only(axes):
         for name in ("lower", "upper"):
             if name in values:
                 label = "bounds" if name == "lower" or "lower" not in values else ""
-                _plot(axes, curves, name, color=INK, linewidth=0.8, linestyle="--", label=label, zorder=1)
+                plot(axes, curves, name, color=INK, linewidth=0.8, linestyle="--", label=label, zorder=1)
     active = np.abs(values["active"]) > 0.5
     if "variational" in values:
         on_bound = [
@@ -156,15 +156,19 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
         ends = s[np.flatnonzero(np.diff(runs, prepend=False, append=False))].reshape(-1, 2)
         style = {"transform": axes.get_xaxis_transform(), "color": GREY, "alpha": 0.18, "linewidth": 0}
         axes.broken_barh([(a, b - a) for a, b in ends], (0, 1), label="active set", **style)
-    axes.set_xlabel("x₁" if dim == 1 else "arc length along the boundary")
     axes.margins(x=0.01)
+    label_positions(axes, curves, dim)
+    legend_below(axes)
+
+
+def label_positions(axes: Any, curves: Curves, dim: int) -> None:
+    axes.set_xlabel("x₁" if dim == 1 else "arc length along the boundary")
     if 0 < len(curves.corners) <= _LABELLED_CORNERS:
         labels = ["({:.3g}, {:.3g})".format(*(x.round(12) + 0)) for x in curves.corners.values()]
         top = axes.secondary_xaxis("top")
         top.set_xticks(list(curves.corners), labels, size=8, rotation=0 if len(labels) < 9 else 45)
         for position in curves.corners:
             axes.axvline(position, color=GREY, linewidth=0.4, zorder=0)
-    legend_below(axes)
 
 
 def _cut_off_poles(axes: Any, curves: Curves) -> None:

@@ -7,12 +7,15 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ocp_dolfinx._driver.result import Fit
+from ocp_dolfinx.plot._curves import legend_below
 from ocp_dolfinx.plot._figure import BLUE, GREY, INK, Panel
 from ocp_dolfinx.plot._maps import colour_bar, silhouette
 from ocp_dolfinx.plot._raster import View
+from ocp_dolfinx.plot._snapshots import evenly
 
 _MOST_POINTS = 20_000  # More would only hide each other.
 _OUTLINED_POINTS = 1000
+_MOST_SENSORS = 8
 
 
 def fit_panels(mesh: Mesh, fit: Fit, title: str) -> list[Panel]:
@@ -27,7 +30,30 @@ def fit_panels(mesh: Mesh, fit: Fit, title: str) -> list[Panel]:
     else:
         where = silhouette(mesh, partial(_draw_in_place, x, misfit[shown]), heading)
     spread = f"root mean square {np.sqrt(np.mean(misfit**2)):.3g}"
-    return [where, Panel(partial(_draw_against, fit.values[shown], fit.fitted[shown]), spread, 4.2)]
+    panels = [where, Panel(partial(_draw_against, fit.values[shown], fit.fitted[shown]), spread, 4.2)]
+    return panels if fit.times is None else [*panels, _over_time(fit, mesh.geometry.dim)]
+
+
+def _over_time(fit: Fit, dim: int) -> Panel:
+    """Of many sensors, the worst and the best one and some between."""
+    times = np.asarray(fit.times)
+    places, sensor_of_row = np.unique(fit.points[:, :dim], axis=0, return_inverse=True)
+    squares = np.bincount(sensor_of_row, (fit.fitted - fit.values) ** 2) / np.bincount(sensor_of_row)
+    sensors = np.sort(np.argsort(squares, kind="stable")[evenly(len(places), _MOST_SENSORS)])
+
+    def draw(axes: Any) -> None:
+        for k, sensor in enumerate(sensors):
+            rows = np.flatnonzero(sensor_of_row == sensor)
+            rows = rows[np.argsort(times[rows], kind="stable")][evenly(len(rows), _MOST_POINTS)]
+            label = "(" + ", ".join(f"{x + 0:.3g}" for x in places[sensor]) + ")"
+            axes.plot(times[rows], fit.values[rows], "o", color=f"C{k}", markersize=3, alpha=0.6)
+            marker = "_" if len(rows) == 1 else ""
+            axes.plot(times[rows], fit.fitted[rows], color=f"C{k}", marker=marker, label=label)
+        axes.set_xlabel("t")
+        legend_below(axes)
+
+    share = f", at {len(sensors)} of {len(places):,} points" if len(sensors) < len(places) else ""
+    return Panel(draw, f"measured (dots) and fitted{share}", 7.5)
 
 
 def _markers(count: int) -> dict[str, Any]:

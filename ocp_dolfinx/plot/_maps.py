@@ -1,6 +1,6 @@
 """Colour maps of fields and meshes: plane domains, and in 3D surfaces and cuts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -45,7 +45,32 @@ class Layer:
 
 def maps(mesh: Any, layer: Layer | None, title: str) -> list[Panel]:
     """The mesh itself, or a layer on it. Collective."""
-    cells, title = Region.of_cells(mesh), layer.heading(title) if layer else title
+    return maps_on_one_scale(mesh, [(layer, layer.heading(title) if layer else title)])[0]
+
+
+def maps_on_one_scale(mesh: Any, titled: Sequence[tuple[Layer | None, str]]) -> list[list[Panel]]:
+    """The views of each layer. Collective."""
+    views = [
+        [
+            (_shoot(body, View.of(mesh, eye), shown), layer, heading)
+            for body, eye, shown, heading in _scenes(mesh, layer, title)
+        ]
+        for layer, title in titled
+    ]
+    images = [values[0] for own in views for (*_, values), _, _ in own]
+    everything = np.concatenate([image[np.isfinite(image)] for image in images])
+    return [
+        [
+            Panel(partial(_draw, *shot, layer, everything), heading, _width(shot[0]))
+            for shot, layer, heading in own
+        ]
+        for own in views
+    ]
+
+
+def _scenes(mesh: Any, layer: Layer | None, title: str) -> list[tuple[Region, Any, Layer | None, str]]:
+    """For each view the body, the eye, what is shown on the body, and the title."""
+    cells = Region.of_cells(mesh)
     scenes: list[tuple[Region, Any, Layer | None, str]]
     if mesh.geometry.dim == 2:
         scenes = [(cells, None, layer, title)]
@@ -60,12 +85,7 @@ def maps(mesh: Any, layer: Layer | None, title: str) -> list[Panel]:
         else:
             outside = layer and replace(layer, region=surface)
             scenes = [(surface, _EYE, outside, title), (cells, None, layer, f"{title}, cut")]
-    shots = [_shoot(body, View.of(mesh, eye), shown) for body, eye, shown, _ in scenes]
-    everything = np.concatenate([values[0][np.isfinite(values[0])] for *_, values in shots])
-    return [
-        Panel(partial(_draw, *shot, layer, everything), scene[-1], _width(shot[0]))
-        for shot, scene in zip(shots, scenes, strict=True)
-    ]
+    return scenes
 
 
 def silhouette(mesh: Any, draw: Callable[[Any, View], None], title: str) -> Panel:
@@ -102,13 +122,16 @@ def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, 
     return view, image, np.where(part.depth >= image.depth - 1e-3, part.values, np.nan)
 
 
-def _colours(layer: Layer, values: np.ndarray) -> tuple[Any, list[int] | None]:
+def colour_scale(
+    values: np.ndarray, classes: bool = False, names: dict[int, str] | None = None
+) -> tuple[Any, list[int] | None]:
+    """With the ticks of classes, which are as in a `Layer`."""
     from matplotlib import cm, colors
 
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
-    if layer.classes:
-        ticks = list(layer.names or range(round(low), round(high) + 1))
-        palette = colors.ListedColormap(_NAMED) if layer.names else _pale(len(ticks))
+    if classes or names:
+        ticks = list(names or range(round(low), round(high) + 1))
+        palette = colors.ListedColormap(_NAMED) if names else _pale(len(ticks))
         return cm.ScalarMappable(colors.Normalize(ticks[0] - 0.5, ticks[-1] + 0.5), palette), ticks
     largest = max(-low, high)
     if min(-low, high) > 0.2 * largest:
@@ -141,7 +164,7 @@ def _draw(
     rgb, ink = _PAPER, np.nan_to_num(1.1 - body.gap).clip(0, 1)
     sizes, across = body.size[body.covered], np.nan_to_num(body.size) / view.pixel.max()
     if layer:
-        colours, ticks = _colours(layer, scale)
+        colours, ticks = colour_scale(scale, layer.classes, layer.names)
         rgb, legend = _fill(axes, values[0], colours, ticks=ticks)
         if layer.names:
             legend.set_ticklabels(list(layer.names.values()))

@@ -1,12 +1,14 @@
 """Which panels show a mesh, a function or a result."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from dolfinx import fem
 
 from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -17,6 +19,8 @@ from ocp_dolfinx.plot._controls import control_blocks
 from ocp_dolfinx.plot._figure import Block, Panel, Target, packed, render, side_by_side
 from ocp_dolfinx.plot._fits import fit_panels
 from ocp_dolfinx.plot._maps import Layer, maps
+from ocp_dolfinx.plot._snapshots import snapshot_block, snapshot_indices
+from ocp_dolfinx.plot._time_controls import varying_blocks
 
 
 def mesh(source: Any, path: Target = None, *, title: str | None = None) -> Any:
@@ -25,15 +29,28 @@ def mesh(source: Any, path: Target = None, *, title: str | None = None) -> Any:
     return render(found.comm, [_mesh_panels(found)], path, title)
 
 
-def field(function: fem.Function, path: Target = None, *, title: str | None = None) -> Any:
+def field(
+    function: fem.Function | Series,
+    path: Target = None,
+    *,
+    title: str | None = None,
+    times: Sequence[float] | None = None,
+) -> Any:
     """A function, such as `result.state` or `result.adjoint`, with a panel for each part of a mixed one.
 
-    Of a vector it shows the length, with arrows if it has a component for each coordinate.
+    Of a vector it shows the length, with arrows if it has a component for each coordinate. Of a
+    `Series`, such as `result.series["state"]`, it shows snapshots on one colour scale: four, or at the
+    times that the series holds nearest to `times`.
     """
+    if isinstance(function, Series) and (template := function._template) is not None:
+        block = _series_block(function, template.name if title is None else title, times)
+        return render(template.function_space.mesh.comm, block, path, None)
     if not isinstance(function, fem.Function):
         raise InputError(
             f"expected a dolfinx.fem.Function, such as result.state, not {type(function).__name__}"
         )
+    if times is not None:
+        raise InputError('times need a series of functions, such as result.series["state"]')
     block = _field_block(function, function.name if title is None else title)
     rows = block if function.ufl_element().is_mixed else [[panel for row in block for panel in row]]
     return render(function.function_space.mesh.comm, rows, path, None)
@@ -80,9 +97,11 @@ def solution(result: Result, path: Target = None, *, title: str | None = None) -
     """Mesh, state, adjoint, controls and measured points in one figure."""
     comm = _comm(result)
     blocks = [side_by_side([_mesh_panels(result.state.function_space.mesh)])]
-    blocks += [
-        _field_block(result.fields[name], name) for name in ("state", "adjoint") if name in result.fields
-    ]
+    for name in ("state", "adjoint"):
+        if name in result.series:
+            blocks.append(_series_block(result.series[name], name))
+        elif name in result.fields:
+            blocks.append(_field_block(result.fields[name], name))
     return render(comm, packed(blocks) + packed(_control_blocks(result)) + _fit_rows(result), path, title)
 
 
@@ -92,7 +111,7 @@ def save_all(result: Result, folder: str | os.PathLike) -> list[Path]:
     pictures: dict[str, tuple[Any, Any]] = {"mesh": (mesh, result)}
     for name in ("state", "adjoint", "multiplier", "degree"):
         if name in result.fields:
-            pictures[name] = (field, result.fields[name])
+            pictures[name] = (field, result.series.get(name, result.fields[name]))
     if result.controls:
         pictures["control"] = (control, result)
     if result.fits:
@@ -119,15 +138,30 @@ def _mesh_panels(mesh: Any) -> list[Panel]:
 
 def _field_block(function: fem.Function, title: str) -> Block:
     """A column for each part of a mixed function."""
-    if function.function_space.mesh.topology.dim == 0:
-        raise InputError("this function lives on single points; draw it with plot.control")
     return side_by_side([_field_panels(part, name) for name, part in unmixed({title: function})])
 
 
-def _field_panels(function: fem.Function, title: str) -> list[Panel]:
-    space = function.function_space
+def _series_block(series: Series, title: str, times: Sequence[float] | None = None) -> Block:
+    """Rows for each part of a mixed function."""
+    parts: dict[str, dict[float, fem.Function]] = {}
+    for index in snapshot_indices(series, times):
+        function = series[index]
+        assert isinstance(function, fem.Function)
+        for name, part in unmixed({title: function}):
+            parts.setdefault(name, {})[series.times[index]] = _drawable(part)
+    cells = Region.of_cells(function.function_space.mesh)
+    return [row for name, snapshots in parts.items() for row in snapshot_block(cells, snapshots, name)]
+
+
+def _drawable(function: fem.Function) -> fem.Function:
+    if function.function_space.mesh.topology.dim == 0:
+        raise InputError("this function lives on single points; draw it with plot.control")
     is_nodal = function.ufl_element().basix_element.value_size == 1
-    shown = function if is_nodal else Lagrange.holding(space).interpolant(function)
+    return function if is_nodal else Lagrange.holding(function.function_space).interpolant(function)
+
+
+def _field_panels(function: fem.Function, title: str) -> list[Panel]:
+    space, shown = function.function_space, _drawable(function)
     layer = Layer(Region.of_cells(space.mesh), shown, classes=function.name == "degree")
     if space.mesh.topology.dim == 1:
         return [_curves.line(layer.region, layer.scalars[0], layer.heading(title))]
@@ -135,12 +169,13 @@ def _field_panels(function: fem.Function, title: str) -> list[Panel]:
 
 
 def _control_blocks(result: Result) -> list[Block]:
-    declared = result.problem.controls
-    return [
-        block
-        for name, found in result.controls.items()
-        for block in control_blocks(name, declared[name], found)
-    ]
+    declared, grid, blocks = result.problem.controls, result.problem.time, []
+    for name, found in result.controls.items():
+        if grid is not None and isinstance(found.values, Series):
+            blocks += varying_blocks(name, declared[name], found, grid)
+        else:
+            blocks += control_blocks(name, declared[name], found)
+    return blocks
 
 
 def _fit_rows(result: Result) -> Block:

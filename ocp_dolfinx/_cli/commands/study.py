@@ -12,6 +12,7 @@ from ocp_dolfinx._cli.session import Session, session
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._io.storage.checkpoints import cell_count
 from ocp_dolfinx._studies.levels import checked_levels, run_levels
+from ocp_dolfinx._studies.refinement import Refinement
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.mesh._concentrated import is_concentrated
 from ocp_dolfinx.mesh._limits import require_room
@@ -50,8 +51,8 @@ def _solve(job: Session, levels: list[int], reference_level: int | None) -> Iter
     if not levels:
         return
 
-    def solve(build: Any, domain: Domain, start: Result | None) -> Result:
-        return job.solve(domain, _place(domain.level), start)
+    def solve(build: Any, domain: Domain, level: int, start: Result | None) -> Result:
+        return job.solve(domain, _place(level), start)
 
     measure: dict[str, Any] = {"exact": job.file.exact}
     if reference_level is not None:  # It comes first, so that each level can be finished and stored in turn.
@@ -70,4 +71,6 @@ def _solve(job: Session, levels: list[int], reference_level: int | None) -> Iter
         return first if level == levels[0] else job.domain(level)
 
     domains = made_anew if job.file.makes_each_level else first
-    yield from run_levels(job.file.build, domains, levels, solve=solve, **measure)
+    yield from run_levels(
+        job.file.build, domains, levels, refinement=Refinement("space"), solve=solve, **measure
+    )

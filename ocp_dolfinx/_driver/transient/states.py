@@ -36,6 +36,7 @@ class Recorder:
             self._rows,
             self._discrete.stages.end,
             _template=assembler.function(self._rows[0], self._name),
+            is_complete=len(self._times) > self._discrete.stages.count_steps,
         )
 
     def range(self) -> tuple[float, float]:
