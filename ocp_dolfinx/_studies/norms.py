@@ -86,10 +86,13 @@ def _at_time(
     if reference is None:
         result.problem.time._show(time, list(exact.values()))
         found = _against_exact(result, exact, wanted)
-    elif _share_cells(result, reference):  # No points need to be located.
-        pairs = zip(result.controls, _counterparts(result, reference), strict=True)
-        best = {name: reference.controls[counterpart].projection for name, counterpart in pairs}
-        found = _against_exact(result, best | _fields(reference, wanted), wanted)
+    elif _share_cells(result, reference):
+        found = _against_exact(result, _fields(reference, wanted), wanted)
+        for name, counterpart in zip(result.controls, _counterparts(result, reference), strict=True):
+            # Like with like, so that the error in space drops out.
+            for label, form in _control_forms(reference, counterpart, wanted).items():
+                own = {norm for norm in wanted if norm.rpartition("_")[0] == label}
+                found |= _against_exact(result, {name: form}, own)
     else:
         found = _against_reference(result, reference, wanted)
     return {name: value for name, value in found.items() if name in wanted}
@@ -136,7 +139,7 @@ def _against_exact(result: Result, exact: Mapping[str, Any], wanted: set[str]) -
             continue
         differences = {label: minus(part, name) for label, part in forms.items()}
         if isinstance(declared, FieldControl):
-            across = sum(ufl.inner(part, part) for part in differences.values())
+            across = sum(ufl.inner(part, part) for part in differences.values() if _is_cut(result, name))
             found |= _control_norms(result, declared, differences, across, FINE_DEGREE, wanted)
         else:
             found |= _parameter_norms(differences)
@@ -170,11 +173,21 @@ def _against_control(
     space = best.postprocessed.function_space
     given = StandIns(coarse._region, forms, space, _CONTROL_SLACK)
     differences = {label: term - best.projection for label, term in given.terms.items()}
-    broken = fine._space("DG", max(space.ufl_element().degree, 1))
-    kinked = given.kinked_like(result.controls[name].projection, broken)
-    across = ufl.inner(best.projection, best.projection) + kinked
+    across = 0
+    if _is_cut(result, name):
+        broken = fine._space("DG", max(space.ufl_element().degree, 1))
+        kinked = given.kinked_like(result.controls[name].projection, broken)
+        across = ufl.inner(best.projection, best.projection) + kinked
     # The reference's own vertices sample the solution's cells more finely than a rule would.
     return _control_norms(reference, fine, differences, across, 2, wanted, given)
+
+
+def _is_cut(result: Result, name: str) -> bool:
+    """Whether a control's cells are cut along its kinks.
+
+    Kinks that move in time pass the rule's points, so that its errors average out.
+    """
+    return not varies(result.problem, name)
 
 
 def _parameter_norms(differences: Mapping[str, Any]) -> dict[str, float]:
