@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ocp_dolfinx._driver.record import versions
+from ocp_dolfinx._studies.refinement import CHOICES
 
 _EXIT_CODES = """exit codes:
   0  converged
@@ -54,6 +55,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     study = add("study", "solve on several levels, and tabulate errors and rates", solves=True).add_argument
     study("--levels", type=_levels, required=True, metavar="FIRST:LAST", help="such as 1:7, or a list: 2,4,6")
     study("--reference-level", type=_count, metavar="N", help="compare with the solution on this finer level")
+    study(
+        "--refine", choices=CHOICES, help="what each level refines; by default both if the problem has time"
+    )
     adapt = add("adapt", "refine the mesh where an error estimate calls for it", solves=True).add_argument
     positive = _number(float, math.ulp(0), "a positive number")
     adapt("--tolerance", type=positive, metavar="E", help="end when the estimate is below this")

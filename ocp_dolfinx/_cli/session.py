@@ -18,7 +18,7 @@ from ocp_dolfinx._cli.library_log import log_shown
 from ocp_dolfinx._cli.loading import load_file
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests, is_signal
 from ocp_dolfinx._driver.functional import second_order_check
-from ocp_dolfinx._driver.nested import solve
+from ocp_dolfinx._driver.nested import Build, solve
 from ocp_dolfinx._driver.record import describe, plain
 from ocp_dolfinx._driver.result import Result, Start, Step
 from ocp_dolfinx._driver.start import blank_start
@@ -148,21 +148,25 @@ class Session:
             return record
         return None
 
-    def solve(self, domain: Domain, place: str = "", start: Result | Start | None = None) -> Result:
+    def solve(
+        self, domain: Domain, place: str = "", start: Result | Start | None = None, build: Build | None = None
+    ) -> Result:
         """Solve from where an earlier run left off, or else from `start`. Store an unconverged end."""
         stored = self.stored_start(domain, place)
-        watch = self._checkpoints.watching(self.file.build, domain, self.folder(place), stored is not None)
+        watch = self._checkpoints.watching(
+            build or self.file.build, domain, self.folder(place), stored is not None
+        )
         self.console.doing("solving")
         self._domain = domain
         try:
-            with watch as (build, checkpoint_or_stop):
+            with watch as (watched, checkpoint_or_stop):
 
                 def after_step(step: Step, snapshot: Callable[[], Result]) -> None:
                     self.console.progress(wording.step(step))
                     checkpoint_or_stop(step, snapshot)
 
                 result = solve(
-                    build,
+                    watched,
                     domain,
                     start=stored or start,
                     callback=after_step,

@@ -91,7 +91,8 @@ def study(
     keywords = {"exact": exact, "reference_level": reference_level, "reference": reference, "names": names}
     start, levels = options.pop("start", None), checked_levels(levels, reference_level)
     domain = domain if callable(domain) else as_domain(domain)
-    refinement = Refinement(refine, levels[0] if callable(domain) else domain.level)
+    first = levels[0] if callable(domain) else domain.level
+    refinement = Refinement(refine, lambda: first)
     records = []
     for record, result in run_levels(
         build,

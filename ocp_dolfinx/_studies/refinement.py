@@ -1,6 +1,7 @@
 """What the levels of a study refine: the mesh, the time steps or both."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,13 +18,13 @@ _MOST_DOUBLINGS = 64  # The grid refuses far fewer steps.
 
 @dataclass(frozen=True)
 class Refinement:
-    """`asked` is None for all that the problem has. `base_level` is that of the mesh as it was given.
+    """`asked` is None for all that the problem has. `base_level` gives that of the mesh as it was given.
 
     With "both" that level has the problem's own steps. With "time" level 0 has them.
     """
 
     asked: str | None = None
-    base_level: int = 0
+    base_level: Callable[[], int] = int
     _own_steps: WeakKeyDictionary[TimeGrid, int] = field(default_factory=WeakKeyDictionary)
 
     def __post_init__(self) -> None:
@@ -36,7 +37,6 @@ class Refinement:
 
     def on_level(self, build: Build, level: int) -> Build:
         """Builds the problem with the steps of a level."""
-        doublings = {"space": 0, "time": level}.get(self.asked or "both", level - self.base_level)
 
         def with_steps(domain: Domain) -> Problem:
             problem = build(domain)
@@ -44,13 +44,18 @@ class Refinement:
                 return problem
             if (grid := problem.time) is not None:
                 own = self._own_steps.setdefault(grid, grid.steps)  # Several builds may share a grid.
-                grid.steps = math.ceil(own * 2.0 ** min(doublings, _MOST_DOUBLINGS))
+                grid.steps = math.ceil(own * 2.0 ** min(self._doublings(level), _MOST_DOUBLINGS))
                 grid._check()
             elif self.asked in ("time", "both"):
                 raise InputError(f"the problem has no time, so a study cannot refine '{self.asked}'")
             return problem
 
         return with_steps
+
+    def _doublings(self, level: int) -> int:
+        if self.asked == "space":
+            return 0
+        return level if self.keeps_mesh else level - self.base_level()
 
     def entries(self, problem: Problem) -> dict[str, Any]:
         """Those of the record of a level that has just been solved."""
