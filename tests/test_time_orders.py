@@ -53,17 +53,17 @@ def test_a_control_of_the_initial_value_has_order_two():
 
 
 @pytest.mark.parametrize(
-    ("discretization", "scheme", "orders"),
+    ("discretization", "scheme", "steps", "orders"),
     [
-        ("constant", "midpoint", {"state_l2": 2, "postprocessed_l2": 2, "control_l2": 1}),
-        ("variational", "midpoint", {"control_l2": 2}),
-        ("constant", "euler", {"state_l2": 1, "postprocessed_l2": 1}),
+        ("constant", "midpoint", 24, {"state_l2": 2, "postprocessed_l2": 2, "control_l2": 1}),
+        ("variational", "midpoint", 16, {"control_l2": 2}),
+        ("constant", "euler", 8, {"state_l2": 1, "postprocessed_l2": 1}),
     ],
 )
-def test_active_bounds_keep_the_orders_in_time(discretization, scheme, orders):
+def test_active_bounds_keep_the_orders_in_time(discretization, scheme, steps, orders):
     """The differences between successive grids fall like the errors."""
     problem, results = bounded_heating(square(4), 1, discretization=discretization, scheme=scheme)[0], []
-    for problem.time.steps in (24, 48, 96):
+    for problem.time.steps in (steps, 2 * steps, 4 * steps):
         results.append(ocp.solve(problem, start=results[-1] if results else None))
     assert 0.1 < results[-1].history[-1].active < 0.9
     coarse, fine = (ocp.errors(results[k], reference=results[k + 1], names=orders) for k in (0, 1))
@@ -89,11 +89,13 @@ def corner(domain):
     return ocp.Problem(F, J, y, control, time=time, mass=y * v * ufl.dx)
 
 
-@pytest.mark.parametrize(("grading", "least", "most"), [(0.5, 1.8, 2.3), (1, 1.0, 1.5)])
-def test_grading_keeps_order_two_in_space_for_the_postprocessed_control(grading, least, most):
-    study = ocp.study(corner, lshape(3, grading), [3, 4], exact=exact_corner, names=["postprocessed_l2"])
+@pytest.mark.parametrize(("grading", "level", "order"), [(0.5, 4, 2), (1, 3, 7 / 6)])
+def test_grading_keeps_order_two_in_space_for_the_postprocessed_control(grading, level, order):
+    study = ocp.study(
+        corner, lshape(level, grading), [level, level + 1], exact=exact_corner, names=["postprocessed_l2"]
+    )
     assert [record["steps"] for record in study.records] == [12, 24]
-    assert least < last_rates(study)["postprocessed_l2"] < most
+    assert last_rates(study)["postprocessed_l2"] == pytest.approx(order, abs=0.1)
 
 
 @pytest.mark.parallel
@@ -134,7 +136,7 @@ def test_a_result_with_few_states_gives_no_norm_of_them(caplog):
 
 def test_a_study_refines_what_it_is_asked_to():
     def sizes(domain, **keywords):
-        records = ocp.study(lambda domain: heating(domain, 3), domain, [1, 2], **keywords).records
+        records = ocp.study(lambda domain: heating(domain, 3, cost=10), domain, [1, 2], **keywords).records
         return [(record["dofs"]["state"], record["steps"]) for record in records]
 
     assert sizes(lshape(1), refine="space") == [(21, 3), (65, 3)]
@@ -145,9 +147,10 @@ def test_a_study_refines_what_it_is_asked_to():
         sizes(lshape(1), refine="steps")
 
 
-def test_the_command_refines_time_and_resumes(cli, tmp_path):
+def test_the_command_refines_time_and_resumes(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("ocp_dolfinx.plot._raster._PIXELS", 60)
     command = ("study", "heating-lshape", "--set", "time.steps=2", "--set", "mesh.level=1", "--json")
-    command += ("--reference-level", 3, "--output", tmp_path, "--resume")
+    command += ("--set", "control.cost=1", "--reference-level", 3, "--output", tmp_path, "--resume")
     first = cli(*command, "--refine", "time", "--levels", "0:0").document["levels"]
     levels = cli(*command, "--refine", "time", "--levels", "0:1").document["levels"]
     assert levels[0] == first[0]
@@ -155,6 +158,8 @@ def test_the_command_refines_time_and_resumes(cli, tmp_path):
     coarse, fine = (level["errors"]["state_l2"] for level in levels)
     assert levels[1]["rates"]["state_l2"] == pytest.approx(np.log2(coarse / fine))
     assert "steps,step_length" in (tmp_path / "convergence.csv").read_text()
+    cli(*command, "--refine", "time", "--levels", "0:1", "--plot")
+    assert {"state.png", "control.png", "convergence.png"} <= {path.name for path in tmp_path.iterdir()}
     assert "--refine time" in cli(*command, "--levels", "0:1", code=2).stderr
     assert (
         "has no time" in cli("study", "neumann-lshape", "--levels", "1:2", "--refine", "time", code=2).stderr
