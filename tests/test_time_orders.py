@@ -104,6 +104,7 @@ def test_norms_integrate_over_space_and_time():
     domain = square(2)
     problem = heating(domain, 3, lower=0.25, upper=0.25)
     result, t = ocp.solve(problem), problem.time.t
+    problem.control.lower = problem.control.upper = 7  # The result keeps its own.
     found = ocp.errors(result, control=0.25 + t, names=["control_l2", "postprocessed_l2"])
     assert found == pytest.approx(dict.fromkeys(found, (4 / 3) ** 0.5)) and len(found) == 2
     above, below = (ocp.errors(result, state=sign * t) for sign in (1, -1))

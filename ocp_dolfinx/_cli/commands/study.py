@@ -72,7 +72,7 @@ def _require_same_steps(job: Session) -> None:
         )
 
     for record in job.earlier.values():
-        has_time = "steps" in record or "time" in record["problem"] or record.get("refine") == "time"
+        has_time = "time" in record or "time" in record["problem"] or record.get("refine") == "time"
         if has_time and defining(record) != defining(job.identity):
             raise InputError(
                 f"--resume: {job.folder()} holds a study with {defining(record)}, and this one has "

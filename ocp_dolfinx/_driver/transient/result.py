@@ -1,5 +1,6 @@
 """From an iterate of a problem with time to the entries of its result."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -163,7 +164,8 @@ def _varying_result(
     unprojected: tuple[Any, Series] | None,
 ) -> ControlResult:
     """Without a pointwise gradient, the postprocessed control interpolates the middles of the steps."""
-    declared, grid, stages = unknown.declared, discrete.grid, discrete.stages
+    declared = copy(unknown.declared)  # It may get other bounds for a later solve.
+    grid, stages = discrete.grid, discrete.stages
     values, active = postprocessing.nodal_values(unknown, pieces)
     discrete_control = stepwise(discrete, unknown, values, "control")
     space, z = unprojected or (

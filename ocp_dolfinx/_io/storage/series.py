@@ -69,6 +69,7 @@ def series_tables(comm: MPI.Comm, named: Mapping[str, Series]) -> tuple[dict[str
         parts: Mapping[str, Frames | None] = frames_of(whole_name, series) or {whole_name: None}
         for name, frames in parts.items():
             entries[name] = {"end": series.end, "is_piecewise_constant": series.is_piecewise_constant}
+            entries[name]["is_complete"] = series.is_complete
             tables[f"{name}:times"] = own_share(comm, series.times[:, None])
             if frames is None:
                 entries[name]["shape"] = series.values.shape[1:]
@@ -98,7 +99,14 @@ def read_series(archive: Archive, name: str, template: fem.Function | None) -> S
         values = np.array(archive.table(f"{name}:values")).reshape(len(times), *entry["shape"])
     else:
         values = _read_rows(archive, name, template, len(times))
-    return Series(times, values, entry["end"], entry["is_piecewise_constant"], template)
+    return Series(
+        times,
+        values,
+        entry["end"],
+        entry["is_piecewise_constant"],
+        template,
+        is_complete=entry.get("is_complete", True),
+    )
 
 
 def _read_rows(archive: Archive, name: str, template: fem.Function, count: int) -> np.ndarray:
