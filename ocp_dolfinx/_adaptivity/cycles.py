@@ -165,7 +165,7 @@ def run_cycles(
         began = time.perf_counter()
         found = estimate(result, build, domain, compiling)
         estimated = time.perf_counter()
-        known = _exact_on(domain, exact)
+        known = _exact_on(domain, exact, result.problem)
         measured = errors(result, **known, names=names) if known else {}
         seconds = {"mesh": meshing, **result.seconds, "estimate": estimated - began}
         began = time.perf_counter()

@@ -99,7 +99,8 @@ def _arrows_on_curve(name: str, declared: FieldControl, found: ControlResult) ->
 def _parameter_chart(name: str, declared: Control, found: ControlResult) -> Panel:
     space = declared._own_space
     bounds = [space.shared(bound) for bound in space.bounds(declared.lower, declared.upper)]
-    return Panel(partial(_draw_parameters, np.ravel(found.values), np.ravel(found.active_set), bounds), name)
+    values, active = (np.asarray(part).ravel() for part in (found.values, found.active_set))
+    return Panel(partial(_draw_parameters, values, active, bounds), name)
 
 
 def _draw_parameters(values: np.ndarray, active: np.ndarray, bounds: list[np.ndarray], axes: Any) -> None:

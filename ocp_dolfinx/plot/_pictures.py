@@ -149,7 +149,7 @@ def _series_block(series: Series, title: str, times: Sequence[float] | None = No
         assert isinstance(function, fem.Function)
         for name, part in unmixed({title: function}):
             parts.setdefault(name, {})[series.times[index]] = _drawable(part)
-    cells = Region.of_cells(function.function_space.mesh)
+    cells = Region.of_cells(part.function_space.mesh)
     return [row for name, snapshots in parts.items() for row in snapshot_block(cells, snapshots, name)]
 
 

@@ -1,6 +1,5 @@
 """The panels of a control that varies in time."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -40,7 +39,8 @@ def varying_blocks(name: str, declared: Control, found: ControlResult, grid: Tim
     return [snapshot_block(region, snapshots, name), side_by_side([[norm]])]
 
 
-def _discrete(declared: FieldControl, found: ControlResult) -> Callable[[float], Any]:
+def _discrete(declared: FieldControl, found: ControlResult) -> Any:
+    """The control as a function of the time."""
     return found.projection if declared.discretization == "variational" else found.values
 
 
