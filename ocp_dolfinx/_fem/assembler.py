@@ -40,6 +40,8 @@ from ocp_dolfinx.mesh._domain import Domain
 
 @dataclass(frozen=True)
 class Options:
+    """The user's options for PETSc and for the compilers, as `solve` takes them."""
+
     petsc_options: Mapping[str, Any] | None = None
     petsc_options_prefix: str | None = None
     jit_options: Mapping[str, Any] | None = None
@@ -85,7 +87,7 @@ class Assembler:
         self.fixed_values = prescribed[self.fixed_dofs]  # Zero where a control sets them.
 
     def held_in_time(self, data: Any) -> list[Any]:
-        """What makes a form, or other data, depend on the time."""
+        """The constant `t` and the functions of time that a form, or other data, read."""
         return self.clock.grid._held_by(data) if self.clock else []
 
     def prescribed(self) -> np.ndarray:
@@ -100,6 +102,7 @@ class Assembler:
         return values
 
     def set_time(self, time: float) -> None:
+        """Assemble at this time from now on, and take the Dirichlet values there."""
         assert self.clock is not None
         self.clock.now = time
         if self._in_conditions:
@@ -107,12 +110,13 @@ class Assembler:
 
     def prepare(self, form: ufl.Form) -> ufl.Form:
         """A user's form with its quadrature fixed, before anything is derived from it."""
-        if "quadrature_degree" in (chosen := self.options.form_compiler_options or {}):
-            rule = {"quadrature_degree": chosen["quadrature_degree"]}
+        if "quadrature_degree" in (compiler_options := self.options.form_compiler_options or {}):
+            rule = {"quadrature_degree": compiler_options["quadrature_degree"]}
             form = ufl.Form([part.reconstruct(metadata=rule | part.metadata()) for part in form.integrals()])
         return form if form.empty() else pin_quadrature(form, 4 * self.degree + 6)
 
     def read(self, function: fem.Function) -> np.ndarray:
+        """A copy of a function's own dofs."""
         return function.x.array[: owned_size(function.function_space)].copy()
 
     def write(self, function: fem.Function, values: np.ndarray) -> None:
@@ -143,6 +147,7 @@ class Assembler:
         return self.read(target)
 
     def compile(self, form: ufl.Form) -> fem.Form:
+        """Compile a form, after the rewrites that make its kernel cheaper and avoid FFCx's faults."""
         return compile_form(
             unify_subdomains(multiply_out_powers(avoid_one_point_rules(cheapen_quadrature(form)))),
             comm=self.comm,
@@ -152,10 +157,12 @@ class Assembler:
         )
 
     def scalar(self, form: ufl.Form) -> Callable[[], float]:
+        """Compile a functional. The callable assembles it, summed over all ranks."""
         compiled = self.compile(form)
         return lambda: self.comm.allreduce(fem.assemble_scalar(compiled))
 
     def vector(self, form: ufl.Form) -> Callable[[], np.ndarray]:
+        """Compile a linear form. The callable assembles a new vector of own dofs."""
         compiled = self.compile(form)
         work, size = fem.create_vector(compiled.function_spaces[0]), owned_size(compiled.function_spaces[0])
 
@@ -168,7 +175,7 @@ class Assembler:
         return assemble
 
     def matrix(self, form: ufl.Form) -> Callable[[], PETSc.Mat]:
-        """The callable refills one and the same matrix, without Dirichlet conditions."""
+        """Compile a bilinear form. The callable refills one matrix, without Dirichlet conditions."""
         compiled = self.compile(form)
         integrals = [(part.integral_type(), part.subdomain_id()) for part in form.integrals()]
         is_full = ("cell", "everywhere") in integrals and all(
@@ -216,7 +223,7 @@ class Assembler:
         return self.own(LinearSolver(structure, options))
 
     def _stretching_grading(self) -> float:
-        """Moving nodes stretches cells, which bisection does not."""
+        """The strongest grading that moves nodes, and so stretches cells; 1 if there is none."""
         if self.domain is None or self.domain._grading.method != "transform":
             return 1.0
         return min((corner.grading for corner in self.domain.corners), default=1.0)
@@ -226,11 +233,12 @@ class Assembler:
         return {}
 
     def own[T](self, petsc_object: T) -> T:
+        """Have `close` destroy the object, and return it."""
         self._owned.append(petsc_object)
         return petsc_object
 
     def close(self) -> None:
-        """Destroying is collective, so it cannot be left to the garbage collector."""
+        """Destroy all PETSc objects. That is collective, so it cannot be left to the garbage collector."""
         while self._owned:
             self._owned.pop().destroy()
         PETSc.garbage_cleanup(self.comm)
@@ -251,4 +259,5 @@ def assembler_for(problem: Problem, options: Options, domain: Domain | None = No
 
 
 def owned_size(space: Any) -> int:
+    """The number of a space's dofs that this rank owns."""
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs

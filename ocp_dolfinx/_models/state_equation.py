@@ -74,12 +74,12 @@ class StateEquation:
         return self._affine.by_state + self._by_state.at(point)
 
     def by_control(self, point: Point) -> list[Any]:
-        """Those of the derivative in the control, which may also act through Dirichlet values."""
+        """The summands of F's derivative in the control, which may also act through Dirichlet values."""
         lifted = [product(matrix, lifting) for lifting in self.liftings for matrix in self.by_state(point)]
         return self._affine.by_control + self._by_control.at(point) + lifted
 
     def dirichlet_values(self, control: np.ndarray) -> np.ndarray:
-        """At the assembler's `fixed_dofs`."""
+        """The values at the assembler's `fixed_dofs`, with those that the control sets."""
         if not self.liftings:
             return self.assembler.fixed_values
         return self.assembler.fixed_values + multiply_sum(self.liftings, control)[self.assembler.fixed_dofs]
@@ -103,6 +103,7 @@ class StateEquation:
         return self.jacobian
 
     def _sum(self, parts: list[PETSc.Mat]) -> None:
+        """Make `jacobian` the sum of the parts, in the pattern that its first sum has given it."""
         pattern = PETSc.Mat.Structure
         if self.jacobian is None:
             self.jacobian = self.assembler.own(parts[0].copy())
@@ -119,7 +120,10 @@ class StateEquation:
             )
 
     def _impose_dirichlet_rows(self) -> None:
-        """Their diagonal keeps its size and gets the sign of its field, so that it brings in no units."""
+        """Zero the Dirichlet rows and columns of the Jacobian, but for their diagonal.
+
+        That keeps its size and gets the sign of its field, so that it brings in no units.
+        """
         matrix, fixed, fields = self.jacobian, self.assembler.fixed_dofs, self.solver.structure.fields
         vector = matrix.getDiagonal()
         sizes, signs = np.abs(vector.array_r), field_signs(matrix, fields)
@@ -160,7 +164,7 @@ class StateEquation:
     def _refine(
         self, equation: Equation, start: Solution, updated: np.ndarray | None, accuracy: float
     ) -> Solution:
-        """An updated residual serves as long as it differs from the true one by round-off alone."""
+        """Iterative refinement, from the `updated` residual if that is the true one but for round-off."""
         constants = self.solver.constants
         start = Solution(constants.centered(start.values), constants.balanced(start.residual))
         if updated is not None:

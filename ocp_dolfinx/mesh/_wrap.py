@@ -7,6 +7,7 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import global_indices
+from ocp_dolfinx.mesh._nesting import owned_corners
 from ocp_dolfinx.mesh._parts import Parts, label
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, reference_entities
 
@@ -71,9 +72,9 @@ def to_patch(mesh: dolfinx.mesh.Mesh, labels: np.ndarray) -> Patch:
     if topology.dim == 1 and mesh.comm.size > 1:
         # Without ghost cells, which a refined mesh may lack, DOLFINx takes points between ranks for boundary.
         raise InputError("An interval mesh can be refined on one rank only: create a finer one instead.")
-    owned, vertex_map = topology.index_map(topology.dim).size_local, topology.index_map(0)
-    cells = topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)[:owned]
-    names = global_indices(vertex_map)
-    x = np.zeros((len(names), geometry.dim))
+    cells = owned_corners(mesh)
+    owned = len(cells)
+    ids = global_indices(topology.index_map(0))
+    x = np.zeros((len(ids), geometry.dim))
     x[cells] = geometry.x[geometry.dofmaps[0][:owned], : geometry.dim]
-    return Patch(x, cells.copy(), labels[:owned], names, np.full(len(names), mesh.comm.size > 1))
+    return Patch(x, cells.copy(), labels[:owned], ids, np.full(len(ids), mesh.comm.size > 1))
