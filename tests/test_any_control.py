@@ -198,3 +198,32 @@ def test_a_slack_bound_changes_nothing():
 def test_an_impossible_bound_is_named():
     with pytest.raises(ocp.ConvergenceError, match="cannot be met: 'bound' stays at 1.5, not 2"):
         ocp.solve(constrained(square(), "budget", lower=2))
+
+
+def test_the_forms_give_the_gradient_in_a_dirichlet_control():
+    from dolfinx.fem.petsc import LinearProblem
+
+    domain = square()
+    y, v, x = unknowns(domain)
+    control, F, J = (
+        ocp.DirichletControl(domain, y.function_space, "top", cost=0.1),
+        laplace(y, v),
+        misfit(y, x),
+    )
+    control.function.interpolate(lambda x: x[0] ** 2)
+
+    def solved(pair, values):
+        options = {
+            "petsc_options_prefix": "plain_",
+            "petsc_options": {"ksp_type": "preonly", "pc_type": "lu"},
+        }
+        return LinearProblem(*pair, bcs=[control.condition(y, values)], **options).solve()
+
+    y.x.array[:] = solved(ocp.forms.state(F, y), control.function).x.array
+    adjoint = solved(ocp.forms.adjoint(F, J, y), fem.Function(control.function.function_space))
+    gradient = control.restrict(fem.assemble_vector(fem.form(ocp.forms.gradient(F, J, y, adjoint))).array)
+    gradient += fem.assemble_vector(
+        fem.form(ufl.derivative(control.cost_form, control.function), entity_maps=control.entity_maps)
+    ).array
+    with ocp.ReducedFunctional(ocp.Problem(F, J, y, control)) as j:
+        assert j.gradient(control.function) == pytest.approx(gradient, abs=1e-12)

@@ -73,13 +73,20 @@ def test_the_cost_form_has_the_tangential_gradient(shape):
     assert WORLD.allreduce(value) == pytest.approx(np.prod(shape) * exact, rel=1e-10)
 
 
-def test_a_derivative_of_a_control_along_the_boundary_is_refused():
-    y, v, F, J = radiating(domain := block())
-    flux = ocp.BoundaryControl(domain, discretization="linear")
-    u, ds = flux.function, flux.measure
-    for residual, objective in ((F - u * v * ds, J + ufl.grad(u) ** 2 * ds), (F - u.dx(0) * v * ds, J)):
-        with pytest.raises(ocp.InputError, match="along the boundary.*smoothing"):
-            ocp.Problem(residual, objective, y, flux)
+def test_a_gradient_along_the_boundary_in_j_is_the_smoothing():
+    domain, results = block(), []
+    for in_j in (True, False):
+        y, v, _ = unknowns(domain)
+        flux = ocp.BoundaryControl(
+            domain, on="top", cost=1e-8, discretization="linear", smoothing=1e-11 * (not in_j)
+        )
+        u, ds = flux.function, flux.measure
+        F = ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx + (100 * y - u) * v * ds
+        J = 0.5 * (y - 50 * ufl.SpatialCoordinate(domain.mesh)[0]) ** 2 * ufl.dx
+        results.append(ocp.solve(ocp.Problem(F, J + 0.5e-11 * ufl.grad(u) ** 2 * ds if in_j else J, y, flux)))
+    assert results[1].terms["smoothing"] > 0.01 * results[1].objective
+    assert results[0].objective == pytest.approx(results[1].objective, rel=1e-8)
+    assert np.array_equal(results[0].postprocessed.x.array, results[0].control.x.array)
 
 
 @pytest.mark.parallel

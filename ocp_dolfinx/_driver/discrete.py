@@ -108,7 +108,11 @@ class DiscreteProblem:
         swaps = {
             each.declared.function: each.u for each in self.unknowns if each.u is not each.declared.function
         }
-        return self.assembler.prepare(ufl.replace(form, swaps) if swaps and not form.empty() else form)
+        form = ufl.replace(form, swaps) if swaps and not form.empty() else form
+        fields = (control for control in self.problem.controls.values() if isinstance(control, FieldControl))
+        for control in {id(control._place): control for control in fields}.values():
+            form = control._with_true_gradients(form)
+        return self.assembler.prepare(form)
 
     def _places(self, index: int) -> list[slice]:
         """Those of each piece of a control in the vector of all."""

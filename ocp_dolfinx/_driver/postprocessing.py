@@ -152,8 +152,10 @@ def control_terms(unknown: Unknown, pieces: list[Any]) -> dict[str, float]:
         if unknown.is_variational
         else total(float(deviation @ unknown.mass(deviation)))
     )
+    # The smoothing ignores a constant, but its round-off does not.
+    varying = deviation - total(float(deviation.sum())) / total(len(deviation))
     return {
         "cost": unknown.cost / 2 * (square + sum(piece.remainder for piece in unknown.pieces)),
-        "smoothing": unknown.smoothing / 2 * total(float(deviation @ unknown.roughness(deviation))),
+        "smoothing": unknown.smoothing / 2 * total(float(varying @ unknown.roughness(varying))),
         "sparsity": sum(piece.control_term(0.0) for piece in pieces),
     }

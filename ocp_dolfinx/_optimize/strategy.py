@@ -7,12 +7,13 @@ high a rank, with a factorized one.
 
 from collections.abc import Generator, Iterator
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
 from ocp_dolfinx._interfaces import Evaluation
 from ocp_dolfinx._optimize.active_set import active_set_steps, escape_saddle, lower_cost
-from ocp_dolfinx._optimize.continuation import curvature_along_defect, is_close, with_cost_near
+from ocp_dolfinx._optimize.continuation import curvature_along_defect, is_close, next_cost, with_cost_near
 from ocp_dolfinx._optimize.krylov import vectors_in_memory
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
 from ocp_dolfinx._optimize.proximal_newton import proximal_newton_steps
@@ -29,6 +30,7 @@ _SHORT_STEP = 0.1
 _ONE_NEWTON_STEP = 1e-3  # Below this residual a single active-set step is likely to finish.
 _MAX_CG = 1000
 _MAX_RANK = 400
+_STAGE_STEPS, _STAGE_RESIDUAL = 10, 0.5  # Either ends a stage of the continuation by proximal steps.
 _SETTLED, _SMOOTHED_ROUNDS = 0.03, 6  # After a step of this relative length, active-set steps may finish.
 _LEAST_COST = 1e-15  # Over ‖H‖. Below it the cost drowns in the Hessian's round-off.
 
@@ -75,6 +77,8 @@ def _minimize_hard(
     """The least cost that can be resolved depends on the Hessian, which may shrink on the way."""
     iterate = problem.with_curvature(iterate)
     working = working_cost(problem, iterate.evaluation, cost)
+    if is_far and not problem.model.is_quadratic:
+        iterate = yield from _proximal_continuation(problem, iterate, working)
     while True:
         fallback, iterate = iterate, problem.with_cost(iterate, working)
         for solver in _subproblem_solvers(problem, iterate):
@@ -87,6 +91,20 @@ def _minimize_hard(
         if working == cost or lower > max(cost, working / 2):
             return iterate
         working, is_warm = lower, True
+
+
+def _proximal_continuation(problem: NormalMap, iterate: Iterate, cost: float) -> Steps:
+    """Lower a raised cost by stages. At once, the model's minimum would lie far along a curved valley."""
+    while (lower := next_cost(iterate.cost, cost)) > cost:
+        iterate = problem.with_cost(iterate, lower)
+        solver = list(_subproblem_solvers(problem, iterate))[-1]
+        for progress in islice(proximal_newton_steps(problem, iterate, solver, True, True), _STAGE_STEPS):
+            yield progress
+            if progress.iterate.objective < iterate.objective:
+                iterate = progress.iterate
+                if progress.step_length == 1 and iterate.residual < _STAGE_RESIDUAL:
+                    break
+    return iterate
 
 
 def _minimize_smoothed(

@@ -84,12 +84,6 @@ def _check_field(problem: "Problem", control: FieldControl, label: str) -> None:
             f"J takes the gradient of {label}, which jumps between cells and has none; use the control's "
             "keyword smoothing"
         )
-    has_slope = control._is_on_facets and control._own_space.degree > 0
-    if has_slope and any(is_differentiated(form, u) for form in problem._forms.values()):
-        raise InputError(
-            f"a form takes a derivative of {label} along the boundary, which FFCx computes wrongly; use "
-            "the control's keyword smoothing, or for a Dirichlet control the derivative of y"
-        )
 
 
 def require_well_posed(problem: "Problem") -> None:

@@ -13,11 +13,13 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_type
 
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, require_communicators
+from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._parts import On
 
@@ -244,6 +246,24 @@ class FieldControl(Control):
     def _is_on_facets(self) -> bool:
         return self.measure.integral_type() != "cell"
 
+    def _with_true_gradients(self, form: ufl.Form) -> ufl.Form:
+        """The form with `_gradient` for that of each function on the control's facets."""
+        if not self._is_on_facets or form.empty():
+            return form
+        expanded, submesh = expand_derivatives(form), self.function.function_space.mesh
+        slopes = [
+            node
+            for node in extract_type(expanded, ufl.classes.Grad)
+            if isinstance(node.ufl_operands[0], fem.Function)
+        ]
+        slopes = [node for node in slopes if same(node.ufl_operands[0].function_space.mesh, submesh)]
+        slopes.sort(key=lambda node: node.ufl_operands[0].count())
+        return (
+            ufl.replace(expanded, {node: self._gradient(*node.ufl_operands) for node in slopes})
+            if slopes
+            else form
+        )
+
     def _gradient(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """The gradient along the region, of an expression in functions of the control's space.
 
@@ -252,7 +272,7 @@ class FieldControl(Control):
         """
         if not self._is_on_facets:
             return ufl.grad(expression)
-        mesh, space = self.domain.mesh, self._own_space
+        mesh, space = self.domain.mesh, self._space("Lagrange", max(self._own_space.degree, 1))
         axes = range(mesh.geometry.dim)
         nodes = np.column_stack([space.interpolate("x", itemgetter(axis)) for axis in axes])
         frame, normal = ufl.grad(space.function(nodes.ravel(), "x", (len(axes),))), ufl.FacetNormal(mesh)

@@ -47,6 +47,8 @@ def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settin
     for section in (*NAMED_SECTIONS, *KEYS):
         if section in present:
             settings[section] = normal_section(section, document.get(section, {}))
+    if settings.get("exact") == {}:  # Its entries were empty tables.
+        del settings["exact"]
     _check_mesh(settings["mesh"])
     check_time(settings, document)
     check_controls(settings)
