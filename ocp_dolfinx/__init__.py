@@ -3,6 +3,7 @@
 from ocp_dolfinx._runtime import launch as _launch  # noqa: F401  # isort: skip  MPI before DOLFINx.
 from ocp_dolfinx._runtime import supported_version as _supported_version  # noqa: F401  # isort: skip
 from ocp_dolfinx import forms, mesh, plot
+from ocp_dolfinx import typing as typing  # Not in __all__: `import *` would hide the standard module.
 from ocp_dolfinx._adaptivity import Adaptation, adapt
 from ocp_dolfinx._driver.functional import ReducedFunctional, second_order_check, taylor_test
 from ocp_dolfinx._driver.nested import solve

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ocp_dolfinx._driver.discrete import DiscreteProblem, require_controls
 from ocp_dolfinx._driver.kinds import kind_of
 from ocp_dolfinx._driver.outer_iteration import OuterIteration
-from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.result import ControlValues, Result
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._driver.start import first_state
 from ocp_dolfinx._fem.assembler import Options, assembler_for
@@ -26,8 +26,7 @@ from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 
-type Piece = fem.Function | np.ndarray | Series
-type Controls = Piece | Sequence[Piece] | Mapping[str, Piece]
+type Controls = ControlValues | Sequence[ControlValues] | Mapping[str, ControlValues]
 
 _ACCURACY = 1e-13
 _TAYLOR_STEPS = 5

@@ -11,6 +11,8 @@ from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._problem.problem import Problem
 
+type ControlValues = fem.Function | np.ndarray | Series
+
 _FIELDS = ("state", "adjoint", "control", "postprocessed", "active_set", "multiplier")
 
 
@@ -92,9 +94,9 @@ class ControlResult:
         0.5
     """
 
-    values: fem.Function | np.ndarray | Series
-    postprocessed: fem.Function | np.ndarray | Series
-    active_set: fem.Function | np.ndarray | Series
+    values: ControlValues
+    postprocessed: ControlValues
+    active_set: ControlValues
     projection: ufl.core.expr.Expr | Callable[[float], ufl.core.expr.Expr]
     summary: Mapping[str, float | list[float]]
     terms: Mapping[str, float]

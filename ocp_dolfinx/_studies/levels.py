@@ -22,14 +22,30 @@ from ocp_dolfinx._studies import tables
 from ocp_dolfinx._studies.norm_names import checked_names
 from ocp_dolfinx._studies.norms import errors
 from ocp_dolfinx._studies.refinement import Refinement
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 
 Exact = Callable[..., Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
 class Study:
-    """`records` has one dict for each level, shaped like result.json; `result` is the last level's."""
+    """What `study` returns. `print` shows it as a table of errors and rates.
+
+    Attributes:
+        records: A dict for each level, shaped like result.json, with its `errors` and `rates`.
+        result: The result on the last level.
+
+    Example:
+        >>> def build(domain):
+        ...     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        ...     y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        ...     F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        ...     return ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u)
+        >>> square = ocp.mesh.rectangle(MPI.COMM_WORLD)
+        >>> found = ocp.study(build, square, [1, 2], exact=lambda domain: {"state": 0.5})
+        >>> max(found.errors["state_l2"]) < 1e-7, len(found.to_csv().splitlines())
+        (True, 3)
+    """
 
     records: tuple[dict[str, Any], ...]
     result: Result = field(repr=False, compare=False)
@@ -48,12 +64,29 @@ class Study:
         return tables.to_text(self.records)
 
     def to_json(self) -> str:
+        """One JSON document, with the records as `levels`."""
         return to_json({"format": FORMAT, "levels": self.records})
 
     def to_csv(self, name: str | None = None) -> str:
+        """The table for a spreadsheet.
+
+        Args:
+            name: If given, it fills a first column `problem`.
+
+        Returns:
+            CSV text with a row for each record, and all numbers at full precision.
+        """
         return tables.to_csv(self.records, name)
 
     def to_latex(self, name: str | None = None) -> str:
+        """The table for a paper.
+
+        Args:
+            name: If given, it heads each table.
+
+        Returns:
+            `tabular` environments that need no package.
+        """
         return tables.to_latex(self.records, name)
 
     def _columns(self, key: str) -> dict[str, list]:
@@ -62,12 +95,12 @@ class Study:
 
 def study(
     build: Build,
-    domain: Any,
+    domain: MeshLike | Callable[[int], MeshLike],
     levels: Iterable[int],
     *,
     exact: Exact | None = None,
     reference_level: int | None = None,
-    reference: Any = None,
+    reference: Result | MeshLike | None = None,
     names: Collection[str] | None = None,
     refine: str | None = None,
     **options: Any,
@@ -76,7 +109,7 @@ def study(
 
     Args:
         build: A function from a `Domain` to a `Problem`.
-        domain: One on the first level or below, which is refined; or a function from a level to one.
+        domain: A domain on the first level or below, which is refined; or a function from a level to one.
         levels: In rising order, such as `range(2, 7)`.
         exact: A function from a `Domain` to the keywords `state`, `adjoint`, `control` of `errors`.
             With time it may take the problem's `t` as its second argument.
@@ -87,6 +120,23 @@ def study(
             steps belong to the level of `domain`, or for a function to the first level, and double with
             each level. With "time" the mesh stays `domain`, and level n has 2ⁿ times the problem's steps.
         options: Keywords for `solve`.
+
+    Returns:
+        The record of each level with its errors and rates, and the last result.
+
+    Raises:
+        InputError: An argument is wrong, or more than one of `exact`, `reference_level` and `reference` is
+            given.
+        SolverError: A solve failed.
+
+    Example:
+        >>> def build(domain):
+        ...     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        ...     y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain.mesh)
+        ...     return ocp.Problem((ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - x[0]) * v) * ufl.dx, None, y)
+        >>> found = ocp.study(build, ocp.mesh.rectangle(MPI.COMM_WORLD), [2, 3], reference_level=5)
+        >>> round(found.rates["state_l2"][-1]), round(found.rates["state_h1"][-1])
+        (2, 1)
     """
     keywords = {"exact": exact, "reference_level": reference_level, "reference": reference, "names": names}
     start, levels = options.pop("start", None), checked_levels(levels, reference_level)

@@ -1,6 +1,6 @@
 """Errors of a result against an exact solution or a reference solution."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,6 +23,8 @@ from ocp_dolfinx._studies.squared_errors import FINE_DEGREE, Given, SquaredError
 from ocp_dolfinx._studies.stand_ins import StandIns
 from ocp_dolfinx._studies.time_norms import errors_in_time, without_thinned
 
+type ExactSolution = float | ufl.core.expr.Expr | Sequence[float | ufl.core.expr.Expr] | np.ndarray
+
 # How many cell diameters the reference may reach beyond the solution. A quarter covers the chord of a
 # right angle. A control region that is chosen by midpoints moves by up to a cell.
 _DOMAIN_SLACK, _CONTROL_SLACK = 0.25, 1.0
@@ -31,9 +33,9 @@ _DOMAIN_SLACK, _CONTROL_SLACK = 0.25, 1.0
 def errors(
     result: Result,
     *,
-    state: Any = None,
-    adjoint: Any = None,
-    control: Any = None,
+    state: ExactSolution | None = None,
+    adjoint: ExactSolution | None = None,
+    control: ExactSolution | Mapping[str, ExactSolution] | None = None,
     reference: Result | None = None,
     names: Collection[str] | None = None,
 ) -> dict[str, float]:
@@ -43,18 +45,33 @@ def errors(
     With time, the L² norms are those in space and time, and `state_final_l2` is that at the final time.
 
     Args:
-        result: That of a solve.
-        state, adjoint, control: The exact solutions that are known, as UFL expressions. A vector may be
-            a list of its components, and parameters are numbers. For several controls, `control` is a
-            dict of those that are known, by name. With time they may hold the problem's `time.t`.
+        result: What `solve` has returned.
+        state: The exact state, if it is known, as a UFL expression. A vector may be a list of its
+            components. With time it may hold the problem's `time.t`.
+        adjoint: The exact adjoint, likewise.
+        control: The exact control, likewise; for parameters, numbers. For several controls, a dict of those
+            that are known, by name.
         reference: Instead of those, a result on a finer mesh of the same domain, nested or not. With time
             it may have any steps.
         names: The norms to compute; by default all that the arguments allow.
+
+    Returns:
+        The value of each norm, equal on all ranks.
 
     Raises:
         InputError: A name is unknown, an exact solution has another shape or is not finite, the
             reference solves another kind of problem, or a norm in `names` needs time steps that a result
             has not kept.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> found = ocp.errors(result, state=0.5, control=0.5, names=["state_l2", "control_max"])
+        >>> sorted(found), max(found.values()) < 1e-7
+        (['control_max', 'state_l2'], True)
     """
     if not isinstance(result, Result) or not isinstance(reference, Result | None):
         raise InputError("errors takes a Result of solve, and another one as its reference")

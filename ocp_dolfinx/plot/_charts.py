@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -12,7 +12,11 @@ import numpy as np
 
 from ocp_dolfinx._driver.result import Result, Step
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._studies.levels import Study
 from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, VERBATIM, Panel, Target, render
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _USUAL = r"(?!(state|adjoint)_boundary_l2).+_l2|state_h1|objective|estimate"
 _ORDERS = np.array([1 / 3, 2 / 3, 4 / 3, *np.arange(0, 12, 0.5)])
@@ -25,8 +29,29 @@ _ABSCISSAE = {
 }
 
 
-def history(result: Result, path: Target = None, *, title: str | None = None) -> Any:
-    """The residual and the size of the active set in each Newton step on the finest mesh."""
+def history(result: Result, path: Target = None, *, title: str | None = None) -> "Figure | None":
+    """Draw the residual and the size of the active set in each Newton step on the finest mesh. Collective.
+
+    Args:
+        result: The solution of a problem with a control.
+        path: The file to write, if any. Its ending picks the format.
+        title: Shown as typed above the figure.
+
+    Returns:
+        The Matplotlib figure on rank 0, and None elsewhere.
+
+    Raises:
+        InputError: The result has no Newton steps.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> len(ocp.plot.history(result).axes)
+        2
+    """
     if not getattr(result, "history", None):
         raise InputError("only the result of a problem with a control has a Newton history")
     panels = [
@@ -65,21 +90,35 @@ def _draw_active(steps: Sequence[Step], axes: Any) -> None:
 
 
 def convergence(
-    levels: Any,
+    levels: Study | Mapping[str, Any] | Sequence[Mapping[str, Any]],
     path: Target = None,
     *,
     against: str | None = None,
     names: Sequence[str] | None = None,
     title: str | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> Any:
-    """Errors on logarithmic axes, with their last rates and reference slopes.
+) -> "Figure | None":
+    """Draw errors on logarithmic axes, with their last rates and reference slopes. Collective.
 
     Args:
         levels: What `study` or `adapt` returns, the JSON document of their commands, or its `levels`.
+        path: The file to write, if any. Its ending picks the format.
         against: "h", "dofs" or "step_length". By default "dofs" for an adaptive run, "step_length" for a
             study in time alone, else "h".
         names: The errors to show, and "estimate". By default the L² and H¹ errors and the estimate.
+        title: Shown as typed above the figure.
+        comm: The ranks that call this.
+
+    Returns:
+        The Matplotlib figure on rank 0, and None elsewhere.
+
+    Raises:
+        InputError: `levels` are no records, `against` is unknown, or they lack an error in `names`.
+
+    Example:
+        >>> levels = [{"h": h, "errors": {"state_l2": h**2}} for h in (0.5, 0.25, 0.125)]
+        >>> ocp.plot.convergence(levels).axes[0].get_xscale()
+        'log'
     """
     records: Any = levels.get("levels") if isinstance(levels, Mapping) else getattr(levels, "records", levels)
     try:

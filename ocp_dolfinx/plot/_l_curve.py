@@ -2,21 +2,29 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._studies.sweep import Sweep
 from ocp_dolfinx.plot._figure import BLUE, GREY, ORANGE, VERBATIM, Panel, Target, render
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LABEL_DISTANCE = 0.07  # between labelled points, as a share of the curve's extent
 
 
 def l_curve(
-    sweep: Any, path: Target = None, *, title: str | None = None, comm: MPI.Comm = MPI.COMM_WORLD
-) -> Any:
+    sweep: Sweep | Mapping[str, Any],
+    path: Target = None,
+    *,
+    title: str | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> "Figure | None":
     """The norm that a weight multiplies against the misfit, and the misfit against that weight. Collective.
 
     Args:

@@ -4,19 +4,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._survey import Part, parts_of, region_of
 from ocp_dolfinx.mesh._wrap import cell_facets
 from ocp_dolfinx.plot._figure import INK, VERBATIM, Panel, Target, render
 from ocp_dolfinx.plot._maps import _EYE, _outline, _shoot, _tripod
 from ocp_dolfinx.plot._raster import Image, View
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PARTS_PER_PANEL, _MOST_PANELS = 20, 16
 _LEAST_PIXELS = 20  # A part that shows less of itself counts as hidden.
@@ -41,7 +44,7 @@ class _Scene:
         return (self.owner == k).sum() >= _LEAST_PIXELS
 
 
-def parts(source: Any, path: Target = None, *, title: str | None = None) -> Any:
+def parts(source: MeshLike, path: Target = None, *, title: str | None = None) -> "Figure | None":
     """The parts of a plane or solid domain with their names. Collective.
 
     Parts that overlap get panels of their own. A solid is seen from two sides, and parts that it hides

@@ -3,16 +3,17 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
 
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
+from ocp_dolfinx._io.storage.stored import StoredResult
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._domain import as_domain
+from ocp_dolfinx.mesh._domain import MeshLike, as_domain
 from ocp_dolfinx.plot import _curves
 from ocp_dolfinx.plot._charts import history
 from ocp_dolfinx.plot._controls import control_blocks
@@ -22,9 +23,29 @@ from ocp_dolfinx.plot._maps import Layer, maps
 from ocp_dolfinx.plot._snapshots import snapshot_block, snapshot_indices
 from ocp_dolfinx.plot._time_controls import varying_blocks
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def mesh(source: Any, path: Target = None, *, title: str | None = None) -> Any:
-    """The cells of a `Domain`, a DOLFINx mesh or a `Result`."""
+
+def mesh(
+    source: MeshLike | Result | StoredResult, path: Target = None, *, title: str | None = None
+) -> "Figure | None":
+    """Draw the cells of a mesh. Collective.
+
+    Args:
+        source: A `Domain`, what `ocp.mesh.as_domain` takes, or a result.
+        path: The file to write, if any. Its ending picks the format.
+        title: Shown as typed above the figure.
+
+    Returns:
+        The Matplotlib figure on rank 0, and None elsewhere.
+
+    Raises:
+        InputError: `source` has no mesh, or the format is unknown.
+
+    Example:
+        >>> figure = ocp.plot.mesh(ocp.mesh.lshape(MPI.COMM_WORLD, level=2, grading=0.5), "mesh.png")
+    """
     found = source.state.function_space.mesh if hasattr(source, "state") else as_domain(source).mesh
     return render(found.comm, [_mesh_panels(found)], path, title)
 
@@ -35,12 +56,28 @@ def field(
     *,
     title: str | None = None,
     times: Sequence[float] | None = None,
-) -> Any:
-    """A function, such as `result.state` or `result.adjoint`, with a panel for each part of a mixed one.
+) -> "Figure | None":
+    """Draw a function, with a panel for each part of a mixed one. Collective.
 
-    Of a vector it shows the length, with arrows if it has a component for each coordinate. Of a
-    `Series`, such as `result.series["state"]`, it shows snapshots on one colour scale: four, or at the
-    times that the series holds nearest to `times`.
+    Of a vector it shows the length, with arrows if it has a component for each coordinate.
+
+    Args:
+        function: Such as `result.state`. Of a `Series`, such as `result.series["state"]`, it shows snapshots
+            on one colour scale.
+        path: The file to write, if any. Its ending picks the format.
+        title: Shown as typed, in place of the function's name.
+        times: For a series: it shows the times that the series holds nearest to these. By default four.
+
+    Returns:
+        The Matplotlib figure on rank 0, and None elsewhere.
+
+    Raises:
+        InputError: `function` is no function on a mesh, or `times` are given without a series.
+
+    Example:
+        >>> wave = fem.Function(fem.functionspace(ocp.mesh.rectangle(MPI.COMM_WORLD, 3).mesh, ("P", 1)))
+        >>> wave.interpolate(lambda x: np.sin(6 * x[0]))
+        >>> figure = ocp.plot.field(wave, title="wave")
     """
     if isinstance(function, Series) and (template := function._template) is not None:
         block = _series_block(function, template.name if title is None else title, times)
@@ -56,21 +93,43 @@ def field(
     return render(function.function_space.mesh.comm, rows, path, None)
 
 
-def control(result: Result, path: Target = None, *, title: str | None = None) -> Any:
-    """Each control with its active set and its postprocessed form; on curves and charts also the bounds."""
+def control(result: Result, path: Target = None, *, title: str | None = None) -> "Figure | None":
+    """Draw each control with its active set and its postprocessed form. Collective.
+
+    Curves and charts show the bounds too.
+
+    Args:
+        result: The solution of a problem with a control.
+        path: The file to write, if any. Its ending picks the format.
+        title: Shown as typed above the figure.
+
+    Returns:
+        The Matplotlib figure on rank 0, and None elsewhere.
+
+    Raises:
+        InputError: The result has no control.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - u.function) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
+        >>> figure = ocp.plot.control(result)
+    """
     comm = _comm(result)
     if not result.controls:
         raise InputError("this result has no control to draw")
     return render(comm, packed(_control_blocks(result)), path, title)
 
 
-def fit(result: Result, path: Target = None, *, title: str | None = None) -> Any:
+def fit(result: Result, path: Target = None, *, title: str | None = None) -> "Figure | None":
     """For each `PointMisfit` its points, coloured by their misfit, and the fitted over the measured values.
 
     Collective.
 
     Args:
-        result: That of a problem with point measurements.
+        result: The solution of a problem with point measurements.
         path: The file to write, if any. Its ending picks the format.
         title: Shown as typed above the figure.
 
@@ -93,8 +152,27 @@ def fit(result: Result, path: Target = None, *, title: str | None = None) -> Any
     return render(comm, _fit_rows(result), path, title)
 
 
-def solution(result: Result, path: Target = None, *, title: str | None = None) -> Any:
-    """Mesh, state, adjoint, controls and measured points in one figure."""
+def solution(result: Result, path: Target = None, *, title: str | None = None) -> "Figure | None":
+    """Draw mesh, state, adjoint, controls and measured points in one figure. Collective.
+
+    Args:
+        result: What `solve` has returned.
+        path: The file to write, if any. Its ending picks the format.
+        title: Shown as typed above the figure.
+
+    Returns:
+        The Matplotlib figure on rank 0, and None elsewhere.
+
+    Raises:
+        InputError: `result` is no `Result`, or the format is unknown.
+
+    Example:
+        >>> V = fem.functionspace(ocp.mesh.rectangle(MPI.COMM_WORLD).mesh, ("Lagrange", 1))
+        >>> y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - x[0]) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, None, y))
+        >>> figure = ocp.plot.solution(result, title="Reaction and diffusion")
+    """
     comm = _comm(result)
     blocks = [side_by_side([_mesh_panels(result.state.function_space.mesh)])]
     for name in ("state", "adjoint"):
@@ -106,7 +184,26 @@ def solution(result: Result, path: Target = None, *, title: str | None = None) -
 
 
 def save_all(result: Result, folder: str | os.PathLike) -> list[Path]:
-    """Write each picture that the result has as a PNG file, and return the paths on all ranks."""
+    """Write each picture that a result has as a PNG file. Collective.
+
+    Args:
+        result: What `solve` has returned.
+        folder: Where to write; it is created if need be.
+
+    Returns:
+        The paths of the files, on all ranks.
+
+    Raises:
+        InputError: `result` is no `Result`.
+
+    Example:
+        >>> V = fem.functionspace(ocp.mesh.rectangle(MPI.COMM_WORLD).mesh, ("Lagrange", 1))
+        >>> y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y - x[0]) * v) * ufl.dx
+        >>> result = ocp.solve(ocp.Problem(F, None, y))
+        >>> [path.name for path in ocp.plot.save_all(result, "pictures")]
+        ['mesh.png', 'state.png']
+    """
     _comm(result)
     pictures: dict[str, tuple[Any, Any]] = {"mesh": (mesh, result)}
     for name in ("state", "adjoint", "multiplier", "degree"):

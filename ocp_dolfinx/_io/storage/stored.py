@@ -8,15 +8,13 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._driver.result import ConstraintResult, Fit, Result
+from ocp_dolfinx._driver.result import ConstraintResult, ControlValues, Fit, Result
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._io.storage.archive import Archive, own_share
 
 # The parts of a control, and what a result with one control calls them.
 CONTROL_PARTS = {"values": "control", "postprocessed": "postprocessed", "active_set": "active_set"}
 SERIES = "series/"  # What the archive puts before the names in `Result.series`.
-
-type Part = fem.Function | np.ndarray | Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +28,9 @@ class StoredControl:
         summary: As in a `ControlResult`; empty if the file has none.
     """
 
-    values: Part
-    postprocessed: Part
-    active_set: Part
+    values: ControlValues
+    postprocessed: ControlValues
+    active_set: ControlValues
     summary: Mapping[str, float | list[float]]
 
 
@@ -114,7 +112,7 @@ def read_controls(archive: Archive, fields: Mapping[str, fem.Function | Series])
     entries = archive.content.get("controls", {"control": CONTROL_PARTS} if "control" in fields else {})
     summaries = archive.content["record"].get("controls", {})
 
-    def part(entry: Any) -> Part:
+    def part(entry: Any) -> ControlValues:
         return fields[entry] if isinstance(entry, str) else np.array(entry, dtype=float)
 
     return {
