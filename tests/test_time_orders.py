@@ -112,7 +112,6 @@ def test_norms_integrate_over_space_and_time():
     assert float(t.value) == 1
 
 
-@pytest.mark.parallel
 def test_a_reference_on_another_mesh_gives_the_norms_of_one_on_the_same_mesh():
     domain = square(2)
     result = ocp.solve(heating(domain, 2, cost=1))
