@@ -41,14 +41,14 @@ class BlockDiagonal:
             product[dofs] = np.einsum("nij,nj...->ni...", matrices, values[dofs])
         return product
 
-    def gram(self, rows: np.ndarray) -> np.ndarray:
-        """This rank's part of `rows matrix rowsᵀ`."""
+    def on_span(self, rows: np.ndarray) -> tuple[np.ndarray, Callable[[Vector], Vector]]:
+        """This rank's part of `rows matrix rowsᵀ`, and the product with a combination of the rows."""
         gram = np.zeros((len(rows), len(rows)))
         for dofs, matrices in self.groups:
             is_free = matrices.any(axis=(1, 2))  # At a small cost few are.
             free = rows[:, dofs[is_free]]
             gram += np.tensordot(free, np.einsum("nij,knj->kni", matrices[is_free], free), ([1, 2], [1, 2]))
-        return gram
+        return gram, lambda factors: self(factors @ rows)
 
 
 class Compliance(Protocol):
@@ -56,7 +56,7 @@ class Compliance(Protocol):
 
     def __call__(self, values: np.ndarray) -> np.ndarray: ...
 
-    def gram(self, rows: np.ndarray) -> np.ndarray: ...
+    def on_span(self, rows: np.ndarray) -> tuple[np.ndarray, Callable[[Vector], Vector]]: ...
 
 
 @dataclass(frozen=True)
@@ -322,6 +322,12 @@ class SmoothedControlSet(ControlSet, Protocol):
 
     def softened(self, compliance: BlockDiagonal, cost: float) -> Compliance:
         """`(compliance⁻¹ + cost S)⁻¹`, for one of the pointwise set."""
+
+    def predicted(self, values: Vector, gradient: Vector, cost: float) -> Projection:
+        """A control of the pointwise set, with the active set that a primal-dual step would take next.
+
+        The `values` need not be admissible. The `gradient` is in that set's product, and includes that of S.
+        """
 
     def from_pointwise(self, projection: Projection) -> Projection:
         """The same control."""

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from ocp_dolfinx._controls.nodal import NodalControlSet, clip_shifted
+from ocp_dolfinx._controls.nodal import NodalControlSet, NodalProjection, clip_shifted
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._linalg.matrices import diagonal, multiply
@@ -57,6 +57,14 @@ class Obstacle:
         return is_free * self._solver.solve(
             is_free * loads, is_free, np.where(is_free, springs, self._diagonal)
         )
+
+    def predicted(self, values: Vector, z: Vector, cost: float) -> NodalProjection:
+        """A Jacobi step from `values` towards the pointwise `Π(z)`, which would leap from bound to bound."""
+        nodal = self._nodal
+        forces, threshold = nodal.weights * (nodal.prior + z - values), nodal.sparsity / cost
+        found = self._next(values, forces, self._diagonal, threshold * nodal.weights if threshold else None)
+        holding = found.forces + ~found.is_free * self._diagonal * (values - found.values)
+        return nodal.project(holding / nodal.weights, cost, found.values - nodal.prior)
 
     def moved(self, start: Contact, step: Vector, thresholds: Vector | None) -> Contact:
         """The solution if the load grows by `A step`. All is relative to `start`, to keep round-off small."""

@@ -1,6 +1,6 @@
 """A product of control sets of which some have smoothing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -32,6 +32,16 @@ class SmoothedProduct(ProductControlSet):
     def softened(self, compliance: BlockDiagonal, cost: float) -> "_Softened":
         return _Softened(self, compliance, compliance(np.ones(compliance.size)), cost)
 
+    def predicted(self, values: Vector, gradient: Vector, cost: float) -> ProductProjection:
+        parts: list[Projection] = []
+        for f in self.factors:
+            z, weighted = -gradient[f.dofs] / cost, cost * f.weight
+            if isinstance(f.control, SobolevControlSet):
+                parts.append(f.control.obstacle.predicted(values[f.dofs], z, weighted))
+            else:
+                parts.append(f.control.project(z, weighted))
+        return ProductProjection(self.pointwise, parts, cost)
+
     def from_pointwise(self, projection: Projection) -> ProductProjection:
         assert isinstance(projection, ProductProjection)
         parts = [
@@ -58,5 +68,6 @@ class _Softened:
             image[f.dofs] = control.obstacle.softened(values[f.dofs].T, cost * self.diagonal[f.dofs]).T / cost
         return image
 
-    def gram(self, rows: np.ndarray) -> np.ndarray:
-        return rows @ self(rows.T)
+    def on_span(self, rows: np.ndarray) -> tuple[np.ndarray, Callable[[Vector], Vector]]:
+        images = self(rows.T)
+        return rows @ images, images.dot

@@ -42,10 +42,20 @@ class SobolevControlSet:
         return self.nodal.max(local)
 
     def mass(self, values: Vector) -> Vector:
-        return multiply(self._matrix, values)
+        """Here and in `riesz` the mean is kept apart, as the stiffness would bury its mass in round-off."""
+        mean = self._mean(values)
+        return multiply(self._matrix, values - mean) + mean * self.nodal.weights
 
     def riesz(self, dual: Vector) -> Vector:
-        return self._inverse.solve(dual) if self.sum(np.count_nonzero(dual)) else np.zeros(len(dual))
+        total, count = self.sum(np.array([dual.sum(), np.count_nonzero(dual)]))
+        if not count:
+            return np.zeros(len(dual))
+        mean = total / self.volume
+        rest = self._inverse.solve(dual - mean * self.nodal.weights)
+        return rest - self._mean(rest) + mean
+
+    def _mean(self, values: Vector) -> float:
+        return self.sum(float(self.nodal.weights @ values)) / self.volume
 
     def inner(self, first: Vector, second: Vector) -> float:
         return self.sum(float(self.mass(first) @ second))

@@ -21,7 +21,7 @@ from ocp_dolfinx._pointwise.region_space import require_ordered
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._problem.state_values import StateValues
 
-_LEAST_MASS = 1e-4  # Over the least curvature of the smoothing.
+_LEAST_MASS = 0.1  # Over the least curvature of the smoothing. Less makes its matrix nearly singular.
 
 
 @dataclass(frozen=True)

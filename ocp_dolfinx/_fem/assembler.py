@@ -217,7 +217,9 @@ class Assembler:
             grading=self._stretching_grading(),
             degree=self.degree,
             needs_factorization=self.needs_factorization,
-            has_many_solves=self.clock is not None or self.problem._bounds_state,
+            has_many_solves=self.clock is not None
+            or self.problem._bounds_state
+            or any(control._weights().smoothing for control in self.problem.controls.values()),
             user_options=options.choices,
         )
         return self.own(LinearSolver(structure, options))

@@ -64,7 +64,7 @@ class Structure:
         grading: The strongest grading of the mesh, which stretches its cells.
         degree: That of the elements. Above one, the finest prolongation raises the degree.
         needs_factorization: Whether iterative methods are known to fail.
-        has_many_solves: Whether there will be thousands of accurate solves, which repay a factorization.
+        has_many_solves: Whether each operator gets dozens of accurate solves, which repay a factorization.
         user_options: The PETSc options that change the method.
     """
 

@@ -24,10 +24,13 @@ def vectors_in_memory(control: ControlSet) -> int:
 
 @dataclass(frozen=True)
 class NewtonSystem:
+    """For CG alone, a `preconditioner` may take the place of D. It must see the same inactive set."""
+
     cost: float
     hessian: Operator
     derivative: Operator
     control: ControlSet
+    preconditioner: Operator | None = None
 
     def apply(self, direction: np.ndarray) -> np.ndarray:
         return self.cost * direction + self.hessian(self.derivative(direction))
@@ -63,35 +66,45 @@ def conjugate_gradients(
     Directions are made conjugate to all that fit in memory. The short recurrence loses this
     quickly on a Hessian with fast decaying eigenvalues and inexact solves, and takes many times longer.
     """
-    step, residual = np.zeros_like(load), load
-    size = first = system.norm(load)
-    memory = vectors_in_memory(system.control)
+    control, metric = system.control, system.preconditioner or system.derivative
+
+    def products(rows: Sequence[np.ndarray], weighted: np.ndarray) -> np.ndarray:
+        return control.sum(np.array([row @ weighted for row in rows]))
+
+    def norm(pair: np.ndarray) -> float:
+        return max(control.inner(*pair), 0.0) ** 0.5
+
+    # D may be a sparse solve. So vectors are paired with their images under it, and only residuals need it.
+    step, residual = np.zeros((2, len(load))), np.array([load, metric(load)])
+    size = first = norm(residual)
+    memory = max(2, 2 * vectors_in_memory(control) // 3)
     searches: list[np.ndarray] = []
     images: list[np.ndarray] = []
     iterations = 0
     while size > enough * first and iterations < limit:
         # The step's error is at most the residual over the cost, which matters if that is small.
-        if size <= reduction * first and size <= _STEP_ERROR * system.cost * system.norm(step):
+        if size <= reduction * first and size <= _STEP_ERROR * system.cost * norm(step):
             break
-        search = residual - _combined(system.products(images, residual), searches)
-        image = system.apply(search)
+        search = residual - _combined(products(images, control.mass(residual[1])), searches)
+        image = system.cost * search[0] + system.hessian(search[1])
         iterations += 1
-        curvature, slope = system.products([image, residual], search)
+        curvature, slope = products([image, residual[0]], control.mass(search[1]))
         if curvature <= 0:
-            length = system.norm(search)
+            length = norm(search)
             if length <= 1e-8 * size:  # Earlier directions span the inactive set.
                 break
-            return Direction(step, iterations, system.derivative(search) / length, curvature / length**2)
-        step, residual = step + slope / curvature * search, residual - slope / curvature * image
+            return Direction(step[0], iterations, search[1] / length, curvature / length**2)
+        step, left = step + slope / curvature * search, residual[0] - slope / curvature * image
         searches[memory - 1 :], images[memory - 1 :] = [search / curvature**0.5], [image / curvature**0.5]
         if slope < 0.9 * size**2:  # Inexact solves have left a part of the residual in the old directions.
-            lengths = system.products(searches, residual)
-            step, residual = step + _combined(lengths, searches), residual - _combined(lengths, images)
+            lengths = products([pair[1] for pair in searches], control.mass(left))
+            step, left = step + _combined(lengths, searches), left - _combined(lengths, images)
         if slope < 0.1 * size**2:  # Conjugacy is lost: restart.
             searches, images = [], []
-        size = system.norm(residual)
+        residual = np.array([left, metric(left)])
+        size = norm(residual)
     # On the active set the equation is explicit.
-    return Direction(step + (residual - system.derivative(residual)) / system.cost, iterations)
+    return Direction(step[0] + (residual[0] - system.derivative(residual[0])) / system.cost, iterations)
 
 
 def smallest_eigenvalue(system: NewtonSystem, seed: np.ndarray, tolerance: float, limit: int) -> float:

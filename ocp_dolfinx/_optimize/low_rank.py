@@ -59,7 +59,8 @@ class LowRankHessian:
 
     def factorize(self, compliance: Compliance, stiffness: Vector | None = None) -> NewtonSolve:
         columns, total = self._columns, self._control.sum
-        capacitance = np.eye(self.rank) + total(compliance.gram(columns))
+        gram, yielding = compliance.on_span(columns)
+        capacitance = np.eye(self.rank) + total(gram)
         scales = np.diag(capacitance) ** -0.5
         eigenvalues, eigenvectors = np.linalg.eigh(scales[:, None] * capacitance * scales)
         root = scales[:, None] * eigenvectors / np.maximum(eigenvalues, 1e-16) ** 0.5
@@ -69,7 +70,7 @@ class LowRankHessian:
             weights, change = np.zeros(self.rank), offset
             for _ in range(2):  # Refine once, as the capacitance matrix has the condition ‖H‖ / cost.
                 correction = root @ (root.T @ (total(columns @ change) + missed - weights))
-                weights, change = weights + correction, change - compliance(correction @ columns)
+                weights, change = weights + correction, change - yielding(correction)
             return Response(change, weights @ columns, weights)
 
         return solve

@@ -18,6 +18,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 _MAX_BACKTRACKS = 12
 _MAX_STALLS = 3
 _BISECTIONS = 50
+_SHORTEST_GUESS = 0.1  # Of a step's length. Where f grows like an exponential, a parabola gives nearly 0.
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,10 @@ def proximal_newton_steps(
         try:
             iterate, is_warm = problem.roughly_at(projection, iterate, expected), True
         except SolverError:
-            return best
+            if not solver.damps:
+                return best
+            length, stalls = _SHORTEST_GUESS, stalls + 1
+            continue
         before = anchor
         anchor, length = _line_search(problem, anchor, iterate)
         yield Progress(iterate, length, inner_iterations)
@@ -94,6 +98,8 @@ def _line_search(problem: NormalMap, anchor: _Anchor, end: Iterate) -> tuple[_An
         return finish, 1.0
     change = finish.evaluation.control - anchor.evaluation.control
     length = _predicted_length(control, anchor, finish)
+    if not problem.model.is_quadratic and finish.evaluation.bounded is None:
+        length = max(length, _SHORTEST_GUESS)
     for _ in range(_MAX_BACKTRACKS):
         trial = problem.attempt(anchor.evaluation.control + length * change, anchor.evaluation)
         term = (1 - length) * anchor.control_term + length * finish.control_term

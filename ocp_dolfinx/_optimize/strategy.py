@@ -31,7 +31,7 @@ _ONE_NEWTON_STEP = 1e-3  # Below this residual a single active-set step is likel
 _MAX_CG = 1000
 _MAX_RANK = 400
 _STAGE_STEPS, _STAGE_RESIDUAL = 10, 0.5  # Either ends a stage of the continuation by proximal steps.
-_SETTLED, _SMOOTHED_ROUNDS = 0.03, 6  # After a step of this relative length, active-set steps may finish.
+_WEAK_MEAN, _LOST_MEAN, _LEAST_RESIDUAL = 1e-2, 1e-10, 1e-13  # The first two: a curvature over the cost.
 _LEAST_COST = 1e-15  # Over ‖H‖. Below it the cost drowns in the Hessian's round-off.
 
 
@@ -110,29 +110,42 @@ def _proximal_continuation(problem: NormalMap, iterate: Iterate, cost: float) ->
 def _minimize_smoothed(
     problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, rough: bool
 ) -> Steps:
-    """Proximal Newton steps find the active set, and active-set steps finish. If they crawl, it goes on."""
+    """Active-set steps serve a large cost. Otherwise they only finish what proximal Newton steps leave."""
     iterate = problem.with_cost(iterate, cost) if iterate.cost != cost else iterate
     yield Progress(iterate)
-    budget, settled = min(_MAX_RANK, 2 * vectors_in_memory(problem.control)), _SETTLED
-    is_far = not is_warm
-    if iterate.residual > problem.tolerance:
-        iterate = problem.with_curvature(iterate)
-    is_hard = (
-        is_far
-        and not problem.control.is_smooth
-        and np.linalg.norm(iterate.magnitude.curvatures) > _LOW_RANK_PAYS * cost
-    )
-    for _ in range(_SMOOTHED_ROUNDS):
-        if is_hard:
-            iterate = yield from proximal_newton_steps(
-                problem, iterate, Smoothed(problem, budget, settled), True, is_far
-            )
-            is_far, settled = False, settled / 3
-        steps = active_set_steps(problem, iterate, cost, _MAX_CG, rough)
-        iterate, is_hard = (yield from _until_crawling(steps, iterate, _MAX_CG, 2)), True
-        if iterate.residual <= problem.tolerance or (rough and is_close(problem, iterate)):
-            return iterate
-    return (yield from active_set_steps(problem, iterate, cost, _MAX_CG, rough))
+    iterate = problem.with_curvature(iterate)
+    if np.linalg.norm(iterate.magnitude.curvatures) <= _LOW_RANK_PAYS * cost:
+        iterate = yield from _until_crawling(
+            active_set_steps(problem, iterate, cost, _CRAWLING_CG, rough), iterate
+        )
+    if rough and is_close(problem, iterate):
+        return iterate
+    solver = Smoothed(problem, min(_MAX_RANK, 2 * vectors_in_memory(problem.control)))
+    iterate = yield from proximal_newton_steps(problem, iterate, solver, is_warm, not is_warm)
+    iterate = yield from active_set_steps(problem, iterate, cost, _MAX_CG, rough)
+    return iterate if rough else (yield from _settle_means(problem, iterate))
+
+
+def _settle_means(problem: NormalMap, iterate: Iterate) -> Steps:
+    """Smoothing does not hold a control's mean. If little else does, a small residual says little of it."""
+    tolerance, norms = problem.tolerance, problem.control.norms
+    if np.min(iterate.magnitude.curvatures) > _LOW_RANK_PAYS * iterate.cost:
+        return iterate
+    flat = iterate.projection.derivative(np.ones(len(iterate.gradient)))
+    images, sizes = norms(problem.newton_system(iterate, 1e-3).apply(flat)), iterate.cost * norms(flat)
+    stiffness = np.min(images[sizes > 0] / sizes[sizes > 0], initial=1.0)
+    if stiffness < _LOST_MEAN:
+        raise SolverError(
+            "the objective hardly depends on the mean of a control with smoothing, so round-off decides it; "
+            "lower the smoothing, or give the control a cost"
+        )
+    if stiffness > _WEAK_MEAN:
+        return iterate
+    problem.tolerance = min(tolerance, max(stiffness * tolerance, _LEAST_RESIDUAL))
+    try:
+        return (yield from active_set_steps(problem, iterate, iterate.cost, _MAX_CG))
+    finally:
+        problem.tolerance = tolerance
 
 
 def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: float, is_warm: bool) -> bool:
@@ -167,15 +180,14 @@ def minimize_past_saddles(problem: NormalMap, iterate: Iterate, cost: float, is_
     return iterate
 
 
-def _until_crawling(
-    steps: Steps, iterate: Iterate, max_cg: int = _CRAWLING_CG, max_short: int = _CRAWLING_SHORT_STEPS
-) -> Steps:
+def _until_crawling(steps: Steps, iterate: Iterate) -> Steps:
     short = 0
     with suppress(SolverError):
         for count, progress in enumerate(steps, start=1):
             yield progress
             iterate, short = progress.iterate, short + (progress.step_length < _SHORT_STEP)
-            if progress.inner_iterations >= max_cg or short >= max_short or count >= _CRAWLING_STEPS:
+            is_slow = progress.inner_iterations >= _CRAWLING_CG or short >= _CRAWLING_SHORT_STEPS
+            if is_slow or count >= _CRAWLING_STEPS:
                 break
     return iterate
 

@@ -36,6 +36,8 @@ class Subproblem:
 
 
 class SubproblemSolver(Protocol):
+    damps: bool  # Whether a short step makes the next one shorter.
+
     @property
     def is_exhausted(self) -> bool:
         """Whether another solver should take over."""
@@ -74,7 +76,7 @@ class _ProgramSolver:
 class AllAtOnce:
     """Factorizes the true Hessian, however many of its eigenvalues exceed the cost."""
 
-    is_exhausted, expected_gain = False, 0.0
+    is_exhausted, expected_gain, damps = False, 0.0, False
 
     def __init__(self, problem: NormalMap) -> None:
         self._problem, self._solve_program = problem, _ProgramSolver()
@@ -96,6 +98,8 @@ class LowRank:
     It is exhausted after `budget` actions. If `coarse`, they are those of the cheap stand-in, until a step
     with it gains too little.
     """
+
+    damps = False
 
     def __init__(self, problem: NormalMap, budget: int, coarse: bool) -> None:
         self._problem, self._budget, self._solve_program = problem, budget, _ProgramSolver()

@@ -1,0 +1,96 @@
+"""A quadratic program with pointwise bounds, whose Hessian is a low-rank one plus the smoothing's matrix.
+
+Each of its Newton systems takes a sparse factorization, and a solve for each column of the low-rank part.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import (
+    BlockDiagonal,
+    NewtonSolve,
+    Projection,
+    Response,
+    SmoothedControlSet,
+    Vector,
+)
+from ocp_dolfinx._optimize.low_rank import LowRankHessian
+from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
+
+_MAX_STEPS = 10
+_ROUND_OFF = 1e-8
+
+
+class SmoothedHessian:
+    """`low_rank + cost S`, as a `FactorizableHessian` for the pointwise set."""
+
+    def __init__(self, control: SmoothedControlSet, low_rank: LowRankHessian, cost: float) -> None:
+        self.control, self.low_rank, self.cost = control, low_rank, cost
+        self._known: tuple[Vector, Callable[[Vector], Vector]] | None = None
+
+    def _with_smoothing(self, response: Response) -> Response:
+        return response._replace(
+            gradient=response.gradient + self.cost * self.control.smoothing(response.control)
+        )
+
+    def apply(self, direction: Vector) -> Response:
+        return self._with_smoothing(self.low_rank.apply(direction))
+
+    def energy(self, direction: Vector) -> float:
+        """The norm of this Hessian with the cost."""
+        weights = self.low_rank.apply(direction).state
+        return float(self.cost * self.control.norm(direction) ** 2 + weights @ weights) ** 0.5
+
+    def factorize(self, compliance: BlockDiagonal, stiffness: Vector | None = None) -> NewtonSolve:
+        softened = self.control.softened(compliance, self.cost)
+        solve_low_rank = self.low_rank.factorize(softened)
+
+        def solve(offset: Vector, force: Vector | None = None, after: Response | None = None) -> Response:
+            offset = offset - softened(self.cost * self.control.smoothing(offset))
+            return self._with_smoothing(solve_low_rank(offset, force, after))
+
+        return solve
+
+    def has_inverse(self, projection: Projection) -> bool:
+        """Whether the last `inverse` was for this inactive set."""
+        return self._known is not None and not self.control.max((self._known[0] != _shares(projection)).any())
+
+    def inverse(self, projection: Projection) -> Callable[[Vector], Vector]:
+        """That of this Hessian with the cost, on the inactive set, for gradients in the pointwise product."""
+        if self._known is None or not self.has_inverse(projection):
+            softened = self.control.softened(projection.compliance(), self.cost)
+            solve, mass = self.low_rank.factorize(softened), self.control.pointwise.mass
+            self._known = _shares(projection), lambda gradient: solve(softened(mass(gradient))).control
+        return self._known[1]
+
+
+def _shares(projection: Projection) -> Vector:
+    """One at inactive dofs, and zero at active ones."""
+    return projection.derivative(np.ones(len(projection.values)))
+
+
+@dataclass(frozen=True)
+class FaceMinimum:
+    """The minimum `values` on the inactive set of `face`, and an admissible control that is `near` them."""
+
+    face: Projection
+    values: Vector
+    near: Projection
+
+
+def primal_dual_steps(
+    program: QuadraticProgram, hessian: SmoothedHessian, face: Projection, accuracy: float
+) -> FaceMinimum | None:
+    """Full active-set steps, to an accuracy relative to the whole step. None if they do not end soon."""
+    for _ in range(_MAX_STEPS):
+        defect = program.cost * face.z + program.gradient_at(face.values)
+        values = face.values - hessian.inverse(face)(defect)
+        predicted = hessian.control.predicted(values, program.gradient_at(values), program.cost)
+        error = hessian.energy(predicted.values - values)
+        is_exact = error <= _ROUND_OFF * hessian.energy(values) and hessian.has_inverse(predicted)
+        if is_exact or error <= accuracy * hessian.energy(values - program.anchor):
+            return FaceMinimum(face, values, predicted)
+        face = predicted
+    return None
