@@ -31,7 +31,7 @@ _ONE_NEWTON_STEP = 1e-3  # Below this residual a single active-set step is likel
 _MAX_CG = 1000
 _MAX_RANK = 400
 _STAGE_STEPS, _STAGE_RESIDUAL = 10, 0.5  # Either ends a stage of the continuation by proximal steps.
-_WEAK_MEAN, _LOST_MEAN, _LEAST_RESIDUAL = 1e-2, 1e-10, 1e-13  # The first two: a curvature over the cost.
+_WEAK_MEAN, _LOST_MEAN, _LEAST_RESIDUAL = 1e-2, 1e-8, 1e-13  # The first two: a curvature over the cost.
 _LEAST_COST = 1e-15  # Over ‖H‖. Below it the cost drowns in the Hessian's round-off.
 
 
@@ -131,9 +131,9 @@ def _settle_means(problem: NormalMap, iterate: Iterate) -> Steps:
     tolerance, norms = problem.tolerance, problem.control.norms
     if np.min(iterate.magnitude.curvatures) > _LOW_RANK_PAYS * iterate.cost:
         return iterate
-    flat = iterate.projection.derivative(np.ones(len(iterate.gradient)))
-    images, sizes = norms(problem.newton_system(iterate, 1e-3).apply(flat)), iterate.cost * norms(flat)
-    stiffness = np.min(images[sizes > 0] / sizes[sizes > 0], initial=1.0)
+    flat = np.ones(len(iterate.gradient))
+    image = flat + problem.newton_system(iterate, 1e-3).hessian(flat) / iterate.cost
+    stiffness = np.min(norms(image) / norms(flat))
     if stiffness < _LOST_MEAN:
         raise SolverError(
             "the objective hardly depends on the mean of a control with smoothing, so round-off decides it; "

@@ -74,7 +74,7 @@ class _ProgramSolver:
 
 
 class AllAtOnce:
-    """Factorizes the true Hessian, however many of its eigenvalues exceed the cost."""
+    """Factorizes the Hessian, however many of its eigenvalues exceed the cost."""
 
     is_exhausted, expected_gain, damps = False, 0.0, False
 
@@ -82,14 +82,27 @@ class AllAtOnce:
         self._problem, self._solve_program = problem, _ProgramSolver()
 
     def minimize(self, subproblem: Subproblem) -> tuple[Projection, int]:
-        evaluation, guess, control = subproblem.evaluation, subproblem.guess, self._problem.control
-        curvature = self._problem.hessian_norm(evaluation)
-        hessian = evaluation.factorizable_hessian()
-        program = QuadraticProgram(
-            control, guess.cost, evaluation.control, subproblem.gradient, hessian, curvature
+        evaluation, guess, anchor = subproblem.evaluation, subproblem.guess, subproblem.evaluation.control
+        is_warm, wasted = subproblem.is_warm or self._problem.control.is_smooth, 0
+        if not evaluation.bounded and (simplified := evaluation.gauss_newton()) is not evaluation:
+            # The model may not be convex. Then its solvers would wander, or end at a saddle.
+            if is_warm and subproblem.last_length == 1:
+                program = self._program(subproblem, evaluation)
+                found = dual_newton(program, guess, anchor, program.gradient, subproblem.goal, _WARM_STEPS)
+                if found.converged:
+                    return found.projection, found.steps
+                wasted = found.steps
+            evaluation = simplified
+        program = self._program(subproblem, evaluation)
+        projection, steps = self._solve_program(program, guess if is_warm else None, anchor, subproblem.goal)
+        return projection, wasted + steps
+
+    def _program(self, subproblem: Subproblem, evaluation: Evaluation) -> QuadraticProgram:
+        problem, cost = self._problem, subproblem.guess.cost
+        curvature, hessian = problem.hessian_norm(evaluation), evaluation.factorizable_hessian()
+        return QuadraticProgram(
+            problem.control, cost, evaluation.control, subproblem.gradient, hessian, curvature
         )
-        is_warm = subproblem.is_warm or control.is_smooth
-        return self._solve_program(program, guess if is_warm else None, evaluation.control, subproblem.goal)
 
 
 class LowRank:
