@@ -5,11 +5,14 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import scale
-from ocp_dolfinx._linalg.plan import algebraic_multigrid, factorization
+from ocp_dolfinx._linalg.plan import amg_method, factorization
+from ocp_dolfinx._linalg.structure import DIRECT_BELOW_AMG
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 
 _ACCURACY = 1e-13
+# Each matrix gets dozens of accurate solves, so in 3D a factorization pays for longer than for the state.
+_DIRECT_BELOW = DIRECT_BELOW_AMG | {3: 100_000}
 
 
 class DefiniteSolver:
@@ -20,9 +23,9 @@ class DefiniteSolver:
 
     def __init__(self, matrix: PETSc.Mat, dim: int) -> None:
         self._given, self._comm = matrix, matrix.comm.tompi4py()
-        multigrid = algebraic_multigrid(matrix.getSize()[0], dim)
+        is_large = matrix.getSize()[0] > _DIRECT_BELOW[dim]
         self._method = (
-            {"ksp_type": "cg"} | multigrid if multigrid else factorization(True, dim, self._comm.size)
+            {"ksp_type": "cg"} | amg_method(dim) if is_large else factorization(True, dim, self._comm.size)
         )
         self._matrix: PETSc.Mat = None
         self._ksp: Ksp | None = None

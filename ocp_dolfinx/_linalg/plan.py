@@ -79,7 +79,7 @@ def _field_split(structure: Structure, symmetric: bool, split: Split) -> Method:
     if split.prolongations:
         velocity = _multigrid(structure, symmetric, split.prolongations)
     else:
-        velocity = _algebraic_multigrid(structure.dim)
+        velocity = amg_method(structure.dim)
     return {
         "ksp_max_it": 600,
         "ksp_gmres_restart": 120,
@@ -152,10 +152,10 @@ def repeated_factorization() -> Method:
 
 def algebraic_multigrid(size: int, dim: int) -> Method | None:
     """None where a factorization is faster."""
-    return _algebraic_multigrid(dim) if size > DIRECT_BELOW_AMG[dim] else None
+    return amg_method(dim) if size > DIRECT_BELOW_AMG[dim] else None
 
 
-def _algebraic_multigrid(dim: int) -> Method:
+def amg_method(dim: int) -> Method:
     if PETSc.Sys.hasExternalPackage("hypre"):
         return {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.25 if dim < 3 else 0.6}
     return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
