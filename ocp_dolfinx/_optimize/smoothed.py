@@ -106,7 +106,9 @@ class Smoothed:
         nonlinearity = 0.0 if self._problem.model.is_quadratic else self._change(anchor, found.values)
         enough = 0.1 * subproblem.goal / subproblem.defect
         forcing = float(np.clip(max(nonlinearity, enough), _TIGHTEST, _LOOSEST))
-        accuracy = float(np.clip(forcing * (cost / max(self._largest, cost)) ** 0.5, 100 * BEST_ACCURACY, 1e-3))
+        accuracy = float(
+            np.clip(forcing * (cost / max(self._largest, cost)) ** 0.5, 100 * BEST_ACCURACY, 1e-3)
+        )
 
         def missing(direction: Vector) -> Vector:
             self._actions += 1

@@ -33,6 +33,8 @@ from ocp_dolfinx._runtime.private_api import cache_entry_name
 _SUFFIXES = (sysconfig.get_config_var("EXT_SUFFIX"), ".c", ".c.cached")
 # The flag enters an entry's name, so that we never write one that plain DOLFINx has locked.
 _OWN_ENTRIES = "-DOCP_DOLFINX"
+# A kernel has straight code for each entry of a real element. With hundreds, GCC's -O2 takes very long.
+_MANY_NUMBERS = 32
 
 _seconds = 0.0
 
@@ -53,7 +55,12 @@ def compile_form(
     """`dolfinx.fem.form` for one form. Collective on `comm`, where all ranks see any error."""
     options = ffcx.get_options({**(form_compiler_options or {}), "scalar_type": default_scalar_type})
     build = jit.get_options(dict(jit_options or {}))
-    build["cffi_extra_compile_args"] = [*build["cffi_extra_compile_args"], _OWN_ENTRIES]
+    is_lighter = "cffi_extra_compile_args" not in (jit_options or {}) and _has_many_numbers(form)
+    build["cffi_extra_compile_args"] = [
+        *build["cffi_extra_compile_args"],
+        *["-O1"] * is_lighter,
+        _OWN_ENTRIES,
+    ]
     if isinstance(form, ufl.Form):  # A ZeroBaseForm needs no code.
         build["cache_dir"] = _folder_with_entry(form, comm, options, build)
     return fem.form(
@@ -63,6 +70,11 @@ def compile_form(
         jit_comm=MPI.COMM_SELF,
         entity_maps=list(entity_maps),
     )
+
+
+def _has_many_numbers(form: ufl.Form) -> bool:
+    elements = [function.ufl_element() for function in (*form.arguments(), *form.coefficients())]
+    return any(element.is_real and element.reference_value_size > _MANY_NUMBERS for element in elements)
 
 
 def _folder_with_entry(form: ufl.Form, comm: MPI.Comm, options: dict, build: dict) -> Path:
