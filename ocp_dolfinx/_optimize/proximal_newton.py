@@ -100,9 +100,10 @@ def _line_search(problem: NormalMap, anchor: _Anchor, end: Iterate) -> tuple[_An
     length = _predicted_length(control, anchor, finish)
     if not problem.model.is_quadratic and finish.evaluation.bounded is None:
         length = max(length, _SHORTEST_GUESS)
+    bend = end.cost / 2 * control.norm(change) ** 2  # The control's term sags below its chord.
     for _ in range(_MAX_BACKTRACKS):
         trial = problem.attempt(anchor.evaluation.control + length * change, anchor.evaluation)
-        term = (1 - length) * anchor.control_term + length * finish.control_term
+        term = (1 - length) * (anchor.control_term - length * bend) + length * finish.control_term
         if trial is not None and trial.value + term <= allowed:
             return _Anchor(trial, control.riesz(trial.gradient()), term), length
         length /= 4
