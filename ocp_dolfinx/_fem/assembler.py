@@ -219,10 +219,15 @@ class Assembler:
             needs_factorization=self.needs_factorization,
             has_many_solves=self.clock is not None
             or self.problem._bounds_state
-            or any(control._weights().smoothing for control in self.problem.controls.values()),
+            or self._has_many_modes(),
             user_options=options.choices,
         )
         return self.own(LinearSolver(structure, options))
+
+    def _has_many_modes(self) -> bool:
+        """With smoothing each measured point may add one to the Hessian, and coarse levels blur those."""
+        is_smoothed = any(control._weights().smoothing for control in self.problem.controls.values())
+        return is_smoothed and bool(self.problem._misfits)
 
     def _stretching_grading(self) -> float:
         """The strongest grading that moves nodes, and so stretches cells; 1 if there is none."""
