@@ -217,9 +217,7 @@ class Assembler:
             grading=self._stretching_grading(),
             degree=self.degree,
             needs_factorization=self.needs_factorization,
-            has_many_solves=self.clock is not None
-            or self.problem._bounds_state
-            or self._has_many_modes(),
+            has_many_solves=self.clock is not None or self.problem._bounds_state or self._has_many_modes(),
             user_options=options.choices,
         )
         return self.own(LinearSolver(structure, options))
