@@ -10,24 +10,16 @@ nothing else meanwhile. The peer's virtual environment is installed on first use
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
-import venv
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
+from benchmarks.shared.processes import add_peer_option, peer_python, timed
+
 HERE = Path(__file__).resolve().parent
-CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-ENVIRONMENT = os.environ | {
-    "OMP_NUM_THREADS": "1",
-    "PYTHONDONTWRITEBYTECODE": "",  # As after an installation, imports do not compile.
-    "PYTHONPATH": os.pathsep.join(filter(None, [str(HERE.parents[1]), os.environ.get("PYTHONPATH")])),
-    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-}
 CASES = {
     "cost-1": "Cost 1",
     "cost-0.01": "Cost 1e-2",
@@ -49,14 +41,6 @@ vector = PETSc.Vec().createMPI(2)
 for _ in range(1000):
     MPI.COMM_WORLD.allreduce(vector.dot(vector))
 """
-
-
-def timed(*command):
-    began = time.perf_counter()
-    output = subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True)
-    if output.returncode:
-        sys.exit(f"{command} failed:\n{output.stderr}")
-    return time.perf_counter() - began, output.stdout
 
 
 def run(case, level, *extra, ranks=1, script="ours.py", python=sys.executable):
@@ -109,21 +93,8 @@ def ratios():
         row(f"{title}: solve and process over the yardstick's", figure, detail)
 
 
-def peer_python():
-    """The interpreter of the peer's environment, which is first brought up to its requirements."""
-    folder, requirements = options.peer_environment, HERE / "peer-requirements.txt"
-    python, installed = folder / "bin/python", folder / "installed-requirements.txt"
-    if not installed.exists() or installed.read_text() != requirements.read_text():
-        venv.create(folder, with_pip=True, symlinks=True)
-        install = [python, "-m", "pip", "install"]
-        timed(*install, "dolfinx-solver-real==0.11.0.post0", "scipy", "sympy", "h5py", "packaging")
-        timed(*install, "--no-deps", "-r", requirements)
-        installed.write_text(requirements.read_text())
-    return python
-
-
 def peer():
-    python, level = peer_python(), options.level - 1
+    python, level = peer_python(options.peer_environment), options.level - 1
     with tempfile.TemporaryDirectory() as folder:
 
         def run_peer(variant, size):
@@ -218,13 +189,7 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("--level", type=int, default=9)
 parser.add_argument("--repeats", type=int, default=3, help="take the best of so many runs")
 parser.add_argument("--only", default=",".join(PARTS), help="the parts to run, separated by commas")
-parser.add_argument(
-    "--peer-environment",
-    type=Path,
-    default=CACHE / "ocp-dolfinx" / "peer-venv",
-    metavar="FOLDER",
-    help="where the peer is installed; by default %(default)s",
-)
+add_peer_option(parser)
 options = parser.parse_args()
 chosen = options.only.split(",")
 if unknown := [name for name in chosen if name not in PARTS]:

@@ -12,18 +12,16 @@ factorization for the state and one for the adjoint, with the fastest ordering.
 import json
 import sys
 import time
-from contextlib import suppress
 
 from mpi4py import MPI
 
 import dolfinx_adjoint
 import numpy as np
-import pyadjoint
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 import ocp_dolfinx as ocp
+from benchmarks.shared.peer_optimizers import minimize_with_scipy, minimize_with_tao
 
 ACCURACY = 1e-6
 
@@ -66,63 +64,8 @@ def is_accurate(values):
     return errors[-1] < ACCURACY
 
 
-def minimize_with_scipy():
-    def stop_when_accurate(values):
-        if is_accurate(values):
-            raise StopIteration
-
-    functional = pyadjoint.ReducedFunctional(J, pyadjoint.Control(unknown))
-    limits = {"ftol": 0, "gtol": 0, "maxiter": 1000, "maxcor": 30}
-    # It takes the callback's stop for a failure.
-    with suppress(pyadjoint.optimization.optimization.SciPyConvergenceError):
-        pyadjoint.minimize(
-            functional, method="L-BFGS-B", bounds=(lower, upper), options=limits, callback=stop_when_accurate
-        )
-    return len(errors)
-
-
-def add_methods_for_tao():
-    """pyadjoint's TAOSolver calls three methods that dolfinx-adjoint 0.4.0 lacks. These serve one rank."""
-
-    def to_petsc(function, vec=None):
-        return function.x.petsc_vec.copy(vec)
-
-    def from_petsc(function, vec):
-        function.x.array[:] = vec.array_r
-
-    dolfinx_adjoint.Function._ad_to_petsc = to_petsc
-    dolfinx_adjoint.Function._ad_from_petsc = from_petsc
-    dolfinx_adjoint.Function._ad_init_zero = lambda function, dual=False: function._ad_new_like()
-
-
-def riesz_map(derivative):
-    """The mass matrix is diagonal. The peer's own "L2" would assemble it and solve in each call."""
-    gradient = dolfinx_adjoint.Function(U)
-    gradient.x.array[:] = derivative.x.array / lengths
-    return gradient
-
-
-def minimize_with_tao():
-    def stop_when_accurate(tao):
-        if is_accurate(tao.getSolution().array_r):
-            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
-
-    add_methods_for_tao()
-    control = pyadjoint.Control(unknown, riesz_map={"riesz_representation": riesz_map})
-    problem = pyadjoint.MinimizationProblem(pyadjoint.ReducedFunctional(J, control), bounds=[(lower, upper)])
-    parameters = {
-        "tao_type": "blmvm",
-        "tao_gatol": 0,
-        "tao_grtol": 0,
-        # Tuned for the peer: a longer memory and a stricter line search each save an evaluation.
-        "tao_blmvm_mat_lmvm_hist_size": 30,
-        "tao_ls_gtol": 0.5,
-    }
-    solver = pyadjoint.TAOSolver(problem, parameters)
-    solver.tao.setMonitor(stop_when_accurate)
-    solver.solve()
-    return solver.tao.getIterationNumber()
-
-
-iterations = minimize_with_tao() if sys.argv[1] == "tao" else minimize_with_scipy()
+arguments = J, [unknown], (lower, upper), is_accurate
+iterations = (
+    minimize_with_tao(*arguments, lengths) if sys.argv[1] == "tao" else minimize_with_scipy(*arguments)
+)
 print(json.dumps({"solve": time.perf_counter() - began, "iterations": iterations, "error": errors[-1]}))

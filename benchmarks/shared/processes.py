@@ -1,0 +1,48 @@
+"""Fresh processes for the benchmarks, and the environment in which dolfinx-adjoint runs."""
+
+import os
+import subprocess
+import sys
+import time
+import venv
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+ENVIRONMENT = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "PYTHONDONTWRITEBYTECODE": "",  # As after an installation, imports do not compile.
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(HERE.parents[1]), os.environ.get("PYTHONPATH")])),
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+}
+
+
+def timed(*command):
+    began = time.perf_counter()
+    output = subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True)
+    if output.returncode:
+        sys.exit(f"{command} failed:\n{output.stderr}")
+    return time.perf_counter() - began, output.stdout
+
+
+def add_peer_option(parser):
+    parser.add_argument(
+        "--peer-environment",
+        type=Path,
+        default=CACHE / "ocp-dolfinx" / "peer-venv",
+        metavar="FOLDER",
+        help="where the peer is installed; by default %(default)s",
+    )
+
+
+def peer_python(folder):
+    """The interpreter of the peer's environment, which is first brought up to its requirements."""
+    requirements = HERE / "peer-requirements.txt"
+    python, installed = folder / "bin/python", folder / "installed-requirements.txt"
+    if not installed.exists() or installed.read_text() != requirements.read_text():
+        venv.create(folder, with_pip=True, symlinks=True)
+        install = [python, "-m", "pip", "install"]
+        timed(*install, "dolfinx-solver-real==0.11.0.post0", "scipy", "sympy", "h5py", "packaging")
+        timed(*install, "--no-deps", "-r", requirements)
+        installed.write_text(requirements.read_text())
+    return python
