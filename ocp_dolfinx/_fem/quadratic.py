@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ocp_dolfinx._fem.hierarchy import is_lagrange
+from ocp_dolfinx._fem.hierarchy import is_lagrange, vertex_dofs
 from ocp_dolfinx._linalg.matrices import multiply, scale
 from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx.mesh._domain import Domain
@@ -29,7 +29,7 @@ def quadratic_prolongation(
     """From the prolongation of `linear` elements on the same mesh. It too keeps the `fixed` dofs apart."""
     from scipy import sparse
 
-    nodes, ends = _edge_nodes(domain, space)
+    nodes, ends = _own_edge_nodes(space)
     vertices, block = domain.mesh.topology.index_map(0), space.dofmap.bs
     columns = global_indices(vertices)[_stencils(domain, ends)]
     entries = (np.tile(_WEIGHTS, len(nodes)), (nodes.repeat(len(_WEIGHTS)), columns.ravel()))
@@ -43,30 +43,49 @@ def quadratic_prolongation(
     return matrix
 
 
-def _edge_nodes(domain: Domain, space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """The own blocks of dofs on the edges of own cells, and the two vertices of each."""
-    topology = domain.mesh.topology
-    dim, cells = topology.dim, topology.index_map(topology.dim).size_local
-    corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[:cells]
+def refine_quadratic(coarse: fem.Function, fine: fem.Function, domain: Domain) -> None:
+    """Set `fine`, which lives on `domain`, to the same function as `coarse` on the level below. Collective."""
+    assert domain.vertex_parents is not None
+    old, new = coarse.function_space, fine.function_space
+    (nodes, ends), corners = _edge_nodes(old, len(old.dofmap.list)), vertex_dofs(old)
+    ends = np.vstack([ends, np.arange(len(corners)).repeat(2).reshape(-1, 2)])
+    sources = np.concatenate([nodes, corners])[_find_pairs(ends, *domain.vertex_parents.T)]
+    values, rows = coarse.x.array.reshape(-1, old.dofmap.bs)[sources], fine.x.array.reshape(-1, new.dofmap.bs)
+    rows[vertex_dofs(new)] = values
+    nodes, ends = _own_edge_nodes(new)
+    rows[nodes] = values[ends].mean(axis=1) + _WEIGHTS @ values[_stencils(domain, ends)]
+    fine.x.scatter_forward()
+
+
+def _edge_nodes(space: fem.FunctionSpace, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The blocks of dofs on the edges of the first `cells`, and the two vertices of each."""
+    topology = space.mesh.topology
+    dim, edges = topology.dim, np.array(basix.topology(space.mesh.basix_cell())[1])
+    corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
     nodes, first = np.unique(space.dofmap.list[:cells, dim + 1 :], return_index=True)
-    is_own, edges = (
-        nodes < space.dofmap.index_map.size_local,
-        np.array(basix.topology(space.mesh.basix_cell())[1]),
-    )
-    cell, edge = np.divmod(first[is_own], len(edges))
-    return nodes[is_own], corners[cell[:, None], edges[edge]]
+    cell, edge = np.divmod(first, len(edges))
+    return nodes, corners[cell[:, None], edges[edge]]
+
+
+def _own_edge_nodes(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+    topology = space.mesh.topology
+    nodes, ends = _edge_nodes(space, topology.index_map(topology.dim).size_local)
+    is_own = nodes < space.dofmap.index_map.size_local
+    return nodes[is_own], ends[is_own]
+
+
+def _find_pairs(pairs: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The rows of `pairs` that hold `first` and `second`, in either order."""
+    count = np.int64(pairs.max(initial=0)) + 1
+    keys, wanted = (np.minimum(*ends) * count + np.maximum(*ends) for ends in (pairs.T, (first, second)))
+    order = np.argsort(keys)
+    return order[np.searchsorted(keys[order], wanted)]
 
 
 def _stencils(domain: Domain, ends: np.ndarray) -> np.ndarray:
     """For each fine edge the local vertices that `_WEIGHTS` belong to. All lie in its coarse cell."""
-    assert domain.vertex_parents is not None
-    parents = domain.vertex_parents.astype(np.int64)
-    count = parents.max(initial=0) + 1
-
-    def key(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.minimum(first, second) * count + np.maximum(first, second)
-
-    order = np.argsort(keys := key(*parents.T))
+    parents = domain.vertex_parents
+    assert parents is not None
     (i, j), (k, m) = parents[ends[:, 0]].T, parents[ends[:, 1]].T
-    wanted = key(np.array([i, j, k, m, i, i, j, j]), np.array([i, j, k, m, k, m, k, m]))
-    return np.column_stack([ends, order[np.searchsorted(keys[order], wanted.T)]])
+    found = _find_pairs(parents, np.array([i, j, k, m, i, i, j, j]), np.array([i, j, k, m, k, m, k, m]))
+    return np.column_stack([ends, found.T])

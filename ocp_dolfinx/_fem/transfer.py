@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._fem.hierarchy import is_lagrange, is_linear, vertex_dofs
+from ocp_dolfinx._fem.quadratic import has_quadratic_level, refine_quadratic
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.locator import Locator, interpreted
 from ocp_dolfinx._pointwise.points import scalar_part, tabulate
@@ -67,7 +68,14 @@ def _levels_above(domain: Domain | None, coarse_mesh: object) -> list[Domain]:
 
 
 def _refine(coarse: fem.Function, fine: fem.Function, levels: list[Domain]) -> None:
-    """By the values at the vertices."""
+    """Quadratic elements on uniformly refined meshes exactly, and others by their values at the vertices."""
+    if all(has_quadratic_level(level, f.function_space) for level in levels for f in (coarse, fine)):
+        element = fine.function_space.ufl_element()
+        for level in levels:
+            finer = fine if level is levels[-1] else fem.Function(fem.functionspace(level.mesh, element))
+            refine_quadratic(coarse, finer, level)
+            coarse = finer
+        return
     source = coarse if is_lagrange(coarse.function_space) else _linear_like(coarse)
     target = fine if is_lagrange(fine.function_space) else _linear_like(fine)
     if source is not coarse:

@@ -158,7 +158,7 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
     if (
         not is_cheap
         or model.is_small
-        or (is_warm and model.has_coarse_hessian and problem.control.dimension < 2)
+        or (is_warm and model.has_coarse_hessian and problem.control.dimension != 2)
     ):
         return False
     if model.has_coarse_hessian and iterate.residual > _ONE_NEWTON_STEP:
