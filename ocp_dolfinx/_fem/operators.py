@@ -13,6 +13,7 @@ from ocp_dolfinx._fem.assembler import Assembler, owned_size
 from ocp_dolfinx._interfaces import Point, SecondDerivatives
 from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
 from ocp_dolfinx._linalg.products import Selection, product, transposed
+from ocp_dolfinx._linalg.thinning import without_zeros
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import derivative, split_by_degree
@@ -236,13 +237,22 @@ class AffineVector:
     """A linear form that is affine in state and control: assembled once, then evaluated by products.
 
     Only what depends on the time alone is assembled for each time. `by_state` and `by_control` list its
-    matrices. `origin` is what an error message calls it.
+    matrices. `origin` is what an error message calls it. If `thin`, they drop the zeros of a mixed space.
     """
 
-    def __init__(self, variables: Variables, form: ufl.Form, origin: str) -> None:
+    def __init__(self, variables: Variables, form: ufl.Form, origin: str, thin: bool = True) -> None:
         zero = Point(np.zeros(variables.assembler.size), np.zeros(variables.control_size))
         self.by_state = Matrix(variables, derivative(form, variables.y)).at(zero)
         self.by_control = ByControl(variables, form).at(zero)
+        if thin and variables.y.ufl_element().is_mixed:
+            own = variables.assembler.own
+            self.by_state, self.by_control = (
+                [
+                    own(without_zeros(part, is_square)) if isinstance(part, PETSc.Mat) else part
+                    for part in parts
+                ]
+                for parts, is_square in ((self.by_state, True), (self.by_control, False))
+            )
         zeros = {f: ufl.zero(*f.ufl_shape) for f in variables.unknowns}
         self._assembler, self._origin = variables.assembler, origin
         parts = [] if form.empty() else [ufl.Form([part]) for part in ufl.replace(form, zeros).integrals()]

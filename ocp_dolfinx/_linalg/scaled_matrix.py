@@ -139,11 +139,12 @@ class ScaledMatrix:
         return copies["full"]
 
     def _pin(self, matrix: PETSc.Mat) -> None:
-        shift = matrix.createVecLeft()
-        shift.array_w[:] = -self.sizes() * sum(map(self.constants.pin, self.constants.weights))
+        shift = -self.sizes() * sum(map(self.constants.pin, self.constants.weights))
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # A coarse one has no diagonal.
-        matrix.setDiagonal(shift, PETSc.InsertMode.ADD)
-        shift.destroy()
+        first = matrix.getOwnershipRange()[0]
+        for dof in np.flatnonzero(shift).tolist():
+            matrix.setValue(first + dof, first + dof, shift[dof], PETSc.InsertMode.ADD)
+        matrix.assemble()
 
     def scales(self, transpose: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """For each field the factors of the load and of the solution: of its rows and its columns."""

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ocp_dolfinx._fem.operators import AffineVector, Assembled, ByControl, Matrix, Variables
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
+from ocp_dolfinx._linalg.plan import wants_split
 from ocp_dolfinx._linalg.products import product
 from ocp_dolfinx._linalg.refinement import ROUND_OFF, Equation, Solution, refine
 from ocp_dolfinx._linalg.scaling import field_signs
@@ -43,14 +44,16 @@ class StateEquation:
         affine, self.nonlinear_form = variables.split(F, 1)
         self.is_affine = has_degree(self.nonlinear_form, variables.unknowns, 1)
         self._is_linear = has_degree(self.nonlinear_form, [y], 1)
-        self._affine = AffineVector(variables, affine, "the state equation")
+        self.solver = self.assembler.linear_solver()
+        # Sums of matrices and factorizations are faster with the full pattern.
+        is_thin = self.nonlinear_form.empty() and wants_split(self.solver.structure)
+        self._affine = AffineVector(variables, affine, "the state equation", is_thin)
         self._nonlinear = Assembled(variables, self.nonlinear_form)
         self._by_state = Matrix(variables, derivative(self.nonlinear_form, y))
         self._by_control = ByControl(variables, self.nonlinear_form)
         self._has_fixed_dofs = anywhere(self.assembler.comm, len(self.assembler.fixed_dofs))
         self.jacobian: PETSc.Mat = None
         self.is_linearized, self._linearized_assembly = False, 0
-        self.solver = self.assembler.linear_solver()
 
     def constrained(self, values: Values) -> np.ndarray:
         """A copy that vanishes at the Dirichlet dofs."""

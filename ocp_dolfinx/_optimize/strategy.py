@@ -13,6 +13,7 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import Evaluation
 from ocp_dolfinx._optimize.active_set import active_set_steps, escape_saddle, lower_cost
+from ocp_dolfinx._optimize.coarse_steps import coarse_steps, suits_coarse_steps
 from ocp_dolfinx._optimize.continuation import curvature_along_defect, is_close, next_cost, with_cost_near
 from ocp_dolfinx._optimize.krylov import vectors_in_memory
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
@@ -51,12 +52,16 @@ def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, r
         else:
             curvature = curvature_along_defect(problem, iterate)
         condition = curvature / cost
-    is_hard = _suits_proximal_newton(problem, iterate, condition, is_warm)
+    is_moderate = condition <= _ILL_CONDITIONED and iterate.cost == cost
+    is_coarse = is_warm and is_moderate and suits_coarse_steps(problem, iterate)
+    is_hard = not is_coarse and _suits_proximal_newton(problem, iterate, condition, is_warm)
     if not is_hard:
         iterate = with_cost_near(problem, iterate, curvature)
     iterate = lower_cost(problem, iterate, cost)
     yield Progress(iterate)
 
+    if is_coarse:
+        iterate = yield from coarse_steps(problem, iterate)
     if not is_hard:
         iterate = yield from _until_crawling(
             active_set_steps(problem, iterate, cost, _CRAWLING_CG, rough), iterate
@@ -158,7 +163,7 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
     if (
         not is_cheap
         or model.is_small
-        or (is_warm and model.has_coarse_hessian and problem.control.dimension != 2)
+        or (is_warm and model.has_coarse_hessian and problem.control.dimension < 2)
     ):
         return False
     if model.has_coarse_hessian and iterate.residual > _ONE_NEWTON_STEP:

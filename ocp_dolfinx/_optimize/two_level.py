@@ -15,8 +15,8 @@ def two_level(
     size, solving = system.norm(load) or np.inf, coarse
     gain = 1.0
     while True:
-        goals = (min(goal / (left or goal), _USEFUL) for goal in (reduction, enough))
-        correction = conjugate_gradients(solving, residual, *goals, limit)
+        least, most = (min(goal / (left or goal), _USEFUL) for goal in (reduction, enough))
+        correction = conjugate_gradients(solving, residual, least, most, limit)
         if correction.downhill is not None:
             break
         step, iterations = step + correction.step, iterations + correction.iterations
