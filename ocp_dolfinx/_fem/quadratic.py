@@ -44,7 +44,7 @@ def quadratic_prolongation(
 
 
 def refine_quadratic(coarse: fem.Function, fine: fem.Function, domain: Domain) -> None:
-    """Set `fine`, which lives on `domain`, to the same function as `coarse` on the level below. Collective."""
+    """Set `fine`, on `domain`, to the same function as `coarse` on the level below. Collective."""
     assert domain.vertex_parents is not None
     old, new = coarse.function_space, fine.function_space
     (nodes, ends), corners = _edge_nodes(old, len(old.dofmap.list)), vertex_dofs(old)

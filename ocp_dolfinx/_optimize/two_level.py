@@ -10,7 +10,7 @@ _USEFUL, _FAST = 0.5, 0.15  # The part of the residual that a correction leaves.
 def two_level(
     system: NewtonSystem, coarse: NewtonSystem, load: np.ndarray, reduction: float, enough: float, limit: int
 ) -> Direction:
-    """Correct for the true residual with the stand-in while that gains fast, and else with the true Hessian."""
+    """Correct for the true residual with the stand-in while that gains fast, else with the true Hessian."""
     step, residual, iterations, left = np.zeros_like(load), load, 0, 1.0
     size, solving = system.norm(load) or np.inf, coarse
     gain = 1.0
