@@ -163,6 +163,7 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
     if (
         not is_cheap
         or model.is_small
+        or problem.control.dimension == 3  # In a volume its algebra outweighs the solves.
         or (is_warm and model.has_coarse_hessian and problem.control.dimension < 2)
     ):
         return False
