@@ -4,19 +4,18 @@
 
 Each solver runs once, in a process of its own with forms compiled beforehand, until its objective is within
 1e-4 of the minimum. Times are processor time, from the finished mesh and data on. The peer's environment
-is that of `benchmarks/speed`, which installs it.
+is installed on first use, and kept.
 """
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
+from benchmarks.shared.processes import add_peer_option, peer_python, timed
+
 HERE = Path(__file__).resolve().parent
-CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.parents[1])}
 ACCURACY = 1e-4
 PEER_VARIANTS = {
     "sobolev": "dolfinx-adjoint, BLMVM with an H¹ Riesz map",
@@ -25,11 +24,7 @@ PEER_VARIANTS = {
 
 
 def run(python, script, *arguments):
-    command = list(map(str, [python, HERE / script, *arguments]))
-    output = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
-    if output.returncode:
-        sys.exit(f"{command} failed:\n{output.stderr}")
-    return json.loads(output.stdout)
+    return json.loads(timed(python, HERE / script, *arguments)[1])
 
 
 def row(title, record, work, ratio=""):
@@ -40,13 +35,9 @@ def row(title, record, work, ratio=""):
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--small", action="store_true", help="1,089 unknowns in place of 66,049")
 parser.add_argument("--limit", type=float, default=600, help="stop the peer after so many seconds")
-parser.add_argument(
-    "--peer-environment", type=Path, default=CACHE / "ocp-dolfinx/peer-venv", metavar="FOLDER"
-)
+add_peer_option(parser)
 options = parser.parse_args()
-level, peer = 5 if options.small else 8, options.peer_environment / "bin/python"
-if not peer.exists():
-    parser.error(f"{peer} is missing; `python benchmarks/speed --only peer --level 5` installs it")
+level, peer = 5 if options.small else 8, peer_python(options.peer_environment)
 
 run(sys.executable, "ours.py", 3, 1e-8)
 run(peer, "peer.py", "sobolev", 3, 0, 0)

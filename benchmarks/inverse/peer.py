@@ -24,6 +24,8 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
+from benchmarks.shared.peer_optimizers import add_methods_for_tao
+
 MASS = {"sobolev": 1e4, "inactive": 1e3}  # Its weight in the Riesz map: the best power of ten on level 6.
 DIRECT = {
     "ksp_type": "preonly",
@@ -85,15 +87,7 @@ def after_each_step(tao):
         restricted.zeroRowsColumns(np.flatnonzero(is_active).astype(PETSc.IntType), 1.0)
 
 
-def from_petsc(function, vec):
-    function.x.array[:] = vec.array_r
-
-
-# pyadjoint's TAOSolver calls three methods that dolfinx-adjoint 0.4.0 lacks. These serve one rank.
-dolfinx_adjoint.Function._ad_to_petsc = lambda function, vec=None: function.x.petsc_vec.copy(vec)
-dolfinx_adjoint.Function._ad_from_petsc = from_petsc
-dolfinx_adjoint.Function._ad_init_zero = lambda function, dual=False: function._ad_new_like()
-
+add_methods_for_tao()
 functional = pyadjoint.ReducedFunctional(
     J,
     pyadjoint.Control(m, riesz_map={"riesz_representation": riesz_map}),

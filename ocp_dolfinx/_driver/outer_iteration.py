@@ -28,6 +28,7 @@ _WARM_WEIGHT = 1e-5
 # A penalty's curvature over that of the objective. It grows if a stage gains little.
 _FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS = 10.0, 0.1, 1e12
 _STIFFENING, _SLOW_GAIN = 10.0, 0.01
+_CG_SHARE = 0.25  # Of a time grid's memory. CG's directions grow with the steps.
 # Of the largest so far. A constraint's slope vanishes near its own minimum, where an impossible bound leads.
 _LEAST_SQUARED_SLOPE = 1e-4
 
@@ -52,7 +53,10 @@ class OuterIteration:
         )
         self._ranges = np.reshape([bound._range() for bound in discrete.problem.constraints], (-1, 2)).T
         self.has_stages = bool(costless or len(first.multipliers))
-        self.problem = NormalMap(self._model(state_penalty), discrete.control_set(self.proximal), tolerance)
+        memory = _CG_SHARE * float(grid.memory) if (grid := discrete.problem.time) else np.inf
+        self.problem = NormalMap(
+            self._model(state_penalty), discrete.control_set(self.proximal), tolerance, memory
+        )
 
     def _model(self, state_penalty: float) -> Model:
         plain = self._discrete.model.with_penalty(state_penalty)

@@ -14,12 +14,13 @@ from ocp_dolfinx._interfaces import ControlSet
 Operator = Callable[[np.ndarray], np.ndarray]
 
 _STEP_ERROR = 0.1
-_KEPT_NUMBERS = 2e7  # On each rank.
+_KEPT_NUMBERS, _ALWAYS_KEPT_NUMBERS = 2e7, 1e6  # On each rank.
 
 
-def vectors_in_memory(control: ControlSet) -> int:
-    """How many pairs of control vectors a method may keep."""
-    return max(2, int(_KEPT_NUMBERS * control.sum(1) / (2 * control.size)))
+def vectors_in_memory(control: ControlSet, memory: float = np.inf) -> int:
+    """How many pairs of control vectors a method may keep, if it should stay within `memory` bytes."""
+    numbers = min(max(memory / 8, _ALWAYS_KEPT_NUMBERS), _KEPT_NUMBERS)
+    return max(2, int(numbers * control.sum(1) / (2 * control.size)))
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class NewtonSystem:
     derivative: Operator
     control: ControlSet
     preconditioner: Operator | None = None
+    memory: float = np.inf  # The bytes that CG's directions may take on each rank.
 
     def apply(self, direction: np.ndarray) -> np.ndarray:
         return self.cost * direction + self.hessian(self.derivative(direction))
@@ -77,7 +79,7 @@ def conjugate_gradients(
     # D may be a sparse solve. So vectors are paired with their images under it, and only residuals need it.
     step, residual = np.zeros((2, len(load))), np.array([load, metric(load)])
     size = first = norm(residual)
-    memory = max(2, 2 * vectors_in_memory(control) // 3)
+    memory = max(2, 2 * vectors_in_memory(control, system.memory) // 3)
     searches: list[np.ndarray] = []
     images: list[np.ndarray] = []
     iterations = 0

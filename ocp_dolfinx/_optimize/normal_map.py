@@ -80,10 +80,13 @@ class Progress:
 
 
 class NormalMap:
-    """Evaluates iterates, and asks the model for the accuracy that `tolerance` needs."""
+    """Evaluates iterates, and asks the model for the accuracy that `tolerance` needs.
 
-    def __init__(self, model: Model, control: ControlSet, tolerance: float) -> None:
-        self.model, self.control, self.tolerance = model, control, tolerance
+    `memory` is that of its Newton systems.
+    """
+
+    def __init__(self, model: Model, control: ControlSet, tolerance: float, memory: float = np.inf) -> None:
+        self.model, self.control, self.tolerance, self._memory = model, control, tolerance, memory
         self.accuracy = max(0.03 * tolerance, BEST_ACCURACY)
         self._uses_curvature = False
         self._constant_curvatures: Vector | None = None
@@ -236,4 +239,6 @@ class NormalMap:
         def hessian(direction: Vector) -> Vector:
             return self.control.riesz(iterate.evaluation.hessian(direction, accuracy, coarse))
 
-        return NewtonSystem(iterate.cost, hessian, iterate.projection.derivative, self.control)
+        return NewtonSystem(
+            iterate.cost, hessian, iterate.projection.derivative, self.control, memory=self._memory
+        )
