@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.fields import ratio
@@ -45,7 +46,10 @@ def round_off_advice(equation: StateEquation, point: Point, tolerance: float) ->
 
 
 def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
-    """Whether parameters without a cost can move together, off their bounds, to no effect."""
+    """Whether parameters without a cost can move together, off their bounds, to no effect.
+
+    A parameter u(t) is a function, and like a field is not examined: that would take a sweep for each step.
+    """
     comm, free, directions = (
         discrete.assembler.comm,
         iterate.projection.derivative(np.ones(len(iterate.gradient))),
@@ -53,7 +57,7 @@ def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str 
     )
     names: list[str] = []
     for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True):
-        if unknown.is_costless and not unknown.is_field:
+        if unknown.is_costless and not unknown.is_field and not isinstance(unknown, VaryingUnknown):
             for index in np.flatnonzero(unknown.space.shared(free[part])):
                 names.append(f"{unknown.name}[{index}]" if unknown.declared.shape else unknown.name)
                 directions.append(part.start + index if unknown.size else None)
