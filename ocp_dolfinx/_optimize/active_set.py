@@ -60,6 +60,7 @@ def active_set_steps(
             raise SolverError("the residual has stopped falling, probably at the level of round-off")
         iterate = lower_cost(problem, iterate, cost)
         best = best if iterate.cost == previous.cost else np.inf
+        del previous, gradient_step  # The next step's CG sets the peak of the memory.
         yield Progress(iterate, found[2], direction.iterations)
     return iterate
 
