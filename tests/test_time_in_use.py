@@ -12,16 +12,18 @@ import ocp_dolfinx as ocp
 LENGTH, HEIGHT, CAPACITY, CONDUCTIVITY, COLD, END, STEPS = 0.1, 0.05, 3.6e6, 50.0, 293.0, 600.0, 4
 
 
-def heated_plate(rate, unit=1.0, **keywords):
+def heated_plate(rate, unit=1.0, steps=STEPS, is_final=False, **keywords):
     """A source u(t) shall warm it by `rate` kelvin a second. The time counts in `unit` seconds."""
     domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=1, corners=[[0, 0], [LENGTH, HEIGHT]])
     space = fem.functionspace(domain.mesh, ("Lagrange", 1))
     y, v = fem.Function(space), ufl.TestFunction(space)
-    time, source = ocp.TimeGrid(domain, END / unit, STEPS), ocp.ParameterControl(domain, (), **keywords)
+    time, source = ocp.TimeGrid(domain, END / unit, steps), ocp.ParameterControl(domain, (), **keywords)
     capacity, slope = (fem.Constant(domain.mesh, value) for value in (CAPACITY / unit, rate * unit))
     F = (CONDUCTIVITY * ufl.dot(ufl.grad(y), ufl.grad(v)) - source.function * v) * ufl.dx
     J = 0.5 * (y - COLD - slope * time.t) ** 2 * ufl.dx
-    return ocp.Problem(F, J, y, source, time=time, mass=capacity * y * v * ufl.dx, initial=COLD)
+    running, final = (None, J) if is_final else (J, None)
+    mass = capacity * y * v * ufl.dx
+    return ocp.Problem(F, running, y, source, time=time, mass=mass, initial=COLD, final=final)
 
 
 @pytest.mark.parallel
@@ -29,3 +31,11 @@ def heated_plate(rate, unit=1.0, **keywords):
 def test_parameter_in_time_without_a_cost_meets_the_energy_balance(unit, upper):
     result = ocp.solve(heated_plate(0.1, unit, cost=0, upper=upper))
     np.testing.assert_allclose(result.control.values, min(0.1 * CAPACITY, upper), rtol=1e-5)
+
+
+@pytest.mark.parametrize("steps", [pytest.param(2, marks=pytest.mark.parallel), 20])
+def test_final_target_fixes_the_energy_but_not_its_course_in_time(steps):
+    with pytest.raises(ocp.ConvergenceError, match=r"does not determine control\(t\), which.*time_smoothing"):
+        ocp.solve(heated_plate(0.1, steps=steps, is_final=True, cost=0))
+    result = ocp.solve(heated_plate(0.1, steps=steps, is_final=True, cost=0, time_smoothing=1e-9))
+    np.testing.assert_allclose(result.control.values, 0.1 * CAPACITY, rtol=1e-5)

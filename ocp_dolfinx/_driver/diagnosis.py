@@ -1,10 +1,13 @@
 """What may be the cause if the optimizer fails."""
 
+import math
+
 import numpy as np
 
+from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem
-from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._interfaces import Point, Vector
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._optimize.normal_map import Iterate
@@ -13,6 +16,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._ufl.dependencies import kinks_in
 
 _SINGULAR = 1e-11  # An eigenvalue of a Hessian with a unit diagonal, which is known to about 1e-13.
+_SAMPLED_VALUES = 16  # Of a parameter u(t). Each takes an action of the Hessian, which is two sweeps.
 
 
 def kink_advice(problem: Problem) -> str | None:
@@ -45,11 +49,19 @@ def round_off_advice(equation: StateEquation, point: Point, tolerance: float) ->
     )
 
 
-def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
-    """Whether parameters without a cost can move together, off their bounds, to no effect.
+def _examined(unknown: Unknown, free: Vector) -> list[tuple[int, str]]:
+    """The places and names of free parameters. Of u(t) a sample: if that is undetermined, so is the whole."""
+    shape = unknown.declared.shape
+    names = [f"{unknown.name}[{k}]" for k in range(math.prod(shape))] if shape else [unknown.name]
+    if not isinstance(unknown, VaryingUnknown):
+        return [(index, names[index]) for index in np.flatnonzero(unknown.space.shared(free)).tolist()]
+    indices = np.flatnonzero([unknown.base.shared(row) for row in unknown.space.rows(free)])
+    sample = np.linspace(0, len(indices) - 1, min(len(indices), _SAMPLED_VALUES)).round().astype(int)
+    return [(index, f"{names[index % len(names)]}(t)") for index in indices[sample].tolist()]
 
-    A parameter u(t) is a function, and like a field is not examined: that would take a sweep for each step.
-    """
+
+def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
+    """Whether parameters without a cost can move together, off their bounds, to no effect."""
     comm, free, directions = (
         discrete.assembler.comm,
         iterate.projection.derivative(np.ones(len(iterate.gradient))),
@@ -57,9 +69,9 @@ def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str 
     )
     names: list[str] = []
     for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True):
-        if unknown.is_costless and not unknown.is_field and not isinstance(unknown, VaryingUnknown):
-            for index in np.flatnonzero(unknown.space.shared(free[part])):
-                names.append(f"{unknown.name}[{index}]" if unknown.declared.shape else unknown.name)
+        if unknown.is_costless and not unknown.is_field:
+            for index, name in _examined(unknown, free[part]):
+                names.append(name)
                 directions.append(part.start + index if unknown.size else None)
     if not names:
         return None
@@ -77,7 +89,9 @@ def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str 
         return None
     mode = np.abs(vectors[:, abs(values).argmin()])
     moving = [name for name, share in zip(names, mode, strict=True) if share > 0.3 * mode.max()]
+    varies = any(name.endswith("(t)") for name in moving)
     return (
-        f"the problem is not well posed: it does not determine {', '.join(moving[:6])}, which can change "
-        "without changing the objective; add measurements, or give them a cost and a prior"
+        f"the problem is not well posed: it does not determine {', '.join([*dict.fromkeys(moving)][:6])}, "
+        "which can change without changing the objective; add measurements, or give them a cost and a prior"
+        + ("; or give a function of t a time_smoothing, or make it steady" if varies else "")
     )
