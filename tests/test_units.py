@@ -208,7 +208,7 @@ def test_round_off_from_a_large_offset_is_named():
         + (y[1] + y[1] ** 3 + y[0].dx(0) - control.function) * v[1]
     ) * dx
     with pytest.raises(ocp.ConvergenceError, match="Round-off leaves component 1 .* offsets"):
-        ocp.solve(ocp.Problem(F, (y[1] - 1) ** 2 * dx, y, control), max_iterations=20)
+        ocp.solve(ocp.Problem(F, (y[1] - 1) ** 2 * dx, y, control), max_iterations=3)
 
 
 @pytest.mark.parallel
