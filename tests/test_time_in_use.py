@@ -39,3 +39,10 @@ def test_final_target_fixes_the_energy_but_not_its_course_in_time(steps):
         ocp.solve(heated_plate(0.1, steps=steps, is_final=True, cost=0))
     result = ocp.solve(heated_plate(0.1, steps=steps, is_final=True, cost=0, time_smoothing=1e-9))
     np.testing.assert_allclose(result.control.values, 0.1 * CAPACITY, rtol=1e-5)
+
+
+def test_bounds_that_cross_only_after_the_middle_of_the_last_step_keep_the_result():
+    problem = heated_plate(0.1, cost=0, lower=0)
+    problem.control.upper = 1e5 * (0.95 - problem.time.t / END)
+    control = ocp.solve(problem).control
+    np.testing.assert_allclose(control.values, 1e5 * (0.95 - control.times / END))

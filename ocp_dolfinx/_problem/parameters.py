@@ -68,7 +68,8 @@ class ParameterSpace:
     def bounds(self, lower: Any, upper: Any, check: bool = True) -> tuple[Bound, Bound]:
         low = self.interpolate("the bound lower", lower, -np.inf)
         high = self.interpolate("the bound upper", upper, np.inf)
-        require_ordered(self.comm, low, high)
+        if check:
+            require_ordered(self.comm, low, high)
         return low, high
 
 
