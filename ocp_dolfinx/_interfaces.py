@@ -191,7 +191,7 @@ class ConstrainedEvaluation(Evaluation, Protocol):
 
     @property
     def constraints(self) -> Vector:
-        """Their values, on all ranks."""
+        """The values of the constrained integrals, on all ranks."""
 
     def constraint_gradient(self, index: int) -> Vector:
         """The dual gradient of one."""
@@ -235,7 +235,7 @@ class Projection(Protocol):
     def with_cost(self, cost: float) -> "Projection":
         """The same control, at least at the nodes, under another cost."""
 
-    def settled(self, gradient: Vector) -> "Projection":
+    def aligned_with(self, gradient: Vector) -> "Projection":
         """The same control, with z moved to `-gradient / cost` wherever that does not change it."""
 
 
@@ -272,7 +272,7 @@ class ControlSet(Protocol):
 
     @property
     def dimension(self) -> int:
-        """That of the region, which tells how many dofs lie along a curve."""
+        """The dimension of the control's region."""
 
     @property
     def size(self) -> int:
@@ -292,7 +292,7 @@ class ControlSet(Protocol):
     def norm(self, values: Vector) -> float: ...
 
     def norms(self, values: Vector) -> Vector:
-        """That of each control."""
+        """The norm of each control."""
 
     def probe(self) -> Vector:
         """A function with a part in every mode, which depends on neither the partition nor units."""
@@ -309,7 +309,7 @@ class ControlSet(Protocol):
 
 
 class SmoothedControlSet(ControlSet, Protocol):
-    """One that is not pointwise: its product is that of a `pointwise` set plus a sparse matrix S."""
+    """A `ControlSet` whose inner product is that of a `pointwise` set plus a sparse matrix S."""
 
     @property
     def pointwise(self) -> ControlSet: ...

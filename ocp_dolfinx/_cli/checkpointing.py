@@ -30,7 +30,7 @@ _STALLED = ".ocp-stalled"
 
 
 class Checkpoints:
-    """Those of a run into the folder `output`, each with the `identity` of its problem. All is collective."""
+    """Writes the checkpoints of a run into `output`, with its problem's `identity`. Collective."""
 
     def __init__(
         self, comm: MPI.Comm, output: Path | None, identity: dict[str, Any], requests: StopRequests

@@ -97,7 +97,7 @@ class NodalControlSet:
         return Samples(self.weights, lower, upper, prior, sparsity, np.asarray, np.asarray, compliance)
 
     def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "NodalProjection":
-        return self.nearest(values, cost).settled(gradient)
+        return self.nearest(values, cost).aligned_with(gradient)
 
 
 class NodalProjection:
@@ -187,7 +187,7 @@ class NodalProjection:
         share = np.clip((self.z + prior) / self.threshold, -1, 1)
         return self._like(share * (self.control.sparsity / cost), cost, self.shrunk - prior)
 
-    def settled(self, gradient: Vector) -> Self:
+    def aligned_with(self, gradient: Vector) -> Self:
         wanted = self._like(-gradient / self.cost, self.cost)
         same = self._has_same_values(wanted)
         remainder = np.where(same, 0.0, self._remainder) if self.threshold else 0.0

@@ -170,6 +170,6 @@ class ProductProjection:
             self._control, [part.with_cost(cost * f.weight) for f, part in self._pairs], cost
         )
 
-    def settled(self, gradient: Vector) -> "ProductProjection":
-        parts = [part.settled(f.weight * gradient[f.dofs]) for f, part in self._pairs]
+    def aligned_with(self, gradient: Vector) -> "ProductProjection":
+        parts = [part.aligned_with(f.weight * gradient[f.dofs]) for f, part in self._pairs]
         return ProductProjection(self._control, parts, self.cost)

@@ -16,7 +16,7 @@ from ocp_dolfinx._problem.time_grid import TimeGrid
 
 @dataclass(frozen=True, eq=False)
 class _Slabs(Region):
-    """Entities times an interval of a `duration`."""
+    """Space-time cells: the entities of a region times an interval of length `duration`."""
 
     duration: float = 1.0
 
@@ -31,13 +31,9 @@ class RepeatedSpace:
     """
 
     def __init__(self, base: Any, grid: TimeGrid, times: np.ndarray, duration: float) -> None:
-        self.base, self._grid, self._times, self.duration, self.count = (
-            base,
-            grid,
-            times,
-            duration,
-            len(times),
-        )
+        self.base = base
+        self._grid, self._times = grid, times
+        self.duration, self.count = duration, len(times)
         self.comm, self.continuous, self.degree = base.comm, base.continuous, base.degree
         self.size, self.dimension = self.count * base.size, min(base.dimension + 1, 3)
         self.space, self.function = base.space, base.function

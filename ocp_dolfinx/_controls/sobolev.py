@@ -135,6 +135,6 @@ class SobolevProjection:
     def with_cost(self, cost: float) -> "SobolevProjection":
         return self._control.with_forces(self.values, self._contact.forces * (self.cost / cost), cost)
 
-    def settled(self, gradient: Vector) -> "SobolevProjection":
+    def aligned_with(self, gradient: Vector) -> "SobolevProjection":
         wanted = -self._control.mass(self._deviation + gradient / self.cost)
         return self._control.with_forces(self.values, wanted, self.cost)

@@ -95,7 +95,7 @@ class Unknown:
         return self.trace.pinned if self.trace else np.full(self.size, np.nan)
 
     def tiled(self, values: Vector) -> Vector:
-        """From the dofs of `u`, those of the control that has them at all times."""
+        """The control's vector that has these dofs of `u` at all times."""
         return values
 
     @property
@@ -116,7 +116,7 @@ class Unknown:
         return self.space.function(values, name, self.declared.shape)
 
     def joined(self, parts: list[Any]) -> Vector:
-        """From values, or a number, for each piece."""
+        """The control's vector, from values or a number for each piece."""
         return np.column_stack([np.broadcast_to(part, self.space.size) for part in parts]).ravel()
 
     @cached_property

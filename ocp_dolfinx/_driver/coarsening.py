@@ -32,7 +32,7 @@ _ALL_FIXED = 1 - 1e-9  # An indicator's value at a node among Dirichlet nodes, b
 
 
 def domain_to_coarsen(problem: Problem) -> Domain | None:
-    """That of a large control problem whose functions hold no start that a coarse mesh would blur."""
+    """The domain of a large control problem whose start a coarse mesh would not blur; else None."""
     dofs = problem.y.function_space.dofmap
     size = dofs.index_map.size_global * dofs.index_map_bs
     if problem.control is None or problem.elements or size < _LARGE:
@@ -45,7 +45,7 @@ def domain_to_coarsen(problem: Problem) -> Domain | None:
 
 
 def _is_easy(problem: Problem) -> bool:
-    """Linear-quadratic, with controls on the boundary or few: a low-rank Hessian then needs no good start."""
+    """Whether it is linear-quadratic with no distributed control, so that it needs no good start."""
     variables = list(problem._variables.values())
     is_distributed = any(isinstance(control, DistributedControl) for control in problem.controls.values())
     if is_distributed or problem._bounds_state:
@@ -68,6 +68,7 @@ def _is_at_prior(control: Control) -> bool:
 
 
 def _has_plain_start(control: Control) -> bool:
+    """Whether a coarser mesh can hold the control's values: the prior, a constant or parameters."""
     return isinstance(control, ParameterControl) or _is_at_prior(control) or _is_constant(control.function)
 
 
@@ -219,4 +220,5 @@ class _Twins:
 
 
 def _creation(terminal: Expr) -> int:
+    """A key that sorts functions by the order of their creation."""
     return terminal.count() if isinstance(terminal, Coefficient) else -1

@@ -32,16 +32,15 @@ class ControlRun:
         self._discrete = self._kind.discrete(assembler, levels_below=settings.levels_below)
         self._fingerprint = Fingerprint(assembler.problem)
         first = self._kind.first_iterate(self._discrete, self._start)
-        self._outer, self._first_penalty = (
-            OuterIteration(self._discrete, first, settings.tolerance),
-            first.penalty,
-        )
+        self._outer = OuterIteration(self._discrete, first, settings.tolerance)
+        self._first_penalty = first.penalty
         self._problem = self._outer.problem
         self._path: PathFollowing | None = None
         self._history: list[Step] = []
         self._iterate = self._outer.first_iterate(first)
 
     def solve(self) -> Result:
+        """Optimize, and on the finest mesh go on until the result passes the last check."""
         start = self._start
         is_warm = start.is_resumed or ("adjoint" in start.fields and self._outer.is_near(self._iterate))
         self._run(self._outer.steps(self._iterate, is_warm, self._stage))
@@ -56,6 +55,7 @@ class ControlRun:
         return self._result(converged=True)
 
     def _stage(self, iterate: Iterate, is_warm: bool) -> Steps:
+        """The steps of one stage of the outer iteration; by path following if the state has bounds."""
         problem, cost, start = self._problem, self._discrete.cost, self._start
         if self._path is not None:
             return (yield from self._path.follow(iterate, is_warm))
@@ -79,6 +79,7 @@ class ControlRun:
         return (yield from self._outer.steps(self._iterate, True, self._stage))
 
     def _run(self, steps: Steps) -> None:
+        """Take and record all steps, and turn a failure into a `ConvergenceError`."""
         while True:
             try:
                 progress = next(steps)
@@ -90,6 +91,7 @@ class ControlRun:
             self._record(progress)
 
     def _record(self, progress: Progress) -> None:
+        """Add a step to the history and the log, and call the user's callback."""
         settings, iterate = self._settings, progress.iterate
         if self._history and not progress.step_length:  # A new stage begins where the last one ended.
             self._iterate = iterate

@@ -17,10 +17,13 @@ from ocp_dolfinx._ufl.dependencies import kinks_in
 
 _SINGULAR = 1e-11  # An eigenvalue of a Hessian with a unit diagonal, which is known to about 1e-13.
 _SAMPLED_VALUES = 16  # Of a parameter u(t). Each takes an action of the Hessian, which is two sweeps.
+_HESSIAN_ACCURACY = 1e-13
+_NAMED_SHARE = 0.3  # A message names the parameters with this share of the null vector's largest entry.
+_MOST_NAMED = 6
 
 
 def kink_advice(problem: Problem) -> str | None:
-    """A word on operators that Newton's method may not get past."""
+    """Advice for an error message, if a form applies an operator with a kink to a variable."""
     for name, form in problem._forms.items():
         for variable, function in problem._variables.items():
             if kinks := set().union(*(kinks_in(part.integrand(), function) for part in form.integrals())):
@@ -32,7 +35,7 @@ def kink_advice(problem: Problem) -> str | None:
 
 
 def round_off_advice(equation: StateEquation, point: Point, tolerance: float) -> str | None:
-    """If one more correction still moves the state by more than the tolerance, that is round-off."""
+    """Advice for an error message, if one more correction moves the state beyond the tolerance."""
     fields = equation.solver.structure.fields
     try:
         equation.linearize(point)
@@ -61,12 +64,10 @@ def _examined(unknown: Unknown, free: Vector) -> list[tuple[int, str]]:
 
 
 def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
-    """Whether parameters without a cost can move together, off their bounds, to no effect."""
-    comm, free, directions = (
-        discrete.assembler.comm,
-        iterate.projection.derivative(np.ones(len(iterate.gradient))),
-        [],
-    )
+    """An error message, if the Hessian in the free parameters without a cost is singular."""
+    comm = discrete.assembler.comm
+    free = iterate.projection.derivative(np.ones(len(iterate.gradient)))
+    directions = []
     names: list[str] = []
     for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True):
         if unknown.is_costless and not unknown.is_field:
@@ -75,12 +76,10 @@ def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str 
                 directions.append(part.start + index if unknown.size else None)
     if not names:
         return None
-    hessian, own = (
-        np.zeros((len(names), len(names))),
-        [k for k, dof in enumerate(directions) if dof is not None],
-    )
+    hessian = np.zeros((len(names), len(names)))
+    own = [k for k, dof in enumerate(directions) if dof is not None]
     for row, dof in zip(hessian, directions, strict=True):
-        action = iterate.evaluation.hessian(1.0 * (np.arange(len(free)) == dof), 1e-13)
+        action = iterate.evaluation.hessian(1.0 * (np.arange(len(free)) == dof), _HESSIAN_ACCURACY)
         row[own] = action[[dof for dof in directions if dof is not None]]
     hessian = comm.allreduce(hessian)
     sizes = np.sqrt(np.abs(np.diag(hessian)))
@@ -88,10 +87,11 @@ def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str 
     if abs(values).min() > _SINGULAR:
         return None
     mode = np.abs(vectors[:, abs(values).argmin()])
-    moving = [name for name, share in zip(names, mode, strict=True) if share > 0.3 * mode.max()]
+    moving = [name for name, share in zip(names, mode, strict=True) if share > _NAMED_SHARE * mode.max()]
+    listed = ", ".join([*dict.fromkeys(moving)][:_MOST_NAMED])
     varies = any(name.endswith("(t)") for name in moving)
     return (
-        f"the problem is not well posed: it does not determine {', '.join([*dict.fromkeys(moving)][:6])}, "
+        f"the problem is not well posed: it does not determine {listed}, "
         "which can change without changing the objective; add measurements, or give them a cost and a prior"
         + ("; or give a function of t a time_smoothing, or make it steady" if varies else "")
     )

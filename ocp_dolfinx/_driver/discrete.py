@@ -46,6 +46,7 @@ def gradient_space(problem: Problem, control: FieldControl) -> RegionSpace:
 
 
 def unknown_space(problem: Problem, control: Control) -> Any:
+    """The space in which the optimizer seeks a control: for a variational one that of the gradient."""
     is_variational = isinstance(control, FieldControl) and control.discretization == "variational"
     return gradient_space(problem, control) if is_variational else control._own_space  # type: ignore[arg-type]
 
@@ -115,11 +116,12 @@ class DiscreteProblem:
         return self.assembler.prepare(form)
 
     def _places(self, index: int) -> list[slice]:
-        """Those of each piece of a control in the vector of all."""
+        """The dofs of each piece of control number `index`, in the vector of all controls."""
         part = self.parts[index]
         return [slice(part.start + p.dofs.start, part.stop, p.dofs.step) for p in self.unknowns[index].pieces]
 
     def _lumping_errors(self) -> list[ObjectiveTerm]:
+        """The terms that make the cost exact where the optimizer's product is lumped."""
         comm, terms = self.assembler.comm, []
         is_whole = sum(len(unknown.pieces) for unknown in self.unknowns) == 1
         for index, unknown in enumerate(self.unknowns):
@@ -127,15 +129,13 @@ class DiscreteProblem:
                 continue
             for piece, place in zip(unknown.pieces, self._places(index), strict=True):
                 selection = None if is_whole else Selection(comm, place, self.size)
-                lumped, prior = (
-                    unknown.metric_cost * unknown.weights,
-                    np.full(unknown.space.size, piece.prior),
-                )
+                lumped = unknown.metric_cost * unknown.weights
+                prior = np.full(unknown.space.size, piece.prior)
                 terms.append(LumpingError(comm, selection, unknown.cost, unknown.mass_matrix, lumped, prior))
         return list(terms)
 
     def control_set(self, proximal: Mapping[int, Proximal]) -> ControlSet:
-        """For the common `cost`. `proximal` has an entry for the index of each costless control."""
+        """The controls' set for the common `cost`. `proximal` has each costless control, by its index."""
         factors = []
         for index, unknown in enumerate(self.unknowns):
             weight, centre = proximal.get(index, (unknown.metric_cost, None))
@@ -153,7 +153,7 @@ class DiscreteProblem:
         return [[next(parts) for _ in unknown.pieces] for unknown in self.unknowns]
 
     def lagrangian(self, multipliers: Vector) -> ufl.Form:
-        """Of all integrals."""
+        """The Lagrangian of J, F and the bounds on integrals; it lacks the point misfits."""
         parts = list(self.J.integrals())
         for form, multiplier in zip(self.constraints, multipliers, strict=True):
             parts += (fem.Constant(self.assembler.mesh, float(multiplier)) * form).integrals()

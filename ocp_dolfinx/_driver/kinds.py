@@ -15,6 +15,8 @@ from ocp_dolfinx._problem.problem import Problem
 
 
 class Kind(NamedTuple):
+    """How a kind of problem is discretized, started and verified, and gives its result's entries."""
+
     discrete: type[DiscreteProblem]
     first_iterate: type[FirstIterate]
     verify: Callable[..., None]

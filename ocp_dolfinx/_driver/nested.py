@@ -149,7 +149,7 @@ def _stopwatch() -> Callable[[], dict[str, float]]:
 
 
 def _coarse_levels(domain: Domain, start: Start | None) -> list[Domain]:
-    """Those below `domain` and from the start's on, coarsest first. In 2D only every second one pays."""
+    """The levels from the start's to below `domain`, coarsest first. In 2D only every second one pays."""
     levels, stride = [domain], 1 if domain.mesh.topology.dim == 3 else 2
     while (below := level_below(levels[-1])) is not None:
         levels.append(below)

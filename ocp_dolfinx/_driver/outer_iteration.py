@@ -19,7 +19,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 type Stage = Callable[[Iterate, bool], Steps]  # Solves from an iterate, which may be a warm start.
 
-_USELESS_START = 0.9  # A residual.
+_USELESS_START = 0.9  # A start with a larger residual is no better than none.
 _MAX_STAGES = 40
 _STAGE_TOLERANCE = 1e-3  # Over the error that the last stage left.
 # Proximal weights over the control's curvature: at first, the factor of each stage, and the least one.
@@ -31,6 +31,7 @@ _STIFFENING, _SLOW_GAIN = 10.0, 0.01
 _CG_SHARE = 0.25  # Of a time grid's memory. CG's directions grow with the steps.
 # Of the largest so far. A constraint's slope vanishes near its own minimum, where an impossible bound leads.
 _LEAST_SQUARED_SLOPE = 1e-4
+_STALLED = 0.9  # A violation that keeps this share of the last one has not fallen.
 
 
 class OuterIteration:
@@ -93,7 +94,7 @@ class OuterIteration:
         return not is_plain or first.residual < _USELESS_START
 
     def steps(self, iterate: Iterate, is_warm: bool, solve_stage: Stage) -> Steps:
-        """From an iterate of `problem` as it is at first."""
+        """Yield the steps of all stages, from an iterate of the first `problem`."""
         if not self.has_stages:
             return (yield from solve_stage(iterate, is_warm))
         is_convex = self.problem.model.is_convex
@@ -124,7 +125,7 @@ class OuterIteration:
     def next_stage(
         self, iterate: Iterate, weight: float, tolerance: float, stiffness: float = 0.0
     ) -> Iterate:
-        """The same control, as the centre of proximal terms with `weight` times the curvature."""
+        """Set up the next stage, with proximal terms of `weight` times the curvature around the iterate."""
         discrete, problem = self._discrete, self.problem
         evaluation, projection = iterate.evaluation, iterate.projection
         plain = evaluation.plain if isinstance(evaluation, AugmentedEvaluation) else evaluation
@@ -164,18 +165,16 @@ class OuterIteration:
         return control.nearest(shrunk, projection.cost)
 
     def _block_norm(self, iterate: Iterate, index: int) -> float:
-        """That of a control's own block of the Hessian, in the optimizer's product."""
-        control, part, probe = (
-            self.problem.control,
-            self._discrete.parts[index],
-            np.zeros(len(iterate.gradient)),
-        )
+        """An estimate of the norm of a control's own block of the Hessian, in the optimizer's product."""
+        control = self.problem.control
+        part = self._discrete.parts[index]
+        probe = np.zeros(len(iterate.gradient))
         probe[part] = control.probe()[part]
         action = iterate.evaluation.gauss_newton().hessian(probe, 0.1, self.problem.model.has_coarse_hessian)
         return control.norms(control.riesz(action))[index] / control.norm(probe)
 
     def _curvature(self, iterate: Iterate, index: int) -> float:
-        """That norm in L² for a costless control, or a stand-in if it vanishes."""
+        """The `_block_norm` of a costless control in L², or a substitute if it vanishes."""
         control, curvature = self.problem.control, self._block_norm(iterate, index)
         # The objective's own size gives the step at which the slope would have used it up.
         slope, size = control.norms(iterate.gradient)[index], control.norms(iterate.projection.values)[index]
@@ -185,7 +184,7 @@ class OuterIteration:
         )
 
     def _least_relative_cost(self, iterate: Iterate) -> float:
-        """Of the other controls, over their curvature.
+        """The least ratio of cost to curvature among the controls that have a cost.
 
         A cheaper one would do the work of the costless ones.
         """
@@ -224,8 +223,9 @@ class OuterIteration:
         return errors
 
     def _stiffen(self, violations: list[Vector], evaluation: AugmentedEvaluation) -> None:
+        """Raise the penalties of the bounds whose violations fall slowly, or give up on them."""
         is_slow = violations[-1] > _SLOW_GAIN * violations[-2]
-        is_stalled = violations[-1] > 0.9 * violations[-2]
+        is_stalled = violations[-1] > _STALLED * violations[-2]
         self._stiffness = np.maximum(
             self._stiffness * _STIFFENING ** (1.0 * is_slow + is_stalled), _LEAST_STIFFNESS
         )
@@ -246,7 +246,7 @@ class OuterIteration:
         )
 
     def _conflict(self, violations: list[Vector]) -> str:
-        """A word on the bounds that the stages before a failed one have missed."""
+        """The end of an error message, which names the bounds that the earlier stages have missed."""
         names = self._discrete.problem._constraints
         missed = [f"'{name}'" for name, by in zip(names, violations[-1], strict=True) if 0 < by < np.inf]
         return (
@@ -254,6 +254,7 @@ class OuterIteration:
         )
 
     def _cause(self, iterate: Iterate, errors: Vector) -> str:
+        """The error message if the stages do not converge."""
         if isinstance(iterate.evaluation, AugmentedEvaluation) and errors.max() > self._proximal_error(
             iterate
         ):

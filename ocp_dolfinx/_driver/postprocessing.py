@@ -33,7 +33,7 @@ class PointwiseGradient:
         self._moments = [Assembled(discrete.variables, form) for form in forms]
 
     def __call__(self, point: Point, lagrangian: int = 0) -> Vector:
-        """Node by node."""
+        """The gradient of the Lagrangian with that number, node by node."""
         moments = self._moments[lagrangian](point) + np.zeros(self._count * self.space.size)
         return _joined([self.space.riesz(moments[k :: self._count]) for k in range(self._count)])
 
@@ -82,8 +82,9 @@ def as_expression(values: np.ndarray) -> ufl.core.expr.Expr:
 
 
 def control_result(unknown: Unknown, pieces: list[Any], gradient: tuple[Any, Vector] | None) -> ControlResult:
-    """For a control that does not vary in time. `gradient` has a space and a pointwise gradient in it."""
-    (values, active), terms = nodal_values(unknown, pieces), control_terms(unknown, pieces)
+    """The result of a control that does not vary in time. `gradient` is a space with values in it."""
+    values, active = nodal_values(unknown, pieces)
+    terms = control_terms(unknown, pieces)
     if not isinstance(declared := unknown.declared, FieldControl):
         values, active = (unknown.space.shared(part).reshape(declared.shape) for part in (values, active))
         return ControlResult(values, values, active, as_expression(values), {"value": values.tolist()}, terms)
@@ -112,7 +113,7 @@ def _joined(parts: list[Vector]) -> Vector:
 
 
 def projection_with_kinks(declared: Control, space: Any, z: Any, threshold: float) -> ufl.core.expr.Expr:
-    """Π(z) for the present time."""
+    """Π(z) as a UFL expression, with the bounds of the present time."""
     at_nodes = declared._bounds_in(space, check=False)
     parts = []
     given = zip(declared._pieces("lower"), declared._pieces("upper"), strict=True)
@@ -127,6 +128,7 @@ def projection_with_kinks(declared: Control, space: Any, z: Any, threshold: floa
 
 
 def summary(unknown: Unknown, pieces: list[Any], at_nodes: Vector) -> dict[str, Any]:
+    """The least and the largest value, the integral and the L² norm of a control. Collective."""
     comm, count = unknown.space.comm, int(np.prod(unknown.declared.shape))
     values = unknown.joined([piece.values for piece in pieces])
     weighted, nodes = unknown.mass(values), at_nodes.reshape(-1, count)

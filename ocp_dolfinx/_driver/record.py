@@ -1,4 +1,4 @@
-"""The figures of a result as plain data: the content of result.json."""
+"""The numbers of a result as plain data: the content of result.json."""
 
 import json
 import math
@@ -52,8 +52,8 @@ def to_json(record: dict) -> str:
 
 
 def describe(result: Result) -> dict[str, Any]:
-    """What a result itself knows of its record."""
-    figures = ("converged", "objective", "residual", "violation", "h", "dofs", "iterations", "seconds")
+    """The entries of result.json that come from the result alone."""
+    attributes = ("converged", "objective", "residual", "violation", "h", "dofs", "iterations", "seconds")
     time = result.problem.time
     grid = (
         {} if time is None else {"time": {"end": float(time.end), "steps": time.steps, "scheme": time.scheme}}
@@ -61,7 +61,7 @@ def describe(result: Result) -> dict[str, Any]:
     return plain(
         {
             "format": FORMAT,
-            **{name: getattr(result, name) for name in figures},
+            **{name: getattr(result, name) for name in attributes},
             **grid,
             "terms": result.terms,
             "state_range": result.state_range,

@@ -19,7 +19,7 @@ type Callback = Callable[[Step, Callable[[], Result]], None]
 
 @dataclass(frozen=True)
 class Settings:
-    """A solve that is not `is_final` only supplies a start, so it is neither verified nor postprocessed."""
+    """What a solve on one mesh is asked for. Unless it `is_final`, it is not verified or postprocessed."""
 
     tolerance: float
     state_tolerance: float | None = None
@@ -27,11 +27,11 @@ class Settings:
     callback: Callback | None = None
     seconds: Callable[[], dict[str, float]] = dict
     is_final: bool = True
-    levels_below: int = 0  # The finest mesh. Each halves the number of time steps.
+    levels_below: int = 0  # Below the finest mesh. Each level halves the number of time steps.
 
 
 def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, steps: int) -> dict[str, Any]:
-    """Those of a `Result` with or without a control."""
+    """The fields of a `Result` that problems with and without a control share."""
     mesh, comm = assembler.mesh, assembler.comm
     dim = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
@@ -51,7 +51,7 @@ def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, ste
 
 
 def fit_of(misfit: PointMisfit, rows: np.ndarray, at_rows: np.ndarray, comm: MPI.Comm) -> Fit:
-    """From the fitted values at this rank's rows."""
+    """The `Fit` on all ranks, from the fitted values at each rank's `rows`. Collective."""
     fitted = np.zeros(len(misfit.values))
     fitted[rows] = at_rows
     comm.Allreduce(MPI.IN_PLACE, fitted)

@@ -54,6 +54,7 @@ def blank_start(problem: Problem) -> Start:
 
 
 def first_state(assembler: Assembler, start: Start | None) -> np.ndarray:
+    """The start's state on this mesh, or else the values in `y`."""
     has_state = start is not None and "state" in start.fields
     state = (
         assembler.transfer(start.fields["state"])
@@ -99,7 +100,7 @@ class FirstIterate:
         return self._start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)
 
     def take_guess(self) -> FirstGuess:
-        """Hand it over, so that it need not be in memory beside two evaluations."""
+        """Hand over the guess and forget it, so that it need not be in memory beside two evaluations."""
         return vars(self).pop("guess")
 
     def _stored_field(self, unknown: Unknown) -> Vector | None:
@@ -114,7 +115,7 @@ class FirstIterate:
         return self._discrete.assembler.read(given)
 
     def _values(self, unknown: Unknown, stored: Vector | None) -> Vector:
-        """Those that the start gives without a gradient, and else those in the control's function."""
+        """A control's values: those that the start gives without a gradient, else its function's."""
         assembler, start = self._discrete.assembler, self._start
         values = assembler.read(unknown.u)
         if not unknown.is_field:
@@ -135,7 +136,7 @@ class FirstIterate:
         return values
 
     def projection(self, control: ControlSet) -> Projection:
-        """Its cost may exceed the problem's, as a stage of the continuation."""
+        """The first control. Its cost may exceed the problem's, as a stage of the continuation."""
         discrete, scalars = self._discrete, self._start.scalars
         cost = max(discrete.cost, scalars.get("cost", 0.0))
         following = [index for index, unknown in enumerate(discrete.unknowns) if unknown.follows_gradient]
@@ -161,7 +162,7 @@ class FirstIterate:
         return projection
 
     def _joined(self, control: ControlSet, given: Mapping[int, Vector], cost: float) -> Projection:
-        """With the `given` z for some controls, and the values of the others."""
+        """The projection with the `given` z for some controls, and the values of the others."""
         parts = self._discrete.parts
         z = (
             np.empty(len(self.values))

@@ -15,12 +15,9 @@ from ocp_dolfinx._optimize.normal_map import Iterate
 def steady_entries(
     discrete: DiscreteProblem, iterate: Iterate, is_shown: bool, is_done: bool
 ) -> dict[str, Any]:
-    """`misfit`, `restart`, and if the result `is_shown` those that a coarse level need not hand on."""
-    assembler, evaluation, pieces = (
-        discrete.assembler,
-        iterate.evaluation,
-        discrete.pieces_of(iterate.projection),
-    )
+    """A result's `misfit` and `restart`, and if it `is_shown` its controls, fits and multiplier."""
+    assembler, evaluation = discrete.assembler, iterate.evaluation
+    pieces = discrete.pieces_of(iterate.projection)
     point = evaluation.point
     entries = {
         "misfit": sum(term.value(point) for term in discrete.model.misfit),

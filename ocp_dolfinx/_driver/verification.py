@@ -60,6 +60,7 @@ def verify_optimum(
 
 
 def _cost_form(unknown: Unknown) -> ufl.Form:
+    """The L² cost of a function, with the discrete prior; empty for parameters and without a cost."""
     if not (unknown.is_field and unknown.cost):
         return ufl.Form([])
     declared, deviation = unknown.declared, unknown.u
@@ -87,7 +88,7 @@ def _geometric_round_off(discrete: DiscreteProblem) -> float:
 
 
 def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
-    """A bound that is a Python function may read the state, which only its values can show."""
+    """Refuse bounds whose values have changed, as those of a Python function that reads the state."""
     given = discrete.problem._bounds.values()
     bounds = [part for bound in given for part in (bound if isinstance(bound, list | tuple) else [bound])]
     if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):

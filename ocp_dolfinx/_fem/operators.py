@@ -66,6 +66,7 @@ class Variables:
         return [variable for variable in self._all if any(variable.function is f for f in used)]
 
     def write(self, point: Point, variables: Sequence[Variable], in_time: Sequence[Any] = ()) -> None:
+        """Put a point's vectors into the `variables`, and bring the functions `in_time` to the clock."""
         if in_time and (clock := self.assembler.clock):
             clock.show(list(in_time))
         for variable in variables:
@@ -86,7 +87,7 @@ class Variables:
         return ufl.Form(constant), ufl.Form(varying)
 
     def joined(self, parts: Sequence[Values]) -> Values:
-        """From a vector for each control, or the number zero, to one for all."""
+        """The vector of all controls, from a vector or the number zero for each."""
         if len(parts) == 1 or not any(isinstance(part, np.ndarray) for part in parts):
             return total(parts)
         whole = np.empty(self.control_size)
@@ -125,7 +126,7 @@ class ControlGradient:
 
 
 class Matrix:
-    """A bilinear form."""
+    """The matrix of a bilinear form at a point. It is assembled again only if what it reads changes."""
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
         self._variables, self._used = variables, variables.used_in(form)
@@ -133,13 +134,12 @@ class Matrix:
         self._matrices: list[PETSc.Mat] = []
         self._vectors: list[np.ndarray] | None = None
         self.assemblies = 0
-        self._clock, self._in_time, self._time = (
-            variables.assembler.clock,
-            variables.assembler.held_in_time(form),
-            0.0,
-        )
+        self._clock = variables.assembler.clock
+        self._in_time = variables.assembler.held_in_time(form)
+        self._time = 0.0  # Of the last assembly.
 
     def is_current(self, point: Point) -> bool:
+        """Whether the last assembly holds at this point and at the present time."""
         if self._vectors is None or (self._in_time and self._clock and self._clock.now != self._time):
             return False
         pairs = zip(self._used, self._vectors, strict=True)
@@ -164,7 +164,7 @@ class Matrix:
 
 
 class _Unassembled:
-    """As `Matrix`, for a form whose action is assembled for each product."""
+    """A matrix-free `Matrix`: the action of its form is assembled for each product."""
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
         self._assembler = variables.assembler
@@ -209,7 +209,7 @@ class ByControl:
 
 
 def has_many_parameters(variables: Variables) -> bool:
-    """Whether some second derivatives may not be assembled."""
+    """Whether there are so many parameters that their second derivatives are matrix-free."""
     elements = [control.function.ufl_element() for control in variables.controls]
     return any(element.is_real and element.reference_value_size**2 > _MAX_PAIRS for element in elements)
 
@@ -219,10 +219,8 @@ class Curvature:
 
     def __init__(self, variables: Variables, functional: ufl.Form) -> None:
         by_state = derivative(functional, variables.y)
-        self._yy, self._yu = (
-            Matrix(variables, derivative(by_state, variables.y)),
-            ByControl(variables, by_state),
-        )
+        self._yy = Matrix(variables, derivative(by_state, variables.y))
+        self._yu = ByControl(variables, by_state)
         self._uu = [
             (transposed(u.selection), ByControl(variables, derivative(functional, u.function)))
             for u in variables.controls

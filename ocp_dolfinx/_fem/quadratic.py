@@ -19,6 +19,7 @@ _WEIGHTS = np.repeat([-1 / 4, -1 / 8, 1 / 4], [2, 4, 4])
 
 
 def has_quadratic_level(domain: Domain | None, space: fem.FunctionSpace) -> bool:
+    """Whether the space has quadratic elements, on a mesh that was refined uniformly from another."""
     is_quadratic = is_lagrange(space) and space.ufl_element().degree == 2
     return is_quadratic and domain is not None and domain.vertex_parents is not None
 

@@ -59,7 +59,7 @@ def transfer(source: fem.Function, target: fem.Function, domain: Domain | None) 
 
 
 def _levels_above(domain: Domain | None, coarse_mesh: object) -> list[Domain]:
-    """Up to `domain`, coarsest first; none if the coarse mesh is not in its hierarchy."""
+    """The levels above a mesh up to `domain`, coarsest first; none if it is not in that hierarchy."""
     found = []
     while domain is not None and domain.mesh is not coarse_mesh:
         found.append(domain)
@@ -68,7 +68,7 @@ def _levels_above(domain: Domain | None, coarse_mesh: object) -> list[Domain]:
 
 
 def _refine(coarse: fem.Function, fine: fem.Function, levels: list[Domain]) -> None:
-    """Quadratic elements on uniformly refined meshes exactly, and others by their values at the vertices."""
+    """Prolong through the `levels`: quadratic elements on uniform levels exactly, others linearly."""
     if all(has_quadratic_level(level, f.function_space) for level in levels for f in (coarse, fine)):
         element = fine.function_space.ufl_element()
         for level in levels:
@@ -120,10 +120,8 @@ def coarsen(fine: fem.Function, coarse: fem.Function, domain: Domain) -> None:
     A continuous function keeps its values at the vertices. Any other gets means, so that its jumps stay.
     """
     old, new = fine.function_space, coarse.function_space
-    levels, (old_corners, new_corners) = (
-        _levels_above(domain, new.mesh)[::-1],
-        map(owned_corners, (old.mesh, new.mesh)),
-    )
+    levels = _levels_above(domain, new.mesh)[::-1]
+    old_corners, new_corners = owned_corners(old.mesh), owned_corners(new.mesh)
     vertex_map, linear = old.mesh.topology.index_map(0), basix.create_element(_P, new.mesh.basix_cell(), 1)
     for component in range(old.ufl_element().reference_value_size):
         element, dofs = scalar_part(old, component, np.arange(len(old_corners)))

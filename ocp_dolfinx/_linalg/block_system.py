@@ -21,7 +21,7 @@ _WORKSPACES = (20, 100, 400, 3000)
 
 
 class Entries(NamedTuple):
-    """Those of a block, by its own global numbers. Equal places are added."""
+    """The entries of a block in coordinate form, by its own global numbers. Equal places are added."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -55,13 +55,14 @@ class BlockSystem:
         return Entries(numbers, numbers, values)
 
     def _renumbered(self, block: int, numbers: np.ndarray) -> np.ndarray:
+        """The system's global numbers for those of one block."""
         owners = np.searchsorted(self._block_starts[:, block], numbers, side="right") - 1
         return numbers + (self._starts - self._block_starts)[owners, block]
 
     def factorize(
         self, blocks: Sequence[tuple[int, int, Entries]], scales: Sequence[np.ndarray], fixed: np.ndarray
     ) -> None:
-        """`blocks` lie on or below the diagonal, and the ordering is kept while their pattern stays.
+        """Assemble and factorize the `blocks` on and below the diagonal, keeping the ordering if possible.
 
         The unknowns are in units of `scales`, and those at the local indices `fixed` are zero.
         """
@@ -93,6 +94,7 @@ class BlockSystem:
         )
 
     def _set_up(self) -> None:
+        """Factorize, and try again with more workspace if that fails."""
         if self._ksp is None:
             method = dict(self._method)
             if method.get("pc_factor_mat_solver_type") == "mumps":
@@ -108,6 +110,7 @@ class BlockSystem:
             self._set_up()
 
     def solve(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The solution of each block, by the factors and iterative refinement."""
         assert self._ksp is not None
         residual = load = self._scales * np.concatenate(loads)
         solution, sizes = np.zeros_like(load), [self._comm.allreduce(float(load @ load))]

@@ -72,7 +72,7 @@ class CoarseFlow:
             self._solver = None
 
     def solve(self, load: np.ndarray, accuracy: float, transpose: bool) -> np.ndarray | None:
-        """For a fine load, and as a fine vector. None once the coarse system has turned out singular."""
+        """The coarse solution for a fine load, prolonged; None once the system has proved singular."""
         if self._solver is None:
             return None
         try:

@@ -15,7 +15,7 @@ _MAX_ATTEMPTS = 3
 
 
 class SplitKsp(Ksp):
-    """It serves one matrix only, which is best given without its stored zeros."""
+    """GMRES with the field split for one matrix, which is best given without its stored zeros."""
 
     _residual_margin = 1000  # GMRES underrates errors of the pressure by the inf-sup constant squared.
 
@@ -48,7 +48,7 @@ class SplitKsp(Ksp):
     def solve(
         self, load: np.ndarray, relative: float, absolute: float, transpose: bool = False
     ) -> np.ndarray:
-        """GMRES measures by the preconditioned load, which may dwarf the solution; then it goes on."""
+        """Solve, and go on if the preconditioned load, by which GMRES measures, dwarfs the solution."""
         relative, self._iterations = min(max(relative, _BEST_REDUCTION), _LEAST_REDUCTION), 0
         for attempt in range(_MAX_ATTEMPTS):
             self.petsc.setInitialGuessNonzero(attempt > 0)

@@ -63,10 +63,8 @@ class Ksp:
         self.petsc.setConvergenceHistory(1, reset=True)
         if self._test and self.petsc.getType() == "cg":
             # The test needs no norm. A monitor gets the one that takes no further multigrid cycle.
-            norms, is_watched = (
-                PETSc.KSP.NormType,
-                any(key.startswith("ksp_") and "monitor" in key for key in self._method),
-            )
+            norms = PETSc.KSP.NormType
+            is_watched = any(key.startswith("ksp_") and "monitor" in key for key in self._method)
             self.petsc.setNormType(norms.UNPRECONDITIONED if is_watched else norms.NONE)
             self.petsc.setConvergenceTest(self._test)
         self._is_configured = True
@@ -92,12 +90,12 @@ class Ksp:
 
     @property
     def iterations(self) -> int:
-        """Those of the last solve."""
+        """The iterations of the last solve."""
         return self.petsc.its
 
     @property
     def is_out_of_memory(self) -> bool:
-        """Whether the factorization was, on any rank."""
+        """Whether the factorization ran out of memory on any rank."""
         is_here = self.petsc.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
         return anywhere(self.petsc.comm.tompi4py(), is_here)
 

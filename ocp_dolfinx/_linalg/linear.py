@@ -49,7 +49,7 @@ class LinearSolver:
         return self.norm(self._matrix.times(solution, 1 / self._matrix.scales(transpose)[1]))
 
     def update(self, matrix: PETSc.Mat, summands: Sequence[PETSc.Mat | np.ndarray] = ()) -> None:
-        """The matrix's `summands`, without Dirichlet conditions, show a field split its mass term."""
+        """Solve with `matrix` from now on. A field split reads its mass term off the `summands`."""
         self._summands, known = summands or [matrix], (self.symmetric, self._matrix.multipliers)
         self._ready.clear()
         if self.is_split:  # Its matrix has a new pattern each time.
@@ -69,7 +69,7 @@ class LinearSolver:
         return self._matrix.constants
 
     def row_sums(self, transpose: bool = False) -> RowSums:
-        """Those of the given matrix, or of its transpose."""
+        """The absolute row sums of the given matrix, or of its transpose."""
         return self._matrix.row_sums(transpose)
 
     @property
@@ -145,6 +145,7 @@ class LinearSolver:
         self._matrix.destroy()
 
     def _ksp(self, transposed: bool = False, coarse: bool = False) -> Ksp:
+        """The KSP for the matrix, its transpose or its coarse level, set up when it is first needed."""
         key = (transposed, coarse)
         if key in self._ready:
             return self._ksps[key]
@@ -184,7 +185,7 @@ class LinearSolver:
         return Ksp(prefix, method, matrix, prolongations, by_steps=not self.options.choices)
 
     def _check_condition(self, ksp: Ksp) -> None:
-        """Round-off lets a singular matrix be factorized, but its inverse is then enormous."""
+        """Refuse a singular matrix. Round-off lets it be factorized, but its inverse is enormous."""
         load = self._matrix.sizes() * self._matrix.probe
         growth = self.norm(ksp.precondition(load)) / self.structure.size**0.5
         if not growth < _SINGULAR_CONDITION:
@@ -206,7 +207,7 @@ class LinearSolver:
     def solve(
         self, load: np.ndarray, accuracy: float, transpose: bool = False, beside: np.ndarray | None = None
     ) -> np.ndarray:
-        """To an `accuracy` relative to the solution, or to the vector `beside` that it will be added to.
+        """Solve to an `accuracy` relative to the solution, or to the vector `beside` that it is added to.
 
         An iterative method judges that by CG's steps, or by the preconditioned residual.
         """

@@ -14,6 +14,7 @@ _ROWS_AT_ONCE = 10_000
 
 
 def total(terms: Iterable[Values]) -> Values:
+    """The sum of the arrays among the terms; the number zero if there are none."""
     arrays = [term for term in terms if isinstance(term, np.ndarray)]
     return sum(arrays[1:], arrays[0]) if arrays else 0.0
 
@@ -23,7 +24,7 @@ def as_vector(values: Values, size: int) -> np.ndarray:
 
 
 def multiply(matrix: Any, values: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """An array or a number stands for the diagonal matrix with its entries.
+    """The matrix times a vector. An array or a number stands for the diagonal matrix with its entries.
 
     Other operators `apply` themselves.
     """
@@ -52,6 +53,7 @@ def selection_matrix(comm: Any, columns: np.ndarray, width: int) -> PETSc.Mat:
 
 
 def multiply_sum(matrices: Iterable[Any], values: np.ndarray, transpose: bool = False) -> Values:
+    """The sum of the matrices times a vector; the number zero if there are none."""
     return total(multiply(matrix, values, transpose) for matrix in matrices)
 
 

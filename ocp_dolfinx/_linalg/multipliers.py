@@ -71,7 +71,7 @@ class FreeConstants:
         return self._fields.sums(sum(self.weights.values()) * values)
 
     def centered(self, values: np.ndarray) -> np.ndarray:
-        """With the means subtracted."""
+        """The vector with the mean of each free field subtracted."""
         return values - self._fields.spread(self.means(values)) if self else values
 
     def pin(self, field: int) -> np.ndarray:

@@ -29,7 +29,7 @@ class UserOptions:
 
 
 def read_options(comm: MPI.Comm, prefix: str | None, given: Mapping[str, Any] | None) -> UserOptions:
-    """PETSc's database wins over `given`, and ignores the case of names."""
+    """The user's options under a prefix. PETSc's database wins over `given`, and ignores case."""
     prefix = prefix or f"ocp{next(_numbers)}_"
     found = {key.lstrip("-").lower(): value for key, value in (given or {}).items()}
     for key, value in PETSc.Options().getAll().items():
@@ -43,7 +43,7 @@ def read_options(comm: MPI.Comm, prefix: str | None, given: Mapping[str, Any] | 
 
 @contextmanager
 def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """PETSc's options are global, so they stay only while an object may read them."""
+    """Put options into PETSc's global database for the block, and turn its errors into ours."""
     database = PETSc.Options(prefix)
     added = [key for key in options if not database.hasName(key)]
     for key in added:

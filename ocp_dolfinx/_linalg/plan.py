@@ -31,7 +31,7 @@ _OWN_SPLIT = re.compile(r"fieldsplit_(\d|detect_saddle_point|block_size)")
 
 
 def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> list[Method]:
-    """Each method is tried if those before it fail, as they may on an indefinite operator.
+    """The methods to try in turn. The first ones may fail on an indefinite operator.
 
     With any user option, multigrid has the plain parts that such options expect to find.
     """
@@ -107,7 +107,7 @@ def coarse_method(structure: Structure, symmetric: bool, size: int) -> Method:
 
 
 def _multigrid(structure: Structure, symmetric: bool, prolongations: list[PETSc.Mat]) -> Method:
-    """Moving nodes stretches cells by 1/grading, which takes a stronger smoother."""
+    """Geometric multigrid. A grading transform stretches cells, which takes a stronger smoother."""
     grading, seams = structure.grading, not structure.user_options and structure.fields.comm.size > 1
     method: Method = {
         "pc_type": "mg",
@@ -131,6 +131,7 @@ def _multigrid(structure: Structure, symmetric: bool, prolongations: list[PETSc.
 
 
 def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
+    """The best direct solver that this PETSc has."""
     method: Method = {"ksp_type": "preonly", "pc_type": "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         method |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
@@ -146,12 +147,12 @@ def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
 
 
 def repeated_factorization() -> Method:
-    """For a small matrix with thousands of solves: each rank holds the factors."""
+    """A direct solver for a small matrix with thousands of solves: each rank holds the factors."""
     return _REPLICATED
 
 
 def algebraic_multigrid(size: int, dim: int) -> Method | None:
-    """None where a factorization is faster."""
+    """The options of algebraic multigrid, or None where a factorization is faster."""
     return amg_method(dim) if size > DIRECT_BELOW_AMG[dim] else None
 
 

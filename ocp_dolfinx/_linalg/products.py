@@ -48,7 +48,7 @@ class Product:
 
 
 def product(*factors: Any) -> Any:
-    """None stands for the identity."""
+    """The product of the factors, which is not multiplied out. None stands for the identity."""
     flat = [part for f in factors if f is not None for part in (f.factors if isinstance(f, Product) else [f])]
     return flat[0] if len(flat) == 1 else Product(tuple(flat))
 
@@ -65,7 +65,7 @@ def largest_terms(comm: MPI.Comm, operator: Any, values: np.ndarray) -> np.ndarr
 
 
 def explicit_sum(comm: MPI.Comm, operators: Sequence[Any]) -> PETSc.Mat:
-    """A new matrix. Its pattern does not depend on the values of the factors."""
+    """The operators' sum as a new matrix, whose pattern does not depend on the factors' values."""
     whole = _explicit(comm, operators[0])
     for operator in operators[1:]:
         part = _explicit(comm, operator)

@@ -19,7 +19,7 @@ _SAFETY = 0.01
 
 @dataclass(frozen=True)
 class Solution:
-    """`residual` was updated along with `values`, and not computed anew."""
+    """Values with their residual, which was updated along with them and not computed anew."""
 
     values: np.ndarray
     residual: np.ndarray
@@ -27,7 +27,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Equation:
-    """`product` applies the matrix of a linear equation. A nonlinear one can `relinearize` instead."""
+    """What `refine` solves. A linear one has its matrix's `product`, a nonlinear one `relinearize`."""
 
     name: str
     residual: Callable[[np.ndarray], np.ndarray]
@@ -37,7 +37,11 @@ class Equation:
 
 
 def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: float) -> Solution:
-    """Our own solvers need one correction for a linear equation; otherwise the last must be small."""
+    """Correct `start` until the equation holds to the accuracy, or raise `SolverError`.
+
+    With our own solvers, one correction and a small residual suffice for a linear equation. Otherwise the
+    last correction must be small too.
+    """
     fields, values, residual = solver.structure.fields, start.values, start.residual
     allowed = max(_BACKWARD_PER_ACCURACY * accuracy, ROUND_OFF)
     trusted_product = None if solver.options.choices else equation.product
@@ -97,9 +101,7 @@ def suspect(solver: LinearSolver) -> str:
 
 def _without_noise(solver: LinearSolver, values: np.ndarray, has_vanished: np.ndarray) -> np.ndarray:
     """Restart fields from zero if a correction has left nothing but its own error. Zero may be exact."""
-    cleared, fixed = (
-        np.where(solver.structure.fields.spread(has_vanished), 0.0, values),
-        solver.structure.fixed_dofs,
-    )
+    cleared = np.where(solver.structure.fields.spread(has_vanished), 0.0, values)
+    fixed = solver.structure.fixed_dofs
     cleared[fixed] = values[fixed]
     return cleared

@@ -24,7 +24,7 @@ class ScaledMatrix:
     Attributes:
         symmetric: Whether all scaled matrices so far were.
         multipliers: The fields that are Lagrange multipliers, each with the sign of its rows.
-        constants: Those of them that the matrix determines only up to a constant.
+        constants: The multipliers that the matrix determines only up to a constant.
     """
 
     def __init__(self, structure: Structure) -> None:
@@ -67,10 +67,8 @@ class ScaledMatrix:
             self._drop("thin")
 
     def _has_free_constant(self, matrix: PETSc.Mat, field: int) -> bool:
-        constant, unit = (
-            self._fields.part(1.0 * self._structure.constant, field),
-            np.eye(self._fields.count)[field],
-        )
+        constant = self._fields.part(1.0 * self._structure.constant, field)
+        unit = np.eye(self._fields.count)[field]
         return all(
             annihilates(matrix, self.row_sums(transpose), constant, unit, transpose)
             for transpose in (False, True)
@@ -88,7 +86,7 @@ class ScaledMatrix:
             raise SolverError(f"the state operator is singular: {cause}; {advice}")
 
     def row_sums(self, transpose: bool = False) -> RowSums:
-        """Those of the given matrix, or of its transpose."""
+        """The absolute row sums of the given matrix, or of its transpose."""
         transpose = transpose and not (self.symmetric and self._fields.count == 1)
         if transpose not in self._sums:
             self._sums[transpose] = RowSums(self._given, self._fields, transpose)

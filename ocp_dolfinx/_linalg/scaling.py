@@ -39,7 +39,7 @@ class RowSums:
         return total(map(np.multiply, sizes, self._floored))  # For one field, `@` is much slower.
 
     def terms(self, values: np.ndarray) -> np.ndarray:
-        """Those in a product with the matrix, if each field is at its largest."""
+        """The size of each row's terms in a product with `values`, if each field is at its largest."""
         return self.terms_for(self._fields.maxima(values))
 
     def backward_errors(self, residual: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -68,7 +68,8 @@ def field_scales(blocks: np.ndarray, multipliers: Sequence[int] = ()) -> tuple[n
     the pull of blocks that are negligible. A symmetric matrix stays so. The blocks beside a multiplier's
     get the size of the other fields' diagonal blocks, so that a norm weighs all fields alike.
     """
-    count, (row, column) = len(blocks), np.nonzero(blocks)
+    count = len(blocks)
+    row, column = np.nonzero(blocks)
     design = np.hstack([np.eye(count)[row], np.eye(count)[column]])
     rows, columns = np.exp(np.linalg.lstsq(design, -np.log(blocks[row, column]), rcond=None)[0]).reshape(
         2, -1
@@ -91,7 +92,7 @@ def field_signs(matrix: PETSc.Mat, fields: Fields) -> np.ndarray:
 
 
 def is_symmetric(matrix: PETSc.Mat, row_sums: np.ndarray, probe: np.ndarray, fields: Fields) -> bool:
-    """Row by row, so that large rows hide nothing."""
+    """Whether A and Aᵀ agree on the probe, row by row, so that large rows hide nothing."""
     asymmetry = multiply(matrix, probe) - multiply(matrix, probe, transpose=True)
     return bool(fields.maxima(ratio(asymmetry, row_sums)).max() <= _ASYMMETRY)
 

@@ -1,7 +1,7 @@
 """A multigrid smoother that is as good on many ranks as on one.
 
 Block Jacobi ignores the entries that join two ranks, and leaves errors along these seams. Overlapping
-blocks would mend that, but they copy the matrix and take longer than the iterations they save.
+blocks would fix that, but they copy the matrix and take longer than the iterations they save.
 """
 
 import numpy as np

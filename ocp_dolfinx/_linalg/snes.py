@@ -21,6 +21,8 @@ from ocp_dolfinx._runtime.parallel import is_collective
 _STEP_ACCURACY = 1e-4
 _MAX_STEPS = 60
 _MAX_RESCALINGS = 20
+_GROWTH = 100  # A field that grows by this factor is scaled anew.
+_HUGE = 1e100  # Stands for a residual that has overflowed.
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -60,7 +62,7 @@ class _Scaled:
         # Overflow becomes a huge residual, from which the line search backs off.
         with np.errstate(all="ignore"):
             result.array_w[:] = np.clip(
-                np.nan_to_num(self._weights * self._residual, nan=1e100), -1e100, 1e100
+                np.nan_to_num(self._weights * self._residual, nan=_HUGE), -_HUGE, _HUGE
             )
 
     def mult(self, _: PETSc.Mat, change: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -79,7 +81,7 @@ class _Scaled:
         if steps and self._system.is_near(self.state, self._residual):
             return _Reason.CONVERGED_FNORM_ABS
         if steps and self._fields.count > 1:
-            has_grown = (self._fields.maxima(self.state) > 100 * self._sizes).any()
+            has_grown = (self._fields.maxima(self.state) > _GROWTH * self._sizes).any()
             has_woken = self._fields.maxima(self._residual * (self._weights == 0)).any()
             self.is_outdated = bool(has_grown or has_woken)
         if self.is_outdated:
@@ -102,10 +104,8 @@ def solve_with_snes(system: NonlinearSystem, guess: np.ndarray, damped: bool = T
 
 def _run(scaled: _Scaled, prefix: str) -> np.ndarray:
     comm = scaled.jacobian.comm
-    snes, jacobian = (
-        PETSc.SNES().create(comm),
-        PETSc.Mat().createPython(scaled.jacobian.getSizes(), comm=comm),
-    )
+    snes = PETSc.SNES().create(comm)
+    jacobian = PETSc.Mat().createPython(scaled.jacobian.getSizes(), comm=comm)
     state, residual = scaled.jacobian.createVecs()
     try:
         jacobian.setPythonContext(scaled)

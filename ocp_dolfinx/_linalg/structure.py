@@ -44,7 +44,7 @@ class Parts(Protocol):
         """The scalar fields that stand beside a vector field, as a pressure does."""
 
     def integrals(self, field: int) -> np.ndarray:
-        """Those of the field's basis functions, as a vector of the whole space."""
+        """The integrals of the field's basis functions, as a vector of the whole space."""
 
     def split(self, field: int) -> Split: ...
 

@@ -111,12 +111,11 @@ def _reach(problem: NormalMap, iterate: Iterate, direction: Direction) -> float:
 def _newton_direction(
     problem: NormalMap, iterate: Iterate, is_last_stage: bool, max_cg: int, trusts_coarse: bool = False
 ) -> Direction:
+    """An inexact Newton step, by CG with the true Hessian, with the coarse one, or with both."""
     enough = float(np.clip(0.3 * problem.tolerance / iterate.residual, 1e-7, _FORCING))
     if trusts_coarse:
-        coarse, enough = (
-            problem.newton_system(iterate, _COARSE_FORCING, coarse=True),
-            max(enough, _COARSE_FORCING),
-        )
+        coarse = problem.newton_system(iterate, _COARSE_FORCING, coarse=True)
+        enough = max(enough, _COARSE_FORCING)
         return conjugate_gradients(
             coarse, -iterate.defect, enough if is_last_stage else _FORCING, enough, max_cg
         )

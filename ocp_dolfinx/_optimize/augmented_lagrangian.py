@@ -80,8 +80,9 @@ class AugmentedLagrangian:
 
 
 class AugmentedEvaluation:
-    """`multipliers` are the next ones: with them, the Lagrangian has this evaluation's gradient.
+    """The `Evaluation` of an `AugmentedLagrangian`.
 
+    `multipliers` are the next ones: with them, the Lagrangian has this evaluation's gradient.
     `violations` vanish if the bounds hold, and each bound with a multiplier is met.
     """
 
@@ -138,12 +139,13 @@ class AugmentedEvaluation:
         )
 
     def gradient_magnitude(self) -> Vector:
-        """The penalty magnifies the round-off of c."""
+        """The plain magnitude, plus the round-off of c as the penalty magnifies it."""
         sizes = (self._model.penalties**0.5 * np.abs(self.plain.constraints))[self._is_active]
         return self.plain.gradient_magnitude() + sizes @ np.abs(self._factor)
 
 
 def multipliers_of(evaluation: Evaluation) -> Vector:
+    """The multipliers of the bounds on integrals; none for an evaluation without such bounds."""
     return evaluation.multipliers if isinstance(evaluation, AugmentedEvaluation) else np.zeros(0)
 
 

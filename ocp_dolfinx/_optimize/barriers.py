@@ -25,17 +25,18 @@ class Box:
         self._is_closing = np.zeros_like(self._is_bounded)
 
     def centre(self, barrier: float) -> None:
+        """Put the multipliers on the central path: slack times multiplier equals `barrier`."""
         self.multipliers = self._is_bounded * barrier / self.slacks
 
     def barrier_curvature(self) -> Vector:
         return np.sum(self.multipliers / self.slacks, axis=0)
 
     def barrier_force(self, targets: Any) -> Vector:
-        """If each product of slack and multiplier is to become its target."""
+        """The barriers' force on the values, if each product of slack and multiplier is its target."""
         return np.sum(_SIDES * self._is_bounded * targets / self.slacks, axis=0)
 
     def changes(self, change: Vector, targets: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Those of slacks and multipliers."""
+        """The Newton changes of slacks and multipliers that belong to a change of the values."""
         slacks = _SIDES * self._is_bounded * change
         return slacks, self._is_bounded * (
             targets - self.multipliers * slacks
@@ -43,10 +44,11 @@ class Box:
 
     def steepest_fall(self, changes: tuple[np.ndarray, np.ndarray]) -> float:
         """The largest relative decrease of a slack or a multiplier."""
-        chosen, pairs = self._is_bounded, zip(changes, (self.slacks, self.multipliers), strict=True)
-        return max(np.max(-change[chosen] / now[chosen], initial=0) for change, now in pairs)
+        is_bounded, pairs = self._is_bounded, zip(changes, (self.slacks, self.multipliers), strict=True)
+        return max(np.max(-change[is_bounded] / now[is_bounded], initial=0) for change, now in pairs)
 
     def gap(self, changes: tuple[Any, Any] = (0, 0), length: float = 0.0) -> float:
+        """This rank's part of the duality gap, after a step of that length."""
         slacks, multipliers = self.slacks + length * changes[0], self.multipliers + length * changes[1]
         return float(self.weights @ (np.maximum(slacks, 0) * np.maximum(multipliers, 0)).sum(axis=0))
 
@@ -66,10 +68,8 @@ class Box:
         self.values = self.values + length * change
         # Tapia's indicator: at an active bound the slack falls faster than the multiplier.
         self._is_closing = changes[0] * self.multipliers < changes[1] * self.slacks
-        self.slacks, self.multipliers = (
-            self.slacks + length * changes[0],
-            self.multipliers + length * changes[1],
-        )
+        self.slacks = self.slacks + length * changes[0]
+        self.multipliers = self.multipliers + length * changes[1]
 
     def snapped(self, stiffness: float) -> Vector:
         """The values, with those on their bounds that the multiplier would push there."""

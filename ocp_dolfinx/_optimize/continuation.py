@@ -18,6 +18,7 @@ _MAX_STAGES = 12
 
 
 def next_cost(cost: float, final: float) -> float:
+    """The cost of the next stage on the way down to `final`."""
     return cost / _FACTOR if cost / _FACTOR > 1.01 * final else final
 
 

@@ -33,7 +33,7 @@ def dual_newton(
     goal: float,
     max_steps: int,
 ) -> DualSolution:
-    """From the control `values` with its `gradient`, until the normal map's norm is below `goal`.
+    """Step from the control `values` with its `gradient`, until the normal map's norm is below `goal`.
 
     It gives up early once `max_steps / 4` steps were very short.
     """

@@ -110,7 +110,7 @@ def conjugate_gradients(
 
 
 def smallest_eigenvalue(system: NewtonSystem, seed: np.ndarray, tolerance: float, limit: int) -> float:
-    """By Lanczos's method, which approaches it from above. Infinite if nothing is inactive."""
+    """The smallest eigenvalue, from above, by Lanczos's method. Infinite if nothing is inactive."""
     basis: list[np.ndarray] = []
     projected = np.zeros((limit + 1, limit))
     vector, size, lowest = seed, system.norm(seed), np.inf

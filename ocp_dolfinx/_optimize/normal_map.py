@@ -100,7 +100,7 @@ class NormalMap:
         return self.model.at(values, self.accuracy, near)
 
     def attempt(self, values: Vector, near: Evaluation) -> Evaluation | None:
-        """None for a control that has no state."""
+        """The evaluation at a control, or None if that has no state."""
         try:
             return self.evaluate(values, near)
         except SolverError:
@@ -110,7 +110,7 @@ class NormalMap:
         return self.complete(projection, self.evaluate(projection.values, near.evaluation), near.magnitude)
 
     def roughly_at(self, projection: Projection, near: Iterate, expected: float) -> Iterate:
-        """With solves just accurate enough for a residual near `expected`, or for the one that is found."""
+        """The iterate, by solves just accurate enough for the `expected` residual or the one found."""
         while True:
             accuracy = _RESIDUAL_ERROR * expected * near.scale / (near.magnitude.norm or np.inf)
             if self.model.is_exact or not 10 * self.accuracy < accuracy:
@@ -125,13 +125,13 @@ class NormalMap:
     def inexactly_at(
         self, projection: Projection, near: Any, accuracy: float, magnitude: Magnitude | None = None
     ) -> Iterate:
-        """With solves of that accuracy, so its residual proves no convergence."""
+        """The iterate by solves of that accuracy, so that its residual proves no convergence."""
         evaluation = self.model.at(projection.values, accuracy, near)
         gradient = self.control.riesz(evaluation.gradient())
         return self._iterate(projection, evaluation, gradient, self._magnitude(evaluation, magnitude))
 
     def _magnitude(self, evaluation: Evaluation, earlier: Magnitude | None) -> Magnitude:
-        """An `earlier` one is kept if its control is similar."""
+        """The `Magnitude` at an evaluation. An `earlier` one is kept if its control is similar."""
         control, values = self.control, evaluation.control
         if earlier is not None and control.norm(values - earlier.control) <= control.norm(values) / 2:
             return earlier
@@ -142,10 +142,8 @@ class NormalMap:
         self, projection: Projection, evaluation: Evaluation, magnitude: Magnitude | None = None
     ) -> Iterate:
         """Add the gradient to an evaluation."""
-        gradient, magnitude = (
-            self.control.riesz(evaluation.gradient()),
-            self._magnitude(evaluation, magnitude),
-        )
+        gradient = self.control.riesz(evaluation.gradient())
+        magnitude = self._magnitude(evaluation, magnitude)
         iterate = self._iterate(projection, evaluation, gradient, magnitude)
         if magnitude.norm and not self.model.is_exact:
             needed = max(
@@ -171,7 +169,7 @@ class NormalMap:
     def _iterate(
         self, projection: Projection, evaluation: Evaluation, gradient: Vector, magnitude: Magnitude
     ) -> Iterate:
-        projection = projection.settled(gradient)
+        projection = projection.aligned_with(gradient)
         defect = projection.cost * projection.z + gradient
         rounding = _CONTROL_ROUNDING * magnitude.curvatures * self.control.norm(projection.values)
         terms, defects = np.maximum(magnitude.norms, rounding), self.control.norms(defect)
@@ -198,7 +196,7 @@ class NormalMap:
         return self.complete(iterate.projection, self.evaluate(iterate.projection.values, iterate.evaluation))
 
     def hessian_norm(self, evaluation: Evaluation) -> float:
-        """An estimate from below, by one step of the power method."""
+        """An estimate of ‖H‖ from below, by one step of the power method."""
         return float(np.linalg.norm(self._curvatures(evaluation)))
 
     def _curvatures(self, evaluation: Evaluation) -> Vector:
@@ -232,6 +230,7 @@ class NormalMap:
         return iterate.magnitude.norm / size if size else 0.0
 
     def newton_system(self, iterate: Iterate, accuracy: float, coarse: bool = False) -> NewtonSystem:
+        """The Newton system at an iterate. Its Hessian actions are more accurate if it is ill-conditioned."""
         # The Hessian's error must stay small beside the cost, however much larger the Hessian is.
         if (condition := self.condition(iterate)) > _WELL_CONDITIONED:
             accuracy = max(accuracy * _WELL_CONDITIONED / condition, 100 * BEST_ACCURACY)

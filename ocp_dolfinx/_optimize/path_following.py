@@ -49,7 +49,7 @@ class PathFollowing:
         self._least_size = min(0.1 * smallest_bound, 0.01 * reach) or np.finfo(float).tiny ** 0.5
 
     def allowed_violation(self, values: Vector) -> float:
-        """By default relative to the state's range; a temperature in kelvin is much larger than that."""
+        """The user's tolerance, or a share of the state's range, which ignores an offset such as 273 K."""
         if self._tolerance is not None:
             return self._tolerance
         largest = self._problem.control.max
@@ -138,7 +138,7 @@ def _bounded(evaluation: Evaluation) -> BoundedValues:
 
 
 def _has_levelled_off(squares: list[float]) -> bool:
-    """A weak penalty gains little too, but more with each stage."""
+    """Whether the violation has stopped falling. A weak penalty gains little too, but more each stage."""
     if len(squares) < 4:
         return False
     gains = [before - after for before, after in zip(squares[-4:], squares[-3:], strict=False)]

@@ -58,7 +58,7 @@ class SmoothedHessian:
         return self._known is not None and not self.control.max((self._known[0] != _shares(projection)).any())
 
     def inverse(self, projection: Projection) -> Callable[[Vector], Vector]:
-        """That of this Hessian with the cost, on the inactive set, for gradients in the pointwise product."""
+        """The inverse of cost plus Hessian on the inactive set, for gradients in the pointwise product."""
         if self._known is None or not self.has_inverse(projection):
             softened = self.control.softened(projection.compliance(), self.cost)
             solve, mass = self.low_rank.factorize(softened), self.control.pointwise.mass

@@ -154,7 +154,7 @@ def _settle_means(problem: NormalMap, iterate: Iterate) -> Steps:
 
 
 def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: float, is_warm: bool) -> bool:
-    """Without convexity they are safe only near a minimum. A low-rank Hessian pays at larger costs too."""
+    """Whether proximal Newton steps should start. Without convexity they are safe near a minimum only."""
     model = problem.model
     if condition > _ILL_CONDITIONED:
         return model.is_convex or is_warm

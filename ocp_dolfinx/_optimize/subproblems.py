@@ -32,7 +32,7 @@ class Subproblem:
     is_warm: bool
     defect: float
     goal: float
-    last_length: float = 1.0  # That of the step before.
+    last_length: float = 1.0  # The length of the step before.
 
 
 class SubproblemSolver(Protocol):
@@ -154,7 +154,7 @@ class LowRank:
             action = evaluation.hessian(direction, float(accuracy), self._coarse)
             actions, self._budget = actions + 1, self._budget - 1
             gradient = program.gradient_at(projection.values) + control.riesz(action)
-            defect = control.norm(cost * projection.settled(gradient).z + gradient)
+            defect = control.norm(cost * projection.aligned_with(gradient).z + gradient)
             update = self._hessian.add(direction, action, self._curvature)
             last_error, error = error, min(defect, control.norm(control.riesz(action)))
             if not update or error <= goal:

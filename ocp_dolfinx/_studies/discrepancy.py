@@ -74,6 +74,7 @@ class Discrepancy:
             yield value
 
     def miss(self, record: Mapping[str, Any]) -> float:
+        """How far a run's misfit is from the aim, relative to that."""
         return abs(record["terms"]["misfit"] / self.aim - 1)
 
     def best(self, records: Records) -> int:
@@ -90,7 +91,7 @@ class Discrepancy:
         return f"found no {self.name} that gives {self.aim:.4g}, the misfit of the noise {self.noise:g}."
 
     def _between(self, weights: np.ndarray, misfits: np.ndarray) -> float:
-        """By monotone cubic interpolation in logarithms, within the bracket of the largest weights."""
+        """The next weight within the last bracket, by monotone cubic interpolation in logarithms."""
         from scipy.interpolate import PchipInterpolator
         from scipy.optimize import brentq
 
@@ -100,7 +101,7 @@ class Discrepancy:
         return math.exp(np.clip(root, x[k] + margin, x[k + 1] - margin))
 
     def _beyond(self, weights: np.ndarray, misfits: np.ndarray) -> float:
-        """A decade further, or two where the weight has no effect yet."""
+        """The next weight without a bracket: a decade further, or two where it has no effect yet."""
         is_too_large = misfits[0] > self.aim
         if is_too_large:
             weights, misfits = weights[::-1], misfits[::-1]

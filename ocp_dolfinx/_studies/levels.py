@@ -24,7 +24,9 @@ from ocp_dolfinx._studies.norms import errors
 from ocp_dolfinx._studies.refinement import Refinement
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 
-Exact = Callable[..., Mapping[str, Any]]
+type Exact = Callable[..., Mapping[str, Any]]
+
+_NEAR_START = 20  # A start with at least one cell for this many needs no levels between.
 
 
 @dataclass(frozen=True)
@@ -161,8 +163,9 @@ def study(
 def _solve_from(
     build: Build, domain: Domain, level: int, start: Result | None = None, **options: Any
 ) -> Result:
-    """Nested iteration would solve the start's level again, so it serves only where the start is far."""
-    if isinstance(start, Result) and _cells(domain.mesh) <= 20 * _cells(start.state.function_space.mesh):
+    """Solve one level: directly from a start that is near, and else by nested iteration."""
+    cells = _cells(domain.mesh)
+    if isinstance(start, Result) and cells <= _NEAR_START * _cells(start.state.function_space.mesh):
         return solve(build(domain), domain, start=start, **options)
     return solve(build, domain, start=start, **options)
 
@@ -276,7 +279,7 @@ def _needs_two_arguments(function: Callable[..., Any]) -> bool:
 
 
 def _boundary_size(result: Result) -> dict[str, float]:
-    """With boundary-concentrated elements only the cells at the boundary shrink from level to level."""
+    """With hp elements, the entry `boundary_h`: only the cells at the boundary shrink with the level."""
     if result.problem.elements is None:
         return {}
     mesh = result.state.function_space.mesh

@@ -43,7 +43,7 @@ def expected_misfit(problem: Problem, noise: float) -> float:
 
 
 def _integral(terms: ufl.Form, problem: Problem, is_final: bool) -> float:
-    """That of the terms with residuals of one, by the solver's rule in time."""
+    """The integral of the terms with each residual set to one, by the solver's rule in time."""
     if terms.empty():
         return 0.0
     integrals = [part.reconstruct(_unit_squares(part.integrand(), problem)) for part in terms.integrals()]

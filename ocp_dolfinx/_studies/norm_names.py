@@ -13,7 +13,7 @@ _CONTROL_NORMS, _LONE_LABELS = ("l2", "max"), ("control", "postprocessed")
 
 
 def checked_names(names: Collection[str] | None, problem: Problem | None = None) -> set[str]:
-    """Without the problem, any name may be that of a control."""
+    """The wanted norms, all by default. Without the problem, any name may be that of a control."""
     known = norm_names(problem)
     wanted = set(known if names is None else [names] if isinstance(names, str) else names)
     unknown = wanted - set(known)

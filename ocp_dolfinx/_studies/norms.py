@@ -28,6 +28,7 @@ type ExactSolution = float | ufl.core.expr.Expr | Sequence[float | ufl.core.expr
 # How many cell diameters the reference may reach beyond the solution. A quarter covers the chord of a
 # right angle. A control region that is chosen by midpoints moves by up to a cell.
 _DOMAIN_SLACK, _CONTROL_SLACK = 0.25, 1.0
+_VOLUME_SLACK = 1.1  # The solution's volume over the reference's. Chords around a hole may add a little.
 
 
 def errors(
@@ -99,6 +100,7 @@ def errors(
 def _at_time(
     exact: Mapping[str, Any], time: float, result: Result, reference: Result | None, wanted: set[str]
 ) -> dict[str, float]:
+    """The wanted norms in space at one time, which the result and the reference hold."""
     assert result.problem.time is not None
     if reference is None:
         result.problem.time._show(time, list(exact.values()))
@@ -164,7 +166,7 @@ def _against_exact(result: Result, exact: Mapping[str, Any], wanted: set[str]) -
 
 
 def _against_reference(result: Result, reference: Result, wanted: set[str]) -> dict[str, float]:
-    """On the reference's cells, where nested solutions differ by polynomials."""
+    """The errors against a reference, on its cells, where nested solutions differ by polynomials."""
     found: dict[str, float] = {}
     if fields := _fields(result, wanted):
         cells, space = Region.of_cells(result.state.function_space.mesh), reference.state.function_space
@@ -218,6 +220,7 @@ def _parameter_norms(differences: Mapping[str, Any]) -> dict[str, float]:
 def _field_norms(
     on: Result, differences: Mapping[str, Any], degree: int, wanted: set[str], given: Given | None = None
 ) -> dict[str, float]:
+    """The norms of the `differences` of state and adjoint, on the mesh of the result `on`."""
     mesh = on.state.function_space.mesh
     cells = Region.of_cells(mesh)
     slopes = {name: ufl.grad(difference) for name, difference in differences.items()}
@@ -246,6 +249,7 @@ def _control_norms(
     wanted: set[str],
     given: Given | None = None,
 ) -> dict[str, float]:
+    """The L² and maximum norms of a control's `differences`, with cells cut along the kinks of `across`."""
     region = declared._region
     degree = 2 * _degree(on) + (4 if region.facets is None else 10)
     norms = SquaredErrors(region, _squares(differences, "l2", wanted), given).norms(degree, across)
@@ -273,6 +277,7 @@ def _control_forms(result: Result, name: str, wanted: set[str]) -> dict[str, Any
 
 
 def _asked(parts: Mapping[str, Any], wanted: set[str]) -> dict[str, Any]:
+    """The parts that exist, and that some wanted norm is about."""
     asked = {name.partition("_")[0] if name in FIELD_NORMS else name.rpartition("_")[0] for name in wanted}
     return {name: part for name, part in parts.items() if part is not None and name in asked}
 
@@ -304,5 +309,5 @@ def _require_comparable(result: Result, reference: Result) -> None:
     if meshes[0].comm.Compare(meshes[1].comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError("the reference must be solved on the same ranks")
     volume, covered = (Region.of_cells(mesh).integrate(1, 1) for mesh in meshes)
-    if volume > 1.1 * covered:  # Chords around a hole may add a little.
+    if volume > _VOLUME_SLACK * covered:
         raise InputError(f"the reference covers only {covered / volume:.0%} of the solution's domain")

@@ -58,7 +58,7 @@ class Refinement:
         return level if self.keeps_mesh else level - self.base_level()
 
     def entries(self, problem: Problem) -> dict[str, Any]:
-        """Those of the record of a level that has just been solved."""
+        """What the record of a level that has just been solved says about its time steps."""
         if (grid := problem.time) is None:
             return {}
         return {

@@ -45,7 +45,7 @@ class SquaredErrors:
     given: Given | None = None
 
     def norms(self, degree: int, across: Any = 0) -> dict[str, float]:
-        """With a rule that is cut along the kinks of `across`."""
+        """The L² norms, by a rule that is cut along the kinks of `across`."""
         total = np.zeros(len(self.squares))
         for _, weights, values in self._values(self.region.quadrature(degree, across)):
             total += np.einsum("cq,cqm->m", weights, values)
@@ -68,13 +68,13 @@ class SquaredErrors:
         return self._roots(shares.sum(axis=0), MPI.SUM), self._roots(largest, MPI.MAX)
 
     def maxima(self, degree: int) -> dict[str, float]:
-        """Over each entity's vertices and the points of a rule."""
+        """The maxima over each entity's vertices and the points of a rule."""
         region = self.region
         reference = np.vstack([self._vertices(), region.rule(degree)[0]])
         return self._maxima((region.points(part, reference), 0) for part in region.batches(len(reference)))
 
     def vertex_maxima(self) -> dict[str, float]:
-        """Of continuous expressions, over the vertices of all cells, each once."""
+        """The maxima of continuous expressions over the mesh's vertices, each taken once."""
         mesh, vertices = self.region.mesh, self._vertices()
         nodes = mesh.geometry.dofmaps[0][: len(self.region.cells), : len(vertices)].ravel()
         places = np.full(len(mesh.geometry.x), -1)
@@ -118,5 +118,5 @@ class SquaredErrors:
 
 
 def _largest(values: np.ndarray) -> list[float]:
-    """Singular data may be undefined at a vertex."""
+    """The maximum of each square, without the NaN that singular data may have at a vertex."""
     return [np.fmax.reduce(values[..., k], axis=None, initial=0.0) for k in range(values.shape[-1])]

@@ -69,7 +69,7 @@ class StandIns:
 
 
 def _tabulated(region: Region, parts: Sequence[Any], degree: int) -> Evaluate:
-    """For polynomials: from their values at each cell's nodes, which is several times faster."""
+    """An `Evaluate` for polynomials from their values at each cell's nodes, which is several times faster."""
     element = basix.create_element(
         basix.ElementFamily.P, region.cell_type, degree, basix.LagrangeVariant.gll_warped, discontinuous=True
     )

@@ -29,7 +29,7 @@ def to_text(records: Sequence[Record], name: str, discrepancy: Mapping[str, Any]
 
 
 def to_csv(records: Sequence[Record], name: str) -> str:
-    """All figures at full precision."""
+    """A row for each run, with all numbers at full precision."""
     text, columns = io.StringIO(), _columns(records)
     values = [_inert(run["value"]) if isinstance(run["value"], str) else run["value"] for run in records]
     writer = csv.writer(text, lineterminator="\n")
@@ -43,9 +43,9 @@ def to_latex(records: Sequence[Record], name: str) -> str:
     tables = []
     for heads, *rows in _rounded_blocks(records, name):
         lines = [" & ".join(map(_escaped, heads))]
-        for record, (value, *figures) in zip(records, rows, strict=True):
+        for record, (value, *numbers) in zip(records, rows, strict=True):
             first = _escaped(value) if isinstance(record["value"], str) else _math(value)
-            lines.append(" & ".join([first, *map(_math, figures)]))
+            lines.append(" & ".join([first, *map(_math, numbers)]))
         head, *body = (line + r" \\" for line in lines)
         begin = rf"\begin{{tabular}}{{{'r' * len(heads)}}}"
         tables.append("\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]))
@@ -53,13 +53,13 @@ def to_latex(records: Sequence[Record], name: str) -> str:
 
 
 def _columns(records: Sequence[Record]) -> dict[str, list[Any]]:
-    """Those that some run has a figure for."""
-    rows = [{head: figure for head, figure in _figures(run) if figure is not None} for run in records]
+    """The columns of the table by their heads, as far as some run has a value for them."""
+    rows = [{head: entry for head, entry in _entries(run) if entry is not None} for run in records]
     heads = dict.fromkeys(head for row in sorted(rows, key=len, reverse=True) for head in row)
     return {head: [row.get(head) for row in rows] for head in heads}
 
 
-def _figures(record: Record) -> Iterator[tuple[str, Any]]:
+def _entries(record: Record) -> Iterator[tuple[str, Any]]:
     terms = dict(record["terms"])
     yield from {
         "objective": record["objective"],
@@ -76,7 +76,7 @@ def _figures(record: Record) -> Iterator[tuple[str, Any]]:
 
 
 def _flat(head: str, entry: Any) -> Iterator[tuple[str, Any]]:
-    """The components of a vector count from 1."""
+    """The numbers in a nested entry, each with a dotted head. The components of a vector count from 1."""
     if not isinstance(entry, Mapping | list):
         yield head, entry
         return
@@ -87,8 +87,8 @@ def _flat(head: str, entry: Any) -> Iterator[tuple[str, Any]]:
 def _rounded_blocks(records: Sequence[Record], name: str) -> Iterator[list[list[str]]]:
     """Tables of the main columns, as rows of text. Each begins with the varied value."""
     columns = [
-        [head.removeprefix("iterations."), *(_rounded(figure) for figure in figures)]
-        for head, figures in _columns(records).items()
+        [head.removeprefix("iterations."), *(_rounded(entry) for entry in numbers)]
+        for head, numbers in _columns(records).items()
         if not _DETAILS.search(head) and head not in records[0]["errors"].keys() - _MAIN_ERRORS
     ]
     values = [name, *(_rounded(run["value"]) for run in records)]
@@ -96,5 +96,5 @@ def _rounded_blocks(records: Sequence[Record], name: str) -> Iterator[list[list[
         yield [list(row) for row in zip(values, *columns[first : first + _COLUMNS_PER_BLOCK], strict=True)]
 
 
-def _rounded(figure: Any) -> str:
-    return _printable(f"{figure:.6g}" if isinstance(figure, float) else "" if figure is None else str(figure))
+def _rounded(entry: Any) -> str:
+    return _printable(f"{entry:.6g}" if isinstance(entry, float) else "" if entry is None else str(entry))

@@ -56,12 +56,12 @@ def to_text(records: Sequence[Record]) -> str:
 
 
 def to_csv(records: Sequence[Record], name: str | None = None) -> str:
-    """All figures at full precision; `name` fills a first column `problem`."""
+    """All numbers at full precision; `name` fills a first column `problem`."""
     names, text = _names(records), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     label = {} if name is None else {"problem": _inert(name)}
     for index, record in enumerate(records):
-        row = label | {key: _figure(record, key) for key in _leading(records)}
+        row = label | {key: _entry(record, key) for key in _leading(records)}
         row |= {"control_dofs": record["dofs"].get("control"), "objective": record.get("objective")}
         for error in names:
             row |= {error: record["errors"].get(error), f"{error}_rate": record.get("rates", {}).get(error)}
@@ -111,13 +111,13 @@ def _leading(records: Sequence[Record]) -> list[str]:
     return sizes + ([] if _names(records) else present("objective")) + present("estimate")
 
 
-def _figure(record: Record, key: str) -> Any:
+def _entry(record: Record, key: str) -> Any:
     return record["dofs"]["state"] if key == "dofs" else record.get(key)
 
 
 def _rounded(record: Record, records: Sequence[Record], names: Sequence[str]) -> list[str]:
     styles = {"h": ".4g", "boundary_h": ".4g", "step_length": ".4g", "objective": ".10g", "estimate": ".2e"}
-    cells = [(_figure(record, key), styles.get(key, "d")) for key in _leading(records)]
+    cells = [(_entry(record, key), styles.get(key, "d")) for key in _leading(records)]
     for name in names:
         cells += [(record["errors"].get(name), ".3e"), (record.get("rates", {}).get(name), ".2f")]
     return ["" if value is None else format(value, style) for value, style in cells]
@@ -145,6 +145,6 @@ def _escaped(text: str) -> str:
 
 
 def _inert(text: str) -> str:
-    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe marks it as text."""
+    """The text, with an apostrophe before it if a spreadsheet would run it as a formula."""
     text = _printable(text)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

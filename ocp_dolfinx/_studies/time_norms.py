@@ -81,7 +81,7 @@ def _all_series(result: Result) -> list[Series]:
 
 
 def _end(result: Result) -> float:
-    """The problem's grid may have been changed since the solve."""
+    """The final time of the result itself: the problem's grid may have been changed since the solve."""
     assert result.problem.time is not None
     return next((series.end for series in _all_series(result)), float(result.problem.time.end))
 
@@ -102,7 +102,7 @@ def _rule(compared: list[Result], end: float) -> tuple[list[float], list[float]]
 
 
 def _snapshot(result: Result, time: float, fields: Collection[str]) -> Result:
-    """With the varying controls and these fields at a time. The other fields stay as they are."""
+    """The result with its varying controls and these `fields` at one time."""
     functions: dict = {name: result.series[name](time) for name in fields}
     controls = {name: _control_at(control, time) for name, control in result.controls.items()}
     return replace(result, **functions, controls=controls)

@@ -14,7 +14,7 @@ _SHORTEST = 0.04  # Of the longest. Shorter ones would be dots.
 
 
 def on_grid(axes: Any, view: View, components: np.ndarray) -> None:
-    """`components` has an image for each coordinate, which is NaN where there is no vector."""
+    """Draw arrows on a grid. `components` has an image for each coordinate, NaN without a vector."""
     step = max(1, round(np.prod(view.shape) ** 0.5 / _ACROSS))
     rows, columns = np.meshgrid(
         *(np.arange(count % step // 2 + step // 2, count, step) for count in view.shape)
@@ -26,7 +26,7 @@ def on_grid(axes: Any, view: View, components: np.ndarray) -> None:
 
 
 def draw(axes: Any, places: np.ndarray, vectors: np.ndarray, longest: float, **style: Any) -> None:
-    """Both arrays have two columns. `longest` is a length in the picture's coordinates."""
+    """Draw `vectors` at `places`, both of shape (n, 2). `longest` is in the picture's coordinates."""
     lengths = np.nan_to_num(np.linalg.norm(vectors, axis=1))
     if not lengths.any():
         return

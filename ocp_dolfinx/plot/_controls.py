@@ -19,7 +19,7 @@ _ARROWS_ON_CURVE, _LONGEST_ARROW = 48, 0.2  # The latter is a share of the domai
 
 
 def control_blocks(name: str, declared: Control, found: ControlResult) -> list[Block]:
-    """Collective."""
+    """The panels of a control that does not vary in time. Collective."""
     if not isinstance(declared, FieldControl):
         return [[[_parameter_chart(name, declared, found)]]]
     if declared.domain.mesh.topology.dim - (declared._region.facets is not None) > 1:

@@ -35,7 +35,7 @@ def fit_panels(mesh: Mesh, fit: Fit, title: str) -> list[Panel]:
 
 
 def _over_time(fit: Fit, dim: int) -> Panel:
-    """Of many sensors, the worst and the best one and some between."""
+    """Measured and fitted values over time; of many sensors, the best, the worst and some between."""
     times = np.asarray(fit.times)
     places, sensor_of_row = np.unique(fit.points[:, :dim], axis=0, return_inverse=True)
     squares = np.bincount(sensor_of_row, (fit.fitted - fit.values) ** 2) / np.bincount(sensor_of_row)

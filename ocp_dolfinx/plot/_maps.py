@@ -125,7 +125,7 @@ def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, 
 def colour_scale(
     values: np.ndarray, classes: bool = False, names: dict[int, str] | None = None
 ) -> tuple[Any, list[int] | None]:
-    """With the ticks of classes, which are as in a `Layer`."""
+    """The colour map for the values, and for `classes` or `names` as in a `Layer` also its ticks."""
     from matplotlib import cm, colors
 
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)

@@ -127,7 +127,7 @@ def _scene(body: Region, view: View, parts: Sequence[Part], through_body: bool =
 
 
 def _visible_region(mesh: Any, part: Part) -> Region:
-    """Of cells in 3D, their surface."""
+    """The region to draw for a part: the part itself, or for cells in 3D their surface."""
     if part.dimension < 3:
         return region_of(mesh, part.dimension, part.entities)
     facets, counts = np.unique(cell_facets(mesh)[part.entities], return_counts=True)

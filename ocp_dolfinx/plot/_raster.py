@@ -33,7 +33,7 @@ class View:
 
     @staticmethod
     def of(mesh: Any, eye: Sequence[float] | np.ndarray | None = None) -> "View":
-        """From the direction `eye`; by default from above, where cells in 3D are cut at half height."""
+        """The view from the direction `eye`; by default from above, with a solid cut at half height."""
         axes = np.eye(mesh.geometry.dim)
         if eye is not None:
             right = np.cross([0, 0, 1], eye)

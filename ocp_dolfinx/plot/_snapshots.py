@@ -22,7 +22,7 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 
 def snapshot_indices(series: Series, times: Sequence[float] | None = None) -> np.ndarray:
-    """Of the times that the series holds, as it may know little of those between."""
+    """The indices of the stored times nearest to `times`, or of a few evenly spaced ones."""
     if times is None:
         return evenly(len(series), _SNAPSHOTS)
     try:

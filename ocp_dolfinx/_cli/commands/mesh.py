@@ -59,7 +59,7 @@ def _domain(comm: MPI.Comm, source: str, overrides: list[str]) -> tuple[str, mes
 
 
 def _keyword(override: str) -> tuple[str, Any]:
-    """For `read`, from a KEY=VALUE."""
+    """The keyword argument of `read` that a KEY=VALUE stands for."""
     key, _, typed = (side.strip() for side in override.partition("="))
     if key not in _KEYS_OF_A_FILE:
         raise unknown("setting for a mesh file", key, _KEYS_OF_A_FILE)

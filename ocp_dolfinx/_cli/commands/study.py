@@ -63,7 +63,7 @@ def _reloaded(job: Session, refinement: Refinement, level: int) -> Result:
 
 
 def _require_same_steps(job: Session) -> None:
-    """With time, the mesh and the steps of a level depend on what is refined, and on the file's own level."""
+    """Refuse to resume a study with time whose levels had other meshes or other steps."""
 
     def defining(record: dict[str, Any]) -> str:
         refine = record.get("refine") or "both"

@@ -123,7 +123,7 @@ class _Runs:
         return record
 
     def _stored_start(self) -> Start | None:
-        """From the value before, which an earlier run has solved."""
+        """The start from the value before, which an earlier run has solved and stored."""
         if not self.records:
             return None
         job = self._job(self.records[-1]["value"])

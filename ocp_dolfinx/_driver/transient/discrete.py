@@ -85,7 +85,7 @@ class TransientProblem(DiscreteProblem):
         self.assembler.set_time(float(self.stages.times[0]))
 
     def _initial_state(self) -> tuple[Vector, list[Any]]:
-        """The given one, which vanishes where controls set it, and their liftings."""
+        """The given initial state, which is zero where controls set it, and those controls' liftings."""
         assembler, function = self.assembler, self.problem.y.copy()
         self.grid._show(0.0, self.problem.initial)
         interpolate(
@@ -106,7 +106,7 @@ class TransientProblem(DiscreteProblem):
         return np.where(is_set, 0.0, initial), liftings
 
     def publish(self, point: Point) -> None:
-        """The final state, and the controls of the last step."""
+        """Leave the final state and the controls of the last step in the user's functions."""
         last = self.model.stage_vector(len(self.stages) - 1, point.control, point.state)
         super().publish(Point(point.state, last))
         self.forget_time()

@@ -26,16 +26,14 @@ from ocp_dolfinx._optimize.normal_map import Iterate
 def transient_entries(
     discrete: TransientProblem, iterate: Iterate, is_shown: bool, is_done: bool
 ) -> dict[str, Any]:
-    """As for a steady problem. Unless the solve `is_done`, no sweep is made, so that a stop is quick."""
+    """The counterpart of `steady_entries`. Unless the solve `is_done` it makes no sweep, to stop fast."""
     evaluation, pieces = plain_evaluation(iterate.evaluation), discrete.pieces_of(iterate.projection)
     entries: dict[str, Any] = {"misfit": evaluation.misfit}
     gradients = _last_sweep(discrete, iterate, entries if is_shown else None) if is_done else {}
     restart, controls = {}, {}
     for unknown, own in zip(discrete.unknowns, pieces, strict=True):
-        gradient, restart[unknown.name] = (
-            gradients.get(unknown.name),
-            stepwise(discrete, unknown, restart_values(unknown, own)),
-        )
+        gradient = gradients.get(unknown.name)
+        restart[unknown.name] = stepwise(discrete, unknown, restart_values(unknown, own))
         if not isinstance(unknown, VaryingUnknown):
             controls[unknown.name] = control_result(unknown, own, gradient and (gradient[0], gradient[1][0]))
             continue
@@ -54,11 +52,9 @@ def transient_entries(
 
 
 def fits_of(discrete: TransientProblem, evaluation: TransientEvaluation) -> tuple[Fit, ...]:
-    """Of the measurements with times, and of those in the final term."""
-    comm, pairs = (
-        discrete.assembler.comm,
-        zip(discrete.model.terms.measurements, evaluation.readings, strict=True),
-    )
+    """The fits of the measurements with times, and of those in the final term."""
+    comm = discrete.assembler.comm
+    pairs = zip(discrete.model.terms.measurements, evaluation.readings, strict=True)
     discrete.assembler.set_time(discrete.stages.end)
     timed = [fit_of(each.misfit, each.rows, readings, comm) for each, readings in pairs]
     return (
@@ -112,12 +108,9 @@ def _last_sweep(
 def _series(
     discrete: TransientProblem, unknown: Unknown, space: Any, times: np.ndarray, values: np.ndarray, name: str
 ) -> Series:
-    """From the rank's own dofs in a space of the control, at each time."""
-    rows, shape, end = (
-        values.reshape(len(times), values.size // len(times)),
-        unknown.declared.shape,
-        discrete.stages.end,
-    )
+    """A `Series` from the rank's own dofs in a space of the control, at each time."""
+    rows = values.reshape(len(times), values.size // len(times))
+    shape, end = unknown.declared.shape, discrete.stages.end
     if unknown.is_field:
         return Series(times, rows, end, _template=space.function(None, name, shape))
     shared = space.comm.allreduce(rows if rows.size else np.zeros((len(times), int(np.prod(shape)))))
@@ -127,7 +120,7 @@ def _series(
 def stepwise(
     discrete: TransientProblem, unknown: Unknown, values: Vector, name: str = "unprojected"
 ) -> Series:
-    """From a vector of the optimizer."""
+    """A `Series` that is constant on each step, from a vector of the optimizer."""
     stages = discrete.stages
     space, times = (
         (unknown.base, stages.middles)
@@ -143,10 +136,8 @@ def _unprojected(
     """`prior - gradient / cost` at the times of the adjoint, with its space."""
     stages, declared = discrete.stages, unknown.declared
     times = stages.middles if stages.is_piecewise_constant else stages.adjoint_times
-    priors, varies = (
-        postprocessing.unprojected_from(declared, space, 0 * gradients[0], cost),
-        discrete.grid._held_by(declared.prior),
-    )
+    priors = postprocessing.unprojected_from(declared, space, 0 * gradients[0], cost)
+    varies = discrete.grid._held_by(declared.prior)
     rows = -gradients / cost
     for row, time in zip(rows, times, strict=True):
         if varies:

@@ -33,10 +33,8 @@ def verify_optimum_in_time(
 ) -> None:
     """Raises `VerificationError` unless the equations hold to the tolerance."""
     model, variables, tolerance = discrete.model, discrete.variables, problem.tolerance
-    evaluation, lagrangian = (
-        plain_evaluation(iterate.evaluation),
-        discrete.lagrangian(multipliers_of(iterate.evaluation)),
-    )
+    evaluation = plain_evaluation(iterate.evaluation)
+    lagrangian = discrete.lagrangian(multipliers_of(iterate.evaluation))
     by_control, error = ControlGradient(variables, lagrangian), np.zeros(discrete.size)
 
     def largest(values: Vector) -> float:

@@ -90,7 +90,7 @@ def simplified(grid: Grid) -> Grid:
 
 
 def distributed(comm: MPI.Comm, grid: Grid | None, name: str) -> MeshData | ScatteredData:
-    """From a `simplified` grid on rank 0. Collective."""
+    """The data of a `simplified` grid that rank 0 holds, made available to all ranks. Collective."""
     if comm.bcast(grid is not None and not grid.blocks):
         whole = comm.bcast(grid)
         return ScatteredData(comm, whole.points, whole.values, name)

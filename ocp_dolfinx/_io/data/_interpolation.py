@@ -95,7 +95,7 @@ def indicator(mesh: Mesh, entities: np.ndarray, are_facets: bool) -> ufl.core.ex
 
 
 def _element(source: Source, mesh: Mesh, degree: int) -> Lagrange:
-    """It holds the data exactly on their own mesh, and on any refinement of that."""
+    """An element that holds the data exactly on their own mesh, and on any refinement of that."""
     own = source.data.degree
     return Lagrange(own and max(own, degree), not source.data.is_continuous, source.shape(mesh.geometry.dim))
 

@@ -42,7 +42,7 @@ class Measurements:
         return iter((self.points, self.values, self.weights))
 
     def _points_in(self, dimension: int) -> np.ndarray:
-        """For a mesh of that dimension. A further coordinate is dropped if it is the same in all rows."""
+        """The points for a mesh of that dimension. A further coordinate must be equal in all rows."""
         given = self.points.shape[1]
         if given < dimension:
             raise InputError(f"has no column {COORDINATES[given]}, but the mesh has dimension {dimension}")

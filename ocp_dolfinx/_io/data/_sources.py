@@ -49,7 +49,7 @@ class Source:
     files: tuple[Path, ...] = ()
 
     def shape(self, dimension: int) -> tuple[int, ...]:
-        """That of its values on a mesh of this dimension. Files pad plane vectors and matrices with zeros."""
+        """The shape of the values on a mesh of this dimension. Files pad plane tensors with zeros."""
         count = self.data.components
         if count in (9, dimension**2) and count > 1:
             return (dimension, dimension)
@@ -159,7 +159,7 @@ def _field(result: Result | StoredResult, field: str | None) -> tuple[fem.Functi
 
 
 def _with_shape(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """From rows of components. What a plane mesh lacks of a vector or matrix in space is left out."""
+    """Rows of components as values of that shape, without what a plane mesh lacks of 3D tensors."""
     count = values.shape[1]
     if count == np.prod(shape):
         return values.reshape(len(values), *shape)

@@ -14,7 +14,7 @@ from ocp_dolfinx.mesh._xdmf import _array, _elements, _points
 
 
 def read_xdmf(path: Path, field: str | None) -> Grid:
-    """Of a time series it gives the last field."""
+    """One field of an XDMF file with its mesh; of a time series, the last one."""
     try:
         root = ElementTree.parse(path).getroot()
         fields = {

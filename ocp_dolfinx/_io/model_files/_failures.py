@@ -18,7 +18,7 @@ _BAD_INPUT = 2  # the command line's exit code
 
 @dataclass(frozen=True)
 class Watch:
-    """For the model at `path`, which messages call `source`, and whose text is `code`."""
+    """Turns errors in a model file into ours. The file is at `path`, and messages call it `source`."""
 
     comm: MPI.Comm
     source: str

@@ -17,7 +17,7 @@ def modules_beside(model: Path) -> Iterator[Path]:
 
 
 def new_digests(model: Path, files: Iterable[Path], known: Mapping[str, object]) -> dict[str, str | None]:
-    """By name: relative to the model's folder for those within it, as that may move."""
+    """The digests of the files not yet `known`, by a name relative to the model's folder if inside it."""
     folder = model.parent
     names = {str(file.relative_to(folder) if file.is_relative_to(folder) else file) for file in files}
     return {name: _digest(folder / name) for name in sorted(names - set(known))}

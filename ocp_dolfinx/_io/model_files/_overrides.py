@@ -8,7 +8,7 @@ from ocp_dolfinx._io.model_files._program import Program
 
 
 def with_overrides(model: ModelFile, overrides: Sequence[str]) -> ModelFile:
-    """With these KEY=VALUE in place of its own. The file is not run again, so its meshes serve both."""
+    """The model with other KEY=VALUE settings. The file is not run again, so its meshes serve both."""
     program = Program(model._functions, model.settings["solver"])
     with model._watch():
         other = ModelFile(model._watch, program, parameters_of(program, overrides))

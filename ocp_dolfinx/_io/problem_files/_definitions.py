@@ -172,7 +172,7 @@ class Definitions:
 
 
 def check_name(name: str) -> None:
-    """That of a parameter or a control."""
+    """Refuse a name for a parameter or a control that expressions could not use."""
     if not re.fullmatch(NAME, name):
         raise InputError("a name has letters, digits and _ only, and starts with no digit")
     if name in BUILT_IN or name in FUNCTIONS or name.casefold() in KEYWORDS:

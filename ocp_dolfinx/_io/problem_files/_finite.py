@@ -57,7 +57,7 @@ def _at_times(data: Data, piece: Piece, count: int) -> Iterator[None]:
 
 
 def stage_times(time: TimeGrid) -> np.ndarray:
-    """Those at which the solver reads data. Zero is not among them."""
+    """The times at which the solver reads data. Zero is not among them."""
     return Stages.of(time.end, time.steps, time.scheme).times
 
 

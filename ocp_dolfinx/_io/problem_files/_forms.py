@@ -51,7 +51,7 @@ class Forms:
         self._data_degree = data.settings["state"].get("quadrature_degree", 2 * self._degree + 3)
 
     def state_equation(self) -> ufl.Form:
-        """Without the terms that controls add by their kind."""
+        """The residual F, without the terms that controls add by their kind."""
         return sum(self.terms(key, term) for key, term in _TERMS.items())
 
     def mass(self) -> ufl.Form:

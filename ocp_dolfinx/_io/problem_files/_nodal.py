@@ -64,7 +64,7 @@ def _dofs(place: Place, space: fem.FunctionSpace) -> np.ndarray:
 
 
 def _coordinates(space: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
-    """Of shape (3, n), without the round-off that would put sqrt(x1) out of its range at x1 = 0."""
+    """The dofs' coordinates (3, n), without the round-off that would break sqrt(x1) at x1 = 0."""
     x = space.tabulate_dof_coordinates()[dofs].T
     if len(dofs):
         for axis, nodes in zip(x, np.sort(space.mesh.geometry.x.T), strict=True):

@@ -129,7 +129,7 @@ def observed_place(settings: Settings, domain: Domain) -> Place:
 
 
 def constraint_place(settings: Settings, domain: Domain, name: str, of_controls: list[Place]) -> Place:
-    """By default the region of the controls in its integrand, and for a state alone the whole domain."""
+    """Where a constraint is integrated: by default on its controls' region, or the whole domain."""
     constraint, key = settings["constraints"][name], f"constraints.{name}.on"
     narrow = [place for place in of_controls if place.on_boundary or place.on is not None]
     if "on" not in constraint:

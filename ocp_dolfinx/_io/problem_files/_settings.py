@@ -70,7 +70,7 @@ def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settin
 
 
 def solver_keywords(settings: Settings) -> dict[str, Any]:
-    """Those for `solve`."""
+    """The entries of the table `solver` that are keywords of `solve`."""
     return {key: value for key, value in settings["solver"].items() if key != "second_order_check"}
 
 

@@ -31,7 +31,7 @@ type Table = np.ndarray | Callable[[], Iterable[np.ndarray]]
 
 
 def own_share(comm: MPI.Comm, table: np.ndarray) -> np.ndarray:
-    """Of rows that all ranks have."""
+    """This rank's share of the rows of a table that all ranks have."""
     return np.array_split(table, comm.size)[comm.rank]
 
 

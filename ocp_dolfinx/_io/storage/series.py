@@ -41,7 +41,7 @@ class Frames:
 
 
 def frames_of(name: str, series: Series) -> dict[str, Frames]:
-    """With the parts of a mixed function as name_0, name_1, ... Parameters have none. Collective."""
+    """The frames of a series by name; for a mixed one name_0, name_1, ... Collective."""
     if series._template is None:
         return {}
     whole = series._template.copy()
@@ -90,7 +90,7 @@ def _batches(comm: MPI.Comm, frames: Frames) -> Iterator[np.ndarray]:
 
 
 def read_series(archive: Archive, name: str, template: fem.Function | None) -> Series:
-    """In the space of `template`, on the mesh that it was stored from; None for parameters. Collective."""
+    """Read a series into the space of `template`, on its own mesh; None is for parameters. Collective."""
     entry: dict[str, Any] = archive.content.get("series", {}).get(name, {})
     if ("shape" if template is None else "element") not in entry:
         raise InputError(f"{archive.path} holds no series '{name}' that fits this problem.")

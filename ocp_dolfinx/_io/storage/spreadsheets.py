@@ -82,7 +82,7 @@ def write_fit(staging: Staging, path: Path, fit: Fit, dim: int) -> None:
 
 
 def _exponent(base: float, sizes: np.ndarray | float) -> np.ndarray:
-    """That of a power of `base` near each size; 0 for the size 0."""
+    """The exponent of a power of `base` near each size; 0 for the size 0."""
     return np.floor(np.emath.logn(base, np.where(sizes, sizes, 1.0)) + _OFF_THE_HALF)
 
 

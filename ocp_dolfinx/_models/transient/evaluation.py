@@ -44,12 +44,12 @@ class _Derivatives:
     gradient: Vector
     first_adjoint: Vector
     sensitivity: float  # How much a relative error of one in the states would change the value.
-    typical_load: Vector  # That of an adjoint stage, if none of its terms cancelled.
+    typical_load: Vector  # The load of an adjoint stage, if none of its terms cancelled.
     direct: Vector  # The size of the terms' own derivatives in a stage's controls.
 
 
 class TransientEvaluation:
-    """The `ConstrainedEvaluation`.
+    """The `ConstrainedEvaluation` of a `TransientModel`. Making one is a sweep forwards.
 
     `state` is the final one, and `misfit` is the value without corrections.
     """
@@ -103,13 +103,13 @@ class TransientEvaluation:
         return self._memory.states
 
     def points(self, backwards: bool = False) -> Iterator[tuple[int, Point]]:
-        """Each stage, which is entered, and its point."""
+        """Each stage with its point. The assembler is at the stage's time while it is yielded."""
         for stage, before, after in self.states.backwards() if backwards else self.states.forwards():
             self.model.enter(stage, "backward" if backwards else "forward")
             yield stage, self.model.point(stage, self.control, before, after)
 
     def adjoint_sweep(self) -> AdjointSweep:
-        """One that is ready for the last stage."""
+        """A new adjoint sweep that has taken in the final term, and is ready for the last stage."""
         model = self.model
         sweep = AdjointSweep(model, len(self.control), self.stage_model.terms, self.accuracy, self._forces)
         model.enter(len(model.stages) - 1, "backward")
@@ -126,7 +126,7 @@ class TransientEvaluation:
         return self._memory.adjoints
 
     def points_with_adjoints(self) -> Iterator[tuple[int, Point]]:
-        """Backwards."""
+        """Each stage with its point and adjoint, from the last stage to the first."""
         adjoints, sweep = self.stored_adjoints, self.adjoint_sweep()
         for stage, point in self.points(backwards=True):
             yield (
@@ -207,10 +207,8 @@ class TransientEvaluation:
 
     def with_multipliers(self, multipliers: Vector) -> "TransientEvaluation":
         twin, stored = copy(self), self._memory.states.stored
-        twin.stage_model, twin._memory = (
-            self.stage_model.with_multipliers(multipliers),
-            _Memory(copy(self._memory.states)),
-        )
+        twin.stage_model = self.stage_model.with_multipliers(multipliers)
+        twin._memory = _Memory(copy(self._memory.states))
         vars(twin).pop("_derivatives", None)
         twin.states.stored = stored
         return twin
@@ -231,7 +229,7 @@ class TransientEvaluation:
         return accuracy * self._derivatives.sensitivity + 1e-12 * abs(self.value)
 
     def gradient_magnitude(self) -> Vector:
-        """By one sweep with the operators of the last stage, and loads that have one sign."""
+        """The gradient if no terms cancelled: one sweep with the last operators and loads of one sign."""
         model, derivatives, last = self.model, self._derivatives, len(self.model.stages) - 1
         model.enter(last, "backward")
         linear = model.coarse_stage or ExactStage(model.stage, self.final, 0.3)

@@ -25,6 +25,7 @@ class _Pair(NamedTuple):
 def hessian_action(
     evaluation: "TransientEvaluation", direction: Vector, accuracy: float, coarse: bool
 ) -> Vector:
+    """The Hessian times a direction; if `coarse`, with the stages on a coarser level."""
     model, stage_model, control = evaluation.model, evaluation.stage_model, evaluation.control
     stand_in = model.coarse_stage if coarse else None
     # If no matrix depends on the point, any will do, and no state need be known.
@@ -91,6 +92,7 @@ def hessian_action(
 
 
 def _action(second: SecondDerivatives, state: Vector, control: Vector) -> tuple[Values, Values]:
+    """Second derivatives times a change of state and control: the parts by state and by control."""
     by_state = total([multiply_sum(second.yy, state), multiply_sum(second.yu, control)])
     return by_state, total([multiply_sum(second.uu, control), multiply_sum(second.yu, state, transpose=True)])
 

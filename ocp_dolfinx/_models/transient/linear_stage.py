@@ -22,7 +22,7 @@ _SMALLEST, _LARGEST = 200, 20_000  # Unknowns of that level.
 
 
 class LinearStage(Protocol):
-    """Its states may be vectors of a coarser level."""
+    """A stage's linearized equation. Its states may be vectors of a coarser level."""
 
     @property
     def size(self) -> int:
@@ -127,7 +127,7 @@ class CoarseStage:
 
 
 def stand_in_levels(prolongations: Callable[[], list[PETSc.Mat]], size: int) -> list[PETSc.Mat]:
-    """Those from a level that suits a `CoarseStage`, coarsest first; none if there is no such level."""
+    """The prolongations from a level that suits a `CoarseStage`, coarsest first; there may be none."""
     found = prolongations() if size >= _COARSENING * _SMALLEST else []
     sizes = [matrix.getSize()[1] for matrix in found]
     suitable = [level for level, coarse in enumerate(sizes) if coarse <= min(size / _COARSENING, _LARGEST)]

@@ -12,7 +12,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 
 
 class Measurements:
-    """Those of a `misfit` at this rank's sensors: its `rows`, with their `values` and `weights`.
+    """The measurements of a `misfit` at this rank's sensors: its `rows`, `values` and `weights`.
 
     The expression there is `offsets` plus what each stage adds.
     """
@@ -54,12 +54,13 @@ class Measurements:
         return self._entries[span], self._shares[span]
 
     def add_readings(self, stage: int, state: Vector, readings: Vector) -> None:
+        """Add a stage's share of the expression at each own row to `readings`."""
         entries, shares = self._of(stage)
         at_sensors = multiply_sum(self._matrices, state) + np.zeros(self._count)
         np.add.at(readings, entries, shares * at_sensors[self._sensors[entries]])
 
     def load(self, stage: int, forces: Vector) -> Values:
-        """The transpose of that, for a force at each own row."""
+        """The transpose of `add_readings`, for a force at each own row."""
         entries, shares = self._of(stage)
         at_sensors = np.bincount(self._sensors[entries], shares * forces[entries], self._count)
         return multiply_sum(self._matrices, at_sensors.astype(float), transpose=True)

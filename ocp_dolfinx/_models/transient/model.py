@@ -43,7 +43,7 @@ class Layout:
         return np.concatenate([*(controls[place] for place in self._places(step)), last_state])
 
     def add(self, step: int, whole: Vector, of_stage: Vector) -> Vector:
-        """The transpose of that: add the controls' part to `whole`, and give the last state's."""
+        """The transpose of `stage_vector`: add the controls' part to `whole`, and return the state's."""
         for place, size in zip(self._places(step), self.sizes, strict=True):
             whole[place] += of_stage[:size]
             of_stage = of_stage[size:]
@@ -145,6 +145,7 @@ class TransientModel:
         return self._initial + multiply_sum(self.initial_liftings, controls)
 
     def enter(self, stage: int, sweep: str) -> None:
+        """Bring the assembler to a stage's time, report progress, and stop if asked to."""
         self.pulse(sweep, stage)
         self.equation.assembler.set_time(float(self.stages.times[stage]))
 
@@ -154,6 +155,7 @@ class TransientModel:
     def advance(
         self, controls: Vector, accuracy: float, is_first: bool, stage: int, before: Vector
     ) -> Vector:
+        """Solve a stage, and return the state after it."""
         self.enter(stage, "forward")
         vector = self.stage_vector(stage, controls, before)
         try:
@@ -170,7 +172,7 @@ class TransientModel:
         return after if self.stages.extrapolation(stage) == 1 else (before + after) / 2
 
     def point(self, stage: int, controls: Vector, before: Vector, after: Vector) -> Point:
-        """That of a stage which has been entered."""
+        """The point of a stage that has been entered, from the states before and after it."""
         vector, value = self.stage_vector(stage, controls, before), self.value_between(stage, before, after)
         if value is not after:  # Without round-off.
             value[self.equation.assembler.fixed_dofs] = self.equation.dirichlet_values(vector)

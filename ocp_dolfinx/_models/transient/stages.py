@@ -14,11 +14,11 @@ _DAMPED_AT_START, _DAMPED_AT_END = 2, 1  # Steps
 
 @dataclass(frozen=True)
 class Stages:
-    """The arrays have an entry for each stage.
+    """The stages of a time grid. The arrays have an entry for each stage.
 
     Attributes:
         steps: The step that it belongs to.
-        times: That of its value.
+        times: The time of its value.
         lengths: Its share of the time, which is its weight in the objective.
         rate_step: The time from the last state to its value.
     """
@@ -55,7 +55,7 @@ class Stages:
 
     @property
     def middles(self) -> np.ndarray:
-        """Those of the steps."""
+        """The midpoints of the steps."""
         return (np.arange(self.count_steps) + 0.5) * self.step_length
 
     @property
@@ -76,7 +76,7 @@ class Stages:
 
 
 def step_at(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Each step holds its end, and the first its start too."""
+    """The step that each time lies in. Each step holds its end, and the first its start too."""
     return np.clip(np.searchsorted(grid, times - 1e-12 * grid[-1]) - 1, 0, len(grid) - 2)
 
 

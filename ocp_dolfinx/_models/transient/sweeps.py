@@ -27,7 +27,7 @@ class Backward:
         self.pull: Values = 0.0
 
     def begin(self, by_state: Values, by_control: Values) -> None:
-        """With the derivatives of the final term."""
+        """Start from the derivatives of the final term."""
         self.pull = by_state
         if isinstance(by_control, np.ndarray):
             self._model.layout.add(self._model.stages.steps[-1], self.gradient, by_control)
@@ -51,7 +51,7 @@ class Backward:
 
 
 class AdjointStage(NamedTuple):
-    """A stage's `point` with its adjoint. `load` is the whole one of that, and `later` a part of it."""
+    """A stage's `point` with its adjoint, the adjoint's whole `load`, and the `later_load` in it."""
 
     point: Point
     load: Vector
