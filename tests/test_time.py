@@ -170,6 +170,17 @@ def test_the_penalty_on_the_time_derivative(keywords):
     assert np.abs(u - np.clip(u - slope, -0.5, 0.5)).max(initial=0) < 1e-7
 
 
+@pytest.mark.parametrize("scheme", ["midpoint", "euler"])
+def test_a_measurement_at_the_start_sees_the_initial_value(scheme):
+    domain = square(4)
+    (y, v, _), time = unknowns(domain), ocp.TimeGrid(domain, 1.0, 2, scheme=scheme)
+    sensor = ocp.PointMisfit(y, [[0.5, 0.5]], [0], times=[0])
+    quench = ocp.Problem(
+        stiffness(y, v), sensor, y, None, cold_walls(domain, y), time=time, mass=y * v * dx, initial=800
+    )
+    assert ocp.solve(quench).fits[0].fitted == pytest.approx([800])
+
+
 def test_rough_initial_data_do_not_ring():
     domain = square(16)
     (y, v, x), time = unknowns(domain), ocp.TimeGrid(domain, 0.2, 10)

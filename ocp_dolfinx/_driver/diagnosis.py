@@ -35,11 +35,13 @@ def kink_advice(problem: Problem) -> str | None:
 
 
 def round_off_advice(equation: StateEquation, point: Point, tolerance: float) -> str | None:
-    """Advice for an error message, if one more correction moves the state beyond the tolerance."""
+    """Advice for an error message, if rounding the equation's terms moves the state beyond the tolerance."""
     fields = equation.solver.structure.fields
     try:
         equation.linearize(point)
-        correction = equation.solver.solve(equation.residual(point), 1e-2)
+        terms = equation.solver.row_sums().terms(point.state)
+        rounding = np.finfo(float).eps * terms * np.random.default_rng(0).uniform(-0.5, 0.5, len(terms))
+        correction = equation.solver.solve(equation.residual(point) + equation.balanced(rounding), 1e-2)
     except SolverError:
         return None
     errors = ratio(fields.norms(correction), fields.norms(point.state))

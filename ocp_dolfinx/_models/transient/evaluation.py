@@ -12,6 +12,7 @@ from ocp_dolfinx._interfaces import FactorizableHessian, Point, Vector
 from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
 from ocp_dolfinx._models.transient.hessian import hessian_action
 from ocp_dolfinx._models.transient.linear_stage import ExactStage
+from ocp_dolfinx._models.transient.measurements import INITIAL
 from ocp_dolfinx._models.transient.sweeps import AdjointStage, AdjointSweep, Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
@@ -70,6 +71,8 @@ class TransientEvaluation:
             Trajectory(model.initial_state(control), advance, len(model.stages), model.checkpoints)
         )
         self.readings = [measurements.offsets.copy() for measurements in model.terms.measurements]
+        for measurements, readings in zip(model.terms.measurements, self.readings, strict=True):
+            measurements.add_readings(INITIAL, self._memory.states.first, readings)
         sums = np.zeros(1 + len(model.constraints))
         for stage, point in self.points():
             values = [

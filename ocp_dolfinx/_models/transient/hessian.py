@@ -8,6 +8,7 @@ import numpy as np
 from ocp_dolfinx._interfaces import Point, SecondDerivatives, Vector
 from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
+from ocp_dolfinx._models.transient.measurements import INITIAL
 from ocp_dolfinx._models.transient.sweeps import Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
 
@@ -64,6 +65,8 @@ def hessian_action(
     pairs = Trajectory(first, advance, len(model.stages), checkpoints)
 
     readings = [np.zeros(len(each.rows)) for each in model.terms.measurements]
+    for measurements, found in zip(model.terms.measurements, readings, strict=True):
+        measurements.add_readings(INITIAL, any_stage.prolonged(first_change), found)
     for stage, before, after in pairs.forwards() if readings else ():
         change = any_stage.prolonged(model.value_between(stage, before.change, after.change))
         for measurements, found in zip(model.terms.measurements, readings, strict=True):

@@ -10,6 +10,8 @@ from ocp_dolfinx._objectives.points import PointTerm
 from ocp_dolfinx._problem.terms import PointMisfit
 from ocp_dolfinx._runtime.exceptions import InputError
 
+INITIAL = -1  # In place of a stage: the initial state, which the times before the first stage read too.
+
 
 class Measurements:
     """The measurements of a `misfit` at this rank's sensors: its `rows`, `values` and `weights`.
@@ -43,14 +45,18 @@ class Measurements:
         self.values, self.weights = misfit.values[self.rows], misfit.weights[self.rows]
         self.offsets = sensors.fitted(Point(np.zeros(variables.assembler.size), np.zeros(0)))[self._sensors]
 
-        around, shares = stages.interpolation(misfit.times[self.rows])
+        times = misfit.times[self.rows]
+        around, shares = stages.interpolation(times)
+        is_early = times <= 0 if stages.is_piecewise_constant else times < stages.times[0]
+        progress = times[is_early] / stages.times[0]
+        around[is_early], shares[is_early] = (INITIAL, 0), np.column_stack([1 - progress, progress])
         order = np.argsort(around.ravel(), kind="stable")
         self._entries, self._shares = order // 2, shares.ravel()[order]
-        self._starts = np.searchsorted(around.ravel()[order], np.arange(len(stages) + 1))
+        self._starts = np.searchsorted(around.ravel()[order], np.arange(INITIAL, len(stages) + 1))
 
     def _of(self, stage: int) -> tuple[np.ndarray, np.ndarray]:
         """The own rows that read a stage, and with which weights."""
-        span = slice(*self._starts[stage : stage + 2])
+        span = slice(*self._starts[stage - INITIAL :][:2])
         return self._entries[span], self._shares[span]
 
     def add_readings(self, stage: int, state: Vector, readings: Vector) -> None:

@@ -10,6 +10,7 @@ from ocp_dolfinx._interfaces import ObjectiveTerm, Point, Vector
 from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.state_equation import Guess
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
+from ocp_dolfinx._models.transient.measurements import INITIAL
 
 if TYPE_CHECKING:
     from ocp_dolfinx._models.transient.model import TransientModel
@@ -47,7 +48,11 @@ class Backward:
         self.pull = rest if stages.extrapolation(stage) == 1 else rest - self.pull
 
     def finished(self) -> Vector:
-        return self.gradient + multiply_sum(self._model.initial_liftings, self.pull, transpose=True)
+        if not self._model.initial_liftings:
+            return self.gradient
+        pairs = zip(self._model.terms.measurements, self._forces, strict=False)
+        pull = total([self.pull, *(measurements.load(INITIAL, forces) for measurements, forces in pairs)])
+        return self.gradient + multiply_sum(self._model.initial_liftings, pull, transpose=True)
 
 
 class AdjointStage(NamedTuple):
