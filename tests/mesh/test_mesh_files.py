@@ -19,7 +19,7 @@ from ocp_dolfinx._runtime.parallel import on_root
 
 pytestmark = pytest.mark.parallel
 WORLD, PI = MPI.COMM_WORLD, np.pi
-SCRIPTS = Path(__file__).parents[1] / "meshes"
+SCRIPTS = Path(__file__).parents[2] / "meshes"
 
 # An L-shape at height 2 of two surfaces, the second clockwise, and a point that no cell uses.
 PLAIN = """

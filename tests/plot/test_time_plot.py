@@ -65,7 +65,7 @@ def test_measurements_are_drawn_over_time_beside_their_fit():
 
 def test_the_demo_moves_the_warm_spot_around_the_corner(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = runpy.run_path(str(Path(__file__).parents[1] / "demos/heating_in_time.py"))["result"]
+    result = runpy.run_path(str(Path(__file__).parents[2] / "demos/heating_in_time.py"))["result"]
     x = result.state.function_space.tabulate_dof_coordinates()
     for t in (0.4, 1, 1.8):
         x1, x2, _ = x[result.series["state"](t).x.array.argmax()]

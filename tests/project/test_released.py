@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import released
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 RELEASED = json.loads((STORED / "interface.json").read_text())
 # The absolute default let a small state ignore its bounds. A value that is given still means the same.
 RELEASED["python"]["solve"]["state_tolerance"]["default"] = "None"

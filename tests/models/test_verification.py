@@ -24,8 +24,15 @@ def corrupt_stored_vectors(monkeypatch, origin):
     """As a stale cache would."""
     original = AffineVector.__init__
 
-    def corrupted(self, variables, form, name):
-        original(self, variables, 1.001 * form if name == origin and not form.empty() else form, name)
+    def corrupted(self, variables, form, name, *rest, **keywords):
+        original(
+            self,
+            variables,
+            1.001 * form if name == origin and not form.empty() else form,
+            name,
+            *rest,
+            **keywords,
+        )
         if name == origin:
             self._offset = self._offset * 1.001
 
@@ -168,6 +175,6 @@ def test_a_maximum_on_a_bound_is_left(bounds):
 @pytest.mark.alone
 @pytest.mark.timeout(660)
 def test_a_thousand_results_can_be_kept_and_a_lack_of_communicators_is_named(run):
-    done = run("python", Path(__file__).parent / "kept_results.py", ranks=2, timeout=600)
+    done = run("python", Path(__file__).parents[1] / "kept_results.py", ranks=2, timeout=600)
     report = json.loads(done.stdout)
     assert report["kept"] == 1000 and "communicators" in report["error"]

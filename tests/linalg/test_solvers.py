@@ -17,7 +17,7 @@ from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.seams import SeamSmoother
 
 DIRECT = {"pc_type": "lu"}
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 
 
 def per_solve(result):

@@ -18,7 +18,7 @@ from test_mesh_files import BY_HAND, write
 import ocp_dolfinx as ocp
 
 WORLD = MPI.COMM_WORLD
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs/model-files.md"
 (MODEL,) = blocks(PAGE, "python")
 DOMAIN = "    return ocp.mesh.rectangle(comm, level, corners=[(0, 0), (length, 1)])"

@@ -21,7 +21,7 @@ from ocp_dolfinx._io.problem_files._settings import normalise
 from ocp_dolfinx._pointwise import Region
 
 COMM = MPI.COMM_WORLD
-MANUAL = (Path(__file__).parents[1] / "docs" / "problem-files.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs" / "problem-files.md").read_text(encoding="utf-8")
 CLEAN = """# Wärme für 3°
 [parameters]
 s = "r^(2/3) * cos(2/3*phi)"

@@ -164,5 +164,5 @@ def test_an_error_in_one_ranks_callback_ends_all(run):
         "from problems import *\n"
         "ocp.solve(tracking(lshape(2)), callback=lambda _, snapshot: (1 / MPI.COMM_WORLD.rank, snapshot()))"
     )
-    done = run("python", "-c", script, ranks=2, code=1, timeout=90, cwd=Path(__file__).parent)
+    done = run("python", "-c", script, ranks=2, code=1, timeout=90, cwd=Path(__file__).parents[1])
     assert "ZeroDivisionError" in done.stderr

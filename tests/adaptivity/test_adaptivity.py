@@ -23,7 +23,7 @@ from ocp_dolfinx._adaptivity.marking import mark
 from ocp_dolfinx._io.problem_files import load
 
 COMM = MPI.COMM_WORLD
-benchmark = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "adaptivity.py")))
+benchmark = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "adaptivity.py")))
 
 
 def column(run, key):

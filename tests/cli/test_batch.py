@@ -22,8 +22,8 @@ from ocp_dolfinx._io.storage.lock import locked
 from ocp_dolfinx._runtime.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
-SAMPLES = Path(__file__).parent / "stored"
-SLURM = Path(__file__).parents[1] / "demos" / "slurm"
+SAMPLES = Path(__file__).parents[1] / "stored"
+SLURM = Path(__file__).parents[2] / "demos" / "slurm"
 SMALL = ("solve", "tracking-lshape", "--set", "mesh.level=2", "--json")
 NESTED = ("solve", "neumann-lshape", "--set", "mesh.level=6", "--json")
 

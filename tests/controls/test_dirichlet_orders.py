@@ -14,7 +14,7 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._pointwise import Region
 
 WORLD = MPI.COMM_WORLD
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 COST = 0.01
 
 

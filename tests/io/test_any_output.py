@@ -22,7 +22,7 @@ from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.plot import _raster
 
 WORLD = MPI.COMM_WORLD
-SAMPLES = Path(__file__).parent / "stored"
+SAMPLES = Path(__file__).parents[1] / "stored"
 SENSORS = np.array([[0.5, 0.5], [0.25, 0.75], [1, 1], [0.75, 0.25]])  # At nodes, for regular rates.
 BUDGET = 0.1
 

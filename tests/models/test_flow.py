@@ -232,6 +232,6 @@ def test_the_body_force_has_the_values_of_multiphenicsx():
 
 def test_the_flow_past_a_cylinder_has_the_value_of_dolfin_adjoint(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = runpy.run_path(str(Path(__file__).parents[1] / "demos/flow_past_cylinder.py"))["result"]
+    result = runpy.run_path(str(Path(__file__).parents[2] / "demos/flow_past_cylinder.py"))["result"]
     assert result.objective == pytest.approx(19.98, rel=1e-3)
     assert (tmp_path / "flow_past_cylinder.png").exists()

@@ -14,7 +14,7 @@ from problems import unknowns
 import ocp_dolfinx as ocp
 from ocp_dolfinx._io.problem_files import load
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "demos/README.md"]
 
 

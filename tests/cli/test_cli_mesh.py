@@ -47,7 +47,7 @@ def test_the_mesh_of_a_problem_has_its_regions(cli, tmp_path):
         and document["parts"]["none"]["measure"] == 0
     )
     assert json.loads((tmp_path / "parts.json").read_text()) == document
-    model = Path(__file__).parents[1] / "demos/heater_model.py"
+    model = Path(__file__).parents[2] / "demos/heater_model.py"
     assert cli("mesh", model, "--set", "mesh.level=1", "--json").document["level"] == 1
 
 

@@ -15,7 +15,7 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._io.problem_files import load
 
-INPUTS = Path(__file__).parent / "inputs"
+INPUTS = Path(__file__).parents[1] / "inputs"
 
 
 @pytest.mark.parametrize("seed", range(40))

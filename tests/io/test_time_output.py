@@ -29,7 +29,7 @@ from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx._studies.noise import expected_misfit
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
-SAMPLE = Path(__file__).parent / "stored" / "result-2-time"
+SAMPLE = Path(__file__).parents[1] / "stored" / "result-2-time"
 SMALL = ("heating-lshape", "--set", "mesh.level=1", "--set", "time.steps=4", "--set", "control.cost=1")
 NESTED = """
 import ocp_dolfinx as ocp

@@ -23,7 +23,7 @@ from ocp_dolfinx._io.problem_files._settings import normalise
 from ocp_dolfinx._runtime.parallel import on_root
 
 COMM = MPI.COMM_WORLD
-MANUAL = (Path(__file__).parents[1] / "docs" / "problem-files.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs" / "problem-files.md").read_text(encoding="utf-8")
 # With y = a x1 (1 - x1/2) + b x1, which degree 2 reproduces.
 ROD = """
 mesh = { shape = "rectangle", level = 1 }

@@ -201,5 +201,5 @@ def test_the_optimizer_imports_neither_dolfinx_nor_petsc():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported |= {getattr(node, "module", None) or alias.name for alias in node.names}
     others = {name for name in imported if not name.startswith("ocp_dolfinx._optimize")}
-    standard = {"collections.abc", "contextlib", "copy", "dataclasses", "functools", "typing"}
+    standard = {"collections.abc", "contextlib", "copy", "dataclasses", "functools", "itertools", "typing"}
     assert others - standard == {"numpy", "ocp_dolfinx._interfaces", "ocp_dolfinx._runtime.exceptions"}

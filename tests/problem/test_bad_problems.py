@@ -151,5 +151,5 @@ for _ in range(2):
     except ZeroDivisionError:
         print("caught")
 """
-    done = run("python", "-c", program, cwd=Path(__file__).parent, timeout=100)
+    done = run("python", "-c", program, cwd=Path(__file__).parents[1], timeout=100)
     assert (done.stdout.split(), done.stderr) == (["caught"] * 2, "")
