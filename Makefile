@@ -4,7 +4,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 MPIRUN ?= mpirun
 
-.PHONY: demo test test-slow test-cluster lint check-install install
+.PHONY: demo test test-slow test-cluster lint docs check-install install
 
 demo: .venv/.has-run
 	$(MPIRUN) -n 2 .venv/bin/ocp-dolfinx solve neumann-lshape --set mesh.level=5 --set mesh.grading=0.5
@@ -22,6 +22,12 @@ lint: .venv/.has-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+docs: .venv/.has-docs
+	rm -rf build/site build/site-source
+	.venv/bin/python docs/site/pages.py build/site-source
+	.venv/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/site-source/.doctrees build/site-source build/site
+	@echo "The site is at build/site/index.html"
 
 check-install: .venv/.has-dev
 	bash .ci/check-install
