@@ -32,7 +32,7 @@ def reference() -> dict[str, str]:
 
 def page(title: str, directive: str, module: ModuleType, names: list[str]) -> str:
     parts = [f"{title}\n{'=' * len(title)}", f".. {directive}:: {module.__name__}"]
-    for name in names:
+    for name in sorted(names, key=str.swapcase):  # Functions before classes.
         member = getattr(module, name)
         if inspect.isclass(member):
             parts.append(f".. autoclass:: {name}\n   :members:")
