@@ -15,7 +15,8 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._io.problem_files import load
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "demos/README.md"]
+PATTERNS = ["README.md", "CONTRIBUTING.md", "docs/*.md", "demos/README.md", "benchmarks/**/*.md"]
+PAGES = [page for pattern in PATTERNS for page in sorted(ROOT.glob(pattern))]
 
 
 def blocks(page, language):
@@ -52,6 +53,17 @@ def test_links_lead_to_files(page):
 def test_the_api_page_names_every_public_name():
     text = (ROOT / "docs/api.md").read_text()
     assert [name for name in ocp.__all__ if not re.search(rf"`(ocp\.)?{name}\b", text)] == []
+
+
+def test_the_guide_for_contributors_names_real_code():
+    package = ROOT / "ocp_dolfinx"
+    recipes = (ROOT / "CONTRIBUTING.md").read_text().split("## Add a control")[1].split("## Write")[0]
+    words = set(re.findall(r"\w+", " ".join(path.read_text() for path in package.rglob("*.py"))))
+    for name in re.findall(r"`([^`]+)`", recipes):
+        if name.endswith(("/", ".py")):
+            assert (package / name).exists() or (ROOT / name).exists(), name
+        else:
+            assert set(name.split(".")) <= words, name
 
 
 def test_imports_point_one_way():
