@@ -52,11 +52,16 @@ class BlockDiagonal:
 
 
 class Compliance(Protocol):
-    """How the control yields to a dual gradient: a `BlockDiagonal`, or one that smoothing has softened."""
+    """The matrix C in `du = -C dg`, from a change of the dual gradient to that of the control.
+
+    It is the inverse of the cost term's Hessian on the inactive set, and zero on the active set: a
+    `BlockDiagonal`, or with smoothing a sparse solve.
+    """
 
     def __call__(self, values: np.ndarray) -> np.ndarray: ...
 
-    def on_span(self, rows: np.ndarray) -> tuple[np.ndarray, Callable[[Vector], Vector]]: ...
+    def on_span(self, rows: np.ndarray) -> tuple[np.ndarray, Callable[[Vector], Vector]]:
+        """This rank's part of `rows C rowsᵀ`, and the product of C with a combination of the rows."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class BoundedValues:
 
 
 class Response(NamedTuple):
-    """Changes that belong together: of the control, the dual gradient, and the state.
+    """A change du of the control, with the changes of the dual gradient and the state that it causes.
 
     The optimizer reads `state` only if the model has bounded values: it is then their change.
     """
@@ -86,6 +91,8 @@ class Response(NamedTuple):
 
 
 class NewtonSolve(Protocol):
+    """A solver for one factorized Newton system."""
+
     def __call__(
         self, offset: Vector, force: Vector | None = None, after: Response | None = None
     ) -> Response:
@@ -99,10 +106,11 @@ class NewtonSolve(Protocol):
 class FactorizableHessian(Protocol):
     """A Hessian H of f for which Newton systems can be solved directly."""
 
-    def apply(self, direction: Vector) -> Response: ...
+    def apply(self, direction: Vector) -> Response:
+        """`H direction`, with the change of the state."""
 
     def factorize(self, compliance: BlockDiagonal, stiffness: Vector | None = None) -> NewtonSolve:
-        """The result is valid until the next call."""
+        """Factorize the system of `NewtonSolve`. The result is valid until the next call."""
 
 
 class Evaluation(Protocol):
@@ -115,7 +123,8 @@ class Evaluation(Protocol):
     def value(self) -> float: ...
 
     @property
-    def bounded(self) -> BoundedValues | None: ...
+    def bounded(self) -> BoundedValues | None:
+        """The values of the state that have bounds; None if there are no such bounds."""
 
     @property
     def point(self) -> Any:
@@ -125,12 +134,12 @@ class Evaluation(Protocol):
         """The dual gradient."""
 
     def hessian(self, direction: Vector, accuracy: float, coarse: bool = False) -> Vector:
-        """The Hessian's dual action, to a relative accuracy; if `coarse`, that of a cheap stand-in."""
+        """The Hessian times a direction, as a dual vector; if `coarse`, that of a coarser level."""
 
     def gauss_newton(self) -> "Evaluation":
-        """The same, but its Hessian leaves out the curvature of the state equation.
+        """This evaluation with the Gauss-Newton Hessian, which omits the state equation's curvature.
 
-        Itself if that is none.
+        If the equation has no curvature, it returns itself.
         """
 
     def bounded_change(self, direction: Vector) -> Vector:
@@ -162,7 +171,8 @@ class Model(Protocol):
         """Whether an evaluation is accurate to round-off, whatever accuracy is asked for."""
 
     @property
-    def has_coarse_hessian(self) -> bool: ...
+    def has_coarse_hessian(self) -> bool:
+        """Whether `Evaluation.hessian` can use a coarser level."""
 
     @property
     def reuses_hessian_solves(self) -> bool:
@@ -174,7 +184,7 @@ class Model(Protocol):
 
     @property
     def is_factorizable(self) -> bool:
-        """Whether the Hessian can be factorized at a bearable price."""
+        """Whether the problem is small enough for its Hessian to be factorized."""
 
     @property
     def low_rank_budget(self) -> int:
@@ -183,18 +193,19 @@ class Model(Protocol):
     def at(self, control: Vector, accuracy: float, near: Any) -> Evaluation:
         """`near` is an earlier evaluation to start from. Raises `SolverError` where f is not defined."""
 
-    def with_penalty(self, penalty: float) -> "Model": ...
+    def with_penalty(self, penalty: float) -> "Model":
+        """This model with another Moreau-Yosida penalty for the bounds on the state."""
 
 
 class ConstrainedEvaluation(Evaluation, Protocol):
-    """Also of the integrals c(u) that have bounds."""
+    """An `Evaluation` that also has the integrals c(u) with bounds."""
 
     @property
     def constraints(self) -> Vector:
         """The values of the constrained integrals, on all ranks."""
 
     def constraint_gradient(self, index: int) -> Vector:
-        """The dual gradient of one."""
+        """The dual gradient of one of these integrals."""
 
     def with_multipliers(self, multipliers: Vector) -> "ConstrainedEvaluation":
         """The same value, but the derivatives of `f + multipliers · c`."""
@@ -218,7 +229,7 @@ class Projection(Protocol):
 
     @property
     def active(self) -> float:
-        """The share of the control's region where u does not follow z."""
+        """The active set's share of the control's region: where a bound or the sparsity fixes u."""
 
     def control_term(self, cost: float) -> float:
         """`cost/2 ‖u - prior‖² + sparsity ‖u‖₁`."""
@@ -227,7 +238,7 @@ class Projection(Protocol):
         """The generalized derivative D of Π, which is self-adjoint in the control's product."""
 
     def compliance(self) -> BlockDiagonal:
-        """`D riesz / cost`: how u yields to a dual gradient."""
+        """The `Compliance` at this control, `D riesz / cost`."""
 
     def moved(self, step: Vector) -> "Projection":
         """`Π(z + step)`."""
@@ -268,7 +279,8 @@ class ControlSet(Protocol):
         """Whether there are neither bounds nor sparsity."""
 
     @property
-    def volume(self) -> float: ...
+    def volume(self) -> float:
+        """The measure of the control's region."""
 
     @property
     def dimension(self) -> int:
@@ -281,11 +293,14 @@ class ControlSet(Protocol):
     def sum(self, local: Any) -> Any:
         """The sum of a number or an array over the ranks."""
 
-    def max(self, local: float) -> float: ...
+    def max(self, local: float) -> float:
+        """The maximum of a number over the ranks."""
 
-    def mass(self, values: Vector) -> Vector: ...
+    def mass(self, values: Vector) -> Vector:
+        """The inner product's matrix M times a function, which gives a dual vector."""
 
-    def riesz(self, dual: Vector) -> Vector: ...
+    def riesz(self, dual: Vector) -> Vector:
+        """The Riesz map `M⁻¹ dual`."""
 
     def inner(self, first: Vector, second: Vector) -> float: ...
 
@@ -297,12 +312,14 @@ class ControlSet(Protocol):
     def probe(self) -> Vector:
         """A function with a part in every mode, which depends on neither the partition nor units."""
 
-    def project(self, z: Vector, cost: float) -> Projection: ...
+    def project(self, z: Vector, cost: float) -> Projection:
+        """`Π(z)`."""
 
     def nearest(self, values: Vector, cost: float) -> Projection:
         """The admissible control nearest to `values`."""
 
-    def samples(self) -> Samples: ...
+    def samples(self) -> Samples:
+        """The control as values at points, on which the interior point method works."""
 
     def from_samples(self, values: Vector, gradient: Vector, cost: float) -> Projection:
         """The control that stands for a minimum among the samples, given the gradient there."""
@@ -330,7 +347,7 @@ class SmoothedControlSet(ControlSet, Protocol):
         """
 
     def from_pointwise(self, projection: Projection) -> Projection:
-        """The same control."""
+        """A control of the pointwise set as one of this set, with the same values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -375,8 +392,10 @@ class ObjectiveTerm(Protocol):
 
     def value(self, point: Point) -> float: ...
 
-    def by_state(self, point: Point) -> Any: ...
+    def by_state(self, point: Point) -> Any:
+        """The partial derivative in the state, as a dual vector."""
 
-    def by_control(self, point: Point) -> Any: ...
+    def by_control(self, point: Point) -> Any:
+        """The partial derivative in the control, as a dual vector."""
 
     def second_derivatives(self, point: Point) -> SecondDerivatives: ...

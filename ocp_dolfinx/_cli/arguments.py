@@ -21,11 +21,15 @@ Put `mpirun -n RANKS` in front of a command to run it in parallel."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """Reports an error in two lines, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
 
 
 class _Once(argparse.Action):
+    """Stores an option's value, and refuses a second one."""
+
     def __call__(self, parser: Any, options: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         if getattr(options, self.dest) is not None:
             parser.error(f"{flag} is given twice: a sweep varies one setting")
@@ -159,6 +163,8 @@ def _duration(text: str) -> float:
 
 
 def _number(kind: type, least: float, wanted: str) -> Callable[[str], Any]:
+    """A converter for argparse, to a number of a `kind` that is at least `least`."""
+
     def convert(text: str) -> Any:
         try:
             if (value := float(text)) >= least and kind(value) == value:

@@ -24,8 +24,8 @@ type Snapshot = Callable[[], Result]
 
 # After a checkpoint the solver works this many times as long as the writing took, before the next one.
 _WORK_PER_CHECKPOINT = 10
-# Says that the time limit ended a run before it got any further. The next one then overruns its limit until
-# it has, so that a chain of jobs comes to an end.
+# This file marks a run that reached its time limit without progress. The next one then overruns its limit
+# until it has made some, so that a chain of jobs comes to an end.
 _STALLED = ".ocp-stalled"
 
 
@@ -45,11 +45,12 @@ class Checkpoints:
         self._next = time.monotonic() + _WORK_PER_CHECKPOINT * (time.monotonic() - started)
 
     def discard(self, folder: Path) -> None:
-        """Once the folder has a result, which holds all that the checkpoint did."""
+        """Delete the checkpoint, once the folder has a result."""
         self._remove(CHECKPOINT, folder)
         self._remove(_STALLED, self._output)
 
     def stop_for(self, reason: str | None) -> None:
+        """Raise `Stopped`, unless `reason` is None."""
         if reason is not None and self._output is None:
             raise Stopped(f"{reason}. Nothing was saved, since there is no --output.")
         if reason is not None:
@@ -105,6 +106,7 @@ class Checkpoints:
             yield build_level, after_step
 
     def _stop_in_vain(self, reason: str) -> None:
+        """Stop a solve that has nothing new to save. After a time limit, leave the mark `_STALLED`."""
         if self._output is None:
             return self.stop_for(reason)
         advice = "continue with --resume"

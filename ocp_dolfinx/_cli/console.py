@@ -9,6 +9,7 @@ from typing import Any, TextIO
 from ocp_dolfinx._io.storage.atomic import WriteError
 
 _ERASE_LINE = "\r\x1b[K"
+_TICK = 0.2  # Seconds between updates of the live line.
 
 
 class Console:
@@ -41,6 +42,7 @@ class Console:
         self.say(f"[{self.elapsed:7.1f} s] {line}")
 
     def doing(self, task: str) -> None:
+        """Name the current task in the live line; "" clears it."""
         shown, self._task = self._task, task
         if shown or task:
             self._write("")
@@ -56,7 +58,7 @@ class Console:
             raise WriteError(f"Cannot write to standard output: {error.strerror}.") from None
 
     def _tick(self) -> None:
-        while not self._finished.wait(0.2):
+        while not self._finished.wait(_TICK):
             if self._task:
                 self._write("")
 

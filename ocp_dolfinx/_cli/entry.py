@@ -21,8 +21,12 @@ from ocp_dolfinx._driver.record import FORMAT, to_json
 from ocp_dolfinx._runtime.exceptions import InputError, OcpError
 from ocp_dolfinx._runtime.lone_task import launch_mistake
 
-FAILED, BAD_INPUT, STOPPED = 1, 2, 3
+FAILED = 1  # The exit code if a solve or a write fails.
+BAD_INPUT = 2  # For an `InputError`.
+STOPPED = 3  # For a signal or the time limit.
 _PATIENCE = 20.0  # seconds that a failing rank waits for the others to fail too
+_POLL_INTERVAL = 0.002  # Seconds between looks at the barrier.
+_OUTPUT_DELAY = 0.5  # Seconds between the last message and MPI_Abort.
 
 
 def main() -> int:
@@ -99,11 +103,11 @@ def _all_arrive(comm: MPI.Comm, patience: float = _PATIENCE) -> bool:
     while not request.Test():
         if time.monotonic() > deadline:
             return False
-        time.sleep(0.002)
+        time.sleep(_POLL_INTERVAL)
     return True
 
 
 def _abort(comm: MPI.Comm, report: str) -> None:
     print(f"On rank {comm.rank} of {comm.size}:\n{report}", end="", file=sys.stderr, flush=True)
-    time.sleep(0.5)  # The launcher drops output that it has not yet passed on.
+    time.sleep(_OUTPUT_DELAY)  # The launcher drops output that it has not yet passed on.
     comm.Abort(FAILED)

@@ -63,6 +63,7 @@ def _first_change(before: dict[str, Any], now: dict[str, Any]) -> str | None:
 
 
 def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The name and value of each entry that a resumed run must share with the stored one."""
     yield "the command", record.get("command")
     yield "--vary", record.get("vary")
     yield "model_sha256", record.get("model_sha256")

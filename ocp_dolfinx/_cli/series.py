@@ -14,7 +14,10 @@ from ocp_dolfinx._studies import tables
 
 
 class Series:
-    """`counter` is the key that numbers the records: "level" or "cycle"."""
+    """Collects the records of a study or an adaptive run, and writes and prints them.
+
+    `counter` is the key that numbers the records: "level" or "cycle".
+    """
 
     def __init__(self, job: Session, options: Namespace, counter: str) -> None:
         self._job, self._options, self._counter = job, options, counter

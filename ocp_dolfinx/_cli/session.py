@@ -76,14 +76,17 @@ def session(
 
 
 def _stop_meshing_for_signal(requests: StopRequests) -> None:
-    """The time limit waits for a Newton step, so that each of a chain of jobs gets further than the last."""
+    """Stop gmsh for a signal, but not for the time limit: each job of a chain must reach a Newton step."""
     if is_signal(reason := requests.reason()):
         raise Stopped(f"{reason} while gmsh was meshing.")
 
 
 @dataclass
 class Session:
-    """Each solve has a `place`: the name of its folder within the output folder, "" for that itself."""
+    """The problem, the options and the output folder of one command.
+
+    Each solve has a `place`: the name of its folder within the output folder, "" for that itself.
+    """
 
     file: ProblemFile | ModelFile
     identity: dict[str, Any]

@@ -17,6 +17,7 @@ class Stopped(OcpError):
 
 
 def is_signal(reason: str | None) -> bool:
+    """Whether a reason from `StopRequests.reason` is a signal, and not the time limit."""
     return reason is not None and "SIG" in reason
 
 

@@ -28,7 +28,7 @@ def _value(typed: str) -> float | str:
 
 
 def mesh_settings(file: ProblemFile | ModelFile) -> Any:
-    """All that the domain may depend on."""
+    """The settings that the domain may depend on. Runs in which they are equal share a mesh."""
     settings = file.settings
     if isinstance(file, ModelFile):
         return settings["mesh"]

@@ -1,4 +1,4 @@
-"""The lines that people read."""
+"""The text of the command line's progress lines and summaries."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ _FIGURES = {
     "smallest_eigenvalue": ".6g",
     "h": ".6g",
 }
+_ROUND_OFF = 1e-12  # A coordinate below this share of the mesh's extent is printed as 0.
 
 
 def mesh(name: str, domain: Domain) -> str:
@@ -119,7 +120,7 @@ def survey(size: dict[str, Any], parts: list[Part]) -> str:
             else {"boundary facet": outer, "inner facet": part.inner_count}
         )
         made_of = ", ".join(f"{count:,} {kind}{'s' * (count > 1)}" for kind, count in counts.items() if count)
-        is_round_off = np.abs(part.centre) < 1e-12 * np.abs(extent).max()
+        is_round_off = np.abs(part.centre) < _ROUND_OFF * np.abs(extent).max()
         centre = point_text(np.where(is_round_off, 0, part.centre)) if part.count else ""
         names = "".join(sign if sign.isprintable() else " " for sign in ", ".join(part.names))
         rows.append((names, str(part.dimension), f"{part.measure:.6g}", made_of or "nothing", centre))

@@ -16,14 +16,20 @@ from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._linalg.matrices import diagonal, multiply
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-_FIRST_STEPS, _STEPS_PER_PENALTY, _LAST_STEPS = 4, 3, 300
+_FIRST_STEPS = 4  # Active-set steps before the penalties are tried.
+_STEPS_PER_PENALTY = 3  # Steps with each penalty.
+_LAST_STEPS = 300  # Steps after the penalties, before it gives up.
 _REACH_FACTOR = 4  # A penalty of 1/reach² times the diagonal moves the edge by about `reach` cells.
-_ROUND_OFF = 1e-13
+_ROUND_OFF = 1e-13  # Steps also end if the next active set changes the values by less than this share.
 
 
 @dataclass(frozen=True)
 class Contact:
-    """Admissible `values`, and the `forces` of bounds and thresholds. Where `is_free`, those are given."""
+    """An iterate of the obstacle problem: admissible `values` u, and their multipliers.
+
+    The multipliers, `forces`, are `load - A u` at the solution. On the inactive set, `is_free`, they are
+    `thresholds * sign(u)`.
+    """
 
     values: Vector
     forces: Vector
@@ -31,9 +37,9 @@ class Contact:
 
 
 class Obstacle:
-    """With the `matrix` A and the bounds of `nodal`.
+    """Solves obstacle problems with the `matrix` A and the bounds of `nodal`.
 
-    The `solver` belongs to A, and is this object's alone.
+    The `solver` is one for A. Nobody else may use it, as its active set is changed here.
     """
 
     def __init__(self, nodal: NodalControlSet, matrix: PETSc.Mat, solver: DefiniteSolver) -> None:
@@ -44,13 +50,13 @@ class Obstacle:
         return diagonal(self._matrix)
 
     def on_free(self, load: Vector, is_free: Vector) -> Vector:
-        """The solution that vanishes at the other dofs."""
+        """Solve `A u = load` at the free dofs, with u = 0 at the others."""
         return is_free * self._solver.solve(is_free * load, is_free, ~is_free * self._diagonal)
 
     def softened(self, loads: np.ndarray, compliances: Vector) -> np.ndarray:
-        """Solves with `A - weights + 1 / compliances`, for a vector or rows.
+        """Solve with `A + diag(1 / compliances - lumped masses)`, for one load or a row for each.
 
-        Where those are zero, u is held.
+        Where a compliance is zero, so is u.
         """
         is_free = compliances > 0
         springs = 1 / np.where(is_free, compliances, 1.0) - self._nodal.weights
@@ -106,7 +112,10 @@ class Obstacle:
     def _linear_step(
         self, origin: Vector, load: Vector, contact: Contact, stiffness: Vector | None
     ) -> tuple[Vector, Vector]:
-        """Values and forces if the dofs that are not free are held, or tied by springs of a `stiffness`."""
+        """The values and multipliers for a fixed active set.
+
+        Active dofs keep their values: exactly, or with a `stiffness` by a quadratic penalty of that weight.
+        """
         is_free, held = contact.is_free, ~contact.is_free * (contact.values - origin)
         rest = load - is_free * contact.forces
         if stiffness is None:
@@ -118,7 +127,7 @@ class Obstacle:
         return np.where(is_free, values, contact.values), forces
 
     def _next(self, values: Vector, forces: Vector, spring: Vector, thresholds: Vector | None) -> Contact:
-        """The active set that a step predicts."""
+        """The next active set, by the primal-dual rule: project `values + forces / spring`."""
         pulls = [forces] if thresholds is None else [forces - thresholds, forces + thresholds]
         clipped, is_free = clip_shifted(
             [values + pull / spring for pull in pulls], self._nodal.lower, self._nodal.upper
@@ -127,6 +136,7 @@ class Obstacle:
         return Contact(clipped, np.where(is_free, given, forces), is_free)
 
     def _is_same(self, first: Contact, second: Contact) -> bool:
+        """Whether two iterates have the same active set and signs, on all ranks."""
         is_kept = np.where(
             first.is_free, np.sign(first.forces) == np.sign(second.forces), first.values == second.values
         )

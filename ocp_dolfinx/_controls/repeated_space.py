@@ -39,6 +39,7 @@ class RepeatedSpace:
         self.space, self.function = base.space, base.function
 
     def rows(self, values: Vector) -> np.ndarray:
+        """A vector of all steps as an array with a row for each step."""
         return values.reshape(self.count, len(values) // self.count)
 
     def mass(self, values: Vector) -> Vector:
@@ -51,12 +52,14 @@ class RepeatedSpace:
         return self.duration * np.tile(self.base.positive_weights(), self.count)
 
     def rough_values(self) -> Vector:
+        """A probe that is irregular in space and in time. The numbers in it are arbitrary."""
         late = (np.arange(self.count) + 0.5) / self.count
         return np.outer(
             1 + 0.5 * np.sin(1e3 * late**2) + 0.3 * np.cos(9 * late), self.base.rough_values()
         ).ravel()
 
     def _at_each_time(self, data: Any, evaluate: Any) -> list[Any]:
+        """`evaluate()` at each of the times; it is called once if `data` do not depend on the time."""
         if not self._grid._held_by(data):
             return [evaluate()] * self.count
         found = []
@@ -66,6 +69,7 @@ class RepeatedSpace:
         return found
 
     def _stacked(self, rows: list[Bound]) -> Bound:
+        """The values of all steps as one vector, or as one number if they are all that number."""
         if not any(isinstance(row, np.ndarray) or row != rows[0] for row in rows):
             return rows[0]
         return np.concatenate([np.broadcast_to(row, self.base.size) for row in rows])
@@ -103,7 +107,7 @@ class RepeatedSpace:
         return space
 
     def kronecker(self, in_time: Any, in_space: PETSc.Mat) -> PETSc.Mat:
-        """A new matrix, from a SciPy matrix for the steps and a PETSc one for the base."""
+        """The Kronecker product of a SciPy matrix for the steps and a PETSc one for the base."""
         import scipy.sparse
 
         starts, columns, entries = in_space.getValuesCSR()

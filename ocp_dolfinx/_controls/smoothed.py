@@ -13,7 +13,7 @@ from ocp_dolfinx._interfaces import BlockDiagonal, Projection, Vector
 
 
 class SmoothedProduct(ProductControlSet):
-    """The `SmoothedControlSet`."""
+    """The `SmoothedControlSet` of several controls. `pointwise` is the same product without smoothing."""
 
     def __init__(self, factors: Sequence[Factor], length: int) -> None:
         super().__init__(factors, length)
@@ -53,7 +53,7 @@ class SmoothedProduct(ProductControlSet):
 
 @dataclass(frozen=True)
 class _Softened:
-    """The `Compliance`. On the smoothed factors, `plain` is the matrix with the `diagonal`."""
+    """The `Compliance` `(plain⁻¹ + cost S)⁻¹`. On the smoothed factors `plain` is `diag(diagonal)`."""
 
     control: SmoothedProduct
     plain: BlockDiagonal

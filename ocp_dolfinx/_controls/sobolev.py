@@ -42,7 +42,7 @@ class SobolevControlSet:
         return self.nodal.max(local)
 
     def mass(self, values: Vector) -> Vector:
-        """Here and in `riesz` the mean is kept apart, as the stiffness would bury its mass in round-off."""
+        """`A values`. Here and in `riesz` the mean is split off, or round-off would hide its mass."""
         mean = self._mean(values)
         return multiply(self._matrix, values - mean) + mean * self.nodal.weights
 
@@ -79,7 +79,7 @@ class SobolevControlSet:
         )
 
     def with_forces(self, values: Vector, wanted: Vector, cost: float) -> "SobolevProjection":
-        """Admissible values, with the forces nearest to the `wanted` ones that hold them there."""
+        """The projection with these admissible values, and the valid multipliers nearest to `wanted`."""
         nodal = self.nodal
         thresholds = nodal.sparsity / cost * nodal.weights
         least = np.where(values <= nodal.lower, -np.inf, np.where(values > 0, thresholds, -thresholds))
@@ -95,11 +95,11 @@ class SobolevControlSet:
 
 
 class SobolevProjection:
-    """The `Projection`, given by its values and the forces `A (prior + z - u)`."""
+    """The `Projection`, given by its values u and the multipliers `A (prior + z - u)`."""
 
     def __init__(self, control: SobolevControlSet, contact: Contact, cost: float) -> None:
         self._control, self._contact, self.cost, self.values = control, contact, cost, contact.values
-        self.shrunk = self.unprojected = contact.values  # What restarts it, as for a nodal one.
+        self.shrunk = self.unprojected = contact.values  # A restart reads these, as for a nodal one.
         self._deviation = contact.values - control.nodal.prior
 
     @cached_property

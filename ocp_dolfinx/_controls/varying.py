@@ -18,7 +18,10 @@ from ocp_dolfinx._problem.dirichlet import DirichletControl
 
 
 class VaryingUnknown(Unknown):
-    """It is constant on each step of its `space`. Its `smoothing` scales the penalties in space and time."""
+    """The `Unknown` of a control that is constant on each time step.
+
+    `smoothing` is the weight in space, or else that in time. `stiffness` has both terms, relative to it.
+    """
 
     space: RepeatedSpace
 
@@ -29,10 +32,12 @@ class VaryingUnknown(Unknown):
         self.smoothing = self._in_space or self._in_time
 
     def tiled(self, values: Vector) -> Vector:
+        """The vector of all steps that has the same `values` in each."""
         return np.tile(values, self.space.count)
 
     @cached_property
     def pinned(self) -> Vector:
+        """For each step, the values that Dirichlet data prescribe for the control; NaN at the other dofs."""
         assembler, declared = self._assembler, self.declared
         if self.trace is None or not assembler.held_in_time(list(assembler.problem.bcs)):
             return self.tiled(
@@ -73,7 +78,7 @@ class VaryingUnknown(Unknown):
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:
-        """The time derivative is the difference quotient of neighbouring steps."""
+        """The matrix of the smoothing. Its time derivative is the difference quotient of adjacent steps."""
         import scipy.sparse
 
         count, duration, parts = self.space.count, self.space.duration, []

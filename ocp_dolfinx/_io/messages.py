@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 from ocp_dolfinx._runtime.exceptions import InputError
 
+_LONGEST_QUOTE = 72  # The characters of a value that a message shows in full.
+
 
 @contextmanager
 def about(place: str | Callable[[str], str]) -> Iterator[None]:
@@ -24,14 +26,14 @@ def about(place: str | Callable[[str], str]) -> Iterator[None]:
 
 
 def blame(keys: Mapping[str, str], message: str) -> str | None:
-    """The key of the first pattern that occurs in a message from another part of the package."""
+    """The setting that a message is about: `keys` maps regular expressions to settings."""
     return next((key for pattern, key in keys.items() if re.search(pattern, message)), None)
 
 
 def shown(value: object) -> str:
     """A value as a message quotes it: on one line, and short."""
     text = repr(value)
-    return text if len(text) <= 72 else f"{text[:60]}...{text[-8:]}"
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:60]}...{text[-8:]}"
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

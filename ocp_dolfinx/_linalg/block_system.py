@@ -14,10 +14,11 @@ from ocp_dolfinx._linalg.matrices import multiply, scale
 from ocp_dolfinx._linalg.plan import Method
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-_REFINEMENTS = 4
-_SMALL_RESIDUAL = 1e-11
+_REFINEMENTS = 4  # The most solves in iterative refinement.
+_SMALL_RESIDUAL = 1e-11  # The relative residual at which refinement ends.
 # MUMPS's extra memory for delayed pivots, in per cent. Each factorization allocates it anew.
 _WORKSPACES = (20, 100, 400, 3000)
+_LEAST_GAIN = 100  # Refinement ends if a solve lowers the squared residual by less than this factor.
 
 
 class Entries(NamedTuple):
@@ -118,7 +119,7 @@ class BlockSystem:
             solution += self._ksp.precondition(residual)
             residual = load - multiply(self._matrix, solution)
             sizes.append(self._comm.allreduce(float(residual @ residual)))
-            if not _SMALL_RESIDUAL**2 * sizes[0] < sizes[-1] < sizes[-2] / 100:
+            if not _SMALL_RESIDUAL**2 * sizes[0] < sizes[-1] < sizes[-2] / _LEAST_GAIN:
                 break
         return np.split(self._scales * solution, np.cumsum(self._sizes)[:-1])
 

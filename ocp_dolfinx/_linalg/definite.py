@@ -10,7 +10,7 @@ from ocp_dolfinx._linalg.structure import DIRECT_BELOW_AMG
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 
-_ACCURACY = 1e-13
+_ACCURACY = 1e-13  # The relative tolerance of each solve.
 # Each matrix gets dozens of accurate solves, so in 3D a factorization pays for longer than for the state.
 _DIRECT_BELOW = DIRECT_BELOW_AMG | {3: 100_000}
 

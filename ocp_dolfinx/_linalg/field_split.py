@@ -11,7 +11,7 @@ from ocp_dolfinx._linalg.structure import Split
 _BEST_REDUCTION = 1e-11  # GMRES may stagnate below this. Iterative refinement goes further.
 _LEAST_REDUCTION = 1e-3  # Until then the residual says little of the pressure, as in a long channel.
 _OVERSHOOT = 3  # The tolerance of a solve may exceed the one that was asked for by this factor.
-_MAX_ATTEMPTS = 3
+_MAX_ATTEMPTS = 3  # Runs of GMRES for one solve, each from the result of the last.
 
 
 class SplitKsp(Ksp):

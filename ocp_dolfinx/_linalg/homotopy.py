@@ -10,12 +10,14 @@ import numpy as np
 from ocp_dolfinx._linalg.snes import NonlinearSystem
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-_FIRST_STEP, _SHORTEST_STEP = 0.25, 1e-4
-_MAX_LINEARIZATIONS = 150
-_MAX_CORRECTIONS = 6
+_FIRST_STEP = 0.25  # In the homotopy parameter t.
+_SHORTEST_STEP = 1e-4  # The continuation fails if it needs a shorter step.
+_MAX_LINEARIZATIONS = 150  # Along the whole path.
+_MAX_CORRECTIONS = 6  # Newton steps for one value of t.
 _QUICK = 3  # After no more corrections than this, the next step is twice as long.
 _ON_PATH = 3e-3  # The relative error of the points on the way.
-_STEP_ACCURACY = 1e-3
+_STEP_ACCURACY = 1e-3  # Of the linear solve in a Newton step.
+_SHORTENING = 3  # A step that fails is divided by this.
 
 
 def follow_homotopy(
@@ -34,7 +36,7 @@ def follow_homotopy(
         found, corrections = _correct(system, state + (goal - reached) * tangent, (1 - goal) * defect)
         work += corrections
         if found is None:
-            step = (goal - reached) / 3
+            step = (goal - reached) / _SHORTENING
             continue
         state, tangent, reached = found, (found - state) / (goal - reached), goal
         step *= 2 if corrections <= _QUICK else 1

@@ -10,7 +10,8 @@ from ocp_dolfinx._linalg.options import in_database
 from ocp_dolfinx._linalg.stopping import StepTest
 from ocp_dolfinx._runtime.parallel import anywhere
 
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14  # The least relative tolerance that the true residual is held to.
+_OVERSHOOT = 10  # A preconditioned residual of this many times the solution shows a bad preconditioner.
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -127,7 +128,7 @@ class Ksp:
         """
         if not self.petsc.its or self.petsc.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:
             return False
-        return self.petsc.getConvergenceHistory().max(initial=0) > 10 * self._solution.norm()
+        return self.petsc.getConvergenceHistory().max(initial=0) > _OVERSHOOT * self._solution.norm()
 
     def destroy(self) -> None:
         for petsc_object in (self.petsc, self._solution, self._load):

@@ -21,7 +21,7 @@ from ocp_dolfinx._linalg.structure import Split, Structure
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.reporting import report
 
-_SINGULAR_CONDITION = 1e14
+_SINGULAR_CONDITION = 1e14  # A matrix whose estimated condition number reaches this counts as singular.
 _COARSENING = 6  # The least ratio of unknowns at which a coarse level is a cheap stand-in.
 
 

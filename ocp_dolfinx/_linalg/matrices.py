@@ -10,7 +10,7 @@ from petsc4py import PETSc
 type Values = Any
 # The attribute of a matrix on our own arrays: the row starts and the entries of each of its parts.
 STORED_ROWS = "stored_rows"
-_ROWS_AT_ONCE = 10_000
+_ROWS_AT_ONCE = 10_000  # In absolute row sums, which bounds their temporary memory.
 
 
 def total(terms: Iterable[Values]) -> Values:

@@ -9,9 +9,10 @@ from ocp_dolfinx._linalg.fields import Fields, ratio
 from ocp_dolfinx._linalg.matrices import diagonal, multiply
 from ocp_dolfinx._linalg.scaling import RowSums, field_signs
 
-# The diagonal block of a multiplier over the rest of its Schur complement. Stabilization makes this
-# positive; a small term that only fixes the constant may have either sign.
-_LEAST_BLOCK, _LARGEST_BLOCK = -0.1, 30.0
+# The range of a multiplier's diagonal block over the rest of its Schur complement begins here: a small term
+# that only fixes the constant may have either sign.
+_LEAST_BLOCK = -0.1
+_LARGEST_BLOCK = 30.0  # It ends here: stabilization makes the ratio positive.
 _CANCELLED = 1e-9  # Over a row's terms. An opening of a single facet leaves about one.
 
 

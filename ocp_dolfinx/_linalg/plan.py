@@ -24,10 +24,19 @@ _NATIVE: Method = {
     "pc_factor_mat_solver_type": "petsc",
     "pc_factor_zeropivot": 0.0,
 }
-_NATIVE_FACTORS = 300_000
+_NATIVE_FACTORS = 300_000  # The most unknowns for which PETSc's own LU is tried.
 # Convection makes the coarsest grids unstable, so the velocity's multigrid ends at up to this size.
 _COARSE_GRID_WITH_CONVECTION = 10_000
 _OWN_SPLIT = re.compile(r"fieldsplit_(\d|detect_saddle_point|block_size)")
+_MAX_ITERATIONS = 200  # After these, a Krylov method has failed.
+_MAX_SPLIT_ITERATIONS = 600  # The same with the field split.
+_SPLIT_RESTART = 120  # The restart length of its GMRES.
+_MAX_SWEEPS = 4  # Of the multigrid smoother, on the most strongly graded meshes.
+_MAX_FILL = 3  # The fill level of its incomplete factorization there.
+_MUMPS_WORKSPACE = 50  # ICNTL(14): extra memory, in per cent.
+_MUMPS_MINIMUM_FILL = 2  # ICNTL(7): the approximate minimum fill ordering.
+_STRONG_THRESHOLD_2D = 0.25  # BoomerAMG's threshold for strong connections.
+_STRONG_THRESHOLD_3D = 0.6  # The same in 3D.
 
 
 def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> list[Method]:
@@ -48,7 +57,9 @@ def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> l
         preconditioner = algebraic_multigrid(size, dim)
     krylov = ["cg", "gmres"] if symmetric and not split else ["gmres"]
     iterative = (
-        [{"ksp_type": name, "ksp_max_it": 200} | preconditioner for name in krylov] if preconditioner else []
+        [{"ksp_type": name, "ksp_max_it": _MAX_ITERATIONS} | preconditioner for name in krylov]
+        if preconditioner
+        else []
     )
     # LU is the last resort, as it presumes nothing.
     is_plain = structure.fields.count == ranks == 1 and dim < 3 and size <= _NATIVE_FACTORS and tuned
@@ -81,8 +92,8 @@ def _field_split(structure: Structure, symmetric: bool, split: Split) -> Method:
     else:
         velocity = amg_method(structure.dim)
     return {
-        "ksp_max_it": 600,
-        "ksp_gmres_restart": 120,
+        "ksp_max_it": _MAX_SPLIT_ITERATIONS,
+        "ksp_gmres_restart": _SPLIT_RESTART,
         "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
         "pc_type": "fieldsplit",
         "pc_fieldsplit_type": "schur",
@@ -113,7 +124,7 @@ def _multigrid(structure: Structure, symmetric: bool, prolongations: list[PETSc.
         "pc_type": "mg",
         "pc_mg_galerkin": "both",
         "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": min(max(1, round((0.5 / grading) ** 2)), 4),
+        "mg_levels_ksp_max_it": min(max(1, round((0.5 / grading) ** 2)), _MAX_SWEEPS),
         "mg_levels_ksp_richardson_scale": DAMPING,
         "mg_levels_pc_type": "python" if seams else "bjacobi",
     }
@@ -121,7 +132,7 @@ def _multigrid(structure: Structure, symmetric: bool, prolongations: list[PETSc.
         method["mg_levels_pc_python_type"] = f"{SeamSmoother.__module__}.{SeamSmoother.__name__}"
     block = "mg_levels_block_sub_" if seams else "mg_levels_sub_"
     method[block + "pc_type"] = "icc" if symmetric else "ilu"
-    method[block + "pc_factor_levels"] = fill = min(round(1 / grading - 1), 3)
+    method[block + "pc_factor_levels"] = fill = min(round(1 / grading - 1), _MAX_FILL)
     if structure.degree > 1:  # Such a matrix has the fill of one more level already.
         finest = block.replace("levels", f"levels_{len(prolongations)}")
         method[finest + "pc_factor_levels"] = max(fill - 1, 0)
@@ -134,11 +145,11 @@ def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
     """The best direct solver that this PETSc has."""
     method: Method = {"ksp_type": "preonly", "pc_type": "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
-        method |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+        method |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": _MUMPS_WORKSPACE}
         if symmetric:
             method["pc_type"] = "cholesky"
         if dim < 3:  # In the plane, minimum fill is found much faster than the default ordering.
-            method["mat_mumps_icntl_7"] = 2
+            method["mat_mumps_icntl_7"] = _MUMPS_MINIMUM_FILL
     elif PETSc.Sys.hasExternalPackage("superlu_dist"):
         method["pc_factor_mat_solver_type"] = "superlu_dist"
     elif ranks > 1:
@@ -158,7 +169,10 @@ def algebraic_multigrid(size: int, dim: int) -> Method | None:
 
 def amg_method(dim: int) -> Method:
     if PETSc.Sys.hasExternalPackage("hypre"):
-        return {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.25 if dim < 3 else 0.6}
+        return {
+            "pc_type": "hypre",
+            "pc_hypre_boomeramg_strong_threshold": _STRONG_THRESHOLD_2D if dim < 3 else _STRONG_THRESHOLD_3D,
+        }
     return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
 
 

@@ -11,10 +11,14 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 ROUND_OFF = 3e-14  # A backward error that assembly and products cause by themselves.
 _BACKWARD_PER_ACCURACY = 15  # The accuracy is a mean over the dofs, and the backward error a maximum.
-_NEGLIGIBLE_CHANGE = 1e-9
+_NEGLIGIBLE_CHANGE = 1e-9  # A relative correction below this is small, whatever accuracy is asked for.
 _CANCELLATION = 100  # A correction this many times the result leaves too much of its error in it.
-_MAX_CORRECTIONS = 30
-_SAFETY = 0.01
+_MAX_CORRECTIONS = 30  # After these, the solve has failed.
+_SAFETY = 0.01  # A field split's correction aims at this share of the allowed backward error.
+# The Jacobian is kept while each correction is this many times smaller than the last.
+_FAST_CONTRACTION = 100
+# After a small correction, the backward error may exceed the allowed one by this factor.
+_RESIDUAL_MARGIN = 5
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: 
         elif change <= accuracy or change > last_change / 2:
             # The residual is that before the correction, which is small or round-off.
             error, is_small = backward_errors().max(), change < max(accuracy, _NEGLIGIBLE_CHANGE)
-            if error <= ROUND_OFF or (is_small and error <= 5 * allowed):
+            if error <= ROUND_OFF or (is_small and error <= _RESIDUAL_MARGIN * allowed):
                 return Solution(values, residual)
             if change <= accuracy and not (solver.is_split and error < last_error / 2):
                 solver.fall_back("no small residual")
@@ -83,7 +87,7 @@ def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: 
         residual = equation.residual(values)
         if change > _CANCELLATION and not fields.maxima(residual).any():
             return Solution(values, residual)
-        if equation.relinearize and change > last_change / 100:
+        if equation.relinearize and change > last_change / _FAST_CONTRACTION:
             equation.relinearize(values)
         last_change = change
     where = "" if fields.count == 1 else f" in its component {np.argmax(backward_errors())}"

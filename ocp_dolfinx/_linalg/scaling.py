@@ -11,7 +11,7 @@ from ocp_dolfinx._linalg.matrices import absolute, absolute_row_sums, diagonal, 
 
 _CANCELLED = 2e-15  # Over the absolute sum of the terms.
 _ASYMMETRY = 1e-13  # Over a row's absolute sum. Less is the round-off of assembly.
-_SINKHORN_STEPS = 200
+_SINKHORN_STEPS = 200  # The most steps of the Sinkhorn-Knopp iteration that equilibrates the fields.
 
 
 class RowSums:

@@ -18,9 +18,9 @@ from ocp_dolfinx._linalg.options import in_database
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import is_collective
 
-_STEP_ACCURACY = 1e-4
-_MAX_STEPS = 60
-_MAX_RESCALINGS = 20
+_STEP_ACCURACY = 1e-4  # Of the linear solve in a Newton step.
+_MAX_STEPS = 60  # Newton steps with one scaling of the fields.
+_MAX_RESCALINGS = 20  # Runs of Newton's method, each with a new scaling.
 _GROWTH = 100  # A field that grows by this factor is scaled anew.
 _HUGE = 1e100  # Stands for a residual that has overflowed.
 _Reason = PETSc.SNES.ConvergedReason

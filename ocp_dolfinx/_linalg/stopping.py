@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 _Reason = PETSc.KSP.ConvergedReason
 _SLOW = 0.5  # At this rate the error equals the last step, much as PETSc's test assumes at any rate.
+_RATE_KNOWN_AFTER = 3  # After this many iterations, the measured rate of convergence is trusted.
 
 
 class StepTest:
@@ -33,7 +34,7 @@ class StepTest:
             self._first_rate = step / self._step
         else:
             self._rate = max(self._rate, step / self._step)
-        self._step, self._is_known = step, self._is_known or iteration > 3
+        self._step, self._is_known = step, self._is_known or iteration > _RATE_KNOWN_AFTER
         rate = max(self._rate, self._first_rate) if iteration == 1 else self._rate
         rate = min(rate, _SLOW) if self._is_known else _SLOW
         if step * rate / (1 - rate) <= self._goal:

@@ -14,15 +14,21 @@ from ocp_dolfinx._optimize.two_level import two_level
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 _FORCING = 0.03  # The reduction of the residual in an inexact Newton step.
-# A step with the stand-in alone: the reduction that it aims at, and the least one near the minimum.
-_COARSE_FORCING, _COARSE_GAIN, _NEAR_MINIMUM = 2e-3, 0.2, 1e-2
-_ARMIJO = 1e-4
-_FAST_FALL = 0.2
-_MAX_HALVINGS = 40
-_SADDLE_CG = 12
-_MAX_STALLS = 6
-_TINY = 1e-100
+_COARSE_FORCING = 2e-3  # The same in a step with the coarse Hessian alone.
+_COARSE_GAIN = 0.2  # Near the minimum, such a step may leave at most this share of the residual.
+_NEAR_MINIMUM = 1e-2  # A residual below this counts as near the minimum.
+_ARMIJO = 1e-4  # The share of the predicted decrease that the line search demands.
+_FAST_FALL = 0.2  # Gauss-Newton steps go on while each lowers the objective by this share.
+_MAX_HALVINGS = 40  # Of a step, in the line search.
+_SADDLE_CG = 12  # The CG iterations that search for negative curvature.
+_MAX_STALLS = 6  # Steps in a row that lower neither the objective nor the residual.
+_TINY = 1e-100  # The least perturbation of z, for a problem whose scale is zero.
 _NEAR_ROUND_OFF = 1e-5  # A residual that stalls above this has another cause.
+_SADDLE_ACCURACY = 1e-4  # Of the Hessian actions and of CG, in the search for negative curvature.
+_SAME_ACTIVE_SET = 1e-9  # Active sets whose shares of the region differ by less count as equal.
+_TIGHTEST_FORCING = 1e-7  # No step aims to leave a smaller share of the residual.
+_ONE_STEP_RESIDUAL = 1e-3  # From a residual below this, a step aims at the tolerance itself.
+_SAFETY = 0.3  # An inner error is kept to this share of the error that is allowed.
 
 
 def active_set_steps(
@@ -85,9 +91,15 @@ def escape_saddle(problem: NormalMap, iterate: Iterate) -> Progress | None:
     control, load, active = problem.control, problem.control.probe(), iterate.projection.active
     nudge = max(problem.tolerance * iterate.scale / iterate.cost / control.volume**0.5, _TINY)
     nudged = [iterate.projection.moved(np.full_like(load, sign * nudge)) for sign in (1, -1)]
-    for projection in [other for other in nudged if other.active < active - 1e-9] or [iterate.projection]:
+    for projection in [other for other in nudged if other.active < active - _SAME_ACTIVE_SET] or [
+        iterate.projection
+    ]:
         met = conjugate_gradients(
-            problem.newton_system(replace(iterate, projection=projection), 1e-4), load, 1e-4, 1e-4, _SADDLE_CG
+            problem.newton_system(replace(iterate, projection=projection), _SADDLE_ACCURACY),
+            load,
+            _SADDLE_ACCURACY,
+            _SADDLE_ACCURACY,
+            _SADDLE_CG,
         )
         if met.downhill is None:
             continue
@@ -112,7 +124,7 @@ def _newton_direction(
     problem: NormalMap, iterate: Iterate, is_last_stage: bool, max_cg: int, trusts_coarse: bool = False
 ) -> Direction:
     """An inexact Newton step, by CG with the true Hessian, with the coarse one, or with both."""
-    enough = float(np.clip(0.3 * problem.tolerance / iterate.residual, 1e-7, _FORCING))
+    enough = float(np.clip(_SAFETY * problem.tolerance / iterate.residual, _TIGHTEST_FORCING, _FORCING))
     if trusts_coarse:
         coarse = problem.newton_system(iterate, _COARSE_FORCING, coarse=True)
         enough = max(enough, _COARSE_FORCING)
@@ -120,12 +132,12 @@ def _newton_direction(
             coarse, -iterate.defect, enough if is_last_stage else _FORCING, enough, max_cg
         )
     # Near the end, go all the way in one step: an evaluation costs more than the extra iterations.
-    reduction = enough if is_last_stage and iterate.residual < 1e-3 else _FORCING
+    reduction = enough if is_last_stage and iterate.residual < _ONE_STEP_RESIDUAL else _FORCING
     if iterate.coarse_gain < enough:
         return coarse_direction(problem, iterate, enough)
-    system = problem.newton_system(iterate, 0.3 * reduction)
+    system = problem.newton_system(iterate, _SAFETY * reduction)
     if problem.model.has_coarse_hessian:
-        coarse = problem.newton_system(iterate, 0.3 * reduction, coarse=True)
+        coarse = problem.newton_system(iterate, _SAFETY * reduction, coarse=True)
         return two_level(system, coarse, -iterate.defect, reduction, enough, max_cg)
     return conjugate_gradients(system, -iterate.defect, reduction, enough, max_cg)
 

@@ -22,6 +22,9 @@ from ocp_dolfinx._interfaces import (
     Vector,
 )
 
+_ROUND_OFF = 1e-13  # The relative error of a constraint's value after direct solves.
+_ERROR_PER_ACCURACY = 10  # That error after iterative solves, over their accuracy.
+
 
 @dataclass(frozen=True)
 class AugmentedLagrangian:
@@ -133,7 +136,7 @@ class AugmentedEvaluation:
         return _UpdatedHessian(self.plain.factorizable_hessian(), self._factor, self._model.total)
 
     def value_error(self) -> float:
-        accuracy = 1e-13 if self._model.is_exact else 10 * self._accuracy
+        accuracy = _ROUND_OFF if self._model.is_exact else _ERROR_PER_ACCURACY * self._accuracy
         return self.plain.value_error() + accuracy * float(
             np.abs(self.multipliers * self.plain.constraints).sum()
         )

@@ -7,7 +7,9 @@ import numpy as np
 from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Vector
 
 _SIDES = np.array([[1.0], [-1.0]])  # A slack is side * (value - bound), for the lower and the upper bound.
-_KEPT_PART = 0.03
+_KEPT_PART = 0.03  # The least share of a slack or a multiplier that a damped step leaves.
+_AIMED_VIOLATION = 0.3  # The penalty aims at this share of the allowed violation.
+_PENALTY_EXCESS = 5  # A penalty of up to this many times the wanted one is kept.
 
 
 class Box:
@@ -90,12 +92,12 @@ class ElasticBounds:
         return self.box.values + self.excess
 
     def adapt_penalty(self, control: ControlSet, allowed: float) -> bool:
-        """Aim at a violation of 0.3 `allowed`, and tell whether the penalty had to change."""
+        """Aim at a violation somewhat below `allowed`, and tell whether the penalty had to change."""
         forces = np.abs(
             np.where(self.box.is_movable, np.sum(_SIDES * self.box.multipliers, 0), self.multiplier)
         )
-        wanted = max(control.max(forces.max(initial=0)) / (0.3 * allowed), self._least_penalty)
-        if wanted / 2 <= self.penalty <= 5 * wanted:
+        wanted = max(control.max(forces.max(initial=0)) / (_AIMED_VIOLATION * allowed), self._least_penalty)
+        if wanted / 2 <= self.penalty <= _PENALTY_EXCESS * wanted:
             return False
         self.penalty = wanted
         return True

@@ -15,12 +15,13 @@ from ocp_dolfinx._interfaces import Projection
 from ocp_dolfinx._optimize.krylov import Direction, conjugate_gradients
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
 
-_ROUGH_ACCURACY = 1e-6
+_ROUGH_ACCURACY = 1e-6  # Of the PDE solves before the first step.
 _GAIN = 1e-3  # What a step is asked for, and the largest residual to take it from.
-_MAX_CG = 20
-# For a control in a volume: what a step is asked for, and the most that two steps may leave.
-_VOLUME_GAIN, _USEFUL = 0.03, 0.3
-_MAX_VOLUME_CG = 60
+_MAX_CG = 20  # The iterations of a step for a control on a curve.
+_VOLUME_GAIN = 0.03  # For a control in a volume: the share of the residual that a step aims to leave.
+_USEFUL = 0.3  # The largest share that two such steps may leave.
+_MAX_VOLUME_CG = 60  # The iterations of such a step.
+_SAFETY = 0.3  # An inner error is kept to this share of the error that is allowed.
 
 
 def corrected_start(problem: NormalMap, projection: Projection, guess: Any) -> Iterate:
@@ -47,7 +48,7 @@ def corrected_start(problem: NormalMap, projection: Projection, guess: Any) -> I
 
 
 def coarse_direction(problem: NormalMap, iterate: Iterate, reduction: float) -> Direction:
-    system = problem.newton_system(iterate, 0.3 * _GAIN, coarse=True)
+    system = problem.newton_system(iterate, _SAFETY * _GAIN, coarse=True)
     direction = conjugate_gradients(system, -iterate.defect, reduction, reduction, _MAX_CG)
     system.apply(direction.step)  # By this action the evaluation predicts the next state and adjoint.
     return direction
@@ -71,8 +72,8 @@ def coarse_steps(problem: NormalMap, iterate: Iterate) -> Generator[Progress, No
     """
     before = np.inf
     while iterate.residual > problem.tolerance:
-        system = problem.newton_system(iterate, 0.3 * _VOLUME_GAIN, coarse=True)
-        enough = max(0.3 * problem.tolerance / iterate.residual, _GAIN)
+        system = problem.newton_system(iterate, _SAFETY * _VOLUME_GAIN, coarse=True)
+        enough = max(_SAFETY * problem.tolerance / iterate.residual, _GAIN)
         direction = conjugate_gradients(system, -iterate.defect, _VOLUME_GAIN, enough, _MAX_VOLUME_CG)
         projection = iterate.projection.moved(direction.step)
         system.hessian(projection.values - iterate.projection.values)  # It predicts state and adjoint.

@@ -9,17 +9,19 @@ import numpy as np
 from ocp_dolfinx._interfaces import ControlSet, Vector
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
 
-_FACTOR = 10.0
-_CLOSE = 0.05
-_CLOSE_IN_BAND = 0.5
-_WIDENING = 0.15
+_FACTOR = 10.0  # Between the costs of two stages.
+_CLOSE = 0.05  # A stage ends when a gradient step would change the control by at most this share.
+_CLOSE_IN_BAND = 0.5  # With thin bands that share is this times the root of the inactive share.
+_WIDENING = 0.15  # The relative change of a start's control that one more stage may cause.
 _BAND_DOFS = {1: 12, 2: 3, 3: 2}  # Layers of inactive dofs that count as resolved, by dimension.
-_MAX_STAGES = 12
+_MAX_STAGES = 12  # By which the cost of a start is raised.
+_NEARLY_FINAL = 1.01  # A stage within this factor of the final cost is replaced by that.
+_CURVATURE_ACCURACY = 0.1  # Of a Hessian action that only estimates the curvature.
 
 
 def next_cost(cost: float, final: float) -> float:
     """The cost of the next stage on the way down to `final`."""
-    return cost / _FACTOR if cost / _FACTOR > 1.01 * final else final
+    return cost / _FACTOR if cost / _FACTOR > _NEARLY_FINAL * final else final
 
 
 def is_close(problem: NormalMap, iterate: Iterate) -> bool:
@@ -34,7 +36,7 @@ def is_close(problem: NormalMap, iterate: Iterate) -> bool:
 
 def curvature_along_defect(problem: NormalMap, iterate: Iterate) -> float:
     slope = iterate.defect / problem.control.norm(iterate.defect)
-    return problem.control.inner(slope, problem.newton_system(iterate, 0.1).hessian(slope))
+    return problem.control.inner(slope, problem.newton_system(iterate, _CURVATURE_ACCURACY).hessian(slope))
 
 
 def with_cost_near(problem: NormalMap, iterate: Iterate, curvature: float) -> Iterate:

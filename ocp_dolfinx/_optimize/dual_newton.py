@@ -12,10 +12,12 @@ import numpy as np
 from ocp_dolfinx._interfaces import Projection, Vector
 from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
-_SLOPE_REDUCTION = 0.2
-_MAX_TRIALS = 60
-_SHORT_STEP, _LONGEST_STEP = 0.02, 4
+_SLOPE_REDUCTION = 0.2  # The line search ends at this share of the first slope (Wolfe's curvature condition).
+_MAX_TRIALS = 60  # Of the line search.
+_SHORT_STEP = 0.02  # A step length below this counts as very short.
+_LONGEST_STEP = 4  # The line search extends a step up to this length.
 _NEAR_ROUND_OFF = 1e-8  # A relative distance of v and Π(z) that stops falling below this is noise.
+_FIRST_CUT = 100  # Without a lower end, geometric bisection divides the step length by this.
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def _line_search(
         low, high = lengths
         length = (low * slopes[1] - high * slopes[0]) / (slopes[1] - slopes[0])
         if trial % 3 == 2:  # At a tiny cost the slope jumps, at lengths of any order of magnitude.
-            length = (low * high) ** 0.5 if low else high / 100
+            length = (low * high) ** 0.5 if low else high / _FIRST_CUT
         projection = start.moved(length * step)
         side = int((here := slope(projection, length)) > 0)
         lengths[side], slopes[side] = length, here

@@ -17,20 +17,26 @@ from ocp_dolfinx._interfaces import BoundedValues, NewtonSolve, Projection, Vect
 from ocp_dolfinx._optimize.barriers import Box, ElasticBounds
 from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
-_MAX_ITERATIONS = 100
+_MAX_ITERATIONS = 100  # Each takes one factorization.
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
-# The start lies this many gradient steps from the bounds. Too near costs many more iterations than too far.
-_FARTHER, _NEARER = 50, 0.15
+_FARTHER = 50  # A cold start lies this many gradient steps from the bounds. Too near costs more than too far.
+_NEARER = 0.15  # The same for a warm start.
 _SMOOTHING = 0.03  # A warm start's error is rough, so it moves state and gradient by this part only.
 _TRUSTED_PREDICTOR = 0.3  # The second-order term of a shorter predictor is damped.
 _OVERSHOOT = 2  # How many times as long as s and its multipliers allow, a damped step may be.
 _NEARLY_FULL = 0.95  # An undamped step of this length gains more than a damped one.
 _LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
-_PENALTY_LAG, _DIVERGED = 1e-6, 1e20
-_MAX_EXTRA_ITERATIONS, _SNAP = 8, 1e-9
-_MAX_SHORT_STEPS, _SHORT_STEP = 8, 0.01
-# The duality gap to end at, over cost ‖u‖², which bounds the square of the control's relative error.
-_GAP, _GAP_WITH_STATE_BOUNDS = 1e-6, 1e-11
+# The share of the residual from the last change of the penalty that may remain at the end.
+_PENALTY_LAG = 1e-6
+_DIVERGED = 1e20  # A duality gap of this many times the first one counts as divergence.
+# After convergence with state bounds, to bring active values nearer to their bounds.
+_MAX_EXTRA_ITERATIONS = 8
+_SNAP = 1e-9  # These end when moving the values onto the bounds changes the control by this share.
+_MAX_SHORT_STEPS = 8  # The method gives up after more short steps than this.
+_SHORT_STEP = 0.01  # A step length below this counts as short.
+# The duality gap to end at, over cost ‖u‖². It bounds the square of the control's relative error.
+_GAP = 1e-6
+_GAP_WITH_STATE_BOUNDS = 1e-11  # The same with bounds on the state.
 
 
 @dataclass(frozen=True)

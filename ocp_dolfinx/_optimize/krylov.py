@@ -13,8 +13,14 @@ from ocp_dolfinx._interfaces import ControlSet
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
-_STEP_ERROR = 0.1
-_KEPT_NUMBERS, _ALWAYS_KEPT_NUMBERS = 2e7, 1e6  # On each rank.
+_STEP_ERROR = 0.1  # The bound on a step's relative error at which CG may stop.
+_KEPT_NUMBERS = 2e7  # The most floats that kept vectors may take on each rank: 160 MB.
+_ALWAYS_KEPT_NUMBERS = 1e6  # This many may be kept whatever the memory limit.
+_BREAKDOWN = 1e-8  # A search direction below this share of the residual is round-off.
+# In exact CG the slope equals ‖r‖². Below this share of it, the residual is projected again.
+_REPROJECT_BELOW = 0.9
+_RESTART_BELOW = 0.1  # Below this share, CG restarts.
+_LANCZOS_BREAKDOWN = 1e-12  # A Lanczos vector below this share of the largest Ritz value is round-off.
 
 
 def vectors_in_memory(control: ControlSet, memory: float = np.inf) -> int:
@@ -93,15 +99,17 @@ def conjugate_gradients(
         curvature, slope = products([image, residual[0]], control.mass(search[1]))
         if curvature <= 0:
             length = norm(search)
-            if length <= 1e-8 * size:  # Earlier directions span the inactive set.
+            if length <= _BREAKDOWN * size:  # Earlier directions span the inactive set.
                 break
             return Direction(step[0], iterations, search[1] / length, curvature / length**2)
         step, left = step + slope / curvature * search, residual[0] - slope / curvature * image
         searches[memory - 1 :], images[memory - 1 :] = [search / curvature**0.5], [image / curvature**0.5]
-        if slope < 0.9 * size**2:  # Inexact solves have left a part of the residual in the old directions.
+        if (
+            slope < _REPROJECT_BELOW * size**2
+        ):  # Inexact solves have left a part of the residual in the old directions.
             lengths = products([pair[1] for pair in searches], control.mass(left))
             step, left = step + _combined(lengths, searches), left - _combined(lengths, images)
-        if slope < 0.1 * size**2:  # Conjugacy is lost: restart.
+        if slope < _RESTART_BELOW * size**2:  # Conjugacy is lost: restart.
             searches, images = [], []
         residual = np.array([left, metric(left)])
         size = norm(residual)
@@ -124,6 +132,9 @@ def smallest_eigenvalue(system: NewtonSystem, seed: np.ndarray, tolerance: float
         size = system.norm(vector)
         values, vectors = np.linalg.eigh(projected[: k + 1, : k + 1], UPLO="U")
         lowest = values[0]
-        if size * abs(vectors[-1, 0]) <= tolerance * abs(lowest) or size <= 1e-12 * np.abs(values).max():
+        if (
+            size * abs(vectors[-1, 0]) <= tolerance * abs(lowest)
+            or size <= _LANCZOS_BREAKDOWN * np.abs(values).max()
+        ):
             break
     return float(lowest)

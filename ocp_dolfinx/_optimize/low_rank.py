@@ -9,6 +9,9 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import Compliance, ControlSet, NewtonSolve, Response, Vector
 
+_LARGEST_UPDATE = 100  # An update beyond this many times the Hessian's norm is refused.
+_LEAST_EIGENVALUE = 1e-16  # Of the capacitance matrix with a unit diagonal. Less is round-off.
+
 
 class LowRankHessian:
     """A `FactorizableHessian`, by the Sherman-Morrison-Woodbury formula. Its state is `Lᵀ du`."""
@@ -47,7 +50,7 @@ class LowRankHessian:
         action = action - control.sum(self._directions @ action) @ self._columns
         energy = control.sum(float(direction @ action))
         square = control.sum(float(control.riesz(action) @ action))
-        if not 0 < square < 100 * curvature * energy:
+        if not 0 < square < _LARGEST_UPDATE * curvature * energy:
             return 0.0
         self._directions = np.vstack([self._directions, direction / energy**0.5])
         self._columns = np.vstack([self._columns, action / energy**0.5])
@@ -63,7 +66,7 @@ class LowRankHessian:
         capacitance = np.eye(self.rank) + total(gram)
         scales = np.diag(capacitance) ** -0.5
         eigenvalues, eigenvectors = np.linalg.eigh(scales[:, None] * capacitance * scales)
-        root = scales[:, None] * eigenvectors / np.maximum(eigenvalues, 1e-16) ** 0.5
+        root = scales[:, None] * eigenvectors / np.maximum(eigenvalues, _LEAST_EIGENVALUE) ** 0.5
 
         def solve(offset: Vector, force: Vector | None = None, after: Response | None = None) -> Response:
             missed = total(columns @ after.control) - after.state if after else 0.0

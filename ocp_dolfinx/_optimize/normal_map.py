@@ -9,7 +9,8 @@ from ocp_dolfinx._interfaces import ControlSet, Evaluation, Model, Projection, V
 from ocp_dolfinx._optimize.krylov import NewtonSystem
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-BEST_ACCURACY, _WORST_ACCURACY = 1e-14, 1e-4
+BEST_ACCURACY = 1e-14  # No PDE solve is asked for a smaller relative error.
+_WORST_ACCURACY = 1e-4  # Nor is a rough evaluation allowed a larger one.
 _RESIDUAL_ERROR = 0.02  # The part of a residual that inexact solves may cause.
 # Where the gradient is below this part of its terms, the rest of it is taken for round-off.
 _CANCELLATION = 1e-3
@@ -18,6 +19,12 @@ _CONTROL_ROUNDING = 1e-3
 # Up to this condition number, Hessian actions need no more accuracy than the Newton step does.
 _WELL_CONDITIONED = 100
 _NEGLIGIBLE = 1e-8  # No control is measured by less than this part of the scale of all.
+_TERM_ROUND_OFF = 1e-13  # The relative error of the control's term in the objective.
+_FIRST_ACCURACY = 0.03  # The accuracy of the PDE solves at the start, over the tolerance.
+_SAFETY = 0.3  # The gradient's error is kept to this share of the tolerance.
+_CURVATURE_ACCURACY = 0.1  # Of a Hessian action that only estimates ‖H‖.
+_WORTH_ROUGH = 10  # A rough evaluation pays if it may be this many times less accurate than the usual one.
+_HESSIAN_FLOOR = 100  # No Hessian action is asked for less than this multiple of `BEST_ACCURACY`.
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,7 @@ class Iterate:
     @property
     def noise(self) -> float:
         """Changes of the objective below this cannot be told from the error of the solves."""
-        return self.evaluation.value_error() + 1e-13 * self.projection.control_term(self.cost)
+        return self.evaluation.value_error() + _TERM_ROUND_OFF * self.projection.control_term(self.cost)
 
 
 @dataclass(frozen=True)
@@ -87,7 +94,7 @@ class NormalMap:
 
     def __init__(self, model: Model, control: ControlSet, tolerance: float, memory: float = np.inf) -> None:
         self.model, self.control, self.tolerance, self._memory = model, control, tolerance, memory
-        self.accuracy = max(0.03 * tolerance, BEST_ACCURACY)
+        self.accuracy = max(_FIRST_ACCURACY * tolerance, BEST_ACCURACY)
         self._uses_curvature = False
         self._constant_curvatures: Vector | None = None
 
@@ -113,7 +120,7 @@ class NormalMap:
         """The iterate, by solves just accurate enough for the `expected` residual or the one found."""
         while True:
             accuracy = _RESIDUAL_ERROR * expected * near.scale / (near.magnitude.norm or np.inf)
-            if self.model.is_exact or not 10 * self.accuracy < accuracy:
+            if self.model.is_exact or not _WORTH_ROUGH * self.accuracy < accuracy:
                 return self.at(projection, near)
             near = self.inexactly_at(
                 projection, near.evaluation, min(accuracy, _WORST_ACCURACY), near.magnitude
@@ -147,7 +154,7 @@ class NormalMap:
         iterate = self._iterate(projection, evaluation, gradient, magnitude)
         if magnitude.norm and not self.model.is_exact:
             needed = max(
-                0.3 * self.tolerance / float(np.max(magnitude.norms / iterate.scales)), BEST_ACCURACY
+                _SAFETY * self.tolerance / float(np.max(magnitude.norms / iterate.scales)), BEST_ACCURACY
             )
             if needed < self.accuracy:
                 self.accuracy = needed / 2
@@ -204,7 +211,7 @@ class NormalMap:
         if is_constant and self._constant_curvatures is not None:
             return self._constant_curvatures
         control, probe = self.control, self.control.probe()
-        action = evaluation.hessian(probe, 0.1, self.model.has_coarse_hessian)
+        action = evaluation.hessian(probe, _CURVATURE_ACCURACY, self.model.has_coarse_hessian)
         curvatures = control.norms(control.riesz(action)) / control.norm(probe)
         self._constant_curvatures = curvatures if is_constant else self._constant_curvatures
         return curvatures
@@ -233,7 +240,7 @@ class NormalMap:
         """The Newton system at an iterate. Its Hessian actions are more accurate if it is ill-conditioned."""
         # The Hessian's error must stay small beside the cost, however much larger the Hessian is.
         if (condition := self.condition(iterate)) > _WELL_CONDITIONED:
-            accuracy = max(accuracy * _WELL_CONDITIONED / condition, 100 * BEST_ACCURACY)
+            accuracy = max(accuracy * _WELL_CONDITIONED / condition, _HESSIAN_FLOOR * BEST_ACCURACY)
 
         def hessian(direction: Vector) -> Vector:
             return self.control.riesz(iterate.evaluation.hessian(direction, accuracy, coarse))

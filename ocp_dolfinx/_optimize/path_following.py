@@ -15,9 +15,15 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 from ocp_dolfinx._optimize.strategy import Steps, minimize, working_cost
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-_GROWTH = 10.0
-_MAX_STAGES, _MAX_LINEARIZATIONS = 30, 20
-_RELATIVE_VIOLATION = 1e-5
+_GROWTH = 10.0  # Of the penalty, from stage to stage.
+_MAX_STAGES = 30  # Each has one penalty.
+_MAX_LINEARIZATIONS = 20  # Of a nonlinear problem, for the interior point method.
+_RELATIVE_VIOLATION = 1e-5  # The default `state_tolerance`, over the state's range.
+_UNDER_WAY = 5  # A resumed solve with this many times the first penalty skips the interior point method.
+_WELL_PREDICTED = 1e-3  # Linearizing ends when the predicted state is off by this share of the violation.
+_DOMINANT_PENALTY = 1e4  # The bounds may be impossible if the penalty term is this many times the objective.
+_LEVELLED_OFF = 0.02  # A squared violation that falls by less than this share in a stage has stopped falling.
+_LEAST_RANGE = 0.1  # The state's range counts as at least this share of its largest value.
 
 
 def violation(control: ControlSet, bounded: BoundedValues) -> float:
@@ -54,12 +60,12 @@ class PathFollowing:
             return self._tolerance
         largest = self._problem.control.max
         high, low = largest(values.max(initial=-np.inf)), -largest(-values.min(initial=np.inf))
-        return _RELATIVE_VIOLATION * max(high - low, 0.1 * max(high, -low), self._least_size)
+        return _RELATIVE_VIOLATION * max(high - low, _LEAST_RANGE * max(high, -low), self._least_size)
 
     def steps(self, penalty: float, is_warm: bool, is_resumed: bool) -> Steps:
         """Yield each stage's start and steps. `penalty` is that of the start's own solve, or 0."""
         problem, model = self._problem, self._problem.model
-        is_under_way = is_resumed and penalty > 5 * self._first_penalty
+        is_under_way = is_resumed and penalty > _UNDER_WAY * self._first_penalty
         iterate = problem.with_penalty(self._start, max(penalty, self._first_penalty))
         if model.is_factorizable and not (is_under_way or self._is_solved(iterate)):
             yield Progress(iterate)
@@ -100,7 +106,7 @@ class PathFollowing:
             problem.model = unpenalized.with_penalty(max(penalty, self._first_penalty))
             iterate = problem.complete(found.projection, problem.evaluate(trial.control, trial))
             yield Progress(iterate, 1.0, found.iterations)
-            if mismatch <= 1e-3 * expected:
+            if mismatch <= _WELL_PREDICTED * expected:
                 break
             last_mismatch, is_warm = mismatch, True
         if last_mismatch == np.inf and not found.converged:  # Follow the whole path instead.
@@ -122,7 +128,7 @@ class PathFollowing:
             bounded = _bounded(iterate.evaluation)
             term = penalty_term(control, bounded)
             squares.append(term / bounded.penalty)
-            if term > 1e4 * abs(iterate.objective - term) and _has_levelled_off(squares):
+            if term > _DOMINANT_PENALTY * abs(iterate.objective - term) and _has_levelled_off(squares):
                 break
             iterate = problem.with_penalty(iterate, _GROWTH * bounded.penalty)
         raise SolverError(
@@ -142,4 +148,4 @@ def _has_levelled_off(squares: list[float]) -> bool:
     if len(squares) < 4:
         return False
     gains = [before - after for before, after in zip(squares[-4:], squares[-3:], strict=False)]
-    return gains[0] < 0.02 * squares[-1] and max(gains[1:]) <= max(gains[0], 0)
+    return gains[0] < _LEVELLED_OFF * squares[-1] and max(gains[1:]) <= max(gains[0], 0)

@@ -15,10 +15,13 @@ from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap, Progress
 from ocp_dolfinx._optimize.subproblems import Subproblem, SubproblemSolver
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-_MAX_BACKTRACKS = 12
-_MAX_STALLS = 3
-_BISECTIONS = 50
+_MAX_BACKTRACKS = 12  # Of the line search.
+_MAX_STALLS = 3  # Steps in a row that gain nothing.
+_BISECTIONS = 50  # For the predicted step length: nearly all digits of a float.
 _SHORTEST_GUESS = 0.1  # Of a step's length. Where f grows like an exponential, a parabola gives nearly 0.
+_SAFETY = 0.3  # A subproblem is solved to this share of the tolerance.
+_BACKTRACKING = 4  # Each failed trial divides the step length by this.
+_CLEAR_GAIN = 10  # A decrease of the objective counts if it is this many times its noise.
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def proximal_newton_steps(
     while iterate.residual > problem.tolerance:
         if solver.is_exhausted or stalls >= _MAX_STALLS:
             return best
-        defect, goal = least_residual * iterate.scale, 0.3 * problem.tolerance * iterate.scale
+        defect, goal = least_residual * iterate.scale, _SAFETY * problem.tolerance * iterate.scale
         evaluation = anchor.evaluation.gauss_newton() if is_far else anchor.evaluation
         subproblem = Subproblem(
             evaluation, anchor.gradient, iterate.projection, is_warm, defect, goal, length
@@ -74,7 +77,7 @@ def proximal_newton_steps(
         is_far = stays_far(is_far, length, before.objective, anchor.objective)
         has_gained = (
             iterate.residual < least_residual / 2
-            or before.objective - anchor.objective > 10 * iterate.noise
+            or before.objective - anchor.objective > _CLEAR_GAIN * iterate.noise
             or (length < 1 and _touches_elsewhere(problem.control, before.evaluation, anchor.evaluation))
         )
         stalls = 0 if has_gained else stalls + 1
@@ -106,7 +109,7 @@ def _line_search(problem: NormalMap, anchor: _Anchor, end: Iterate) -> tuple[_An
         term = (1 - length) * (anchor.control_term - length * bend) + length * finish.control_term
         if trial is not None and trial.value + term <= allowed:
             return _Anchor(trial, control.riesz(trial.gradient()), term), length
-        length /= 4
+        length /= _BACKTRACKING
     return anchor, length
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ocp_dolfinx._interfaces import ControlSet, FactorizableHessian, Vector
 
-_CANCELLATION = 1e7
+_CANCELLATION = 1e7  # Beyond this ‖H‖ / cost, Newton steps get iterative refinement.
 
 
 @dataclass(frozen=True)

@@ -19,14 +19,19 @@ from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 from ocp_dolfinx._optimize.smoothed_program import FaceMinimum, SmoothedHessian, primal_dual_steps
 from ocp_dolfinx._optimize.subproblems import Subproblem
 
-_EXHAUSTED = 1e-14
-_NEGLIGIBLE, _CONFIRMATIONS = 8.0, 3  # Lanczos ends after this many actions below this multiple of the cost.
-_DAMPING = 5.0
-# Relative changes of the control beyond which its modes are stale, and its active set is no good start.
-_STALE, _FAR = 0.2, 0.3
-_TIGHTEST, _LOOSEST = 1e-4, 0.03  # The error of a step, relative to it.
-_MAX_CORRECTIONS = 3
-_SLOW_CG, _MAX_CG = 40, 400  # With modes from a coarse level or another control, and with the true ones.
+_EXHAUSTED = 1e-14  # A Lanczos vector below this share of the largest action is round-off.
+_NEGLIGIBLE = 8.0  # A Hessian action below this multiple of the cost is negligible.
+_CONFIRMATIONS = 3  # Lanczos's method ends after this many negligible actions in a row.
+_DAMPING = 5.0  # A full step divides the Levenberg-Marquardt damping by this.
+_STALE = 0.2  # After this relative change of the control, its modes are computed again.
+_FAR = 0.3  # After this one, its active set is no good start.
+_TIGHTEST = 1e-4  # The least relative error of a step that is asked for.
+_LOOSEST = 0.03  # The largest that is allowed.
+_MAX_CORRECTIONS = 3  # Of the model's minimum, each by one run of CG.
+_SLOW_CG = 40  # The limit on CG iterations with modes from a coarse level or another control.
+_MAX_CG = 400  # The limit with the true modes.
+_WORST_ACCURACY = 1e-3  # The largest relative error of a Hessian action.
+_HESSIAN_FLOOR = 100  # No Hessian action is asked for less than this multiple of `BEST_ACCURACY`.
 
 
 class Smoothed:
@@ -107,7 +112,11 @@ class Smoothed:
         enough = 0.1 * subproblem.goal / subproblem.defect
         forcing = float(np.clip(max(nonlinearity, enough), _TIGHTEST, _LOOSEST))
         accuracy = float(
-            np.clip(forcing * (cost / max(self._largest, cost)) ** 0.5, 100 * BEST_ACCURACY, 1e-3)
+            np.clip(
+                forcing * (cost / max(self._largest, cost)) ** 0.5,
+                _HESSIAN_FLOOR * BEST_ACCURACY,
+                _WORST_ACCURACY,
+            )
         )
 
         def missing(direction: Vector) -> Vector:
@@ -143,7 +152,7 @@ class Smoothed:
         count, small, size, remaining, largest = 0, 0, control.norm(vector), np.inf, 0.0
         while count < self._rank and small < _CONFIRMATIONS and size > _EXHAUSTED * largest:
             basis[count] = vector / size
-            accuracy = np.clip(cost / remaining, 100 * BEST_ACCURACY, 1e-3)
+            accuracy = np.clip(cost / remaining, _HESSIAN_FLOOR * BEST_ACCURACY, _WORST_ACCURACY)
             vector = control.riesz(evaluation.hessian(basis[count], float(accuracy), self._is_coarse))
             count, remaining = count + 1, max(control.norm(vector), cost * _NEGLIGIBLE)
             for _ in range(2):  # Orthogonalizing twice keeps round-off out of the small eigenvalues.

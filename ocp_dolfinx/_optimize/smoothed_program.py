@@ -19,8 +19,8 @@ from ocp_dolfinx._interfaces import (
 from ocp_dolfinx._optimize.low_rank import LowRankHessian
 from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
-_MAX_STEPS = 10
-_ROUND_OFF = 1e-8
+_MAX_STEPS = 10  # Primal-dual active-set steps.
+_ROUND_OFF = 1e-8  # With an unchanged active set, a relative error below this counts as none.
 
 
 class SmoothedHessian:

@@ -24,16 +24,24 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 type Steps = Generator[Progress, None, Iterate]
 
-_LOW_RANK_PAYS, _ILL_CONDITIONED = 30, 1e3  # ‖H‖ / cost
-# Active-set steps crawl if one takes this many CG iterations, or this many were short, or taken at all.
-_CRAWLING_CG, _CRAWLING_SHORT_STEPS, _CRAWLING_STEPS = 40, 4, 30
-_SHORT_STEP = 0.1
+_LOW_RANK_PAYS = 30  # Above this ‖H‖ / cost, a low-rank Hessian beats CG where it is cheap.
+_ILL_CONDITIONED = 1e3  # Above this one, proximal Newton steps are preferred in any dimension.
+_CRAWLING_CG = 40  # Active-set steps are given up if one takes this many CG iterations,
+_CRAWLING_SHORT_STEPS = 4  # or if this many were short,
+_CRAWLING_STEPS = 30  # or after this many in all.
+_SHORT_STEP = 0.1  # A step length below this counts as short.
 _ONE_NEWTON_STEP = 1e-3  # Below this residual a single active-set step is likely to finish.
-_MAX_CG = 1000
-_MAX_RANK = 400
-_STAGE_STEPS, _STAGE_RESIDUAL = 10, 0.5  # Either ends a stage of the continuation by proximal steps.
-_WEAK_MEAN, _LOST_MEAN, _LEAST_RESIDUAL = 1e-2, 1e-8, 1e-13  # The first two: a curvature over the cost.
+_MAX_CG = 1000  # The iterations of an active-set step when no other method is left.
+_MAX_RANK = 400  # Of a low-rank Hessian.
+_STAGE_STEPS = 10  # A stage of the continuation by proximal steps ends after this many,
+_STAGE_RESIDUAL = 0.5  # or after a full step to a residual below this.
+# If a smoothed control's mean has less curvature than this over the cost, the tolerance is tightened.
+_WEAK_MEAN = 1e-2
+_LOST_MEAN = 1e-8  # With less than this, round-off decides the mean.
+_LEAST_RESIDUAL = 1e-13  # The tolerance is not tightened beyond this.
 _LEAST_COST = 1e-15  # Over ‖H‖. Below it the cost drowns in the Hessian's round-off.
+_LEAST_COST_PER_TOLERANCE = 1e-7  # For a tight tolerance, the least cost over ‖H‖ is this share of it.
+_MEAN_ACCURACY = 1e-3  # Of the Hessian action that measures the curvature of the mean.
 
 
 def minimize(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool, rough: bool = False) -> Steps:
@@ -137,7 +145,7 @@ def _settle_means(problem: NormalMap, iterate: Iterate) -> Steps:
     if np.min(iterate.magnitude.curvatures) > _LOW_RANK_PAYS * iterate.cost:
         return iterate
     flat = np.ones(len(iterate.gradient))
-    image = flat + problem.newton_system(iterate, 1e-3).hessian(flat) / iterate.cost
+    image = flat + problem.newton_system(iterate, _MEAN_ACCURACY).hessian(flat) / iterate.cost
     stiffness = np.min(norms(image) / norms(flat))
     if stiffness < _LOST_MEAN:
         raise SolverError(
@@ -174,7 +182,11 @@ def _suits_proximal_newton(problem: NormalMap, iterate: Iterate, condition: floa
 
 def working_cost(problem: NormalMap, evaluation: Evaluation, cost: float) -> float:
     """The cost, or the least one that arithmetic can resolve: the difference is within the tolerance."""
-    return max(cost, min(_LEAST_COST, 1e-7 * problem.tolerance) * problem.unpenalized_curvature(evaluation))
+    return max(
+        cost,
+        min(_LEAST_COST, _LEAST_COST_PER_TOLERANCE * problem.tolerance)
+        * problem.unpenalized_curvature(evaluation),
+    )
 
 
 def minimize_past_saddles(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool) -> Steps:

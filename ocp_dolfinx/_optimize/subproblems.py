@@ -12,11 +12,16 @@ from ocp_dolfinx._optimize.low_rank import LowRankHessian
 from ocp_dolfinx._optimize.normal_map import BEST_ACCURACY, NormalMap
 from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
-_WARM_STEPS, _FINISHING_STEPS = 10, 200
-# The part of the defect that a low-rank step leaves. If the model is f itself, only round-off limits it.
-_LOW_RANK_FORCING, _EXACT_FORCING = 1e-3, 1e-9
-_COARSE_ERROR, _COARSE_GAIN = 0.02, 0.3  # What a step with the stand-in gains: typically, and at least.
+_WARM_STEPS = 10  # Active-set steps from a guess, before the interior point method takes over.
+_FINISHING_STEPS = 200  # Active-set steps after that method.
+_LOW_RANK_FORCING = 1e-3  # The share of the defect that a low-rank step leaves.
+_EXACT_FORCING = 1e-9  # The same if the model is f itself, so that only round-off limits it.
+_COARSE_ERROR = 0.02  # The share of the residual that a step with the coarse Hessian typically leaves.
+_COARSE_GAIN = 0.3  # If it leaves more than this, the true Hessian takes over.
 _EXPENSIVE_PROGRAM = 80  # If each added column takes this many steps, the true Hessian is cheaper.
+_WORST_ACCURACY = 1e-3  # The largest relative error of a Hessian action.
+_HESSIAN_FLOOR = 100  # No Hessian action is asked for less than this multiple of `BEST_ACCURACY`.
+_ACTION_ERROR = 0.1  # The error of a Hessian action, over the cost.
 
 
 @dataclass(frozen=True)
@@ -150,7 +155,11 @@ class LowRank:
             if self.is_exhausted or expected_error <= goal or not control.norm(direction):
                 return projection, actions
             # The action's error must stay small beside the cost.
-            accuracy = np.clip(0.1 * cost / (self._unexplored_norm or cost), 100 * BEST_ACCURACY, 1e-3)
+            accuracy = np.clip(
+                _ACTION_ERROR * cost / (self._unexplored_norm or cost),
+                _HESSIAN_FLOOR * BEST_ACCURACY,
+                _WORST_ACCURACY,
+            )
             action = evaluation.hessian(direction, float(accuracy), self._coarse)
             actions, self._budget = actions + 1, self._budget - 1
             gradient = program.gradient_at(projection.values) + control.riesz(action)

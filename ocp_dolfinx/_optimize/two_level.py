@@ -4,7 +4,8 @@ import numpy as np
 
 from ocp_dolfinx._optimize.krylov import Direction, NewtonSystem, conjugate_gradients
 
-_USEFUL, _FAST = 0.5, 0.15  # The part of the residual that a correction leaves.
+_USEFUL = 0.5  # Defect correction is given up if it leaves more than this share of the residual.
+_FAST = 0.15  # The coarse Hessian serves again if its correction has left less than this share.
 
 
 def two_level(

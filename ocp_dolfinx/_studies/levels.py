@@ -34,7 +34,7 @@ class Study:
     """What `study` returns. `print` shows it as a table of errors and rates.
 
     Attributes:
-        records: A dict for each level, shaped like result.json, with its `errors` and `rates`.
+        records: A dict for each level, shaped like result.json, with its `level`, `errors` and `rates`.
         result: The result on the last level.
 
     Example:
@@ -66,7 +66,7 @@ class Study:
         return tables.to_text(self.records)
 
     def to_json(self) -> str:
-        """One JSON document, with the records as `levels`."""
+        """One JSON document: `{"format": 1, "levels": records}`."""
         return to_json({"format": FORMAT, "levels": self.records})
 
     def to_csv(self, name: str | None = None) -> str:
@@ -87,7 +87,7 @@ class Study:
             name: If given, it heads each table.
 
         Returns:
-            `tabular` environments that need no package.
+            `tabular` environments with up to four norms each. They need no package.
         """
         return tables.to_latex(self.records, name)
 

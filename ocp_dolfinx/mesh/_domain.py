@@ -51,8 +51,8 @@ class Domain:
         parts: The dimension of each named part.
         coarser: The level below, or None. The children of its owned cell c are the cells c * 2^dim, ..., c *
             2^dim + 2^dim - 1 of the same rank.
-        vertex_parents: For each local vertex the two local vertices of `coarser` that it lies between, equal
-            if it is inherited.
+        vertex_parents: For each local vertex the two local vertices of `coarser` that it lies between before
+            grading, equal if it is inherited.
         parent_cells: After `refine_marked`, the global index of the old cell around each local cell.
 
     Example:

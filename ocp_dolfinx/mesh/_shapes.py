@@ -63,6 +63,7 @@ def corner(comm: MPI.Comm, angle: float, level: int = 0, **options: Unpack[MeshO
         comm: The ranks that share the mesh.
         angle: The interior angle at the origin, in radians, between 0 and 2π.
         level: How often to halve the mesh size. Level 0 is a fan of triangles around the origin.
+            For the angles 2π/3, 3π/4 and 3π/2 it gives the h of Pfefferer's tables.
         options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`; see
             `ocp.typing.MeshOptions`.
 
@@ -101,6 +102,7 @@ def sector(comm: MPI.Comm, angle: float, level: int = 0, **options: Unpack[MeshO
         comm: The ranks that share the mesh.
         angle: The interior angle at the origin, in radians, between 0 and 2π.
         level: How often to halve the mesh size. Level 0 is a fan of triangles around the origin.
+            Their angles there are at most π/4.
         options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`; see
             `ocp.typing.MeshOptions`.
 
@@ -160,7 +162,7 @@ def polygon(
     level: int = 0,
     **options: Unpack[MeshOptions],
 ) -> Domain:
-    """A polygon with polygonal holes. gmsh makes level 0. Collective.
+    """A polygon with polygonal holes. gmsh makes level 0, with h about half the extent. Collective.
 
     Args:
         comm: The ranks that share the mesh.

@@ -11,6 +11,7 @@ _ACROSS = 16  # Arrows along the longer side of a square picture.
 # This share of the arrows sets the scale, and the others are shortened: a pole must not hide the rest.
 _UNSHORTENED = 0.95
 _SHORTEST = 0.04  # Of the longest. Shorter ones would be dots.
+_NEGLIGIBLE = 1e-6  # Vectors below this share of the longest do not count for the scale.
 
 
 def on_grid(axes: Any, view: View, components: np.ndarray) -> None:
@@ -30,7 +31,7 @@ def draw(axes: Any, places: np.ndarray, vectors: np.ndarray, longest: float, **s
     lengths = np.nan_to_num(np.linalg.norm(vectors, axis=1))
     if not lengths.any():
         return
-    limit = np.quantile(lengths[lengths > 1e-6 * lengths.max()], _UNSHORTENED)
+    limit = np.quantile(lengths[lengths > _NEGLIGIBLE * lengths.max()], _UNSHORTENED)
     shown = lengths > _SHORTEST * limit
     scaled = longest * vectors[shown] / np.maximum(lengths[shown], limit)[:, None]
     shaft = {"units": "inches", "width": 0.02, "headwidth": 3.5, "headlength": 4, "headaxislength": 3.5}

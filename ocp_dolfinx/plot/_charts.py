@@ -18,8 +18,8 @@ from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, VERBATIM, Panel, T
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_USUAL = r"(?!(state|adjoint)_boundary_l2).+_l2|state_h1|objective|estimate"
-_ORDERS = np.array([1 / 3, 2 / 3, 4 / 3, *np.arange(0, 12, 0.5)])
+_USUAL = r"(?!(state|adjoint)_boundary_l2).+_l2|state_h1|objective|estimate"  # The errors drawn by default.
+_ORDERS = np.array([1 / 3, 2 / 3, 4 / 3, *np.arange(0, 12, 0.5)])  # The reference slopes to choose from.
 _MARKERS = "osD^vP<>X"
 # For each choice of `against`, the label of the axis and the symbol.
 _ABSCISSAE = {
@@ -27,6 +27,8 @@ _ABSCISSAE = {
     "dofs": ("unknowns N", "N"),
     "step_length": ("step length Δt", r"\Delta t"),
 }
+_LEAST_RESIDUAL = 1e-17  # A residual of zero is drawn here, as the axis is logarithmic.
+_GUIDE_OFFSET = 1.8  # The factor between a curve and its reference slope.
 
 
 def history(result: Result, path: Target = None, *, title: str | None = None) -> "Figure | None":
@@ -68,7 +70,7 @@ def _by_step(axes: Any, steps: Sequence[Step]) -> None:
 
 
 def _draw_residuals(steps: Sequence[Step], axes: Any) -> None:
-    residuals = np.maximum([step.residual for step in steps], 1e-17)
+    residuals = np.maximum([step.residual for step in steps], _LEAST_RESIDUAL)
     axes.semilogy(residuals, "o-", color=BLUE)
     kinds = (
         ("at a higher cost", GREY, [step.cost > steps[-1].cost for step in steps]),
@@ -182,7 +184,11 @@ def _draw_errors(x: np.ndarray, columns: dict[str, np.ndarray], against: str, ax
 def _guide(axes: Any, ends: np.ndarray, value: float, order: float, against: str, above: bool) -> None:
     """A reference slope next to the lowest curve that has it."""
     by_length, symbol = against != "dofs", _ABSCISSAE[against][1]
-    heights = value * (1.8 if above else 1 / 1.8) * (ends / ends[1]) ** (order if by_length else -order)
+    heights = (
+        value
+        * (_GUIDE_OFFSET if above else 1 / _GUIDE_OFFSET)
+        * (ends / ends[1]) ** (order if by_length else -order)
+    )
     axes.loglog(ends, heights, "--", color=GREY, linewidth=1)
     power = Fraction(order).limit_denominator(6)
     label = f"${symbol}$" if by_length and power == 1 else f"${symbol}^{{{power if by_length else -power}}}$"

@@ -14,8 +14,9 @@ from ocp_dolfinx.plot._maps import Layer, maps, silhouette
 from ocp_dolfinx.plot._raster import View
 
 ACTIVE = {-1: "lower", 0: "free", 1: "upper"}
-_LABELLED_PARAMETERS = 8
-_ARROWS_ON_CURVE, _LONGEST_ARROW = 48, 0.2  # The latter is a share of the domain's shorter side.
+_LABELLED_PARAMETERS = 8  # Up to this many bars show their values.
+_ARROWS_ON_CURVE = 48  # At most.
+_LONGEST_ARROW = 0.2  # As a share of the domain's shorter side.
 
 
 def control_blocks(name: str, declared: Control, found: ControlResult) -> list[Block]:

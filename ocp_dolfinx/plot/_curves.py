@@ -14,11 +14,20 @@ from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.parallel import shared_failure
 from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, Panel
 
-_SAMPLES = 4000
-_LABELLED_CORNERS = 12
-_VISIBLE, _POLE = 1000, 5  # A pole is this many times as high as what so many even samples see.
+_SAMPLES = 4000  # About this many along a curve, with 2 to 100 on each segment.
+_LABELLED_CORNERS = 12  # With more corners, none is labelled.
+_VISIBLE = 1000  # Evenly spaced samples that stand for what the eye can resolve.
+_POLE = 5  # A curve has a pole if its range is this many times that of those samples.
 _KINKED = {"color": ORANGE, "linewidth": 1.2}
 _STYLES = {"discrete": {"color": BLUE, "linewidth": 2}, "postprocessed": _KINKED, "variational": _KINKED}
+_CORNER_COSINE = 0.9  # Segments meet in a corner if the cosine between their tangents is below this.
+_BREAK = 1e-3  # Segments are apart if their ends differ by this share of a segment's length.
+_GAP = 0.04  # The space between unconnected parts, as a share of the whole length.
+_ROUND_OFF = 1e-9  # Positions within this share of the whole length are equal.
+_INFINITE = 1e100  # Larger values, such as those that stand for an absent bound, are not drawn.
+# Ends of segments are matched on a grid with this many steps up to the largest coordinate.
+_MATCHING_GRID = 1e13
+_OFF_THE_HALF = 0.137  # Keeps round numbers away from the points where rounding changes.
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,7 @@ def control_curve(title: str, region: Region, shown: dict[str, Any]) -> Panel:
 
 
 def sample(region: Region, expressions: dict[str, Any]) -> Any:
-    """Collective; the callable that it returns orders the samples on rank 0."""
+    """Evaluate along a curve. Collective. It returns a function that gives the `Curves` on rank 0."""
     comm = region.mesh.comm
     count = comm.allreduce(len(region.cells))
     reference = np.linspace(0, 1, int(np.clip(_SAMPLES // count, 2, 100)))[:, None]
@@ -80,6 +89,7 @@ def sample(region: Region, expressions: dict[str, Any]) -> Any:
 
 
 def _arrange(tables: list[np.ndarray], dim: int, names: list[str]) -> Curves:
+    """Join the ranks' segments end to end, and find their arc lengths and corners."""
     table = np.concatenate(tables)
     corners: dict[float, np.ndarray] = {}
     if dim == 1:
@@ -90,11 +100,11 @@ def _arrange(tables: list[np.ndarray], dim: int, names: list[str]) -> Curves:
         table = table[_walk(table[:, 0, :dim])]
         x = table[..., :dim]
         steps = np.linalg.norm(np.diff(x, axis=1, prepend=x[:, :1]), axis=2)
-        breaks = np.linalg.norm(x[:, 0] - np.roll(x[:, -1], 1, axis=0), axis=1) > 1e-3 * steps.sum(axis=1)
+        breaks = np.linalg.norm(x[:, 0] - np.roll(x[:, -1], 1, axis=0), axis=1) > _BREAK * steps.sum(axis=1)
         breaks[0] = True
         tangent = (x[:, -1] - x[:, 0]) / steps.sum(axis=1)[:, None]
-        turns = np.sum(tangent * np.roll(tangent, 1, axis=0), axis=1) < 0.9
-        steps[1:, 0] = breaks[1:] * 0.04 * steps.sum()
+        turns = np.sum(tangent * np.roll(tangent, 1, axis=0), axis=1) < _CORNER_COSINE
+        steps[1:, 0] = breaks[1:] * _GAP * steps.sum()
         s = np.cumsum(steps).reshape(steps.shape)
         corners = dict(zip(s[breaks | turns, 0], x[breaks | turns, 0], strict=True))
         corners[s[-1, -1]] = x[-1, -1]
@@ -108,7 +118,9 @@ def _walk(starts: np.ndarray) -> list[int]:
     where the directions do not agree, as on a submesh.
     """
     count = len(starts) // 2
-    points = list(map(tuple, np.rint(1e13 / np.abs(starts).max() * starts + 0.137).tolist()))
+    points = list(
+        map(tuple, np.rint(_MATCHING_GRID / np.abs(starts).max() * starts + _OFF_THE_HALF).tolist())
+    )
     leaving = defaultdict(list)
     for k, point in enumerate(points):
         leaving[point].append(k)
@@ -123,8 +135,8 @@ def _walk(starts: np.ndarray) -> list[int]:
 
 def plot(axes: Any, curves: Curves, name: str, **style: Any) -> None:
     """One line, lifted where the segments are apart."""
-    s, values = curves.s, np.where(np.abs(curves.values[name]) < 1e100, curves.values[name], np.nan)
-    apart = (np.flatnonzero(s[1:, 0] - s[:-1, -1] > 1e-9 * np.ptp(s)) + 1) * s.shape[1]
+    s, values = curves.s, np.where(np.abs(curves.values[name]) < _INFINITE, curves.values[name], np.nan)
+    apart = (np.flatnonzero(s[1:, 0] - s[:-1, -1] > _ROUND_OFF * np.ptp(s)) + 1) * s.shape[1]
     marker = "o" if not (s[:, -1] > s[:, 0]).any() else ""
     axes.plot(np.insert(s, apart, np.nan), np.insert(values, apart, np.nan), marker=marker, **style)
 
@@ -152,7 +164,7 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
         runs = active.ravel()[:-1] & active.ravel()[1:]
         runs[curves.s.shape[1] - 1 :: curves.s.shape[1]] &= curves.s[1:, 0] - curves.s[
             :-1, -1
-        ] <= 1e-9 * np.ptp(s)
+        ] <= _ROUND_OFF * np.ptp(s)
         ends = s[np.flatnonzero(np.diff(runs, prepend=False, append=False))].reshape(-1, 2)
         style = {"transform": axes.get_xaxis_transform(), "color": GREY, "alpha": 0.18, "linewidth": 0}
         axes.broken_barh([(a, b - a) for a, b in ends], (0, 1), label="active set", **style)
@@ -172,7 +184,7 @@ def label_positions(axes: Any, curves: Curves, dim: int) -> None:
 
 
 def _cut_off_poles(axes: Any, curves: Curves) -> None:
-    """What is too narrow to be seen must not flatten the rest."""
+    """Limit the vertical axis, so that a peak too narrow to be seen does not flatten the curve."""
     s, values = curves.s.ravel(), next(iter(curves.values.values())).ravel()
     seen = np.interp(np.linspace(s[0], s[-1], 2 * _VISIBLE + 1)[1::2], s, values)
     low, high, width = seen.min(), seen.max(), np.ptp(seen)
@@ -189,7 +201,7 @@ def legend_below(axes: Any) -> None:
 
 @contextmanager
 def near_bounds_only(axes: Any) -> Iterator[None]:
-    """A far bound that the block draws must not flatten what is there."""
+    """Limit how far the bounds that the block draws may widen the vertical axis."""
     low, high = axes.get_ylim()
     yield
     axes.set_ylim(np.clip(axes.get_ylim(), low - 2 * (high - low), high + 2 * (high - low)))

@@ -19,12 +19,17 @@ type Target = str | os.PathLike | None
 BLUE, ORANGE, GREY, INK = "#1f6fb4", "#d95f02", "#8a8a8a", "#1c2733"
 # Matplotlib would read dollar signs in a user's text as mathematics.
 VERBATIM = {"parse_math": False, "usetex": False}
-_HEIGHT, _WIDEST, _DPI = 4.0, 20.0, 130
+_HEIGHT = 4.0  # Of a row of panels, in inches.
+_WIDEST = 20.0  # Blocks stand side by side up to this width, in inches.
+_DPI = 130  # Of a PNG file. Other formats get twice as many.
 
 
 @dataclass(frozen=True)
 class Panel:
-    """`draw(axes)` runs on rank 0 alone, so it must not communicate. The width is in inches."""
+    """One pair of axes in a figure.
+
+    `draw(axes)` runs on rank 0 alone, so it must not communicate. The width is in inches.
+    """
 
     draw: Callable[[Any], None]
     title: str = ""
@@ -57,6 +62,7 @@ def require_matplotlib() -> None:
 
 
 def render(comm: MPI.Comm, rows: Sequence[Sequence[Panel]], path: Target, title: str | None) -> Any:
+    """Draw the rows of panels on rank 0, and write them to `path` if there is one. Collective."""
     figure, content = None, b""
     with shared_failure(comm):
         if comm.rank == 0:

@@ -14,12 +14,12 @@ from ocp_dolfinx.plot._raster import View
 from ocp_dolfinx.plot._snapshots import evenly
 
 _MOST_POINTS = 20_000  # More would only hide each other.
-_OUTLINED_POINTS = 1000
-_MOST_SENSORS = 8
+_OUTLINED_POINTS = 1000  # Up to this many markers have an outline.
+_MOST_SENSORS = 8  # The curves in the panel over time.
 
 
 def fit_panels(mesh: Mesh, fit: Fit, title: str) -> list[Panel]:
-    """Collective."""
+    """The residuals at their points, fitted against measured values, and both over time. Collective."""
     misfit = fit.fitted - fit.values
     # Evenly by size, so that the worst point is among them, and is drawn last.
     by_size = np.argsort(np.abs(misfit), kind="stable")

@@ -14,11 +14,14 @@ from ocp_dolfinx.plot import _arrows
 from ocp_dolfinx.plot._figure import BLUE, INK, ORANGE, Panel
 from ocp_dolfinx.plot._raster import Image, View, rasterize
 
-_EYE = np.array([1.0, 0.62, 0.6])
-_NAMED = (BLUE, "#fbf3d5", ORANGE)
+_EYE = np.array([1.0, 0.62, 0.6])  # The direction from which a solid is seen.
+_NAMED = (BLUE, "#fbf3d5", ORANGE)  # The colours of an active set: lower, free and upper.
 _SMALLEST_CELL = 5  # In pixels. Finer meshes are shown by the size of their cells.
-_PAPER = np.array([0.94, 0.96, 0.99])
-_LIGHT = np.array([0.45, 0.15, 0.88])
+_PAPER = np.array([0.94, 0.96, 0.99])  # The colour of a plain body, as RGB.
+_LIGHT = np.array([0.45, 0.15, 0.88])  # The direction of the light on a surface.
+_DEPTH_TOLERANCE = 1e-3  # In pixels. A layer this little behind the body is still seen.
+_BOTH_SIGNS = 0.2  # Values get a diverging colour map if each sign reaches this share of the largest.
+_CONSTANT = 1e-10  # Values whose range is below this share of the largest count as constant.
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,7 @@ def _width(view: View) -> float:
 
 
 def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, np.ndarray]:
-    """The body, with its brightness as the first value, and the layer where the body does not hide it."""
+    """Rasterize the body, with its brightness as the first value, and the layer where it is not hidden."""
     light = 1.0
     if body.facets is not None:
         light = 0.7 + 0.33 * abs(ufl.dot(ufl.FacetNormal(body.mesh), ufl.as_vector(_LIGHT.tolist())))
@@ -119,7 +122,7 @@ def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, 
     if layer is None or whole:
         return view, image, image.values[1:] if whole else image.values
     part = rasterize(layer.region, view, layer.scalars)
-    return view, image, np.where(part.depth >= image.depth - 1e-3, part.values, np.nan)
+    return view, image, np.where(part.depth >= image.depth - _DEPTH_TOLERANCE, part.values, np.nan)
 
 
 def colour_scale(
@@ -134,9 +137,9 @@ def colour_scale(
         palette = colors.ListedColormap(_NAMED) if names else _pale(len(ticks))
         return cm.ScalarMappable(colors.Normalize(ticks[0] - 0.5, ticks[-1] + 0.5), palette), ticks
     largest = max(-low, high)
-    if min(-low, high) > 0.2 * largest:
+    if min(-low, high) > _BOTH_SIGNS * largest:
         return cm.ScalarMappable(colors.Normalize(-largest, largest), "RdBu_r"), None
-    margin = 0.1 * (largest or 1) if high - low <= 1e-10 * largest else 0
+    margin = 0.1 * (largest or 1) if high - low <= _CONSTANT * largest else 0
     return cm.ScalarMappable(colors.Normalize(low - margin, high + margin), "viridis"), None
 
 
@@ -202,6 +205,7 @@ def _outline(axes: Any, view: View, body: Image) -> None:
 
 
 def _tripod(axes: Any, view: View) -> None:
+    """Draw three arrows for the coordinate directions, in place of the axes."""
     axes.set_axis_off()
     foot = np.array([0.0, 0.03])
     for name, direction in zip(("x₁", "x₂", "x₃"), view.axes[:2].T, strict=True):

@@ -21,12 +21,14 @@ from ocp_dolfinx.plot._raster import Image, View
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PARTS_PER_PANEL, _MOST_PANELS = 20, 16
+_PARTS_PER_PANEL = 20  # At most, as each needs a colour of its own.
+_MOST_PANELS = 16  # Further parts are left out, and the title says so.
 _LEAST_PIXELS = 20  # A part that shows less of itself counts as hidden.
-_LONGEST_LABEL = 28
-_PANEL_WIDTH = 6.5
+_LONGEST_LABEL = 28  # In characters.
+_PANEL_WIDTH = 6.5  # In inches.
 _COARSENING = 1.6  # of the pixels, as each part costs a picture of its own
 _LABEL_HEIGHT = 0.07  # as a share of a panel's
+_DEPTH_TOLERANCE = 1e-3  # In pixels. A part this little behind the body is still seen.
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,9 @@ def _view(mesh: Any, eye: Any = None) -> View:
 
 
 def _scene(body: Region, view: View, parts: Sequence[Part], through_body: bool = False) -> _Scene:
+    """Rasterize the parts, and keep at each pixel the one nearest to the viewer."""
     image = _shoot(body, view, None)[1]
-    depth = np.full(view.shape, -np.inf) if through_body else image.depth - 1e-3
+    depth = np.full(view.shape, -np.inf) if through_body else image.depth - _DEPTH_TOLERANCE
     owner, light = np.full(view.shape, -1), image.values[0].copy()
     gap = np.full(view.shape, np.nan) if through_body else image.gap.copy()
     for k, part in enumerate(parts):

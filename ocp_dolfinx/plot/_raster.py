@@ -18,7 +18,9 @@ from ocp_dolfinx._pointwise.cutting import _lattice
 from ocp_dolfinx._runtime.parallel import shared_failure
 
 _PIXELS = 760  # Along the longer side.
-_CANDIDATES_PER_BATCH = 500_000
+_CANDIDATES_PER_BATCH = 500_000  # Pairs of a pixel and a simplex that are tested at once.
+_EDGE_ON = 1e-12  # A simplex whose projection has a relative determinant below this is seen edge on.
+_INSIDE_TOLERANCE = 1e-9  # How far a barycentric coordinate may be negative.
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def _hits(region: Region, view: View) -> Iterator[tuple[np.ndarray, ...]]:
             shown &= (corners[..., 2].min(axis=1) <= 0) & (corners[..., 2].max(axis=1) >= 0)
         pieces = np.flatnonzero(shown)
         edges = (corners[pieces, 1:] - corners[pieces, :1])[..., :dim]
-        face_on = np.abs(np.linalg.det(edges)) > 1e-12 * np.abs(edges).max(axis=2).prod(axis=1)
+        face_on = np.abs(np.linalg.det(edges)) > _EDGE_ON * np.abs(edges).max(axis=2).prod(axis=1)
         pieces, inverse = pieces[face_on], np.linalg.inv(edges[face_on])
         frames = lattice[simplices[pieces % len(simplices)]]
         slopes = np.linalg.norm(inverse[:, :2] @ (frames[:, 1:] - frames[:, :1]) @ normals.T, axis=1)
@@ -122,7 +124,7 @@ def _hits(region: Region, view: View) -> Iterator[tuple[np.ndarray, ...]]:
             offset = np.pad(at, ((0, 0), (0, dim - 2))) - corners[pieces[owner], 0, :dim]
             weights = np.einsum("pi,pij->pj", offset, inverse[owner])
             weights = np.column_stack([1 - weights.sum(axis=1), weights])
-            inside = (weights >= -1e-9).all(axis=1)
+            inside = (weights >= -_INSIDE_TOLERANCE).all(axis=1)
             owner, at, weights = owner[inside], at[inside], weights[inside]
             reference = np.einsum("pv,pvi->pi", weights, frames[owner])
             gap = ((walls - reference @ normals.T).clip(1e-12) / slopes[owner].clip(1e-30)).min(axis=1)

@@ -13,7 +13,7 @@ from ocp_dolfinx.plot import _curves
 from ocp_dolfinx.plot._figure import Block, Panel, side_by_side
 from ocp_dolfinx.plot._maps import Layer, maps_on_one_scale
 
-_SNAPSHOTS = 4
+_SNAPSHOTS = 4  # The number of times that are shown by default.
 
 
 def evenly(count: int, most: int) -> np.ndarray:

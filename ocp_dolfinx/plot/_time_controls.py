@@ -18,11 +18,11 @@ from ocp_dolfinx.plot._snapshots import evenly, snapshot_block, snapshot_indices
 
 _MOST_TIMES = 300  # About the pixels of a panel's height.
 _MOST_CURVES = 10  # The colours of Matplotlib's cycle.
-_SMOOTH_TIMES = 120
+_SMOOTH_TIMES = 120  # The least number of times at which a postprocessed control is drawn.
 
 
 def varying_blocks(name: str, declared: Control, found: ControlResult, grid: TimeGrid) -> list[Block]:
-    """Collective."""
+    """Curves over time for parameters, maps for a control on a curve, and else snapshots. Collective."""
     values = found.values
     assert isinstance(values, Series)
     with grid._time_restored():

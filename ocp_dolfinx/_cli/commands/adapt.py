@@ -1,4 +1,4 @@
-"""`ocp-dolfinx adapt`"""
+"""`ocp-dolfinx adapt`: solve, estimate, mark and refine, with a stored result for each cycle."""
 
 from argparse import Namespace
 from typing import Any

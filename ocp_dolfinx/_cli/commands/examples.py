@@ -1,4 +1,4 @@
-"""`ocp-dolfinx examples`"""
+"""`ocp-dolfinx examples`: list the packaged problem files, or print one."""
 
 from argparse import Namespace
 

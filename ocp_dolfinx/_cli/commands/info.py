@@ -1,4 +1,4 @@
-"""`ocp-dolfinx info`"""
+"""`ocp-dolfinx info`: the versions and the solvers of this installation."""
 
 from argparse import Namespace
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""`ocp-dolfinx mesh`"""
+"""`ocp-dolfinx mesh`: the size and the named parts of a mesh."""
 
 import os
 from argparse import Namespace

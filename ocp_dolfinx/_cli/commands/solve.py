@@ -1,4 +1,4 @@
-"""`ocp-dolfinx solve`"""
+"""`ocp-dolfinx solve`: one solve, with its errors if there is an exact solution."""
 
 from argparse import Namespace
 from typing import Any

@@ -1,4 +1,4 @@
-"""`ocp-dolfinx study`"""
+"""`ocp-dolfinx study`: a convergence study, with a stored result for each level."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from ocp_dolfinx.mesh._concentrated import is_concentrated
 from ocp_dolfinx.mesh._limits import require_room
 
 _REFERENCE = "reference-solution"
+_MAX_DOUBLINGS = 200  # Caps the estimated growth of the mesh, so that it does not overflow.
 
 
 def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
@@ -58,6 +59,7 @@ def _place(level: int) -> str:
 
 
 def _reloaded(job: Session, refinement: Refinement, level: int) -> Result:
+    """The `Result` of a finished level, by a solve that starts at the stored solution."""
     domain = job.domain(None if refinement.keeps_mesh else level)
     return job.solve(domain, _place(level), build=refinement.on_level(job.file.build, level))
 
@@ -111,7 +113,7 @@ def _domains(job: Session, levels: list[int]) -> Any:
     first = job.domain(levels[0])
     if not is_concentrated(first):  # Refuse a last level that cannot fit before any work.
         dim = first.mesh.topology.dim
-        growth = 2.0 ** min(dim * (levels[-1] - levels[0]), 200)
+        growth = 2.0 ** min(dim * (levels[-1] - levels[0]), _MAX_DOUBLINGS)
         require_room(job.comm, growth * cell_count(first.mesh), dim, levels[-1])
 
     def made_anew(level: int) -> Domain:

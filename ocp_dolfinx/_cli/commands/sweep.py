@@ -1,4 +1,4 @@
-"""`ocp-dolfinx sweep`"""
+"""`ocp-dolfinx sweep`: solves for several values of one setting."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -131,7 +131,7 @@ class _Runs:
         return start and replace(start, is_resumed=False)
 
     def _job(self, value: Value) -> Session:
-        """Only one is kept, as each holds its data."""
+        """The session for a value. Only the last one is kept, as each holds its data files in memory."""
         if self._current.identity["value"] != value:
             self._current = self._first.varied(value, self._typed.get(value, repr(value)))
         return self._current

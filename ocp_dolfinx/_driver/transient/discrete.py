@@ -27,11 +27,14 @@ from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 
-_LEAST_COARSE_STEPS = 12
+_LEAST_COARSE_STEPS = 12  # Nested iteration halves the number of steps down to this.
 
 
 class TransientProblem(DiscreteProblem):
-    """`F` is the equation of one stage, and `variables` end with the last state."""
+    """The `DiscreteProblem` with time.
+
+    `F` is the equation of one stage, and `variables` end with the last state.
+    """
 
     model: TransientModel
 
@@ -79,7 +82,7 @@ class TransientProblem(DiscreteProblem):
         )
 
     def forget_time(self) -> None:
-        """Begin at a time at which all data are defined, after others may have set the user's."""
+        """Set the clock to the first stage, where all data are defined, even if others have changed `t`."""
         assert self.assembler.clock is not None
         self.assembler.clock.forget_shown()
         self.assembler.set_time(float(self.stages.times[0]))

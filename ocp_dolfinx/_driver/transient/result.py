@@ -26,7 +26,7 @@ from ocp_dolfinx._optimize.normal_map import Iterate
 def transient_entries(
     discrete: TransientProblem, iterate: Iterate, is_shown: bool, is_done: bool
 ) -> dict[str, Any]:
-    """The counterpart of `steady_entries`. Unless the solve `is_done` it makes no sweep, to stop fast."""
+    """The counterpart of `steady_entries`. Unless the solve `is_done`, it skips the costly sweep."""
     evaluation, pieces = plain_evaluation(iterate.evaluation), discrete.pieces_of(iterate.projection)
     entries: dict[str, Any] = {"misfit": evaluation.misfit}
     gradients = _last_sweep(discrete, iterate, entries if is_shown else None) if is_done else {}
@@ -154,7 +154,10 @@ def _varying_result(
     pieces: list[Any],
     unprojected: tuple[Any, Series] | None,
 ) -> ControlResult:
-    """Without a pointwise gradient, the postprocessed control interpolates the middles of the steps."""
+    """The result of a control that varies in time.
+
+    Without a pointwise gradient, the postprocessed control interpolates the middles of the steps.
+    """
     declared = copy(unknown.declared)  # It may get other bounds for a later solve.
     grid, stages = discrete.grid, discrete.stages
     values, active = postprocessing.nodal_values(unknown, pieces)

@@ -13,9 +13,12 @@ from ocp_dolfinx._models.state_equation import NO_CONTROL
 from ocp_dolfinx._models.transient.evaluation import TransientEvaluation, sampled_stages
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy, verify_state
 
+_ACCURACY_PER_TOLERANCE = 0.03  # The first accuracy of the solves, over the tolerance.
+
 
 def simulate(assembler: Assembler, settings: Settings) -> Result:
-    discrete, accuracy = TransientProblem(assembler), 0.03 * settings.tolerance
+    """Step through the state equation. If the last check fails, do so again with more accurate solves."""
+    discrete, accuracy = TransientProblem(assembler), _ACCURACY_PER_TOLERANCE * settings.tolerance
     while True:
         try:
             return _simulated(discrete, settings, accuracy)

@@ -15,9 +15,11 @@ from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._models.transient.stages import linear_interpolation
 from ocp_dolfinx._runtime.exceptions import InputError
 
+_SAME_TIME = 1e-12  # Times that differ by less than this share count as equal.
+
 
 class FirstIterateInTime(FirstIterate):
-    """Only the controls and the multipliers are taken from a start."""
+    """The `FirstIterate` with time. It takes only the controls and the multipliers from a start."""
 
     _discrete: TransientProblem
 
@@ -25,6 +27,7 @@ class FirstIterateInTime(FirstIterate):
         super().__init__(discrete, replace(start, fields={}))
 
     def _stored_field(self, unknown: Unknown) -> Vector | None:
+        """The start's control, interpolated to this mesh and these steps; None if it does not fit."""
         if (series := self._start.series.get(unknown.name)) is None or unknown.is_field != (
             series._template is not None
         ):
@@ -35,13 +38,14 @@ class FirstIterateInTime(FirstIterate):
             rows = self._on_this_mesh(unknown, series)
             around, weights = linear_interpolation(series.times / series.end, times / stages.end)
             if len(series) == len(times) and np.allclose(
-                series.times / series.end, times / stages.end, rtol=1e-12
+                series.times / series.end, times / stages.end, rtol=_SAME_TIME
             ):
                 return rows.ravel()
             return np.einsum("tk,tkn->tn", weights, rows[around]).ravel()
         return None
 
     def _on_this_mesh(self, unknown: Unknown, series: Series) -> np.ndarray:
+        """A row of this rank's dofs for each time of the series."""
         assembler, carried = self._discrete.assembler, unknown.u.copy()
         size = len(assembler.read(carried))
         if not unknown.is_field:

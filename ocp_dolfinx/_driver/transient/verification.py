@@ -23,6 +23,7 @@ from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
 
 
 def plain_evaluation(evaluation: Evaluation) -> TransientEvaluation:
+    """The evaluation without the augmented Lagrangian around it, if there is one."""
     return cast(
         TransientEvaluation, evaluation.plain if isinstance(evaluation, AugmentedEvaluation) else evaluation
     )

@@ -35,7 +35,10 @@ class Cells:
 
 @dataclass(frozen=True)
 class Grid:
-    """`values` has a row for each point, or if `is_cell_data` for each cell of the blocks in turn."""
+    """The points, the cells and one field of a file.
+
+    `values` has a row for each point, or if `is_cell_data` for each cell of the blocks in turn.
+    """
 
     points: np.ndarray
     blocks: list[Cells]

@@ -18,7 +18,10 @@ REGION_SLACK = 1.0
 
 
 class MeshData:
-    """`is_continuous` may tell more than the element of `function` does. Making one is collective."""
+    """Data that are a finite element function.
+
+    `is_continuous` may tell more than the element of `function` does. Making one is collective.
+    """
 
     def __init__(self, function: fem.Function, slack: float = ARC_SLACK, is_continuous: bool = False) -> None:
         if function.ufl_element().is_mixed:

@@ -83,6 +83,7 @@ def _without_formatting(cell: str) -> str:
 
 
 def _fault(cell: str) -> str:
+    """Why a cell is no finite number, for a message."""
     cell = cell.strip()
     if not cell:
         return "the cell is empty"

@@ -16,12 +16,13 @@ from ocp_dolfinx._runtime.parallel import shared_failure
 _log = logging.getLogger("ocp_dolfinx.data")
 # Points count as lying in a plane or on a line if they leave it by this share of their spacing at most.
 _FLATNESS = 0.05
-_ROUND_OFF = 1e-9
+_ROUND_OFF = 1e-9  # An extent below this share of the data's diameter counts as none.
 # A curved surface bulges out of the hull of its points. A point just outside is moved towards the centre,
 # by these shares of its distance from the nearest data point, until it is inside.
 _INWARD_STEPS = (1e-10, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 # Continuing the data is worth a warning beyond this share of their diameter, and twice their spacing.
 _NOTABLE_GAP = 0.1
+_SPACING_SAMPLE = 5000  # About this many points serve to estimate the spacing.
 
 
 class ScatteredData:
@@ -86,7 +87,7 @@ def _spacing(points: np.ndarray) -> float:
     """The median distance from a point to its nearest neighbour, in a sample of a few thousand."""
     from scipy.spatial import cKDTree
 
-    sample = points[:: 1 + len(points) // 5000]
+    sample = points[:: 1 + len(points) // _SPACING_SAMPLE]
     return float(np.median(cKDTree(points, balanced_tree=False).query(sample, 2)[0][:, 1]))
 
 

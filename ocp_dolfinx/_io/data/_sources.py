@@ -33,12 +33,14 @@ _GRID_READERS = {".vtu": read_vtu, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods")  # The last three get advice.
 # Data that are this many times larger than the mesh are most likely in other units, such as cm for m.
 _SUSPECT_RATIO = 50
-_ROUND_OFF = 1e-9
+_ROUND_OFF = 1e-9  # A coordinate below this share of the data's diameter counts as zero.
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`name` is what messages call it, and `files` are those it was read from.
+    """Data that can be evaluated at the points of any mesh.
+
+    `name` is what messages call it, and `files` are those it was read from.
 
     `scale` multiplies the coordinates of `data`. None stands for 1 where the user has not said so.
     """
@@ -78,7 +80,10 @@ class Source:
             )
 
     def _own_coordinates(self, x: np.ndarray) -> np.ndarray:
-        """Plane data serve a plane mesh at any height, and a mesh in space where its x3 is 0."""
+        """Points of the mesh in the data's units and dimension.
+
+        Plane data serve a plane mesh at any height, and a mesh in space where its x3 is 0.
+        """
         x, low, high = x / (self.scale or 1), self.data.low, self.data.high
         dimension, tolerance = x.shape[1], _ROUND_OFF * np.linalg.norm(high - low)
         if (np.abs(x[:, len(low) :]) > tolerance).any() or ((high - low)[dimension:] > tolerance).any():
@@ -87,6 +92,7 @@ class Source:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Add the data's bounding box to an `InputError`."""
         try:
             yield
         except InputError as error:

@@ -21,7 +21,7 @@ _MEANINGS = dict(zip("xyz", COORDINATES, strict=True)) | {
     name: name for name in (*COORDINATES, "t", "value", "weight")
 }
 _SEPARATORS = "\t;,"
-_MAX_TITLE_ROWS = 1000
+_MAX_TITLE_ROWS = 1000  # The header is looked for in this many rows.
 _ROWS_PER_BATCH = 500  # Few enough that the garbage collector hardly ever meets them.
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _REMARKS = ("#", "%", "```")
@@ -42,13 +42,15 @@ class Table:
 
 @dataclass(frozen=True)
 class _Header:
+    """The row that names the columns, counted from 1."""
+
     row: int
     separator: str
     names: list[str]
 
 
 def read_table(path: Path, field: str | None = None) -> Table:
-    """`field` names the column that holds the values."""
+    """Read a CSV file. `field` names the column that holds the values."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -169,12 +171,12 @@ def _records(lines: list[str], header: _Header) -> Iterator[tuple[int, list[str]
 
 
 def _is_remark(cells: list[str]) -> bool:
-    """Neither a row with a label such as #1, nor one of a spreadsheet's errors such as #N/A, is one."""
+    """Whether a row that begins like a comment is one, and not data with a label #1 or an error #N/A."""
     return not re.search(r"\d|#", "".join(cells[1:]))
 
 
 def _fitted(cells: list[str], header: _Header, row: int) -> list[str]:
-    """Empty cells at the end do not count."""
+    """A row cut or padded to the header's width. Only empty cells may be cut."""
     width = len(header.names)
     if "".join(cells[width:]).strip() or header.separator == " ":
         advice = "; with decimal commas, separate the cells by semicolons" * (header.separator == ",")

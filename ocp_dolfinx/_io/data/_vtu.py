@@ -21,7 +21,7 @@ _CELLS = {
     "tetrahedron": ("tetra", "tetra10", "VTK_LAGRANGE_TETRAHEDRON"),
     "hexahedron": ("hexahedron", "hexahedron27", "VTK_LAGRANGE_HEXAHEDRON"),
 }
-_MAX_DEGREE = 20
+_MAX_DEGREE = 20  # A cell's degree is looked for below this.
 # Older files order the edges of Lagrange hexahedra otherwise than DOLFINx does.
 _NEW_HEXAHEDRA_VERSION = 2.1
 

@@ -14,6 +14,8 @@ from ocp_dolfinx._runtime.exceptions import InputError, OcpError
 
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others to leave the block
 _BAD_INPUT = 2  # the command line's exit code
+_POLL_INTERVAL = 0.002  # Seconds between looks at the barrier.
+_OUTPUT_DELAY = 0.5  # Seconds between the last message and MPI_Abort.
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Watch:
 
     def _abort(self, error: OcpError) -> None:
         print(f"error: {error}\n(on rank {self.comm.rank} of {self.comm.size})", file=sys.stderr, flush=True)
-        time.sleep(0.5)  # The launcher drops output that it has not yet passed on.
+        time.sleep(_OUTPUT_DELAY)  # The launcher drops output that it has not yet passed on.
         self.comm.Abort(_BAD_INPUT)
 
 
@@ -109,6 +111,7 @@ def is_beside(model: Path, module: str, file: str) -> bool:
 
 
 def _all_arrive(comm: MPI.Comm, patience: float | None) -> bool:
+    """Whether all ranks reach a barrier within `patience` seconds. With None it waits for ever."""
     request = comm.Ibarrier()
     if patience is None:
         request.Wait()
@@ -117,5 +120,5 @@ def _all_arrive(comm: MPI.Comm, patience: float | None) -> bool:
     while not request.Test():
         if time.monotonic() > deadline:
             return False
-        time.sleep(0.002)
+        time.sleep(_POLL_INTERVAL)
     return True

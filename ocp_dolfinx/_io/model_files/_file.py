@@ -24,7 +24,7 @@ from ocp_dolfinx.mesh._read import recorded_files
 
 
 class ModelFile:
-    """Each method is collective.
+    """A problem that a Python file states. Each method is collective.
 
     Attributes:
         settings: The parameters, and the solver's settings.
@@ -116,7 +116,10 @@ def load_model(comm: MPI.Comm, source: str, overrides: Sequence[str] = ()) -> Mo
 
 
 def _on_level(domain: Domain, level: int | None, was_asked: bool) -> Domain:
-    """`was_asked` says that the model has made its domain for this level."""
+    """A model's domain, refined or renumbered to `level`.
+
+    `was_asked` says that the model has made its domain for this level.
+    """
     if level is None or domain.level == level:
         return domain
     if was_asked:

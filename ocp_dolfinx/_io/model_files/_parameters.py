@@ -27,7 +27,9 @@ _REQUIRED = inspect.Parameter.empty
 
 @dataclass(frozen=True)
 class Parameters:
-    """`keywords` are those to call each function with, but for the level and the time.
+    """The settings of a model file.
+
+    `keywords` are those to call each function with, but for the level and the time.
 
     `settings` is for records.
     """
@@ -39,7 +41,10 @@ class Parameters:
 
 
 def parameters_of(program: Program, overrides: Sequence[str]) -> Parameters:
-    """Functions that name the same parameter get the same value."""
+    """The defaults of the functions' keywords, with overrides of the form KEY=VALUE.
+
+    Functions that name the same parameter get the same value.
+    """
     declared = {name: _keywords(function) for name, function in program.functions.items()}
     # An argument t of `exact` that nothing else explains is the time.
     takes_time = [name for name, own in declared.items() if "t" in own] == ["exact"] and (
@@ -124,6 +129,7 @@ def _converted(key: str, typed: str, default: Any) -> Any:
 
 
 def _like(value: Any, default: Any) -> Any:
+    """A parsed value, converted to the type of `default`."""
     if isinstance(default, bool):
         return flag(value)
     if isinstance(default, Real):

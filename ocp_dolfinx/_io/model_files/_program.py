@@ -21,7 +21,10 @@ _USAGE = {
 
 @dataclass(frozen=True)
 class Program:
-    """`functions` are `domain`, `build` and perhaps `exact`; `solver` is the file's dict of that name."""
+    """What a model file defines.
+
+    `functions` are `domain`, `build` and perhaps `exact`; `solver` is the file's dict of that name.
+    """
 
     functions: dict[str, Callable[..., Any]]
     solver: dict[str, Any]

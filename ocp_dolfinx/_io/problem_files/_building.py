@@ -49,7 +49,7 @@ def new_state(settings: Settings, domain: Domain) -> fem.Function:
 
 
 def build_problem(data: Data, solver: dict[str, Any]) -> Problem:
-    """`solver` serves a target that is itself a state. Collective."""
+    """The `Problem` of a file. Collective. `solver` has the keywords of the solve for a target state."""
     y, state = data.state, data.settings["state"]
     for piece in data["state.start"]:
         set_at_nodes(data, y, piece)

@@ -73,7 +73,7 @@ def _check_by_control(settings: Settings, key: str) -> None:
 
 
 def choose_discretizations(settings: Settings, document: dict[str, Any]) -> None:
-    """Where the document gives none. This comes after the numbers are computed."""
+    """Set the discretizations that the document leaves open. The weights must be numbers by now."""
     for section in controls_of(settings).values():
         control, is_given = entry(settings, section), "discretization" in entry(document, section)
         if control["kind"] in _WITHOUT_DISCRETIZATION:
@@ -91,7 +91,7 @@ def choose_discretizations(settings: Settings, document: dict[str, Any]) -> None
 
 
 def check_controls_act(settings: Settings) -> None:
-    """A field or parameter that no expression uses is most likely forgotten."""
+    """Refuse a field or parameter that no expression uses: it was most likely forgotten."""
     usable = definitions_of(settings).controls
     for name, section in controls_of(settings).items():
         kind = entry(settings, section)["kind"]

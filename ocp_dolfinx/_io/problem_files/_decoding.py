@@ -10,7 +10,7 @@ from ocp_dolfinx._io.text import TYPOGRAPHY, UNREADABLE, decoded
 from ocp_dolfinx._runtime.exceptions import InputError
 
 MAX_BYTES = 1_000_000
-_MAX_MENDS = 200
+_MAX_MENDS = 200  # The most repairs of lines in one file.
 _ASSIGNMENT = re.compile(r"\s*([\w.-]+|\"[^\"]*\")\s*=(.*)")
 
 
@@ -22,7 +22,7 @@ def decode(data: bytes) -> str:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """The tables of a text. A line that TOML refuses is mended if it has only one reading."""
+    """The tables of a text. A line that TOML refuses is repaired if it has only one reading."""
     lines = text.split("\n")
     for _ in range(_MAX_MENDS):
         try:
@@ -55,6 +55,7 @@ def parse_value(text: str) -> Any:
 
 
 def _mend(line: str) -> str:
+    """A line with plain characters, or else with quotes around a non-ASCII key or a bare value."""
     if (plain := line.translate(TYPOGRAPHY)) != line:
         return plain
     match = _ASSIGNMENT.fullmatch(line)

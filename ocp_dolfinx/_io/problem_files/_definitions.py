@@ -20,8 +20,8 @@ from ocp_dolfinx._io.problem_files._syntax import (
 )
 from ocp_dolfinx._runtime.exceptions import InputError
 
-MAX_SIZE = 10_000
-_DERIVATIVE_GROWTH = 4
+MAX_SIZE = 10_000  # The nodes of an expression's tree, with all parameters written out.
+_DERIVATIVE_GROWTH = 4  # A derivative counts as this many times its operand's size.
 
 COORDINATES: tuple[str, ...] = ("x1", "x2", "x3", "r", "phi")
 BUILT_IN = (*COORDINATES, "n", "y", "pi", "inf")
@@ -48,12 +48,14 @@ _ONLY = {
 
 
 class Definition(NamedTuple):
+    """The expression that a name stands for, and the dotted key that gives it."""
+
     key: str
     expression: Expression
 
 
 class Resolved(NamedTuple):
-    """A tree with its names spelt as defined, and its measures with all parameters written out."""
+    """A tree with its names spelt as defined, and its size and depth with all parameters written out."""
 
     tree: Tree
     names: frozenset[str] = frozenset()
@@ -113,6 +115,7 @@ class Definitions:
         return self._resolved[name]
 
     def _walk(self, tree: Tree, path: tuple[str, ...], level: int, text: str) -> Resolved:
+        """Check a tree's names and calls, and measure it. `path` has the definitions that are open."""
         if level > MAX_DEPTH:  # Before descending, to bound the recursion.
             raise _too_deep()
         if isinstance(tree, float):

@@ -57,6 +57,7 @@ def _key(section: str, typed: str) -> str:
 
 
 def _misplaced(name: str, typed: str, section: str = "") -> InputError | None:
+    """The error for a key that belongs to another section or has another name; else None."""
     homes = [
         f"{home}{'.NAME' * (home in REPEATED_SECTIONS)}.{word(name)}"
         for home, keys in KEYS.items()

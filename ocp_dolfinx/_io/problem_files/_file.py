@@ -39,7 +39,10 @@ _BLAMED = {
 
 @dataclass(frozen=True)
 class ProblemFile:
-    """`settings` is the problem in normal form; `source` is what messages call the file."""
+    """A problem that a TOML file states.
+
+    `settings` is the problem in normal form; `source` is what messages call the file.
+    """
 
     comm: MPI.Comm
     name: str

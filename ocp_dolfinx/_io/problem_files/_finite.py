@@ -15,9 +15,10 @@ from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
-_DEGREE = 4
-_SAMPLE = 2000
-_TIMES, _TIMES_EVERYWHERE = 5, 200
+_DEGREE = 4  # Of the quadrature rule at whose points data are checked.
+_SAMPLE = 2000  # The cells or facets that each rank checks.
+_TIMES = 5  # The times at which data are checked.
+_TIMES_EVERYWHERE = 200  # The same after a solve has met data that are not finite.
 # The data that cannot be negative, and whether they may be zero.
 _SIGNED = {"state.diffusion": False, "state.capacity": True}
 # The power of each datum that the problem integrates.
@@ -28,7 +29,12 @@ _POWERS = {
     "objective.target": 2,
     "objective.final_target": 2,
 }
+# Distances from a vertex, edge or face, over the cell's size, to measure growth at.
 _STEPS = (1e-4, 1e-5, 1e-6)
+_STEADY_ORDER = 0.01  # The orders of growth towards a pole differ by less than this.
+_LEAST_POLE = 1e-3  # Smaller values are not taken for a pole.
+_ORDER_MARGIN = 0.005  # An order this near to the limit of integrability counts as reaching it.
+_ROUND_OFF = 1e-14  # A coordinate below this share of the largest is printed as 0.
 
 
 def check_data(data: Data, everywhere: bool = False) -> None:
@@ -144,8 +150,8 @@ def _check_poles(piece: Piece, region: Region, entities: np.ndarray, power: int)
         sizes = np.abs([points.evaluate(piece.symbol) for points in approach])
         orders = np.diff(np.log(sizes), axis=0) / np.log(_STEPS[0] / _STEPS[1])
         # A pole grows at one steady order; a layer or a jump does not. Round-off may, but stays tiny.
-        steady = (np.ptp(orders, axis=0) < 0.01) & (sizes[0] > 1e-3)
-        poles = steady & (power * orders[-1] > dimension - below - 0.005)
+        steady = (np.ptp(orders, axis=0) < _STEADY_ORDER) & (sizes[0] > _LEAST_POLE)
+        poles = steady & (power * orders[-1] > dimension - below - _ORDER_MARGIN)
         if poles.any():
             place = _point(region.points(entities, spots).x, np.argwhere(poles)[0])
             integral = "its square has" if power == 2 else "it has"
@@ -156,5 +162,5 @@ def _check_poles(piece: Piece, region: Region, entities: np.ndarray, power: int)
 
 def _point(x: np.ndarray, index: np.ndarray) -> str:
     coordinates = x[(slice(None), *index[: x.ndim - 1])]
-    plain = np.where(np.abs(coordinates) > 1e-14 * np.abs(x).max(), coordinates, 0)
+    plain = np.where(np.abs(coordinates) > _ROUND_OFF * np.abs(x).max(), coordinates, 0)
     return f"x = ({', '.join(f'{value:.4g}' for value in plain)})"

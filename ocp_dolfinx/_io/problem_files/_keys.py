@@ -12,6 +12,8 @@ from ocp_dolfinx._problem.time_grid import MAX_STEPS, SCHEMES
 
 @dataclass(frozen=True)
 class Key:
+    """A key of a problem file. `kind` checks a typed value and gives its normal form."""
+
     kind: Kind
     default: Any = None
 

@@ -14,12 +14,15 @@ from ocp_dolfinx._io.problem_files._places import Place
 from ocp_dolfinx._pointwise.interpreter import Component, interpret
 from ocp_dolfinx._runtime.parallel import shared_failure
 
+_ROUND_OFF = 1e-15  # A dof's coordinate within this share of the largest from a node's is set to that.
+
 
 def zero_condition(place: Place, space: fem.FunctionSpace) -> fem.DirichletBC:
     return fem.dirichletbc(default_scalar_type(0), _dofs(place, space), space)
 
 
 def condition(data: Data, piece: Piece) -> fem.DirichletBC:
+    """The Dirichlet condition of a piece. Its values follow the time if they depend on it."""
     space = data.state.function_space
     dofs = _dofs(piece.place, space)
     if piece.number is not None:
@@ -33,12 +36,12 @@ def condition(data: Data, piece: Piece) -> fem.DirichletBC:
 
 
 def set_at_nodes(data: Data, function: fem.Function, piece: Piece) -> None:
-    """Collective."""
+    """Interpolate a piece into `function`. Collective."""
     _filling(data, function, piece, np.arange(len(function.x.array)))()
 
 
 def _filling(data: Data, function: fem.Function, piece: Piece, dofs: np.ndarray) -> Callable[[], None]:
-    """What sets these dofs to the values at the present time. Both are collective."""
+    """A function that sets these dofs to the piece's present values. Making and calling it are collective."""
     mesh = function.function_space.mesh
     x = _coordinates(function.function_space, dofs)[: mesh.geometry.dim]
     with about(piece.key):
@@ -68,7 +71,7 @@ def _coordinates(space: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
     x = space.tabulate_dof_coordinates()[dofs].T
     if len(dofs):
         for axis, nodes in zip(x, np.sort(space.mesh.geometry.x.T), strict=True):
-            slack = 1e-15 * np.abs(nodes).max()
+            slack = _ROUND_OFF * np.abs(nodes).max()
             nearest = nodes[np.searchsorted(nodes, axis - slack).clip(max=len(nodes) - 1)]
             np.copyto(axis, nearest, where=np.abs(axis - nearest) <= slack)
     return x

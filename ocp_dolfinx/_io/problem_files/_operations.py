@@ -16,6 +16,8 @@ from ocp_dolfinx._runtime.exceptions import InputError
 # A float, a bool, a tuple of values (a list in the text), or a UFL expression or condition.
 type Value = Any
 
+_LARGEST_WHOLE_POWER = 1e6  # Whole exponents below this become integers.
+
 
 @dataclass(frozen=True)
 class Operation:
@@ -83,7 +85,7 @@ def _distance(a: Value, b: Value) -> Value:
     return _abs(a - b) / (1 + _abs(a))
 
 
-_EQUAL = 1e-12
+_EQUAL = 1e-12  # The tolerance of ==, for `_distance`.
 OPERATIONS = {
     "+": Operation("aa", operator.add, _add),
     "-": Operation("a", operator.neg, operator.neg),
@@ -152,7 +154,12 @@ def apply(name: str, operands: list[Value], symbol: Callable[[Value], Any]) -> V
         return _compute(name, operands)
     if (shortcut := _shortcut(name, operands)) is not None:
         return shortcut
-    if name == "^" and isinstance(operands[1], float) and operands[1].is_integer() and abs(operands[1]) < 1e6:
+    if (
+        name == "^"
+        and isinstance(operands[1], float)
+        and operands[1].is_integer()
+        and abs(operands[1]) < _LARGEST_WHOLE_POWER
+    ):
         operands[1] = int(operands[1])  # y^3 is a polynomial, and has all derivatives at y <= 0.
     result = operation.symbolic(*(value if is_condition(value) else symbol(value) for value in operands))
     return result if is_condition(result) else quantity(result)

@@ -74,6 +74,7 @@ def _is_interior(domain: Domain, name: str) -> bool:
 
 
 def control_place(settings: Settings, domain: Domain, name: str) -> Place:
+    """A control's region. By default the domain, or the boundary that has no Dirichlet values."""
     section = controls_of(settings)[name]
     control, key = entry(settings, section), f"{section}.on"
     if control["kind"] == "field" and "on" in control:
@@ -113,6 +114,7 @@ def dirichlet_parts(settings: Settings, with_controls: bool = True) -> list[tupl
 
 
 def observed_place(settings: Settings, domain: Domain) -> Place:
+    """Where the objective compares the state with its target."""
     objective = settings["objective"]
     if "on" not in objective:
         return Place(domain, objective.get("kind") == "boundary")

@@ -16,6 +16,8 @@ from ocp_dolfinx._io.problem_files._operations import Tunable, Value
 from ocp_dolfinx._io.problem_files._syntax import DataFile, Expression, Tree
 from ocp_dolfinx._runtime.exceptions import InputError
 
+_SHEAR = 1e-10  # The angle by which the branch cut of phi lies below the positive x1 axis.
+
 
 class _Constant(fem.Constant):
     """UFL orders operands by repr. With a count of fixed width, equal forms keep equal signatures."""
@@ -110,5 +112,5 @@ def _coordinates(mesh: Any) -> dict[str, Any]:
     if len(x) > 1:
         # Measured from the negative axis, so the jump lies on the ray phi = 0 and no branch is needed.
         # The shear puts that jump just below the ray, out of the reach of round-off in x2.
-        values["phi"] = math.pi - ufl.atan2(x[1] + 1e-10 * x[0], -x[0])
+        values["phi"] = math.pi - ufl.atan2(x[1] + _SHEAR * x[0], -x[0])
     return values

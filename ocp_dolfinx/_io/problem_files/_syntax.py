@@ -11,8 +11,8 @@ from ocp_dolfinx._io.messages import shown
 from ocp_dolfinx._io.text import TYPOGRAPHY
 from ocp_dolfinx._runtime.exceptions import InputError
 
-MAX_LENGTH = 4000
-MAX_DEPTH = 40
+MAX_LENGTH = 4000  # The characters of an expression.
+MAX_DEPTH = 40  # The levels of its tree.
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 NAME = r"[^\W\d]\w*"
@@ -24,8 +24,10 @@ _SYMBOLS = str.maketrans(
     dict.fromkeys("×·⋅∙∗", "*") | {"÷": "/", "⁄": "/", "∕": "/", "≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf"}
 )
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
+# The precedence of each binary operator.
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
-_NOT, _SIGN = 3, 7
+_NOT = 3  # The precedence of `not`.
+_SIGN = 7  # That of a sign.
 _MENDS = {
     "=": "compare with ==",
     "&": "write 'and'",

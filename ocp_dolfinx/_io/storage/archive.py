@@ -20,11 +20,12 @@ from ocp_dolfinx._io.storage.network import refresh_lookup
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
-# Format 2 has series in time. Files without them stay readable for programs that know only format 1.
-FORMAT, _FORMAT_WITHOUT_SERIES = 2, 1
+FORMAT = 2  # The newest format that can be read. It has series in time.
+# Files without series are written in this one, so that older releases can read them.
+_FORMAT_WITHOUT_SERIES = 1
 _MAGIC = b"ocp_dolfinx\n"
 _PREFIX = struct.Struct("<12sIQI")  # magic, format, length and checksum of the header
-_CHUNK_ROWS = 1 << 18
+_CHUNK_ROWS = 1 << 18  # The rows that are filtered at once, which bounds the memory.
 
 # A rank's rows, or a collective function that gives them in batches, of which all ranks have equally many.
 type Table = np.ndarray | Callable[[], Iterable[np.ndarray]]

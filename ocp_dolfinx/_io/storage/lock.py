@@ -14,13 +14,15 @@ from ocp_dolfinx._runtime.exceptions import InputError
 
 # NFS and Lustre share locks on regular files between nodes, but not those on folders.
 LOCK = ".ocp-lock"
+_ATTEMPTS = 20  # To take the lock.
+_RETRY_INTERVAL = 0.1  # Seconds between them.
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the folder's lock. The system frees it when the process dies, so a leftover file does no harm."""
     path = folder / LOCK
-    for _ in range(20):  # A job that was just killed may take a moment to go.
+    for _ in range(_ATTEMPTS):  # A job that was just killed may take a moment to go.
         with path.open("ab") as file:
             if _acquire(file.fileno(), path):
                 try:
@@ -29,7 +31,7 @@ def locked(folder: Path) -> Iterator[None]:
                     with suppress(OSError):
                         path.unlink()
                 return
-        time.sleep(0.1)
+        time.sleep(_RETRY_INTERVAL)
     raise InputError(f"--output: another job is writing to {folder}. Give each job a folder of its own.")
 
 

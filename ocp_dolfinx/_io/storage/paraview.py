@@ -49,6 +49,7 @@ _COLLECTION = """<?xml version="1.0"?>
 </VTKFile>
 """
 _MAX_FRAMES = 201  # Each repeats the mesh.
+_LAGRANGE_HEXAHEDRON = 72  # VTK's number for that cell.
 
 
 def write_vtu(staging: Staging, path: Path, name: str, function: fem.Function) -> None:
@@ -100,7 +101,7 @@ class _Grid:
             ("types", 1, np.full(numbers.shape, cell_type, np.uint8), cell_map),
         ]
         self._head = {
-            "version": "2.1" if cell_type == 72 else "1.0",
+            "version": "2.1" if cell_type == _LAGRANGE_HEXAHEDRON else "1.0",
             "points": node_map.size_global,
             "cells": parts * cell_map.size_global,
             "place": "PointData" if element.degree else "CellData",

@@ -153,6 +153,7 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
 
 
 def fields_file(path: Path) -> Path:
+    """The archive that a path means. For a study or an adaptive run, that of the last level or cycle."""
     folder = path.parent if path.name == RECORD else path
     refresh_lookup(folder / FIELDS)
     if not folder.is_dir():

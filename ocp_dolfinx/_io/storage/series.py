@@ -1,4 +1,4 @@
-"""Functions of time in an archive. They pass through a few times at once, so no series is held twice."""
+"""Functions of time in an archive. They are copied a few times at once, so no series is held twice."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
@@ -17,7 +17,7 @@ from ocp_dolfinx._io.storage.nodal import Lagrange
 from ocp_dolfinx._io.storage.places import node_places
 from ocp_dolfinx._runtime.exceptions import InputError
 
-_NUMBERS_PER_BATCH = 1 << 20
+_NUMBERS_PER_BATCH = 1 << 20  # The values that a rank writes at once.
 
 
 class Frames:
@@ -30,7 +30,7 @@ class Frames:
         self.function = whole if is_nodal else fem.Function(self.element.space(mesh))
 
     def show(self, index: int) -> np.ndarray:
-        """Give a row for each owned node too. Collective."""
+        """Put the values at a time index into `function`, and return those of the owned nodes. Collective."""
         row, dofmap = self.series.values[index], self.function.function_space.dofmap
         self._whole.x.array[: len(row)] = row
         self._whole.x.scatter_forward()

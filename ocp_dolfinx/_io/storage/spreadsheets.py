@@ -16,13 +16,14 @@ from ocp_dolfinx._io.storage.places import node_places
 from ocp_dolfinx._io.storage.series import thinned
 from ocp_dolfinx._runtime.exchange import Route
 
-_ROWS_PER_BATCH = 50_000
+_ROWS_PER_BATCH = 50_000  # The rows that are formatted at once.
 _SPREADSHEET_ROWS = 2**20 - 1  # Below the header.
-_SAMPLES_PER_RANK = 100
-# The last digits of a node's coordinates depend on the partition. So rows are sorted on a grid that is this
-# share of the largest coordinate, and then on one that is this share of the cells nearby.
-_SORTED_SHARE, _SHARE_OF_CELL = 2.0**-32, 2.0**-10
-_WRITTEN_DIGITS = 14
+_SAMPLES_PER_RANK = 100  # For the splitters of the sample sort.
+# The last digits of a node's coordinates depend on the partition. So rows are sorted on a grid whose spacing
+# is this share of the largest coordinate,
+_SORTED_SHARE = 2.0**-32
+_SHARE_OF_CELL = 2.0**-10  # and then on one with this share of the cells nearby.
+_WRITTEN_DIGITS = 14  # Of a coordinate.
 _OFF_THE_HALF = 0.137  # Keeps round numbers away from the points where rounding changes.
 
 

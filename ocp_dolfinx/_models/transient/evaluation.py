@@ -22,15 +22,19 @@ if TYPE_CHECKING:
 
 _SAMPLES = 6  # The stages that are kept for the last check, and for the sizes of terms.
 _CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
+_ROUND_OFF = 1e-12  # The relative error of the value, and of the states after direct solves.
+_ERROR_PER_ACCURACY = 10  # The states' error after iterative solves, over their accuracy.
+_MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
 
 
 def sampled_stages(count: int) -> set[int]:
+    """A few evenly spaced stages, with the first and the last."""
     return set(np.linspace(0, count - 1, _SAMPLES).round().astype(int).tolist())
 
 
 @dataclass(eq=False)
 class _Memory:
-    """What only the latest evaluation keeps. Twins with other multipliers share its `states`."""
+    """The trajectories, which only the latest evaluation keeps. `with_multipliers` shares the states."""
 
     states: Trajectory[Vector]
     adjoints: dict[int, Vector] | None = None
@@ -42,6 +46,8 @@ class _Memory:
 
 @dataclass(frozen=True)
 class _Derivatives:
+    """What one adjoint sweep yields: the gradient, and the sizes that set its round-off."""
+
     gradient: Vector
     first_adjoint: Vector
     sensitivity: float  # How much a relative error of one in the states would change the value.
@@ -138,6 +144,7 @@ class TransientEvaluation:
             )
 
     def _sweep_back(self) -> _Derivatives:
+        """Solve the adjoint equation from the last stage to the first."""
         model, sweep, sensitivity = self.model, self.adjoint_sweep(), 0.0
         sampled = sampled_stages(len(model.stages))
         adjoints, samples, loads, directs = {}, {}, [], []
@@ -228,14 +235,14 @@ class TransientEvaluation:
         return sweep.finished()
 
     def value_error(self) -> float:
-        accuracy = 1e-12 if self.model.is_exact else 10 * self.accuracy
-        return accuracy * self._derivatives.sensitivity + 1e-12 * abs(self.value)
+        accuracy = _ROUND_OFF if self.model.is_exact else _ERROR_PER_ACCURACY * self.accuracy
+        return accuracy * self._derivatives.sensitivity + _ROUND_OFF * abs(self.value)
 
     def gradient_magnitude(self) -> Vector:
         """The gradient if no terms cancelled: one sweep with the last operators and loads of one sign."""
         model, derivatives, last = self.model, self._derivatives, len(self.model.stages) - 1
         model.enter(last, "backward")
-        linear = model.coarse_stage or ExactStage(model.stage, self.final, 0.3)
+        linear = model.coarse_stage or ExactStage(model.stage, self.final, _MAGNITUDE_ACCURACY)
         sizes = [
             each.weights * (np.abs(readings) + np.abs(each.values))
             for each, readings in zip(model.terms.measurements, self.readings, strict=True)

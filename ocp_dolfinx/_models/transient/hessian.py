@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class _Pair(NamedTuple):
-    """A state, and its change. They are computed again together."""
+    """A state and its linearized change, which share a checkpoint."""
 
     state: Vector
     change: Vector
@@ -103,6 +103,7 @@ def _action(second: SecondDerivatives, state: Vector, control: Vector) -> tuple[
 def _final_action(
     evaluation: "TransientEvaluation", linear: LinearStage, change: Vector, direction: Vector
 ) -> tuple[Values, Values]:
+    """The final term's second derivatives times the change of the last stage."""
     model, state = evaluation.model, linear.prolonged(change)
     vector = model.stage_vector(len(model.stages) - 1, direction, np.zeros(len(state)))
     parts = [_action(term.second_derivatives(evaluation.final), state, vector) for term in model.terms.final]

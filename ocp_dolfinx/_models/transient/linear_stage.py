@@ -17,8 +17,10 @@ from ocp_dolfinx._linalg.plan import repeated_factorization
 from ocp_dolfinx._linalg.products import Selection, explicit_sum, product, transposed
 from ocp_dolfinx._models.steady import SteadyModel
 
-_COARSENING = 30  # The least ratio of unknowns between the mesh and the stand-in's level.
-_SMALLEST, _LARGEST = 200, 20_000  # Unknowns of that level.
+_COARSENING = 30  # The least ratio of unknowns between the mesh and the coarse level.
+_SMALLEST = 200  # A mesh with less than `_COARSENING` times this many unknowns gets no coarse level.
+_LARGEST = 20_000  # The most unknowns of the coarse level, which is factorized.
+_LEAST_COARSENING = 6  # If no level is that coarse, the coarsest serves from this ratio on.
 
 
 class LinearStage(Protocol):
@@ -29,16 +31,18 @@ class LinearStage(Protocol):
         """The rank's own dofs of a state."""
 
     def tangent(self, change: Vector) -> Vector:
-        """The change of the stage's value for one of its controls."""
+        """The change of the stage's value for a `change` of its vector of controls."""
 
     def second_derivatives(self) -> SecondDerivatives: ...
 
     def pull_back(self, load: Values) -> Vector:
         """The transpose of `tangent`."""
 
-    def prolonged(self, state: Vector) -> Vector: ...
+    def prolonged(self, state: Vector) -> Vector:
+        """A state of this level on the finest one."""
 
-    def restricted(self, load: Values) -> Values: ...
+    def restricted(self, load: Values) -> Values:
+        """The transpose of `prolonged`."""
 
 
 class ExactStage:
@@ -131,5 +135,5 @@ def stand_in_levels(prolongations: Callable[[], list[PETSc.Mat]], size: int) -> 
     found = prolongations() if size >= _COARSENING * _SMALLEST else []
     sizes = [matrix.getSize()[1] for matrix in found]
     suitable = [level for level, coarse in enumerate(sizes) if coarse <= min(size / _COARSENING, _LARGEST)]
-    suitable = suitable or [0] * (bool(sizes) and sizes[0] <= min(size / 6, _LARGEST))
+    suitable = suitable or [0] * (bool(sizes) and sizes[0] <= min(size / _LEAST_COARSENING, _LARGEST))
     return found[suitable[-1] :] if suitable else []

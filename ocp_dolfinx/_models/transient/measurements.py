@@ -66,7 +66,7 @@ class Measurements:
         np.add.at(readings, entries, shares * at_sensors[self._sensors[entries]])
 
     def load(self, stage: int, forces: Vector) -> Values:
-        """The transpose of `add_readings`, for a force at each own row."""
+        """The transpose of `add_readings`. `forces` has a weighted residual for each own row."""
         entries, shares = self._of(stage)
         at_sensors = np.bincount(self._sensors[entries], shares * forces[entries], self._count)
         return multiply_sum(self._matrices, at_sensors.astype(float), transpose=True)

@@ -20,7 +20,7 @@ from ocp_dolfinx._runtime.exceptions import SolverError
 
 # States, adjoints, their changes in a Hessian action, and a result's series.
 _TRAJECTORIES = 4
-_LEAST_VECTORS = 8
+_LEAST_VECTORS = 8  # This many states are kept, however little memory is allowed.
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,7 @@ class TransientModel:
 
     @cached_property
     def coarse_stage(self) -> CoarseStage | None:
+        """The stage on a coarser level, for a linear-quadratic problem with constant matrices."""
         equation, solver = self.equation, self.equation.solver
         has_constant_matrices = equation.nonlinear_form.empty() and all(
             t.has_constant_matrices for t in self.stage.terms
@@ -135,7 +136,7 @@ class TransientModel:
         )
 
     def hand_over_memory(self, release: Callable[[], None]) -> None:
-        """Only one evaluation holds its trajectory. `release` will make the new holder give it up."""
+        """Free the trajectory of any other evaluation. `release` frees the caller's when its turn comes."""
         if self._holder != [release]:
             for earlier in self._holder:
                 earlier()
@@ -166,9 +167,11 @@ class TransientModel:
         return self.next_state(stage, before, value)
 
     def next_state(self, stage: int, before: Vector, value: Vector) -> Vector:
+        """The state after a stage with the value Y: Y for Euler, and `2 Y - y` for the midpoint rule."""
         return value if self.stages.extrapolation(stage) == 1 else 2 * value - before
 
     def value_between(self, stage: int, before: Vector, after: Vector) -> Vector:
+        """The stage's value Y, from the states before and after it: the inverse of `next_state`."""
         return after if self.stages.extrapolation(stage) == 1 else (before + after) / 2
 
     def point(self, stage: int, controls: Vector, before: Vector, after: Vector) -> Point:

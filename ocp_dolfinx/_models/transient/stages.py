@@ -9,7 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_DAMPED_AT_START, _DAMPED_AT_END = 2, 1  # Steps
+_DAMPED_AT_START = 2  # The first steps, which are each two Euler half steps.
+_DAMPED_AT_END = 1  # The last steps, likewise.
+_ROUND_OFF = 1e-12  # A time within this share of the final time after a step's end belongs to that step.
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Stages:
 
     @staticmethod
     def of(end: float, count: int, scheme: str) -> "Stages":
+        """The stages of `count` equal steps up to the time `end`."""
         numbers, step = np.arange(count), end / count
         if scheme == "euler":
             return Stages(end, count, True, numbers, (numbers + 1) * step, np.full(count, step), step)
@@ -77,7 +80,7 @@ class Stages:
 
 def step_at(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The step that each time lies in. Each step holds its end, and the first its start too."""
-    return np.clip(np.searchsorted(grid, times - 1e-12 * grid[-1]) - 1, 0, len(grid) - 2)
+    return np.clip(np.searchsorted(grid, times - _ROUND_OFF * grid[-1]) - 1, 0, len(grid) - 2)
 
 
 def linear_interpolation(nodes: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

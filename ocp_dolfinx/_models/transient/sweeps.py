@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 
 
 class Backward:
-    """Collects the `gradient` in the controls of all times, from the last stage to the first.
+    """Accumulates the `gradient` in the controls of all times, from the last stage to the first.
 
-    `forces` has those at the rows of each set of measurements. `pull` is the derivative in the state after
-    the next stage to come.
+    `forces` has the weighted residuals of each set of measurements. `pull` is the derivative of all later
+    terms in the state that the current stage ends with.
     """
 
     def __init__(self, model: "TransientModel", length: int, forces: Sequence[Vector] = ()) -> None:
@@ -48,6 +48,7 @@ class Backward:
         self.pull = rest if stages.extrapolation(stage) == 1 else rest - self.pull
 
     def finished(self) -> Vector:
+        """The whole gradient, with the part that passes through the initial state."""
         if not self._model.initial_liftings:
             return self.gradient
         pairs = zip(self._model.terms.measurements, self._forces, strict=False)
@@ -56,7 +57,11 @@ class Backward:
 
 
 class AdjointStage(NamedTuple):
-    """A stage's `point` with its adjoint, the adjoint's whole `load`, and the `later_load` in it."""
+    """One solved adjoint stage.
+
+    `point` has the adjoint, and `load` is its right-hand side, of which `later` comes from later stages and
+    measurements. `slope` is the derivative in the stage's vector of controls.
+    """
 
     point: Point
     load: Vector
@@ -79,6 +84,7 @@ class AdjointSweep(Backward):
         self._terms, self._accuracy, self._last = terms, accuracy, np.zeros(model.equation.assembler.size)
 
     def step(self, stage: int, point: Point) -> AdjointStage:
+        """Solve a stage's adjoint equation, and add its part to the gradient."""
         equation, linear = self._model.equation, ExactStage(self._model.stage, point, self._accuracy)
         later = self.later_load(stage, linear)
         load = total([later, *(term.by_state(point) for term in self._terms)])

@@ -13,7 +13,7 @@ _SECONDS_BETWEEN_REPORTS = 10
 
 
 class Pulse:
-    """Beats for each stage of each sweep: a request to stop is heard, and a long sweep shows its progress."""
+    """Called at each stage of each sweep: it checks for a request to stop, and logs a long sweep."""
 
     def __init__(self, comm: MPI.Comm, count: int) -> None:
         self._comm, self._count, self._last = comm, count, time.monotonic()
@@ -27,7 +27,9 @@ class Pulse:
 
 
 class Trajectory[State]:
-    """`advance(stage, state)` gives the next of `count` states after the `first`.
+    """The states of a time stepping, which can be run through in both directions.
+
+    `advance(stage, state)` gives the next of `count` states after the `first`.
 
     All are stored if `checkpoints` is None. Otherwise that many are, and the way back computes the others
     again, by Griewank and Walther's binomial schedule.
