@@ -37,7 +37,7 @@ from ocp_dolfinx._linalg.thinning import without_zeros
 WORLD = MPI.COMM_WORLD
 VISCOSITY, COST, BOUND, TOLERANCE = 1 / 62, 1e-2, 1.0, 1e-8
 PRESSURE = 3  # Its number among the fields.
-GOAL = 8
+LIMIT = 8
 
 
 def cube(cells, refinements):
@@ -116,8 +116,8 @@ def main():
         print(f"plain state solve: {plain:.1f} s, {iterations} iterations")
         print(f"control problem:   {ours:.1f} s, on the finest level {result.iterations}")
         print(f"objective {result.objective:.8f}, at a bound on {result.history[-1].active:.0%}")
-        print(f"ratio {ours / plain:.1f}; the goal is {GOAL}")
-    return not small and ours > GOAL * plain
+        print(f"ratio {ours / plain:.1f}; the limit is {LIMIT}")
+    return not small and ours > LIMIT * plain
 
 
 if __name__ == "__main__":

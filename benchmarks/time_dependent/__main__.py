@@ -36,7 +36,7 @@ def say(line):
 
 
 def speed(level, steps, folder):
-    """Whether the goals are met."""
+    """Whether the limits hold."""
     ours = run("ours.py", level, steps, f"{folder}/control.npy")
     yardsticks = ours["seconds"] / ours["yardstick"]
     say(f"{ours['unknowns']:,} unknowns of the state, {steps} steps, at a bound on {ours['active']:.0%}")
@@ -56,12 +56,12 @@ def lead_over_peer(level, ours, folder):
     peer = run("peer.py", options.peer, level, f"{folder}/control.npy", error, limit, python=python)
     lead, bound = peer["seconds"] / seconds, "" if peer["is_accurate"] else "more than "
     say("dolfinx-adjoint: {seconds:.1f} s, {iterations} iterations, control error {error:.0e}".format(**peer))
-    say(f"  {bound}{lead:.1f} times our time; the goal is {LEAST_LEAD}")
+    say(f"  {bound}{lead:.1f} times our time; the least is {LEAST_LEAD}")
     return lead
 
 
 def memory(level, steps):
-    """Whether the goal is met."""
+    """Whether the limit holds."""
     unknowns = (2**level + 1) * (3 * 2**level + 1)
     budget, growths = 2 * steps * 8 * unknowns, []
     say(f"{unknowns:,} unknowns of the state, a budget of {budget / 1e6:.0f} MB")
@@ -78,7 +78,7 @@ def memory(level, steps):
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("--small", action="store_true", help="level 4 and 10 steps, without goals")
+parser.add_argument("--small", action="store_true", help="level 4 and 10 steps, without limits")
 parser.add_argument("--level", type=int, help="another level of the mesh")
 parser.add_argument("--steps", type=int, help="another number of steps")
 parser.add_argument("--memory", action="store_true", help="measure the peak memory instead of the time")
