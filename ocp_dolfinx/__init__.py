@@ -1,4 +1,4 @@
-"""Elliptic optimal control with bounds on the control, for FEniCSx."""
+"""Optimal control and inverse problems for PDEs, in FEniCSx."""
 
 from ocp_dolfinx._runtime import launch as _launch  # noqa: F401  # isort: skip  MPI before DOLFINx.
 from ocp_dolfinx._runtime import supported_version as _supported_version  # noqa: F401  # isort: skip

@@ -41,7 +41,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     style: dict[str, Any] = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
     parser = _Parser(
         "ocp-dolfinx",
-        description="Elliptic optimal control with bounds on the control.",
+        description="Optimal control and inverse problems for PDEs.",
         epilog=_EXIT_CODES,
         **style,
     )

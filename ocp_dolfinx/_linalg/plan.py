@@ -16,7 +16,7 @@ _HOPELESS_ITERATIONS = 30
 # On a coarse grid this small, each rank's own factorization takes one exchange where MUMPS takes dozens.
 _SMALL_COARSE_GRID = 2_000
 # PETSc's threshold for a zero pivot is absolute, but F may have any scale.
-_REPLICATED: Method = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
+REPLICATED: Method = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
 # PETSc's own factors solve three times faster than MUMPS's, but take longer to make, and have no pivoting.
 _NATIVE: Method = {
     "ksp_type": "preonly",
@@ -111,7 +111,7 @@ def _prefixed(prefix: str, method: Method) -> Method:
 def coarse_method(structure: Structure, symmetric: bool, size: int) -> Method:
     """An approximate inverse for a scalar or coarse operator of that size."""
     if size <= _SMALL_COARSE_GRID and not structure.user_options:
-        return _REPLICATED
+        return REPLICATED
     if algebraic := algebraic_multigrid(size, structure.dim):
         return {"ksp_type": "preonly"} | algebraic
     return factorization(symmetric, structure.dim, structure.fields.comm.size)
@@ -155,11 +155,6 @@ def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
     elif ranks > 1:
         method["pc_type"] = "redundant"
     return method
-
-
-def repeated_factorization() -> Method:
-    """A direct solver for a small matrix with thousands of solves: each rank holds the factors."""
-    return _REPLICATED
 
 
 def algebraic_multigrid(size: int, dim: int) -> Method | None:

@@ -22,7 +22,7 @@ from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 
 _FULL_ACCURACY = 1e-12
-_CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
+CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
 _SMALL = 5_000  # Unknowns of the state.
 _VALUE_ROUND_OFF = 1e-13  # Of the objective, relative to it.
 _MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
@@ -239,7 +239,7 @@ class SteadyEvaluation:
         adjoint = np.zeros(len(self.state))
         if any(term.reads_state for term in terms):
             load = equation.constrained(total(term.by_state(self._point) for term in terms))
-            adjoint = equation.solve_adjoint(self._point, load, Guess(adjoint), _CONSTRAINT_ACCURACY).values
+            adjoint = equation.solve_adjoint(self._point, load, Guess(adjoint), CONSTRAINT_ACCURACY).values
         gradient = model.gradient_at(replace(self._point, adjoint=adjoint), terms)
         if model.is_affine(index):
             model.constant_gradients[index] = gradient

@@ -21,12 +21,11 @@ from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._objectives.points import PointTerm
 from ocp_dolfinx._objectives.state_bounds import StatePenalty
+from ocp_dolfinx._optimize.normal_map import BEST_ACCURACY
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._ufl.integrals import derivative
-
-_BEST_ACCURACY = 1e-14
 
 
 class VerificationError(SolverError):
@@ -35,11 +34,11 @@ class VerificationError(SolverError):
 
 def sturdier_accuracy(solver: LinearSolver, accuracy: float, error: VerificationError) -> float:
     """The accuracy to try after a failed check. If that was the best, switch to the next solver or raise."""
-    if accuracy > _BEST_ACCURACY:
+    if accuracy > BEST_ACCURACY:
         report(solver.structure.fields.comm, logging.INFO, f"{error}; solving more accurately")
     elif not solver.fall_back(str(error)):
         raise SolverError(f"{error}; {suspect(solver)}") from None
-    return _BEST_ACCURACY
+    return BEST_ACCURACY
 
 
 def verify_state(

@@ -24,7 +24,7 @@ _FIRST_ACCURACY = 0.03  # The accuracy of the PDE solves at the start, over the 
 _SAFETY = 0.3  # The gradient's error is kept to this share of the tolerance.
 _CURVATURE_ACCURACY = 0.1  # Of a Hessian action that only estimates ‖H‖.
 _WORTH_ROUGH = 10  # A rough evaluation pays if it may be this many times less accurate than the usual one.
-_HESSIAN_FLOOR = 100  # No Hessian action is asked for less than this multiple of `BEST_ACCURACY`.
+BEST_HESSIAN_ACCURACY = 100 * BEST_ACCURACY  # No Hessian action is asked for more.
 
 
 @dataclass(frozen=True)
@@ -240,7 +240,7 @@ class NormalMap:
         """The Newton system at an iterate. Its Hessian actions are more accurate if it is ill-conditioned."""
         # The Hessian's error must stay small beside the cost, however much larger the Hessian is.
         if (condition := self.condition(iterate)) > _WELL_CONDITIONED:
-            accuracy = max(accuracy * _WELL_CONDITIONED / condition, _HESSIAN_FLOOR * BEST_ACCURACY)
+            accuracy = max(accuracy * _WELL_CONDITIONED / condition, BEST_HESSIAN_ACCURACY)
 
         def hessian(direction: Vector) -> Vector:
             return self.control.riesz(iterate.evaluation.hessian(direction, accuracy, coarse))

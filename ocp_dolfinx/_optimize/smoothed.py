@@ -14,7 +14,7 @@ from ocp_dolfinx._interfaces import Evaluation, Projection, SmoothedControlSet, 
 from ocp_dolfinx._optimize.interior_point import InteriorPoint
 from ocp_dolfinx._optimize.krylov import NewtonSystem, conjugate_gradients
 from ocp_dolfinx._optimize.low_rank import LowRankHessian
-from ocp_dolfinx._optimize.normal_map import BEST_ACCURACY, NormalMap
+from ocp_dolfinx._optimize.normal_map import BEST_HESSIAN_ACCURACY, NormalMap
 from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 from ocp_dolfinx._optimize.smoothed_program import FaceMinimum, SmoothedHessian, primal_dual_steps
 from ocp_dolfinx._optimize.subproblems import Subproblem
@@ -31,7 +31,6 @@ _MAX_CORRECTIONS = 3  # Of the model's minimum, each by one run of CG.
 _SLOW_CG = 40  # The limit on CG iterations with modes from a coarse level or another control.
 _MAX_CG = 400  # The limit with the true modes.
 _WORST_ACCURACY = 1e-3  # The largest relative error of a Hessian action.
-_HESSIAN_FLOOR = 100  # No Hessian action is asked for less than this multiple of `BEST_ACCURACY`.
 
 
 class Smoothed:
@@ -114,7 +113,7 @@ class Smoothed:
         accuracy = float(
             np.clip(
                 forcing * (cost / max(self._largest, cost)) ** 0.5,
-                _HESSIAN_FLOOR * BEST_ACCURACY,
+                BEST_HESSIAN_ACCURACY,
                 _WORST_ACCURACY,
             )
         )
@@ -152,7 +151,7 @@ class Smoothed:
         count, small, size, remaining, largest = 0, 0, control.norm(vector), np.inf, 0.0
         while count < self._rank and small < _CONFIRMATIONS and size > _EXHAUSTED * largest:
             basis[count] = vector / size
-            accuracy = np.clip(cost / remaining, _HESSIAN_FLOOR * BEST_ACCURACY, _WORST_ACCURACY)
+            accuracy = np.clip(cost / remaining, BEST_HESSIAN_ACCURACY, _WORST_ACCURACY)
             vector = control.riesz(evaluation.hessian(basis[count], float(accuracy), self._is_coarse))
             count, remaining = count + 1, max(control.norm(vector), cost * _NEGLIGIBLE)
             for _ in range(2):  # Orthogonalizing twice keeps round-off out of the small eigenvalues.

@@ -9,7 +9,7 @@ from ocp_dolfinx._interfaces import Evaluation, Projection, Vector
 from ocp_dolfinx._optimize.dual_newton import dual_newton
 from ocp_dolfinx._optimize.interior_point import InteriorPoint
 from ocp_dolfinx._optimize.low_rank import LowRankHessian
-from ocp_dolfinx._optimize.normal_map import BEST_ACCURACY, NormalMap
+from ocp_dolfinx._optimize.normal_map import BEST_HESSIAN_ACCURACY, NormalMap
 from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
 
 _WARM_STEPS = 10  # Active-set steps from a guess, before the interior point method takes over.
@@ -20,7 +20,6 @@ _COARSE_ERROR = 0.02  # The share of the residual that a step with the coarse He
 _COARSE_GAIN = 0.3  # If it leaves more than this, the true Hessian takes over.
 _EXPENSIVE_PROGRAM = 80  # If each added column takes this many steps, the true Hessian is cheaper.
 _WORST_ACCURACY = 1e-3  # The largest relative error of a Hessian action.
-_HESSIAN_FLOOR = 100  # No Hessian action is asked for less than this multiple of `BEST_ACCURACY`.
 _ACTION_ERROR = 0.1  # The error of a Hessian action, over the cost.
 
 
@@ -157,7 +156,7 @@ class LowRank:
             # The action's error must stay small beside the cost.
             accuracy = np.clip(
                 _ACTION_ERROR * cost / (self._unexplored_norm or cost),
-                _HESSIAN_FLOOR * BEST_ACCURACY,
+                BEST_HESSIAN_ACCURACY,
                 _WORST_ACCURACY,
             )
             action = evaluation.hessian(direction, float(accuracy), self._coarse)

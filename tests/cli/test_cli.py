@@ -124,7 +124,7 @@ def test_info_names_the_build(cli):
         (["control.cots=1"], ["cots", "did you mean", "cost"]),
         (["control.on=side9"], ["control.on", "side9", "side1"]),
         (["regions.far=x1 > 9", "control.on=far"], ["control.on", "far"]),
-        (["control.cost=-1"], ["control.cost", "positive"]),
+        (["control.cost=-1"], ["control.cost", "not negative"]),
         (["control.lower=1"], ["control.lower", "control.upper"]),
         (["control.lower=x1"], ["control.lower", "control.upper"]),
         (["parameters.a=b", "parameters.b=a"], ["parameters", "circular"]),

@@ -84,9 +84,14 @@ def listed(control):
 def assert_holds(stored, serial):
     assert list(stored.controls) == ["rim", "force", "h", "lamps"]
     for name, control in serial.controls.items():
-        for part in ("values", "postprocessed", "active_set"):
+        for part in ("values", "postprocessed", "active_set")[: 2 if name == "force" else 3]:
             found, expected = (listed(getattr(each, part)) for each in (stored.controls[name], control))
             np.testing.assert_allclose(found, expected, atol=1e-6, err_msg=f"{part} of {name}")
+    # Where the force's prior just meets its bound, round-off decides.
+    active = stored.controls["force"].active_set
+    height, flags = active.function_space.tabulate_dof_coordinates()[:, 1], active.x.array.reshape(-1, 2)
+    is_clear = ~np.isclose(height, 0.5)
+    assert not flags[:, 0].any() and np.array_equal(flags[is_clear, 1], height[is_clear] > 0.5)
     assert stored.controls["lamps"].active_set.tolist() == [0, 1]
     assert stored.h == pytest.approx(2**0.5 / 4) and stored.terms == pytest.approx(serial.terms, rel=1e-5)
     assert stored.constraints["power"].value == pytest.approx(BUDGET)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import FactorizableHessian, Point, Vector
 from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
+from ocp_dolfinx._models.steady import CONSTRAINT_ACCURACY
 from ocp_dolfinx._models.transient.hessian import hessian_action
 from ocp_dolfinx._models.transient.linear_stage import ExactStage
 from ocp_dolfinx._models.transient.measurements import INITIAL
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from ocp_dolfinx._models.transient.model import TransientModel
 
 _SAMPLES = 6  # The stages that are kept for the last check, and for the sizes of terms.
-_CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
 _ROUND_OFF = 1e-12  # The relative error of the value, and of the states after direct solves.
 _ERROR_PER_ACCURACY = 10  # The states' error after iterative solves, over their accuracy.
 _MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
@@ -227,7 +227,7 @@ class TransientEvaluation:
         model = self.model
         if index in model.constant_gradients:
             return model.constant_gradients[index]
-        sweep = AdjointSweep(model, len(self.control), model.constraints[index], _CONSTRAINT_ACCURACY)
+        sweep = AdjointSweep(model, len(self.control), model.constraints[index], CONSTRAINT_ACCURACY)
         for stage, point in self.points(backwards=True):
             sweep.step(stage, point)
         if model.is_affine(index):

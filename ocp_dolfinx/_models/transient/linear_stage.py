@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ocp_dolfinx._interfaces import Point, SecondDerivatives, Vector
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
-from ocp_dolfinx._linalg.plan import repeated_factorization
+from ocp_dolfinx._linalg.plan import REPLICATED
 from ocp_dolfinx._linalg.products import Selection, explicit_sum, product, transposed
 from ocp_dolfinx._models.steady import SteadyModel
 
@@ -107,7 +107,7 @@ class CoarseStage:
             galerkin(extension, second.uu, extension),
         )
         (matrix,) = galerkin([whole], [equation.linearize(point)], [whole])
-        self._ksp = own(Ksp("ocp_coarse_stage_", repeated_factorization(), matrix, [], by_steps=False))
+        self._ksp = own(Ksp("ocp_coarse_stage_", REPLICATED, matrix, [], by_steps=False))
         self._ksp.set_up(matrix)
 
     def _solve(self, load: Values, transpose: bool) -> Vector:
