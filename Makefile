@@ -10,9 +10,10 @@ demo: .venv/.has-run
 	$(MPIRUN) -n 2 .venv/bin/ocp-dolfinx solve neumann-lshape --set mesh.level=5 --set mesh.grading=0.5
 
 test: .venv/.has-dev
-	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not alone"
+	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not slow and not alone"
 
 test-slow: .venv/.has-dev
+	.venv/bin/python -m pytest -n 2 --dist worksteal -m "slow and not alone"
 	.venv/bin/python -m pytest -m alone
 
 test-cluster: .venv/.has-dev

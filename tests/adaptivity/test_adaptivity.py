@@ -38,6 +38,7 @@ def signed(run):
     return np.array([sum(parts.values()) for parts in column(run, "contributions")])
 
 
+@pytest.mark.slow
 def test_the_corner_is_found_and_the_graded_mesh_is_beaten():
     found = benchmark.measure("neumann", 3300)
     errors = found.run.errors["postprocessed_l2"]
@@ -53,18 +54,21 @@ def test_the_corner_is_found_and_the_graded_mesh_is_beaten():
     "case",
     ["linear-control", "variational-control", "sparse-control", "robin-semilinear", "attainable-target"],
 )
+@pytest.mark.slow
 def test_the_estimate_is_close_to_the_error(case):
     found = benchmark.measure(case, 500)
     assert found.effectivities == pytest.approx(1, abs=0.4)
     assert abs(found.errors[-1]) < abs(found.errors[0]) / 8
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_diffusion_does_not_lower_the_rate():
     found = benchmark.measure("diffusion-jump", 2600)
     assert benchmark.rate(found.dofs, found.errors) == pytest.approx(1, abs=0.12)  # Uniform meshes: 0.39.
     assert (found.effectivities > 0.4).all() and (found.effectivities < 1.2).all()
 
 
+@pytest.mark.slow
 def test_the_fichera_corner_has_the_optimal_rate():
     file = benchmark.problem_file("fichera")
     run = ocp.adapt(file.build, file.domain(), max_dofs=8000)

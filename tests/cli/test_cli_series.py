@@ -58,6 +58,7 @@ def test_a_study_skips_its_finished_levels(cli, shared_tmp_path):
 
 
 @pytest.mark.parametrize("problem", ["neumann-lshape", "poisson-corner"])
+@pytest.mark.slow
 def test_a_study_with_a_reference_gets_there_in_short_runs(cli, tmp_path, problem):
     command = ("study", problem, "--levels", "0:1", "--reference-level", 2, "--json")
     pieced = in_short_runs(cli, *command, "--output", tmp_path)
@@ -70,6 +71,7 @@ def test_a_study_refuses_a_last_level_that_cannot_fit_before_it_solves(cli):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_adaptivity_resumes_to_the_same_meshes(cli, shared_tmp_path):
     whole = cli(*ADAPT, "--max-dofs", 60).document
     assert whole["stop"] == "max_dofs" and len(whole["levels"]) > 2
@@ -81,6 +83,7 @@ def test_adaptivity_resumes_to_the_same_meshes(cli, shared_tmp_path):
     assert again.document == extended and "step" not in again.stderr
 
 
+@pytest.mark.slow
 def test_pictures_are_added_to_a_finished_run(cli, tmp_path):
     command = ("study", "neumann-lshape", "--levels", "1:2", "--json", "--output", tmp_path, "--resume")
     assert cli(*command).document == cli(*command, "--plot").document

@@ -81,6 +81,7 @@ def test_the_lshape_demo_has_its_pole(tmp_path, monkeypatch):
     assert bottom < 0.1 and 0.5 < top < 5 < u.x.array.max()
 
 
+@pytest.mark.slow
 def test_the_heaters_budget_leaves_through_faces_and_frame(tmp_path, monkeypatch):
     names = demo("heater_budget", tmp_path, monkeypatch)
     result = names["result"]

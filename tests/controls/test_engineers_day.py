@@ -53,6 +53,7 @@ def heated(unit=1.0):
     return ocp.Problem(F - fem.Constant(domain.mesh, unit) * source.function * v * ufl.dx, J, y, source)
 
 
+@pytest.mark.slow
 def test_a_mean_wall_temperature_under_a_bound_on_a_nonlinear_state():
     y, _, F, J = radiating(domain := block())
     wall = ocp.DirichletControl(domain, y.function_space, "bottom", cost=1e-8, prior=293)

@@ -56,6 +56,7 @@ def coefficient(level, start=0.0, size=1.0, unit=1.0, conductivity=1.0, **keywor
     return ocp.Problem(diffusion(ufl.exp(m.function), y, v) - source * v * ufl.dx, J, y, m, grounded(y))
 
 
+@pytest.mark.slow
 def test_the_counts_do_not_grow_with_the_mesh():
     coarse, fine = (solve(coefficient(level)) for level in (4, 6))
     assert 0.05 < fine.history[-1].active < 0.95
@@ -174,6 +175,7 @@ def blockwise(mesh, values, count):
     return ufl.dot(values, indicators)
 
 
+@pytest.mark.slow
 def test_a_coefficient_and_169_points():
     """Aristoff and Bangerth's benchmark, and then its inverse."""
     mesh = dolfinx.mesh.create_unit_square(WORLD, 32, 32, dolfinx.mesh.CellType.quadrilateral)
@@ -195,6 +197,7 @@ def test_a_coefficient_and_169_points():
 
 
 @pytest.mark.parametrize("is_linear", [True, False])
+@pytest.mark.slow
 def test_hundreds_of_parameters(is_linear):
     """One for each square of the mesh: the same as a function that is constant on each."""
     mesh = dolfinx.mesh.create_unit_square(WORLD, 16, 16, dolfinx.mesh.CellType.quadrilateral)

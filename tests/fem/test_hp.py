@@ -57,6 +57,7 @@ def test_order_two_with_unknowns_that_double():
     assert all(1.95 < rate < 2.6 for name in names for rate in study.rates[name][1:])
 
 
+@pytest.mark.slow
 def test_the_error_of_linear_elements_with_a_fraction_of_their_unknowns():
     file, linear = example("mixed-exact"), load(WORLD, "mixed-exact")
     wanted = error(linear, solved(linear, 9))
@@ -121,6 +122,7 @@ def test_boundary_observation_and_dirichlet_data():
     assert np.log2(errors[0] / errors[1]) / 2 > 1.9
 
 
+@pytest.mark.slow
 def test_robin_control_is_as_near_to_quadratic_elements_as_linear_ones_are():
     overrides = ["control.cost=0.1", "control.discretization=variational"]
     ours, linear, quadratic = (

@@ -59,6 +59,7 @@ def test_the_manuals_commands_run(cli, model, shared_tmp_path, monkeypatch):
     assert adapted["levels"][-1]["errors"]["state_l2"] < adapted["levels"][0]["errors"]["state_l2"]
 
 
+@pytest.mark.slow
 def test_the_demo_holds_its_plate_near_the_target(cli):
     result = cli(
         "solve", ROOT / "demos/heater_model.py", "--json", *settings("target=650", "level=2")
@@ -154,6 +155,7 @@ def test_an_error_in_a_region_that_refinement_calls_names_its_line(cli, model):
     assert "line 2, in few: AssertionError: too many" in done.stderr
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_those_that_wait_for_it(run, model):
     text = changed(DOMAIN, f"    assert comm.rank == 0, 'not here'\n{DOMAIN}")
     done = run("ocp-dolfinx", "solve", model(text), ranks=2, code=2)
@@ -177,6 +179,7 @@ def test_a_signal_stops_two_ranks_and_one_resumes(run, cli, model, tmp_path, dom
     ("command", "first", "last"),
     [("study", "--levels=2:3", "--levels=2:4"), ("adapt", "--max-cycles=2", "--max-cycles=4")],
 )
+@pytest.mark.slow
 def test_a_series_on_a_plain_mesh_is_extended_on_other_ranks(run, cli, model, tmp_path, command, first, last):
     text = changed(DOMAIN, PLAIN_MESH).replace("/ length)) **", "/ length) + x[1] ** 3) **")
     job = (command, model(text), *BOUNDED, "--set", "level=2", "--json")

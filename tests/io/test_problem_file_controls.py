@@ -117,6 +117,7 @@ def test_grading_brings_a_dirichlet_control_nearer_to_the_limit():
     assert uniform < graded < finer
 
 
+@pytest.mark.slow
 def test_the_manuals_coefficient_and_lamp_are_recovered(write):
     path = write("lamp.toml", re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1])
     result, _ = solved(path, "controls.M.smoothing=1e-6", level=3)

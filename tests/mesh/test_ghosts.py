@@ -167,6 +167,7 @@ def test_a_study_gives_the_serial_errors(build):
         assert spread.errors[name] == pytest.approx(errors, rel=1e-5), name
 
 
+@pytest.mark.slow
 def test_adaptivity_gives_the_serial_meshes():
     spread, whole = (
         ocp.adapt(with_jumps, mesh.lshape(comm, 1), max_cycles=3).result for comm in (WORLD, SELF)

@@ -125,6 +125,7 @@ def test_derivatives_depend_on_neither_the_ranks_nor_recomputation():
     assert figures(MPI.COMM_WORLD, 1) == pytest.approx(figures(MPI.COMM_SELF, 1e9), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_all_kinds_at_once_reach_a_stationary_point():
     result = ocp.solve(everything(rectangle(), 3, scheme="euler"), tolerance=1e-5)
     values = {name: control.values for name, control in result.controls.items()}
@@ -195,6 +196,7 @@ def test_rough_initial_data_do_not_ring():
     assert peaks[-1] / peaks[-2] == pytest.approx(np.exp(-2 * np.pi**2 * 0.02), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_coefficient_from_measurements_in_time_takes_one_set_up_for_each_value(monkeypatch):
     domain, updates = square(6), []
     (y, v, x), time = unknowns(domain), ocp.TimeGrid(domain, 1.0, 12)

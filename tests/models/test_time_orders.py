@@ -41,6 +41,7 @@ def test_a_control_in_time_only_has_the_order_of_the_scheme(scheme, order):
     assert order - 0.1 < np.log2(coarse / fine) < order + 0.5
 
 
+@pytest.mark.slow
 def test_a_control_of_the_initial_value_has_order_two():
     def exact(domain, t):
         return dict.fromkeys(("state", "control"), exp(t - t**2) * bump(domain))
@@ -146,6 +147,7 @@ def test_a_study_refines_what_it_is_asked_to():
         sizes(lshape(1), refine="steps")
 
 
+@pytest.mark.slow
 def test_the_command_refines_time_and_resumes(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("ocp_dolfinx.plot._raster._PIXELS", 60)
     command = ("study", "heating-lshape", "--set", "time.steps=2", "--set", "mesh.level=1", "--json")

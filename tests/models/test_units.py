@@ -59,6 +59,7 @@ def coupled_solution(
 @pytest.mark.parametrize("is_nonlinear", [False, True])
 @quick
 @given(lengths, st.tuples(units, units), st.tuples(units, units), units, units)
+@pytest.mark.slow
 def test_a_rescaled_system_has_the_same_solution(is_nonlinear, length, fields, equations, control, objective):
     found = coupled_solution(is_nonlinear, length, fields, equations, control, objective)
     assert found == pytest.approx(coupled_solution(is_nonlinear), abs=1e-6)
@@ -79,6 +80,7 @@ def bounded_solution(bound, length=1.0, state=1.0, control_unit=1.0, objective=1
 @pytest.mark.parametrize("bound", [0.5, 0.0])
 @quick
 @given(lengths, units, units, units)
+@pytest.mark.slow
 def test_the_default_tolerance_of_state_bounds_scales_with_the_state(
     bound, length, state, control, objective
 ):

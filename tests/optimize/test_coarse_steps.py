@@ -38,6 +38,7 @@ def test_a_quadratic_field_reaches_finer_levels_exactly(domain, levels):
     assert np.abs(target.x.array - wanted).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_a_control_in_a_volume_needs_no_exact_hessian_and_survives_a_bad_step(monkeypatch):
     build, domain = partial(tracking, kind="distributed", cost=1e-2, lower=-3, upper=3), cube(9).refine()
     direct = ocp.solve(build(domain), petsc_options={"pc_type": "lu"})

@@ -62,6 +62,7 @@ def test_a_nonlinear_minimum_is_the_one_that_scipy_finds(kind):
 
 
 @pytest.mark.parametrize("cubic", [False, True])
+@pytest.mark.slow
 def test_every_cost_converges_in_steps_that_hardly_grow_with_the_level(cubic):
     steps = {
         level: [ocp.solve(tracking(lshape(level), cubic=cubic, cost=c)).iterations["newton"] for c in costs]

@@ -87,6 +87,7 @@ def test_imports_point_one_way():
     assert upwards == []
 
 
+@pytest.mark.slow
 def test_the_ufl_demo_finds_a_strict_minimum_on_two_ranks(run):
     output = run("python", ROOT / "demos/boundary_control.py", ranks=2).stdout
     serial = runpy.run_path(str(ROOT / "demos/boundary_control.py"))

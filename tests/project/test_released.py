@@ -8,11 +8,6 @@ import released
 
 STORED = Path(__file__).parents[1] / "stored"
 RELEASED = json.loads((STORED / "interface.json").read_text())
-# The absolute default let a small state ignore its bounds. A value that is given still means the same.
-RELEASED["python"]["solve"]["state_tolerance"]["default"] = "None"
-# None means "constant", unless there is smoothing.
-for kind in ("BoundaryControl", "DistributedControl"):
-    RELEASED["python"][kind]["discretization"]["default"] = "None"
 
 
 def test_released_names_and_parameters_remain():

@@ -17,6 +17,7 @@ def test_the_page_shows_the_files():
     assert (FILES / "temperatures.csv").read_text(encoding="utf-8").startswith(blocks(PAGE, "text")[1])
 
 
+@pytest.mark.slow
 def test_the_commands_find_the_jet(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(FILES, tmp_path / "plate"))
     # The pictures have tests of their own, and would take most of the time.

@@ -183,6 +183,7 @@ def test_a_search_gets_there_in_short_runs(cli, problem):
     assert chosen.terms["misfit"] == pytest.approx(misfit(0.25), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sweep_is_extended_and_drawn_and_keeps_to_its_problem(cli, problem):
     folder = problem.parent / "out"
     command = ("sweep", problem, "--output", folder, "--resume", "--vary")
