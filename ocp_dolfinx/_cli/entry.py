@@ -20,12 +20,12 @@ from ocp_dolfinx._cli.stopping import Stopped
 from ocp_dolfinx._driver.record import FORMAT, to_json
 from ocp_dolfinx._runtime.exceptions import InputError, OcpError
 from ocp_dolfinx._runtime.lone_task import launch_mistake
+from ocp_dolfinx._runtime.parallel import all_arrive
 
 FAILED = 1  # The exit code if a solve or a write fails.
 BAD_INPUT = 2  # For an `InputError`.
 STOPPED = 3  # For a signal or the time limit.
 _PATIENCE = 20.0  # seconds that a failing rank waits for the others to fail too
-_POLL_INTERVAL = 0.002  # Seconds between looks at the barrier.
 _OUTPUT_DELAY = 0.5  # Seconds between the last message and MPI_Abort.
 
 
@@ -72,7 +72,7 @@ def execute(comm: MPI.Comm, arguments: Sequence[str], out: TextIO, log: TextIO) 
             options.command(comm, options, console)
         return 0
     except OcpError as error:
-        if not _all_arrive(meeting):
+        if not all_arrive(meeting, _PATIENCE):  # The others wait for this rank in a collective call.
             _abort(comm, f"error: {error}\n")
         code = (
             BAD_INPUT if isinstance(error, InputError) else STOPPED if isinstance(error, Stopped) else FAILED
@@ -89,22 +89,12 @@ def execute(comm: MPI.Comm, arguments: Sequence[str], out: TextIO, log: TextIO) 
         report = "".join(traceback.format_exception(error))
         if isinstance(error, MemoryError):
             report = "error: Out of memory. Lower mesh.level, or run on more nodes.\n"
-        if not _all_arrive(meeting, patience=1.0):
+        if not all_arrive(meeting, patience=1.0):
             _abort(comm, report)
         console.say(report.rstrip())
         return FAILED
     finally:
         meeting.Free()
-
-
-def _all_arrive(comm: MPI.Comm, patience: float = _PATIENCE) -> bool:
-    """Whether all ranks have failed. If not, the others are waiting for this one in some collective call."""
-    request, deadline = comm.Ibarrier(), time.monotonic() + patience
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(_POLL_INTERVAL)
-    return True
 
 
 def _abort(comm: MPI.Comm, report: str) -> None:

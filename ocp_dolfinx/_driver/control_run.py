@@ -149,7 +149,8 @@ class ControlRun:
             entries["constraints"] = {
                 name: ConstraintResult(value, multipliers[name]) for name, value in values
             }
-        for only in entries["controls"].values() if len(entries.get("controls", ())) == 1 else ():
+        if len(entries.get("controls", ())) == 1:
+            (only,) = entries["controls"].values()
             entries["control"] = only.values
             entries |= {name: getattr(only, name) for name in ("postprocessed", "active_set", "projection")}
         point, steps = evaluation.point, max(len(self._history) - 1, 0)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ocp_dolfinx._runtime.exceptions import OcpError, SolverError
 
 _COMMUNICATORS_PER_SOLVE = 24
+_POLL_INTERVAL = 0.002  # Seconds between looks at the barrier.
 
 
 @contextmanager
@@ -72,3 +73,17 @@ def require_communicators(comm: MPI.Comm, count: int = _COMMUNICATORS_PER_SOLVE)
     finally:
         for duplicate in taken:
             duplicate.Free()
+
+
+def all_arrive(comm: MPI.Comm, patience: float | None) -> bool:
+    """Whether all ranks reach a barrier within `patience` seconds. With None it waits for ever."""
+    request = comm.Ibarrier()
+    if patience is None:
+        request.Wait()
+        return True
+    deadline = time.monotonic() + patience
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_POLL_INTERVAL)
+    return True

@@ -11,10 +11,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ocp_dolfinx._runtime.exceptions import InputError, OcpError
+from ocp_dolfinx._runtime.parallel import all_arrive
 
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others to leave the block
 _BAD_INPUT = 2  # the command line's exit code
-_POLL_INTERVAL = 0.002  # Seconds between looks at the barrier.
 _OUTPUT_DELAY = 0.5  # Seconds between the last message and MPI_Abort.
 
 
@@ -44,7 +44,7 @@ class Watch:
             failure = error
             if self._frames(error) or not only_its_code:
                 explained = self._explained(error)
-        if not _all_arrive(meeting, None if failure is None else _PATIENCE):
+        if not all_arrive(meeting, None if failure is None else _PATIENCE):
             assert failure
             if explained is None:
                 raise failure
@@ -108,17 +108,3 @@ def is_beside(model: Path, module: str, file: str) -> bool:
     if package == "ocp_dolfinx" or not Path(file).is_relative_to(model.parent):
         return False
     return Path(file).relative_to(model.parent).parts[0].partition(".")[0] == package
-
-
-def _all_arrive(comm: MPI.Comm, patience: float | None) -> bool:
-    """Whether all ranks reach a barrier within `patience` seconds. With None it waits for ever."""
-    request = comm.Ibarrier()
-    if patience is None:
-        request.Wait()
-        return True
-    deadline = time.monotonic() + patience
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(_POLL_INTERVAL)
-    return True
