@@ -1,0 +1,21 @@
+# The official DOLFINx, with all that the package can use:
+#     conda env create --file environment.yml && conda activate ocp_dolfinx && pip install .
+name: ocp_dolfinx
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - mpich
+  - petsc=*=real_*
+  - libblas=*=*openblas
+  - scipy
+  - pip
+  # The extras `meshes` and `plot`. This build of occt keeps Qt out.
+  - python-gmsh
+  - occt=*=novtk_*
+  - h5py
+  - meshio>=5.3.5
+  - netcdf4
+  - matplotlib-base
