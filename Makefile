@@ -2,16 +2,18 @@
 # PYTHON=/path/to/python chooses the interpreter that .venv is made from.
 
 VENV := .venv
+OPEN_MPI := build/open-mpi
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 MPIRUN ?= mpirun
 
-.PHONY: demo test test-slow test-cluster lint docs check-install install
+.PHONY: demo test test-slow test-open-mpi test-cluster lint docs check-install install
 
 # Open MPI would refuse root, as in a container, and a machine with one core.
-demo: export OMPI_ALLOW_RUN_AS_ROOT = 1
-demo: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
-demo: export OMPI_MCA_rmaps_base_oversubscribe = 1
-demo: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
 demo: $(VENV)/.has-run
 	$(MPIRUN) -n 2 $(VENV)/bin/ocp-dolfinx solve neumann-lshape --set mesh.level=5 --set mesh.grading=0.5
 
@@ -22,7 +24,11 @@ test-slow: $(VENV)/.has-dev
 	$(VENV)/bin/python -m pytest -n 2 --dist worksteal -m "slow and not alone"
 	$(VENV)/bin/python -m pytest -m alone
 
-test-cluster: $(VENV)/.has-dev
+test-open-mpi: $(OPEN_MPI)/.has-dev
+	$(MAKE) demo VENV=$(OPEN_MPI)
+	PATH="$(CURDIR)/$(OPEN_MPI)/bin:$$PATH" bash .ci/test-open-mpi
+
+test-cluster: $(VENV)/.has-dev $(OPEN_MPI)/.has-dev
 	bash .ci/test-cluster
 
 lint: $(VENV)/.has-dev
@@ -44,3 +50,7 @@ install: $(VENV)/.has-run
 $(VENV)/.has-%: pyproject.toml constraints.txt .ci/make-venv
 	@PYTHON="$(PYTHON)" bash .ci/make-venv $* $(VENV)
 	@touch $@ $(VENV)/.has-run
+
+$(OPEN_MPI)/.has-dev: pyproject.toml constraints.txt .ci/make-venv
+	@bash .ci/make-venv dev $(OPEN_MPI) .ci/conda-linux-64-open-mpi.txt
+	@touch $@ $(OPEN_MPI)/.has-run

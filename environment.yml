@@ -16,6 +16,7 @@ dependencies:
   - python-gmsh
   - occt=*=novtk_*
   - h5py
+  - lz4
   - meshio>=5.3.5
   - netcdf4
   - matplotlib-base

@@ -17,6 +17,10 @@ from types import SimpleNamespace
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPIR_CVAR_CH4_PROGRESS_THROTTLE="1")
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
+import quick_compiler  # isort: skip
+
+quick_compiler.configure()
+
 import ocp_dolfinx  # noqa: F401  # isort: skip  It starts MPI in the way that DOLFINx needs.
 
 from mpi4py import MPI
@@ -28,6 +32,7 @@ LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "MPI_LOCAL", "OMPI_", "
 OPEN_MPI_SETTINGS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_btl": "^tcp",  # All ranks are on this machine.
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
@@ -43,6 +48,10 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        assert item.get_closest_marker("parallel") or not item.get_closest_marker("against_serial"), item
+    if MPI.COMM_WORLD.size == 1:
+        items[:] = [item for item in items if not item.get_closest_marker("against_serial")]
     if config.getoption("--first-variants"):
         firsts = {}
         for item in items:
@@ -79,6 +88,11 @@ class Job(subprocess.Popen):
         finally:
             self.kill()
         return subprocess.CompletedProcess(self.args, self.returncode, out, err)
+
+
+def ranks_of(job):
+    """The Python processes below a launcher, in the order in which they were started."""
+    return [pid for pid in descendants(job.pid) if b"python" in Path(f"/proc/{pid}/comm").read_bytes()]
 
 
 @pytest.fixture(scope="session")

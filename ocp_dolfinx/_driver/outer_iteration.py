@@ -76,6 +76,8 @@ class OuterIteration:
             if first.is_from_adjoint and not self.has_stages:
                 return corrected_start(problem, projection, first.take_guess())
             return problem.complete(projection, problem.evaluate(projection.values, first.guess))
+        except MemoryError:
+            raise
         except SolverError as error:
             if self._discrete.model.equation.is_affine:
                 raise
@@ -108,6 +110,8 @@ class OuterIteration:
             )
             try:
                 iterate = yield from solve_stage(iterate, is_warm)
+            except MemoryError:
+                raise
             except SolverError as failure:
                 raise SolverError(f"{failure}{self._conflict(violations)}") from failure
             errors = self._constraint_errors(iterate)

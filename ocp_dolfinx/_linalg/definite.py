@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import scale
-from ocp_dolfinx._linalg.plan import amg_method, factorization
+from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, factorization
 from ocp_dolfinx._linalg.structure import DIRECT_BELOW_AMG
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -25,7 +25,9 @@ class DefiniteSolver:
         self._given, self._comm = matrix, matrix.comm.tompi4py()
         is_large = matrix.getSize()[0] > _DIRECT_BELOW[dim]
         self._method = (
-            {"ksp_type": "cg"} | amg_method(dim) if is_large else factorization(True, dim, self._comm.size)
+            {"ksp_type": "cg"} | ALGEBRAIC_MULTIGRID
+            if is_large
+            else factorization(True, dim, self._comm.size)
         )
         self._matrix: PETSc.Mat = None
         self._ksp: Ksp | None = None

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ocp_dolfinx._linalg.options import in_database
+from ocp_dolfinx._linalg.options import MEMORY_ADVICE, in_database
 from ocp_dolfinx._linalg.stopping import StepTest
+from ocp_dolfinx._runtime.exceptions import OutOfMemoryError
 from ocp_dolfinx._runtime.parallel import anywhere
 
 _ROUND_OFF = 1e-14  # The least relative tolerance that the true residual is held to.
 _OVERSHOOT = 10  # A preconditioned residual of this many times the solution shows a bad preconditioner.
+# MUMPS's INFOG(1) where the system, or the limit ICNTL(23), refused memory. More workspace would not help.
+_MUMPS_ALLOCATION_ERRORS = (-5, -7, -13, -19)
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -55,6 +58,18 @@ class Ksp:
                 self._configure()
             self.petsc.setUp()
         self._unread = self._method  # Inner solvers read their options when they are first applied.
+        if self._was_refused_memory():
+            raise OutOfMemoryError(
+                f"the factorization of {matrix.getSize()[0]:,} unknowns ran out of memory. {MEMORY_ADVICE}"
+            )
+
+    def _was_refused_memory(self) -> bool:
+        pc = self.petsc.pc
+        if pc.getType() not in ("lu", "cholesky"):
+            return False
+        if pc.getFactorSolverType() == "mumps":
+            return pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_ALLOCATION_ERRORS
+        return self.lacks_workspace
 
     def _configure(self) -> None:
         self.petsc.setOptionsPrefix(self._prefix)
@@ -95,8 +110,8 @@ class Ksp:
         return self.petsc.its
 
     @property
-    def is_out_of_memory(self) -> bool:
-        """Whether the factorization ran out of memory on any rank."""
+    def lacks_workspace(self) -> bool:
+        """Whether the factors outgrew the memory that was set aside for them, on any rank."""
         is_here = self.petsc.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
         return anywhere(self.petsc.comm.tompi4py(), is_here)
 

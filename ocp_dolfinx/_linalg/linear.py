@@ -18,7 +18,7 @@ from ocp_dolfinx._linalg.scaled_matrix import ScaledMatrix
 from ocp_dolfinx._linalg.scaling import RowSums
 from ocp_dolfinx._linalg.schur import SchurInverse
 from ocp_dolfinx._linalg.structure import Split, Structure
-from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.exceptions import OutOfMemoryError, SolverError
 from ocp_dolfinx._runtime.reporting import report
 
 _SINGULAR_CONDITION = 1e14  # A matrix whose estimated condition number reaches this counts as singular.
@@ -159,13 +159,23 @@ class LinearSolver:
         if key not in self._ksps:
             report(self._fields.comm, logging.DEBUG, f"{matrix.getSize()[0]} unknowns: {self._description()}")
             self._ksps[key] = self._new_ksp(matrix, prolongations, transposed, coarse)
-        self._ksps[key].set_up(matrix)
+        try:
+            self._ksps[key].set_up(matrix)
+        except OutOfMemoryError:
+            self.release()
+            raise
         if coarse:
             matrix.destroy()  # Our reference to it; the KSP holds its own.
         if self.is_direct:
             # Pivoting on a saddle point may outgrow the workspace of MUMPS's symmetric factorization.
-            if self._ksps[key].is_out_of_memory and self.fall_back("too little workspace"):
-                return self._ksp(transposed, coarse)
+            if self._ksps[key].lacks_workspace:
+                if self.fall_back("too little workspace"):
+                    return self._ksp(transposed, coarse)
+                self.release()
+                raise SolverError(
+                    "pivoting made the factors outgrow the memory that MUMPS set aside: raise "
+                    "mat_mumps_icntl_14 in petsc_options, or check whether the state operator is singular"
+                )
             self._check_condition(self._ksps[key])
         self._ready.add(key)
         return self._ksps[key]

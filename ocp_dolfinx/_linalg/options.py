@@ -12,10 +12,15 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.exceptions import OutOfMemoryError, SolverError
 
 # Options that only print. MUMPS's first four controls are its output streams and their level.
 _WATCHING = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)|mumps_icntl_[1-4]$")
+_PETSC_ERR_MEM = 55
+MEMORY_ADVICE = (
+    "Run on more nodes or with a higher memory limit, take a coarser mesh, or replace a factorization of "
+    'the state operator by multigrid: petsc_options = {"pc_type": "gamg"}'
+)
 _numbers = itertools.count()
 
 
@@ -51,6 +56,9 @@ def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
+        if error.ierr == _PETSC_ERR_MEM:  # The other ranks may have got theirs, and cannot know of this.
+            kind = OutOfMemoryError if MPI.COMM_WORLD.size == 1 else MemoryError
+            raise kind(f"PETSc ran out of memory. {MEMORY_ADVICE}") from error
         cause = " ".join(str(error).splitlines()[-2:])
         raise SolverError(
             f"PETSc could not set up or run its solver; check petsc_options: {cause}"

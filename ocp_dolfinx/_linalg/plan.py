@@ -24,6 +24,8 @@ _NATIVE: Method = {
     "pc_factor_mat_solver_type": "petsc",
     "pc_factor_zeropivot": 0.0,
 }
+# Also where PETSc has hypre, which is slower: see benchmarks/speed/algebraic_multigrid.py.
+ALGEBRAIC_MULTIGRID: Method = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
 _NATIVE_FACTORS = 300_000  # The most unknowns for which PETSc's own LU is tried.
 # Convection makes the coarsest grids unstable, so the velocity's multigrid ends at up to this size.
 _COARSE_GRID_WITH_CONVECTION = 10_000
@@ -35,8 +37,6 @@ _MAX_SWEEPS = 4  # Of the multigrid smoother, on the most strongly graded meshes
 _MAX_FILL = 3  # The fill level of its incomplete factorization there.
 _MUMPS_WORKSPACE = 50  # ICNTL(14): extra memory, in per cent.
 _MUMPS_MINIMUM_FILL = 2  # ICNTL(7): the approximate minimum fill ordering.
-_STRONG_THRESHOLD_2D = 0.25  # BoomerAMG's threshold for strong connections.
-_STRONG_THRESHOLD_3D = 0.6  # The same in 3D.
 
 
 def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> list[Method]:
@@ -90,7 +90,7 @@ def _field_split(structure: Structure, symmetric: bool, split: Split) -> Method:
     if split.prolongations:
         velocity = _multigrid(structure, symmetric, split.prolongations)
     else:
-        velocity = amg_method(structure.dim)
+        velocity = ALGEBRAIC_MULTIGRID
     return {
         "ksp_max_it": _MAX_SPLIT_ITERATIONS,
         "ksp_gmres_restart": _SPLIT_RESTART,
@@ -159,16 +159,7 @@ def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
 
 def algebraic_multigrid(size: int, dim: int) -> Method | None:
     """The options of algebraic multigrid, or None where a factorization is faster."""
-    return amg_method(dim) if size > DIRECT_BELOW_AMG[dim] else None
-
-
-def amg_method(dim: int) -> Method:
-    if PETSc.Sys.hasExternalPackage("hypre"):
-        return {
-            "pc_type": "hypre",
-            "pc_hypre_boomeramg_strong_threshold": _STRONG_THRESHOLD_2D if dim < 3 else _STRONG_THRESHOLD_3D,
-        }
-    return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+    return dict(ALGEBRAIC_MULTIGRID) if size > DIRECT_BELOW_AMG[dim] else None
 
 
 def _overridden(defaults: list[Method], options: Method, symmetric: bool) -> list[Method]:

@@ -80,7 +80,8 @@ class NonlinearState:
                 state = solve_with_snes(self, values, damped)
                 return Solution(state, self.residual(state))
             except SolverError as error:
-                if isinstance(error.__cause__, PETSc.Error):  # The options are at fault, not the equation.
+                if isinstance(error, MemoryError) or isinstance(error.__cause__, PETSc.Error):
+                    # The machine or the options are at fault, not the equation.
                     raise
                 report(self._fields.comm, logging.INFO, f"the state equation, from {name}: {error}")
                 failures.append(error)

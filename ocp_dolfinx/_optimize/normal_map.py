@@ -110,6 +110,8 @@ class NormalMap:
         """The evaluation at a control, or None if that has no state."""
         try:
             return self.evaluate(values, near)
+        except MemoryError:
+            raise
         except SolverError:
             return None
 

@@ -66,6 +66,8 @@ def proximal_newton_steps(
         expected = solver.expected_gain * least_residual if is_inexact else 0.0
         try:
             iterate, is_warm = problem.roughly_at(projection, iterate, expected), True
+        except MemoryError:
+            raise
         except SolverError:
             if not solver.damps:
                 return best

@@ -35,6 +35,10 @@ class SolverError(OcpError, RuntimeError):
     """
 
 
+class OutOfMemoryError(SolverError, MemoryError):
+    """A solver could not get its memory. No other start or shorter step helps, so no retry hides this."""
+
+
 class ConvergenceError(SolverError):
     """The optimizer did not converge, or the bounds on the state or on integrals cannot be met.
 

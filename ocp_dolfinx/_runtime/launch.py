@@ -3,11 +3,13 @@
 Each default yields to the user's environment, and has no effect if MPI or NumPy is already loaded.
 """
 
+import ctypes
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -15,12 +17,16 @@ from ocp_dolfinx._runtime import signals
 from ocp_dolfinx._runtime.launcher import count, read_launch
 
 _NETWORK_MODULE = "MPIR_CVAR_CH4_NETMOD"
+_VERSION_LENGTH = 8192  # MPI_MAX_LIBRARY_VERSION_STRING in MPICH; other libraries need less.
 
 
 def default_environment(
-    environment: Mapping[str, str], cores: int, node_cores: int, wheel: bool
+    environment: Mapping[str, str], cores: int, node_cores: int, wheel: bool, library: str
 ) -> dict[str, str]:
-    """The variables to set for a process that was started with `environment`, and may run on `cores`."""
+    """The variables to set for a process that was started with `environment`, and may run on `cores`.
+
+    `library` is how the MPI library describes itself.
+    """
     launch = read_launch(environment)
     # A bound rank sees its own cores only, not those of all the ranks on its node.
     shared_cores = node_cores if "HYDRA_USER_PROVIDED_BINDING" in environment else cores
@@ -29,17 +35,42 @@ def default_environment(
         shared_cores = min(count(environment, "SLURM_CPUS_ON_NODE") or node_cores, node_cores)
         cores_per_task = min(count(environment, "SLURM_CPUS_PER_TASK"), cores)
 
-    defaults = {"UCX_LOG_FILE": "stderr"}  # Its warnings would go to standard output, amid the JSON.
+    defaults = {}
     if cores_per_task or launch.tasks_here > 1:  # Otherwise BLAS starts a thread for each core in each rank.
         defaults["OMP_NUM_THREADS"] = str(cores_per_task or 1)
     if launch.tasks_here > shared_cores:  # Otherwise waiting ranks spin, and starve the one they wait for.
         defaults["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
-    if wheel and (launch.tasks > launch.tasks_here or count(environment, "MPIR_CVAR_NOLOCAL")):
-        # With UCX, MPICH 5.0 can lose a message from another node to MPI_ANY_SOURCE, and MUMPS then hangs.
+    if may_hang_between_nodes(environment, library) and "ofi" in _network_modules(library):
         defaults[_NETWORK_MODULE] = "ofi"
-    elif wheel:  # The wheel's UCX dies on the network devices of some cloud hosts.
+    if wheel and not _spans_nodes(environment):  # The wheel's UCX dies on the devices of some cloud hosts.
         defaults["UCX_TLS"] = "self,sm,tcp"
     return {name: value for name, value in defaults.items() if name not in environment}
+
+
+def may_hang_between_nodes(environment: Mapping[str, str], library: str) -> bool:
+    """With UCX, MPICH 5.0 can lose a message from another node to MPI_ANY_SOURCE, and MUMPS then hangs."""
+    is_affected = bool(re.search(r"MPICH Version:\s*5\.0\b", library))
+    takes_ucx = _network_modules(library)[:1] == ["ucx"] and _NETWORK_MODULE not in environment
+    return is_affected and takes_ucx and _spans_nodes(environment)
+
+
+def _spans_nodes(environment: Mapping[str, str]) -> bool:
+    launch = read_launch(environment)
+    return launch.tasks > launch.tasks_here or count(environment, "MPIR_CVAR_NOLOCAL") > 0
+
+
+def _network_modules(library: str) -> list[str]:
+    """Those that MPICH was built with. The first is its default."""
+    device = re.search(r"MPICH Device:\s*ch4:(.*)", library)
+    return re.findall(r"\w+", device[1]) if device else []
+
+
+def _library_version() -> str:
+    """MPI_Get_library_version of the library that mpi4py links to. Importing mpi4py.MPI would start MPI."""
+    module, text = find_spec("mpi4py.MPI"), ctypes.create_string_buffer(_VERSION_LENGTH)
+    with suppress(OSError, AttributeError):  # The import will say why it cannot be loaded.
+        ctypes.CDLL(module and module.origin).MPI_Get_library_version(text, ctypes.byref(ctypes.c_int()))
+    return text.value.decode(errors="replace")
 
 
 @contextmanager
@@ -56,8 +87,12 @@ def _start_mpi() -> None:
     node_cores = os.cpu_count() or 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else node_cores
     wheel = find_spec("dolfinx_solver") is not None
-    defaults = default_environment(os.environ, cores, node_cores, wheel)
+    # Before UCX is loaded. Its warnings would go to standard output, amid the JSON.
+    os.environ.setdefault("UCX_LOG_FILE", "stderr")
+    library = _library_version() if _spans_nodes(os.environ) else ""
+    defaults = default_environment(os.environ, cores, node_cores, wheel, library)
     too_late = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
+    may_hang = may_hang_between_nodes(os.environ, library) and (too_late or _NETWORK_MODULE not in defaults)
     os.environ.update(defaults)
     with _pmix_hidden() if wheel and "MPIR_CVAR_PMI_VERSION" not in os.environ else nullcontext():
         mpi = import_module("mpi4py.MPI")
@@ -71,10 +106,11 @@ def _start_mpi() -> None:
     mistake = import_module("ocp_dolfinx._runtime.lone_task").launch_mistake()
     if mistake and not signals.is_command_line():
         warnings.warn(mistake, RuntimeWarning, stacklevel=1)
-    if too_late and _NETWORK_MODULE in defaults and mpi.COMM_WORLD.size > 1 and mpi.COMM_WORLD.rank == 0:
+    if may_hang and mpi.COMM_WORLD.size > 1 and mpi.COMM_WORLD.rank == 0:
+        remedy = f"Import ocp_dolfinx before mpi4py.MPI, or set {_NETWORK_MODULE}=ofi."
         warnings.warn(
-            "MPI was started with the wheel's UCX module, with which MUMPS can hang between nodes. "
-            f"Import ocp_dolfinx before mpi4py.MPI, or set {_NETWORK_MODULE}=ofi.",
+            "MPI was started with the UCX module of MPICH 5.0, with which MUMPS can hang between nodes. "
+            + (remedy if _NETWORK_MODULE in defaults else "Use an MPICH with the OFI module, or Open MPI."),
             RuntimeWarning,
             stacklevel=1,
         )

@@ -1,15 +1,16 @@
-"""Exodus II files. Their arrays come from netCDF4: meshio drops blocks and side sets, and fails on TET4."""
+"""Exodus II files. meshio drops blocks and side sets, and fails on TET4."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._elements import facet_block, vtk_block, with_node_sets
-from ocp_dolfinx.mesh._meshio import damage_reported, optional_library
+from ocp_dolfinx.mesh._netcdf import read_variables
+from ocp_dolfinx.mesh._reading import damage_reported
 from ocp_dolfinx.mesh._text import c_string
 
 # The first letters of an element type, and its cell.
@@ -28,25 +29,24 @@ _SIDES = {
     "tetrahedron": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
     "hexahedron": [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
 }
+_MESH_VARIABLES = re.compile(r"coord[xyz]?|(connect|elem_ss|side_ss|node_ns)\d+|(eb|ss|ns)_(prop1|names)")
 _FACES_OF_A_SHELL = 2  # Its edges are numbered after them.
 
 
 def read_exodus(path: Path) -> tuple[np.ndarray, list[Block]]:
     """Blocks, side sets and node sets become parts, by name and by number."""
-    netcdf = optional_library("netCDF4")
-    with damage_reported("Exodus"), netcdf.Dataset(path) as file:
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        arrays = file.variables
-        axes = [arrays[name][:] for name in ("coordx", "coordy", "coordz") if name in arrays]
-        x = np.array(axes or arrays["coord"][:], float).T
+    with damage_reported("Exodus"):
+        variables = read_variables(path, _MESH_VARIABLES)
+        arrays = {name: variable.values for name, variable in variables.items()}
+        axes = [arrays[name] for name in ("coordx", "coordy", "coordz") if name in arrays]
+        x = np.array(axes or arrays["coord"], float).T
         side_sets = [
-            (arrays[f"elem_ss{k}"][:] - 1, arrays[f"side_ss{k}"][:] - 1, parts)
+            (arrays[f"elem_ss{k}"] - 1, arrays[f"side_ss{k}"] - 1, parts)
             for k, parts in _sets(arrays, "ss", "elem_ss")
         ]
         blocks, first = [], 0
         for k, parts in _sets(arrays, "eb", "connect"):
-            kind, nodes = arrays[f"connect{k}"].elem_type.upper(), arrays[f"connect{k}"][:] - 1
+            kind, nodes = variables[f"connect{k}"].texts["elem_type"].upper(), arrays[f"connect{k}"] - 1
             cell = _CELLS.get(kind[:3], kind)
             blocks.append(vtk_block(cell, nodes, parts))
             is_shell = "SHELL" in kind or (cell == "triangle" and x.shape[1] == 3)
@@ -61,14 +61,12 @@ def read_exodus(path: Path) -> tuple[np.ndarray, list[Block]]:
                 "The file is truncated or damaged: a side set has an element that does not exist."
             )
         node_sets = {
-            name: arrays[f"node_ns{k}"][:] - 1
-            for k, parts in _sets(arrays, "ns", "node_ns")
-            for name in parts
+            name: arrays[f"node_ns{k}"] - 1 for k, parts in _sets(arrays, "ns", "node_ns") for name in parts
         }
         return x, with_node_sets(blocks, node_sets)
 
 
-def _sets(arrays: Any, kind: str, content: str) -> Iterator[tuple[int, tuple[str, ...]]]:
+def _sets(arrays: dict[str, np.ndarray], kind: str, content: str) -> Iterator[tuple[int, tuple[str, ...]]]:
     """The position, from 1, and the name and number of each block or set that is not empty."""
     positions = sorted(int(name[len(content) :]) for name in arrays if name.startswith(content))
     for k in positions:

@@ -6,9 +6,7 @@ further vertices come last. So the patch's cells and vertices keep their local n
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
-import ufl
 from dolfinx.common import IndexMap
 
 from ocp_dolfinx._runtime.exchange import (
@@ -46,12 +44,6 @@ def with_ghost_rows(comm: MPI.Comm, index_map: IndexMap, rows: np.ndarray) -> np
         return rows
     owned = index_map.size_local
     return np.concatenate([rows, fetch(comm, rows[:owned], index_map.ghosts[len(rows) - owned :])])
-
-
-def partitioned(comm: MPI.Comm, cells: np.ndarray, element: ufl.Mesh, x: np.ndarray) -> dolfinx.mesh.Mesh:
-    """A mesh that DOLFINx partitions itself, with the same layer of ghost cells. Collective."""
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    return dolfinx.mesh.create_mesh(comm, cells, element, x, partitioner if comm.size > 1 else None)
 
 
 def _neighbours(comm: MPI.Comm, patch: Patch) -> np.ndarray:

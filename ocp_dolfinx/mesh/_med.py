@@ -9,7 +9,8 @@ import numpy as np
 
 from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._elements import subset, vtk_block, with_node_sets
-from ocp_dolfinx.mesh._meshio import cell_of, damage_reported, optional_library, read_with_meshio
+from ocp_dolfinx.mesh._meshio import cell_of, read_with_meshio
+from ocp_dolfinx.mesh._reading import damage_reported, optional_library
 from ocp_dolfinx.mesh._text import c_string
 
 

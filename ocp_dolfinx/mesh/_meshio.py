@@ -2,13 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
-from importlib import import_module
+from contextlib import redirect_stderr
 from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,8 +13,9 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._elements import MOST_TAGS, by_tag, vtk_block
+from ocp_dolfinx.mesh._reading import damage_reported, optional_library
 from ocp_dolfinx.mesh._text import plain_text
-from ocp_dolfinx.mesh._vtu import for_meshio
+from ocp_dolfinx.mesh._vtu import vtu_grid
 
 # Words in meshio's names of elements, and their cells.
 _CELLS = {
@@ -32,26 +30,6 @@ _CELLS = {
 # The arrays in which gmsh and Medit keep their tags, and the value that stands for none.
 _TAG_ARRAYS = {"gmsh:physical": 0, "CellEntityIds": -1, "medit:ref": 0}
 _BOOKKEEPING = re.compile(r"gmsh:geometrical|vtk[A-Z].*|(Global|Pedigree)(Element|Cell)Ids?", re.IGNORECASE)
-
-
-def optional_library(name: str) -> ModuleType:
-    """Import a library that only some formats need, or say how to install it."""
-    try:
-        return import_module(name)
-    except ImportError as error:
-        raise InputError(f"This format needs {name}. Install it with 'pip install {name}'.") from error
-
-
-@contextmanager
-def damage_reported(kind: str) -> Iterator[None]:
-    """Turn whatever exception a reader raises on a broken file into an `InputError`."""
-    try:
-        yield
-    except (InputError, MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":.")[:200]
-        raise InputError(f"This is no {kind} mesh, or a truncated or damaged one ({cause}).") from error
 
 
 def read_with_meshio(file_format: str, source: Path | bytes) -> Any:
@@ -74,8 +52,10 @@ def cell_of(meshio_type: str) -> str:
 
 
 def read_vtu(path: Path) -> tuple[np.ndarray, list[Block]]:
+    grid = vtu_grid(path.read_bytes())
+    blocks = [vtk_block(cells.cell, cells.nodes) for cells in grid.blocks]
     with damage_reported("VTK XML"):
-        return _tagged(read_with_meshio("vtu", for_meshio(path.read_bytes())[0]))
+        return _tagged(grid.points, blocks, grid.cell_data)
 
 
 def read_vtk(path: Path) -> tuple[np.ndarray, list[Block]]:
@@ -87,7 +67,7 @@ def read_vtk(path: Path) -> tuple[np.ndarray, list[Block]]:
         mesh, declared = read_with_meshio("vtk", data), re.search(rb"\nCELL_TYPES\s+(\d+)", data)
         if declared and int(declared[1]) != sum(map(len, mesh.cells)):
             raise InputError("The file is truncated: it has fewer cells than it says.")
-        return _tagged(mesh)
+        return _tagged_mesh(mesh)
 
 
 def read_medit(path: Path) -> tuple[np.ndarray, list[Block]]:
@@ -97,29 +77,36 @@ def read_medit(path: Path) -> tuple[np.ndarray, list[Block]]:
             raise InputError("This is no Medit mesh: the header MeshVersionFormatted is missing.")
         # For version 1 meshio would round the coordinates to single precision.
         data = re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", data, count=1)
-        return _tagged(read_with_meshio("medit", data))
+        return _tagged_mesh(read_with_meshio("medit", data))
 
 
-def _tagged(mesh: Any) -> tuple[np.ndarray, list[Block]]:
-    """Whole numbers on the elements become parts: N, or ARRAY_N where there are several such arrays."""
+def _tagged_mesh(mesh: Any) -> tuple[np.ndarray, list[Block]]:
     blocks = [vtk_block(cell_of(cells.type), cells.data) for cells in mesh.cells]
-    arrays = _tag_arrays(mesh.cell_data)
+    cell_data = {name: np.concatenate(pieces) for name, pieces in mesh.cell_data.items() if pieces}
+    return _tagged(mesh.points, blocks, cell_data)
+
+
+def _tagged(
+    points: np.ndarray, blocks: list[Block], cell_data: dict[str, np.ndarray]
+) -> tuple[np.ndarray, list[Block]]:
+    """Whole numbers on the elements become parts: N, or ARRAY_N where there are several such arrays."""
+    arrays, ends = _tag_arrays(cell_data), np.cumsum([len(block.nodes) for block in blocks])
     tagged: list[Block] = []
     for name, values in arrays.items():
         prefix = f"{name}_" if len(arrays) > 1 else ""
-        for block, tags in zip(blocks, values, strict=True):
-            tagged += by_tag(block, tags.ravel(), prefix, _TAG_ARRAYS.get(name))
-    return np.asarray(mesh.points, float), blocks + tagged
+        for block, tags in zip(blocks, np.split(values.reshape(ends[-1]), ends[:-1]), strict=True):
+            tagged += by_tag(block, tags, prefix, _TAG_ARRAYS.get(name))
+    return np.asarray(points, float), blocks + tagged
 
 
-def _tag_arrays(cell_data: dict[str, list[np.ndarray]]) -> dict[str, list[np.ndarray]]:
+def _tag_arrays(cell_data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The cell arrays with tags: gmsh's or Medit's, else integer ones, else any with whole numbers."""
     whole = {}
-    for name, pieces in cell_data.items():
-        if pieces and not _BOOKKEEPING.fullmatch(name) and all(len(piece) == piece.size for piece in pieces):
-            values = np.unique(np.concatenate([piece.ravel() for piece in pieces]))
+    for name, array in cell_data.items():
+        if len(array) == array.size > 0 and not _BOOKKEEPING.fullmatch(name):
+            values = np.unique(array)
             if len(values) <= MOST_TAGS and np.isfinite(values).all() and (values == values.round()).all():
-                whole[name] = pieces
-    known = {name: pieces for name, pieces in whole.items() if name in _TAG_ARRAYS}
-    integers = {name: pieces for name, pieces in whole.items() if pieces[0].dtype.kind in "iu"}
+                whole[name] = array
+    known = {name: array for name, array in whole.items() if name in _TAG_ARRAYS}
+    integers = {name: array for name, array in whole.items() if array.dtype.kind in "iu"}
     return known or integers or whole

@@ -154,6 +154,7 @@ def test_cancellation_does_not_end_the_loop():
 
 
 @pytest.mark.parallel
+@pytest.mark.against_serial
 def test_the_meshes_do_not_depend_on_the_ranks():
     def build(domain):
         return tracking(domain, on=["side1", "side2"])

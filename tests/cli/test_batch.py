@@ -8,13 +8,14 @@ import re
 import shutil
 import signal
 import sys
+import sysconfig
 import time
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
-from conftest import descendants
+from conftest import ranks_of
 
 from ocp_dolfinx import InputError
 from ocp_dolfinx._io.storage import load_result
@@ -24,6 +25,7 @@ from ocp_dolfinx._runtime.parallel import on_root
 WORLD = MPI.COMM_WORLD
 SAMPLES = Path(__file__).parents[1] / "stored"
 SLURM = Path(__file__).parents[2] / "demos" / "slurm"
+COMPILER = sysconfig.get_config_var("CC").split()[0]
 SMALL = ("solve", "tracking-lshape", "--set", "mesh.level=2", "--json")
 NESTED = ("solve", "neumann-lshape", "--set", "mesh.level=6", "--json")
 
@@ -97,7 +99,7 @@ def test_a_run_resumes_from_a_coarse_level(run, cli, tmp_path):
     [
         ("SIGTERM", 1, "job"),
         ("SIGINT", 1, "job"),
-        ("SIGTERM", 2, "job"),
+        ("SIGTERM", 2, "all ranks"),  # as from Slurm
         ("SIGUSR1", 2, "job"),
         ("SIGUSR1", 3, "one rank"),
     ],
@@ -105,9 +107,20 @@ def test_a_run_resumes_from_a_coarse_level(run, cli, tmp_path):
 def test_a_signal_leaves_a_checkpoint_and_exit_code_3(start, cli, optimum, tmp_path, name, ranks, receiver):
     job = start(*SLOWED, *SMALL, "--output", tmp_path, ranks=ranks)
     wait_for(job, (tmp_path / "checkpoint.ocp").exists)
-    os.kill(job.pid if receiver == "job" else descendants(job.pid)[-1], signal.Signals[name])
+    for pid in {"job": [job.pid], "all ranks": ranks_of(job), "one rank": ranks_of(job)[-1:]}[receiver]:
+        os.kill(pid, signal.Signals[name])
     done = job.finish()
     assert done.returncode == 3 and name in json.loads(done.stdout)["stopped"], done.stderr
+    resumed = cli(*SMALL, "--output", tmp_path, "--resume")
+    assert "resuming" in resumed.stderr and resumed.document["objective"] == optimum
+
+
+def test_a_run_resumes_after_its_launcher_was_terminated(start, cli, optimum, tmp_path):
+    """MPICH's mpirun passes SIGTERM on and waits. Open MPI's soon kills the ranks, and exits with 1."""
+    job = start(*SLOWED, *SMALL, "--output", tmp_path, ranks=2)
+    wait_for(job, (tmp_path / "checkpoint.ocp").exists)
+    job.terminate()
+    assert job.finish().returncode != 0
     resumed = cli(*SMALL, "--output", tmp_path, "--resume")
     assert "resuming" in resumed.stderr and resumed.document["objective"] == optimum
 
@@ -143,7 +156,7 @@ def test_a_signal_that_reaches_the_c_compiler_too_gives_exit_code_3(run, tmp_pat
     compiler = tmp_path / "cc"
     compiler.write_text(
         f"#!{sys.executable}\nimport os, signal, sys\nos.killpg(0, signal.SIG{name})\n"
-        "os.execvp('cc', ['cc', *sys.argv[1:]])"
+        f"os.execvp('{COMPILER}', ['{COMPILER}', *sys.argv[1:]])"
     )
     compiler.chmod(0o755)
     env = {"CC": compiler, "XDG_CACHE_HOME": tmp_path}
@@ -299,8 +312,9 @@ def test_files_of_format_1_still_load_and_resume(cli, shared_tmp_path):
 
 @pytest.mark.parametrize("script", ["native.sbatch", "apptainer.sbatch"])
 def test_the_slurm_scripts_requeue_until_the_run_is_done(run, tmp_path, script):
+    plugin = "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
     stand_ins = {
-        "srun": '[ $1 = --mpi=pmi2 ] && shift 2 && exec "$@"',
+        "srun": f'[ $1 = --mpi={plugin} ] && shift 2 && exec "$@"',
         "sleep": "PATH=${PATH#*:} exec sleep 0.1",
         "apptainer": 'shift 4; exec "$@"',
         "scontrol": 'echo "$@" >> requeued',

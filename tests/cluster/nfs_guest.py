@@ -45,7 +45,9 @@ def test_results_and_checkpoints_are_whole(run, views, tmp_path):
         *across(a, b, "python", Path(__file__).with_name("nfs_writer.py"), ROUNDS, server, tmp_path),
         timeout=600,
     )
-    assert json.loads(done.stdout) == {"files": 8 * ROUNDS, "damaged": []}
+    report = json.loads(done.stdout)
+    assert report["damaged"] == [] and set(report["compared"].values()) == {ROUNDS}
+    assert {"checkpoint.ocp", "result.ocp", "result.json", "state.pvtu"} <= set(report["compared"])
 
 
 def test_a_run_resumes_and_is_overwritten_from_changing_nodes(run, views, optimum):

@@ -5,6 +5,7 @@ Arguments: the number of rounds, the working folder as the server sees it, and t
 
 import json
 import sys
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,7 +21,7 @@ comm = MPI.COMM_WORLD
 rounds, server, local = int(sys.argv[1]), Path(sys.argv[2]), Path(sys.argv[3])
 file = load(comm, "tracking-lshape", ["mesh.level=4", "control.cost=1e6"])  # Solves are slow in the guest.
 result = ocp.solve(file.build(file.domain()))
-files, damaged = 0, []
+compared, damaged = Counter(), []
 for number in range(rounds):
     variant = number % 3
     for field in [*result.fields.values(), *result.restart.fields.values()]:
@@ -31,7 +32,7 @@ for number in range(rounds):
         ocp.save_result(result, place, overwrite=True)
         write_checkpoint(result, place / "checkpoint.ocp", {"variant": variant})
     for path in sorted(copy.iterdir()):
-        files += 1
+        compared[path.name] += 1
         is_whole = path.read_bytes() == (server / folder / path.name).read_bytes()
         if path.suffix == ".ocp":  # Each client must also read what the server has.
             try:
@@ -42,4 +43,4 @@ for number in range(rounds):
         if not comm.allreduce(is_whole, op=MPI.LAND):
             damaged.append(f"{number}: {path.name}")
 if comm.rank == 0:
-    print(json.dumps({"files": files, "damaged": damaged}))
+    print(json.dumps({"compared": compared, "damaged": damaged}))

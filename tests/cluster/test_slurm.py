@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-from pathlib import Path
 
 import pytest
 from slurm import running_slurm
@@ -155,18 +154,15 @@ def test_defaults_under_srun(slurm, options, expected):
     assert set(done.stdout.splitlines()) == {expected}
 
 
-def test_open_mpi_starts_as_one_job_and_requeues(slurm, tmp_path):
-    (tmp_path / "ocp-dolfinx").symlink_to(Path(__file__).with_name("open_mpi_stand_in.py").resolve())
-    env = {
-        "PATH": f"{tmp_path}:{os.environ['OPEN_MPI_VENV']}/bin:{os.environ['PATH']}",
-        "MPI4PY_LIBMPI": f"{os.environ['OPEN_MPI_VENV']}/lib/libmpi.so.40",  # .venv may name another one.
+def test_open_mpi_starts_as_one_job_and_requeues(slurm, optimum, tmp_path):
+    env = paused_at("first checkpoint", tmp_path) | {
+        "PATH": f"{os.environ['OPEN_MPI_VENV']}/bin:{os.environ['PATH']}",
         "OMPI_MCA_btl": "self,tcp",
         "OMPI_MCA_btl_tcp_if_include": "lo",
     }
-    assert "srun --mpi=pmix" in slurm(*TWO_NODES, "ocp-dolfinx", "solve", env=env, code=2).stderr
-    job = slurm.submit(tmp_path, "solve", env=env)
-    job.wait_for(lambda: "ranks" in job.log())
+    assert "srun --mpi=pmix" in slurm(*TWO_NODES, "ocp-dolfinx", *PROBLEM, env=env, code=2).stderr
+    job = slurm.submit(tmp_path, *PROBLEM, env=env)
+    job.wait_for((tmp_path / "paused-0").exists)
     slurm("scancel", "--signal=USR1", "--batch", job.number)
-    status = job.finish()
-    assert (status["JobState"], status["Restarts"]) == ("COMPLETED", "1"), job.log()
-    assert job.log().count("Open MPI on 2 ranks") == 4 and "received SIGUSR1" in job.log()
+    assert_finished(job, 1, optimum)
+    assert "resuming" in job.log()

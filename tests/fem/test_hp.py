@@ -35,6 +35,7 @@ def hp_tracking(level, kind="neumann", cubic=False, comm=WORLD):
 
 
 @pytest.mark.parallel
+@pytest.mark.against_serial
 def test_the_result_does_not_depend_on_the_ranks():
     for name, level in (("mixed-exact", 0), ("mixed-subdomain", 5), ("semilinear-lshape", 4)):
         together, alone = (solved(example(name, comm=comm), level) for comm in (WORLD, MPI.COMM_SELF))

@@ -139,6 +139,7 @@ def test_a_users_mesh_without_ghost_cells_keeps_its_hierarchy_and_the_refusal():
     [(with_jumps, name) for name in ("fewer cells than ranks", "marked", "concentrated", "solid")]
     + [(interior_penalty, name) for name in ("fewer cells than ranks", "marked", "solid")],
 )
+@pytest.mark.against_serial
 def test_interior_facets_give_the_serial_answer(build, name):
     spread, whole = (ocp.solve(build(DOMAINS[name](comm).with_regions(EAST))) for comm in (WORLD, SELF))
     assert spread.objective == pytest.approx(whole.objective, rel=1e-9)
@@ -157,6 +158,7 @@ def test_a_solve_over_levels_and_its_stored_result(build, shared_tmp_path):
 
 
 @pytest.mark.parametrize("build", [with_jumps, interior_penalty])
+@pytest.mark.against_serial
 def test_a_study_gives_the_serial_errors(build):
     spread, whole = (
         ocp.study(build, mesh.lshape(comm, 1, regions=EAST), [1, 2], reference_level=3)
@@ -168,6 +170,7 @@ def test_a_study_gives_the_serial_errors(build):
 
 
 @pytest.mark.slow
+@pytest.mark.against_serial
 def test_adaptivity_gives_the_serial_meshes():
     spread, whole = (
         ocp.adapt(with_jumps, mesh.lshape(comm, 1), max_cycles=3).result for comm in (WORLD, SELF)

@@ -1,8 +1,10 @@
 """Meshes from other programs, with their parts."""
 
 import gzip
+import json
 import re
 from itertools import combinations
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -209,59 +211,40 @@ def test_abaqus_faces_have_the_numbers_of_its_manual(tmp_path, kind, points, fac
         )
 
 
-def exodus(path, kind, points, sides):
-    """One element in block 7, "body", each side in a set of its own, and a set of the first nodes."""
-    import netCDF4
+@pytest.fixture
+def exodus(run, tmp_path):
+    def exodus(*arguments):
+        path = tmp_path / "a.exo"
+        run("python", Path(__file__).with_name("exodus_file.py"), json.dumps([str(path), *arguments]))
+        return path
 
-    points = np.array(points, float)
-    with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
-        file.setncatts({"title": "", "floating_point_word_size": np.int32(8), "file_size": np.int32(1)})
-        file.setncatts({"version": np.float32(5.1), "api_version": np.float32(5.1)})
-        counts = {"num_dim": points.shape[1], "num_side_sets": sides, "len_name": 33, "len_string": 33}
-        counts |= dict.fromkeys(["num_nodes", "num_nod_per_el1"], len(points))
-        counts |= dict.fromkeys(["num_elem", "num_el_blk", "num_el_in_blk1", "num_node_sets"], 1)
-        counts |= {f"num_side_ss{k + 1}": 1 for k in range(sides)} | {"time_step": None}
-        for name, count in (
-            counts | {"num_nod_ns1": len(points) // 2 + (kind == "TETRA4") + (kind == "TRI3")}
-        ).items():
-            file.createDimension(name, count)
+    return exodus
 
-        def add(name, dimensions, values, kind="i4", /, **attributes):
-            file.createVariable(name, kind, dimensions).setncatts(attributes)
-            file[name][:] = values
 
-        file.createVariable("time_whole", "f8", "time_step")
-        for axis, values in zip("xyz", points.T, strict=False):
-            add(f"coord{axis}", "num_nodes", values, "f8")
-        for short, count, numbers in [
-            ("eb", "num_el_blk", [7]),
-            ("ns", "num_node_sets", [30]),
-            ("ss", "num_side_sets", 11 + np.arange(sides)),
-        ]:
-            add(f"{short}_prop1", count, numbers, name="ID")
-            add(f"{short}_status", count, 1)
-        add("eb_names", ("num_el_blk", "len_name"), np.frombuffer(b"body".ljust(33, b"\0"), "S1"), "S1")
-        add("node_ns1", "num_nod_ns1", 1 + np.arange(len(file.dimensions["num_nod_ns1"])))
-        add("connect1", ("num_el_in_blk1", "num_nod_per_el1"), 1 + np.arange(len(points)), elem_type=kind)
-        for k in range(1, sides + 1):
-            add(f"elem_ss{k}", f"num_side_ss{k}", 1)
-            add(f"side_ss{k}", f"num_side_ss{k}", k)
-    return path
+def test_exodus_with_64_bit_data_is_read_unless_netcdf4_cannot_load(exodus):
+    path = exodus("NETCDF3_64BIT_DATA", "TETRA4", TETRAHEDRON, 4)
+    try:
+        import netCDF4  # noqa: F401
+    except TypeError:
+        with pytest.raises(InputError, match="needs netCDF4, which is installed but fails to load"):
+            mesh.read(WORLD, path)
+    else:
+        assert mesh.read(WORLD, path).parts["body"] == 3
 
 
 @pytest.mark.parametrize(
-    ("kind", "points", "sides"),
+    ("netcdf_format", "kind", "points", "sides"),
     [
-        ("TETRA4", TETRAHEDRON, 4),
-        ("HEX8", BRICK, 6),
-        ("TRI3", [[0, 0], [1, 0], [0, 2]], 3),
-        ("QUAD4", [point[:2] for point in BRICK[:4]], 4),
+        ("NETCDF3_64BIT_OFFSET", "TETRA4", TETRAHEDRON, 4),
+        ("NETCDF4", "HEX8", BRICK, 6),
+        ("NETCDF3_CLASSIC", "TRI3", [[0, 0], [1, 0], [0, 2]], 3),
+        ("NETCDF4_CLASSIC", "QUAD4", [point[:2] for point in BRICK[:4]], 4),
     ],
 )
-def test_exodus_side_sets_are_where_vtk_finds_them(tmp_path, kind, points, sides):
+def test_exodus_side_sets_are_where_vtk_finds_them(exodus, netcdf_format, kind, points, sides):
     from vtkmodules.vtkIOExodus import vtkExodusIIReader
 
-    path = exodus(tmp_path / "a.exo", kind, points, sides)
+    path = exodus(netcdf_format, kind, points, sides)
     domain, reader = mesh.read(WORLD, path), vtkExodusIIReader()
     reader.SetFileName(str(path))
     reader.UpdateInformation()

@@ -1,14 +1,14 @@
 """gmsh at work: its progress, and the ways to end it."""
 
 import os
-import select
 import signal
+import time
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
-from conftest import descendants
+from conftest import descendants, ranks_of
 
 from ocp_dolfinx import InputError, mesh
 
@@ -33,28 +33,38 @@ def meshing(job):
 
 @pytest.mark.parametrize(
     ("name", "ranks", "receiver"),
-    [("SIGINT", 1, "all"), ("SIGTERM", 1, "job"), ("SIGINT", 2, "job"), ("SIGTERM", 2, "last rank")],
+    [("SIGINT", 1, "all"), ("SIGTERM", 1, "job"), ("SIGINT", 2, "ranks"), ("SIGTERM", 2, "last rank")],
 )
 def test_a_signal_ends_the_command_line_while_it_meshes(start, endless, name, ranks, receiver):
     job = start("ocp-dolfinx", "solve", "a.toml", ranks=ranks, **endless)
     gmsh = meshing(job)
-    others = [job.pid, *(pid for pid in descendants(job.pid) if pid != gmsh)]
-    for pid in {"job": [job.pid], "all": [job.pid, gmsh], "last rank": others[-1:]}[receiver]:
+    others = [pid for pid in ranks_of(job) if pid != gmsh]
+    receivers = {"job": [job.pid], "all": [job.pid, gmsh], "ranks": others, "last rank": others[-1:]}
+    for pid in receivers[receiver]:
         os.kill(pid, signal.Signals[name])
     done = job.finish()
     assert done.returncode == 3 and f"{name} while gmsh was meshing" in done.stderr
     assert not Path(f"/proc/{gmsh}").exists() and not any(endless["env"]["TMPDIR"].glob("*gmsh*"))
 
 
+def is_running(pid):
+    """An orphan that has ended stays a zombie where nothing reaps it, as in a container."""
+    try:
+        return "State:\tZ" not in Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return False
+
+
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
 def test_gmsh_ends_with_a_script(start, endless, name):
     script = "import logging, ocp_dolfinx as ocp; from mpi4py import MPI; logging.basicConfig(level='INFO')"
     job = start("python", "-c", f"{script}; ocp.mesh.read(MPI.COMM_WORLD, 'a.geo')", **endless)
-    gmsh = os.pidfd_open(meshing(job))
+    gmsh = meshing(job)
     job.send_signal(signal.Signals[name])
     assert job.finish().returncode != 0
-    assert select.select([gmsh], [], [], 120)[0] and not any(endless["env"]["TMPDIR"].glob("*gmsh*"))
-    os.close(gmsh)
+    while is_running(gmsh):  # The test's time limit ends this if gmsh does not.
+        time.sleep(0.01)
+    assert not any(endless["env"]["TMPDIR"].glob("*gmsh*"))
 
 
 def test_a_gmsh_that_is_killed_gets_a_message(start, endless):

@@ -183,7 +183,9 @@ def test_the_prolongation_from_the_level_below_keeps_a_quadratic_velocity():
 
 def test_the_level_below_spares_the_fine_one_most_hessian_actions(iterations):
     result = ocp.solve(steered(Flow(square(5)), cost=1e-4, lower=-5, upper=5))
-    assert 0 < result.history[-1].active < 1 and len(iterations) < 20
+    hessian_actions = sum(step.cg_iterations for step in result.history)  # An exact one takes two solves.
+    evaluations = 2 * len(result.history)
+    assert 0 < result.history[-1].active < 1 and len(iterations) - evaluations < hessian_actions
 
 
 # Ghia, Ghia and Shin (1982), Table I: the horizontal velocity on the line x₁ = ½, at the heights k/64.

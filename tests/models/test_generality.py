@@ -152,6 +152,7 @@ def test_a_reaction_that_is_singular_at_the_zero_start_is_solved():
 
 @pytest.mark.parametrize("discretization", ["constant", "linear", "variational"])
 @pytest.mark.parametrize("kind", ["neumann", "distributed"])
+@pytest.mark.against_serial
 def test_ranks_without_a_control_cell_change_nothing(kind, discretization):
     objectives = []
     for comm in (WORLD, MPI.COMM_SELF):
@@ -161,6 +162,7 @@ def test_ranks_without_a_control_cell_change_nothing(kind, discretization):
     assert objectives[0] == pytest.approx(objectives[1], rel=1e-10)
 
 
+@pytest.mark.against_serial
 def test_ranks_without_a_cell_change_nothing():
     objectives = [
         ocp.solve(tracking(ocp.mesh.rectangle(comm, level=0))).objective for comm in (WORLD, MPI.COMM_SELF)

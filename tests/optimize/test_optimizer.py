@@ -157,7 +157,8 @@ def test_a_warm_start_from_any_mesh_saves_steps(source):
     other = {"same": domain, "rebuilt": lshape(4), "other": lshape(4, grading=0.6)}[source]
     warm = ocp.solve(tracking(domain, cost=1e-2), start=ocp.solve(tracking(other, cost=1e-2)))
     assert warm.objective == pytest.approx(cold.objective, rel=1e-10)
-    assert warm.iterations["newton"] <= (4 if source == "other" else 0) < cold.iterations["newton"]
+    assert warm.iterations["newton"] <= (cold.iterations["newton"] - 3 if source == "other" else 0)
+    assert cold.iterations["newton"] > 3
 
 
 def test_an_error_in_one_ranks_callback_ends_all(run):

@@ -72,6 +72,7 @@ def test_a_nearly_reached_target_takes_as_many_factorizations_on_each_level():
 @pytest.mark.parametrize(
     ("kind", "state_upper"), [("neumann", None), ("distributed", None), ("distributed", 0.3)]
 )
+@pytest.mark.against_serial
 def test_ranks_change_nothing_at_a_tiny_cost(kind, state_upper, discretization):
     def objective(comm):
         options = {

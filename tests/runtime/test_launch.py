@@ -3,13 +3,18 @@
 import os
 from importlib.util import find_spec
 
+from mpi4py import MPI
+
 import pytest
 
-from ocp_dolfinx._runtime.launch import default_environment
+from ocp_dolfinx._runtime.launch import default_environment, may_hang_between_nodes
 
 THREADS, THROTTLE, MODULE = "OMP_NUM_THREADS", "MPIR_CVAR_CH4_PROGRESS_THROTTLE", "MPIR_CVAR_CH4_NETMOD"
 ONE_NODE, SEVERAL_NODES = {"UCX_TLS": "self,sm,tcp"}, {MODULE: "ofi"}
 WHEEL = pytest.mark.skipif(not find_spec("dolfinx_solver"), reason="concerns the wheel's MPICH")
+MPICH = (
+    "MPICH Version:      {}\nMPICH Device:       ch4:{}\nMPICH configure: --with-device=ch4:ucx,ofi\n".format
+)
 SMALL = ("solve", "poisson-corner", "--set", "mesh.level=2")
 
 
@@ -46,13 +51,30 @@ def srun(tasks, layout, node=0, **more):
     ],
 )
 def test_defaults_yield_to_the_user_and_fit_the_launch(environment, cores, wheel, expected):
-    assert default_environment(environment, cores, 8, wheel) == expected | {"UCX_LOG_FILE": "stderr"}
+    library = MPICH("5.0.2", "ucx ofi") if wheel else "Open MPI v5.0.10"
+    assert default_environment(environment, cores, 8, wheel, library) == expected
+
+
+@pytest.mark.parametrize(
+    ("library", "may_hang", "is_avoided"),
+    [
+        (MPICH("5.0.1", "ucx ofi"), True, True),
+        (MPICH("5.0.2", "ucx"), True, False),
+        (MPICH("5.0.1", "ofi ucx"), False, False),
+        (MPICH("4.3.2", "ucx ofi"), False, False),
+        ("Open MPI v5.0.10, package: Open MPI", False, False),
+    ],
+)
+def test_the_hang_between_nodes_is_known_by_the_library_and_not_by_its_source(library, may_hang, is_avoided):
+    assert may_hang_between_nodes(hydra(2, 1), library) == may_hang
+    assert default_environment(hydra(2, 1), 2, 8, False, library) == (SEVERAL_NODES if is_avoided else {})
+    assert not may_hang_between_nodes(hydra(2, 2), library)
 
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs a core for each rank")
 def test_core_binding_does_not_throttle(run):
     show = f"import os, ocp_dolfinx; print(os.environ.get('{THROTTLE}'))"
-    done = run("env", "-u", THROTTLE, "mpirun", "-n", 2, "-bind-to", "core", "python", "-c", show)
+    done = run("env", "-u", THROTTLE, "mpirun", "-n", 2, "--bind-to", "core", "python", "-c", show)
     assert done.stdout.count("None") == 2
 
 
@@ -101,9 +123,21 @@ def test_a_program_is_warned_and_its_child_may_be_alone_but_not_its_next_step(ru
     assert done.stdout.split() == ["0", "2"] and "RuntimeWarning: srun started 2 tasks" in done.stderr
 
 
-@WHEEL
+NO_SHARED_MEMORY = {"MPIR_CVAR_NOLOCAL": 1, "UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+MAY_HANG = pytest.mark.skipif(
+    not may_hang_between_nodes(hydra(2, 1), MPI.Get_library_version()), reason="concerns MPICH 5.0 with UCX"
+)
+
+
+@MAY_HANG
 @pytest.mark.parametrize("imports", ["mpi4py.MPI, ocp_dolfinx", "ocp_dolfinx, mpi4py.MPI"])
-def test_a_program_that_starts_the_wheels_mpi_itself_is_warned_between_nodes(run, imports):
-    env = {"MPIR_CVAR_NOLOCAL": 1, "UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
-    done = run("python", "-c", f"import {imports}", ranks=2, env=env)
+def test_a_program_that_starts_mpi_itself_is_warned_between_nodes(run, imports):
+    done = run("python", "-c", f"import {imports}", ranks=2, env=NO_SHARED_MEMORY)
     assert done.stderr.count("RuntimeWarning: MPI was started") == imports.startswith("mpi4py")
+
+
+@MAY_HANG
+@pytest.mark.alone
+def test_mumps_ends_where_ranks_share_no_memory(run):
+    large = ("solve", "neumann-lshape", "--set", "mesh.level=8")
+    assert "on 2 ranks" in run("ocp-dolfinx", *large, ranks=2, env=NO_SHARED_MEMORY, timeout=120).stderr

@@ -17,7 +17,7 @@ from ocp_dolfinx._io.messages import spelling, unknown
 from ocp_dolfinx._io.storage.nodal import Lagrange
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import fetch
-from ocp_dolfinx.mesh._ghosts import partitioned
+from ocp_dolfinx.mesh._partition import partitioned
 
 # Arrays that writers add for their own use.
 _BOOKKEEPING = ("vtk", "gmsh:")

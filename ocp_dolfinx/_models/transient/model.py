@@ -161,6 +161,8 @@ class TransientModel:
         vector = self.stage_vector(stage, controls, before)
         try:
             value = self.equation.solve(vector, Guess(before), accuracy, is_first and not stage).values
+        except MemoryError:
+            raise
         except SolverError as error:
             advice = "" if self.equation.is_affine else "; more time steps may help"
             raise SolverError(f"at the time {self.stages.times[stage]:g}, {error}{advice}") from error
