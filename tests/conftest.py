@@ -46,17 +46,25 @@ def pytest_addoption(parser):
     )
 
 
-@pytest.hookimpl(trylast=True)
+def first_variants(items):
+    firsts = {}
+    for item in items:
+        firsts.setdefault(item.nodeid.partition("[")[0], item)
+    return list(firsts.values())
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
+    firsts = set(first_variants(items))
     for item in items:
         assert item.get_closest_marker("parallel") or not item.get_closest_marker("against_serial"), item
+        if item.get_closest_marker("slow_variants") and item not in firsts:
+            item.add_marker("slow")
+    yield  # pytest selects by marks here.
     if MPI.COMM_WORLD.size == 1:
         items[:] = [item for item in items if not item.get_closest_marker("against_serial")]
     if config.getoption("--first-variants"):
-        firsts = {}
-        for item in items:
-            firsts.setdefault(item.nodeid.partition("[")[0], item)
-        items[:] = firsts.values()
+        items[:] = first_variants(items)
 
 
 def descendants(pid):

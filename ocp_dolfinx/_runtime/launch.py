@@ -69,7 +69,9 @@ def _library_version() -> str:
     """MPI_Get_library_version of the library that mpi4py links to. Importing mpi4py.MPI would start MPI."""
     module, text = find_spec("mpi4py.MPI"), ctypes.create_string_buffer(_VERSION_LENGTH)
     with suppress(OSError, AttributeError):  # The import will say why it cannot be loaded.
-        ctypes.CDLL(module and module.origin).MPI_Get_library_version(text, ctypes.byref(ctypes.c_int()))
+        ctypes.CDLL(module.origin if module else None).MPI_Get_library_version(
+            text, ctypes.byref(ctypes.c_int())
+        )
     return text.value.decode(errors="replace")
 
 

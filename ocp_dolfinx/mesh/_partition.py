@@ -10,6 +10,7 @@ import ufl
 
 from ocp_dolfinx._runtime.exchange import offset
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.private_api import identity
 
 
 def partitioned(comm: MPI.Comm, cells: np.ndarray, element: ufl.Mesh, x: np.ndarray) -> dolfinx.mesh.Mesh:
@@ -36,4 +37,4 @@ def _in_given_order(comm: MPI.Comm, parts: int, dual_graph: Any) -> Any:
     steps = (dual_graph.array * parts // total - owners[sources]) % parts
     cells, steps = np.divmod(np.union1d(cells * parts, sources * parts + steps), parts)
     ranks, starts = (owners[cells] + steps) % parts, np.searchsorted(cells, np.arange(count + 1))
-    return dolfinx.cpp.graph.AdjacencyList_int32(ranks.astype(np.int32), starts.astype(np.int32))
+    return identity(dolfinx.graph.adjacencylist(ranks.astype(np.int32), starts.astype(np.int32)))

@@ -32,7 +32,7 @@ class XmlArrays:
         attributes, _, rest = rest.partition(b">")
         self._is_raw = b"raw" in attributes
         self._appended = rest[rest.find(b"_") + 1 : rest.rindex(b"</AppendedData")] if is_appended else b""
-        self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self._is_big_endian = self.root.get("byte_order") == "BigEndian"
         self._count = self._dtype(self.root.get("header_type", "UInt32"))
         offsets = {int(array.attrib["offset"]) for array in self.root.iterfind(".//*[@format='appended']")}
         starts = sorted(offsets)
@@ -59,7 +59,7 @@ class XmlArrays:
         return np.frombuffer(self._unpacked(stored), dtype).astype(native)
 
     def _dtype(self, name: str) -> np.dtype:
-        return np.dtype(name.lower()).newbyteorder(self._order)
+        return np.dtype(name.lower()).newbyteorder(">" if self._is_big_endian else "<")
 
     def _unpacked(self, stored: bytes) -> bytes:
         """A header of counts comes first: the size, or those of the compressed blocks."""

@@ -104,6 +104,7 @@ def test_a_run_resumes_from_a_coarse_level(run, cli, tmp_path):
         ("SIGUSR1", 3, "one rank"),
     ],
 )
+@pytest.mark.slow_variants
 def test_a_signal_leaves_a_checkpoint_and_exit_code_3(start, cli, optimum, tmp_path, name, ranks, receiver):
     job = start(*SLOWED, *SMALL, "--output", tmp_path, ranks=ranks)
     wait_for(job, (tmp_path / "checkpoint.ocp").exists)
@@ -168,6 +169,7 @@ def test_a_signal_that_reaches_the_c_compiler_too_gives_exit_code_3(run, tmp_pat
     "arguments", [SMALL, ("examples",), ("--help",), ("solve", "no-such-problem")], ids=str
 )
 @pytest.mark.parametrize("closed", [("stdout",), ("stdout", "stderr")], ids=str)
+@pytest.mark.slow_variants
 def test_a_closed_pipe_changes_nothing_else(run, arguments, closed):
     reader, writer = os.pipe()
     os.close(reader)
@@ -311,6 +313,7 @@ def test_files_of_format_1_still_load_and_resume(cli, shared_tmp_path):
 
 
 @pytest.mark.parametrize("script", ["native.sbatch", "apptainer.sbatch"])
+@pytest.mark.slow_variants
 def test_the_slurm_scripts_requeue_until_the_run_is_done(run, tmp_path, script):
     plugin = "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
     stand_ins = {

@@ -99,6 +99,7 @@ ON_SEVERAL_RANKS = ("priors and sparsity at tiny costs", "parameters without a c
 @pytest.mark.parametrize(
     "name", [in_parallel(name) if name in ON_SEVERAL_RANKS else name for name in SETTINGS]
 )
+@pytest.mark.slow_variants
 def test_four_kinds_at_once(name):
     result = assert_is_dense_minimum(lambda domain: four_kinds(domain, **SETTINGS[name]))
     assert result.iterations["newton"] <= 40
@@ -126,6 +127,7 @@ VECTOR_BOUNDS = {"lower": [None, -0.8], "upper": 0.6, "prior": [0.1, -0.2]}
 
 
 @pytest.mark.parametrize("kind", [in_parallel("linear"), "constant", in_parallel("whole"), "component"])
+@pytest.mark.slow_variants
 def test_vector_controls_and_states(kind):
     bounds = {"lower": -0.8} if kind == "component" else VECTOR_BOUNDS
     result = assert_is_dense_minimum(lambda domain: elastic(domain, kind, **bounds), level=2)
@@ -170,6 +172,7 @@ def constrained(domain, name, setting="plain", **bounds):
         ("energy", "bang-bang", {"upper": 0.1}),
     ],
 )
+@pytest.mark.slow_variants
 def test_bounds_on_integrals(name, setting, bounds):
     result, serial = (
         ocp.solve(constrained(square(), name, setting, **bounds)),

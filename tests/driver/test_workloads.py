@@ -53,6 +53,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_variants
 def test_counts_stay_low_on_each_mesh_and_any_ranks(name, monkeypatch):
     monkeypatch.setattr(coarsening, "_LARGE_IF_EASY", 0)
     build, domain, sizes, solves, iterations = CASES[name]
@@ -73,9 +74,9 @@ def test_counts_stay_low_on_each_mesh_and_any_ranks(name, monkeypatch):
 
 
 def test_a_boundary_control_takes_no_exact_hessian_action_on_a_fine_mesh():
-    """A state and an adjoint for each iterate, and nothing more; a few cycles of multigrid for each."""
+    """A state and an adjoint for each iterate and for the corrected start, with a few cycles each."""
     counts = ocp.solve(tracking(lshape(8), cost=1e-2)).iterations
-    assert counts["pde_solves"] <= 2 * (counts["newton"] + 1) <= 8
+    assert counts["pde_solves"] <= 2 * (counts["newton"] + 2) <= 8
     assert counts["linear"] <= 4 * counts["pde_solves"]
 
 

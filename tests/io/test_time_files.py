@@ -72,6 +72,7 @@ def test_a_steady_parameter_is_found_from_measurements_with_times(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["heat-bounds", "heat-dimmer", "heat-initial"])
+@pytest.mark.slow_variants
 def test_the_examples_are_near_their_exact_solutions(name):
     result, exact = solved(name)
     time = result.problem.time.end / 2

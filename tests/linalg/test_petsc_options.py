@@ -154,6 +154,7 @@ def test_malformed_options_are_named(name, value):
         ("snes_view", "SNES Object"),
     ],
 )
+@pytest.mark.slow_variants
 def test_a_monitor_shows_the_default_solver_and_leaves_it_as_it_is(solve, option, printed, capfd):
     domain = lshape(6)
     expected, found = (

@@ -199,6 +199,7 @@ def test_the_smoother_is_symmetric_and_positive_as_cg_needs(has_seams):
 
 
 @pytest.mark.parametrize("kind", ["robin", "distributed"])
+@pytest.mark.slow_variants
 def test_the_coarse_hessian_does_not_change_the_answer(kind):
     build, domain = partial(tracking, kind=kind, cubic=True, cost=1e-2), lshape(7)
     direct = ocp.solve(build, domain, petsc_options=DIRECT)

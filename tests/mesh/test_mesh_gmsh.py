@@ -35,6 +35,7 @@ def meshing(job):
     ("name", "ranks", "receiver"),
     [("SIGINT", 1, "all"), ("SIGTERM", 1, "job"), ("SIGINT", 2, "ranks"), ("SIGTERM", 2, "last rank")],
 )
+@pytest.mark.slow_variants
 def test_a_signal_ends_the_command_line_while_it_meshes(start, endless, name, ranks, receiver):
     job = start("ocp-dolfinx", "solve", "a.toml", ranks=ranks, **endless)
     gmsh = meshing(job)

@@ -27,6 +27,7 @@ def origin(offset):
 
 
 @pytest.mark.parametrize("method", ["transform", "bisection", "gmsh"])
+@pytest.mark.slow_variants
 def test_a_graded_polygon(unit, offset, method):
     def made(unit, offset):
         vertices = unit * U_SHAPE + origin(offset)

@@ -65,6 +65,7 @@ def rates(cell, sizes, names, **options):
 
 @pytest.mark.parametrize("kind", ["neumann", "robin", "distributed"])
 @pytest.mark.parametrize(("discretization", "order"), [("constant", 1), ("linear", 1.5), ("variational", 2)])
+@pytest.mark.slow_variants
 def test_each_discretization_has_its_order(kind, discretization, order):
     control, postprocessed = rates(
         "triangle", (8, 40), ["control_l2", "postprocessed_l2"], kind=kind, discretization=discretization
@@ -75,6 +76,7 @@ def test_each_discretization_has_its_order(kind, discretization, order):
 
 @pytest.mark.parametrize("kind", ["neumann", "distributed"])
 @pytest.mark.parametrize(("discretization", "order"), [("constant", 1), ("linear", 1.5), ("variational", 2)])
+@pytest.mark.slow_variants
 def test_sparse_controls_keep_those_orders(kind, discretization, order):
     options = {"kind": kind, "discretization": discretization, "sparsity": 0.2}
     control, postprocessed = rates("triangle", (8, 40), ["control_l2", "postprocessed_l2"], **options)
@@ -92,6 +94,7 @@ def test_sparse_controls_keep_those_orders(kind, discretization, order):
         ("hexahedron", "neumann", (3, 6)),
     ],
 )
+@pytest.mark.slow_variants
 def test_every_cell_type_converges_at_second_order(cell, kind, sizes):
     assert rates(cell, sizes, ["state_l2", "control_l2"], kind=kind) == pytest.approx([2, 2], abs=0.3)
 

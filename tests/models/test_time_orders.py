@@ -61,6 +61,7 @@ def test_a_control_of_the_initial_value_has_order_two():
         ("constant", "euler", 8, {"state_l2": 1, "postprocessed_l2": 1}),
     ],
 )
+@pytest.mark.slow_variants
 def test_active_bounds_keep_the_orders_in_time(discretization, scheme, steps, orders):
     """The differences between successive grids fall like the errors."""
     problem, results = bounded_heating(square(4), 1, discretization=discretization, scheme=scheme)[0], []

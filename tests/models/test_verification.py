@@ -104,6 +104,7 @@ def test_an_evaluation_is_not_changed_by_later_ones():
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
 @pytest.mark.parametrize("rule", ["default", "reduced", "reduced on facets"])
+@pytest.mark.slow_variants
 def test_a_one_point_rule_leaves_the_other_integrals_alone(cell, rule):
     """Against DOLFINx with a kernel for each integral, as FFCx mixes up their values within one."""
     size, create = (

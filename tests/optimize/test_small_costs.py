@@ -19,6 +19,7 @@ INPUTS = Path(__file__).parents[1] / "inputs"
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow_variants
 def test_a_random_problem_has_the_dense_minimum(seed):
     assert abs(RandomProblem(seed).error()) < 1e-6
 

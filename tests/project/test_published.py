@@ -55,6 +55,7 @@ def test_the_values_of_an_independent_code(cli):
 
 
 @pytest.mark.parametrize("name", [name for name in names("pfefferer.*") if not TABLES[name].is_rough])
+@pytest.mark.slow_variants
 def test_pfefferer_with_exact_solutions(name):
     if name.removeprefix("pfefferer-") in ("4.4", "4.5", "4.14", "4.15"):
         check_values(TABLES[name], check_rates(TABLES[name], [4, 5, 6], 0.05), 0.2)
@@ -66,6 +67,7 @@ def test_pfefferer_with_exact_solutions(name):
 
 
 @pytest.mark.parametrize("name", [name for name in names("pfefferer.*") if TABLES[name].is_rough])
+@pytest.mark.slow_variants
 def test_pfefferer_with_reference_solutions(name):
     """The thesis's own rates scatter by 0.3 from row to row, as kinks and graded zones cross mesh lines."""
     table, rows = TABLES[name], [3, 5]
@@ -86,6 +88,7 @@ def test_winkler():
     ("name", "rate"),
     [("1-mu1", 1.34), ("1-mu0.6", 1.95), ("2-mu1", 0.67), ("2-mu0.6", 1.12), ("2-mu0.3", 1.95)],
 )
+@pytest.mark.slow_variants
 def test_apel_roesch_sirch(name, rate):
     """At the cost 1e-3 a large error of order 2 hides the corner's on small levels."""
     table, rows = TABLES[f"apel-roesch-sirch-{name}"].changed("control.cost=1"), [2000, 6000]
@@ -93,6 +96,7 @@ def test_apel_roesch_sirch(name, rate):
 
 
 @pytest.mark.parametrize("name", names("apel-mateos-roesch.*"))
+@pytest.mark.slow_variants
 def test_apel_mateos_roesch(name):
     ours = check_rates(TABLES[name], [4, 5], 0.05)
     check_values(TABLES[name], ours, 0.005 if name.endswith("mu1") else 0.1)
@@ -136,6 +140,7 @@ def test_the_command_prints_ours_beside_theirs(monkeypatch, capsys, tmp_path):
         ("boundary_concentrated", [2]),
     ],
 )
+@pytest.mark.slow_variants
 def test_demo(demo, orders, capsys):
     runpy.run_path(str(ROOT / "demos" / f"{demo}.py"))
     studies = capsys.readouterr().out.strip().split("\n\n")
