@@ -24,7 +24,7 @@ _NATIVE: Method = {
     "pc_factor_mat_solver_type": "petsc",
     "pc_factor_zeropivot": 0.0,
 }
-# Also where PETSc has hypre, which is slower: see benchmarks/speed/algebraic_multigrid.py.
+# Also where PETSc has hypre, which is slower: see benchmarks/algebraic_multigrid.py.
 ALGEBRAIC_MULTIGRID: Method = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
 _NATIVE_FACTORS = 300_000  # The most unknowns for which PETSc's own LU is tried.
 # Convection makes the coarsest grids unstable, so the velocity's multigrid ends at up to this size.
