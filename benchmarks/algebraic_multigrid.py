@@ -1,6 +1,6 @@
 """GAMG against hypre's BoomerAMG, on meshes without a hierarchy. It needs a PETSc with hypre.
 
-    python benchmarks/algebraic_multigrid.py
+    OMP_NUM_THREADS=1 python benchmarks/algebraic_multigrid.py
 
 Each entry gives the Krylov iterations and the processor seconds of a whole solve, after a small one that
 compiles the forms. hypre runs with its defaults, and with the settings that its manual advises in 3D.

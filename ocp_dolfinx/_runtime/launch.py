@@ -38,7 +38,8 @@ def default_environment(
     defaults = {}
     if cores_per_task or launch.tasks_here > 1:  # Otherwise BLAS starts a thread for each core in each rank.
         defaults["OMP_NUM_THREADS"] = str(cores_per_task or 1)
-    if launch.tasks_here > shared_cores:  # Otherwise waiting ranks spin, and starve the one they wait for.
+    # Otherwise waiting ranks spin, and starve the one they wait for. Open MPI sees to that itself.
+    if launch.tasks_here > shared_cores and "OMPI_COMM_WORLD_SIZE" not in environment:
         defaults["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
     if may_hang_between_nodes(environment, library) and "ofi" in _network_modules(library):
         defaults[_NETWORK_MODULE] = "ofi"

@@ -315,7 +315,7 @@ def test_files_of_format_1_still_load_and_resume(cli, shared_tmp_path):
 @pytest.mark.parametrize("script", ["native.sbatch", "apptainer.sbatch"])
 @pytest.mark.slow_variants
 def test_the_slurm_scripts_requeue_until_the_run_is_done(run, tmp_path, script):
-    plugin = "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
+    plugin = "pmix" if MPI.get_vendor()[0] == "Open MPI" and script == "native.sbatch" else "pmi2"
     stand_ins = {
         "srun": f'[ $1 = --mpi={plugin} ] && shift 2 && exec "$@"',
         "sleep": "PATH=${PATH#*:} exec sleep 0.1",

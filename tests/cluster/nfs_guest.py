@@ -47,7 +47,7 @@ def test_results_and_checkpoints_are_whole(run, views, tmp_path):
     )
     report = json.loads(done.stdout)
     assert report["damaged"] == [] and set(report["compared"].values()) == {ROUNDS}
-    assert {"checkpoint.ocp", "result.ocp", "result.json", "state.pvtu"} <= set(report["compared"])
+    assert {"checkpoint.ocp", "result.ocp", "result.json", "state.vtu"} <= set(report["compared"])
 
 
 def test_a_run_resumes_and_is_overwritten_from_changing_nodes(run, views, optimum):

@@ -1,5 +1,6 @@
 """Stored fields and meshes, on other numbers of ranks and through another reader."""
 
+import base64
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -106,6 +107,9 @@ def test_fields_load_on_other_numbers_of_ranks(name, shared_tmp_path):
             )
 
 
+@pytest.mark.skipif(
+    base64.b64decode("YQ==YWJjZA==") != b"a", reason="meshio needs a base64 decoder that stops at the padding"
+)
 @pytest.mark.parametrize("name", ["graded", "two cells", "tetrahedron", "quadrilateral"])
 def test_meshio_reads_the_paraview_files(name, shared_tmp_path):
     fields = fields_on(MESHES[name](WORLD))

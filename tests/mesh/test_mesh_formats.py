@@ -40,6 +40,8 @@ def by_gmsh(path, script=SOLID, **options):
 
         gmsh.initialize(["gmsh", "-v", "0"], readConfigFiles=False, interruptible=False)
         try:
+            if path.suffix == ".med" and "Med" not in gmsh.option.getString("General.BuildOptions").split():
+                return "This gmsh was built without MED."
             gmsh.open(str(source))
             for name, value in options.items():
                 gmsh.option.setNumber(f"Mesh.{name}", value)
@@ -49,7 +51,8 @@ def by_gmsh(path, script=SOLID, **options):
             gmsh.finalize()
 
     source = write(path.with_suffix(".geo"), script)
-    on_root(WORLD, generate)
+    if reason := on_root(WORLD, generate):
+        pytest.skip(reason)
     return path
 
 
