@@ -19,6 +19,7 @@ from ocp_dolfinx._io.storage.fields import read_field
 from ocp_dolfinx._io.storage.results import write_result
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.mesh import lshape
+from ocp_dolfinx.mesh._partition import partitioned
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
@@ -27,7 +28,7 @@ WORLD = MPI.COMM_WORLD
 def from_arrays(comm, cells, x, degree=1):
     element = basix.ufl.element("Lagrange", "triangle", degree, shape=(2,))
     mine = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, np.array(cells)[mine], ufl.Mesh(element), np.array(x, float)[mine])
+    return partitioned(comm, np.array(cells)[mine], ufl.Mesh(element), np.array(x, float)[mine])
 
 
 MESHES = {
