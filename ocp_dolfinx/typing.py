@@ -38,9 +38,9 @@ from ocp_dolfinx._studies.levels import Exact
 from ocp_dolfinx._studies.norms import ExactSolution
 from ocp_dolfinx.forms import Functions
 from ocp_dolfinx.mesh._build import CornerOptions, GradingStrength, MeshOptions
-from ocp_dolfinx.mesh._concentrated import Interfaces
 from ocp_dolfinx.mesh._domain import MeshLike
-from ocp_dolfinx.mesh._grading import Corner
+from ocp_dolfinx.mesh._grading.concentrated import Interfaces
+from ocp_dolfinx.mesh._grading.grading import Corner
 from ocp_dolfinx.mesh._parts import On, Parts
 from ocp_dolfinx.mesh._regions import Condition
 from ocp_dolfinx.plot._figure import Target

@@ -10,7 +10,7 @@ from ocp_dolfinx._io.model_files import ModelFile
 from ocp_dolfinx._io.problem_files import ProblemFile
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
-from ocp_dolfinx.mesh._read import source_files
+from ocp_dolfinx.mesh._formats.read import source_files
 
 
 def identity(file: ProblemFile | ModelFile, command: str) -> dict[str, Any]:

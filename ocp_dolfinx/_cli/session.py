@@ -39,7 +39,7 @@ from ocp_dolfinx._io.storage.results import write_result
 from ocp_dolfinx._runtime.exceptions import ConvergenceError
 from ocp_dolfinx._runtime.interruption import interruptible
 from ocp_dolfinx.mesh import Domain
-from ocp_dolfinx.mesh._nesting import level_below
+from ocp_dolfinx.mesh._refinement.nesting import level_below
 from ocp_dolfinx.plot import save_all
 from ocp_dolfinx.plot._figure import require_matplotlib
 

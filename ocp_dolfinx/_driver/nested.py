@@ -20,7 +20,7 @@ from ocp_dolfinx._runtime.compilation import compile_seconds
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
-from ocp_dolfinx.mesh._nesting import level_below
+from ocp_dolfinx.mesh._refinement.nesting import level_below
 
 type Build = Callable[[Domain], Problem]
 

@@ -14,7 +14,7 @@ from ocp_dolfinx._runtime.exchange import fetch, global_indices
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain
-from ocp_dolfinx.mesh._nesting import (
+from ocp_dolfinx.mesh._refinement.nesting import (
     inherited_values,
     level_below,
     means_of_children,

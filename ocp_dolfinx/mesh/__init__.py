@@ -1,9 +1,9 @@
 """Domains with named parts: built-in shapes, mesh files, grading and refinement."""
 
-from ocp_dolfinx.mesh._concentrated import concentrated
 from ocp_dolfinx.mesh._domain import Domain, as_domain
-from ocp_dolfinx.mesh._read import read
-from ocp_dolfinx.mesh._shapes import box, corner, fichera, lshape, polygon, rectangle, sector
+from ocp_dolfinx.mesh._formats.read import read
+from ocp_dolfinx.mesh._grading.concentrated import concentrated
+from ocp_dolfinx.mesh._shapes.built_in import box, corner, fichera, lshape, polygon, rectangle, sector
 
 __all__ = [
     "Domain",

@@ -17,13 +17,13 @@ from ocp_dolfinx._runtime.exchange import fetch
 from ocp_dolfinx._runtime.interruption import root_alone
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.mesh._coarse import Coarse, point_text
-from ocp_dolfinx.mesh._corners import Boundary
 from ocp_dolfinx.mesh._domain import Domain, from_patch
-from ocp_dolfinx.mesh._grading import Corner, Grading
-from ocp_dolfinx.mesh._limits import COUNTABLE_LEVELS, require_room
+from ocp_dolfinx.mesh._grading.corners import Boundary
+from ocp_dolfinx.mesh._grading.grading import Corner, Grading
 from ocp_dolfinx.mesh._partition import partitioned
 from ocp_dolfinx.mesh._parts import On, Parts
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, from_root, signed_volumes
+from ocp_dolfinx.mesh._refinement.limits import COUNTABLE_LEVELS, require_room
 from ocp_dolfinx.mesh._regions import Condition
 from ocp_dolfinx.mesh._round_off import round_off
 from ocp_dolfinx.mesh._wrap import require_refinable

@@ -16,16 +16,16 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import fetch, offset
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx._runtime.private_api import free_safely
-from ocp_dolfinx.mesh._ghosts import with_ghost_cells, with_ghost_rows, without_ghost_cells
-from ocp_dolfinx.mesh._grading import Corner, Grading
+from ocp_dolfinx.mesh._grading.grading import Corner, Grading
 from ocp_dolfinx.mesh._interior import paired_sides
-from ocp_dolfinx.mesh._limits import require_room
-from ocp_dolfinx.mesh._moves import follow_move, require_refinable_after_move
-from ocp_dolfinx.mesh._nesting import Bisection, adaptive_bisection, local_parents
 from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
+from ocp_dolfinx.mesh._refinement.ghosts import with_ghost_cells, with_ghost_rows, without_ghost_cells
+from ocp_dolfinx.mesh._refinement.limits import require_room
+from ocp_dolfinx.mesh._refinement.moves import follow_move, require_refinable_after_move
+from ocp_dolfinx.mesh._refinement.nesting import Bisection, adaptive_bisection, local_parents
+from ocp_dolfinx.mesh._refinement.split import longest_edges, split_all, split_edges
 from ocp_dolfinx.mesh._regions import Condition, evaluate_condition, midpoints
-from ocp_dolfinx.mesh._split import longest_edges, split_all, split_edges
 from ocp_dolfinx.mesh._wrap import cell_facets, read_tags, to_patch
 
 type MeshLike = Domain | dolfinx.mesh.Mesh | dolfinx.io.gmsh.MeshData

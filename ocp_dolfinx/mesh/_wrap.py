@@ -7,9 +7,9 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import global_indices
-from ocp_dolfinx.mesh._nesting import owned_corners
 from ocp_dolfinx.mesh._parts import Parts, label
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, reference_entities
+from ocp_dolfinx.mesh._refinement.nesting import owned_corners
 
 
 def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:

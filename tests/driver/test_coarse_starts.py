@@ -17,7 +17,7 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._driver import coarsening
 from ocp_dolfinx._driver.coarsening import coarsened
 from ocp_dolfinx._driver.result import Start
-from ocp_dolfinx.mesh._nesting import level_below
+from ocp_dolfinx.mesh._refinement.nesting import level_below
 
 WORLD = MPI.COMM_WORLD
 

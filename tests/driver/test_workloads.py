@@ -16,8 +16,8 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._driver import coarsening
 from ocp_dolfinx._fem.hierarchy import prolongations, vertex_dofs
 from ocp_dolfinx._linalg.matrices import multiply
-from ocp_dolfinx.mesh import _nesting
-from ocp_dolfinx.mesh._nesting import level_below, multigrid_meshes
+from ocp_dolfinx.mesh._refinement import nesting
+from ocp_dolfinx.mesh._refinement.nesting import level_below, multigrid_meshes
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
@@ -91,7 +91,7 @@ def adapted(domain, cycles):
 
 
 def test_multigrid_iterations_stay_level_on_adaptive_meshes(monkeypatch):
-    monkeypatch.setitem(_nesting._LEAST_ADAPTIVE_CELLS, 2, 0)
+    monkeypatch.setitem(nesting._LEAST_ADAPTIVE_CELLS, 2, 0)
     domain, counts = own_square(16).with_regions({"half": lambda x: x[0] < 0.5}), []
     for cells in (12_000, 60_000):
         while domain.mesh.topology.index_map(2).size_global < cells:
@@ -102,7 +102,7 @@ def test_multigrid_iterations_stay_level_on_adaptive_meshes(monkeypatch):
 
 
 def test_a_mesh_that_was_hardly_refined_gets_no_multigrid(monkeypatch):
-    monkeypatch.setitem(_nesting._LEAST_ADAPTIVE_CELLS, 2, 0)
+    monkeypatch.setitem(nesting._LEAST_ADAPTIVE_CELLS, 2, 0)
     assert state_iterations(adapted(own_square(80), 2)) == 1
 
 
@@ -129,8 +129,8 @@ def test_the_factorizations_for_state_bounds_do_not_grow_with_the_mesh():
     ],
 )
 def test_prolongations_reproduce_a_linear_function(domain, element, monkeypatch):
-    monkeypatch.setitem(_nesting._LEAST_ADAPTIVE_CELLS, 3, 0)
-    monkeypatch.setattr(_nesting, "_LEAST_COARSENING", 1)
+    monkeypatch.setitem(nesting._LEAST_ADAPTIVE_CELLS, 3, 0)
+    monkeypatch.setattr(nesting, "_LEAST_COARSENING", 1)
     domain = domain()
     coarsest = multigrid_meshes(domain)[-1]
     space, linear = fem.functionspace(domain.mesh, element), fem.functionspace(coarsest.mesh, ("P", 1))

@@ -11,7 +11,7 @@ from vtkmodules import vtkCommonCore, vtkFiltersSources, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 from ocp_dolfinx import InputError, mesh
-from ocp_dolfinx.mesh._vtu import vtu_grid
+from ocp_dolfinx.mesh._formats.vtu import vtu_grid
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from ocp_dolfinx import mesh
 from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx.mesh._domain import from_patch
-from ocp_dolfinx.mesh._grading import Grading
+from ocp_dolfinx.mesh._grading.grading import Grading
 from ocp_dolfinx.mesh._wrap import to_patch
 
 pytestmark = pytest.mark.parallel

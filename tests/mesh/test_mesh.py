@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from mesh_checks import assert_inside, assert_sound, diameters, facets, quality, simplices, size, volumes
 
 from ocp_dolfinx import InputError, mesh
-from ocp_dolfinx.mesh import _limits
+from ocp_dolfinx.mesh._refinement import limits
 
 pytestmark = pytest.mark.parallel
 WORLD, SELF, PI = MPI.COMM_WORLD, MPI.COMM_SELF, np.pi
@@ -274,8 +274,8 @@ def test_a_batch_jobs_memory_limit_counts(tmp_path, monkeypatch, entry, file):
     for name, text in [("proc/self/cgroup", entry), (f"sys/fs/cgroup/{file}", "30000000\n")]:
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
-    limit = _limits.memory_limit(tmp_path)
-    monkeypatch.setattr(_limits, "memory_limit", lambda: limit)
+    limit = limits.memory_limit(tmp_path)
+    monkeypatch.setattr(limits, "memory_limit", lambda: limit)
     with pytest.raises(InputError, match=r"Level 7 .* offer 0\.03 GB"):
         mesh.lshape(WORLD, 6).refine()
 

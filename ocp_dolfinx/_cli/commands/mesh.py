@@ -17,7 +17,7 @@ from ocp_dolfinx._driver.record import FORMAT, to_json
 from ocp_dolfinx._io.problem_files import about, key_value, number_value, parse_value, unknown
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._runtime.interruption import interruptible
-from ocp_dolfinx.mesh._formats import SUFFIXES, suffix_of
+from ocp_dolfinx.mesh._formats.suffixes import SUFFIXES, suffix_of
 from ocp_dolfinx.mesh._survey import Part, parts_of, size_of
 from ocp_dolfinx.plot._figure import require_matplotlib
 

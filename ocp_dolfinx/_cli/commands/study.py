@@ -17,8 +17,8 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies.levels import checked_levels, run_levels
 from ocp_dolfinx._studies.refinement import Refinement
 from ocp_dolfinx.mesh import Domain
-from ocp_dolfinx.mesh._concentrated import is_concentrated
-from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._grading.concentrated import is_concentrated
+from ocp_dolfinx.mesh._refinement.limits import require_room
 
 _REFERENCE = "reference-solution"
 _MAX_DOUBLINGS = 200  # Caps the estimated growth of the mesh, so that it does not overflow.

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, exterior_facet_indices
 
-from ocp_dolfinx.mesh._grading import Corner, size_factor
+from ocp_dolfinx.mesh._grading.grading import Corner, size_factor
 
 # Beyond this, the error of the largest cells is far below that of any boundary mesh that fits in memory.
 _HIGHEST_DEGREE = 10

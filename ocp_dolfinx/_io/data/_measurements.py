@@ -15,7 +15,7 @@ from ocp_dolfinx._io.data._tables import COORDINATES, read_table
 from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
-from ocp_dolfinx.mesh._read import record_files
+from ocp_dolfinx.mesh._formats.read import record_files
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ from ocp_dolfinx._io.storage.results import FIELDS, RECORD, StoredResult, fields
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root, shared_failure
 from ocp_dolfinx._runtime.private_api import same
-from ocp_dolfinx.mesh._read import record_files
+from ocp_dolfinx.mesh._formats.read import record_files
 
 type Origin = str | PathLike | Result | StoredResult | fem.Function
 

@@ -8,7 +8,7 @@ from dolfinx.mesh import CellType
 
 from ocp_dolfinx._io.data._grids import Cells, Grid, chosen_field
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._vtu import VtkCells, vtu_grid
+from ocp_dolfinx.mesh._formats.vtu import VtkCells, vtu_grid
 
 # VTK's cell types that are Lagrange elements: of degree 1, of degree 2, and of any degree.
 _LAGRANGE = {3, 5, 9, 10, 12} | {21, 22, 24, 28, 29} | {68, 69, 70, 71, 72}

@@ -10,7 +10,7 @@ from dolfinx.mesh import CellType
 from ocp_dolfinx._io.data._grids import Cells, Grid, chosen_field
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS
-from ocp_dolfinx.mesh._xdmf import _array, _elements, _points
+from ocp_dolfinx.mesh._formats.xdmf import _array, _elements, _points
 
 
 def read_xdmf(path: Path, field: str | None) -> Grid:

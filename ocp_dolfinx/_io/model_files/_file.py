@@ -20,7 +20,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh import Domain, as_domain
-from ocp_dolfinx.mesh._read import recorded_files
+from ocp_dolfinx.mesh._formats.read import recorded_files
 
 
 class ModelFile:

@@ -9,9 +9,9 @@ import ufl
 from ocp_dolfinx._io.storage.archive import Archive, own_share
 from ocp_dolfinx._io.storage.places import entity_places
 from ocp_dolfinx._runtime.exchange import global_indices
-from ocp_dolfinx.mesh._ghosts import with_ghost_cells, with_ghost_rows
 from ocp_dolfinx.mesh._partition import partitioned
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, numbered, to_mesh
+from ocp_dolfinx.mesh._refinement.ghosts import with_ghost_cells, with_ghost_rows
 
 
 def global_nodes(index_map: dolfinx.common.IndexMap, nodes: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.interruption import stop_if_asked
 
 _log = logging.getLogger("ocp_dolfinx.mesh")
-_PROGRAM = Path(__file__).with_name("_gmsh_program.py")
+_PROGRAM = Path(__file__).with_name("gmsh_program.py")
 # A gmsh that is built with MPI would take itself for a rank of this job.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
 # In seconds. The pause between reports of progress doubles from the first to the longest.
@@ -29,7 +29,7 @@ _POLL, _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 1.0, 30.0
 
 
 def run_gmsh(job: dict[str, Any]) -> bytes:
-    """The .msh file for a job of `_gmsh_program`."""
+    """The .msh file for a job of `gmsh_program`."""
     found = find_spec("gmsh")  # The user may have put it on the path of this process only.
     job = job | {"gmsh_folder": os.path.dirname(found.origin) if found and found.origin else None}
     environment = {key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHER_VARIABLES)}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._text import decoded, plain_text
+from ocp_dolfinx.mesh._formats.text import decoded, plain_text
 
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
 _MOST_NESTED_FILES = 5

@@ -12,10 +12,10 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._coarse import Block
-from ocp_dolfinx.mesh._elements import by_tag, facet_block, vtk_block
-from ocp_dolfinx.mesh._meshio import cell_of, read_with_meshio
-from ocp_dolfinx.mesh._reading import damage_reported
-from ocp_dolfinx.mesh._text import decoded, plain_text
+from ocp_dolfinx.mesh._formats.elements import by_tag, facet_block, vtk_block
+from ocp_dolfinx.mesh._formats.reading import damage_reported
+from ocp_dolfinx.mesh._formats.text import decoded, plain_text
+from ocp_dolfinx.mesh._formats.through_meshio import cell_of, read_with_meshio
 
 _EXTRAS = re.compile(rb"<(domains|data)\s*>.*?</\1>", re.DOTALL)
 _NO_TAGS = "It holds no tags: whole numbers on cells or facets."

@@ -13,14 +13,14 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import SharedKeys
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain, from_patch
-from ocp_dolfinx.mesh._grading import Grading, size_factor, too_long
-from ocp_dolfinx.mesh._limits import COUNTABLE_LEVELS, require_room
-from ocp_dolfinx.mesh._moves import require_refinable_after_move
+from ocp_dolfinx.mesh._grading.grading import Grading, size_factor, too_long
+from ocp_dolfinx.mesh._grading.similarity import Similarity
 from ocp_dolfinx.mesh._parts import part_names
 from ocp_dolfinx.mesh._patch import Patch, balanced
+from ocp_dolfinx.mesh._refinement.limits import COUNTABLE_LEVELS, require_room
+from ocp_dolfinx.mesh._refinement.moves import require_refinable_after_move
+from ocp_dolfinx.mesh._refinement.split import split_edges
 from ocp_dolfinx.mesh._regions import Condition, evaluate_condition
-from ocp_dolfinx.mesh._similarity import Similarity
-from ocp_dolfinx.mesh._split import split_edges
 
 type Interfaces = str | int | Condition | Iterable[str | int | Condition] | None
 

@@ -18,11 +18,11 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._build import MeshOptions, Source, build
 from ocp_dolfinx.mesh._coarse import Coarse, assemble, point_text
-from ocp_dolfinx.mesh._contacts import unglued_contact
 from ocp_dolfinx.mesh._domain import Domain
-from ocp_dolfinx.mesh._formats import MESHERS, SUFFIXES, suffix_of
-from ocp_dolfinx.mesh._grading import Corner
-from ocp_dolfinx.mesh._tag_files import TAG_ENDINGS, read_tagged, tag_files_beside
+from ocp_dolfinx.mesh._formats.contacts import unglued_contact
+from ocp_dolfinx.mesh._formats.suffixes import MESHERS, SUFFIXES, suffix_of
+from ocp_dolfinx.mesh._formats.tag_files import TAG_ENDINGS, read_tagged, tag_files_beside
+from ocp_dolfinx.mesh._grading.grading import Corner
 
 _log = logging.getLogger("ocp_dolfinx.mesh")
 _files_read: ContextVar[list[Path] | None] = ContextVar("files_read", default=None)

@@ -1,4 +1,4 @@
-"""The program that calls gmsh: `python _gmsh_program.py FOLDER`.
+"""The program that calls gmsh: `python gmsh_program.py FOLDER`.
 
 It reads job.json there, and writes mesh.msh or error.txt. It must not import this package, which
 would start MPI.

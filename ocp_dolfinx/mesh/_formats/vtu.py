@@ -11,8 +11,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._reading import damage_reported
-from ocp_dolfinx.mesh._vtu_arrays import XmlArrays
+from ocp_dolfinx.mesh._formats.reading import damage_reported
+from ocp_dolfinx.mesh._formats.vtu_arrays import XmlArrays
 
 # VTK's numbers of the cell types, from vtkCellType.h.
 _CELL_TYPES = {

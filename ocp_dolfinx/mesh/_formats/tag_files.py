@@ -10,11 +10,11 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block, point_text
-from ocp_dolfinx.mesh._dolfin_xml import read_dolfin_tags
-from ocp_dolfinx.mesh._formats import MESH_READERS, suffix_of
+from ocp_dolfinx.mesh._formats.dolfin_xml import read_dolfin_tags
+from ocp_dolfinx.mesh._formats.suffixes import MESH_READERS, suffix_of
+from ocp_dolfinx.mesh._formats.xdmf import parse_xdmf
 from ocp_dolfinx.mesh._patch import reference_entities
 from ocp_dolfinx.mesh._round_off import round_off
-from ocp_dolfinx.mesh._xdmf import parse_xdmf
 
 _log = logging.getLogger("ocp_dolfinx.mesh")
 # The formats with tags in files of their own, and how the names of those end.

@@ -10,11 +10,11 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Coarse, assemble, with_box_sides
-from ocp_dolfinx.mesh._gmsh_process import run_gmsh
-from ocp_dolfinx.mesh._grading import Corner
-from ocp_dolfinx.mesh._msh import parse_msh
-from ocp_dolfinx.mesh._outline import Outline
-from ocp_dolfinx.mesh._text import plain_text
+from ocp_dolfinx.mesh._formats.gmsh_process import run_gmsh
+from ocp_dolfinx.mesh._formats.msh import parse_msh
+from ocp_dolfinx.mesh._formats.text import plain_text
+from ocp_dolfinx.mesh._grading.grading import Corner
+from ocp_dolfinx.mesh._shapes.outline import Outline
 
 # gmsh aims at a mean edge length; the longest edges come out about a third longer.
 _MEAN_EDGE = 0.75

@@ -13,9 +13,9 @@ from dolfinx.io.utils import cell_perm_vtk
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
-from ocp_dolfinx.mesh._elements import MOST_TAGS
-from ocp_dolfinx.mesh._msh import leading_rows
-from ocp_dolfinx.mesh._reading import optional_library
+from ocp_dolfinx.mesh._formats.elements import MOST_TAGS
+from ocp_dolfinx.mesh._formats.msh import leading_rows
+from ocp_dolfinx.mesh._formats.reading import optional_library
 
 # XDMF's topology type -> its number in a mixed topology, cell, degree, nodes
 _TYPES = {

@@ -12,10 +12,10 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Block
-from ocp_dolfinx.mesh._elements import MOST_TAGS, by_tag, vtk_block
-from ocp_dolfinx.mesh._reading import damage_reported, optional_library
-from ocp_dolfinx.mesh._text import plain_text
-from ocp_dolfinx.mesh._vtu import vtu_grid
+from ocp_dolfinx.mesh._formats.elements import MOST_TAGS, by_tag, vtk_block
+from ocp_dolfinx.mesh._formats.reading import damage_reported, optional_library
+from ocp_dolfinx.mesh._formats.text import plain_text
+from ocp_dolfinx.mesh._formats.vtu import vtu_grid
 
 # Words in meshio's names of elements, and their cells.
 _CELLS = {

@@ -14,7 +14,7 @@ from dolfinx.io.utils import cell_perm_gmsh
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
-from ocp_dolfinx.mesh._text import decoded, plain_text
+from ocp_dolfinx.mesh._formats.text import decoded, plain_text
 
 # gmsh's element type -> cell, degree, nodes
 _TYPES = {

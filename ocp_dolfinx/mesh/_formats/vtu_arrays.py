@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._reading import optional_library
+from ocp_dolfinx.mesh._formats.reading import optional_library
 
 _NUMBERS = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
 # Each takes a block and its size when it is unpacked.

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
-from ocp_dolfinx.mesh._reading import optional_library
-from ocp_dolfinx.mesh._text import c_string
+from ocp_dolfinx.mesh._formats.reading import optional_library
+from ocp_dolfinx.mesh._formats.text import c_string
 
 
 @dataclass(frozen=True)

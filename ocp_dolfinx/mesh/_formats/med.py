@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ocp_dolfinx.mesh._coarse import Block
-from ocp_dolfinx.mesh._elements import subset, vtk_block, with_node_sets
-from ocp_dolfinx.mesh._meshio import cell_of, read_with_meshio
-from ocp_dolfinx.mesh._reading import damage_reported, optional_library
-from ocp_dolfinx.mesh._text import c_string
+from ocp_dolfinx.mesh._formats.elements import subset, vtk_block, with_node_sets
+from ocp_dolfinx.mesh._formats.reading import damage_reported, optional_library
+from ocp_dolfinx.mesh._formats.text import c_string
+from ocp_dolfinx.mesh._formats.through_meshio import cell_of, read_with_meshio
 
 
 def read_med(path: Path) -> tuple[np.ndarray, list[Block]]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Block
-from ocp_dolfinx.mesh._elements import facet_block, vtk_block, with_node_sets
-from ocp_dolfinx.mesh._netcdf import read_variables
-from ocp_dolfinx.mesh._reading import damage_reported
-from ocp_dolfinx.mesh._text import c_string
+from ocp_dolfinx.mesh._formats.elements import facet_block, vtk_block, with_node_sets
+from ocp_dolfinx.mesh._formats.netcdf import read_variables
+from ocp_dolfinx.mesh._formats.reading import damage_reported
+from ocp_dolfinx.mesh._formats.text import c_string
 
 # The first letters of an element type, and its cell.
 _CELLS = {

@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._abaqus_cards import Card, read_cards
 from ocp_dolfinx.mesh._coarse import Block
-from ocp_dolfinx.mesh._elements import facet_block, subset, vtk_block, with_node_sets
-from ocp_dolfinx.mesh._meshio import cell_of, read_with_meshio
-from ocp_dolfinx.mesh._reading import damage_reported
+from ocp_dolfinx.mesh._formats.abaqus_cards import Card, read_cards
+from ocp_dolfinx.mesh._formats.elements import facet_block, subset, vtk_block, with_node_sets
+from ocp_dolfinx.mesh._formats.reading import damage_reported
+from ocp_dolfinx.mesh._formats.through_meshio import cell_of, read_with_meshio
 
 # Families of elements (stress, heat transfer, acoustics, ...), and one of that shape which meshio knows.
 _PLANE = "(?:CPS|CPE|CAX|DC2D|DCAX|AC2D|DS|S|M3D|R3D|SFM3D)"

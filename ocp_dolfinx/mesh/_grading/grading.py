@@ -11,12 +11,12 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import offset
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx.mesh._limits import require_room
+from ocp_dolfinx.mesh._grading.similarity import Similarity
 from ocp_dolfinx.mesh._parts import Parts
 from ocp_dolfinx.mesh._patch import Patch, balanced, signed_volumes
+from ocp_dolfinx.mesh._refinement.limits import require_room
+from ocp_dolfinx.mesh._refinement.split import split_edges
 from ocp_dolfinx.mesh._round_off import round_off
-from ocp_dolfinx.mesh._similarity import Similarity
-from ocp_dolfinx.mesh._split import split_edges
 
 # The smallest cell at a corner, relative to the corner's coordinates and to the cells of level 0.
 _LOCAL_RESOLUTION, _GLOBAL_RESOLUTION = 1e-13, 1e-60

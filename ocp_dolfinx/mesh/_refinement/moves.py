@@ -12,10 +12,10 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx.mesh._ghosts import with_ghost_rows
-from ocp_dolfinx.mesh._grading import Grading
+from ocp_dolfinx.mesh._grading.grading import Grading
+from ocp_dolfinx.mesh._grading.similarity import similarity_between
 from ocp_dolfinx.mesh._patch import Layout, to_mesh
-from ocp_dolfinx.mesh._similarity import similarity_between
+from ocp_dolfinx.mesh._refinement.ghosts import with_ghost_rows
 
 if TYPE_CHECKING:
     from ocp_dolfinx.mesh._domain import Domain

@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx.mesh._coarse import Coarse
-from ocp_dolfinx.mesh._grading import Corner
+from ocp_dolfinx.mesh._grading.grading import Corner
 from ocp_dolfinx.mesh._parts import On, part_names, with_boundary_name
 from ocp_dolfinx.mesh._regions import Condition, evaluate_condition
 from ocp_dolfinx.mesh._round_off import round_off

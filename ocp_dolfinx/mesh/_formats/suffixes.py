@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ocp_dolfinx.mesh._abaqus import read_abaqus
 from ocp_dolfinx.mesh._coarse import Block, Coarse
-from ocp_dolfinx.mesh._dolfin_xml import read_dolfin
-from ocp_dolfinx.mesh._exodus import read_exodus
-from ocp_dolfinx.mesh._gmsh import mesh_cad, mesh_script
-from ocp_dolfinx.mesh._med import read_med
-from ocp_dolfinx.mesh._meshio import read_medit, read_vtk, read_vtu
-from ocp_dolfinx.mesh._msh import parse_msh
-from ocp_dolfinx.mesh._xdmf import parse_xdmf
+from ocp_dolfinx.mesh._formats.abaqus import read_abaqus
+from ocp_dolfinx.mesh._formats.dolfin_xml import read_dolfin
+from ocp_dolfinx.mesh._formats.exodus import read_exodus
+from ocp_dolfinx.mesh._formats.geometries import mesh_cad, mesh_script
+from ocp_dolfinx.mesh._formats.med import read_med
+from ocp_dolfinx.mesh._formats.msh import parse_msh
+from ocp_dolfinx.mesh._formats.through_meshio import read_medit, read_vtk, read_vtu
+from ocp_dolfinx.mesh._formats.xdmf import parse_xdmf
 
 MESH_READERS: dict[str, Callable[[Path], tuple[np.ndarray, list[Block]]]] = {
     ".msh": lambda path: parse_msh(path.read_bytes()),

@@ -1,0 +1,1 @@
+"""Meshes that are finer towards corners and boundaries."""

@@ -1,0 +1,1 @@
+"""From one level of a mesh to the next."""

@@ -1,0 +1,1 @@
+"""The built-in shapes, and the outlines of those that gmsh meshes."""
