@@ -12,9 +12,10 @@ from mpi4py import MPI
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests, is_signal
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._driver.result import Result, Step
-from ocp_dolfinx._io.storage.atomic import staged, writing
+from ocp_dolfinx._io.storage.atomic import require_free, staged, writing
 from ocp_dolfinx._io.storage.checkpoints import write_checkpoint
 from ocp_dolfinx._io.storage.folder import CHECKPOINT
+from ocp_dolfinx._io.storage.results import file_names
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.interruption import interruptible
 from ocp_dolfinx._runtime.parallel import anywhere, on_root
@@ -40,7 +41,10 @@ class Checkpoints:
 
     def write(self, snapshot: Snapshot, folder: Path) -> None:
         started = time.monotonic()
-        write_checkpoint(snapshot(), folder / CHECKPOINT, self._identity)
+        result = snapshot()
+        # So that a file in the way shows after the first step, and not after the last.
+        require_free(self._comm, [folder / name for name in file_names(result)])
+        write_checkpoint(result, folder / CHECKPOINT, self._identity)
         self._remove(_STALLED, self._output)
         self._next = time.monotonic() + _WORK_PER_CHECKPOINT * (time.monotonic() - started)
 

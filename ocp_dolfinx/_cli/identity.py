@@ -1,36 +1,33 @@
 """Whether files from an earlier run belong to the problem at hand."""
 
-import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ocp_dolfinx._io.model_files import ModelFile
 from ocp_dolfinx._io.problem_files import ProblemFile
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.inputs import as_input, digest, first_changed
 from ocp_dolfinx._runtime.parallel import on_root
-from ocp_dolfinx.mesh._formats.read import source_files
+from ocp_dolfinx.mesh._formats.tag_files import named_files
 
 
 def identity(file: ProblemFile | ModelFile, command: str) -> dict[str, Any]:
     """The entries of a record that say what was solved."""
     entries = {"command": command, "name": file.name, "problem": json.loads(json.dumps(file.settings))}
+    # `inputs` is no copy, since it grows as files are read.
     if isinstance(file, ModelFile):
-        # Not a copy: the inputs grow as the model reads files.
-        entries |= {"model_sha256": file.digest, "inputs": file.inputs}
-        return entries
-    if (path := file.mesh_file) is not None:
-        entries |= on_root(file.comm, lambda: _mesh_digests(path, file.tag_files))
-    if data_files := file.inputs.files:
-        entries["data_sha256"] = on_root(file.comm, lambda: _digest(data_files))
-    return entries
+        return entries | {"model_sha256": file.digest, "inputs": file.inputs}
+    if file.mesh_file is not None:
+        entries["inputs"] = file.inputs
+    return entries | on_root(file.comm, lambda: _digests(file))
 
 
-def _mesh_digests(path: Path, tags: Sequence[Path] | None) -> dict[str, str]:
-    own = source_files(path, [])
-    of_tags = source_files(path, tags)[len(own) :]
-    return {"mesh_sha256": _digest(own)} | ({"tags_sha256": _digest(of_tags)} if of_tags else {})
+def _digests(file: ProblemFile) -> dict[str, str | None]:
+    mesh, tags = ([], []) if file.mesh_file is None else named_files(file.mesh_file, file.tag_files)
+    files = {"mesh_sha256": mesh, "tags_sha256": tags, "data_sha256": file.data.files}
+    return {key: digest(map(as_input, listed)) for key, listed in files.items() if listed}
 
 
 def require_same_problem(
@@ -41,8 +38,10 @@ def require_same_problem(
     # Files with tags do not concern a run that was stored without any.
     if not change and stored.get("tags_sha256") not in (None, ours.get("tags_sha256")):
         change = "the mesh file has changed, or one with its tags"
-    if not change and isinstance(file, ModelFile) and (name := file.changed_input(stored.get("inputs", {}))):
-        change = f"the file {name}, which the model uses, has changed or is gone"
+    if not change and (
+        name := on_root(file.comm, lambda: first_changed(file.input_folder, stored.get("inputs", {})))
+    ):
+        change = f"the file {name}, which the run has read, has changed or is gone"
     if change:
         raise InputError(
             f"--resume: {path} belongs to another problem: {change}. "
@@ -79,14 +78,3 @@ def _defining(record: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "--reference-level", record.get("reference_level")
     yield "mesh_sha256", record.get("mesh_sha256")
     yield "data_sha256", record.get("data_sha256")
-
-
-def _digest(files: list[Path]) -> str:
-    digest = hashlib.sha256()
-    for source in files:
-        try:
-            with source.open("rb") as file:
-                hashlib.file_digest(file, lambda: digest)
-        except OSError as error:
-            raise InputError(f"cannot read {source}: {error.strerror}") from None
-    return digest.hexdigest()

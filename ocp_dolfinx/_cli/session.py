@@ -28,8 +28,6 @@ from ocp_dolfinx._io.problem_files import ProblemFile, solver_keywords
 from ocp_dolfinx._io.storage.archive import Archive
 from ocp_dolfinx._io.storage.checkpoints import cell_count, read_start
 from ocp_dolfinx._io.storage.folder import (
-    SERIES_NAMES,
-    SOLVE_NAMES,
     claimed,
     earlier_records,
     read_record,
@@ -37,13 +35,18 @@ from ocp_dolfinx._io.storage.folder import (
 )
 from ocp_dolfinx._io.storage.results import write_result
 from ocp_dolfinx._runtime.exceptions import ConvergenceError
+from ocp_dolfinx._runtime.inputs import recorded_inputs
 from ocp_dolfinx._runtime.interruption import interruptible
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.mesh._refinement.nesting import level_below
 from ocp_dolfinx.plot import save_all
 from ocp_dolfinx.plot._figure import require_matplotlib
 
-_SWEEP_NAMES = SOLVE_NAMES + r"|sweep\.(csv|tex)|l-curve\.png|value-\d+"
+# What each command writes besides its results, and what --plot adds.
+_TABLES = {"solve": [], "sweep": ["sweep.csv", "sweep.tex"]} | dict.fromkeys(
+    ("study", "adapt"), ["convergence.csv", "convergence.tex"]
+)
+_PICTURES = {"solve": [], "sweep": ["l-curve.png"]} | dict.fromkeys(("study", "adapt"), ["convergence.png"])
 
 
 @contextmanager
@@ -57,16 +60,15 @@ def session(
     """
     with StopRequests(comm, options.time_limit) as requests, log_shown(console), ExitStack() as stack:
         stack.enter_context(interruptible(comm, partial(_stop_meshing_for_signal, requests)))
-        file, folder = load_file(comm, options.problem, [*options.set, *overrides]), options.output
-        run = Session(file, identity(file, options.name) | defining, options, console, requests)
+        with recorded_inputs() as inputs:
+            file, folder = load_file(comm, options.problem, [*options.set, *overrides]), options.output
+            run = Session(file, identity(file, options.name) | defining, options, console, requests)
         if options.plot:
             require_matplotlib()
         if folder is not None:
-            names = {"solve": SOLVE_NAMES, "sweep": _SWEEP_NAMES}.get(options.name, SERIES_NAMES)
-            stack.enter_context(
-                claimed(comm, folder, names, resume=options.resume, overwrite=options.overwrite)
-            )
-            for path, record in earlier_records(comm, folder, names):
+            names = _TABLES[options.name] + ["mesh.png", "state.png", *_PICTURES[options.name]] * options.plot
+            claim = claimed(comm, folder, names, inputs, resume=options.resume, overwrite=options.overwrite)
+            for path, record in earlier_records(comm, stack.enter_context(claim)):
                 run.require_same_problem(path, record)
                 run.earlier["" if path.parent == folder else path.parent.name] = record
         elif options.time_limit is not None:

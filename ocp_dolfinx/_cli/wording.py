@@ -8,8 +8,8 @@ import numpy as np
 
 from ocp_dolfinx._driver.result import Step
 from ocp_dolfinx._io.storage.checkpoints import cell_count
+from ocp_dolfinx._runtime.reporting import point_text
 from ocp_dolfinx.mesh import Domain
-from ocp_dolfinx.mesh._coarse import point_text
 from ocp_dolfinx.mesh._survey import Part
 
 _FIGURES = {

@@ -13,56 +13,16 @@ import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from ocp_dolfinx._fem.assembler import Assembler, owned_size
+from ocp_dolfinx._fem.assembler import owned_size
 from ocp_dolfinx._fem.operators import Variable, Variables
 from ocp_dolfinx._interfaces import Point, SecondDerivatives
 from ocp_dolfinx._linalg.matrices import Values, multiply, total
 from ocp_dolfinx._linalg.products import product, transposed
-from ocp_dolfinx._pointwise import Points, Region
-from ocp_dolfinx._pointwise.locator import Locator
+from ocp_dolfinx._objectives.sensors import locate
 from ocp_dolfinx._pointwise.points import global_dofs
 from ocp_dolfinx._problem.terms import PointMisfit
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.exchange import Route
 from ocp_dolfinx._runtime.parallel import shared_failure
-
-_ROUND_OFF = 1e-6  # Of the mesh's extent: what coordinates lose if they are stored with seven digits.
-_SLACK = 0.5  # How many cell diameters around the mesh are searched.
-
-
-def locate(assembler: Assembler, misfit: PointMisfit) -> tuple[np.ndarray, Points]:
-    """The rows of the points that this rank answers for, and those points. Each has exactly one rank."""
-    mesh, comm = assembler.mesh, assembler.comm
-    x, dim = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dim
-    rows = np.array_split(np.arange(len(misfit.points)), comm.size)[comm.rank]
-
-    def place(cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.full(len(cells), comm.rank), cells, reference])
-
-    locator = Locator(Region.of_cells(mesh), _SLACK)
-    distances, places = locator.search(np.ascontiguousarray(misfit.points[rows, :dim].T), place)
-    ends = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
-    low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
-    allowed = _ROUND_OFF * np.max(high - low) + 4 * np.spacing(np.abs([low, high]).max())
-    is_outside = (distances > allowed) | (np.abs(misfit.points[rows, dim:]) > allowed).any(axis=1)
-    if count := comm.allreduce(np.count_nonzero(is_outside)):
-        with shared_failure(comm):
-            for first in np.flatnonzero(is_outside)[:1]:
-                point = ", ".join(f"{value:.7g}" for value in misfit.points[rows[first]])
-                by = f" by {distances[first]:.2g}" if allowed < distances[first] < np.inf else ""
-                box = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(low, high, strict=True))
-                others = f"; so do {count - 1} more" if count > 1 else ""
-                units = (
-                    ". Are the points in other units? Then scale them"
-                    if 2 * count > len(misfit.points) > 1
-                    else ""
-                )
-                raise InputError(
-                    f"{misfit._describe_row(int(rows[first]))}: the point ({point}) lies outside the mesh{by}"
-                    f"{others}. The mesh spans {box}{units}"
-                )
-    arrived = Route(comm, places[:, 0].astype(int)).send(np.column_stack([rows, places[:, 1:]]))
-    return arrived[:, 0].astype(int), Points(mesh, arrived[:, 1].astype(np.int32), arrived[:, None, 2:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +39,8 @@ class PointTerm:
 
     def __init__(self, variables: Variables, misfit: PointMisfit) -> None:
         self.misfit, self._assembler = misfit, variables.assembler
-        self.rows, self._points = locate(self._assembler, misfit)
+        sensors = locate(self._assembler, misfit)
+        self.rows, self._points, self._mean = sensors.rows, sensors.points, sensors.mean
         self._in_time = self._assembler.held_in_time(misfit.expression)
         self.values, self.weights = misfit.values[self.rows], misfit.weights[self.rows]
         self._expression = expand_derivatives(misfit.expression)
@@ -127,7 +88,7 @@ class PointTerm:
 
     def _matrix(self, function: Any, component: int, direction: int | None) -> PETSc.Mat:
         """The matrix from a function's dofs to one component, or its derivative, at this rank's points."""
-        space, count = function.function_space, len(self.rows)
+        space, count = function.function_space, len(self._points.cells)
         with shared_failure(self._assembler.comm):
             basis, dofs = self._points.basis(space, component, direction)
         columns = global_dofs(space, dofs)
@@ -151,15 +112,23 @@ class PointTerm:
             return [self._points.evaluate(expression, given)[:, 0] for expression in expressions]
 
     def fitted(self, point: Point) -> np.ndarray:
-        """The expression at this rank's points."""
-        return self._evaluate(point, self._expression)[0]
+        """The expression at this rank's sensors."""
+        return multiply(product(self._mean), self._evaluate(point, self._expression)[0])
+
+    def _forces(self, fitted: np.ndarray) -> np.ndarray:
+        """The term's derivative in the expression at each point, from its values there."""
+        mean = product(self._mean)
+        return multiply(mean, self.weights * (multiply(mean, fitted) - self.values), transpose=True)
 
     def linear_part(self) -> list[Any]:
         """The matrices whose sum takes a state to the expression, if that is affine in the state alone."""
         if not self.is_quadratic or any(feature.name != "state" for feature in self._features):
             raise InputError("a PointMisfit with times must be linear in the state, and hold no control")
         slopes = self._evaluate(Point(np.zeros(self._assembler.size), np.zeros(0)), *self._slopes)
-        return [product(slope, feature.matrix) for slope, feature in zip(slopes, self._features, strict=True)]
+        return [
+            product(self._mean, slope, feature.matrix)
+            for slope, feature in zip(slopes, self._features, strict=True)
+        ]
 
     def value(self, point: Point) -> float:
         return (
@@ -171,7 +140,7 @@ class PointTerm:
         if not any(feature.name == name for feature in self._features):
             return 0.0
         fitted, *slopes = self._evaluate(point, self._expression, *self._slopes)
-        forces = self.weights * (fitted - self.values)
+        forces = self._forces(fitted)
         pairs = zip(self._features, slopes, strict=True)
         return total(
             multiply(f.matrix, forces * slope, transpose=True) for f, slope in pairs if f.name == name
@@ -190,7 +159,7 @@ class PointTerm:
 
     def _second_derivatives(self, point: Point) -> SecondDerivatives:
         fitted, *slopes = self._evaluate(point, self._expression, *self._slopes)
-        found = SecondDerivatives([], [], [])
+        found, forces = SecondDerivatives([], [], []), self._forces(fitted)
         blocks = {
             ("state", "state"): found.yy,
             ("state", "control"): found.yu,
@@ -200,11 +169,18 @@ class PointTerm:
             for right, other, curvature in zip(
                 self._features, slopes, self._evaluate(point, *row), strict=True
             ):
-                entries = self.weights * (slope * other + (fitted - self.values) * curvature)
-                blocks.get((left.name, right.name), []).append(
-                    product(transposed(left.matrix), entries, right.matrix)
+                blocks.get((left.name, right.name), []).extend(
+                    product(transposed(left.matrix), middle, right.matrix)
+                    for middle in self._between_features(slope, other, forces * curvature)
                 )
         return found
+
+    def _between_features(self, left: np.ndarray, right: np.ndarray, curvature: np.ndarray) -> list[Any]:
+        """The summands of the second derivative in two features, from the slopes in these."""
+        if self._mean is None:
+            return [left * self.weights * right + curvature]
+        gauss_newton = product(left, transposed(self._mean), self.weights, self._mean, right)
+        return [gauss_newton] if self.is_quadratic else [gauss_newton, curvature]
 
 
 def _partial(expression: Any, symbol: ufl.Coefficient) -> Any:

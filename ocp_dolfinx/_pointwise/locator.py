@@ -1,6 +1,8 @@
 """Evaluating at physical points on a distributed mesh, also a little outside it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -9,20 +11,39 @@ import numpy as np
 import ufl
 
 from ocp_dolfinx._pointwise.bounding_boxes import BoundingBoxes
+from ocp_dolfinx._pointwise.closest_points import closest_points
+from ocp_dolfinx._pointwise.points import cell_nodes
 from ocp_dolfinx._pointwise.regions import Region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import Route
 from ocp_dolfinx._runtime.parallel import shared_failure
+from ocp_dolfinx._runtime.reporting import point_text
 
 # From entities (n,) and their reference points (n, dim) to values (n, m).
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+# How many cell diameters a user's point may lie outside. This covers an arc of 50 degrees over its chord.
+ARC_SLACK = 0.125
+_TIE = 1e-9  # Distances that differ by this share of an entity's size are equal.
 _INSIDE = 1e-12  # A point this far outside an entity, relative to its size, still counts as inside.
 _NEWTON_STEPS = 8
 _POINTS_PER_BATCH = 30_000
+_BORDER_POINTS_PER_BATCH = 3_000  # Each of these is tried in up to some hundred entities.
 _STRIDE = 12  # One search in the tree serves this many consecutive points.
 _NEAREST_CENTRES = 4  # How many entities are tried for a point before the exhaustive search.
 _NOT_COVERED = "one mesh covers another region than the other: only one has ({})"
+
+
+@dataclass(frozen=True)
+class Places:
+    """A row for each pair of a point, by its number, and an entity of some rank."""
+
+    points: np.ndarray
+    distances: np.ndarray
+    sizes: np.ndarray
+    ranks: np.ndarray
+    entities: np.ndarray
+    reference: np.ndarray
 
 
 class Locator:
@@ -53,8 +74,11 @@ class Locator:
         self._slack = slack
         self._reach = (1 + slack) * self._sizes
         self._tree = cKDTree(self._centres.T, balanced_tree=False)
-        if mesh.comm.size > 1:
-            self._boxes = BoundingBoxes(mesh.comm, self._tree, self._reach)
+
+    @cached_property
+    def _boxes(self) -> BoundingBoxes:
+        """Asking first is collective."""
+        return BoundingBoxes(self._region.mesh.comm, self._tree, self._reach)
 
     def sample(self, x: np.ndarray, evaluate: Evaluate, message: str = _NOT_COVERED) -> np.ndarray:
         """Values (n, m) at this rank's points `x` (gdim, n). Collective; only points and values travel.
@@ -64,8 +88,7 @@ class Locator:
         distances, values = self.search(x, evaluate)
         with shared_failure(self._region.mesh.comm):
             if len(lost := np.flatnonzero(np.isinf(distances))):
-                place = ", ".join(f"{value:.4g}" for value in x[:, lost[0]])
-                raise InputError(message.format(place))
+                raise InputError(message.format(point_text(x[:, lost[0]], 4)[1:-1]))
         return values
 
     def search(self, x: np.ndarray, evaluate: Evaluate) -> tuple[np.ndarray, np.ndarray]:
@@ -81,6 +104,59 @@ class Locator:
             best = _smallest_of_each(asked, found[:, 0])
             answers[left[asked[best]]] = found[best]
         return answers[:, 0], answers[:, 1:]
+
+    def nearest_places(self, x: np.ndarray) -> Places:
+        """The region's nearest point to each of `x` (gdim, n), in each entity that has it. Collective.
+
+        A point beyond the slack has none.
+        """
+        comm = self._region.mesh.comm
+        distances, found = self.search(x, self._place)
+        is_interior = (distances == 0) & (
+            self._depth(found[:, 3:].T) * found[:, 0] > self._tie(x, found[:, 0])
+        )
+        left = np.flatnonzero(np.isfinite(distances) & ~is_interior)
+        asked, ranks = self._boxes.candidate_ranks(x[:, left])
+        questions = np.column_stack([np.full(len(asked), comm.rank), left[asked], distances[left[asked]]])
+        arrived = Route(comm, ranks).send(np.column_stack([questions, x.T[left[asked]]]))
+        which, answers = self._places_within(arrived[:, 3:].T, arrived[:, 2])
+        rows = Route(comm, arrived[which, 0].astype(int)).send(np.column_stack([arrived[which, 1], answers]))
+        rows = np.vstack([np.column_stack([np.arange(len(found)), distances, found])[is_interior], rows])
+        points, least = rows[:, 0].astype(int), np.full(len(found), np.inf)
+        np.minimum.at(least, points, rows[:, 1])
+        rows = rows[rows[:, 1] <= least[points] + self._tie(x[:, points], rows[:, 2])]
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        points, ranks, entities = rows[:, [0, 3, 4]].astype(int).T
+        return Places(points, rows[:, 1], rows[:, 2], ranks, entities, rows[:, 5:])
+
+    def _place(self, entities: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        ranks = np.full(len(entities), self._region.mesh.comm.rank)
+        return np.column_stack([self._sizes[entities], ranks, entities, reference])
+
+    @staticmethod
+    def _tie(x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return _TIE * sizes + 8 * np.spacing(np.abs(x).max(axis=0))
+
+    def _places_within(self, x: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points and, with its distance, each place on this rank that may be as near as their bound."""
+        mesh, numbers, rows = self._region.mesh, [np.zeros(0, int)], [np.zeros((0, 4 + len(self._middle)))]
+        for first in range(0, x.shape[1], _BORDER_POINTS_PER_BATCH):
+            entities, points = self._candidates(x[:, first : first + _BORDER_POINTS_PER_BATCH])
+            at, sizes = x[:, (points := points + first)].T, self._sizes[entities]
+            nodes = mesh.geometry.x[cell_nodes(mesh)[self._region.cells[entities]], : len(x)]
+            from_box = np.maximum(nodes.min(axis=1) - at, at - nodes.max(axis=1)).max(axis=1)
+            bulge = 0 if self._is_affine else ARC_SLACK * sizes
+            near = from_box <= bounds[points] + self._tie(at.T, sizes) + bulge
+            entities, points, at, ties = entities[near], points[near], at[near], self._tie(at.T, sizes)[near]
+            reference = self._clipped(self._pull_back(entities, at.T)[0])
+            distances = np.linalg.norm(at.T - self._push_forward(entities, reference), axis=0)
+            if len(outside := np.flatnonzero(bounds[points] > ties)):
+                closest, distances[outside] = closest_points(self._region, entities[outside], at[outside])
+                reference[:, outside] = closest.T
+            kept = distances <= bounds[points] + ties
+            numbers.append(points[kept])
+            rows.append(np.column_stack([distances[kept], self._place(entities[kept], reference.T[kept])]))
+        return np.concatenate(numbers), np.vstack(rows)
 
     def _ask(self, x: np.ndarray, ranks: np.ndarray, evaluate: Evaluate, thorough: bool = True) -> np.ndarray:
         """Send each point to the given rank, and return that rank's `_answer`. Collective."""
@@ -129,8 +205,8 @@ class Locator:
             entities[left[points]], reference[:, left[points]], distance[left[points]] = found
         return entities, reference, distance
 
-    def _search_exhaustively(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Try every entity within reach, however stretched or graded the mesh is."""
+    def _candidates(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of an entity and a point within its reach, however stretched or graded the mesh is."""
         from scipy.spatial import cKDTree
 
         gap = np.maximum(x.min(axis=1)[:, None] - self._centres, self._centres - x.max(axis=1)[:, None])
@@ -138,11 +214,18 @@ class Locator:
         counts = tree.query_ball_point(self._centres.T[near], self._reach[near], return_length=True)
         near, counts = near[counts > 0], counts[counts > 0]
         balls = tree.query_ball_point(self._centres.T[near], self._reach[near])
-        entities, points = np.repeat(near, counts), np.fromiter(chain.from_iterable(balls), int)
-        reference = self._pull_back(entities, x[:, points])[0]
+        return np.repeat(near, counts), np.fromiter(chain.from_iterable(balls), int)
+
+    def _clipped(self, reference: np.ndarray) -> np.ndarray:
         within = reference.clip(min=0)
-        within = within / np.maximum(within.sum(axis=0), 1) if self._is_simplex else within.clip(max=1)
-        distance = np.linalg.norm(x[:, points] - self._push_forward(entities, within), axis=0)
+        return within / np.maximum(within.sum(axis=0), 1) if self._is_simplex else within.clip(max=1)
+
+    def _search_exhaustively(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        entities, points = self._candidates(x)
+        reference = self._pull_back(entities, x[:, points])[0]
+        distance = np.linalg.norm(
+            x[:, points] - self._push_forward(entities, self._clipped(reference)), axis=0
+        )
         close = np.flatnonzero(distance <= self._slack * self._sizes[entities])
         best = close[_smallest_of_each(points[close], distance[close])]
         return points[best], entities[best], reference[:, best], distance[best]
@@ -184,8 +267,12 @@ class Locator:
 
     def _is_inside(self, reference: np.ndarray) -> np.ndarray:
         """Whether each of the reference points (dim, n) lies in the reference entity."""
+        return self._depth(reference) >= -_INSIDE
+
+    def _depth(self, reference: np.ndarray) -> np.ndarray:
+        """How far each of the reference points (dim, n) is from leaving the reference entity."""
         top = reference.sum(axis=0) if self._is_simplex else reference.max(axis=0)
-        return (reference.min(axis=0, initial=0) >= -_INSIDE) & (top <= 1 + _INSIDE)
+        return np.minimum(reference.min(axis=0, initial=1), 1 - top)
 
     def _push_forward(self, entities: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """The physical coordinates (gdim, n) of one reference point in each entity."""

@@ -124,7 +124,8 @@ class Problem:
 
     @property
     def _misfits(self) -> list[PointMisfit]:
-        return [term for term in _listed(self.J) if isinstance(term, PointMisfit)]
+        misfits = [term for term in _listed(self.J) if isinstance(term, PointMisfit)]
+        return [misfit._at_one_time() for misfit in misfits] if self.time is None else misfits
 
     @cached_property
     def _final_integrals(self) -> ufl.Form:
@@ -132,7 +133,7 @@ class Problem:
 
     @property
     def _final_misfits(self) -> list[PointMisfit]:
-        return [term for term in _listed(self.final) if isinstance(term, PointMisfit)]
+        return [term._at_one_time() for term in _listed(self.final) if isinstance(term, PointMisfit)]
 
     @property
     def _measured(self) -> list[ufl.core.expr.Expr]:

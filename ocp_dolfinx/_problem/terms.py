@@ -2,30 +2,33 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
 from ocp_dolfinx._problem.controls import Weight, as_number, checked_name
+from ocp_dolfinx._problem.timed import carried_times
 from ocp_dolfinx._runtime.exceptions import InputError
 
 
 class PointMisfit:
     """The term `½ Σ weight (expression(point) - value)²`, for a list of terms that stands for `J`.
 
-    All ranks pass all points. Each counts once, also on the border between two ranks.
+    All ranks pass all points. Each counts once. On the border between cells it reads the mean of the
+    expression in these.
 
     Args:
         expression: A scalar UFL expression of the state, such as `y`, `y[0]` or `-k * grad(y)[1]`. It
             may hold parameters, and controls that act on the whole domain.
-        points: Coordinates, of shape (n, dim) or (n, 3). They must lie in the mesh, or within 1e-6 of
-            its extent.
-        values: The measurements, of shape (n,).
+        points: Coordinates, of shape (n, dim) or (n, 3). One that lies outside the mesh by up to an eighth of
+            a cell, as on a curved wall, reads the nearest point of the mesh.
+        values: The measurements, of shape (n,). A row in which anything is masked is left out.
         weights: A number, or one for each point; zero or positive.
         times: In a problem with time, that of each measurement, of shape (n,). The expression must then be
-            linear in the state, and hold neither controls nor the time. Without times, the term is
-            integrated over time like the rest of J.
+            linear in the state, and hold neither controls nor the time. Arrays from `read_points` bring
+            their own. Without times, the term is integrated over time like the rest of J.
 
     Raises:
         InputError: The shapes do not fit, or a number is not finite.
@@ -53,16 +56,43 @@ class PointMisfit:
         ):
             raise InputError("a PointMisfit measures a scalar UFL expression; use one for each component")
         self.expression, self._describe_row = expression, _describe_row
+        self._has_implied_times = False
+        if times is None:
+            self._has_implied_times, times = carried_times(points, values, weights)
         self.points, self.values = _array("points", points), np.atleast_1d(_array("values", values))
         if self.points.ndim == 1:  # Points on a line, or a single one.
             self.points = self.points.reshape((1, -1) if len(self.values) == 1 else (-1, 1))
         self.weights = _array("weights", weights)
         if not self.weights.ndim:
-            self.weights = np.full(len(self.values), self.weights)
+            self.weights = np.ma.repeat(self.weights, len(self.values))
         self.times = None if times is None else np.atleast_1d(_array("times", times))
+        self._check_shapes()
+        self._leave_out_masked_rows()
         self._check()
 
-    def _check(self) -> None:
+    def _leave_out_masked_rows(self) -> None:
+        columns = [self.points, self.values, self.weights, *([] if self.times is None else [self.times])]
+        kept = np.flatnonzero(~np.column_stack(list(map(np.ma.getmaskarray, columns))).any(axis=1))
+        if not len(kept):
+            raise InputError("all measurements of a PointMisfit are masked")
+        self.points, self.values, self.weights, *times = (np.asarray(column)[kept] for column in columns)
+        self.times, describe = times[0] if times else None, self._describe_row
+        self._describe_row = lambda row: describe(int(kept[row]))
+
+    def _at_one_time(self) -> "PointMisfit":
+        """The term for a steady problem or the final time, without the one time that its table may have."""
+        if not self._has_implied_times or self.times is None:
+            return self
+        if len(later := np.flatnonzero(self.times != self.times[0])):
+            raise InputError(
+                f"{self._describe_row(int(later[0]))}: its table gives it another time than the first row, "
+                "but a steady problem or a final term has one time. If that column is no time, rename it"
+            )
+        timeless = copy(self)
+        timeless.times = None
+        return timeless
+
+    def _check_shapes(self) -> None:
         count = len(self.values)
         if self.points.ndim != 2 or len(self.points) != count or not 1 <= self.points.shape[1] <= 3:
             raise InputError(f"{count} values need points of shape ({count}, dim), not {self.points.shape}")
@@ -71,6 +101,11 @@ class PointMisfit:
                 f"expected one value and one weight for each of one or more points, not the shapes "
                 f"{self.values.shape} and {self.weights.shape}"
             )
+        if self.times is not None and self.times.shape != (count,):
+            raise InputError(f"{count} values need {count} times, not the shape {self.times.shape}")
+
+    def _check(self) -> None:
+        self._check_shapes()
         faults = {
             "a coordinate is not finite": ~np.isfinite(self.points).all(axis=1),
             "the value is not finite": ~np.isfinite(self.values),
@@ -79,8 +114,6 @@ class PointMisfit:
             ),
         }
         if self.times is not None:
-            if self.times.shape != (count,):
-                raise InputError(f"{count} values need {count} times, not the shape {self.times.shape}")
             faults["the time is not finite"] = ~np.isfinite(self.times)
         for cause, is_faulty in faults.items():
             if is_faulty.any():
@@ -89,7 +122,7 @@ class PointMisfit:
 
 def _array(name: str, given: ArrayLike) -> np.ndarray:
     try:
-        return np.array(given, dtype=float)
+        return np.ma.array(given, dtype=float, subok=np.ma.isMaskedArray(given))
     except (TypeError, ValueError):
         raise InputError(f"the {name} of a PointMisfit must be an array of numbers") from None
 

@@ -41,6 +41,10 @@ def check_time(problem: "Problem") -> None:
     if any(misfit.times is not None for misfit in problem._final_misfits):
         raise InputError("a PointMisfit with times belongs into J, and not into the final term")
     for misfit in problem._misfits:
+        if misfit._has_implied_times and misfit.times is None:
+            raise InputError(
+                "the data of a PointMisfit are from a table with times, but have been rearranged: give times="
+            )
         if misfit.times is not None:
             end = float(time.end)
             is_outside = np.abs(misfit.times - end / 2) > (0.5 + _ROUND_OFF) * end

@@ -1,14 +1,28 @@
-"""The solver's log."""
+"""The log, and how messages show a point."""
 
 import logging
+import math
+from collections.abc import Iterable
 
 from mpi4py import MPI
 
 _SOLVER = "ocp_dolfinx.solver"
 SWEEPS = f"{_SOLVER}.sweeps"
+DATA = "ocp_dolfinx.data"
 
 
 def report(comm: MPI.Comm, level: int, message: str, logger: str = _SOLVER) -> None:
     """Log what all ranks know, once."""
     if comm.rank == 0:
         logging.getLogger(logger).log(level, message)
+
+
+def point_text(x: Iterable[float], digits: int = 6, extent: float = 0.0) -> str:
+    """A point. Far from the origin it gets more digits: enough to resolve `extent`, by default a unit."""
+
+    def shown(value: float) -> str:
+        ratio = abs(value) / (extent or 1.0)
+        needed = math.floor(math.log10(ratio)) + 4 if 1 < ratio < math.inf else 0
+        return f"{value + 0:.{min(max(digits, needed), 15)}g}"
+
+    return f"({', '.join(map(shown, x))})"

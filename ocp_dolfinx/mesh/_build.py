@@ -16,7 +16,8 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import fetch
 from ocp_dolfinx._runtime.interruption import root_alone
 from ocp_dolfinx._runtime.parallel import on_root
-from ocp_dolfinx.mesh._coarse import Coarse, point_text
+from ocp_dolfinx._runtime.reporting import point_text
+from ocp_dolfinx.mesh._coarse import Coarse
 from ocp_dolfinx.mesh._domain import Domain, from_patch
 from ocp_dolfinx.mesh._grading.corners import Boundary
 from ocp_dolfinx.mesh._grading.grading import Corner, Grading

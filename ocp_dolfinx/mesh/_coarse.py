@@ -1,12 +1,13 @@
 """Level 0: a whole mesh on one rank, put together from blocks of elements, and checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import group_rows
+from ocp_dolfinx._runtime.reporting import point_text
 from ocp_dolfinx.mesh._parts import Parts, label
 from ocp_dolfinx.mesh._patch import SIMPLICES, Patch, reference_entities, signed_volumes
 from ocp_dolfinx.mesh._round_off import round_off
@@ -44,11 +45,6 @@ class Coarse:
     @property
     def patch(self) -> Patch:
         return Patch(self.x, self.cells, self.labels, np.arange(len(self.x)), np.zeros(len(self.x), bool))
-
-
-def point_text(x: Sequence[float] | np.ndarray) -> str:
-    """A point as messages show it."""
-    return f"({', '.join(f'{value + 0:.6g}' for value in x)})"
 
 
 def assemble(x: np.ndarray, blocks: list[Block], structured: bool = False) -> Coarse:

@@ -1,7 +1,9 @@
 """`ocp-dolfinx mesh`: the size and the named parts of a mesh."""
 
+import json
 import os
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +17,15 @@ from ocp_dolfinx._cli.loading import load_file
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests
 from ocp_dolfinx._driver.record import FORMAT, to_json
 from ocp_dolfinx._io.problem_files import about, key_value, number_value, parse_value, unknown
-from ocp_dolfinx._io.storage.atomic import staged
+from ocp_dolfinx._io.storage.atomic import guarded_by, require_free, staged
+from ocp_dolfinx._io.storage.ledger import Ledger
 from ocp_dolfinx._runtime.interruption import interruptible
+from ocp_dolfinx._runtime.parallel import shared_failure
 from ocp_dolfinx.mesh._formats.suffixes import SUFFIXES, suffix_of
 from ocp_dolfinx.mesh._survey import Part, parts_of, size_of
 from ocp_dolfinx.plot._figure import require_matplotlib
 
-_KEYS_OF_A_FILE = ("mesh.level", "mesh.scale", "mesh.tags", "mesh.method")
+_KEYS_OF_A_FILE = ("mesh.level", "mesh.scale", "mesh.name", "mesh.tags", "mesh.method")
 
 
 def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
@@ -41,12 +45,28 @@ def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
     size, parts = size_of(domain), parts_of(domain)
     document = {"format": FORMAT, "name": name, **size, **_measures(domain, parts)}
     if options.output is not None:
-        with staged(comm) as staging:
-            staging.write_text(options.output / "parts.json", to_json(document))
-    if options.plot:
-        console.doing("drawing")
-        plot.parts(domain, options.output / "parts.png", title=name)
+        with guarded_by(_ledger(comm, options.output)):
+            require_free(comm, [options.output / "parts.png"] * options.plot)
+            with staged(comm) as staging:
+                staging.write_text(options.output / "parts.json", to_json(document))
+            if options.plot:
+                console.doing("drawing")
+                plot.parts(domain, options.output / "parts.png", title=name)
     console.result(to_json(document) if options.json else wording.survey(size, parts))
+
+
+def _ledger(comm: MPI.Comm, folder: Path) -> Ledger | None:
+    """Rank 0's ledger, apart from that of a run in the same folder. Collective."""
+    with shared_failure(comm):
+        if comm.rank != 0:
+            return None
+        ledger = Ledger(folder / ".ocp-parts")
+        with suppress(OSError, ValueError, TypeError):  # Earlier releases keep none.
+            if not ledger.names() and {"format", "namesakes"} <= set(
+                json.loads((folder / "parts.json").read_bytes())
+            ):
+                ledger.adopt(filter(Path.is_file, (folder / "parts.json", folder / "parts.png")))
+        return ledger
 
 
 def _domain(comm: MPI.Comm, source: str, overrides: list[str]) -> tuple[str, mesh.Domain]:

@@ -1,8 +1,9 @@
 """Values that were measured at points."""
 
+import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -13,20 +14,23 @@ import numpy as np
 
 from ocp_dolfinx._io.data._tables import COORDINATES, read_table
 from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._problem.timed import timed
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
-from ocp_dolfinx.mesh._formats.read import record_files
+from ocp_dolfinx._runtime.reporting import DATA
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """The rows of a table, equal on all ranks. It unpacks as `points, values, weights`.
 
+    These three arrays take the times along to a `PointMisfit`.
+
     Attributes:
         points: Of shape (n, number of coordinate columns).
         values: Of shape (n,).
         weights: Of shape (n,); ones if the table has none.
-        times: Of shape (n,), or None if the table has no column t.
+        times: Of shape (n,), or None if the table has no column t or time.
         rows: The row of the file in which each measurement stands, counted from 1.
         path: The file.
     """
@@ -70,7 +74,8 @@ def read_points(
 
     Args:
         comm: The ranks that get the measurements. Rank 0 reads the file.
-        path: A table with the columns x1, x2, x3 (or x, y, z) and t as needed, value, and perhaps weight.
+        path: A table with the columns x1, x2, x3 (or x, y, z) and t (or time) as needed, value, and
+            perhaps weight. A warning names all others.
         field: The name of the column with the values, if it is not "value".
         scale: Multiplies the coordinates: 1e-3 for millimetres.
 
@@ -93,9 +98,12 @@ def read_points(
         raise InputError(f"the first argument must be a communicator such as MPI.COMM_WORLD, not {comm!r}")
     require_scale(scale)
     file = Path(path).expanduser().absolute()
-    record_files([file])
     with about(str(path)):
-        return on_root(comm, lambda: _read(file, field, scale))
+        read = on_root(comm, lambda: _read(file, field, scale))
+    if read.times is None:
+        return read
+    points, values, weights = (timed(column, read.times) for column in read)
+    return replace(read, points=points, values=values, weights=weights)
 
 
 def require_scale(scale: float) -> None:
@@ -108,5 +116,12 @@ def _read(path: Path, field: str | None, scale: float) -> Measurements:
     weights = table.columns.get("weight", np.ones(len(table.rows)))
     if len(negative := np.flatnonzero(weights < 0)):
         raise InputError(f"row {table.rows[negative[0]]}: the weight {weights[negative[0]]:g} is negative")
+    if table.unused:
+        advice = ". T counts as a temperature; call a time t" * (
+            "T" in table.unused and "t" not in table.columns
+        )
+        logging.getLogger(DATA).warning(
+            "%s: these columns are not used: %s%s.", path.name, ", ".join(table.unused), advice
+        )
     values, times = table.columns["value"], table.columns.get("t")
     return Measurements(scale * table.points, values, weights, times, table.rows, path)

@@ -8,11 +8,9 @@ from dolfinx.mesh import Mesh
 
 from ocp_dolfinx._io.storage.nodal import Lagrange
 from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx._pointwise.locator import Locator, interpreted
+from ocp_dolfinx._pointwise.locator import ARC_SLACK, Locator, interpreted
 from ocp_dolfinx._runtime.exceptions import InputError
 
-# How many cell diameters a point may lie outside. This covers an arc of 50 degrees over its chord.
-ARC_SLACK = 0.125
 # A control region that is chosen by midpoints moves by up to a cell from level to level.
 REGION_SLACK = 1.0
 

@@ -12,6 +12,7 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx._runtime.parallel import shared_failure
+from ocp_dolfinx._runtime.reporting import point_text
 
 _log = logging.getLogger("ocp_dolfinx.data")
 # Points count as lying in a plane or on a line if they leave it by this share of their spacing at most.
@@ -51,13 +52,13 @@ class ScatteredData:
             values, gaps = self._values_and_gaps(x)
         farthest = (gaps.max(), x[gaps.argmax()].tolist()) if len(x) else (0.0, [])
         gap, point = max(self._comm.allgather(farthest))
-        place = ", ".join(f"{coordinate:.4g}" for coordinate in point)
+        place = point_text(point, 4, self._diameter)
         if gap > self._diameter:
-            raise InputError(f"the data do not cover the point ({place}), which is {gap:.3g} away from them")
+            raise InputError(f"the data do not cover the point {place}, which is {gap:.3g} away from them")
         if gap > max(_NOTABLE_GAP * self._diameter, 2 * self._spacing) and not self._has_warned:
             self._has_warned = True
             if self._comm.rank == 0:
-                _log.warning(f"{self._name}: the nearest values are used up to {gap:.3g} away, at ({place})")
+                _log.warning(f"{self._name}: the nearest values are used up to {gap:.3g} away, at {place}")
         return values
 
     def _local(self, x: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A function of space from a file, a result or another mesh, in the coordinates of the mesh at hand."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,17 +16,19 @@ from dolfinx.mesh import Mesh
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._io.data._grids import chosen_field, distributed, simplified
 from ocp_dolfinx._io.data._measurements import read_points, require_scale
-from ocp_dolfinx._io.data._mesh_data import ARC_SLACK, REGION_SLACK, MeshData, bounding_box
+from ocp_dolfinx._io.data._mesh_data import REGION_SLACK, MeshData, bounding_box
 from ocp_dolfinx._io.data._scattered import ScatteredData
 from ocp_dolfinx._io.data._vtu import read_vtu
-from ocp_dolfinx._io.data._xdmf import heavy_files, read_xdmf
+from ocp_dolfinx._io.data._xdmf import read_xdmf
 from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.storage.nodal import unmixed
 from ocp_dolfinx._io.storage.results import FIELDS, RECORD, StoredResult, fields_file, load_result
+from ocp_dolfinx._pointwise.locator import ARC_SLACK
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.inputs import as_input
 from ocp_dolfinx._runtime.parallel import on_root, shared_failure
 from ocp_dolfinx._runtime.private_api import same
-from ocp_dolfinx.mesh._formats.read import record_files
+from ocp_dolfinx._runtime.reporting import DATA, point_text, report
 
 type Origin = str | PathLike | Result | StoredResult | fem.Function
 
@@ -40,15 +43,14 @@ _ROUND_OFF = 1e-9  # A coordinate below this share of the data's diameter counts
 class Source:
     """Data that can be evaluated at the points of any mesh.
 
-    `name` is what messages call it, and `files` are those it was read from.
-
-    `scale` multiplies the coordinates of `data`. None stands for 1 where the user has not said so.
+    `name` is what messages call it. `scale` multiplies the coordinates of `data`. None stands for 1 where the
+    user has not said so.
     """
 
     data: MeshData | ScatteredData
     name: str
     scale: float | None = None
-    files: tuple[Path, ...] = ()
+    is_from_file: bool = False
 
     def shape(self, dimension: int) -> tuple[int, ...]:
         """The shape of the values on a mesh of this dimension. Files pad plane tensors with zeros."""
@@ -67,13 +69,13 @@ class Source:
                 values = self.data.sample(own)
             with shared_failure(mesh.comm):
                 if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
-                    raise InputError(f"the data are not finite at {_text(x[bad[0]])}")
+                    raise InputError(f"the data are not finite at {point_text(x[bad[0]], 4)}")
                 return _with_shape(values, shape)
 
     def _require_like_units(self, mesh: Mesh) -> None:
         low, high = bounding_box(mesh)
         ratio = np.linalg.norm(self.data.high - self.data.low) / np.linalg.norm(high - low)
-        if self.scale is None and self.files and ratio > _SUSPECT_RATIO:
+        if self.scale is None and self.is_from_file and ratio > _SUSPECT_RATIO:
             raise InputError(
                 f"the data are {ratio:.4g} times as wide as the mesh. If their coordinates are in other "
                 "units, give scale, such as 1e-3 for millimetres; otherwise give scale = 1"
@@ -96,8 +98,9 @@ class Source:
         try:
             yield
         except InputError as error:
+            low, high = self.data.low, self.data.high
             units = "" if self.scale in (None, 1) else ", all before scaling"
-            extent = f"{_text(self.data.low)} and {_text(self.data.high)}"
+            extent = " and ".join(point_text(end, 4, np.max(high - low)) for end in (low, high))
             raise InputError(f"{error}. They lie between {extent}{units}") from None
 
 
@@ -109,9 +112,7 @@ def open_source(
         require_scale(scale)
     if isinstance(origin, str | PathLike):
         with about(str(origin)):
-            data, files = _read(comm, origin, field)
-        record_files(files)
-        return Source(data, str(origin), scale, tuple(files))
+            return Source(_read(comm, origin, field), str(origin), scale, is_from_file=True)
     if isinstance(origin, Result | StoredResult):
         with about(name := "the result"):
             function, slack = _field(origin, field)
@@ -127,30 +128,29 @@ def open_source(
         return Source(MeshData(function, slack), name, scale)
 
 
-def _read(
-    comm: MPI.Comm, given: str | PathLike, field: str | None
-) -> tuple[MeshData | ScatteredData, list[Path]]:
+def _read(comm: MPI.Comm, given: str | PathLike, field: str | None) -> MeshData | ScatteredData:
     path = Path(given).expanduser().absolute()
     suffix = path.suffix.lower()
     exists, is_folder = on_root(comm, lambda: (path.exists(), path.is_dir()))
     if not exists:
         raise InputError("no such file or folder")
     if is_folder or path.name == RECORD or suffix == Path(FIELDS).suffix:
-        stored = on_root(comm, lambda: fields_file(path))
-        return MeshData(*_field(load_result(comm, stored), field)), [stored]
+        stored = on_root(comm, lambda: as_input(fields_file(path)))
+        return MeshData(*_field(load_result(comm, stored), field))
     if suffix in _GRID_READERS:
         with shared_failure(comm):
             try:
                 grid = simplified(_GRID_READERS[suffix](path, field)) if comm.rank == 0 else None
             except OSError as error:
                 raise InputError(f"cannot be read: {error.strerror}") from None
-        more = [] if suffix == ".vtu" else on_root(comm, lambda: heavy_files(path))
-        return distributed(comm, grid, str(given)), [path, *more]
+        return distributed(comm, grid, str(given))
     if suffix not in _TABLE_SUFFIXES:
         raise InputError("data come from the folder of a result, or from a .vtu, .xdmf or .csv file")
     table = read_points(comm, given, field)
     table._require_one_time()
-    return ScatteredData(comm, table.points, table.values[:, None], str(given)), [path]
+    if (table.weights != 1).any():
+        report(comm, logging.WARNING, f"{given}: the column weight is not used for a function.", DATA)
+    return ScatteredData(comm, np.asarray(table.points), np.asarray(table.values)[:, None], str(given))
 
 
 def _field(result: Result | StoredResult, field: str | None) -> tuple[fem.Function, float]:
@@ -174,7 +174,3 @@ def _with_shape(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if shape == (2, 2) and count == 9:
         return values.reshape(-1, 3, 3)[:, :2, :2]
     raise InputError(f"the data have {count} component{'s' * (count > 1)}, not {int(np.prod(shape))}")
-
-
-def _text(point: np.ndarray) -> str:
-    return f"({', '.join(f'{coordinate:.4g}' for coordinate in point)})"

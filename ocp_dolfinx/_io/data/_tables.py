@@ -14,26 +14,33 @@ from ocp_dolfinx._io.data._numbers import NumberReader
 from ocp_dolfinx._io.messages import shown, spelling
 from ocp_dolfinx._io.text import TYPOGRAPHY, decoded
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.inputs import as_input
 
 MAX_BYTES = 250_000_000
 COORDINATES = ("x1", "x2", "x3")
 _MEANINGS = dict(zip("xyz", COORDINATES, strict=True)) | {
-    name: name for name in (*COORDINATES, "t", "value", "weight")
+    name: name for name in (*COORDINATES, "value", "weight")
 }
 _SEPARATORS = "\t;,"
 _MAX_TITLE_ROWS = 1000  # The header is looked for in this many rows.
 _ROWS_PER_BATCH = 500  # Few enough that the garbage collector hardly ever meets them.
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
+_UNIT_OF_TIME = re.compile(r"[mμun]?s|sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|d|days?", re.IGNORECASE)
+_UNIT_OF_TEMPERATURE = re.compile(r"(°|o|deg\.?|\ufffd)? ?[CFK]|celsius|kelvin|fahrenheit", re.IGNORECASE)
 _REMARKS = ("#", "%", "```")
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods; .xls
 
 
 @dataclass(frozen=True)
 class Table:
-    """The `columns` among x1, x2, x3, t, value and weight, and for each entry its row in the file."""
+    """The `columns` among x1, x2, x3, t, value and weight, and for each entry its row in the file.
+
+    `unused` names the other columns.
+    """
 
     columns: dict[str, np.ndarray]
     rows: np.ndarray
+    unused: list[str]
 
     @property
     def points(self) -> np.ndarray:
@@ -52,7 +59,7 @@ class _Header:
 def read_table(path: Path, field: str | None = None) -> Table:
     """Read a CSV file. `field` names the column that holds the values."""
     try:
-        with path.open("rb") as file:
+        with as_input(path).open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
@@ -79,7 +86,10 @@ def parse_table(data: bytes, field: str | None = None) -> Table:
     if not rows:
         raise InputError(f"there are no data below the header in row {header.row}")
     numbers.require_one_reading()
-    return Table({meaning: np.concatenate(parts) for meaning, parts in pieces.items()}, np.concatenate(rows))
+    unused = [name or f"number {k + 1}" for k, name in enumerate(header.names) if k not in positions.values()]
+    return Table(
+        {meaning: np.concatenate(parts) for meaning, parts in pieces.items()}, np.concatenate(rows), unused
+    )
 
 
 def _find_header(lines: list[str], field: str | None) -> _Header:
@@ -109,7 +119,7 @@ def _find_header(lines: list[str], field: str | None) -> _Header:
 def _names(line: str, separator: str) -> list[str]:
     line = unicodedata.normalize("NFKC", line).translate(TYPOGRAPHY).lstrip("#% ")
     if separator == " ":
-        return [word for word in line.split() if not _UNIT.match(word)]
+        return re.findall(r"\S+(?:\s+[(\[][^()\[\]]*[)\]])?", line)
     try:
         names = [
             name.strip() for name in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -125,13 +135,25 @@ def _meanings(names: list[str], field: str | None) -> list[str | None]:
     """What each column holds. A unit in brackets is no part of a name."""
     bare = [_UNIT.sub("", name) for name in names]
     meanings = [_MEANINGS.get(name.casefold()) for name in bare]
-    if field is None:
-        return meanings
-    wanted = spelling(unicodedata.normalize("NFKC", field).strip(), {*names, *bare})
-    return [
-        "value" if wanted in spellings else None if meaning == "value" else meaning
-        for meaning, *spellings in zip(meanings, names, bare, strict=True)
-    ]
+    if field is not None:
+        wanted = unicodedata.normalize("NFKC", field).strip()
+        if wanted.casefold() != "t":
+            wanted = spelling(wanted, {*names, *bare})
+        meanings = [
+            "value" if wanted in spellings else None if meaning == "value" else meaning
+            for meaning, *spellings in zip(meanings, names, bare, strict=True)
+        ]
+    free = [k for k, meaning in enumerate(meanings) if meaning is None]
+    times = [k for k in free if _is_t(names[k])] or [k for k in free if bare[k].casefold() == "time"]
+    return ["t" if k in times else meaning for k, meaning in enumerate(meanings)]
+
+
+def _is_t(name: str) -> bool:
+    """t is a time and T a temperature, unless the unit says otherwise."""
+    bare, unit = _UNIT.sub("", name), "".join(_UNIT.findall(name)).strip()
+    if bare == "T":
+        return bool(_UNIT_OF_TIME.fullmatch(unit))
+    return bare == "t" and not _UNIT_OF_TEMPERATURE.fullmatch(unit)
 
 
 def _positions(header: _Header, field: str | None) -> dict[str, int]:

@@ -8,7 +8,9 @@ from dolfinx.mesh import CellType
 
 from ocp_dolfinx._io.data._grids import Cells, Grid, chosen_field
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._formats.vtu import VtkCells, vtu_grid
+from ocp_dolfinx._runtime.inputs import as_input
+from ocp_dolfinx.mesh._formats.vtk_grid import VtkCells
+from ocp_dolfinx.mesh._formats.vtu import vtu_grid
 
 # VTK's cell types that are Lagrange elements: of degree 1, of degree 2, and of any degree.
 _LAGRANGE = {3, 5, 9, 10, 12} | {21, 22, 24, 28, 29} | {68, 69, 70, 71, 72}
@@ -19,8 +21,9 @@ _NEW_HEXAHEDRA_VERSION = 2.1
 
 
 def read_vtu(path: Path, field: str | None) -> Grid:
-    grid = vtu_grid(path.read_bytes())
+    grid = vtu_grid(as_input(path).read_bytes())
     name = chosen_field(field, grid.point_data | grid.cell_data)
+    grid = grid.visible(name)
     is_cell_data = name not in grid.point_data
     values = (grid.cell_data if is_cell_data else grid.point_data)[name]
     return Grid(grid.points, [_cells(block, grid.version) for block in grid.blocks], values, is_cell_data)

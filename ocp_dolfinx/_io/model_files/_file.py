@@ -11,16 +11,16 @@ from weakref import WeakValueDictionary
 from mpi4py import MPI
 
 from ocp_dolfinx._io.model_files._failures import Watch
-from ocp_dolfinx._io.model_files._inputs import first_changed, modules_beside, new_digests
+from ocp_dolfinx._io.model_files._inputs import inputs_of
 from ocp_dolfinx._io.model_files._parameters import Parameters, parameters_of
 from ocp_dolfinx._io.model_files._program import Program, read_code, run_program
 from ocp_dolfinx._io.problem_files import about
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.inputs import Digests, named_from
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh import Domain, as_domain
-from ocp_dolfinx.mesh._formats.read import recorded_files
 
 
 class ModelFile:
@@ -29,7 +29,7 @@ class ModelFile:
     Attributes:
         settings: The parameters, and the solver's settings.
         digest: Of the file's text.
-        inputs: The digests of the modules beside it and of the mesh files that it has read so far.
+        inputs: The digests of the files that it has read so far, named from `input_folder`.
         makes_each_level: Whether its `domain` takes a level. Refining may then give another mesh.
     """
 
@@ -38,6 +38,7 @@ class ModelFile:
         self.comm, self.name, self.settings = watch.comm, Path(watch.source).stem, parameters.settings
         self.digest = hashlib.sha256(watch.code).hexdigest()
         self.inputs: dict[str, str | None] = {}
+        self.input_folder = watch.path.parent
         self.has_exact, self.makes_each_level = "exact" in program.functions, parameters.takes_level
         self._takes_time = parameters.takes_time
         self._times: WeakValueDictionary = WeakValueDictionary()  # The t of the last problem on each mesh.
@@ -80,21 +81,14 @@ class ModelFile:
         """Name the line in errors of the model's code that the library calls, such as a region's."""
         return self._watch(only_its_code=True)
 
-    def changed_input(self, digests: Mapping[str, str | None]) -> str | None:
-        """A file among the `inputs` of an earlier run that is not what it was."""
-        return on_root(self.comm, lambda: first_changed(self._watch.path, digests))
-
     def _call(self, name: str, argument: Any, **more: Any) -> Any:
-        with recorded_files() as files, self._watch():
+        with self._watch(), inputs_of(self._watch.path) as files:
             value = self._functions[name](argument, **self._keywords[name], **more)
         self._note_inputs(files)
         return value
 
-    def _note_inputs(self, files: list[Path]) -> None:
-        path = self._watch.path
-        self.inputs |= on_root(
-            self.comm, lambda: new_digests(path, [*files, *modules_beside(path)], self.inputs)
-        )
+    def _note_inputs(self, files: Digests) -> None:
+        self.inputs |= self.comm.bcast(named_from(self.input_folder, files)) | self.inputs
 
 
 def is_model(name: str) -> bool:
@@ -107,7 +101,7 @@ def load_model(comm: MPI.Comm, source: str, overrides: Sequence[str] = ()) -> Mo
     path = Path(os.path.expanduser(source)).absolute()
     with about(source):
         watch = Watch(comm, source, path, on_root(comm, lambda: read_code(path)))
-    with recorded_files() as files, watch():
+    with watch(), inputs_of(path) as files:
         program = run_program(path, watch.code)
         parameters = parameters_of(program, overrides)
     model = ModelFile(watch, program, parameters)

@@ -184,7 +184,9 @@ def _point_misfit(data: Data) -> PointMisfit:
         if data.time is None:
             measured._require_one_time()
         elif measured.times is None:
-            raise InputError("has no column t, but in a problem with time each measurement needs its time")
+            raise InputError(
+                "has no column t or time, but in a problem with time each measurement needs its time"
+            )
         points = measured._points_in(data.domain.mesh.geometry.dim)
 
     def describe_row(index: int) -> str:

@@ -146,7 +146,7 @@ def _change_shape(document: dict[str, Any], changed: list[str]) -> None:
         # Solids have one method of grading.
         kept = tuple(key for key in mesh_keys({"shape": shape}) if key != "method" or shape not in SOLIDS)
     elif "file" in changed:
-        kept = tuple(key for key in mesh_keys({}) if key not in ("level", "method", "tags"))
+        kept = tuple(key for key in mesh_keys({}) if key not in ("level", "method", "name", "tags"))
     elif "angle" in changed and word(mesh.get("shape")) == "lshape":
         mesh["shape"], kept = "corner", tuple(mesh)
     else:

@@ -24,6 +24,7 @@ from ocp_dolfinx._pointwise import evaluate_at
 _BLAMED = {
     "boundary-concentrated": "state.degree",
     "The scale": "mesh.scale",
+    "no mesh named|choose by name": "mesh.name",
     "Tag file|takes tags": "mesh.tags",
     "[Mm]esh file": "mesh.file",
     "too fine": "mesh.level",
@@ -47,9 +48,8 @@ def make_domain(
         geometry = {name: keys[name] for name in SHAPES[keys["shape"]] if name in keys}
         make = partial(getattr(mesh, keys["shape"]), comm, **geometry, regions=_regions(settings))
     else:
-        make = partial(
-            mesh.read, comm, file, tags=tags, scale=keys.get("scale", 1.0), regions=_regions(settings)
-        )
+        given = {name: keys[name] for name in ("scale", "name") if name in keys}
+        make = partial(mesh.read, comm, file, tags=tags, **given, regions=_regions(settings))
 
     def blamed(message: str) -> str:
         return blame(_BLAMED, message) or ("mesh.file" if file else "mesh")

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
@@ -26,8 +27,11 @@ from ocp_dolfinx._io.problem_files._syntax import DataFile
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.inputs import as_input, named_from, recorded_inputs
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx.mesh import Domain
+from ocp_dolfinx.mesh._formats.suffixes import SUFFIXES, suffix_of
+from ocp_dolfinx.mesh._formats.tag_files import named_files
 
 # Words in the engine's messages, and the keys that they point to.
 _BLAMED = {
@@ -41,7 +45,8 @@ _BLAMED = {
 class ProblemFile:
     """A problem that a TOML file states.
 
-    `settings` is the problem in normal form; `source` is what messages call the file.
+    `settings` is the problem in normal form; `source` is what messages call the file. `inputs` gains the
+    digests of the further files that those of the mesh refer to, named from `input_folder`.
     """
 
     comm: MPI.Comm
@@ -51,7 +56,8 @@ class ProblemFile:
     settings: Settings
     mesh_file: Path | None
     tag_files: list[Path] | None
-    inputs: Inputs
+    data: Inputs
+    inputs: dict[str, str | None] = field(default_factory=dict, compare=False)
     _latest: list[Data] = field(default_factory=list, repr=False, compare=False)
     # The t of each mesh, which its problems and its exact solution share.
     _times: WeakValueDictionary = field(default_factory=WeakValueDictionary, repr=False, compare=False)
@@ -63,12 +69,21 @@ class ProblemFile:
         return solver_keywords(self.settings)
 
     @property
+    def input_folder(self) -> Path:
+        return Path() if self.mesh_file is None else self.mesh_file.parent
+
+    @property
     def has_exact(self) -> bool:
         return "exact" in self.settings
 
     def domain(self, level: int | None = None) -> Domain:
-        with about(self.source):
-            return make_domain(self.comm, self.settings, self.mesh_file, self.tag_files, level)
+        with about(self.source), recorded_inputs() as read:
+            domain = make_domain(self.comm, self.settings, self.mesh_file, self.tag_files, level)
+        if self.mesh_file is not None:
+            for file in chain(*named_files(self.mesh_file, self.tag_files)):  # These may get other names.
+                read.pop(file, None)
+            self.inputs.update(self.comm.bcast(named_from(self.input_folder, read)) | self.inputs)
+        return domain
 
     def build(self, domain: Domain) -> Problem:
         with self.explained():
@@ -99,7 +114,7 @@ class ProblemFile:
         if keys := self.settings.get("time"):
             time = TimeGrid(domain, **{key: value for key, value in keys.items() if key != "initial"})
             time.t = self._times.setdefault(domain.mesh.ufl_domain().ufl_id(), time.t)
-        return Data(self.settings, self.inputs, domain, new_state(self.settings, domain), time)
+        return Data(self.settings, self.data, domain, new_state(self.settings, domain), time)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -163,21 +178,10 @@ def _read(
 
 
 def _text_of(path: Path) -> str:
-    if path.suffix.casefold() in (
-        ".msh",
-        ".geo",
-        ".xdmf",
-        ".vtu",
-        ".vtk",
-        ".inp",
-        ".med",
-        ".exo",
-        ".mesh",
-        ".step",
-    ):
+    if suffix_of(path) in SUFFIXES:
         raise InputError("this is a mesh; name it as mesh.file in a problem file")
     try:
-        with path.open("rb") as file:
+        with as_input(path).open("rb") as file:
             return decode(file.read(MAX_BYTES + 1))
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None

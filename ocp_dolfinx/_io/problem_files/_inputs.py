@@ -10,20 +10,18 @@ from ocp_dolfinx._io.data import Measurements, Source, open_source, read_points
 from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files._lookup import Settings, data_keys, definitions_of, entry, pieces
 from ocp_dolfinx._io.problem_files._syntax import DataFile
+from ocp_dolfinx._runtime.inputs import recorded_inputs
 
 POINTS = "objective.points"
 
 
 @dataclass(frozen=True)
 class Inputs:
+    """`files` are all that rank 0 has read for them."""
+
     sources: Mapping[DataFile, Source]
     measurements: Measurements | None
-
-    @property
-    def files(self) -> list[Path]:
-        """All that were read."""
-        files = [file for source in self.sources.values() for file in source.files]
-        return files + ([self.measurements.path] if self.measurements else [])
+    files: list[Path]
 
 
 def data_files(settings: Settings) -> Iterator[tuple[str, DataFile]]:
@@ -41,11 +39,13 @@ def data_files(settings: Settings) -> Iterator[tuple[str, DataFile]]:
 
 def read_inputs(comm: MPI.Comm, settings: Settings, paths: Mapping[DataFile, Path]) -> Inputs:
     """Collective."""
-    sources, measurements = {}, None
+    sources, measurements, files = {}, None, list[Path]()
     for key, file in data_files(settings):
-        with about(key):
+        with about(key), recorded_inputs() as read:
             if key == POINTS:
                 measurements = read_points(comm, paths[file], file.field, scale=file.scale or 1.0)
             elif file not in sources:
                 sources[file] = open_source(comm, paths[file], file.field, file.scale)
-    return Inputs(sources, measurements)
+        first, rest = list(read)[:1], list(read)[1:]
+        files += first + sorted(rest)
+    return Inputs(sources, measurements, files)

@@ -88,6 +88,7 @@ KEYS: dict[str, dict[str, Key]] = {
     "mesh": {
         "shape": Key(kinds.choice(*SHAPES)),
         "file": Key(kinds.text),
+        "name": Key(kinds.text),
         "tags": Key(kinds.files),
         "scale": Key(_POSITIVE),
         "angle": Key(Number("an angle in radians between 0 and 2*pi", lambda angle: 0 < angle < math.tau)),
@@ -171,5 +172,5 @@ SYNONYMS = {
 
 def mesh_keys(mesh: dict[str, Any]) -> tuple[str, ...]:
     """The keys that apply to this shape or file."""
-    own = ("shape", *SHAPES[mesh["shape"]]) if "shape" in mesh else ("file", "tags", "scale")
+    own = ("shape", *SHAPES[mesh["shape"]]) if "shape" in mesh else ("file", "name", "tags", "scale")
     return (*own, "level", "grading", "radius", "method", "norm")

@@ -36,6 +36,15 @@ def own_share(comm: MPI.Comm, table: np.ndarray) -> np.ndarray:
     return np.array_split(table, comm.size)[comm.rank]
 
 
+def is_archive(path: Path) -> bool:
+    """Whether a file begins like an archive."""
+    try:
+        with path.open("rb") as file:
+            return file.read(len(_MAGIC)) == _MAGIC
+    except OSError:
+        return False
+
+
 def write_archive(staging: Staging, path: Path, content: dict, tables: Mapping[str, Table]) -> None:
     """Write `content` as JSON, and the rows that each rank has of each table. Collective."""
     comm = staging.comm

@@ -18,10 +18,7 @@ type Writer = Callable[[Staging, Path], None]
 
 
 def exports(result: Result, functions: dict[str, fem.Function]) -> dict[str, Writer]:
-    """The name of each file, with its writer. Collective.
-
-    A control's name follows a prefix of ours, so that a folder's listing tells our files from the user's.
-    """
+    """The name of each file, with its writer. Collective."""
     stems, series = {}, dict(result.series)
     for name, control in result.controls.items():
         for part, prefix in CONTROL_PARTS.items():

@@ -59,12 +59,17 @@ def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = Fal
         >>> ocp.save_result(result, "heater", overwrite=True)
     """
     comm, folder = result.state.function_space.mesh.comm, Path(folder)
-    names = [RECORD, FIELDS, *exports(result, dict(unmixed(result.fields)))]
+    names = file_names(result)
     refresh_lookup(folder / RECORD)
     taken = on_root(comm, lambda: [name for name in names if (folder / name).exists()])
     if taken and not overwrite:
         raise InputError(f"{folder} already holds {taken[0]}. Choose another folder, or pass overwrite=True.")
     write_result(result, folder, describe(result))
+
+
+def file_names(result: Result) -> list[str]:
+    """The files that a result is stored in. Collective."""
+    return [RECORD, FIELDS, *exports(result, dict(unmixed(result.fields)))]
 
 
 def write_result(

@@ -11,6 +11,7 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import group_rows
+from ocp_dolfinx._runtime.inputs import as_input
 from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._formats.elements import by_tag, facet_block, vtk_block
 from ocp_dolfinx.mesh._formats.reading import damage_reported
@@ -28,6 +29,11 @@ def read_dolfin(path: Path) -> tuple[np.ndarray, list[Block]]:
         data = _content(path)
         if not re.search(rb"<mesh\s", data):
             raise InputError("This is no DOLFIN XML mesh: it has no <mesh>.")
+        if (kind := re.search(rb'celltype\s*=\s*"(\w+)"', data)) and kind[1] not in (
+            b"triangle",
+            b"tetrahedron",
+        ):
+            raise InputError(f"The cell type {kind[1].decode()} is not supported. Save the mesh as XDMF.")
         mesh = read_with_meshio("dolfin", _EXTRAS.sub(b"", data))
         (cells,) = mesh.cells
         if len(re.findall(rb"<(?:vertex|triangle|tetrahedron)\s", data)) != len(mesh.points) + len(cells):
@@ -48,7 +54,8 @@ def read_dolfin_tags(path: Path, blocks: Sequence[Block]) -> list[Block]:
 
 def _content(path: Path) -> bytes:
     """The file's text in UTF-8, and so without the line that names the encoding."""
-    data = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
+    data = as_input(path).read_bytes()
+    data = gzip.decompress(data) if path.suffix.lower() == ".gz" else data
     return re.sub(r"^\s*<\?xml.*?\?>", "", decoded(plain_text(data))).encode()
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import Block
-from ocp_dolfinx.mesh._formats.elements import facet_block, vtk_block, with_node_sets
+from ocp_dolfinx.mesh._formats.elements import facet_block, vtk_block, with_node_sets, without_loose_facets
 from ocp_dolfinx.mesh._formats.netcdf import read_variables
-from ocp_dolfinx.mesh._formats.reading import damage_reported
+from ocp_dolfinx.mesh._formats.reading import damage_reported, warn_of
 from ocp_dolfinx.mesh._formats.text import c_string
 
 # The first letters of an element type, and its cell.
@@ -29,7 +29,9 @@ _SIDES = {
     "tetrahedron": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
     "hexahedron": [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
 }
-_MESH_VARIABLES = re.compile(r"coord[xyz]?|(connect|elem_ss|side_ss|node_ns)\d+|(eb|ss|ns)_(prop1|names)")
+_MESH_VARIABLES = re.compile(
+    r"coord[xyz]?|(connect|elem_ss|side_ss|node_ns)\d+|(eb|ss|ns|els|es|fs)_(prop1|names)"
+)
 _FACES_OF_A_SHELL = 2  # Its edges are numbered after them.
 
 
@@ -52,6 +54,11 @@ def read_exodus(path: Path) -> tuple[np.ndarray, list[Block]]:
             is_shell = "SHELL" in kind or (cell == "triangle" and x.shape[1] == 3)
             for elements, sides, names in side_sets:
                 own = (first <= elements) & (elements < first + len(nodes))
+                if is_shell and (is_face := own & (sides < _FACES_OF_A_SHELL)).any():
+                    faces = nodes[elements[is_face] - first]
+                    blocks.append(vtk_block(cell, faces, tuple(f"faces_{name}" for name in names)))
+                    warn_of(path, "The faces of shells in side sets are called", blocks[-1].parts)
+                    own &= ~is_face
                 if own.any():
                     local = sides[own] - _FACES_OF_A_SHELL * is_shell
                     blocks.append(facet_block(_sides(cell, nodes[elements[own] - first], local), *names))
@@ -63,7 +70,10 @@ def read_exodus(path: Path) -> tuple[np.ndarray, list[Block]]:
         node_sets = {
             name: arrays[f"node_ns{k}"] - 1 for k, parts in _sets(arrays, "ns", "node_ns") for name in parts
         }
-        return x, with_node_sets(blocks, node_sets)
+        for kind, what in (("els", "element"), ("es", "edge"), ("fs", "face")):
+            numbers = map(str, arrays.get(f"{kind}_prop1", ()))
+            warn_of(path, f"Use blocks, side sets or node sets. These {what} sets are not supported", numbers)
+        return x, with_node_sets(path, without_loose_facets(path, blocks), node_sets)
 
 
 def _sets(arrays: dict[str, np.ndarray], kind: str, content: str) -> Iterator[tuple[int, tuple[str, ...]]]:

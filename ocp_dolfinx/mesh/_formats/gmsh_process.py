@@ -28,8 +28,8 @@ _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
 _POLL, _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 1.0, 30.0
 
 
-def run_gmsh(job: dict[str, Any]) -> bytes:
-    """The .msh file for a job of `gmsh_program`."""
+def run_gmsh(job: dict[str, Any]) -> tuple[bytes, list[Path]]:
+    """The .msh file for a job of `gmsh_program`, and the files that its script has merged or included."""
     found = find_spec("gmsh")  # The user may have put it on the path of this process only.
     job = job | {"gmsh_folder": os.path.dirname(found.origin) if found and found.origin else None}
     environment = {key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHER_VARIABLES)}
@@ -46,7 +46,8 @@ def run_gmsh(job: dict[str, Any]) -> bytes:
             finally:
                 gmsh.kill()
                 gmsh.wait()
-        return _outcome(gmsh.returncode, folder)
+        meshed, listing = _outcome(gmsh.returncode, folder), folder / "opened.json"
+        return meshed, list(map(Path, json.loads(listing.read_text()))) if listing.exists() else []
 
 
 def _wait(gmsh: subprocess.Popen, log: Path) -> None:

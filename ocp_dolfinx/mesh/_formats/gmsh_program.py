@@ -6,6 +6,7 @@ would start MPI.
 
 import json
 import os
+import re
 import shutil
 import sys
 import threading
@@ -55,7 +56,7 @@ def _load_gmsh(folder: str | None) -> Any:
 def _mesh(gmsh: Any, job: dict[str, Any], target: Path) -> None:
     """Load the job's geometry, mesh it, and write a binary .msh file."""
     if "script" in job:
-        _run_script(gmsh, job["script"])
+        target.with_name("opened.json").write_text(json.dumps(_run_script(gmsh, job["script"])))
     elif "cad" in job:
         _import_cad(gmsh, job["cad"])
     else:
@@ -74,13 +75,15 @@ def _mesh(gmsh: Any, job: dict[str, Any], target: Path) -> None:
     gmsh.write(str(target))
 
 
-def _run_script(gmsh: Any, path: str) -> None:
+def _run_script(gmsh: Any, path: str) -> list[str]:
+    """Run it, and give the files that gmsh says it has opened."""
     # The first error names the cause, and an exception would hold the last.
     gmsh.option.setNumber("General.AbortOnError", 0)
     gmsh.logger.start()
     try:
         gmsh.merge(path)
-        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
+        lines = gmsh.logger.get()
+        errors = [line for line in lines if line.startswith("Error")]
     except UnicodeDecodeError:
         errors = ["it cannot read the script. Save it as UTF-8 without a byte-order mark."]
     gmsh.logger.stop()
@@ -88,6 +91,7 @@ def _run_script(gmsh: Any, path: str) -> None:
         raise _Refused(f"gmsh failed: {errors[0].removeprefix('Error: ')}")
     gmsh.option.setNumber("General.AbortOnError", 2)
     gmsh.option.setNumber("General.Terminal", 1)
+    return re.findall(r"(?m)^Info: (?:Reading|Including) '(.*)'\.\.\.$", "\n".join(lines))
 
 
 def _import_cad(gmsh: Any, path: str) -> None:

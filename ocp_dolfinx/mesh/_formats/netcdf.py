@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
+from ocp_dolfinx._runtime.inputs import as_input
 from ocp_dolfinx.mesh._formats.reading import optional_library
 from ocp_dolfinx.mesh._formats.text import c_string
 
@@ -27,7 +28,7 @@ class Variable:
 
 def read_variables(path: Path, names: re.Pattern[str]) -> dict[str, Variable]:
     """The variables whose whole name matches. The others, which may be large, are not read."""
-    with path.open("rb") as file:
+    with as_input(path).open("rb") as file:
         signature = file.read(4)
     return {b"\x89HDF": _from_hdf5, b"CDF\x05": _from_cdf5}.get(signature, _from_classic)(path, names)
 

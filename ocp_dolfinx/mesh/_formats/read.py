@@ -1,10 +1,8 @@
 """Mesh files."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from os import PathLike
@@ -16,16 +14,17 @@ from mpi4py import MPI
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import point_text
 from ocp_dolfinx.mesh._build import MeshOptions, Source, build
-from ocp_dolfinx.mesh._coarse import Coarse, assemble, point_text
+from ocp_dolfinx.mesh._coarse import Coarse
 from ocp_dolfinx.mesh._domain import Domain
 from ocp_dolfinx.mesh._formats.contacts import unglued_contact
-from ocp_dolfinx.mesh._formats.suffixes import MESHERS, SUFFIXES, suffix_of
-from ocp_dolfinx.mesh._formats.tag_files import TAG_ENDINGS, read_tagged, tag_files_beside
+from ocp_dolfinx.mesh._formats.elements import assembled
+from ocp_dolfinx.mesh._formats.suffixes import MESH_READERS, MESHERS, NAMED_MESH_READERS, SUFFIXES, suffix_of
+from ocp_dolfinx.mesh._formats.tag_files import TAG_ENDINGS, read_tags
 from ocp_dolfinx.mesh._grading.grading import Corner
 
 _log = logging.getLogger("ocp_dolfinx.mesh")
-_files_read: ContextVar[list[Path] | None] = ContextVar("files_read", default=None)
 
 
 def read(
@@ -35,6 +34,7 @@ def read(
     *,
     tags: str | PathLike | Iterable[str | PathLike] | None = None,
     scale: float = 1.0,
+    name: str | None = None,
     **options: Unpack[MeshOptions],
 ) -> Domain:
     """A mesh file or a geometry as level 0, refined and graded like a shape. Collective.
@@ -51,6 +51,7 @@ def read(
             those beside it with names such as NAME_facets.xdmf and NAME_facet_region.xml.
         scale: Multiplies the file's coordinates: 1e-3 for millimetres. All other arguments, such as
             `radius` and the conditions of `regions`, mean the scaled coordinates.
+        name: Which mesh of a .med file to read, if it has several.
         options: `grading`, `radius`, `method`, `regions`, `dirichlet` and `norm`, as for the shapes.
 
     Returns:
@@ -72,35 +73,34 @@ def read(
         raise InputError(f"The scale must be a positive number between 1e-30 and 1e30, not {scale!r}.")
     file, listed = Path(path).absolute(), [tags] if isinstance(tags, str | PathLike) else tags
     tag_files = None if listed is None else [Path(name).absolute() for name in listed]
-    record_files(source_files(file, tag_files))
-    load = partial(_load_scaled, partial(_load, file, str(path), tag_files), float(scale))
+    load = partial(_load_scaled, partial(_load, _MeshFile(file, tag_files, name), str(path)), float(scale))
     return build(comm, Source(load, load if suffix_of(file) in MESHERS else None), level, **options)
 
 
-def source_files(path: Path, tags: Sequence[Path] | None) -> list[Path]:
-    """The files that a mesh is read from."""
-    files = []
-    for file in [path, *(tag_files_beside(path) if tags is None else tags)]:
-        heavy = file.with_suffix(".h5")  # An XDMF file keeps its arrays there.
-        files += [file, heavy] if file.suffix.lower() == ".xdmf" and heavy.exists() else [file]
-    return files
+@dataclass(frozen=True)
+class _MeshFile:
+    """A file, those with its tags, and the name of the mesh in it."""
 
+    path: Path
+    tags: list[Path] | None
+    name: str | None
 
-@contextmanager
-def recorded_files() -> Iterator[list[Path]]:
-    """A list that gains the `source_files` of each `read` in the block."""
-    files: list[Path] = []
-    token = _files_read.set(files)
-    try:
-        yield files
-    finally:
-        _files_read.reset(token)
-
-
-def record_files(files: list[Path]) -> None:
-    """Add to the list of `recorded_files`, within its block."""
-    if (recorded := _files_read.get()) is not None:
-        recorded += files
+    def parse(self, *size: Any) -> Coarse:
+        path, suffix = self.path, suffix_of(self.path)
+        if not path.is_file():
+            raise InputError("This is a folder." if path.is_dir() else "The file does not exist.")
+        if suffix not in SUFFIXES:
+            raise InputError(f"A mesh file must end in {', '.join(SUFFIXES)}.")
+        if self.tags and suffix not in TAG_ENDINGS:
+            raise InputError("Only an .xdmf mesh, or an .xml mesh of DOLFIN, takes tags from other files.")
+        if self.name is not None and suffix not in NAMED_MESH_READERS:
+            raise InputError("Only a .med file has meshes to choose by name.")
+        if suffix in MESHERS:
+            return MESHERS[suffix](path, *size)
+        x, blocks = (
+            MESH_READERS[suffix](path) if self.name is None else NAMED_MESH_READERS[suffix](path, self.name)
+        )
+        return assembled(path, x, blocks + read_tags(path, self.tags, x, blocks))
 
 
 def _load_scaled(
@@ -117,10 +117,10 @@ def _load_scaled(
     return replace(coarse, x=coarse.x * scale)
 
 
-def _load(path: Path, name: str, tags: list[Path] | None, *size: Any) -> Coarse:
+def _load(file: _MeshFile, name: str, *size: Any) -> Coarse:
     """Parse a file, name it in errors, and warn of bodies that are not glued. `size` is h and corners."""
     try:
-        coarse = _parse(path, tags, *size)
+        coarse = file.parse(*size)
     except OSError as error:
         raise InputError(f"Mesh file {name}: {error.strerror}.") from error
     except InputError as error:
@@ -134,14 +134,3 @@ def _load(path: Path, name: str, tags: list[Path] | None, *size: Any) -> Coarse:
             *(name, point_text(place), kind),
         )
     return coarse
-
-
-def _parse(path: Path, tags: list[Path] | None, *size: Any) -> Coarse:
-    suffix = suffix_of(path)
-    if not path.is_file():
-        raise InputError("This is a folder." if path.is_dir() else "The file does not exist.")
-    if suffix not in SUFFIXES:
-        raise InputError(f"A mesh file must end in {', '.join(SUFFIXES)}.")
-    if tags and suffix not in TAG_ENDINGS:
-        raise InputError("Only an .xdmf mesh, or an .xml mesh of DOLFIN, takes tags from other files.")
-    return MESHERS[suffix](path, *size) if suffix in MESHERS else assemble(*read_tagged(path, tags))

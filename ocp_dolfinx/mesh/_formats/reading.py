@@ -1,8 +1,10 @@
-"""What all readers of files share: optional libraries, and one message for a broken file."""
+"""What all readers of files share: optional libraries, warnings, and one message for a broken file."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -31,3 +33,9 @@ def damage_reported(kind: str) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":.")[:200]
         raise InputError(f"This is no {kind} mesh, or a truncated or damaged one ({cause}).") from error
+
+
+def warn_of(path: Path, what: str, names: Iterable[str]) -> None:
+    """Name what a file holds in vain, or under another name than it says, if there is any."""
+    if listed := ", ".join(dict.fromkeys(names)):
+        logging.getLogger("ocp_dolfinx.mesh").warning("Mesh file %s: %s: %s.", path.name, what, listed)

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.exchange import group_rows
-from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block, point_text
+from ocp_dolfinx._runtime.reporting import point_text
+from ocp_dolfinx.mesh._coarse import Block
 from ocp_dolfinx.mesh._formats.dolfin_xml import read_dolfin_tags
-from ocp_dolfinx.mesh._formats.suffixes import MESH_READERS, suffix_of
+from ocp_dolfinx.mesh._formats.elements import foreign
+from ocp_dolfinx.mesh._formats.suffixes import suffix_of
 from ocp_dolfinx.mesh._formats.xdmf import parse_xdmf
-from ocp_dolfinx.mesh._patch import reference_entities
 from ocp_dolfinx.mesh._round_off import round_off
 
 _log = logging.getLogger("ocp_dolfinx.mesh")
@@ -33,11 +33,20 @@ def tag_files_beside(path: Path) -> list[Path]:
     return [file for file in map(path.with_name, names) if file.is_file()]
 
 
-def read_tagged(path: Path, tags: Sequence[Path] | None) -> tuple[np.ndarray, list[Block]]:
-    """A mesh with the tags of the files `tags`; by default of those beside it that fit."""
-    suffix = suffix_of(path)
-    x, blocks = MESH_READERS[suffix](path)
-    found = []
+def named_files(path: Path, tags: Sequence[Path] | None) -> tuple[list[Path], list[Path]]:
+    """The files of a mesh, and those of its tags, as far as their names tell."""
+
+    def with_arrays(file: Path) -> list[Path]:
+        heavy = file.with_suffix(".h5")
+        return [file, heavy] if suffix_of(file) == ".xdmf" and heavy.exists() else [file]
+
+    tag_files = tag_files_beside(path) if tags is None else tags
+    return with_arrays(path), [file for tag_file in tag_files for file in with_arrays(tag_file)]
+
+
+def read_tags(path: Path, tags: Sequence[Path] | None, x: np.ndarray, blocks: list[Block]) -> list[Block]:
+    """For the mesh of a file, the tags in the files `tags`; by default in those beside it that fit."""
+    suffix, found = suffix_of(path), []
     for file in tag_files_beside(path) if tags is None else tags:
         try:
             if not file.is_file():
@@ -47,7 +56,7 @@ def read_tagged(path: Path, tags: Sequence[Path] | None) -> tuple[np.ndarray, li
             if tags is not None:
                 raise InputError(f"Tag file {file}: {error}") from error
             _log.warning("The tags in %s are not used for %s. %s", file, path.name, error)
-    return x, blocks + found
+    return found
 
 
 def _tag_blocks(file: Path, x: np.ndarray, own: list[Block]) -> list[Block]:
@@ -60,8 +69,7 @@ def _tag_blocks(file: Path, x: np.ndarray, own: list[Block]) -> list[Block]:
         raise InputError("An element refers to a node that does not exist.")
     numbers = _node_numbers(points, x)
     matched = [replace(block, nodes=numbers[block.nodes]) for block in blocks]
-    foreign = _foreign(matched, own)
-    for block, missing in zip(blocks, foreign, strict=True):
+    for block, missing in zip(blocks, foreign(matched, own), strict=True):
         if missing.any():
             place = point_text(points[block.vertices[missing.argmax()]].mean(axis=0))
             raise InputError(f"They belong to another mesh: this one has no {block.cell} at {place}.")
@@ -80,21 +88,3 @@ def _node_numbers(points: np.ndarray, x: np.ndarray) -> np.ndarray:
         raise InputError("A node's coordinates are not finite.")
     distances, nearest = KDTree(x).query(points)
     return np.where(distances <= 1e-7 * np.ptp(x, axis=0).max() + round_off(x), nearest, -1)
-
-
-def _foreign(blocks: list[Block], own: list[Block]) -> list[np.ndarray]:
-    """For each block, which of its elements are no cell or facet of the mesh. Lower ones are ignored."""
-    dim = max((DIMENSIONS[block.cell] for block in own), default=0)
-    cells = [block for block in own if DIMENSIONS[block.cell] == dim]
-    found = [np.full(len(block.nodes), DIMENSIONS[block.cell] >= dim - 1) for block in blocks]
-    for cell in {block.cell for block in blocks if 0 < dim - 1 <= DIMENSIONS[block.cell] <= dim}:
-        listed = [number for number, block in enumerate(blocks) if block.cell == cell]
-        width = len(reference_entities(cell, 0))
-        entities = [block.vertices[:, reference_entities(block.cell, DIMENSIONS[cell])] for block in cells]
-        known = [rows.reshape(-1, width) for rows in entities if rows.shape[2] == width]
-        asked = [blocks[number].vertices for number in listed]
-        group = group_rows(np.sort(np.concatenate([*known, *asked]), axis=1))[2]
-        present, *wanted = np.split(group, np.cumsum([sum(map(len, known)), *map(len, asked)])[:-1])
-        for number, groups in zip(listed, wanted, strict=True):
-            found[number] = ~np.isin(groups, present)
-    return found

@@ -4,59 +4,14 @@ meshio refuses the versions that DOLFINx and ParaView write, keeps the cells of 
 and fails on base64 with new versions of Python.
 """
 
-from dataclasses import dataclass
-from itertools import pairwise
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._formats.reading import damage_reported
+from ocp_dolfinx.mesh._formats.vtk_grid import VtkCells, VtkGrid, cell_blocks
 from ocp_dolfinx.mesh._formats.vtu_arrays import XmlArrays
-
-# VTK's numbers of the cell types, from vtkCellType.h.
-_CELL_TYPES = {
-    "point": (1,),
-    "interval": (3, 21, 35, 68),
-    "triangle": (5, 22, 34, 69),
-    "quadrilateral": (9, 23, 28, 30, 70),
-    "polygon": (7,),
-    "pixel": (8,),
-    "tetrahedron": (10, 24, 71),
-    "hexahedron": (12, 25, 29, 33, 72),
-    "prism": (13, 15, 16, 26, 31, 32, 73),
-    "pyramid": (14, 27, 74),
-    "polyhedron": (42,),
-}
-_CELLS = {number: cell for cell, numbers in _CELL_TYPES.items() for number in numbers}
-_DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "polygon": 2, "pixel": 2}
-
-
-@dataclass(frozen=True)
-class VtkCells:
-    """Cells that follow each other in the file, of one type and with equally many nodes."""
-
-    vtk_type: int
-    nodes: np.ndarray
-
-    @property
-    def cell(self) -> str:
-        return _CELLS[self.vtk_type]
-
-    @property
-    def dimension(self) -> int:
-        return _DIMENSIONS.get(self.cell, 3)
-
-
-@dataclass(frozen=True)
-class VtkGrid:
-    """All pieces of a file as one grid. The data have a row for each point or cell."""
-
-    points: np.ndarray
-    blocks: list[VtkCells]
-    point_data: dict[str, np.ndarray]
-    cell_data: dict[str, np.ndarray]
-    version: float
 
 
 def vtu_grid(content: bytes) -> VtkGrid:
@@ -97,12 +52,4 @@ def _blocks(arrays: XmlArrays, piece: Element, first_point: int) -> list[VtkCell
     nodes, ends, types = (
         arrays.values(named[name]).astype(np.int64) for name in ("connectivity", "offsets", "types")
     )
-    starts, types = np.append(0, ends.reshape(count)), types.reshape(count)
-    if unknown := set(np.unique(types).tolist()) - set(_CELLS):
-        raise InputError(f"VTK's cell type {min(unknown)} is not supported.")
-    widths = np.diff(starts)
-    changes = np.flatnonzero((np.diff(types) != 0) | (np.diff(widths) != 0)) + 1
-    return [
-        VtkCells(int(types[a]), nodes[starts[a] : starts[b]].reshape(b - a, widths[a]) + first_point)
-        for a, b in pairwise([0, *changes, count])
-    ]
+    return cell_blocks(nodes + first_point, np.append(0, ends), types.reshape(count))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._coarse import point_text
+from ocp_dolfinx._runtime.reporting import point_text
 
 
 @dataclass(frozen=True)

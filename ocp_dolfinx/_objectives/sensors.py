@@ -1,0 +1,88 @@
+"""Where the sensors of a `PointMisfit` read the mesh."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._pointwise.locator import ARC_SLACK, Locator, Places
+from ocp_dolfinx._problem.terms import PointMisfit
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exchange import Route, offset
+from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.reporting import point_text, report
+
+_STORED_DIGITS = 1e-6  # Of the mesh's extent: what coordinates lose if they are stored with seven digits.
+_SEARCHED = 0.5  # How many cell diameters around the mesh are searched.
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """A sensor reads the mesh's nearest point, and takes the mean over all cells that have it.
+
+    Attributes:
+        rows: The sensors that this rank answers for. Each has exactly one rank.
+        points: The places in this rank's cells, of any rank's sensors.
+        mean: The matrix from values at the places to those of the sensors. None if each has one place.
+    """
+
+    rows: np.ndarray
+    points: Points
+    mean: PETSc.Mat | None
+
+
+def locate(assembler: Assembler, misfit: PointMisfit) -> Sensors:
+    """Collective."""
+    mesh, comm = assembler.mesh, assembler.comm
+    rows = np.array_split(np.arange(len(misfit.points)), comm.size)[comm.rank]
+    locator = Locator(Region.of_cells(mesh), _SEARCHED)
+    places = locator.nearest_places(np.ascontiguousarray(misfit.points[rows, : mesh.geometry.dim].T))
+    _require_near(assembler, misfit, rows, places)
+
+    route = Route(comm, places.ranks)
+    arrived = route.send(np.column_stack([rows[places.points], places.entities, places.reference]))
+    points = Points(mesh, arrived[:, 1].astype(np.int32), arrived[:, None, 2:])
+    counts = np.bincount(places.points, minlength=len(rows))
+    if not anywhere(comm, (counts > 1).any()):
+        return Sensors(arrived[:, 0].astype(int), points, None)
+    columns = route.answer(offset(comm, len(arrived)) + np.arange(len(arrived)))
+    order = np.lexsort((columns, places.points))
+    starts = np.append(0, np.cumsum(counts))
+    csr = starts.astype(PETSc.IntType), columns[order].astype(PETSc.IntType), 1 / counts[places.points[order]]
+    mean = PETSc.Mat().createAIJ([(len(rows), None), (len(arrived), None)], csr=csr, comm=comm)
+    return Sensors(rows, points, assembler.own(mean))
+
+
+def _require_near(assembler: Assembler, misfit: PointMisfit, rows: np.ndarray, places: Places) -> None:
+    """Refuse points that are further outside than a curved wall is from its chords."""
+    comm, dim = assembler.comm, assembler.mesh.geometry.dim
+    x = assembler.mesh.geometry.x[:, :dim]
+    ends = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
+    low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+    extent = np.max(high - low)
+    round_off = _STORED_DIGITS * extent + 4 * np.spacing(np.abs([low, high]).max())
+    distances, allowed = np.full(len(rows), np.inf), np.full(len(rows), round_off)
+    np.minimum.at(distances, places.points, places.distances)
+    np.maximum.at(allowed, places.points, ARC_SLACK * places.sizes)
+    is_outside = (distances > allowed) | (np.abs(misfit.points[rows, dim:]) > round_off).any(axis=1)
+    if count := comm.allreduce(np.count_nonzero(is_outside)):
+        with shared_failure(comm):
+            for first in np.flatnonzero(is_outside)[:1]:
+                point = point_text(misfit.points[rows[first]], 7, extent)
+                by = f" by {distances[first]:.2g}" if allowed[first] < distances[first] < np.inf else ""
+                box = " × ".join(
+                    f"[{point_text(pair, 4, np.ptp(pair))[1:-1]}]" for pair in zip(low, high, strict=True)
+                )
+                others = f"; so do {count - 1} more" if count > 1 else ""
+                units = ". Are the points in other units? Then scale them" * (
+                    2 * count > len(misfit.points) > 1
+                )
+                raise InputError(
+                    f"{misfit._describe_row(int(rows[first]))}: the point {point} lies outside the mesh{by}"
+                    f"{others}. The mesh spans {box}{units}"
+                )
+    if (furthest := max(comm.allgather(distances.max(initial=0)))) > round_off:
+        report(comm, logging.INFO, f"Sensors up to {furthest:.2g} outside the mesh read its nearest point.")
