@@ -68,7 +68,7 @@ def _require_near(assembler: Assembler, misfit: PointMisfit, rows: np.ndarray, p
     np.minimum.at(distances, places.points, places.distances)
     np.maximum.at(allowed, places.points, ARC_SLACK * places.sizes)
     is_outside = (distances > allowed) | (np.abs(misfit.points[rows, dim:]) > round_off).any(axis=1)
-    if count := comm.allreduce(np.count_nonzero(is_outside)):
+    if count := comm.allreduce(int(is_outside.sum())):
         with shared_failure(comm):
             for first in np.flatnonzero(is_outside)[:1]:
                 point = point_text(misfit.points[rows[first]], 7, extent)

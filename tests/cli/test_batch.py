@@ -47,7 +47,7 @@ def optimum(cli):
 
 def contents(folder):
     return on_root(
-        WORLD, lambda: {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+        WORLD, lambda: {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.is_file()}
     )
 
 
@@ -241,7 +241,7 @@ def test_earlier_files_are_kept_unless_told_otherwise(cli, shared_tmp_path, endi
     assert contents(shared_tmp_path) == before
     cli("solve", "poisson-corner", "--set", "mesh.level=2", "--output", shared_tmp_path, "--overwrite")
     names = on_root(WORLD, lambda: {path.name for path in shared_tmp_path.iterdir()})
-    assert names == {"convergence.csv", "result.json", "result.ocp", "state.vtu"}
+    assert names == {".ocp-files", "convergence.csv", "result.json", "result.ocp", "state.vtu"}
 
 
 def test_a_failed_overwrite_loses_nothing(cli, tmp_path):

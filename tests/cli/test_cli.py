@@ -65,6 +65,7 @@ def test_the_output_folder_holds_the_result(cli, shared_tmp_path):
     folder = shared_tmp_path / "a b" / "é"
     fields = ["state", "adjoint", "control", "postprocessed", "active_set"]
     assert {path.name for path in folder.iterdir()} == {
+        ".ocp-files",
         "result.json",
         "result.ocp",
         "control.csv",

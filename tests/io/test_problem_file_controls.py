@@ -20,6 +20,7 @@ from ocp_dolfinx._io.problem_files._decoding import parse_toml
 from ocp_dolfinx._io.problem_files._document import assemble
 from ocp_dolfinx._io.problem_files._keys import KEYS
 from ocp_dolfinx._io.problem_files._settings import normalise
+from ocp_dolfinx._runtime.inputs import first_changed
 from ocp_dolfinx._runtime.parallel import on_root
 
 COMM = MPI.COMM_WORLD
@@ -217,7 +218,7 @@ def test_a_model_file_notes_the_data_that_it_reads(write):
     code += f"ocp_dolfinx.read_points(MPI.COMM_WORLD, {str(sensors)!r})"
     model = load_model(COMM, str(write("model.py", code)))
     write("sensors.csv", SENSORS + "0;0;0;1")
-    assert model.changed_input(model.inputs) == "sensors.csv"
+    assert first_changed(model.input_folder, model.inputs) == "sensors.csv"
 
 
 @pytest.mark.parametrize(

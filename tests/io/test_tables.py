@@ -127,3 +127,28 @@ def test_all_ranks_get_the_points_or_the_error(shared_tmp_path):
         ocp.read_points(COMM, path.with_name("bad.csv"))
     with pytest.raises(ocp.InputError, match="gone.csv: cannot be read"):
         ocp.read_points(COMM, path.with_name("gone.csv"))
+
+
+@FUZZ
+@given(
+    time=st.sampled_from(["t", "t [s]", "T (s)", "time", "Time [s]", "TIME (min)"]),
+    other=st.sampled_from(["T", "T [°C]", "T (K)", "t [°C]"]),
+    order=st.permutations(range(4)),
+    separator=st.sampled_from([",", ";", "\t", " "]),
+)
+def test_a_time_and_a_temperature_are_told_apart(time, other, order, separator):
+    rows = [[time, other, "x", "value"], ["600", "20", "0.5", "6"]]
+    table = parse_table("\n".join(separator.join(row[k] for k in order) for row in rows).encode())
+    assert (table.columns["t"].tolist(), table.unused) == ([600], [other])
+
+
+def test_the_temperature_is_never_taken_from_the_time():
+    assert columns("t,x,T\n1,2,3", "T") == {"t": [1], "x1": [2], "value": [3]}
+    with pytest.raises(ocp.InputError, match="none named T"):
+        columns("t,x,value\n1,2,3", "T")
+
+
+def test_columns_that_are_not_used_are_named(tmp_path, caplog):
+    (tmp_path / "a.csv").write_text(",x,T,value,sigma\n0,1,2,3,4")
+    assert ocp.read_points(COMM, tmp_path / "a.csv").times is None
+    assert "not used: number 1, T, sigma. T counts as a temperature" in caplog.text

@@ -164,7 +164,9 @@ def test_jobs_without_any_time_finish_on_changing_ranks(cli, shared_tmp_path):
     assert done.document["objective"] == pytest.approx(
         cli("solve", *SMALL, "--json").document["objective"], 1e-8
     )
-    assert not on_root(WORLD, lambda: [*shared_tmp_path.glob("checkpoint*"), *shared_tmp_path.glob(".*")])
+    assert not on_root(
+        WORLD, lambda: [*shared_tmp_path.glob("checkpoint*"), *shared_tmp_path.glob(".ocp-stalled")]
+    )
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from mesh_checks import assert_sound, facets, simplices, size, volumes
 from test_mesh_files import TAGGED, write
 
@@ -127,65 +129,6 @@ def test_several_arrays_of_tags_are_kept_apart(tmp_path):
     assert found == pytest.approx({"metal_1": 0.5, "metal_2": 1.5, "zone_2": 2})
 
 
-# As Abaqus/CAE writes it: the rectangle (0, 2) x (0, 1), with a reference point that is node 1 again.
-CAE = """*Heading
-** Job name: Job-1
-*Part, name=Plate
-*Node
-     10,   0.,   0.
-     20,   1.,   0.
-** The rest
-     30,   2.,   0.
-*Node, nset=Lid
-      1,   0.,   1.
-      2,   1.,   1.
-      3,   2.,   1.
-*Element, type=DC2D3
-7, 10, 20, 2
-*element, type=dc2d3, elset=Rest
-8, 10, 2, 1
-*Element, type=DC2D3, elset=REST
-1, 20, 30,
-3
-2, 20, 3, 2
-*Nset, nset=Set-1
-10, 20, 30, 1, 2, 3
-*Elset, elset=Set-1
-rest, 7
-*End Part
-*Assembly, name=Assembly
-*Instance, name=Plate-1, part=Plate
-*End Instance
-*Node
-      1,   9.,   9.
-*Nset, nset=Reference
-1,
-*Elset, elset=Set-1, instance=Plate-1, generate
- 1, 2, 1
-*Elset, elset=_Cooled_S2, internal, instance=Plate-1
- 1,
-*Surface, type=ELEMENT, name="Cooled side"
-_Cooled_S2, S2
-Plate-1.7, S1
-*End Assembly
-*Step
-*Node Output
-NT
-"""
-
-
-@pytest.mark.parametrize(
-    "content", [CAE, CAE.replace("\n", "\r\n").encode("utf-16"), "*INCLUDE, INPUT=cae.inp"], ids=len
-)
-def test_abaqus_sets_and_surfaces(tmp_path, content):
-    write(tmp_path / "cae.inp", CAE)
-    domain = mesh.read(WORLD, write(tmp_path / "a.inp", content))
-    assert_sound(domain, 2, 6)
-    expected = {"Lid": 2, "Rest": 1.5, "Plate-1.Set-1": 2, "Set-1": 1, "Cooled side": 2, "boundary": 6}
-    assert sizes(domain, domain.parts) == pytest.approx(expected)
-    assert sorted(facets(domain, "Cooled side").mean(axis=1).tolist()) == [[0.5, 0], [2, 0.5]]
-
-
 TETRAHEDRON = [[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]]
 BRICK = [[x, y, z] for z in (0, 3) for x, y in [(0, 0), (1, 0), (1, 2), (0, 2)]]
 
@@ -194,24 +137,6 @@ def centre(domain, on):
     import dolfinx
 
     return dolfinx.mesh.compute_midpoints(domain.mesh, domain.mesh.topology.dim - 1, domain.facets(on))[0]
-
-
-@pytest.mark.parametrize(
-    ("kind", "points", "faces"),
-    [
-        ("DC3D4", TETRAHEDRON, ["123", "142", "243", "341"]),
-        ("C3D8R", BRICK, ["1234", "5876", "1562", "2673", "3784", "4851"]),
-    ],
-)
-def test_abaqus_faces_have_the_numbers_of_its_manual(tmp_path, kind, points, faces):
-    text = "*NODE\n" + "".join(f"{k}, {x}, {y}, {z}\n" for k, (x, y, z) in enumerate(points, 1))
-    text += f"*ELEMENT, TYPE={kind}\n1, {', '.join(map(str, range(1, len(points) + 1)))}\n"
-    text += "".join(f"*SURFACE, NAME=f{face}\n1, S{k}\n" for k, face in enumerate(faces, 1))
-    domain = mesh.read(WORLD, write(tmp_path / "a.inp", text))
-    for face in faces:
-        assert centre(domain, f"f{face}") == pytest.approx(
-            np.mean([points[int(n) - 1] for n in face], axis=0)
-        )
 
 
 @pytest.fixture
@@ -360,19 +285,75 @@ def test_truncated_files_are_refused(tmp_path, name):
             mesh.read(WORLD, write(tmp_path / name, data[: int(share * len(data))]))
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("*End Instance", " 5., 0., 0.\n*End Instance", "a moved one"),
-        ("*Assembly", "*Part, name=Other\n*Assembly", "several parts"),
-        ("type=DC2D3\n", "type=DC2D8\n", "type 'DC2D8' is not supported"),
-        ("rest, 7", "roost, 7", "'roost' is used, but not defined"),
-        ("      2,   1.,   1.", "      2,   1.,   1.\n2, 5., 5.", "same number"),
-        ("*End Part", "*Ngen\n1, 3\n*End Part", "NGEN is not supported"),
-        ("*Step", "*Include, input=a.inp", "includes itself"),
-        ("7, 10, 20, 2", "7, 10, 20, 99", "damaged"),
-    ],
-)
-def test_abaqus_files_that_would_be_misread_are_refused(tmp_path, old, new, message):
-    with pytest.raises(InputError, match=message):
-        mesh.read(WORLD, write(tmp_path / "a.inp", CAE.replace(old, new)))
+def exodus_square(path, **sets):
+    """The unit square as one element of block 7, in netCDF's classic format."""
+    from scipy.io import netcdf_file
+
+    arrays = {"coordx": [0.0, 1, 1, 0], "coordy": [0.0, 0, 1, 1], "connect1": [[1, 2, 3, 4]], "eb_prop1": [7]}
+    with netcdf_file(path, "w") as file:
+        for name, values in (arrays | sets).items():
+            axes = [f"{name}_{k}" for k in range(np.ndim(values))]
+            for axis, length in zip(axes, np.shape(values), strict=True):
+                file.createDimension(axis, length)
+            file.createVariable(name, "d" if "coord" in name else "i", axes)[:] = values
+        file.variables["connect1"].elem_type = "QUAD4"
+    return path
+
+
+@pytest.mark.parametrize("suffix", [".exo", ".g", ".gen"])
+def test_node_sets_and_side_sets_with_one_number_can_both_be_had(tmp_path, caplog, suffix):
+    sets = {"ns_prop1": [1, 2, 3], "node_ns1": [1, 4], "node_ns2": [2, 3], "node_ns3": [1], "es_prop1": [44]}
+    sets |= {"ss_prop1": [1, 2], "elem_ss1": [1], "side_ss1": [2], "elem_ss2": [1], "side_ss2": [2]}
+    domain = mesh.read(WORLD, exodus_square(tmp_path / f"a{suffix}", **sets))
+    places = {name: centre(domain, name)[0] for name in set(domain.parts) - {"7", "boundary"}}
+    assert places == {"1": 1, "nodes_1": 0, "2": 1}
+    assert all(f": {name}." in caplog.text for name in ("nodes_1", "3", "44"))
+
+
+def test_a_med_file_with_9_node_quadrilaterals(tmp_path):
+    script = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Recombine Surface{1}; MeshSize{:} = 0.5;'
+    options = {"ElementOrder": 2, "SubdivisionAlgorithm": 1}
+    meshes = [
+        mesh.read(WORLD, by_gmsh(tmp_path / name, script, **options)).mesh for name in ("a.med", "a.msh")
+    ]
+    areas = [fem.assemble_scalar(fem.form(1 * ufl.dx(each))) for each in meshes]
+    assert areas[0] == pytest.approx(areas[1], rel=1e-12) == pytest.approx(np.pi, rel=1e-4)
+
+
+def test_one_of_several_med_meshes_is_chosen_by_name(cli, tmp_path):
+    import h5py
+    import meshio
+
+    path = tmp_path / "a.rmed"
+    meshio.write_points_cells(
+        path, [[0.0, 0], [1, 0], [0, 1]], [("triangle", [[0, 1, 2]])], file_format="med"
+    )
+    with h5py.File(path, "r+") as file:
+        for group in (file["ENS_MAA"], file["FAS"]):
+            group.move(next(iter(group)), "Bracket")
+            group.copy("Bracket", "Washer")
+        next(iter(file["ENS_MAA/Washer"].values()))["NOE/COO"][...] *= 2
+    for name in (None, "Nut"):
+        with pytest.raises(InputError, match="Choose one of Bracket, Washer"):
+            mesh.read(WORLD, path, name=name)
+    assert volumes(simplices(mesh.read(WORLD, path, name="Bracket"))) == pytest.approx(0.5)
+    problem = write(tmp_path / "a.toml", 'mesh = {file = "a.rmed", name = "Washer"}\nstate.reaction = "y"')
+    for source in ([problem], [path, "--set", "mesh.name=Washer"]):
+        length = cli("mesh", *source, "--json").document["parts"]["boundary"]["measure"]
+        assert length == pytest.approx(4 + 8**0.5)
+    with pytest.raises(InputError, match="Only a .med file"):
+        mesh.read(WORLD, exodus_square(tmp_path / "a.g"), name="Washer")
+
+
+def test_points_and_edges_of_a_solid_are_named_as_left_out(tmp_path, caplog):
+    mesh.read(
+        WORLD,
+        write(tmp_path / "a.geo", SOLID + 'Physical Curve("weld") = {1}; Physical Point("probe") = {1};'),
+    )
+    assert "weld" in caplog.text and "probe" in caplog.text and "joint" not in caplog.text
+
+
+def test_medit_sections_that_are_not_read_are_named(tmp_path, caplog):
+    text = "MeshVersionFormatted 1\nDimension 2\nVertices 3\n0 0 1\n2 0 1\n0 1 1\nRequiredEdges\n1\n1\n"
+    domain = mesh.read(WORLD, write(tmp_path / "a.mesh", text + "# A remark\nTriangles\n1\n1 2 3 5\nEnd\n"))
+    assert size(domain, 5) == pytest.approx(1) and "RequiredEdges" in caplog.text

@@ -27,7 +27,9 @@ def endless(tmp_path):
 def meshing(job):
     """The process of gmsh, once the job has reported its progress."""
     assert any("gmsh, after" in line for line in job.stderr)
-    (gmsh,) = (pid for pid in descendants(job.pid) if b"_gmsh_" in Path(f"/proc/{pid}/cmdline").read_bytes())
+    (gmsh,) = (
+        pid for pid in descendants(job.pid) if b"gmsh_pro" in Path(f"/proc/{pid}/cmdline").read_bytes()
+    )
     return gmsh
 
 

@@ -76,8 +76,8 @@ class Card:
         try:
             values = np.array(text.split(",") if lines else [], float)
         except ValueError as error:
-            field = str(error).partition(": ")[2]
-            raise InputError(f"The file is damaged: below {self}, {field[:60]} is no number.") from None
+            field = str(error).partition(": ")[2].strip("' ")
+            raise InputError(f"The file is damaged: below {self}, '{field[:60]}' is no number.") from None
         return values, np.char.count(np.array(lines, str), ",") + 1
 
     def table(self, width: int) -> np.ndarray:
