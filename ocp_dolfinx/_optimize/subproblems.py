@@ -163,12 +163,28 @@ class LowRank:
             actions, self._budget = actions + 1, self._budget - 1
             gradient = program.gradient_at(projection.values) + control.riesz(action)
             defect = control.norm(cost * projection.aligned_with(gradient).z + gradient)
+            is_value_known = self._knows_value(program, evaluation, projection, direction @ action)
             update = self._hessian.add(direction, action, self._curvature)
             last_error, error = error, min(defect, control.norm(control.riesz(action)))
-            if not update or error <= goal:
+            if not update or (error <= goal and (error > subproblem.goal or is_value_known)):
                 return projection, actions
             # If this update gains as much as the last, the next gradient can do the next action's test.
             expected_error = error**2 / max(last_error, error)
+            if expected_error <= subproblem.goal and not is_value_known:
+                expected_error = np.inf
             self._unexplored_norm = update
             program = replace(program, curvature=max(program.curvature, update))
             values = projection.values - direction  # There the update leaves the gradient as it was.
+
+    def _knows_value(
+        self, program: QuadraticProgram, evaluation: Evaluation, minimum: Projection, own_energy: float
+    ) -> bool:
+        """Whether the curvature that the model has missed changes the objective by less than the tolerance.
+
+        Where the objective falls by many orders, a small gradient does not show that.
+        """
+        control, values = program.control, minimum.values
+        slope = control.inner(program.gradient + program.gradient_at(values), values - program.anchor) / 2
+        objective = evaluation.value + slope + minimum.control_term(program.cost)
+        allowed = self._problem.tolerance * abs(objective) + evaluation.value_error()
+        return control.sum(float(own_energy)) / 2 <= allowed

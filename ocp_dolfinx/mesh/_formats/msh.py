@@ -14,6 +14,7 @@ from dolfinx.io.utils import cell_perm_gmsh
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
+from ocp_dolfinx.mesh._formats.elements import empty_part
 from ocp_dolfinx.mesh._formats.text import decoded, plain_text
 
 # gmsh's element type -> cell, degree, nodes
@@ -91,7 +92,8 @@ def parse_msh(data: bytes, numbers: bool = True) -> tuple[np.ndarray, list[Block
         else:
             tags, x = (_parametric_nodes_2 if parametric else _nodes_2)(nodes, binary)
             found = _elements_2(elements, binary)
-        names, order, blocks = _names(data), np.argsort(tags), []
+        names, order = _names(data), np.argsort(tags)
+        blocks = [empty_part(name) for name in names.values() if name]
         known = np.append(tags[order], -1)
         for kind, rows, physical in found:
             cell, degree, width = _element(kind)
