@@ -169,7 +169,7 @@ class LowRank:
             if not update or (error <= goal and (error > subproblem.goal or is_value_known)):
                 return projection, actions
             # If this update gains as much as the last, the next gradient can do the next action's test.
-            expected_error = error**2 / max(last_error, error)
+            expected_error = error**2 / (max(last_error, error) or np.inf)
             if expected_error <= subproblem.goal and not is_value_known:
                 expected_error = np.inf
             self._unexplored_norm = update

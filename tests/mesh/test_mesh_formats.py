@@ -346,12 +346,8 @@ def test_one_of_several_med_meshes_is_chosen_by_name(cli, tmp_path):
 
 
 def test_points_and_edges_of_a_solid_are_named_as_left_out(tmp_path, caplog):
-    mesh.read(
-        WORLD,
-        write(
-            tmp_path / "a.geo", SOLID + 'Physical Curve("weld") = {1}; Physical Point("probe") = Point{:};'
-        ),
-    )
+    last_line = 'Physical Curve("weld") = {1}; Physical Curve("rim") = {2}; Physical Point("probe") = {1};'
+    mesh.read(WORLD, write(tmp_path / "a.geo", SOLID + last_line))
     assert "weld" in caplog.text and "probe" in caplog.text and "joint" not in caplog.text
 
 

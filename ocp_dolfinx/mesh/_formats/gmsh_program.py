@@ -56,7 +56,8 @@ def _load_gmsh(folder: str | None) -> Any:
 def _mesh(gmsh: Any, job: dict[str, Any], target: Path) -> None:
     """Load the job's geometry, mesh it, and write a binary .msh file."""
     if "script" in job:
-        target.with_name("opened.json").write_text(json.dumps(_run_script(gmsh, job["script"])))
+        opened = _run_script(gmsh, _ended(Path(job["script"]), target.with_name("main.geo")))
+        target.with_name("opened.json").write_text(json.dumps(opened))
     elif "cad" in job:
         _import_cad(gmsh, job["cad"])
     else:
@@ -73,6 +74,14 @@ def _mesh(gmsh: Any, job: dict[str, Any], target: Path) -> None:
     for name, value in settings.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.write(str(target))
+
+
+def _ended(script: Path, wrapper: Path) -> str:
+    """Without a line end, gmsh skips commands in the last line of a script, but not of an included one."""
+    if script.read_bytes().endswith(b"\n"):
+        return str(script)
+    wrapper.write_bytes(b'Include "%b";\n' % os.fsencode(script))
+    return str(wrapper)
 
 
 def _run_script(gmsh: Any, path: str) -> list[str]:
