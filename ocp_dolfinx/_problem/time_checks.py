@@ -1,5 +1,6 @@
 """Checks of what a problem says about time."""
 
+import logging
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +10,7 @@ from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._ufl.dependencies import holds
 
 if TYPE_CHECKING:
@@ -44,6 +46,13 @@ def check_time(problem: "Problem") -> None:
         if misfit._has_implied_times and misfit.times is None:
             raise InputError(
                 "the data of a PointMisfit are from a table with times, but have been rearranged: give times="
+            )
+        if misfit.times is None and len(np.unique(misfit.points, axis=0)) < len(misfit.points):
+            report(
+                problem.y.function_space.mesh.comm,
+                logging.WARNING,
+                "A PointMisfit has several readings at one point, but no times, so each is compared with the "
+                "state at all times. Give times= if they were taken one after another.",
             )
         if misfit.times is not None:
             end = float(time.end)

@@ -12,6 +12,12 @@ class TimedArray(np.ndarray):
     """
 
     times: np.ndarray | None = None
+    __array_priority__ = 1.0  # So that arrays joined with it are of this class too.
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(value, TimedArray) and not _agree(value.times, self[key].times):
+            self.times = None
+        super().__setitem__(key, value)
 
     def __getitem__(self, key: Any) -> Any:
         taken = super().__getitem__(key)
@@ -37,6 +43,10 @@ def timed(array: np.ndarray, times: np.ndarray | None) -> TimedArray:
 def carried_times(*columns: Any) -> tuple[bool, np.ndarray | None]:
     """Whether any column is from a table with times, and the times, if they are known and agree."""
     carriers = [column for column in columns if isinstance(column, TimedArray)]
-    known = [column.times for column in carriers if column.times is not None]
-    do_agree = known and all(np.array_equal(times, known[0]) for times in known)
-    return bool(carriers), known[0] if do_agree else None
+    first = carriers[0].times if carriers else None
+    do_agree = all(_agree(column.times, first) for column in carriers)
+    return bool(carriers), first if do_agree else None
+
+
+def _agree(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    return first is not None and second is not None and np.array_equal(first, second)

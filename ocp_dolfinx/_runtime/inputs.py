@@ -23,7 +23,7 @@ def as_input(path: Path) -> Path:
 
 @contextmanager
 def recorded_inputs() -> Iterator[Digests]:
-    """The files that this rank reads within the block. Rank 0 reads all of them."""
+    """The files that this rank reads within the block."""
     record: Digests = {}
     token = _records.set((*_records.get(), record))
     try:

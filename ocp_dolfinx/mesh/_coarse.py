@@ -156,8 +156,8 @@ def _coordinates(x: np.ndarray, cells: np.ndarray, dim: int) -> np.ndarray:
         raise InputError(f"The mesh has cells of dimension {dim}, but only {len(extent)} coordinates.")
     if (extent[dim:] > 1e-10 * extent.max() + round_off(used[:, dim:])).any():
         raise InputError(
-            "The mesh is a surface that does not lie in a plane x3 = constant. If it bounds a solid, its "
-            "volume cells are missing: mesh it in 3D, with a Physical Volume."
+            "The mesh is a surface that does not lie in a plane x3 = constant. If it is flat, turn it into "
+            "one. If it bounds a solid, its volume cells are missing: mesh it in 3D, with a Physical Volume."
         )
     return np.ascontiguousarray(x[:, :dim], dtype=float)
 

@@ -73,9 +73,10 @@ def test_files_with_names_like_ours_outlast_all_runs(cli, write):
     assert not on_root(WORLD, (problem.parent / "level-2").exists)
 
 
-def test_a_result_that_was_edited_or_is_read_is_the_users(cli, write):
+def test_a_result_that_was_edited_or_is_read_is_the_users(cli, write, monkeypatch):
     problem = write("a.toml", PROBLEM)
-    command = ("solve", problem, "--output", problem.parent / "run", "--overwrite")
+    monkeypatch.chdir(problem.parent)
+    command = ("solve", problem, "--output", "run", "--overwrite")
     cli(*command)
     before = contents(problem.parent)
     assert "which it reads" in cli(*command, "--set", "objective.points=run/fit.csv", code=2).stderr
@@ -102,6 +103,7 @@ def test_a_folder_without_a_ledger_is_known_by_its_record(cli, write):
     kept = [write(name, SENSORS) for name in ("control-old.csv", "fit-2.csv", "sweep.csv")]
     cli("solve", "poisson-corner", "--set", "mesh.level=1", *command[2:])
     assert all(map(Path.exists, kept)) and not (problem.parent / "fit.csv").exists()
+    assert {path.name for path in problem.parent.glob("overwritten-*/*")} == {"control.csv", "fit.csv"}
 
 
 def test_a_ledger_of_format_1_still_knows_its_files(tmp_path):
@@ -151,6 +153,17 @@ def test_a_resumed_run_notices_a_change_in_an_included_file(cli, write, name, te
     assert "has changed" in cli(*command, code=2).stderr
 
 
+def test_a_resumed_run_notices_a_file_that_hides_an_included_one(cli, write):
+    problem = write("a.toml", PHYSICS + 'objective.target = 1\nmesh.file = "a.inp"\n')
+    write("a.inp", "*INCLUDE, INPUT=more/b.inp\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n")
+    write("more/b.inp", "*INCLUDE, INPUT=nodes.inp")
+    write("more/nodes.inp", NODES.format(1))
+    command = ("solve", problem, "--output", problem.parent, "--resume")
+    cli(*command)
+    write("nodes.inp", NODES.format(2))
+    assert "nodes.inp" in cli(*command, code=2).stderr
+
+
 MODEL = """from pathlib import Path
 import numpy as np, ufl, ocp_dolfinx as ocp
 from dolfinx import fem
@@ -161,7 +174,8 @@ def domain(comm):
 def build(domain):
     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
     y, v = fem.Function(V), ufl.TestFunction(V)
-    source = fem.Constant(domain.mesh, np.loadtxt(Path(__file__).with_name("source.txt")))
+    comm, file = domain.mesh.comm, Path(__file__).with_name("source.txt")
+    source = comm.allreduce(float(np.loadtxt(file)) if comm.rank == comm.size - 1 else 0.0)
     return ocp.Problem((y - source) * v * ufl.dx, None, y)
 """
 

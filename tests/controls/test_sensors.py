@@ -60,9 +60,19 @@ def test_times_reach_the_misfit_by_every_way(log):
     assert rate(log.points, log.values) == pytest.approx(2)
     assert rate(1.0 * points[late, :2], 3 * values[late]) == pytest.approx(6)
     assert rate(points[::-1], values[::-1], weights[::-1]) == pytest.approx(2)
-    with pytest.raises(ocp.InputError, match="rearranged: give times="):
-        rate(np.repeat(points, 2, axis=0), np.repeat(values, 2))
     assert isinstance(values.max(), float)
+
+
+def test_times_that_got_lost_are_asked_for(log, caplog):
+    points, values, weights = log
+    rate(points.tolist(), np.array(values))
+    assert WORLD.bcast("Give times=" in caplog.text)
+    for columns in ((np.vstack([points] * 2), np.concatenate([values] * 2)), (points, np.roll(values, 1))):
+        with pytest.raises(ocp.InputError, match="rearranged: give times="):
+            rate(*columns)
+    points[:], values[:] = points[[1, 0, 2, 3]], values[[1, 0, 2, 3]]
+    with pytest.raises(ocp.InputError, match="rearranged: give times="):
+        rate(points, values, weights)
 
 
 def test_a_steady_problem_takes_the_rows_of_one_time(log):

@@ -144,6 +144,7 @@ def test_a_time_and_a_temperature_are_told_apart(time, other, order, separator):
 
 def test_the_temperature_is_never_taken_from_the_time():
     assert columns("t,x,T\n1,2,3", "T") == {"t": [1], "x1": [2], "value": [3]}
+    assert columns("T [ms],x,T [K]\n1,2,3", "T") == {"t": [1], "x1": [2], "value": [3]}
     with pytest.raises(ocp.InputError, match="none named T"):
         columns("t,x,value\n1,2,3", "T")
 

@@ -152,6 +152,7 @@ BOTTOM, LEFT, RIGHT, TOP = [[0.5, 0], [1.5, 0]], [[0, 0.5]], [[2, 0.5]], [[0.5, 
     [
         (STRIP + "*SURFACE,NAME=U\nA,S1\nB,\n", BOTTOM + RIGHT + TOP[1:]),
         (STRIP + "*SURFACE,NAME=U\n1\n", LEFT + BOTTOM[:1] + TOP[:1]),
+        (STRIP + "*PARAMETER\nk = 1\n*SURFACE,NAME=U\n ,\n", LEFT + BOTTOM + RIGHT + TOP),
         (STRIP + "*SURFACE,NAME=U\nA,INTERIOR\n", [[1, 0.5]]),
         (STRIP + "*SURFACE,NAME=U,TYPE=NODE\n1,1.\nN,0.5\n*NSET,NSET=N\n4\n", LEFT),
         (STRIP + "*NSET,NSET=U,GEN\n1,3,1\n", BOTTOM[:1]),

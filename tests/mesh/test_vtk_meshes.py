@@ -48,6 +48,8 @@ def test_legacy_files(tmp_path, dtype, version, is_binary):
     grid.GetFieldData().AddArray(notes)
     grid.GetPointData().SetNormals(named("the normal", np.full((9, 3), 0.5)))
     grid.GetPointData().SetTCoords(named("texture", np.full((9, 2), 0.5)))
+    grid.GetPointData().GetNormals().SetComponentName(1, "only this")
+    grid.GetCellData().SetGlobalIds(named("number", np.arange(8)))
     grid.GetCellData().SetTensors(named("stress", np.full((8, 9), 0.5)))
     grid.GetCellData().SetScalars(named("material", np.array([1, 1, 1, 2, 2, 2, 2, 2], dtype)))
     grid.GetCellData().AddArray(named("heat", np.full(8, 0.5)))

@@ -139,10 +139,9 @@ def _meanings(names: list[str], field: str | None) -> list[str | None]:
         wanted = unicodedata.normalize("NFKC", field).strip()
         if wanted.casefold() != "t":
             wanted = spelling(wanted, {*names, *bare})
-        meanings = [
-            "value" if wanted in spellings else None if meaning == "value" else meaning
-            for meaning, *spellings in zip(meanings, names, bare, strict=True)
-        ]
+        chosen = [k for k, spellings in enumerate(zip(names, bare, strict=True)) if wanted in spellings]
+        chosen = [k for k in chosen if not _is_t(names[k])] or chosen
+        meanings = ["value" if k in chosen else None if m == "value" else m for k, m in enumerate(meanings)]
     free = [k for k, meaning in enumerate(meanings) if meaning is None]
     times = [k for k in free if _is_t(names[k])] or [k for k in free if bare[k].casefold() == "time"]
     return ["t" if k in times else meaning for k, meaning in enumerate(meanings)]

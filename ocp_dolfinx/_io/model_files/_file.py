@@ -88,7 +88,8 @@ class ModelFile:
         return value
 
     def _note_inputs(self, files: Digests) -> None:
-        self.inputs |= self.comm.bcast(named_from(self.input_folder, files)) | self.inputs
+        for of_rank in self.comm.allgather(named_from(self.input_folder, files)):
+            self.inputs |= of_rank | self.inputs
 
 
 def is_model(name: str) -> bool:

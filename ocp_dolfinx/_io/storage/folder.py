@@ -1,6 +1,7 @@
 """The output folder of a run: who may write to it, and what an earlier run left there."""
 
 import json
+import logging
 import re
 import shutil
 import tempfile
@@ -31,6 +32,7 @@ _UNLISTED_NAMES = re.compile(
     r"|(control(-[\w-]+)?|fit(-\d+)?)\.csv"
     r"|(mesh|state|adjoint|control|multiplier|degree|fit|history|l-curve)\.png"
 )
+_EDITED_BY_USERS = (".csv", ".tex", ".png")
 _PLACE = re.compile(r"(level|cycle|value)-\d+|reference-solution")
 
 
@@ -72,13 +74,14 @@ def _prepare(
             probe.write(b"?")
         held.enter_context(locked(folder))
         ledger = Ledger(folder / LEDGER, inputs)
-        ledger.adopt(list(_unlisted(folder, ledger)))
+        ledger.adopt(unlisted := list(_unlisted(folder, ledger)))
         ledger.require_free(folder / name for name in (RECORD, FIELDS, CHECKPOINT, *names))
         held.enter_context(guarded_by(ledger))
         earlier = ledger.names()
         if earlier and overwrite:
             ledger.require_free(own := list(filter(ledger.has_written, earlier)))
-            held.enter_context(_set_aside(folder, own, ledger))
+            doubtful = [file for file in unlisted if file in own and file.suffix in _EDITED_BY_USERS]
+            held.enter_context(_set_aside(folder, own, doubtful, ledger))
             return []
         if earlier and not resume:
             raise InputError(
@@ -123,9 +126,12 @@ def _belongs_to(record: dict[str, Any], file: Path) -> bool:
 
 
 @contextmanager
-def _set_aside(folder: Path, earlier: list[Path], ledger: Ledger) -> Iterator[None]:
-    """Delete the earlier files once the block succeeds. If it fails before writing any, put them back."""
-    aside = Path(tempfile.mkdtemp(prefix="overwritten-", dir=folder))
+def _set_aside(folder: Path, earlier: list[Path], doubtful: list[Path], ledger: Ledger) -> Iterator[None]:
+    """Delete the earlier files once the block succeeds. If it fails before writing any, put them back.
+
+    The `doubtful` ones among them may be the user's, and stay aside.
+    """
+    aside = folder / Path(tempfile.mkdtemp(prefix="overwritten-", dir=folder)).name
     moves = [(path, aside / path.relative_to(folder)) for path in earlier]
     for path, moved in moves:
         _move(path, moved, folder)
@@ -138,7 +144,17 @@ def _set_aside(folder: Path, earlier: list[Path], ledger: Ledger) -> Iterator[No
                     _move(moved, path, folder)
                 aside.rmdir()
         raise
-    shutil.rmtree(aside, ignore_errors=True)
+    if not doubtful:
+        return shutil.rmtree(aside, ignore_errors=True)
+    for path, moved in moves:
+        if path not in doubtful:
+            moved.unlink()
+    logging.getLogger(__name__).warning(
+        "%s had no list %s of what its run wrote, so its tables and pictures are kept in %s.",
+        folder,
+        LEDGER,
+        aside,
+    )
 
 
 def _move(source: Path, target: Path, top: Path) -> None:

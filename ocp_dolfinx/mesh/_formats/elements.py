@@ -72,7 +72,7 @@ def assembled(path: Path, x: np.ndarray, blocks: list[Block]) -> Coarse:
         for name in block.parts
         if name not in kept or (len(block.nodes) and DIMENSIONS[block.cell] < lowest)
     )
-    warn_of(path, "Only cells and facets make parts, so these sets are left out, wholly or in part", lost)
+    warn_of(path, "Only cells and facets make parts. These sets are empty, or hold something else", lost)
     return coarse
 
 

@@ -23,7 +23,9 @@ _TYPES = {"float": "f4", "double": "f8", "vtkidtype": "i4", "signed_char": "i1"}
 _COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
 _COMPONENTS |= dict.fromkeys(("GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"), 1)
 _AXES = ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES")
-_LINE = re.compile(rb"\s*(?:METADATA.*?\n[ \t\r]*\n\s*)?([^\n]*)\n?", re.DOTALL)
+_LINE = re.compile(rb"\s*([^\n]*)\n?")
+# It ends at an empty line, but the name of a component may be empty too.
+_METADATA = rb"\s*METADATA\s*?\n(?:COMPONENT_NAMES\s*?\n(?:.*\n){%d})?(?:.*\S.*\n)*"
 _WAY_ROUND = "Save the mesh as an unstructured grid, best in a .vtu file."
 
 
@@ -43,6 +45,12 @@ class _Stream:
         assert found
         self._at = found.end()
         return decoded(found[1]).split()
+
+    def array(self, rows: int, components: int, kind: str) -> np.ndarray:
+        values = self.numbers(rows * components, kind).reshape(-1, components)
+        if metadata := re.compile(_METADATA % components).match(self._data, self._at):
+            self._at = metadata.end()
+        return values
 
     def numbers(self, count: int, kind: str) -> np.ndarray:
         kind = kind.lower()
@@ -97,13 +105,13 @@ def _geometry(stream: _Stream, keyword: str, words: list[str]) -> dict[str, np.n
     if keyword in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"):
         return {keyword.replace("ASPECT_RATIO", "SPACING"): np.array(words, float)}
     if keyword == "POINTS" or keyword in _AXES:
-        return {keyword: stream.numbers(int(words[0]) * (3 if keyword == "POINTS" else 1), words[1])}
+        return {keyword: stream.array(int(words[0]), 3 if keyword == "POINTS" else 1, words[1]).ravel()}
     if keyword == "CELL_TYPES":
         return {keyword: stream.numbers(int(words[0]), "int")}
     if keyword != "CELLS":
         raise InputError(f"The keyword {keyword[:30]} is not supported, or the file is truncated or damaged.")
     if stream.version >= 5:
-        offsets, nodes = (stream.numbers(int(count), stream.line()[1]) for count in words)
+        offsets, nodes = (stream.array(int(count), 1, stream.line()[1]).ravel() for count in words)
         return {"starts": offsets, "nodes": nodes}
     return _counted_cells(stream.numbers(int(words[1]), "int"))
 
@@ -126,7 +134,7 @@ def _arrays(stream: _Stream, keyword: str, words: list[str], rows: int) -> dict[
         for name, *layout in (stream.line() for _ in range(int(words[1]))):
             if layout:  # NULL_ARRAY has none.
                 components, count = int(layout[0]), int(layout[1])
-                arrays[name] = stream.numbers(components * count, layout[2]).reshape(-1, components)
+                arrays[name] = stream.array(count, components, layout[2])
         return arrays
     if keyword == "SCALARS":
         components, kind = int((words[2:] or ["1"])[0]), words[1]
@@ -136,18 +144,15 @@ def _arrays(stream: _Stream, keyword: str, words: list[str], rows: int) -> dict[
     elif keyword == "TEXTURE_COORDINATES":
         components, kind = int(words[1]), words[2]
     elif keyword in ("COLOR_SCALARS", "LOOKUP_TABLE"):  # Bytes, which a text gives as shares of 255.
-        count = int(words[1]) * (rows if keyword == "COLOR_SCALARS" else 4)
+        shape = (rows, int(words[1])) if keyword == "COLOR_SCALARS" else (int(words[1]), 4)
         colours = (
-            stream.numbers(count, "unsigned_char")
-            if stream.is_binary
-            else 255 * stream.numbers(count, "float")
+            stream.array(*shape, "unsigned_char") if stream.is_binary else 255 * stream.array(*shape, "float")
         )
-        return (
-            {name: np.rint(colours).astype(np.uint8).reshape(rows, -1)} if keyword == "COLOR_SCALARS" else {}
-        )
+        return {name: np.rint(colours).astype(np.uint8)} if keyword == "COLOR_SCALARS" else {}
     else:
         raise InputError(f"The keyword {keyword[:30]} is not supported, or the file is truncated or damaged.")
-    return {name: stream.numbers(components * rows, kind).reshape(-1, components)}
+    values = stream.array(rows, components, kind)
+    return {} if keyword.endswith("_IDS") else {name: values}
 
 
 def _unstructured(geometry: dict[str, np.ndarray]) -> tuple[np.ndarray, list[VtkCells]]:

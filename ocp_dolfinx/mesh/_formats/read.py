@@ -130,7 +130,8 @@ def _load(file: _MeshFile, name: str, *size: Any) -> Coarse:
         _log.warning(
             "Mesh file %s: two bodies touch or overlap at %s without sharing nodes, so nothing flows between "
             "them. To glue them in gmsh, add 'Coherence;' or, with OpenCASCADE, "
-            "'BooleanFragments{ %s{:}; Delete; }{}' before the physical groups.",
+            "'BooleanFragments{ %s{:}; Delete; }{}' before the physical groups. In ParaView, "
+            "use Clean to Grid.",
             *(name, point_text(place), kind),
         )
     return coarse

@@ -48,6 +48,10 @@ def read_medit(path: Path) -> tuple[np.ndarray, list[Block]]:
         for keyword, numbers in zip(pieces[::2], pieces[1::2], strict=True):
             if _MEDIT_SECTIONS.fullmatch(keyword):
                 text += b"\n".join([keyword, *numbers.split(None, 1), b""])
+            elif re.fullmatch(rb"(Triangles|Quadrilaterals|Tetrahedra|Hexahedra)[PQ]\d", keyword):
+                raise InputError(
+                    f"{keyword.decode()} is not supported. Save the mesh with order 1, or as .msh."
+                )
             elif keyword != b"MeshVersionFormatted":
                 unused.append(keyword.decode())
         warn_of(path, "These sections are not read", unused)

@@ -39,8 +39,12 @@ def _rows(arrays: XmlArrays, array: Element, piece: Element, kind: str) -> np.nd
 def _data(arrays: XmlArrays, pieces: list[Element], kind: str) -> dict[str, np.ndarray]:
     found: dict[str, list[np.ndarray]] = {}
     for piece in pieces:
+        identifiers = [
+            data.get(role) for data in piece.iterfind(f"{kind}Data") for role in ("GlobalIds", "PedigreeIds")
+        ]
         for array in filter(arrays.holds_numbers, piece.iterfind(f"{kind}Data/DataArray")):
-            found.setdefault(array.attrib["Name"], []).append(_rows(arrays, array, piece, kind))
+            if array.attrib["Name"] not in identifiers:
+                found.setdefault(array.attrib["Name"], []).append(_rows(arrays, array, piece, kind))
     return {name: np.concatenate(rows) for name, rows in found.items()}
 
 

@@ -29,10 +29,7 @@ PARAMETERS = {
     "ENDINSTANCE": (),
 }
 # Without these the mesh would be another one.
-_GENERATORS = (
-    *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
-    *("IMPORT", "IMPERFECTION", "SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION"),
-)
+_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION")
 _REFUSED_PARAMETERS = {"ELEMENT": ("OFFSET", "FILE"), "INSTANCE": ("INSTANCE", "LIBRARY")}
 _FLATTEN = "Import the file into Abaqus/CAE and write it again, which lists all nodes and elements."
 _FIELD = re.compile(r'(?:"[^"\n]*"|[^,\n])+')
@@ -137,7 +134,7 @@ def _cards(chain: list[Path]) -> Iterator[Card]:
 def _included(name: str, chain: list[Path]) -> Iterator[Card]:
     """Abaqus looks in the job's folder. Other programs look beside the file that names it."""
     places = [file.parent / name.replace("\\", "/") for file in (chain[0], chain[-1])]
-    file = next(filter(Path.is_file, places), None)
+    file = next(filter(Path.is_file, map(as_input, places)), None)  # A file that is missing may appear.
     if file is None:
         raise InputError(f"The included file {places[0]} does not exist.")
     if any(map(file.samefile, chain)):
@@ -166,7 +163,7 @@ def _holds_parameters(line: str, known: tuple[str, ...]) -> bool:
 
 
 def _require_supported(card: Card) -> None:
-    if card.keyword in _GENERATORS:
+    if card.keyword in _GENERATORS and (card.lines or card.keyword == "IMPORT"):
         raise InputError(f"*{card.typed} is not supported. {_FLATTEN}")
     for name in card.options:
         is_curvilinear = (card.keyword, name) == ("NODE", "SYSTEM") and normal(card.options[name]) != "R"

@@ -132,6 +132,11 @@ class Model:
             self.left_out["Some members of these sets are not in the mesh"].append(str(card))
         return members[members >= 0]
 
+    def all_elements(self, scope: Scope) -> np.ndarray:
+        """Those of an instance, or of the whole model."""
+        scopes = self.scopes if scope is self.scopes[-1] else [scope]
+        return np.concatenate([each.numberings["ELSET"].in_range(0, np.inf, 1) for each in scopes])
+
     def nodes_of(self, elements: np.ndarray) -> np.ndarray:
         nodes = (each.nodes[elements[each.own(elements)] - each.first].ravel() for each in self.elements)
         return np.concatenate([NOTHING, *nodes])

@@ -1,5 +1,6 @@
 """Surfaces: of faces or of nodes, listed, combined or cropped."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, reduce
@@ -19,6 +20,7 @@ _COMBINATIONS: dict[str, Callable] = {
     "INTERSECTION": np.intersect1d,
     "DIFFERENCE": np.setdiff1d,
 }
+_WITHOUT_ELEMENTS = re.compile(r"(?m)^[ \t]*,([^,\n]*)")
 _ENDS_OF_A_BEAM = ("END1", "END2")
 
 
@@ -56,13 +58,17 @@ class Surfaces:
             self._model.left_out["Surfaces of this type are not supported"].append(str(card))
             return NOTHING
         entries = defaultdict(list)
-        for entry, face, *_ in ([*fields(line), ""] for line in card.lines):
+        for entry, face, *_ in ([*fields(line), ""] for line in card.lines if line.lstrip()[0] != ","):
             entries[normal(face) if kind == "ELEMENT" else ""].append(entry)  # A node may have a weight.
         if kind == "NODE":
             return _SLOTS * self._model.members(scope, "NSET", entries[""], card) + _NODE
         found = [NOTHING]
-        for face, named in entries.items():
-            elements = self._model.members(scope, "ELSET", named, card)
+        listed = [(face, self._model.members(scope, "ELSET", named, card)) for face, named in entries.items()]
+        # A line without elements means all of them.
+        listed += [
+            (normal(face), self._model.all_elements(scope)) for face in _WITHOUT_ELEMENTS.findall(card.data)
+        ]
+        for face, elements in listed:
             for each in self._model.elements:
                 if len(own := elements[each.own(elements)]):
                     found.append(self._named_faces(each, own, face, card))
