@@ -18,7 +18,7 @@ from ocp_dolfinx._io.problem_files import load
 INPUTS = Path(__file__).parents[1] / "inputs"
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 134])
 @pytest.mark.slow_variants
 def test_a_random_problem_has_the_dense_minimum(seed):
     assert abs(RandomProblem(seed).error()) < 1e-6
