@@ -14,10 +14,11 @@ from ocp_dolfinx._driver.result import ConstraintResult, Result, Start, Step
 from ocp_dolfinx._driver.settings import Settings, common_entries
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy
+from ocp_dolfinx._optimize.active_set import escape_saddle
 from ocp_dolfinx._optimize.augmented_lagrangian import AugmentedEvaluation, multipliers_of
 from ocp_dolfinx._optimize.normal_map import Iterate, Progress
 from ocp_dolfinx._optimize.path_following import PathFollowing
-from ocp_dolfinx._optimize.strategy import Steps, minimize, minimize_past_saddles
+from ocp_dolfinx._optimize.strategy import Steps, minimize
 from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
 from ocp_dolfinx._runtime.reporting import report
@@ -43,7 +44,7 @@ class ControlRun:
         """Optimize, and on the finest mesh go on until the result passes the last check."""
         start = self._start
         is_warm = start.is_resumed or ("adjoint" in start.fields and self._outer.is_near(self._iterate))
-        self._run(self._outer.steps(self._iterate, is_warm, self._stage))
+        self._run(self._steps(is_warm))
         while self._settings.is_final:
             try:
                 self._kind.verify(self._discrete, self._problem, self._iterate, self._outer.proximal)
@@ -53,6 +54,14 @@ class ControlRun:
         if self._settings.is_final and (cause := undetermined_parameters(self._discrete, self._iterate)):
             raise ConvergenceError(cause, self._result(converged=False))
         return self._result(converged=True)
+
+    def _steps(self, is_warm: bool) -> Steps:
+        """All steps from the present iterate. A stationary point with negative curvature is left again."""
+        iterate = yield from self._outer.steps(self._iterate, is_warm, self._stage)
+        while not self._problem.model.is_convex and (escape := escape_saddle(self._problem, iterate)):
+            yield escape
+            iterate = yield from self._outer.steps(escape.iterate, True, self._stage)
+        return iterate
 
     def _stage(self, iterate: Iterate, is_warm: bool) -> Steps:
         """The steps of one stage of the outer iteration; by path following if the state has bounds."""
@@ -64,19 +73,14 @@ class ControlRun:
             return (
                 yield from self._path.steps(self._first_penalty, "adjoint" in start.fields, start.is_resumed)
             )
-        may_be_saddle = (
-            start.is_resumed or not start.fields
-        ) and problem.tolerance == self._settings.tolerance
-        return (
-            yield from (minimize_past_saddles if may_be_saddle else minimize)(problem, iterate, cost, is_warm)
-        )
+        return (yield from minimize(problem, iterate, cost, is_warm))
 
     def _steps_after(self, error: VerificationError) -> Steps:
         """Go on from the rejected result, with a sturdier solver."""
         problem = self._problem
         problem.accuracy = sturdier_accuracy(self._discrete.model.equation.solver, problem.accuracy, error)
         self._iterate = problem.at(self._iterate.projection, self._iterate)
-        return (yield from self._outer.steps(self._iterate, True, self._stage))
+        return (yield from self._steps(is_warm=True))
 
     def _run(self, steps: Steps) -> None:
         """Take and record all steps, and turn a failure into a `ConvergenceError`."""

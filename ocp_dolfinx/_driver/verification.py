@@ -51,8 +51,10 @@ def verify_optimum(
     # `cost (z - deviation)` is the multiplier of the bounds.
     defects = control.norms(control.riesz(gradient) + iterate.cost * (iterate.projection.z - deviation))
     allowed = (2.2 if proximal else 1.2) * tolerance + _ROUND_OFF + _geometric_round_off(discrete)
-    if not (defects <= allowed * iterate.scales).all():
-        residual = ratio(defects, iterate.scales).max()
+    # The gradient may vanish altogether. The cost's terms still leave their round-off.
+    scales = np.maximum(iterate.scales, _ROUND_OFF / tolerance * iterate.cost * control.norms(deviation))
+    if not (defects <= allowed * scales).all():
+        residual = ratio(defects, scales).max()
         raise VerificationError(
             f"the optimality condition, assembled afresh, has the residual {residual:.1e}"
         )

@@ -56,6 +56,11 @@ def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
+        cause = error.__cause__
+        while isinstance(cause, PETSc.Error):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt | SystemExit):  # It has struck in a callback of ours.
+            raise cause from None
         if error.ierr == _PETSC_ERR_MEM:  # The other ranks may have got theirs, and cannot know of this.
             kind = OutOfMemoryError if MPI.COMM_WORLD.size == 1 else MemoryError
             raise kind(f"PETSc ran out of memory. {MEMORY_ADVICE}") from error

@@ -50,7 +50,7 @@ def proximal_newton_steps(
     """
     anchor, best, least_residual, stalls = _Anchor.of(iterate), iterate, iterate.residual, 0
     length = 1.0
-    while iterate.residual > problem.tolerance:
+    while iterate.residual > problem.tolerance or length < 1:
         if solver.is_exhausted or stalls >= _MAX_STALLS:
             return best
         defect, goal = least_residual * iterate.scale, _SAFETY * problem.tolerance * iterate.scale
@@ -83,7 +83,7 @@ def proximal_newton_steps(
             or (length < 1 and _touches_elsewhere(problem.control, before.evaluation, anchor.evaluation))
         )
         stalls = 0 if has_gained else stalls + 1
-        least_residual = min(least_residual, iterate.residual)
+        least_residual = min(least_residual, max(iterate.residual, problem.tolerance))
         best = iterate if iterate.objective <= best.objective + best.noise else best
     return iterate
 
@@ -99,7 +99,8 @@ def _line_search(problem: NormalMap, anchor: _Anchor, end: Iterate) -> tuple[_An
     """The end of the segment if it is no worse, or else the best point on it that can be found."""
     control, finish = problem.control, _Anchor.of(end)
     allowed = anchor.objective + anchor.evaluation.value_error() + end.noise
-    if finish.objective <= allowed or end.residual <= problem.tolerance:
+    # Without convexity a stationary point may be a maximum.
+    if finish.objective <= allowed or (problem.model.is_convex and end.residual <= problem.tolerance):
         return finish, 1.0
     change = finish.evaluation.control - anchor.evaluation.control
     length = _predicted_length(control, anchor, finish)

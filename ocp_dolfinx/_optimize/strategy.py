@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from ocp_dolfinx._interfaces import Evaluation
-from ocp_dolfinx._optimize.active_set import active_set_steps, escape_saddle, lower_cost
+from ocp_dolfinx._optimize.active_set import active_set_steps, lower_cost
 from ocp_dolfinx._optimize.coarse_steps import coarse_steps, suits_coarse_steps
 from ocp_dolfinx._optimize.continuation import curvature_along_defect, is_close, next_cost, with_cost_near
 from ocp_dolfinx._optimize.krylov import vectors_in_memory
@@ -187,15 +187,6 @@ def working_cost(problem: NormalMap, evaluation: Evaluation, cost: float) -> flo
         min(_LEAST_COST, _LEAST_COST_PER_TOLERANCE * problem.tolerance)
         * problem.unpenalized_curvature(evaluation),
     )
-
-
-def minimize_past_saddles(problem: NormalMap, iterate: Iterate, cost: float, is_warm: bool) -> Steps:
-    """As `minimize`, but a stationary point with negative curvature is left again."""
-    iterate = yield from minimize(problem, iterate, cost, is_warm)
-    while not problem.model.is_convex and (escape := escape_saddle(problem, iterate)):
-        yield escape
-        iterate = yield from minimize(problem, escape.iterate, cost, is_warm=True)
-    return iterate
 
 
 def _until_crawling(steps: Steps, iterate: Iterate) -> Steps:
