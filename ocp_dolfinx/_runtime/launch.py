@@ -55,6 +55,12 @@ def may_hang_between_nodes(environment: Mapping[str, str], library: str) -> bool
     return is_affected and takes_ucx and _spans_nodes(environment)
 
 
+def lacks_pmix(library: str) -> bool:
+    """Whether this is an MPICH that was configured without PMIx, as conda-forge's is."""
+    options = re.search(r"MPICH configure:(.*)", library)
+    return options is not None and not re.search(r"--with-pmi\S*pmix|--with-pmix(?!=no)", options[1])
+
+
 def _spans_nodes(environment: Mapping[str, str]) -> bool:
     launch = read_launch(environment)
     return launch.tasks > launch.tasks_here or count(environment, "MPIR_CVAR_NOLOCAL") > 0
@@ -78,7 +84,7 @@ def _library_version() -> str:
 
 @contextmanager
 def _pmix_hidden() -> Iterator[None]:
-    """The wheel's MPICH aborts if it sees PMIx. Started alone, the task can say what is wrong."""
+    """An MPICH that lacks PMIx aborts if it sees it. Started alone, the task can say what is wrong."""
     hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith(("PMIX_", "PRTE_"))}
     try:
         yield
@@ -92,12 +98,14 @@ def _start_mpi() -> None:
     wheel = find_spec("dolfinx_solver") is not None
     # Before UCX is loaded. Its warnings would go to standard output, amid the JSON.
     os.environ.setdefault("UCX_LOG_FILE", "stderr")
-    library = _library_version() if _spans_nodes(os.environ) else ""
+    sees_pmix = any(name.startswith("PMIX_") for name in os.environ)
+    library = _library_version() if sees_pmix or _spans_nodes(os.environ) else ""
     defaults = default_environment(os.environ, cores, node_cores, wheel, library)
     too_late = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
     may_hang = may_hang_between_nodes(os.environ, library) and (too_late or _NETWORK_MODULE not in defaults)
     os.environ.update(defaults)
-    with _pmix_hidden() if wheel and "MPIR_CVAR_PMI_VERSION" not in os.environ else nullcontext():
+    would_abort = (wheel or lacks_pmix(library)) and "MPIR_CVAR_PMI_VERSION" not in os.environ
+    with _pmix_hidden() if would_abort else nullcontext():
         mpi = import_module("mpi4py.MPI")
     if "UCX_TLS" in defaults:  # A job that this process submits may span nodes, and want the fast network.
         del os.environ["UCX_TLS"]

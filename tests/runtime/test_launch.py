@@ -1,17 +1,16 @@
 """What the package makes of the way it was launched. tests/cluster does the same under a real Slurm."""
 
 import os
-from importlib.util import find_spec
 
 from mpi4py import MPI
 
 import pytest
 
-from ocp_dolfinx._runtime.launch import default_environment, may_hang_between_nodes
+from ocp_dolfinx._runtime.launch import default_environment, lacks_pmix, may_hang_between_nodes
 
 THREADS, THROTTLE, MODULE = "OMP_NUM_THREADS", "MPIR_CVAR_CH4_PROGRESS_THROTTLE", "MPIR_CVAR_CH4_NETMOD"
 ONE_NODE, SEVERAL_NODES = {"UCX_TLS": "self,sm,tcp"}, {MODULE: "ofi"}
-WHEEL = pytest.mark.skipif(not find_spec("dolfinx_solver"), reason="concerns the wheel's MPICH")
+NO_PMIX = pytest.mark.skipif(not lacks_pmix(MPI.Get_library_version()), reason="this MPI may know PMIx")
 MPICH = (
     "MPICH Version:      {}\nMPICH Device:       ch4:{}\nMPICH configure: --with-device=ch4:ucx,ofi\n".format
 )
@@ -71,6 +70,11 @@ def test_the_hang_between_nodes_is_known_by_the_library_and_not_by_its_source(li
     assert not may_hang_between_nodes(hydra(2, 2), library)
 
 
+def test_only_an_mpich_without_pmix_is_kept_from_seeing_it():
+    assert lacks_pmix("MPICH configure: --with-pm=hydra") and not lacks_pmix("Open MPI v5.0.10")
+    assert not any(lacks_pmix(f"MPICH configure: --with-{how}") for how in ("pmi=pmix", "pmix=/usr"))
+
+
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs a core for each rank")
 def test_core_binding_does_not_throttle(run):
     show = f"import os, ocp_dolfinx; print(os.environ.get('{THROTTLE}'))"
@@ -83,7 +87,7 @@ def test_core_binding_does_not_throttle(run):
     [
         (srun(2, "1(x2)"), "srun --mpi=pmi"),
         pytest.param(
-            srun(2, "2") | {"PMIX_NAMESPACE": "step", "PRTE_LAUNCHED": "1"}, "--mpi=pmi2", marks=WHEEL
+            srun(2, "2") | {"PMIX_NAMESPACE": "step", "PRTE_LAUNCHED": "1"}, "--mpi=pmi2", marks=NO_PMIX
         ),
         ({"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, "Use the mpirun of"),
     ],

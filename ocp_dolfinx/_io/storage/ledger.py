@@ -85,7 +85,7 @@ class Ledger:
                 for name, stamps in stored["files"].items()
                 if not Path(name).is_absolute() and ".." not in Path(name).parts
             }
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return {}
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(
