@@ -280,3 +280,8 @@ def test_every_spelling_gives_the_same_mesh(tmp_path_factory, data):
     plain = summary(spelt(lambda choices: choices[0], folder))
     assert {name for _, name in plain[1]} == {"", "All", "Right", "Left", "Base", "Both", "Roof"}
     assert summary(spelt(lambda choices: data.draw(st.sampled_from(choices)), folder)) == plain
+
+
+def test_cards_without_data_do_no_harm(tmp_path):
+    empty = "*NODE\n*ELEMENT,TYPE=CPS3\n*NSET,NSET=N,GENERATE\n*ELSET,ELSET=E\n*SYSTEM\n*SURFACE,NAME=S\n"
+    assert set(read(tmp_path, empty + STRIP).parts) == {"A", "B", "boundary"}

@@ -285,7 +285,7 @@ def test_truncated_files_are_refused(tmp_path, name):
             mesh.read(WORLD, write(tmp_path / name, data[: int(share * len(data))]))
 
 
-def exodus_square(path, **sets):
+def exodus_square(path, kind="QUAD4", **sets):
     """The unit square as one element of block 7, in netCDF's classic format."""
     from scipy.io import netcdf_file
 
@@ -296,7 +296,7 @@ def exodus_square(path, **sets):
             for axis, length in zip(axes, np.shape(values), strict=True):
                 file.createDimension(axis, length)
             file.createVariable(name, "d" if "coord" in name else "i", axes)[:] = values
-        file.variables["connect1"].elem_type = "QUAD4"
+        file.variables["connect1"].elem_type = kind
     return path
 
 
@@ -308,6 +308,20 @@ def test_node_sets_and_side_sets_with_one_number_can_both_be_had(tmp_path, caplo
     places = {name: centre(domain, name)[0] for name in set(domain.parts) - {"7", "boundary"}}
     assert places == {"1": 1, "nodes_1": 0, "2": 1}
     assert all(f": {name}." in caplog.text for name in ("nodes_1", "3", "44"))
+
+
+@pytest.mark.parametrize("sides", [[1, 3], [3, 5]])
+def test_the_edges_of_a_triangle_in_space_in_both_numberings(tmp_path, sides):
+    sets = {
+        "ss_prop1": [1, 2],
+        "elem_ss1": [1],
+        "side_ss1": sides[:1],
+        "elem_ss2": [1],
+        "side_ss2": sides[1:],
+    }
+    path = exodus_square(tmp_path / "a.e", "TRI3", coordz=[0.0] * 4, connect1=[[1, 2, 4]], **sets)
+    domain = mesh.read(WORLD, path)
+    assert [centre(domain, k).tolist() for k in (1, 2)] == [[0.5, 0, 0], [0, 0.5, 0]]
 
 
 def test_a_med_file_with_9_node_quadrilaterals(tmp_path):

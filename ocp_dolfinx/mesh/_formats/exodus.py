@@ -46,12 +46,15 @@ def read_exodus(path: Path) -> tuple[np.ndarray, list[Block]]:
             (arrays[f"elem_ss{k}"] - 1, arrays[f"side_ss{k}"] - 1, parts)
             for k, parts in _sets(arrays, "ss", "elem_ss")
         ]
+        # A triangle in space has five sides, but libMesh and others number its edges 1, 2 and 3.
+        used = {side for _, sides, _ in side_sets for side in np.unique(sides).tolist()}
+        has_three_sides = len(used) > 1 and max(used) == 2
         blocks, first = [], 0
         for k, parts in _sets(arrays, "eb", "connect"):
             kind, nodes = variables[f"connect{k}"].texts["elem_type"].upper(), arrays[f"connect{k}"] - 1
             cell = _CELLS.get(kind[:3], kind)
             blocks.append(vtk_block(cell, nodes, parts))
-            is_shell = "SHELL" in kind or (cell == "triangle" and x.shape[1] == 3)
+            is_shell = "SHELL" in kind or (cell == "triangle" and x.shape[1] == 3 and not has_three_sides)
             for elements, sides, names in side_sets:
                 own = (first <= elements) & (elements < first + len(nodes))
                 if is_shell and (is_face := own & (sides < _FACES_OF_A_SHELL)).any():

@@ -123,7 +123,10 @@ def _counted_cells(values: np.ndarray) -> dict[str, np.ndarray]:
         runs.append(leading_rows(values, at, int(values[at]) + 1, [0], len(values)))
         at += runs[-1].size
     counts = np.concatenate([run[:, 0] for run in runs])
-    return {"starts": np.cumsum([0, *counts]), "nodes": np.concatenate([run[:, 1:].ravel() for run in runs])}
+    return {
+        "starts": np.append(0, np.cumsum(counts)),
+        "nodes": np.concatenate([run[:, 1:].ravel() for run in runs]),
+    }
 
 
 def _arrays(stream: _Stream, keyword: str, words: list[str], rows: int) -> dict[str, np.ndarray]:

@@ -37,10 +37,15 @@ _NAME_LENGTH = 80  # Of a group.
 
 def read_med(path: Path, name: str | None = None) -> tuple[np.ndarray, list[Block]]:
     """The mesh of this name, or the only one. Groups of elements and of nodes become parts."""
-    with damage_reported("MED"), optional_library("h5py").File(as_input(path), "r") as file:
+    # Given a name, HDF5 would lock the file, which fails while Salome has it open.
+    with (
+        damage_reported("MED"),
+        as_input(path).open("rb") as stream,
+        optional_library("h5py").File(stream) as file,
+    ):
         key = _chosen(list(file["ENS_MAA"]), name)
         mesh = file["ENS_MAA"][key]
-        if mesh.attrs.get("TYP", 0) or mesh.attrs.get("REP", 0):
+        if mesh.attrs.get("TYP", 0) > 0 or mesh.attrs.get("REP", 0) > 0:
             raise InputError(
                 "Structured grids and curvilinear coordinates are not supported. Save the mesh as an "
                 "unstructured one in Cartesian coordinates."

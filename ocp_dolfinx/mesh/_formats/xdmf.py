@@ -42,7 +42,7 @@ def parse_xdmf(path: Path, default_points: np.ndarray | None = None) -> tuple[np
     """
     with damage_reported("XDMF"):
         file = XdmfFile(path)
-        geometries = file.root.findall(".//Grid/Geometry")
+        geometries = [each for each in file.root.iter("Geometry") if "Reference" not in each.attrib]
         x = file.points(geometries) if geometries else default_points
         if x is None:
             raise InputError("The file holds no mesh: it has no Geometry.")

@@ -66,7 +66,8 @@ def _blocks(model: Model, surfaces: Surfaces) -> tuple[list[Block], dict[str, np
     for name, members in element_sets.items():
         blocks.append(empty_part(name))
         for each, block in zip(model.elements, whole, strict=True):
-            blocks.append(subset(block, members[each.own(members)] - each.first, name))
+            if len(own := members[each.own(members)]):
+                blocks.append(subset(block, own - each.first, name))
     return blocks, node_sets
 
 
