@@ -16,6 +16,7 @@ from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx._runtime.reporting import point_text, report
 
 _STORED_DIGITS = 1e-6  # Of the mesh's extent: what coordinates lose if they are stored with seven digits.
+_CURVED_WALL = ". If it is on a curved wall, mesh that with more nodes on it, or move the point inwards"
 _SEARCHED = 0.5  # How many cell diameters around the mesh are searched.
 
 
@@ -80,9 +81,10 @@ def _require_near(assembler: Assembler, misfit: PointMisfit, rows: np.ndarray, p
                 units = ". Are the points in other units? Then scale them" * (
                     2 * count > len(misfit.points) > 1
                 )
+                advice = _CURVED_WALL if by else units
                 raise InputError(
                     f"{misfit._describe_row(int(rows[first]))}: the point {point} lies outside the mesh{by}"
-                    f"{others}. The mesh spans {box}{units}"
+                    f"{others}. The mesh spans {box}{advice}"
                 )
     if (furthest := max(comm.allgather(distances.max(initial=0)))) > round_off:
         report(comm, logging.INFO, f"Sensors up to {furthest:.2g} outside the mesh read its nearest point.")

@@ -62,6 +62,7 @@ def test_files_with_names_like_ours_outlast_all_runs(cli, write):
     problem = write("a.toml", PROBLEM)
     for name in ("control-old.csv", "mesh.png", "fit-2.csv", "level-1/notes.txt", "fit.csv.partial"):
         write(name, SENSORS)
+    cli("solve", problem, "--output", problem.parent / "level-7")
     own, output = contents(problem.parent), ("--output", problem.parent)
     cli("mesh", problem, *output)
     cli("study", problem, "--levels", "1:2", "--reference-level", 3, *output)

@@ -233,7 +233,7 @@ def test_each_point_counts_once():
 @pytest.mark.parallel
 def test_a_point_outside_gets_its_row():
     with pytest.raises(
-        ocp.InputError, match=r"row 2 of the points.*\(1.05, 0.5\) lies outside the mesh by 0.05"
+        ocp.InputError, match=r"row 2 of the points.*\(1.05, 0.5\) lies outside the mesh by 0.05.*curved"
     ):
         measured([(0, 0), (0.5, 0.5), (1.05, 0.5), (1, 1)], np.zeros(4))
 

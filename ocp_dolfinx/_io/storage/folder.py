@@ -96,14 +96,21 @@ def _prepare(
 
 def _unlisted(folder: Path, ledger: Ledger) -> Iterator[Path]:
     """The files of results and checkpoints that came there without an entry in the ledger."""
-    inner = (path for path in folder.iterdir() if _PLACE.fullmatch(path.name) and path.is_dir())
-    for place in (folder, *inner):
+    for place in (folder, *filter(_is_part_of_a_series, folder.iterdir())):
         yield from filter(is_archive, (place / CHECKPOINT, place / FIELDS))
         if not ledger.has_written(place / RECORD) and (record := _record_in(place)):
             files = [*place.iterdir(), *place.glob("*.frames/*")]
             named = (file for file in files if _UNLISTED_NAMES.fullmatch(file.relative_to(place).as_posix()))
             listed = set(ledger.names()) - {place / RECORD}
             yield from (f for f in named if f.is_file() and f not in listed and _belongs_to(record, f))
+
+
+def _is_part_of_a_series(place: Path) -> bool:
+    """A user may give such a name to a run of its own, too."""
+    if not (_PLACE.fullmatch(place.name) and place.is_dir()) or (place / LEDGER).exists():
+        return False
+    record = _record_in(place)
+    return record is None or record.get("command") in ("study", "adapt", "sweep")
 
 
 def _record_in(place: Path) -> dict[str, Any] | None:
