@@ -91,4 +91,4 @@ def test_pictures_are_added_to_a_finished_run(cli, tmp_path):
     assert pictures == {"mesh", "state", "adjoint", "control", "history", "convergence"}
     cli("study", "poisson-corner", "--levels", "1", "--output", tmp_path, "--overwrite")
     left = {path.name for path in tmp_path.iterdir()}
-    assert left == {"level-1", "result.json", "convergence.csv", "convergence.tex"}
+    assert left == {".ocp-files", "level-1", "result.json", "convergence.csv", "convergence.tex"}
