@@ -53,6 +53,16 @@ class NodalControlSet:
         self.volume, self.size = self.sum(float(weights.sum())), self.sum(len(weights))
         self.is_smooth = not anywhere(comm, sparsity or any(np.isfinite(bound).any() for bound in bounds))
 
+    def subset(self, dofs: np.ndarray) -> "NodalControlSet":
+        """The set of these own nodes. Collective."""
+        lower, upper, prior, probe = (
+            np.broadcast_to(data, self.weights.shape)[dofs]
+            for data in (self.lower, self.upper, self.prior, self.probe())
+        )
+        return NodalControlSet(
+            self.comm, self.weights[dofs], (lower, upper), self.sparsity, self.dimension, lambda: probe, prior
+        )
+
     def sum(self, local: Any) -> Any:
         return self.comm.allreduce(local)
 

@@ -7,10 +7,11 @@ cost, and the ratios of the costs do not enter the condition of its Newton syste
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from ocp_dolfinx._controls.nodal import NodalControlSet
 from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, ControlSet, Projection, Samples, Vector
 
 
@@ -19,7 +20,7 @@ class Factor:
     """A scalar control set on the `dofs` of the whole vector. It belongs to the control number `owner`."""
 
     control: ControlSet
-    dofs: slice
+    dofs: slice | np.ndarray
     weight: float
     owner: int
 
@@ -40,6 +41,10 @@ class ProductControlSet:
         self.is_smooth = all(part.is_smooth for part in sets)
         self.volume = float(len(sets))  # The samples give each factor the volume one.
         self.dimension, self.size = max(part.dimension for part in sets), sum(part.size for part in sets)
+
+    @cached_property
+    def prior(self) -> Vector:
+        return self.joined(cast(Any, factor.control).prior for factor in self.factors)
 
     def sum(self, local: Any) -> Any:
         return self.factors[0].control.sum(local)
@@ -148,6 +153,11 @@ class ProductProjection:
         return self._control.joined(part.values for part in self.parts)
 
     @property
+    def shrunk(self) -> Vector:
+        """Of nodal parts: the control before it is clipped."""
+        return self._control.joined(cast(Any, part).shrunk for part in self.parts)
+
+    @property
     def active(self) -> float:
         return float(np.mean([part.active for part in self.parts]))
 
@@ -173,3 +183,15 @@ class ProductProjection:
     def aligned_with(self, gradient: Vector) -> "ProductProjection":
         parts = [part.aligned_with(f.weight * gradient[f.dofs]) for f, part in self._pairs]
         return ProductProjection(self._control, parts, self.cost)
+
+
+def weighted(control: ControlSet, shares: Vector) -> ControlSet:
+    """A set of parameters, at one time or at many, in which each has its share of the inner product."""
+    if (shares == 1).all():
+        return control
+    whole = cast(NodalControlSet, control)
+    of_dofs = np.resize(shares, len(whole.weights))
+    groups = ((share, np.flatnonzero(of_dofs == share)) for share in np.unique(shares).tolist())
+    return ProductControlSet(
+        [Factor(whole.subset(dofs), dofs, share, 0) for share, dofs in groups], len(of_dofs)
+    )

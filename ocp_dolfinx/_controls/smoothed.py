@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
-from ocp_dolfinx._controls.nodal import NodalControlSet
 from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection
 from ocp_dolfinx._controls.sobolev import SobolevControlSet
 from ocp_dolfinx._interfaces import BlockDiagonal, Projection, Vector
@@ -20,7 +18,7 @@ class SmoothedProduct(ProductControlSet):
         self.smoothed = [(f, f.control) for f in factors if isinstance(f.control, SobolevControlSet)]
         nodal = {id(f): replace(f, control=control.nodal) for f, control in self.smoothed}
         self.pointwise = ProductControlSet([nodal.get(id(f), f) for f in factors], length)
-        self.prior = self.joined(cast(NodalControlSet, f.control).prior for f in self.pointwise.factors)
+        self.prior = self.pointwise.prior
 
     def smoothing(self, values: Vector) -> Vector:
         image = np.zeros(len(values))

@@ -144,8 +144,10 @@ class ControlRun:
         terms = {"misfit": float(entries.pop("misfit"))}
         terms |= {name: float(np.sum([own[name] for own in by_control])) for name in by_control[0]}
         multipliers = dict(zip(names, multipliers_of(evaluation).tolist(), strict=True))
+        # Amid a stage, the next multipliers are a stiff penalty times a violation that is yet to be removed.
+        settled = multipliers_of(evaluation) if converged else self._outer.multipliers
         scalars = {"cost": iterate.cost} | {
-            f"multiplier:{name}": value for name, value in multipliers.items()
+            f"multiplier:{n}": m for n, m in zip(names, settled.tolist(), strict=True)
         }
         entries["restart"] = replace(entries["restart"], scalars=scalars | entries["restart"].scalars)
         if isinstance(evaluation, AugmentedEvaluation):

@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from ocp_dolfinx import forms
-from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection
+from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection, weighted
 from ocp_dolfinx._controls.smoothed import SmoothedProduct
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._fem.assembler import Assembler
@@ -52,10 +52,14 @@ def unknown_space(problem: Problem, control: Control) -> Any:
 
 
 class Proximal(NamedTuple):
-    """The term `weight/2 ‖u - centre‖²`, which stands in for the cost of a control without one."""
+    """The term `weight/2 ‖u - centre‖²`, which stands in for the cost of a control without one.
+
+    Each component of the control counts in that norm with its entry of `shares`.
+    """
 
     weight: float
     centre: Vector
+    shares: Vector
 
 
 class DiscreteProblem:
@@ -138,9 +142,15 @@ class DiscreteProblem:
         """The controls' set for the common `cost`. `proximal` has each costless control, by its index."""
         factors = []
         for index, unknown in enumerate(self.unknowns):
-            weight, centre = proximal.get(index, (unknown.metric_cost, None))
-            for control, place in zip(unknown.control_sets(centre), self._places(index), strict=True):
-                factors.append(Factor(control, place, weight / self.cost, index))
+            count = len(unknown.pieces)
+            weight, centre, shares = proximal.get(index, (unknown.metric_cost, None, np.ones(count)))
+            pieces = zip(
+                unknown.control_sets(centre), self._places(index), shares.reshape(count, -1), strict=True
+            )
+            for control, place, own in pieces:
+                factors.append(
+                    Factor(weighted(control, own / own.max()), place, own.max() * weight / self.cost, index)
+                )
         if not all(factor.control.is_pointwise for factor in factors):
             return SmoothedProduct(factors, self.size)
         if len(factors) == 1 and not proximal:

@@ -4,6 +4,7 @@ Each stage is a problem that the optimizer knows. The integrals enter an augment
 control gets a cost for its distance from the last stage's result. At a fixed point both leave no trace.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,6 +26,7 @@ _STAGE_TOLERANCE = 1e-3  # Over the error that the last stage left.
 # Proximal weights over the control's curvature: at first, the factor of each stage, and the least one.
 _CONVEX_WEIGHTS, _CAUTIOUS_WEIGHTS, _LEAST_WEIGHT = (1e-6, 1e-3), (1e-1, 3e-2), 1e-14
 _WARM_WEIGHT = 1e-5
+_LIKE_CURVATURES = 100.0  # Components whose curvatures are within this factor may share a weight.
 # A penalty's curvature over that of the objective. It grows if a stage gains little.
 _FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS = 10.0, 0.1, 1e12
 _STIFFENING, _SLOW_GAIN = 10.0, 0.01
@@ -32,6 +34,10 @@ _CG_SHARE = 0.25  # Of a time grid's memory. CG's directions grow with the steps
 # Of the largest so far. A constraint's slope vanishes near its own minimum, where an impossible bound leads.
 _LEAST_SQUARED_SLOPE = 1e-4
 _STALLED = 0.9  # A violation that keeps this share of the last one has not fallen.
+
+
+def _components(discrete: DiscreteProblem, index: int) -> int:
+    return math.prod(discrete.unknowns[index].declared.shape)
 
 
 class OuterIteration:
@@ -42,8 +48,11 @@ class OuterIteration:
     ) -> None:
         self._discrete, self._tolerance = discrete, tolerance
         costless = [index for index, unknown in enumerate(discrete.unknowns) if unknown.is_costless]
-        self.proximal = {i: Proximal(discrete.cost, first.values[discrete.parts[i]]) for i in costless}
-        self._multipliers, self._penalties = first.multipliers, np.zeros(len(first.multipliers))
+        self.proximal = {
+            i: Proximal(discrete.cost, first.values[discrete.parts[i]], np.ones(_components(discrete, i)))
+            for i in costless
+        }
+        self.multipliers, self._penalties = first.multipliers, np.zeros(len(first.multipliers))
         self._squared_slopes = np.zeros(len(first.multipliers))
         self._is_affine = np.array(
             [discrete.model.is_affine(k) for k in range(len(first.multipliers))], dtype=bool
@@ -61,12 +70,12 @@ class OuterIteration:
 
     def _model(self, state_penalty: float) -> Model:
         plain = self._discrete.model.with_penalty(state_penalty)
-        if not len(self._multipliers):
+        if not len(self.multipliers):
             return plain
         total = self._discrete.assembler.comm.allreduce
         lower, upper = self._ranges
         return AugmentedLagrangian(
-            plain, total, lower, upper, self._multipliers, self._penalties, bool(self._is_affine.all())
+            plain, total, lower, upper, self.multipliers, self._penalties, bool(self._is_affine.all())
         )
 
     def first_iterate(self, first: FirstIterate) -> Iterate:
@@ -92,18 +101,19 @@ class OuterIteration:
 
         Only a plain problem's residual tells.
         """
-        is_plain = not len(self._multipliers) and all(u.follows_gradient for u in self._discrete.unknowns)
+        is_plain = not len(self.multipliers) and all(u.follows_gradient for u in self._discrete.unknowns)
         return not is_plain or first.residual < _USELESS_START
 
     def steps(self, iterate: Iterate, is_warm: bool, solve_stage: Stage) -> Steps:
         """Yield the steps of all stages, from an iterate of the first `problem`."""
         if not self.has_stages:
             return (yield from solve_stage(iterate, is_warm))
+        iterate = self._in_own_units(iterate)
         is_convex = self.problem.model.is_convex
         weight, shrinking = _CONVEX_WEIGHTS if is_convex else _CAUTIOUS_WEIGHTS
         weight = min(weight, _WARM_WEIGHT) if is_warm else weight
         weight = max(min(weight, self._least_relative_cost(iterate) / 10), _LEAST_WEIGHT)
-        error, violations = 1.0, [np.full(len(self._multipliers), np.inf)]
+        error, violations = 1.0, [np.full(len(self.multipliers), np.inf)]
         for _ in range(_MAX_STAGES):
             iterate = self.next_stage(
                 iterate, weight, max(self._tolerance, _STAGE_TOLERANCE * min(error, 1.0))
@@ -122,7 +132,7 @@ class OuterIteration:
             weight = max(weight * shrinking, _LEAST_WEIGHT)
             if isinstance(evaluation := iterate.evaluation, AugmentedEvaluation):
                 violations.append(np.abs(evaluation.violations) * (errors > self._tolerance))
-                self._multipliers = evaluation.multipliers
+                self.multipliers = evaluation.multipliers
                 self._stiffen(violations, evaluation)
         raise SolverError(self._cause(iterate, errors))
 
@@ -136,10 +146,11 @@ class OuterIteration:
         control = problem.control
         if self.proximal:
             self.proximal = {
-                index: Proximal(
-                    weight * self._curvature(iterate, index), projection.values[discrete.parts[index]]
+                index: term._replace(
+                    weight=weight * self._curvature(iterate, index),
+                    centre=projection.values[discrete.parts[index]],
                 )
-                for index in self.proximal
+                for index, term in self.proximal.items()
             }
             control = discrete.control_set(self.proximal)
             projection = self._carried(projection, control)
@@ -147,7 +158,7 @@ class OuterIteration:
             probe = control.probe()
             action = control.riesz(plain.hessian(probe, 0.1, problem.model.has_coarse_hessian))
             curvature = control.norm(action) / control.norm(probe) + discrete.cost
-            gradients = map(evaluation.plain.constraint_gradient, range(len(self._multipliers)))
+            gradients = map(evaluation.plain.constraint_gradient, range(len(self.multipliers)))
             squares = np.array([control.norm(control.riesz(gradient)) ** 2 for gradient in gradients])
             self._squared_slopes = np.maximum(self._squared_slopes, squares)
             squares = np.maximum(squares, _LEAST_SQUARED_SLOPE * self._squared_slopes)
@@ -159,6 +170,35 @@ class OuterIteration:
             )
         problem.change(self._model(plain.bounded.penalty if plain.bounded else 0.0), control, tolerance)
         return problem.complete(projection, problem.evaluate(projection.values, evaluation))
+
+    def _in_own_units(self, iterate: Iterate) -> Iterate:
+        """Weigh each component of a costless control by its curvature (Marquardt's scaling)."""
+        problem, shares = self.problem, {index: self._shares(iterate, index) for index in self.proximal}
+        if all(np.array_equal(shares[index], term.shares) for index, term in self.proximal.items()):
+            return iterate
+        self.proximal = {index: term._replace(shares=shares[index]) for index, term in self.proximal.items()}
+        control = self._discrete.control_set(self.proximal)
+        projection = self._carried(iterate.projection, control)
+        problem.change(problem.model, control, problem.tolerance)
+        return problem.complete(projection, problem.evaluate(projection.values, iterate.evaluation))
+
+    def _shares(self, iterate: Iterate, index: int) -> Vector:
+        """The components' curvatures over the largest. They are rounded, so that like ones form a group."""
+        control, part, shares = self.problem.control, self._discrete.parts[index], self.proximal[index].shares
+        if len(shares) == 1:
+            return shares
+        evaluation, rough, curvatures = iterate.evaluation.gauss_newton(), control.probe(), []
+        for component in range(len(shares)):
+            is_own = np.zeros(len(rough))
+            is_own[part][component :: len(shares)] = 1
+            probe, size = is_own * rough, control.norm(is_own * iterate.projection.values)
+            action = evaluation.hessian(probe, 0.1, self.problem.model.has_coarse_hessian)
+            curvature = control.norm(is_own * control.riesz(action)) / control.norm(probe)
+            curvatures.append(curvature or (abs(iterate.objective) / size**2 if size else 0.0))
+        if not (plain := shares * curvatures).any():
+            return shares
+        orders = np.log(np.where(plain > 0, plain / plain.max(), 1.0)) / np.log(_LIKE_CURVATURES)
+        return _LIKE_CURVATURES ** np.ceil(orders)
 
     def _carried(self, projection: Projection, control: ControlSet) -> Projection:
         """The same control in the set of the next stage."""
@@ -203,7 +243,7 @@ class OuterIteration:
         if not self.proximal:
             return 0.0
         step, parts = np.zeros(len(iterate.gradient)), self._discrete.parts
-        for index, (_, centre) in self.proximal.items():
+        for index, (_, centre, _) in self.proximal.items():
             step[parts[index]] = iterate.projection.values[parts[index]] - centre
         distances = self.problem.control.norms(step)
         if not distances.any():

@@ -67,7 +67,8 @@ class PathFollowing:
         problem, model = self._problem, self._problem.model
         is_under_way = is_resumed and penalty > _UNDER_WAY * self._first_penalty
         iterate = problem.with_penalty(self._start, max(penalty, self._first_penalty))
-        if model.is_factorizable and not (is_under_way or self._is_solved(iterate)):
+        has_interior = model.is_factorizable and problem.control.is_pointwise
+        if has_interior and not (is_under_way or self._is_solved(iterate)):
             yield Progress(iterate)
             if not model.is_quadratic:  # The linearization at the start may be far off.
                 iterate = problem.with_penalty(self._start, self._first_penalty)
@@ -118,11 +119,13 @@ class PathFollowing:
         problem, control = self._problem, self._problem.control
         rough, squares = True, []
         for _ in range(_MAX_STAGES):
+            before = iterate.projection.values
             iterate = yield from minimize(problem, iterate, self._cost, is_warm, rough)
             is_warm = True
             if self._is_solved(iterate):
                 return iterate
-            if self._is_feasible(iterate):
+            # A stage that has not moved says nothing on whether the bounds can be met.
+            if self._is_feasible(iterate) or (rough and not control.norm(iterate.projection.values - before)):
                 rough = False
                 continue
             bounded = _bounded(iterate.evaluation)

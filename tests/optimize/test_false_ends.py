@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
@@ -107,3 +108,84 @@ def test_ctrl_c_arrives_through_petsc(monkeypatch, owner, callback, calls):
     y.x.array[0] = 1  # So that the solve stays on this level, which has multigrid.
     with pytest.raises(KeyboardInterrupt):
         ocp.solve(ocp.Problem(F, 0.5 * (y - 3) ** 2 * dx, y, u))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("units", [[1e9, 1, 1], [15, 4e6, 2e-4]])
+@pytest.mark.parametrize("steps", [None, 3])
+def test_the_entries_of_a_parameter_may_have_any_units(units, start, steps):
+    """With y = q₀ + q₁ x₁ + q₂ x₂ and its target 2 + 3 x₁ - x₂, only the bound on q₂ leaves a misfit."""
+    domain, units = ocp.mesh.rectangle(WORLD, level=2), np.array(units, float)
+    (y, v), x = symbols(domain), ufl.SpatialCoordinate(domain.mesh)
+    p = ocp.ParameterControl(domain, shape=(3,), cost=0, lower=[None, 0, -0.5 * units[2]])
+    p.function.x.array[:] = start * units
+    q = ufl.elem_div(p.function, fem.Constant(domain.mesh, units))
+    F, J = (y - q[0] - q[1] * x[0] - q[2] * x[1]) * v * dx, (y - 2 - 3 * x[0] + x[1]) ** 2 * dx
+    time = (
+        {"time": ocp.TimeGrid(domain, 1.0, steps, scheme="euler"), "mass": 1e-9 * y * v * dx} if steps else {}
+    )
+    found = ocp.solve(ocp.Problem(F, J, y, p, **time)).control
+    rows = np.atleast_2d(found.values if steps else found) / units
+    assert rows == pytest.approx(np.tile([1.75, 3, -0.5], (steps or 1, 1)), rel=1e-5)
+
+
+@pytest.mark.parallel
+def test_the_components_of_a_function_may_have_any_units():
+    """Each component of y is that of u in its own unit, and wants to be 1."""
+    domain, units = ocp.mesh.rectangle(WORLD, level=1), np.array([1e9, 1e-3])
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    u = ocp.DistributedControl(
+        domain, shape=(2,), cost=0, lower=0, upper=list(5 * units), discretization="linear"
+    )
+    F = dot(y - ufl.elem_div(u.function, fem.Constant(domain.mesh, units)), v) * dx
+    result = ocp.solve(ocp.Problem(F, ((y[0] - 1) ** 2 + (y[1] - 1) ** 2) * dx, y, u))
+    assert result.control.x.array.reshape(-1, 2) / units == pytest.approx(1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("upper", [0.5, 10])
+def test_smoothing_works_with_a_bound_on_the_state(upper):
+    domain = ocp.mesh.rectangle(WORLD, level=2)
+    y, v = symbols(domain)
+    u = ocp.DistributedControl(domain, cost=1e-2, smoothing=1e-3, discretization="linear")
+    F, best = (dot(grad(y), grad(v)) + (y - u.function) * v) * dx, min(upper, 1 / 1.01)
+    result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * dx, y, u, state_upper=upper))
+    assert result.objective == pytest.approx(((best - 1) ** 2 + 1e-2 * best**2) / 2, rel=1e-4)
+
+
+def test_a_bound_that_a_constant_control_meets_is_not_called_impossible():
+    """u = -1.28 gives y = -1.31."""
+    domain, dx = ocp.mesh.rectangle(WORLD, level=2), ufl.dx(degree=4)
+    (y, v), (target, _) = symbols(domain), symbols(domain)
+    target.interpolate(
+        lambda x: -0.1585 + 1.1483 * np.sin(4 * x[0]) - 1.0478 * x[1] - 0.4366 * np.cos(5 * x[0] * x[1])
+    )
+    m = ocp.DistributedControl(domain, cost=0.07277, upper=-1.1244, discretization="linear")
+    u = ocp.DistributedControl(
+        domain, cost=5.223e-6, lower=-1.286, upper=1.6, sparsity=3e-4, discretization="linear"
+    )
+    F = 0.3724 * ufl.exp(m.function) * dot(grad(y), grad(v)) * dx
+    F += (0.1223 * y + 0.8925 * y**3 + 0.8736 - u.function) * v * dx
+    result = ocp.solve(ocp.Problem(F, 0.5 * (y - target) ** 2 * dx, y, [m, u], state_upper=-0.81445))
+    assert result.state.x.array.max() < -0.8144 and result.objective == pytest.approx(0.2673, abs=5e-4)
+
+
+LAMP = """mesh = { shape = "rectangle", level = 2 }
+time = { end = 1, steps = 6 }
+state = { source = "lamp * x1", dirichlet = { left = "t" } }
+controls.rim = { kind = "neumann", on = "right", cost = 1e-3, upper = 0.5 }
+controls.lamp = { kind = "parameter", lower = -3, upper = 3, steady = true }
+constraints.energy = { integrand = "rim", lower = -0.1 }
+objective = { target = "sin(5*t)*x2" }
+"""
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_a_run_with_a_bound_on_an_integral_resumes_from_amid_a_stage(cli, tmp_path, steps):
+    (tmp_path / "a.toml").write_text(LAMP)
+    command = ("solve", tmp_path / "a.toml", "--json")
+    cli(*command, "--output", tmp_path, "--set", f"solver.max_iterations={steps}", code=1)
+    resumed = cli(*command, "--output", tmp_path, "--resume").document
+    assert resumed["objective"] == pytest.approx(cli(*command).document["objective"], rel=1e-5)
