@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._pointwise.bounding_boxes import bounding_box
 from ocp_dolfinx._pointwise.locator import ARC_SLACK, Locator, Places
 from ocp_dolfinx._problem.terms import PointMisfit
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -60,9 +61,7 @@ def locate(assembler: Assembler, misfit: PointMisfit) -> Sensors:
 def _require_near(assembler: Assembler, misfit: PointMisfit, rows: np.ndarray, places: Places) -> None:
     """Refuse points that are further outside than a curved wall is from its chords."""
     comm, dim = assembler.comm, assembler.mesh.geometry.dim
-    x = assembler.mesh.geometry.x[:, :dim]
-    ends = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
-    low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+    low, high = bounding_box(assembler.mesh)
     extent = np.max(high - low)
     round_off = _STORED_DIGITS * extent + 4 * np.spacing(np.abs([low, high]).max())
     distances, allowed = np.full(len(rows), np.inf), np.full(len(rows), round_off)

@@ -1,14 +1,23 @@
-"""Which ranks to ask for a point, from the bounding boxes of their entities."""
+"""The bounding box of a mesh, and those of the ranks, which tell whom to ask for a point."""
 
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 _BINS = 4096  # Of the grid in each box.
 
 Pairs = tuple[np.ndarray, np.ndarray]  # Numbers of points, and a rank for each.
+
+
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest coordinates. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    box = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
+    return -box[0], box[1]
 
 
 class BoundingBoxes:

@@ -46,9 +46,11 @@ def optimum(cli):
 
 
 def contents(folder):
-    return on_root(
-        WORLD, lambda: {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.is_file()}
-    )
+    def read():
+        files = [path for path in folder.iterdir() if path.is_file() and path.name != ".ocp-files"]
+        return {path.name: path.read_bytes() for path in files}
+
+    return on_root(WORLD, read)
 
 
 def signalled_at_import(folder, name, module):

@@ -164,9 +164,8 @@ def test_jobs_without_any_time_finish_on_changing_ranks(cli, shared_tmp_path):
     assert done.document["objective"] == pytest.approx(
         cli("solve", *SMALL, "--json").document["objective"], 1e-8
     )
-    assert not on_root(
-        WORLD, lambda: [*shared_tmp_path.glob("checkpoint*"), *shared_tmp_path.glob(".ocp-stalled")]
-    )
+    left = on_root(WORLD, lambda: [*shared_tmp_path.glob("checkpoint*"), *shared_tmp_path.glob(".*")])
+    assert [path.name for path in left] == [".ocp-files"]
 
 
 @pytest.fixture(scope="module")

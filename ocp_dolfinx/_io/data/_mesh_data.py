@@ -1,13 +1,11 @@
 """A finite element function on a mesh of its own, to be evaluated anywhere on that mesh."""
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from ocp_dolfinx._io.storage.nodal import Lagrange
 from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise.bounding_boxes import bounding_box
 from ocp_dolfinx._pointwise.locator import ARC_SLACK, Locator, interpreted
 from ocp_dolfinx._runtime.exceptions import InputError
 
@@ -36,11 +34,3 @@ class MeshData:
         """The values (n, m) at this rank's points `x` (n, dim). Collective."""
         message = "the data do not cover the point ({})"
         return self._locator.sample(np.ascontiguousarray(x.T), self._evaluate, message)
-
-
-def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest coordinates. Collective."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    box = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
-    return -box[0], box[1]

@@ -12,9 +12,8 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import group_rows
 from ocp_dolfinx._runtime.parallel import shared_failure
-from ocp_dolfinx._runtime.reporting import point_text
+from ocp_dolfinx._runtime.reporting import DATA, point_text, report
 
-_log = logging.getLogger("ocp_dolfinx.data")
 # Points count as lying in a plane or on a line if they leave it by this share of their spacing at most.
 _FLATNESS = 0.05
 _ROUND_OFF = 1e-9  # An extent below this share of the data's diameter counts as none.
@@ -57,8 +56,8 @@ class ScatteredData:
             raise InputError(f"the data do not cover the point {place}, which is {gap:.3g} away from them")
         if gap > max(_NOTABLE_GAP * self._diameter, 2 * self._spacing) and not self._has_warned:
             self._has_warned = True
-            if self._comm.rank == 0:
-                _log.warning(f"{self._name}: the nearest values are used up to {gap:.3g} away, at {place}")
+            message = f"{self._name}: the nearest values are used up to {gap:.3g} away, at {place}"
+            report(self._comm, logging.WARNING, message, DATA)
         return values
 
     def _local(self, x: np.ndarray) -> np.ndarray:

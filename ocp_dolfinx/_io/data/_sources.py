@@ -16,13 +16,14 @@ from dolfinx.mesh import Mesh
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._io.data._grids import chosen_field, distributed, simplified
 from ocp_dolfinx._io.data._measurements import read_points, require_scale
-from ocp_dolfinx._io.data._mesh_data import REGION_SLACK, MeshData, bounding_box
+from ocp_dolfinx._io.data._mesh_data import REGION_SLACK, MeshData
 from ocp_dolfinx._io.data._scattered import ScatteredData
 from ocp_dolfinx._io.data._vtu import read_vtu
 from ocp_dolfinx._io.data._xdmf import read_xdmf
 from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.storage.nodal import unmixed
 from ocp_dolfinx._io.storage.results import FIELDS, RECORD, StoredResult, fields_file, load_result
+from ocp_dolfinx._pointwise.bounding_boxes import bounding_box
 from ocp_dolfinx._pointwise.locator import ARC_SLACK
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.inputs import as_input

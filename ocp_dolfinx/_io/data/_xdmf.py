@@ -2,10 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
-from dolfinx.mesh import CellType
-
 from ocp_dolfinx._io.data._grids import Cells, Grid, chosen_field
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.inputs import as_input
@@ -30,13 +26,8 @@ def read_xdmf(path: Path, field: str | None) -> Grid:
         geometries = grid.findall("Geometry") or file.root.findall(".//Grid/Geometry")
         topology = (grid.findall("Topology") or file.root.findall(".//Grid/Topology"))[0]
         blocks = [
-            Cells(cell, DIMENSIONS[cell], degree, _in_order(cell, nodes))
-            for cell, degree, nodes in file.elements(topology)
+            Cells(cell, DIMENSIONS[cell], degree, nodes) for cell, degree, nodes in file.elements(topology)
         ]
         for heavy in file.heavy_files():  # Those of other fields too: stored runs have a digest of all.
             as_input(heavy)
         return Grid(file.points(geometries), blocks, file.array(attribute), centre == "cell")
-
-
-def _in_order(cell: str, nodes: np.ndarray) -> np.ndarray:
-    return nodes[:, cell_perm_vtk(CellType[cell], nodes.shape[1])] if DIMENSIONS[cell] > 1 else nodes

@@ -35,9 +35,12 @@ def vtk_block(cell: str, nodes: np.ndarray, parts: tuple[str, ...] = ()) -> Bloc
             f"Elements of type {cell} with {width} nodes are not supported. Use triangles or tetrahedra of "
             "order 1 or 2, quadrilaterals with 4 or 9 nodes, or hexahedra with 8."
         )
-    if DIMENSIONS[cell] > 1:
-        nodes = nodes[:, cell_perm_vtk(mesh.CellType[cell], width)]
-    return Block(cell, nodes.astype(np.int64), parts, _DEGREES[cell][width])
+    return Block(cell, from_vtk_order(cell, nodes).astype(np.int64), parts, _DEGREES[cell][width])
+
+
+def from_vtk_order(cell: str, nodes: np.ndarray) -> np.ndarray:
+    """The nodes of each element in DOLFINx's order."""
+    return nodes[:, cell_perm_vtk(mesh.CellType[cell], nodes.shape[1])] if DIMENSIONS[cell] > 1 else nodes
 
 
 def subset(block: Block, rows: np.ndarray, *parts: str) -> Block:

@@ -10,7 +10,6 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._formats.msh import leading_rows
-from ocp_dolfinx.mesh._formats.reading import damage_reported
 from ocp_dolfinx.mesh._formats.text import decoded, plain_text
 from ocp_dolfinx.mesh._formats.vtk_grid import PIXEL, VOXEL, VtkCells, VtkGrid, cell_blocks
 
@@ -79,22 +78,21 @@ class _Stream:
 
 
 def legacy_grid(content: bytes) -> VtkGrid:
-    with damage_reported("legacy VTK"):
-        stream = _Stream(plain_text(content))
-        geometry: dict[str, np.ndarray] = {}
-        data: dict[str, dict[str, np.ndarray]] = {"POINT_DATA": {}, "CELL_DATA": {}, "": {}}
-        section, rows = "", 0
-        while words := stream.line():
-            keyword, *rest = words[0].upper(), *words[1:]
-            if keyword in data:
-                section, rows = keyword, int(rest[0])
-            elif section or keyword == "FIELD":
-                arrays = _arrays(stream, keyword, rest, rows)
-                data[section] |= {unquote(name): values for name, values in arrays.items() if values.size}
-            else:
-                geometry |= _geometry(stream, keyword, rest)
-        points, blocks = _structured(geometry) if "DIMENSIONS" in geometry else _unstructured(geometry)
-        return VtkGrid(points, blocks, data["POINT_DATA"], data["CELL_DATA"], stream.version)
+    stream = _Stream(plain_text(content))
+    geometry: dict[str, np.ndarray] = {}
+    data: dict[str, dict[str, np.ndarray]] = {"POINT_DATA": {}, "CELL_DATA": {}, "": {}}
+    section, rows = "", 0
+    while words := stream.line():
+        keyword, *rest = words[0].upper(), *words[1:]
+        if keyword in data:
+            section, rows = keyword, int(rest[0])
+        elif section or keyword == "FIELD":
+            arrays = _arrays(stream, keyword, rest, rows)
+            data[section] |= {unquote(name): values for name, values in arrays.items() if values.size}
+        else:
+            geometry |= _geometry(stream, keyword, rest)
+    points, blocks = _structured(geometry) if "DIMENSIONS" in geometry else _unstructured(geometry)
+    return VtkGrid(points, blocks, data["POINT_DATA"], data["CELL_DATA"], stream.version)
 
 
 def _geometry(stream: _Stream, keyword: str, words: list[str]) -> dict[str, np.ndarray]:

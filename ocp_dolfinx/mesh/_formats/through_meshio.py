@@ -11,9 +11,7 @@ from ocp_dolfinx.mesh._formats.reading import optional_library
 
 # Words in meshio's names of elements, and their cells.
 _CELLS = {
-    "vertex": "point",
     "line": "interval",
-    "curve": "interval",
     "triangle": "triangle",
     "quad": "quadrilateral",
     "tetra": "tetrahedron",

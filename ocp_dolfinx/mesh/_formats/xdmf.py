@@ -11,8 +11,6 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from dolfinx import mesh
-from dolfinx.io.utils import cell_perm_vtk
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._coarse import DIMENSIONS, Block
@@ -50,7 +48,8 @@ def parse_xdmf(path: Path, default_points: np.ndarray | None = None) -> tuple[np
         tagged: list[tuple[str, Block]] = []
         node_sets = {}
         for element in file.root.iterfind(".//Grid[Topology]"):
-            grid = _Grid([_block(*run) for run in file.elements(element.findall("Topology")[0])])
+            runs = file.elements(element.findall("Topology")[0])
+            grid = _Grid([Block(cell, nodes, degree=degree) for cell, degree, nodes in runs])
             blocks += grid.blocks
             tagged += _tags(path, file, element, grid)
             for listing in element.findall("Set"):
@@ -63,12 +62,6 @@ def parse_xdmf(path: Path, default_points: np.ndarray | None = None) -> tuple[np
                 else:
                     warn_of(path, "Sets of faces and edges are not supported; tag a grid of facets", [name])
         return x, with_node_sets(path, blocks + _kept_apart(path, tagged), node_sets)
-
-
-def _block(cell: str, degree: int, nodes: np.ndarray) -> Block:
-    if DIMENSIONS[cell] > 1:
-        nodes = nodes[:, cell_perm_vtk(mesh.CellType[cell], nodes.shape[1])]
-    return Block(cell, nodes, (), degree)
 
 
 def _tags(path: Path, file: XdmfFile, element: Element, grid: _Grid) -> Iterator[tuple[str, Block]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.inputs import as_input
+from ocp_dolfinx.mesh._formats.elements import from_vtk_order
 from ocp_dolfinx.mesh._formats.msh import leading_rows
 from ocp_dolfinx.mesh._formats.reading import optional_library
 
@@ -56,7 +57,7 @@ class XdmfFile:
         return x
 
     def elements(self, topology: Element) -> Iterator[tuple[str, int, np.ndarray]]:
-        """The cell, degree and nodes of each run of like elements in a uniform or mixed topology."""
+        """The cell, degree and nodes (in DOLFINx's order) of each run of like elements in a topology."""
         topology = self._referent(topology)
         kind, width = setting(topology, "TopologyType", "Type"), setting(topology, "NodesPerElement")
         kind = _POLYGONS.get(width, kind) if kind == "polygon" else _SHORT_NAMES.get(kind, kind)
@@ -67,7 +68,7 @@ class XdmfFile:
         values = self.array(topology).astype(np.int64).ravel()
         if kind in _TYPES:
             _, cell, degree, nodes = _TYPES[kind]
-            yield cell, degree, values.reshape(-1, int(width or nodes)) - base
+            yield cell, degree, from_vtk_order(cell, values.reshape(-1, int(width or nodes)) - base)
             return
         by_number, at = {entry[0]: entry[1:] for entry in _TYPES.values()}, 0
         while at < len(values):
@@ -79,7 +80,7 @@ class XdmfFile:
             cell, degree, nodes = by_number[values[at]]
             rows = leading_rows(values, at, nodes + 1 + is_counted, [0, 1][: 1 + is_counted], len(values))
             at += rows.size
-            yield cell, degree, rows[:, -nodes:] - base
+            yield cell, degree, from_vtk_order(cell, rows[:, -nodes:] - base)
 
     def array(self, parent: Element) -> np.ndarray:
         """The numbers of an element's DataItem."""
