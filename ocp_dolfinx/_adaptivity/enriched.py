@@ -82,7 +82,7 @@ class EnrichedAssembler(Assembler):
         """
         plain, space = self._plain, self.problem.y.function_space
         dofmap = plain.problem.y.function_space.dofmap
-        cells = np.flatnonzero(plain._fixed.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1))
+        cells = np.flatnonzero(plain.is_fixed.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1))
         refined = domain.refine_marked(cells)
         finer = build(refined)
         values = interpolate_to_refined(plain.problem.y, refined, finer.y.function_space)
@@ -92,8 +92,8 @@ class EnrichedAssembler(Assembler):
             flags.x.array[condition.dof_indices()[0]] = 1
         found = [self.function(self.embed(plain.problem.y), "values"), fem.Function(space)]
         _interpolate([values, flags], found, cells.astype(np.int32))
-        self._fixed = found[1].x.array > 0.5
-        self.fixed_dofs = np.flatnonzero(self._fixed[: self.size])
+        self.is_fixed = found[1].x.array > 0.5
+        self.fixed_dofs = np.flatnonzero(self.is_fixed[: self.size])
         self.fixed_values = found[0].x.array[self.fixed_dofs]
 
     def prolongations(self) -> list[PETSc.Mat]:
@@ -110,8 +110,8 @@ class EnrichedAssembler(Assembler):
         fixed = self.own(free.copy())
         columns, rows = map(self.own, free.createVecs())
         for matrix, kept in ((free, False), (fixed, True)):
-            columns.array_w[:] = plain._fixed[: plain.size] == kept
-            rows.array_w[:] = self._fixed[: self.size] == kept
+            columns.array_w[:] = plain.is_fixed[: plain.size] == kept
+            rows.array_w[:] = self.is_fixed[: self.size] == kept
             matrix.diagonalScale(rows, columns)
         free.axpy(1.0, fixed, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return [free]

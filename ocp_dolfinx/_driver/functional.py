@@ -13,7 +13,7 @@ from dolfinx import fem
 from ocp_dolfinx._driver.discrete import DiscreteProblem, require_controls
 from ocp_dolfinx._driver.kinds import kind_of
 from ocp_dolfinx._driver.outer_iteration import OuterIteration
-from ocp_dolfinx._driver.result import ControlValues, Result
+from ocp_dolfinx._driver.result import FINGERPRINTS, ControlValues, Result
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._driver.start import first_state
 from ocp_dolfinx._fem.assembler import Options, assembler_for
@@ -255,6 +255,21 @@ def _rough_direction(discrete: DiscreteProblem, at: np.ndarray) -> np.ndarray:
     return np.concatenate(parts)
 
 
+class _LineProbe(ReducedFunctional):
+    """The functional on a line through the controls' present values."""
+
+    def along(self, direction: Controls | None, steps: np.ndarray) -> tuple[float, float, float, np.ndarray]:
+        """The value, slope and curvature at the start, and the value after each step."""
+        at = self._dofs([control.function for control in self._problem.controls.values()])
+        change = _rough_direction(self._discrete, at) if direction is None else self._dofs(direction)
+        value = self.value(at)
+        slope = self._sum(self.gradient(at) @ change)
+        curvature = self._sum(self.hessian(at, change) @ change)
+        values = np.array([self.value(at + length * change) for length in steps])
+        self.value(at)
+        return value, slope, curvature, values
+
+
 def taylor_test(
     problem: Problem, direction: Controls | None = None, *, step: float = 0.1, **options: Any
 ) -> TaylorTest:
@@ -285,17 +300,9 @@ def taylor_test(
         >>> round(test.gradient_order, 3), test.hessian_order
         (2.0, inf)
     """
-    with ReducedFunctional(problem, **options) as functional:
-        at = functional._dofs([control.function for control in problem.controls.values()])
-        change = (
-            _rough_direction(functional._discrete, at) if direction is None else functional._dofs(direction)
-        )
-        total, steps = functional._sum, step / 2.0 ** np.arange(_TAYLOR_STEPS)
-        value = functional.value(at)
-        slope = total(functional.gradient(at) @ change)
-        curvature = total(functional.hessian(at, change) @ change)
-        values = np.array([functional.value(at + length * change) for length in steps])
-        functional.value(at)
+    steps = step / 2.0 ** np.arange(_TAYLOR_STEPS)
+    with _LineProbe(problem, **options) as functional:
+        value, slope, curvature, values = functional.along(direction, steps)
     first = values - value - steps * slope
     remainders = np.abs([first, first - steps**2 / 2 * curvature])
     orders = (_order(row, _TAYLOR_ROUND_OFF * np.abs(values).max()) for row in remainders)
@@ -334,7 +341,7 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
         1.0
     """
     require_controls(result.problem)
-    if result._fingerprint and (changed := result._fingerprint.change()) is not None:
+    if (fingerprint := FINGERPRINTS.get(result)) and (changed := fingerprint.change()) is not None:
         raise InputError(f"the result is no longer a solution of its problem, as {changed} has changed since")
     with assembler_for(result.problem, Options(**options)) as assembler:
         kind = kind_of(result.problem)

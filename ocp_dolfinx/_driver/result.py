@@ -1,7 +1,9 @@
 """What a solve returns, and what it can start from."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -14,6 +16,10 @@ from ocp_dolfinx._problem.problem import Problem
 type ControlValues = fem.Function | np.ndarray | Series
 
 _FIELDS = ("state", "adjoint", "control", "postprocessed", "active_set", "multiplier")
+
+# What results tell the package alone. An attribute would be a promise to users.
+FINGERPRINTS: WeakKeyDictionary["Result", Fingerprint | None] = WeakKeyDictionary()
+UNPROJECTED: WeakKeyDictionary["ControlResult", fem.Function | None] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,9 @@ class ControlResult:
     summary: Mapping[str, float | list[float]]
     terms: Mapping[str, float]
     _unprojected: fem.Function | None = None  # The argument of `projection`.
+
+    def __post_init__(self) -> None:
+        UNPROJECTED[self] = self._unprojected
 
 
 @dataclass(frozen=True)
@@ -221,6 +230,12 @@ class Result:
     series: Mapping[str, Series] = field(default_factory=dict)
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
     _fingerprint: Fingerprint | None = None
+
+    def __post_init__(self) -> None:
+        FINGERPRINTS[self] = self._fingerprint
+
+    def __copy__(self) -> Self:
+        return replace(self)  # A plain copy would skip `__post_init__`.
 
     @property
     def fields(self) -> dict[str, fem.Function]:

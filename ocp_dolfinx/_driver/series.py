@@ -1,7 +1,7 @@
 """Functions of time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
@@ -49,15 +49,8 @@ class Series:
     def __call__(self, time: float) -> fem.Function | np.ndarray:
         if not -_ROUND_OFF * self.end <= time <= (1 + _ROUND_OFF) * self.end:
             raise InputError(f"the time {time:g} is not in [0, {self.end:g}]")
-        return self._shown(self._row(float(time)))
-
-    def _row(self, time: float) -> np.ndarray:
-        if self._exact is not None:
-            return self._exact(time)
-        if self.is_piecewise_constant:
-            return self.values[step_at(np.linspace(0, self.end, len(self) + 1), np.array([time]))[0]]
-        rows, weights = linear_interpolation(self.times, np.array([time]))
-        return np.tensordot(weights[0], self.values[rows[0]], 1)
+        time = float(time)
+        return self._shown(interpolated_row(self, time) if self._exact is None else self._exact(time))
 
     def _shown(self, row: np.ndarray) -> fem.Function | np.ndarray:
         if self._template is None:
@@ -66,3 +59,17 @@ class Series:
         function.name, function.x.array[: len(row)] = self._template.name, row
         function.x.scatter_forward()
         return function
+
+
+def interpolated_row(series: Series, time: float) -> np.ndarray:
+    """The row of any time, from the stored ones."""
+    if series.is_piecewise_constant:
+        return series.values[step_at(np.linspace(0, series.end, len(series) + 1), np.array([time]))[0]]
+    rows, weights = linear_interpolation(series.times, np.array([time]))
+    return np.tensordot(weights[0], series.values[rows[0]], 1)
+
+
+def template_of(series: Series) -> fem.Function | None:
+    """A new function of the space and name that a series has; None for parameters. Collective."""
+    blank = replace(series, values=np.empty((1, 0)))[0]
+    return blank if isinstance(blank, fem.Function) else None

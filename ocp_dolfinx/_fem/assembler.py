@@ -76,14 +76,14 @@ class Assembler:
         self._owned: list[Any] = []
         self._entity_maps = list({id(m): m for control in controls for m in control.entity_maps}.values())
         self.size = owned_size(problem.y.function_space)
-        self._fixed = np.zeros(len(problem.y.x.array), dtype=bool)
+        self.is_fixed = np.zeros(len(problem.y.x.array), dtype=bool)
         for condition in problem.bcs:
-            self._fixed[condition.dof_indices()[0]] = True
+            self.is_fixed[condition.dof_indices()[0]] = True
         self._in_conditions = self.held_in_time(list(problem.bcs))
         prescribed = self.prescribed()
-        self.traces = traces_of(controls, self._fixed[: self.size], prescribed[: self.size])
+        self.traces = traces_of(controls, self.is_fixed[: self.size], prescribed[: self.size])
         self._owned += [trace.matrix for trace in self.traces]
-        self.fixed_dofs = np.flatnonzero(self._fixed[: self.size])
+        self.fixed_dofs = np.flatnonzero(self.is_fixed[: self.size])
         self.fixed_values = prescribed[self.fixed_dofs]  # Zero where a control sets them.
 
     def held_in_time(self, data: Any) -> list[Any]:
@@ -94,7 +94,7 @@ class Assembler:
         """The values of the problem's conditions at the present time, and zero at the other dofs."""
         if self.clock:
             self.clock.show(self._in_conditions)
-        values = np.zeros(len(self._fixed))
+        values = np.zeros(len(self.is_fixed))
         for condition in self.problem.bcs:
             condition.set(values)
         if anywhere(self.comm, not np.isfinite(values).all()):
@@ -197,7 +197,9 @@ class Assembler:
 
     def prolongations(self) -> list[PETSc.Mat]:
         """The multigrid hierarchy, coarsest first; empty if there is none."""
-        found = hierarchy.prolongations(self.domain, self.problem.y.function_space, self._fixed[: self.size])
+        found = hierarchy.prolongations(
+            self.domain, self.problem.y.function_space, self.is_fixed[: self.size]
+        )
         return [self.own(matrix) for matrix in found]
 
     def linear_solver(self) -> LinearSolver:
@@ -213,7 +215,7 @@ class Assembler:
             constant=constant.astype(np.int8),
             hierarchy=self.prolongations,
             rigid_motions=partial(rigid_motions, self.problem.y.function_space),
-            parts=MixedParts(self),
+            parts=MixedParts(self, self.problem.y.function_space),
             grading=self._stretching_grading(),
             degree=self.degree,
             needs_factorization=self.needs_factorization,

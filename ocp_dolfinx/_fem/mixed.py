@@ -1,7 +1,8 @@
 """The parts of a mixed space, as the solvers of saddle point systems need them."""
 
+from collections.abc import Callable
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import ufl
@@ -13,16 +14,26 @@ from ocp_dolfinx._fem.components import components
 from ocp_dolfinx._fem.quadratic import has_quadratic_level, quadratic_prolongation
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.structure import Split
+from ocp_dolfinx.mesh._domain import Domain
 
-if TYPE_CHECKING:
-    from ocp_dolfinx._fem.assembler import Assembler
+
+class Assembly(Protocol):
+    """What the parts need of an `Assembler`."""
+
+    domain: Domain | None
+    size: int
+    fixed_dofs: np.ndarray
+
+    def matrix(self, form: ufl.Form) -> Callable[[], PETSc.Mat]: ...
+
+    def own[T](self, petsc_object: T) -> T: ...
 
 
 class MixedParts:
     """The `Parts` of an assembler's space. Each is built when it is first asked for."""
 
-    def __init__(self, assembler: "Assembler") -> None:
-        self._assembler, self._space = assembler, assembler.problem.y.function_space
+    def __init__(self, assembler: Assembly, space: fem.FunctionSpace) -> None:
+        self._assembler, self._space = assembler, space
         self._multipliers: dict[int, tuple[fem.FunctionSpace, np.ndarray, PETSc.Mat]] = {}
         self._splits: dict[int, Split] = {}
 

@@ -1,8 +1,8 @@
 """A cheap stand-in for a saddle point system: its Galerkin projection onto the level below."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,8 +13,15 @@ from ocp_dolfinx._linalg.structure import Split, Structure
 from ocp_dolfinx._runtime import exchange
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-if TYPE_CHECKING:
-    from ocp_dolfinx._linalg.linear import LinearSolver
+
+class Solver(Protocol):
+    """What the coarse system needs of a `LinearSolver`."""
+
+    def update(self, matrix: PETSc.Mat, summands: Sequence[PETSc.Mat | np.ndarray], /) -> None: ...
+
+    def solve(self, load: np.ndarray, accuracy: float, transpose: bool, /) -> np.ndarray: ...
+
+    def destroy(self) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class CoarseFlow:
         fine: Structure,
         split: Split,
         multiplier: int,
-        new_solver: Callable[[Structure], "LinearSolver"],
+        new_solver: Callable[[Structure], Solver],
     ) -> None:
         assert split.from_level_below is not None
         comm, (velocity, pressure) = fine.fields.comm, split.from_level_below()
@@ -60,7 +67,7 @@ class CoarseFlow:
             parts=_CoarseParts(fine.parts.scalars, blocks),
         )
         self._owned.append(solver := new_solver(structure))
-        self._solver: LinearSolver | None = solver
+        self._solver: Solver | None = solver
 
     def update(self, matrix: PETSc.Mat, reaction: np.ndarray) -> None:
         """Project the fine matrix, and the row sums of its mass term."""

@@ -133,18 +133,20 @@ class Points:
             case classes.FacetNormal():
                 return self._normal[..., component[0]]
             case classes.Coefficient():
-                return self._function(node, component, None)
+                return self.function_values(node, component, None)
             case classes.Grad(ufl_operands=(classes.Coefficient() as function,)):
-                return self._function(function, component[:-1], component[-1])
+                return self.function_values(function, component[:-1], component[-1])
         raise InputError(f"cannot evaluate {type(node).__name__} pointwise")
 
-    def _function(self, function: fem.Function, component: Component, direction: int | None) -> np.ndarray:
+    def function_values(
+        self, function: fem.Function, component: Component, direction: int | None
+    ) -> np.ndarray:
         """One component of a function, or its derivative in `direction`, of shape (cell, point)."""
         space = function.function_space
         if not same(space.mesh, self.mesh):
             if self._twin is None:
                 raise InputError(f"the function '{function.name}' lives on another mesh")
-            return self._twin._function(function, component, direction)
+            return self._twin.function_values(function, component, direction)
         flat = int(np.ravel_multi_index(component, function.ufl_shape)) if component else 0
         if direction is None or space.ufl_element().is_real:
             basis, dofs = self.basis(space, flat, direction)

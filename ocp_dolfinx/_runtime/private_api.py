@@ -1,6 +1,8 @@
-"""All use of the private API of DOLFINx and FFCx, which any release of theirs may change."""
+"""All use of the private API of DOLFINx, FFCx and Python, which any release of theirs may change."""
 
+import sys
 from collections.abc import Hashable, Mapping
+from types import FrameType
 from typing import Any
 
 from mpi4py import MPI
@@ -76,3 +78,8 @@ def cache_entry_name(form: ufl.Form, options: Mapping[str, Any], build: Mapping[
     tag = ffcx_jit._compute_option_signature(options)
     tag += ffcx_jit._compilation_signature(build["cffi_extra_compile_args"], build["cffi_debug"])
     return "libffcx_forms_" + ffcx.naming.compute_signature([form], tag)
+
+
+def calling_frame() -> FrameType:
+    """The frame from which the caller was called."""
+    return sys._getframe(2)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from dolfinx import fem
 
 from ocp_dolfinx._driver.result import Result
-from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.series import Series, template_of
 from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
 from ocp_dolfinx._io.storage.stored import StoredResult
 from ocp_dolfinx._pointwise import Region
@@ -79,7 +79,7 @@ def field(
         >>> wave.interpolate(lambda x: np.sin(6 * x[0]))
         >>> figure = ocp.plot.field(wave, title="wave")
     """
-    if isinstance(function, Series) and (template := function._template) is not None:
+    if isinstance(function, Series) and (template := template_of(function)) is not None:
         block = _series_block(function, template.name if title is None else title, times)
         return render(template.function_space.mesh.comm, block, path, None)
     if not isinstance(function, fem.Function):

@@ -11,7 +11,7 @@ from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver import postprocessing
 from ocp_dolfinx._driver.postprocessing import PointwiseGradient, control_result, has_pointwise_gradient
 from ocp_dolfinx._driver.result import ControlResult, Fit, Start
-from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.series import Series, interpolated_row
 from ocp_dolfinx._driver.settings import fit_of
 from ocp_dolfinx._driver.start import restart_values
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
@@ -174,7 +174,7 @@ def _varying_result(
     def own_row(time: float) -> Vector:
         grid._show(time, bounds)
         return postprocessing.projected(
-            declared, space, np.ravel(z._row(time))[: len(pieces) * space.size], threshold
+            declared, space, np.ravel(interpolated_row(z, time))[: len(pieces) * space.size], threshold
         )
 
     def row(time: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.result import Start
-from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.series import Series, template_of
 from ocp_dolfinx._driver.start import FirstIterate
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._fem.transfer import transfer
@@ -29,7 +29,7 @@ class FirstIterateInTime(FirstIterate):
     def _stored_field(self, unknown: Unknown) -> Vector | None:
         """The start's control, interpolated to this mesh and these steps; None if it does not fit."""
         if (series := self._start.series.get(unknown.name)) is None or unknown.is_field != (
-            series._template is not None
+            template_of(series) is not None
         ):
             return None
         stages = self._discrete.stages

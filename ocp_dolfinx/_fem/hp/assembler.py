@@ -30,7 +30,7 @@ class HpAssembler(Assembler):
     def __init__(self, problem: Problem, options: Options, domain: Domain | None, slope: float) -> None:
         super().__init__(problem, options, domain)
         linear, corners = problem.y.function_space, self.domain.corners if self.domain else ()
-        self.space = HpSpace(linear, cell_degrees(linear, slope, corners, self._fixed))
+        self.space = HpSpace(linear, cell_degrees(linear, slope, corners, self.is_fixed))
         self._vertices = self.size  # The dofs of the linear space come first.
         self.size = self.space.size
         for trace in self.traces:  # Only vertices lie on the boundary.

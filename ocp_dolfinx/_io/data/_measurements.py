@@ -45,26 +45,28 @@ class Measurements:
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.points, self.values, self.weights))
 
-    def _points_in(self, dimension: int) -> np.ndarray:
-        """The points for a mesh of that dimension. A further coordinate must be equal in all rows."""
-        given = self.points.shape[1]
-        if given < dimension:
-            raise InputError(f"has no column {COORDINATES[given]}, but the mesh has dimension {dimension}")
-        varying = np.argwhere(self.points[:, dimension:] != self.points[0, dimension:])
-        if len(varying):
-            index, axis = varying[0]
-            raise InputError(
-                f"row {self.rows[index]}: {COORDINATES[dimension + axis]} differs from that of row "
-                f"{self.rows[0]}, but the mesh has dimension {dimension}"
-            )
-        return self.points[:, :dimension]
 
-    def _require_one_time(self) -> None:
-        if self.times is not None and len(later := np.flatnonzero(self.times != self.times[0])):
-            raise InputError(
-                f"row {self.rows[later[0]]}: the time t differs from that of row {self.rows[0]}, but these "
-                "data cannot depend on time. If that column is no time, rename it"
-            )
+def points_in(table: Measurements, dimension: int) -> np.ndarray:
+    """The points for a mesh of that dimension. A further coordinate must be equal in all rows."""
+    given = table.points.shape[1]
+    if given < dimension:
+        raise InputError(f"has no column {COORDINATES[given]}, but the mesh has dimension {dimension}")
+    varying = np.argwhere(table.points[:, dimension:] != table.points[0, dimension:])
+    if len(varying):
+        index, axis = varying[0]
+        raise InputError(
+            f"row {table.rows[index]}: {COORDINATES[dimension + axis]} differs from that of row "
+            f"{table.rows[0]}, but the mesh has dimension {dimension}"
+        )
+    return table.points[:, :dimension]
+
+
+def require_one_time(table: Measurements) -> None:
+    if table.times is not None and len(later := np.flatnonzero(table.times != table.times[0])):
+        raise InputError(
+            f"row {table.rows[later[0]]}: the time t differs from that of row {table.rows[0]}, but these "
+            "data cannot depend on time. If that column is no time, rename it"
+        )
 
 
 def read_points(

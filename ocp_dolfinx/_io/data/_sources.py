@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._io.data._grids import chosen_field, distributed, simplified
-from ocp_dolfinx._io.data._measurements import read_points, require_scale
+from ocp_dolfinx._io.data._measurements import read_points, require_one_time, require_scale
 from ocp_dolfinx._io.data._mesh_data import REGION_SLACK, MeshData
 from ocp_dolfinx._io.data._scattered import ScatteredData
 from ocp_dolfinx._io.data._vtu import read_vtu
@@ -148,7 +148,7 @@ def _read(comm: MPI.Comm, given: str | PathLike, field: str | None) -> MeshData 
     if suffix not in _TABLE_SUFFIXES:
         raise InputError("data come from the folder of a result, or from a .vtu, .xdmf or .csv file")
     table = read_points(comm, given, field)
-    table._require_one_time()
+    require_one_time(table)
     if (table.weights != 1).any():
         report(comm, logging.WARNING, f"{given}: the column weight is not used for a function.", DATA)
     return ScatteredData(comm, np.asarray(table.points), np.asarray(table.values)[:, None], str(given))

@@ -34,7 +34,7 @@ class ModelFile:
     """
 
     def __init__(self, watch: Watch, program: Program, parameters: Parameters) -> None:
-        self._watch, self._functions, self._keywords = watch, program.functions, parameters.keywords
+        self.watch, self.functions, self._keywords = watch, program.functions, parameters.keywords
         self.comm, self.name, self.settings = watch.comm, Path(watch.source).stem, parameters.settings
         self.digest = hashlib.sha256(watch.code).hexdigest()
         self.inputs: dict[str, str | None] = {}
@@ -47,16 +47,16 @@ class ModelFile:
         """The domain on `level`, or else on the level of the settings."""
         level = self.settings["mesh"]["level"] if level is None else level
         made = self._call("domain", self.comm, **({"level": level} if self.makes_each_level else {}))
-        with self._watch(), about("`domain`"):
+        with self.watch(), about("`domain`"):
             domain = as_domain(made)
             if domain.mesh.comm.Compare(self.comm) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise InputError("its mesh must be made on the communicator that it is given.")
-        with about(self._watch.source), about("mesh.level"):
+        with about(self.watch.source), about("mesh.level"):
             return _on_level(domain, level, self.makes_each_level)
 
     def build(self, domain: Domain) -> Problem:
         problem = self._call("build", domain)
-        with self._watch():
+        with self.watch():
             if not isinstance(problem, Problem):
                 raise InputError(f"`build` must return an ocp.Problem, not {type(problem).__name__}.")
             if not same(problem.y.function_space.mesh, domain.mesh):
@@ -68,26 +68,26 @@ class ModelFile:
     def exact(self, domain: Domain) -> dict[str, Any]:
         """The exact solution as keywords for `errors`, in the `t` of the last problem on this domain."""
         time = {"t": self._times.get(domain.mesh.ufl_domain().ufl_id())} if self._takes_time else {}
-        with self._watch():
+        with self.watch():
             if time and time["t"] is None:
                 raise InputError("`exact` takes the time t, but `build` gives a problem without time.")
         known = self._call("exact", domain, **time) if self.has_exact else {}
-        with self._watch():
+        with self.watch():
             if not isinstance(known, Mapping) or not set(known) <= {"state", "adjoint", "control"}:
                 raise InputError("`exact` must return a dict with the keys state, adjoint or control.")
         return dict(known)
 
     def explained(self) -> AbstractContextManager[None]:
         """Name the line in errors of the model's code that the library calls, such as a region's."""
-        return self._watch(only_its_code=True)
+        return self.watch(only_its_code=True)
 
     def _call(self, name: str, argument: Any, **more: Any) -> Any:
-        with self._watch(), inputs_of(self._watch.path) as files:
-            value = self._functions[name](argument, **self._keywords[name], **more)
-        self._note_inputs(files)
+        with self.watch(), inputs_of(self.watch.path) as files:
+            value = self.functions[name](argument, **self._keywords[name], **more)
+        self.note_inputs(files)
         return value
 
-    def _note_inputs(self, files: Digests) -> None:
+    def note_inputs(self, files: Digests) -> None:
         for of_rank in self.comm.allgather(named_from(self.input_folder, files)):
             self.inputs |= of_rank | self.inputs
 
@@ -106,7 +106,7 @@ def load_model(comm: MPI.Comm, source: str, overrides: Sequence[str] = ()) -> Mo
         program = run_program(path, watch.code)
         parameters = parameters_of(program, overrides)
     model = ModelFile(watch, program, parameters)
-    model._note_inputs(files)
+    model.note_inputs(files)
     return model
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from ocp_dolfinx._io.model_files._failures import is_beside
 from ocp_dolfinx._runtime.inputs import Digests, as_input, recorded_inputs
+from ocp_dolfinx._runtime.private_api import calling_frame
 
 # What these open on a model's behalf are modules, caches and temporary files.
 _MACHINERY = ("importlib", "ocp_dolfinx", "dolfinx", "ffcx")
@@ -49,7 +50,7 @@ def _note_opening(event: str, arguments: tuple[Any, ...]) -> None:
     file = Path(os.path.abspath(os.fsdecode(name)))
     if not file.is_relative_to(model.parent) and any(map(file.is_relative_to, _NO_DATA)):
         return
-    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+    for frame, _ in traceback.walk_stack(calling_frame()):
         module, source = frame.f_globals.get("__name__", ""), frame.f_code.co_filename
         if source == str(model) or is_beside(model, module, source):
             return opened.append(file)

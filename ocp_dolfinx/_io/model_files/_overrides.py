@@ -9,8 +9,8 @@ from ocp_dolfinx._io.model_files._program import Program
 
 def with_overrides(model: ModelFile, overrides: Sequence[str]) -> ModelFile:
     """The model with other KEY=VALUE settings. The file is not run again, so its meshes serve both."""
-    program = Program(model._functions, model.settings["solver"])
-    with model._watch():
-        other = ModelFile(model._watch, program, parameters_of(program, overrides))
+    program = Program(model.functions, model.settings["solver"])
+    with model.watch():
+        other = ModelFile(model.watch, program, parameters_of(program, overrides))
     other.inputs = model.inputs
     return other

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._fem.hp import HpElements
+from ocp_dolfinx._io.data._measurements import points_in, require_one_time
 from ocp_dolfinx._io.messages import about, blame
 from ocp_dolfinx._io.problem_files._data import Data, Piece
 from ocp_dolfinx._io.problem_files._finite import check_data, stage_times
@@ -182,12 +183,12 @@ def _point_misfit(data: Data) -> PointMisfit:
     assert measured is not None
     with about(POINTS), about(str(measured.path)):
         if data.time is None:
-            measured._require_one_time()
+            require_one_time(measured)
         elif measured.times is None:
             raise InputError(
                 "has no column t or time, but in a problem with time each measurement needs its time"
             )
-        points = measured._points_in(data.domain.mesh.geometry.dim)
+        points = points_in(measured, data.domain.mesh.geometry.dim)
 
     def describe_row(index: int) -> str:
         return f"{POINTS}: {measured.path}: row {measured.rows[index]}"

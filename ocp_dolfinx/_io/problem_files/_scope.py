@@ -33,16 +33,16 @@ class Scope:
         self.definitions = definitions
         self.mesh = mesh
         self.dimension = 0 if mesh is None else len(ufl.SpatialCoordinate(mesh))
-        self._values: dict[str | DataFile, Value] = {"pi": math.pi, "inf": math.inf}
+        self.known: dict[str | DataFile, Value] = {"pi": math.pi, "inf": math.inf}
         if mesh is not None:
-            self._values.update(_coordinates(mesh).items(), n=ufl.FacetNormal(mesh), y=state)
+            self.known.update(_coordinates(mesh).items(), n=ufl.FacetNormal(mesh), y=state)
 
     def given(self, symbols: Mapping[Any, Any]) -> "Scope":
         """This scope with symbols for controls or data files. What is computed from them stays in it."""
         if not symbols:
             return self
         scope = copy(self)
-        scope._values = {**self._values, **symbols}
+        scope.known = {**self.known, **symbols}
         return scope
 
     def value(self, expression: Expression, allowed: Collection[str] | None = COORDINATES) -> Value:
@@ -74,7 +74,7 @@ class Scope:
         if isinstance(tree, float):
             return tree
         if isinstance(tree, DataFile):
-            return self._values[tree]
+            return self.known[tree]
         if isinstance(tree, str):
             return self._named(tree)
         operands = [self._evaluate(operand) for operand in tree.operands]
@@ -84,18 +84,18 @@ class Scope:
             raise InputError(f"must be a number, but holds {tree.name}")
         derivative = operations.differentiate(tree.name, self.symbol(operands[0]), self.dimension)
         return (
-            operations.apply("dot", [derivative, self._values["n"]], self.symbol)
+            operations.apply("dot", [derivative, self.known["n"]], self.symbol)
             if tree.name == "dn"
             else derivative
         )
 
     def _named(self, name: str) -> Value:
-        if name not in self._values:
+        if name not in self.known:
             if name in COORDINATES:
                 raise InputError(f"{name} does not exist on a mesh of dimension {self.dimension}")
             with about(self.definitions.entries[name].key):
-                self._values[name] = tunable(self._evaluate(self.definitions.lookup(name).tree))
-        return self._values[name]
+                self.known[name] = tunable(self._evaluate(self.definitions.lookup(name).tree))
+        return self.known[name]
 
 
 def tunable(value: Value) -> Value:

@@ -5,6 +5,7 @@ from typing import Any
 
 from ocp_dolfinx._driver.record import plain
 from ocp_dolfinx._driver.result import Result, Start
+from ocp_dolfinx._driver.series import template_of
 from ocp_dolfinx._io.storage.archive import Archive, Table, write_archive
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.fields import field_tables, read_field
@@ -46,7 +47,7 @@ def read_start(archive: Archive, blank: Start) -> Start:
         read_field(archive, RESTART + name, function)
     scalars = {name: value for name, value in archive.content["scalars"].items() if value is not None}
     series = {
-        name: read_series(archive, f"{_CONTROLS}/{name}", empty._template)
+        name: read_series(archive, f"{_CONTROLS}/{name}", template_of(empty))
         for name, empty in blank.series.items()
     }
     return Start(blank.fields, scalars, is_resumed=True, series=series)

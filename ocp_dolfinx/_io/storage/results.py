@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from ocp_dolfinx._driver.record import describe, plain, to_json
 from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.series import template_of
 from ocp_dolfinx._io.storage.archive import Archive, write_archive
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.checkpoints import RESTART, restart_tables
@@ -90,7 +91,7 @@ def write_result(
         entries, in_time = series_tables(mesh.comm, series)
         content["series"] |= plain(entries)
         tables |= in_time
-        located |= {name: own._template for name, own in series.items() if own._template is not None}
+        located |= {name: f for name, own in series.items() if (f := template_of(own)) is not None}
     submeshes: dict[int, str] = {}
     for name, function in located.items():
         if (part := function.function_space.mesh) is not mesh:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.series import Series, template_of
 from ocp_dolfinx._io.storage.archive import Archive, Table, own_share
 from ocp_dolfinx._io.storage.nodal import Lagrange
 from ocp_dolfinx._io.storage.places import node_places
@@ -42,9 +42,8 @@ class Frames:
 
 def frames_of(name: str, series: Series) -> dict[str, Frames]:
     """The frames of a series by name; for a mixed one name_0, name_1, ... Collective."""
-    if series._template is None:
+    if (whole := template_of(series)) is None:
         return {}
-    whole = series._template.copy()
     return {key: Frames(series, whole, part) for key, part in _views(name, whole)}
 
 

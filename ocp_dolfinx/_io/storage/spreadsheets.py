@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._driver.result import Fit
-from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.series import Series, template_of
 from ocp_dolfinx._io.storage.archive import own_share
 from ocp_dolfinx._io.storage.atomic import Staging
 from ocp_dolfinx._io.storage.places import node_places
@@ -43,11 +43,11 @@ def write_control(staging: Staging, path: Path, control: fem.Function | np.ndarr
 
 def _write_series(staging: Staging, path: Path, series: Series) -> None:
     """One time after the other, as many as a spreadsheet holds. Parameters stand side by side."""
-    if series._template is None:
+    if (template := template_of(series)) is None:
         table = np.column_stack([series.times, series.values.reshape(len(series), -1)])
         _write(staging, path, ["t", *_values(series.values.shape[1:])], [own_share(staging.comm, table)])
         return
-    space = series._template.function_space
+    space = template.function_space
     indices = thinned(series, max(_SPREADSHEET_ROWS // space.dofmap.index_map.size_global, 1))
     x, values = _by_node(
         space, np.hstack([series.values[k].reshape(-1, space.dofmap.index_map_bs) for k in indices])

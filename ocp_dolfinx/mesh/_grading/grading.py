@@ -69,9 +69,10 @@ class Corner:
         """
         return h * min(1, h / self.radius) ** (1 / self.grading - 1)
 
-    def _moved(self, move: Similarity) -> "Corner":
-        end = None if self.end is None else move.point(self.end)
-        return replace(self, position=move.point(self.position), radius=self.radius * move.scale, end=end)
+
+def _moved(corner: Corner, move: Similarity) -> Corner:
+    end = None if corner.end is None else move.point(corner.end)
+    return replace(corner, position=move.point(corner.position), radius=corner.radius * move.scale, end=end)
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class Grading:
 
         return replace(
             self,
-            corners=tuple(corner._moved(move) for corner in self.corners),
+            corners=tuple(_moved(corner, move) for corner in self.corners),
             size=self.size * move.scale,
             remesh=remesh if self.remesh else None,
             arc_centre=move.point(self.arc_centre) if self.arc else self.arc_centre,
