@@ -73,7 +73,7 @@ def exact_objective(problem, exact):
     form = unify_subdomains(
         ufl.Form([part.reconstruct(metadata={"quadrature_degree": 12}) for part in parts])
     )
-    cost = control._region.integrate(control.cost / 2 * u**2 + control.sparsity * abs(u), 12)
+    cost = control.layout.region.integrate(control.cost / 2 * u**2 + control.sparsity * abs(u), 12)
     return control.domain.mesh.comm.allreduce(fem.assemble_scalar(fem.form(form))) + cost
 
 

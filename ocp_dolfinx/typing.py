@@ -33,7 +33,8 @@ from ocp_dolfinx._io.data._measurements import Measurements
 from ocp_dolfinx._io.data._sources import Origin
 from ocp_dolfinx._io.storage.stored import StoredControl, StoredResult
 from ocp_dolfinx._problem.controls import Data, Scalar, Weight
-from ocp_dolfinx._problem.problem import Elements, Objective
+from ocp_dolfinx._problem.problem import Elements
+from ocp_dolfinx._problem.statement import Objective
 from ocp_dolfinx._studies.levels import Exact
 from ocp_dolfinx._studies.norms import ExactSolution
 from ocp_dolfinx.forms import Functions

@@ -47,8 +47,8 @@ def _rough(file, table, rows, degree):
 
 def _at_nodes(result, reference):
     """The norm of the linear interpolant of the control's error, which the thesis's figures follow."""
-    region, space = result.problem.control._region, result.postprocessed.function_space
-    given = StandIns(reference.problem.control._region, {"u": reference.projection}, space, slack=1)
+    region, space = result.problem.control.layout.region, result.postprocessed.function_space
+    given = StandIns(reference.problem.control.layout.region, {"u": reference.projection}, space, slack=1)
     edges = np.arange(len(region.cells))
     ends = region.points(edges, np.array([[0.0], [1.0]]))
     a, b = ends.evaluate(result.projection - given.terms["u"], given(ends)).T

@@ -8,7 +8,7 @@ from ocp_dolfinx._controls.nodal import project
 from ocp_dolfinx._driver.discrete import gradient_space
 from ocp_dolfinx._driver.result import UNPROJECTED, Result
 from ocp_dolfinx._pointwise import Points, Region
-from ocp_dolfinx._problem.controls import FieldControl
+from ocp_dolfinx._problem.controls import FieldControl, control_weights
 from ocp_dolfinx._runtime.parallel import shared_failure
 
 
@@ -18,12 +18,12 @@ def control_gap(result: Result) -> np.ndarray:
     (found,) = result.controls.values()
     assert isinstance(declared, FieldControl)
     space = gradient_space(result.problem, declared)
-    region = declared._region
-    cost, sparsity, *_ = declared._weights()
+    region = declared.layout.region
+    cost, sparsity, *_ = control_weights(declared)
     bounds = space.bounds(declared.lower, declared.upper, check=False)
     nodal_bounds = [space.bound_expression(None, bound) for bound in bounds]
     # The discrete sparsity term is that of the nodal values.
-    size = declared._own_space.function(np.abs(declared.function.x.array[: declared._own_space.size]))
+    size = declared.layout.space.function(np.abs(declared.function.x.array[: declared.layout.space.size]))
 
     def discrete(points: Points, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The discrete control at the points, and its absolute value as the sparsity term counts it."""

@@ -11,9 +11,11 @@ from ocp_dolfinx._adaptivity.residuals import adjoint_of, energy_residuals, weig
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._fem.assembler import Assembler, Options
+from ocp_dolfinx._problem.controls import control_weights
 from ocp_dolfinx._problem.dirichlet import DirichletControl
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.statement import has_state_bounds, misfits_of
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx.mesh._domain import Domain
 
@@ -42,7 +44,7 @@ def require_estimable(problem: Problem) -> None:
     """Raise `InputError` if the estimate does not cover the problem."""
     if problem.elements is not None:
         raise InputError("hp elements come with their own mesh, so they cannot be adapted; choose a degree")
-    if problem._bounds_state:
+    if has_state_bounds(problem):
         raise InputError("the error estimate does not cover bounds on the state; use a study instead")
     controls = problem.controls.values()
     uncovered = {
@@ -51,10 +53,10 @@ def require_estimable(problem: Problem) -> None:
         "parameters": any(isinstance(control, ParameterControl) for control in controls),
         "Dirichlet control": any(isinstance(control, DirichletControl) for control in controls),
         "vector-valued controls": any(control.shape for control in controls),
-        "smoothing": any(control._weights().smoothing for control in controls),
-        "a cost of 0": not all(control._weights().cost for control in controls),
+        "smoothing": any(control_weights(control).smoothing for control in controls),
+        "a cost of 0": not all(control_weights(control).cost for control in controls),
         "bounds on integrals": problem.constraints,
-        "point measurements": problem._misfits,
+        "point measurements": misfits_of(problem),
     }
     for feature, is_used in uncovered.items():
         if is_used:

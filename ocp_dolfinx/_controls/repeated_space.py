@@ -60,11 +60,11 @@ class RepeatedSpace:
 
     def _at_each_time(self, data: Any, evaluate: Any) -> list[Any]:
         """`evaluate()` at each of the times; it is called once if `data` do not depend on the time."""
-        if not self._grid._held_by(data):
+        if not self._grid.timeline.held_by(data):
             return [evaluate()] * self.count
         found = []
         for time in self._times:
-            self._grid._show(float(time), data)
+            self._grid.timeline.show(float(time), data)
             found.append(evaluate())
         return found
 

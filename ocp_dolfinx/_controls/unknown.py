@@ -18,7 +18,7 @@ from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.products import explicit_sum, product
 from ocp_dolfinx._pointwise.region_space import require_ordered
-from ocp_dolfinx._problem.controls import Control, FieldControl
+from ocp_dolfinx._problem.controls import Control, FieldControl, bounds_in, control_weights, data_pieces
 from ocp_dolfinx._problem.state_values import StateValues
 
 _LEAST_MASS = 0.1  # Over the least curvature of the smoothing. Less makes its matrix nearly singular.
@@ -54,15 +54,15 @@ class Unknown:
         state_bounds: BoundedValues | None = None,
     ) -> None:
         self._assembler, self.name, self.declared, self.space = assembler, name, declared, space
-        self.cost, self.sparsity, self.smoothing, _ = declared._weights()
+        self.cost, self.sparsity, self.smoothing, _ = control_weights(declared)
         self.is_field = isinstance(declared, FieldControl)
         self.is_variational = declared.discretization == "variational" and space.degree > 0
         self.u: fem.Function = declared.function
-        if space.space is not declared._own_space.space:
+        if space.space is not declared.layout.space.space:
             self.u = self.function(None, "control")
             self.u.interpolate(declared.function)
         self.trace = next((trace for trace in assembler.traces if trace.control is declared), None)
-        bounds, priors = declared._bounds_in(space), declared._pieces("prior")
+        bounds, priors = bounds_in(declared, space), data_pieces(declared, "prior")
         self.given_bounds, self.size = bounds, len(bounds) * space.size
         self.pieces = []
         for index, (ends, prior) in enumerate(zip(bounds, priors, strict=True)):

@@ -13,8 +13,9 @@ from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.products import explicit_sum
-from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.controls import Control, control_weights
 from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.state_values import restriction_of
 
 
 class VaryingUnknown(Unknown):
@@ -28,7 +29,7 @@ class VaryingUnknown(Unknown):
     def __init__(self, assembler: Assembler, name: str, declared: Control, space: RepeatedSpace) -> None:
         self.base = space.base
         super().__init__(assembler, name, declared, space)
-        self._in_space, self._in_time = declared._weights()[2:]
+        self._in_space, self._in_time = control_weights(declared)[2:]
         self.smoothing = self._in_space or self._in_time
 
     def tiled(self, values: Vector) -> Vector:
@@ -44,7 +45,7 @@ class VaryingUnknown(Unknown):
                 np.full(self.size // self.space.count, np.nan) if self.trace is None else self.trace.pinned
             )
         assert isinstance(declared, DirichletControl)
-        restriction, rows = assembler.own(declared._restriction()), []
+        restriction, rows = assembler.own(restriction_of(declared)), []
         for step in range(self.space.count):
             assembler.set_time((step + 0.5) * self.space.duration)
             rows.append(

@@ -5,6 +5,7 @@ signatures, and nothing is compiled twice.
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,22 @@ from ufl.classes import Argument, Coefficient, Constant, GeometricQuantity
 from ufl.core.expr import Expr
 
 from ocp_dolfinx._fem.transfer import coarsen
-from ocp_dolfinx._problem.controls import Control, DistributedControl
+from ocp_dolfinx._problem.controls import Control, DistributedControl, FieldControl, control_weights, prior_in
+from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx._problem.state_values import StateValues
+from ocp_dolfinx._problem.statement import (
+    final_integrals,
+    final_misfits,
+    has_state_bounds,
+    misfits_of,
+    named_forms,
+    objective_integrals,
+    variables_of,
+)
+from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit, range_of
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -46,11 +59,11 @@ def domain_to_coarsen(problem: Problem) -> Domain | None:
 
 def _is_easy(problem: Problem) -> bool:
     """Whether it is linear-quadratic with no distributed control, so that it needs no good start."""
-    variables = list(problem._variables.values())
+    variables = list(variables_of(problem).values())
     is_distributed = any(isinstance(control, DistributedControl) for control in problem.controls.values())
-    if is_distributed or problem._bounds_state:
+    if is_distributed or has_state_bounds(problem):
         return False
-    return has_degree(problem.F, variables, 1) and has_degree(problem._integrals, variables, 2)
+    return has_degree(problem.F, variables, 1) and has_degree(objective_integrals(problem), variables, 2)
 
 
 def _domain_of(problem: Problem) -> Domain:
@@ -63,7 +76,7 @@ def _is_constant(function: fem.Function) -> bool:
 
 
 def _is_at_prior(control: Control) -> bool:
-    prior = control._prior_in(control._own_space)
+    prior = prior_in(control, control.layout.space)
     return not anywhere(control.domain.mesh.comm, (control.function.x.array[: len(prior)] != prior).any())
 
 
@@ -75,7 +88,7 @@ def _has_plain_start(control: Control) -> bool:
 def _constants(control: Control) -> Any:
     """The values of a plain start that is not the prior."""
     if isinstance(control, ParameterControl):
-        return control._own_space.shared(control.function.x.array[: control._own_space.size])
+        return control.layout.space.shared(control.function.x.array[: control.layout.space.size])
     return _largest(control.function)
 
 
@@ -100,12 +113,14 @@ class _Twins:
         self._spaces: dict[Any, fem.FunctionSpace] = {}
         self._twins: dict[Expr, Expr] = {}
         # A signature numbers functions and constants in the order of their creation.
-        held = {f for form in problem._forms.values() for f in (*form.coefficients(), *form.constants())}
+        held = {
+            f for form in named_forms(problem).values() for f in (*form.coefficients(), *form.constants())
+        }
         self._controls: dict[Control, Control] = {}
         self._time: TimeGrid | None = None
-        if (time := problem.time) is not None and time._followers:
+        if (time := problem.time) is not None and time.timeline.followers:
             raise InputError("functions that follow the time have no counterparts on a coarser mesh")
-        if time is not None and time._held_by(list(problem.bcs)):
+        if time is not None and time.timeline.held_by(list(problem.bcs)):
             raise InputError("conditions that vary in time have no counterparts on a coarser mesh")
         held |= {time.t} if time else set()
         owners = {control.function: control for control in problem.controls.values()}
@@ -125,20 +140,20 @@ class _Twins:
         return replace(
             given,
             F=self._form(given.F),
-            J=self._objective(given._integrals, given._misfits),
+            J=self._objective(objective_integrals(given), misfits_of(given)),
             time=self._time,
             mass=None if given.mass is None else self._form(given.mass),
             initial=[*map(self._carry, given.initial)]
             if isinstance(given.initial, list | tuple)
             else self._carry(given.initial),
-            final=self._objective(given._final_integrals, given._final_misfits),
+            final=self._objective(final_integrals(given), final_misfits(given)),
             y=self._twin(given.y),
             control=[self._controls[control] for control in given.controls.values()],
             bcs=self._conditions(),
             state_lower=self._carry(given.state_lower),
             state_upper=self._carry(given.state_upper),
             constraints=[
-                IntegralBound(self._form(c.form), *c._range(), name=c.name) for c in given.constraints
+                IntegralBound(self._form(c.form), *range_of(c), name=c.name) for c in given.constraints
             ],
         )
 
@@ -151,10 +166,35 @@ class _Twins:
         return terms or None
 
     def _twin_control(self, control: Control) -> None:
-        twin = control._on(self._coarse, self._carry, self._space(self._problem.y.function_space))
+        twin = self._new_control(control)
         if not _is_at_prior(control):
             twin.function.x.array[:] = np.resize(_constants(control), len(twin.function.x.array))
         self._controls[control], self._twins[control.function] = twin, twin.function
+
+    def _new_control(self, control: Control) -> Control:
+        """The same control on the coarse domain."""
+        state_space = self._space(self._problem.y.function_space)
+        keywords: dict[str, Any] = {"name": control.name, "steady": control.steady}
+        keywords |= control_weights(control)._asdict()
+        for name in ("lower", "upper", "prior"):
+            given = getattr(control, name)
+            keywords[name] = (
+                [*map(self._carry, given)] if isinstance(given, list | tuple) else self._carry(given)
+            )
+        if isinstance(control, StateValues):
+            keywords["space"] = reduce(lambda whole, i: whole.sub(i), control.space.component(), state_space)
+        else:
+            keywords["shape"] = control.shape
+        match control:
+            case ParameterControl():
+                del keywords["smoothing"]
+            case InitialControl():
+                del keywords["steady"], keywords["time_smoothing"]
+            case DirichletControl():
+                keywords["on"] = control.layout.on
+            case FieldControl():
+                keywords |= {"on": control.layout.on, "discretization": control.discretization}
+        return type(control)(self._coarse, **keywords)
 
     def _carry(self, given: Any) -> Any:
         """A UFL expression on the coarse mesh. Numbers and Python functions serve on any mesh."""

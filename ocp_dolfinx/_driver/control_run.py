@@ -20,6 +20,7 @@ from ocp_dolfinx._optimize.normal_map import Iterate, Progress
 from ocp_dolfinx._optimize.path_following import PathFollowing
 from ocp_dolfinx._optimize.strategy import Steps, minimize
 from ocp_dolfinx._problem.fingerprint import Fingerprint
+from ocp_dolfinx._problem.statement import named_constraints
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
 from ocp_dolfinx._runtime.reporting import report
 
@@ -138,7 +139,7 @@ class ControlRun:
 
     def _result(self, converged: bool) -> Result:
         assembler, discrete, iterate = self._assembler, self._discrete, self._iterate
-        evaluation, names = iterate.evaluation, assembler.problem._constraints
+        evaluation, names = iterate.evaluation, named_constraints(assembler.problem)
         entries = self._kind.entries(discrete, iterate, self._settings.is_final or not converged, converged)
         by_control = list(map(control_terms, discrete.unknowns, discrete.pieces_of(iterate.projection)))
         terms = {"misfit": float(entries.pop("misfit"))}

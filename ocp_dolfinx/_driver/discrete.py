@@ -24,6 +24,13 @@ from ocp_dolfinx._objectives.state_bounds import StatePenalty, state_bounds, sta
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.statement import (
+    goal_integrals,
+    has_state_bounds,
+    misfits_of,
+    objective_integrals,
+    whole_residual,
+)
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._ufl.integrals import derivative
 
@@ -37,18 +44,18 @@ def gradient_space(problem: Problem, control: FieldControl) -> RegionSpace:
     """Broken polynomials that hold the gradient: with linear elements, degree 1 for `p`, 2 for `y p`."""
     state_degree = problem.y.ufl_element().embedded_superdegree
     parts = derivative(
-        forms.lagrangian(problem._residual, problem._goals, problem.y), control.function
+        forms.lagrangian(whole_residual(problem), goal_integrals(problem), problem.y), control.function
     ).integrals()
     degree = max((estimate_total_polynomial_degree(part.integrand()) for part in parts), default=0)
-    return control._space(
-        "DG", int(np.clip(degree - control._own_space.degree, state_degree, 2 * state_degree + 1))
+    return control.layout.place.space(
+        "DG", int(np.clip(degree - control.layout.space.degree, state_degree, 2 * state_degree + 1))
     )
 
 
 def unknown_space(problem: Problem, control: Control) -> Any:
     """The space in which the optimizer seeks a control: for a variational one that of the gradient."""
     is_variational = isinstance(control, FieldControl) and control.discretization == "variational"
-    return gradient_space(problem, control) if is_variational else control._own_space  # type: ignore[arg-type]
+    return gradient_space(problem, control) if is_variational else control.layout.space  # type: ignore[arg-type]
 
 
 class Proximal(NamedTuple):
@@ -73,7 +80,7 @@ class DiscreteProblem:
         self.assembler, self.problem, self._is_bare = assembler, assembler.problem, is_bare
         self.unknowns = [
             self._unknown(
-                name, control, control._own_space if is_bare else unknown_space(self.problem, control)
+                name, control, control.layout.space if is_bare else unknown_space(self.problem, control)
             )
             for name, control in self.problem.controls.items()
         ]
@@ -81,21 +88,21 @@ class DiscreteProblem:
         self.parts, self.size = list(map(slice, ends, ends[1:])), ends[-1]
         self.cost = max((unknown.metric_cost for unknown in self.unknowns), default=0.0) or 1.0
         self.declared_cost = max((unknown.cost for unknown in self.unknowns), default=0.0)
-        self.F, self.J = self._prepared(self.problem.F), self._prepared(self.problem._integrals)
+        self.F, self.J = self._prepared(self.problem.F), self._prepared(objective_integrals(self.problem))
         self.constraints = (
             [] if is_bare else [self._prepared(bound.form) for bound in self.problem.constraints]
         )
         self.model: Any = self._model()
 
     def _unknown(self, name: str, control: Control, space: Any) -> Unknown:
-        inherits = self.problem._bounds_state and self.assembler.traces and not self._is_bare
+        inherits = has_state_bounds(self.problem) and self.assembler.traces and not self._is_bare
         return Unknown(
             self.assembler, name, control, space, state_bounds(self.assembler) if inherits else None
         )
 
     def _model(self) -> Any:
         self.variables = Variables(self.assembler, [unknown.u for unknown in self.unknowns])
-        is_bounded = self.problem._bounds_state and not self._is_bare
+        is_bounded = has_state_bounds(self.problem) and not self._is_bare
         return self._steady_model(
             self._lumping_errors(), state_penalty(self.assembler) if is_bounded else None
         )
@@ -103,7 +110,7 @@ class DiscreteProblem:
     def _steady_model(self, corrections: list[ObjectiveTerm], penalty: StatePenalty | None) -> SteadyModel:
         variables = self.variables
         self.point_terms = [
-            PointTerm(variables, misfit) for misfit in self.problem._misfits if misfit.times is None
+            PointTerm(variables, misfit) for misfit in misfits_of(self.problem) if misfit.times is None
         ]
         misfit = [*integral_terms(variables, self.J), *self.point_terms]
         constraints = [integral_terms(variables, form, "a constraint") for form in self.constraints]
@@ -115,8 +122,8 @@ class DiscreteProblem:
         }
         form = ufl.replace(form, swaps) if swaps and not form.empty() else form
         fields = (control for control in self.problem.controls.values() if isinstance(control, FieldControl))
-        for control in {id(control._place): control for control in fields}.values():
-            form = control._with_true_gradients(form)
+        for control in {id(control.layout.place): control for control in fields}.values():
+            form = control.layout.with_true_gradients(form)
         return self.assembler.prepare(form)
 
     def _places(self, index: int) -> list[slice]:

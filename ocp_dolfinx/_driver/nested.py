@@ -16,6 +16,7 @@ from ocp_dolfinx._driver.state_run import solve_state
 from ocp_dolfinx._driver.transient.simulation import simulate
 from ocp_dolfinx._fem.assembler import Options, assembler_for
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.statement import variables_of
 from ocp_dolfinx._runtime.compilation import compile_seconds
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
 from ocp_dolfinx._runtime.private_api import same
@@ -182,7 +183,7 @@ def _solve_level(
 @contextmanager
 def _restored_on_failure(problem: Problem) -> Iterator[None]:
     """Without a last iterate to leave in them, the user's functions get their values back."""
-    kept = [(f, f.x.array.copy() if f.x.array.any() else 0.0) for f in problem._variables.values()]
+    kept = [(f, f.x.array.copy() if f.x.array.any() else 0.0) for f in variables_of(problem).values()]
     try:
         yield
     except (InputError, SolverError) as error:

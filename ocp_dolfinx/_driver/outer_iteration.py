@@ -16,6 +16,8 @@ from ocp_dolfinx._optimize.augmented_lagrangian import AugmentedEvaluation, Augm
 from ocp_dolfinx._optimize.coarse_steps import corrected_start
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
 from ocp_dolfinx._optimize.strategy import Steps
+from ocp_dolfinx._problem.statement import named_constraints
+from ocp_dolfinx._problem.terms import range_of
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 type Stage = Callable[[Iterate, bool], Steps]  # Solves from an iterate, which may be a warm start.
@@ -61,7 +63,7 @@ class OuterIteration:
         self._stiffness = np.where(
             self._is_affine, _FIRST_STIFFNESS, _LEAST_STIFFNESS * (first.multipliers != 0)
         )
-        self._ranges = np.reshape([bound._range() for bound in discrete.problem.constraints], (-1, 2)).T
+        self._ranges = np.reshape([range_of(bound) for bound in discrete.problem.constraints], (-1, 2)).T
         self.has_stages = bool(costless or len(first.multipliers))
         memory = _CG_SHARE * float(grid.memory) if (grid := discrete.problem.time) else np.inf
         self.problem = NormalMap(
@@ -279,7 +281,7 @@ class OuterIteration:
         self._stiffness = np.minimum(self._stiffness, _MOST_STIFFNESS)
 
     def _infeasibility(self, evaluation: AugmentedEvaluation, is_missed: Vector) -> str:
-        names, values = list(self._discrete.problem._constraints), evaluation.plain.constraints
+        names, values = list(named_constraints(self._discrete.problem)), evaluation.plain.constraints
         wanted = np.clip(values, *self._ranges)
         missed = [
             f"'{names[k]}' stays at {values[k]:.6g}, not {wanted[k]:.6g}" for k in np.flatnonzero(is_missed)
@@ -291,7 +293,7 @@ class OuterIteration:
 
     def _conflict(self, violations: list[Vector]) -> str:
         """The end of an error message, which names the bounds that the earlier stages have missed."""
-        names = self._discrete.problem._constraints
+        names = named_constraints(self._discrete.problem)
         missed = [f"'{name}'" for name, by in zip(names, violations[-1], strict=True) if 0 < by < np.inf]
         return (
             f"; the bound on {' and '.join(missed)} is not met either, and may be the cause" if missed else ""

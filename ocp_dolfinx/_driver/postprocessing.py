@@ -11,7 +11,8 @@ from ocp_dolfinx._driver.discrete import DiscreteProblem, gradient_space
 from ocp_dolfinx._driver.result import ControlResult
 from ocp_dolfinx._fem.operators import Assembled
 from ocp_dolfinx._interfaces import Point, Vector
-from ocp_dolfinx._problem.controls import Control, FieldControl
+from ocp_dolfinx._problem.controls import Control, FieldControl, bounds_in, data_pieces
+from ocp_dolfinx._problem.statement import measured_expressions
 from ocp_dolfinx._ufl.dependencies import holds, is_pointwise_in
 from ocp_dolfinx._ufl.integrals import derivative, has_degree, raise_quadrature
 
@@ -24,7 +25,7 @@ class PointwiseGradient:
         self.space = (
             gradient_space(discrete.problem, declared)
             if isinstance(declared, FieldControl)
-            else declared._own_space
+            else declared.layout.space
         )
         test = ufl.TestFunction(self.space.function(shape=declared.shape).function_space)
         forms = [
@@ -48,7 +49,7 @@ def has_pointwise_gradient(discrete: DiscreteProblem, unknown: Unknown, lagrangi
     return (
         (is_local or (not unknown.is_field and unknown.cost > 0 and not unknown.smoothing))
         and has_degree(lagrangian, [u], 1)
-        and not any(holds(expression, u) for expression in discrete.problem._measured)
+        and not any(holds(expression, u) for expression in measured_expressions(discrete.problem))
     )
 
 
@@ -66,14 +67,14 @@ def unprojected_from(declared: Control, space: Any, gradient: Vector, cost: floa
     """`prior - gradient / cost`, for the present time."""
     priors = [
         np.broadcast_to(space.project("the prior", prior)[0], space.size)
-        for prior in declared._pieces("prior")
+        for prior in data_pieces(declared, "prior")
     ]
     return _joined(priors) - gradient / cost
 
 
 def projected(declared: Control, space: Any, z: Vector, threshold: float) -> Vector:
     """Π(z) at the nodes, for the present time."""
-    bounds = declared._bounds_in(space, check=False)
+    bounds = bounds_in(declared, space, check=False)
     return _joined([project(z[k :: len(bounds)], threshold, *ends) for k, ends in enumerate(bounds)])
 
 
@@ -114,9 +115,9 @@ def _joined(parts: list[Vector]) -> Vector:
 
 def projection_with_kinks(declared: Control, space: Any, z: Any, threshold: float) -> ufl.core.expr.Expr:
     """Π(z) as a UFL expression, with the bounds of the present time."""
-    at_nodes = declared._bounds_in(space, check=False)
+    at_nodes = bounds_in(declared, space, check=False)
     parts = []
-    given = zip(declared._pieces("lower"), declared._pieces("upper"), strict=True)
+    given = zip(data_pieces(declared, "lower"), data_pieces(declared, "upper"), strict=True)
     for index, (bounds, nodal) in enumerate(zip(given, at_nodes, strict=True)):
         part = z[index] if declared.shape else z
         part = ufl.max_value(part - threshold, 0) + ufl.min_value(part + threshold, 0) if threshold else part

@@ -18,6 +18,7 @@ from ocp_dolfinx._models.steady import FirstGuess
 from ocp_dolfinx._optimize.continuation import cost_with_resolved_bands
 from ocp_dolfinx._problem.controls import FieldControl
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.statement import named_constraints
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 
@@ -80,7 +81,7 @@ class FirstIterate:
             assembler.transfer(start.fields["adjoint"]) if self._has_adjoint else np.zeros(assembler.size)
         )
         self.guess = FirstGuess(first_state(assembler, start), adjoint)
-        names = discrete.problem._constraints
+        names = named_constraints(discrete.problem)
         self.multipliers = np.array([start.scalars.get(f"multiplier:{name}", 0.0) for name in names])
         self._stored = [self._stored_field(unknown) for unknown in discrete.unknowns]
         self.values = np.concatenate(

@@ -11,6 +11,7 @@ from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._models.state_equation import NO_CONTROL, Guess, StateEquation
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy, verify_state
 from ocp_dolfinx._objectives.points import PointTerm
+from ocp_dolfinx._problem.statement import misfits_of, objective_integrals
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 
@@ -29,8 +30,8 @@ def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -
             break
         except VerificationError as error:
             accuracy = sturdier_accuracy(equation.solver, accuracy, error)
-    misfits = [PointTerm(variables, misfit) for misfit in problem._misfits]
-    integrals = Assembled(variables, assembler.prepare(problem._integrals))(point)
+    misfits = [PointTerm(variables, misfit) for misfit in misfits_of(problem)]
+    integrals = Assembled(variables, assembler.prepare(objective_integrals(problem)))(point)
     objective = None if problem.J is None else integrals + sum(term.value(point) for term in misfits)
     if objective is not None and not np.isfinite(objective):
         raise SolverError("the objective is not finite")

@@ -16,6 +16,8 @@ from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, 
 from ocp_dolfinx._objectives.state_bounds import state_penalty
 from ocp_dolfinx._optimize.augmented_lagrangian import multipliers_of
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
+from ocp_dolfinx._problem.controls import bounds_in
+from ocp_dolfinx._problem.statement import named_bounds
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 
@@ -91,7 +93,7 @@ def _geometric_round_off(discrete: DiscreteProblem) -> float:
 
 def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
     """Refuse bounds whose values have changed, as those of a Python function that reads the state."""
-    given = discrete.problem._bounds.values()
+    given = named_bounds(discrete.problem).values()
     bounds = [part for bound in given for part in (bound if isinstance(bound, list | tuple) else [bound])]
     if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):
         return
@@ -100,7 +102,7 @@ def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
         end for unknown in discrete.unknowns for ends in unknown.given_bounds for end in ends
     ]
     now = [
-        end for u in discrete.unknowns for ends in u.declared._bounds_in(u.space, check=False) for end in ends
+        end for u in discrete.unknowns for ends in bounds_in(u.declared, u.space, check=False) for end in ends
     ]
     if bounded := iterate.evaluation.bounded:
         fresh = state_penalty(discrete.assembler).bounds

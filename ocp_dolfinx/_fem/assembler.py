@@ -24,7 +24,9 @@ from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.options import read_options
 from ocp_dolfinx._linalg.structure import Structure
-from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.controls import control_weights
+from ocp_dolfinx._problem.problem import Problem, refresh
+from ocp_dolfinx._problem.statement import has_state_bounds, misfits_of
 from ocp_dolfinx._runtime.compilation import compile_form
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, is_collective, require_communicators
@@ -88,7 +90,7 @@ class Assembler:
 
     def held_in_time(self, data: Any) -> list[Any]:
         """The constant `t` and the functions of time that a form, or other data, read."""
-        return self.clock.grid._held_by(data) if self.clock else []
+        return self.clock.grid.timeline.held_by(data) if self.clock else []
 
     def prescribed(self) -> np.ndarray:
         """The values of the problem's conditions at the present time, and zero at the other dofs."""
@@ -219,15 +221,17 @@ class Assembler:
             grading=self._stretching_grading(),
             degree=self.degree,
             needs_factorization=self.needs_factorization,
-            has_many_solves=self.clock is not None or self.problem._bounds_state or self._has_many_modes(),
+            has_many_solves=self.clock is not None
+            or has_state_bounds(self.problem)
+            or self._has_many_modes(),
             user_options=options.choices,
         )
         return self.own(LinearSolver(structure, options))
 
     def _has_many_modes(self) -> bool:
         """With smoothing each measured point may add one to the Hessian, and coarse levels blur those."""
-        is_smoothed = any(control._weights().smoothing for control in self.problem.controls.values())
-        return is_smoothed and bool(self.problem._misfits)
+        is_smoothed = any(control_weights(control).smoothing for control in self.problem.controls.values())
+        return is_smoothed and bool(misfits_of(self.problem))
 
     def _stretching_grading(self) -> float:
         """The strongest grading that moves nodes, and so stretches cells; 1 if there is none."""
@@ -261,7 +265,7 @@ class Assembler:
 def assembler_for(problem: Problem, options: Options, domain: Domain | None = None) -> Assembler:
     """The assembler for the problem with its present data, which are checked again."""
     require_communicators(problem.y.function_space.mesh.comm)
-    problem._refresh()
+    refresh(problem)
     return (problem.elements.assembler if problem.elements else Assembler)(problem, options, domain)
 
 

@@ -18,9 +18,9 @@ class Clock:
         self._known: dict[tuple[Hashable, float], Any] = {}
 
     def show(self, holders: list[Any]) -> None:
-        """Bring `t`, and the functions of time that `TimeGrid._held_by` has found, to the time `now`."""
+        """Bring `t`, and the functions of time that `Timeline.held_by` has found, to the time `now`."""
         stale = [f for f in holders if f is not self.grid.t and self._shown.get(f) != self.now]
-        self.grid._set(self.now, stale)
+        self.grid.timeline.set(self.now, stale)
         self._shown |= dict.fromkeys(stale, self.now)
 
     def forget_shown(self) -> None:

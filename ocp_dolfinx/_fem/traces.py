@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ocp_dolfinx._linalg.matrices import multiply, scale
 from ocp_dolfinx._problem.controls import Control
 from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.state_values import restriction_of
 
 
 @dataclass(eq=False)
@@ -34,7 +35,7 @@ def traces_of(controls: Iterable[Control], fixed: np.ndarray, prescribed: np.nda
     traces, by_conditions = [], 1.0 * fixed
     for control in controls:
         if isinstance(control, DirichletControl):
-            matrix = control._restriction()
+            matrix = restriction_of(control)
             pinned = np.where(multiply(matrix, by_conditions) > 0, multiply(matrix, prescribed), np.nan)
             scale(matrix, multiply(matrix, 1.0 * fixed) == 0, np.ones(len(fixed)))
             fixed |= multiply(matrix, np.ones(len(pinned)), transpose=True) > 0

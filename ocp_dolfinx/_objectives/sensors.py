@@ -81,8 +81,9 @@ def _require_near(assembler: Assembler, misfit: PointMisfit, rows: np.ndarray, p
                     2 * count > len(misfit.points) > 1
                 )
                 advice = _CURVED_WALL if by else units
+                row = misfit.source.describe_row(int(rows[first]))
                 raise InputError(
-                    f"{misfit._describe_row(int(rows[first]))}: the point {point} lies outside the mesh{by}"
+                    f"{row}: the point {point} lies outside the mesh{by}"
                     f"{others}. The mesh spans {box}{advice}"
                 )
     if (furthest := max(comm.allgather(distances.max(initial=0)))) > round_off:

@@ -1,47 +1,41 @@
 """Checks of how the controls enter a problem."""
 
 import math
-import re
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import ufl
 from ufl.algorithms import extract_type
 
-from ocp_dolfinx._problem.controls import Control, FieldControl
+from ocp_dolfinx._problem.controls import (
+    Control,
+    FieldControl,
+    control_weights,
+    data_pieces,
+    require_smoothable,
+)
 from ocp_dolfinx._problem.dependencies import require_inside_region
 from ocp_dolfinx._problem.dirichlet import DirichletControl
 from ocp_dolfinx._problem.state_values import StateValues
+from ocp_dolfinx._problem.statement import (
+    Statement,
+    control_label,
+    goal_integrals,
+    measured_expressions,
+    named_forms,
+    objective_integrals,
+    whole_residual,
+)
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.private_api import is_subspace, same
 from ocp_dolfinx._ufl.dependencies import holds, is_differentiated
 from ocp_dolfinx._ufl.integrals import has_degree
 
-if TYPE_CHECKING:
-    from ocp_dolfinx._problem.problem import Problem
 
-# A result has fields or error norms of these names.
-_RESERVED = re.compile(r"(state|adjoint)(_boundary|(_\d+)*)|multiplier|degree|.+_(postprocessed|active_set)")
-
-
-def by_name[T](items: Sequence[T], default: str) -> dict[str, T]:
-    """The items by name. An unnamed one is called `default`, among several with its place from 1."""
-    named: dict[str, T] = {}
-    for place, item in enumerate(items, start=1):
-        name = getattr(item, "name") or (default if len(items) == 1 else f"{default}{place}")  # noqa: B009
-        if any(item is other for other in named.values()):
-            raise InputError(f"a {default} is listed twice")
-        if name.casefold() in map(str.casefold, named) or _RESERVED.fullmatch(name):
-            raise InputError(f"the name '{name}' is taken; give each {default} a name of its own")
-        named[name] = item
-    return named
-
-
-def check_controls(problem: "Problem") -> None:
+def check_controls(problem: Statement) -> None:
     """Raise `InputError` unless each control lives on the state's mesh, and enters the forms properly."""
-    space, forms = problem.y.function_space, problem._forms.values()
+    space, forms = problem.y.function_space, named_forms(problem).values()
     for name, control in problem.controls.items():
-        u, label = control.function, problem._label(name)
+        u, label = control.function, control_label(problem, name)
         if not same(control.domain.mesh, space.mesh):
             raise InputError("the control and the state y live on different meshes")
         if isinstance(control, StateValues):
@@ -51,11 +45,11 @@ def check_controls(problem: "Problem") -> None:
                 )
         elif (
             isinstance(control, FieldControl)
-            and not holds(problem._residual, u)
+            and not holds(whole_residual(problem), u)
             and len(problem.controls) == 1
         ):
             raise InputError(f"F does not depend on {label}")
-        elif not any(holds(part, u) for part in (*forms, *problem._measured)):
+        elif not any(holds(part, u) for part in (*forms, *measured_expressions(problem))):
             raise InputError(f"neither F, J nor a constraint depends on {label}")
         if isinstance(control, FieldControl):
             _check_field(problem, control, label)
@@ -66,43 +60,44 @@ def check_controls(problem: "Problem") -> None:
         )
 
 
-def _check_field(problem: "Problem", control: FieldControl, label: str) -> None:
+def _check_field(problem: Statement, control: FieldControl, label: str) -> None:
     """Refuse a control that is read outside its region, or differentiated where that goes wrong."""
     u = control.function
-    for form in problem._forms.values():
+    for form in named_forms(problem).values():
         for integral in form.integrals():
             require_inside_region(integral, control)
-    is_pointwise = control._region.submesh is None and control.discretization != "variational"
-    if not is_pointwise and any(holds(expression, u) for expression in problem._measured):
+    is_pointwise = control.layout.region.submesh is None and control.discretization != "variational"
+    if not is_pointwise and any(holds(expression, u) for expression in measured_expressions(problem)):
         raise InputError(
             f"a PointMisfit cannot read {label}: only parameters, and controls on the whole domain that "
             "are not variational"
         )
-    gradients = extract_type(problem._integrals, ufl.classes.CompoundDerivative)
-    if not control._own_space.continuous and any(node.ufl_operands[0] is u for node in gradients):
+    gradients = extract_type(objective_integrals(problem), ufl.classes.CompoundDerivative)
+    if not control.layout.space.continuous and any(node.ufl_operands[0] is u for node in gradients):
         raise InputError(
             f"J takes the gradient of {label}, which jumps between cells and has none; use the control's "
             "keyword smoothing"
         )
 
 
-def require_well_posed(problem: "Problem") -> None:
+def require_well_posed(problem: Statement) -> None:
     """Refuse a function as control that has no weight and no bound, and that J sees only through the PDE."""
     for name, control in problem.controls.items():
         if not isinstance(control, FieldControl):
             continue
-        control._require_smoothable()
-        if any(control._weights()) or _is_bounded(control) or not control._own_space.dimension:
+        require_smoothable(control)
+        if any(control_weights(control)) or _is_bounded(control) or not control.layout.space.dimension:
             continue
         sees_trace = isinstance(control, DirichletControl) and any(
             is_differentiated(part.integrand(), problem.y) or part.integral_type() == "exterior_facet"
-            for part in problem._integrals.integrals()
+            for part in objective_integrals(problem).integrals()
             if holds(part, problem.y)
         )
-        if not sees_trace and not holds(problem._goals, control.function):
+        if not sees_trace and not holds(goal_integrals(problem), control.function):
             raise InputError(
-                f"the problem is not well posed: {problem._label(name)} has the cost 0, and nothing else "
-                "holds it. The cost must be positive, unless the control has bounds, smoothing or sparsity"
+                f"the problem is not well posed: {control_label(problem, name)} has the cost 0, and nothing "
+                "else holds it. The cost must be positive, unless the control has bounds, smoothing or "
+                "sparsity"
             )
 
 
@@ -110,4 +105,4 @@ def _is_bounded(control: Control) -> bool:
     def is_given(bound: Any) -> bool:
         return bound is not None and not (isinstance(bound, float) and math.isinf(bound))
 
-    return any(is_given(bound) for name in ("lower", "upper") for bound in control._pieces(name))
+    return any(is_given(bound) for name in ("lower", "upper") for bound in data_pieces(control, name))

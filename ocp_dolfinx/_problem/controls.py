@@ -6,20 +6,17 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Integral
-from operator import itemgetter
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_type
 
-from ocp_dolfinx._pointwise.region_space import RegionSpace
+from ocp_dolfinx._problem.layout import FieldLayout, Layout
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, require_communicators
-from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._parts import On
 
@@ -86,7 +83,7 @@ class Control:
     function: fem.Function
     measure: ufl.Measure
     discretization: str
-    _own_space: Any  # The space of each piece: of a function's scalar component, or of all parameters.
+    layout: Layout  # For the package, not for users.
 
     def __init__(
         self,
@@ -108,21 +105,13 @@ class Control:
         self.smoothing = weights.get("smoothing", 0.0)
         self.time_smoothing = weights.get("time_smoothing", 0.0)
         self.entity_maps: list[dolfinx.mesh.EntityMap] = []
-        self._weights()  # It checks them.
+        control_weights(self)  # It checks them.
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in ("cost", "smoothing"):
             with suppress(InputError):  # It is refused where it is used.
                 self._in_forms[name].value = as_number(name, value)
-
-    def _weights(self) -> Weights:
-        """The weights as numbers, which must be finite and not negative."""
-        weights = Weights(*(as_number(name, getattr(self, name)) for name in Weights._fields))
-        for name, value in weights._asdict().items():
-            if not 0 <= value < math.inf:
-                raise InputError(f"{name} must be positive or zero, and finite, not {value:g}")
-        return weights
 
     def _weight_in_forms(self, name: str) -> fem.Constant:
         """The constant that stands for a weight in `cost_form`, and follows its changes."""
@@ -137,44 +126,12 @@ class Control:
         """
         raise NotImplementedError
 
-    def _pieces(self, name: str) -> list[Any]:
-        """The data `name` for each piece that `_own_space` takes at once."""
-        raise NotImplementedError
-
-    def _bounds_in(self, space: Any, check: bool = True) -> list[tuple[Any, Any]]:
-        """The lower and the upper bound of each piece, at the nodes of `space`."""
-        pairs = zip(self._pieces("lower"), self._pieces("upper"), strict=True)
-        return [space.bounds(lower, upper, check) for lower, upper in pairs]
-
-    def _prior_in(self, space: Any) -> np.ndarray:
-        """The prior's interpolant in `space`, node by node."""
-        pieces = [
-            np.broadcast_to(space.interpolate("the prior", p), space.size) for p in self._pieces("prior")
-        ]
-        return np.column_stack(pieces).ravel()
-
     def _make_function(self) -> None:
         """Check the bounds, and create `function` with the values of the prior."""
-        self._bounds_in(self._own_space)
-        self.function = self._own_space.function(
-            self._prior_in(self._own_space), self.name or "control", self.shape
+        bounds_in(self, self.layout.space)
+        self.function = self.layout.space.function(
+            prior_in(self, self.layout.space), self.name or "control", self.shape
         )
-
-    def _follow_mesh(self) -> None:
-        """Take over the mesh's coordinates if they have changed."""
-
-    def _keywords(self, carry: Callable[[Any], Any]) -> dict[str, Any]:
-        """The keywords for the same control on another mesh. `carry` takes an expression there."""
-        data = {name: getattr(self, name) for name in ("lower", "upper", "prior")}
-        carried = {
-            name: list(map(carry, given)) if isinstance(given, list | tuple) else carry(given)
-            for name, given in data.items()
-        }
-        return {"name": self.name, "steady": self.steady} | self._weights()._asdict() | carried
-
-    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
-        """The same control on another domain, where the state has `state_space`."""
-        raise NotImplementedError
 
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:
@@ -187,105 +144,88 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
 class FieldControl(Control):
     """A control that is a function on a region of the mesh. Each component is a piece."""
 
-    _own_space: RegionSpace
+    layout: FieldLayout
 
     def _discretize(self, on: On, family: str, degree: int) -> None:
         """Find the region of the parts `on`, and create the control's space and function there."""
-        self._parts = on
-        self.measure, self._place = self._locate(on)
-        self._region, self.entity_maps = self._place.region, list(self._place.entity_maps)
-        if not anywhere(self.domain.mesh.comm, len(self._region.cells)):
+        self.measure, place = self._locate(on)
+        self.entity_maps = list(place.entity_maps)
+        if not anywhere(self.domain.mesh.comm, len(place.region.cells)):
             raise InputError(f"the control region is empty: {on!r} holds no part of the mesh")
-        self._own_space = self._space(family, degree)
+        self.layout = FieldLayout(place.space(family, degree), place, on)
         self._make_function()
-        self._require_smoothable()
-
-    def _require_smoothable(self) -> None:
-        if self._weights().smoothing and not self._own_space.continuous:
-            raise InputError(
-                "smoothing needs a control with a gradient: choose the discretization 'linear', on a region "
-                "that is more than points"
-            )
+        require_smoothable(self)
 
     def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
         """The measure and the region of the parts `on`."""
         raise NotImplementedError
 
-    def _space(self, family: str, degree: int) -> RegionSpace:
-        return self._place.space(family, degree)
-
-    def _follow_mesh(self) -> None:
-        self._place.follow_mesh()
-
-    def _pieces(self, name: str) -> list[Any]:
-        given = getattr(self, name)
-        if not self.shape:
-            return [given]
-        shape = given.ufl_shape if isinstance(given, ufl.core.expr.Expr) else ()
-        shape = (len(given),) if isinstance(given, list | tuple) else shape
-        shape = given.shape if isinstance(given, np.ndarray) else shape
-        if shape not in ((), self.shape):
-            raise InputError(f"{name} has the shape {shape}, but the control has {self.shape}")
-        if callable(given) and not isinstance(given, ufl.core.expr.Expr):
-            return [partial(_component, given, k, name, self.shape[0]) for k in range(*self.shape)]
-        return [given[k] if shape else given for k in range(*self.shape)]
-
     @property
     def cost_form(self) -> ufl.Form:
-        deviation, space = self.function, self._own_space
+        deviation, space = self.function, self.layout.space
         if self.prior is not None:
             deviation = deviation - self._prior_in_forms()
         form = self._weight_in_forms("cost") / 2 * ufl.inner(deviation, deviation) * self.measure
-        if self._weights().smoothing:
-            deviation = self.function - space.function(self._prior_in(space), "prior", self.shape)
-            slope = self._gradient(deviation)
+        if control_weights(self).smoothing:
+            deviation = self.function - space.function(prior_in(self, space), "prior", self.shape)
+            slope = self.layout.gradient(deviation)
             form += self._weight_in_forms("smoothing") / 2 * ufl.inner(slope, slope) * self.measure
         return form
 
-    @property
-    def _is_on_facets(self) -> bool:
-        return self.measure.integral_type() != "cell"
-
-    def _with_true_gradients(self, form: ufl.Form) -> ufl.Form:
-        """The form with `_gradient` for that of each function on the control's facets."""
-        if not self._is_on_facets or form.empty():
-            return form
-        expanded, submesh = expand_derivatives(form), self.function.function_space.mesh
-        slopes = [
-            node
-            for node in extract_type(expanded, ufl.classes.Grad)
-            if isinstance(node.ufl_operands[0], fem.Function)
-        ]
-        slopes = [node for node in slopes if same(node.ufl_operands[0].function_space.mesh, submesh)]
-        slopes.sort(key=lambda node: node.ufl_operands[0].count())
-        return (
-            ufl.replace(expanded, {node: self._gradient(*node.ufl_operands) for node in slopes})
-            if slopes
-            else form
-        )
-
-    def _gradient(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        """The gradient along the region, of an expression in functions of the control's space.
-
-        FFCx 0.11 takes a facet's Jacobian from the first vertices of its cell. The gradient of the
-        coordinates has the same fault, so the chain rule removes it.
-        """
-        if not self._is_on_facets:
-            return ufl.grad(expression)
-        mesh, space = self.domain.mesh, self._space("Lagrange", max(self._own_space.degree, 1))
-        axes = range(mesh.geometry.dim)
-        nodes = np.column_stack([space.interpolate("x", itemgetter(axis)) for axis in axes])
-        frame, normal = ufl.grad(space.function(nodes.ravel(), "x", (len(axes),))), ufl.FacetNormal(mesh)
-        return ufl.dot(ufl.grad(expression), frame.T * ufl.inv(frame * frame.T + ufl.outer(normal, normal)))
-
     def _prior_in_forms(self) -> ufl.core.expr.Expr:
         """The prior as UFL: as it is given for a discontinuous control, if possible, else interpolated."""
-        pieces, space = self._pieces("prior"), self._own_space
+        pieces, space = data_pieces(self, "prior"), self.layout.space
         if space.continuous or any(callable(p) and not isinstance(p, ufl.core.expr.Expr) for p in pieces):
-            space = space if space.continuous else self._space("DG", space.degree + 3)
-            return space.function(self._prior_in(space), "prior", self.shape)
+            space = space if space.continuous else self.layout.place.space("DG", space.degree + 3)
+            return space.function(prior_in(self, space), "prior", self.shape)
         pieces = [0.0 if piece is None else piece for piece in pieces]
         return ufl.as_vector(pieces) if self.shape else ufl.as_ufl(pieces[0])
+
+
+def control_weights(control: Control) -> Weights:
+    """The weights as numbers, which must be finite and not negative."""
+    weights = Weights(*(as_number(name, getattr(control, name)) for name in Weights._fields))
+    for name, value in weights._asdict().items():
+        if not 0 <= value < math.inf:
+            raise InputError(f"{name} must be positive or zero, and finite, not {value:g}")
+    return weights
+
+
+def data_pieces(control: Control, name: str) -> list[Any]:
+    """The data `name` for each piece that the control's space takes: a component, or all parameters."""
+    given = getattr(control, name)
+    if not control.shape or not isinstance(control, FieldControl):
+        return [given]
+    shape = given.ufl_shape if isinstance(given, ufl.core.expr.Expr) else ()
+    shape = (len(given),) if isinstance(given, list | tuple) else shape
+    shape = given.shape if isinstance(given, np.ndarray) else shape
+    if shape not in ((), control.shape):
+        raise InputError(f"{name} has the shape {shape}, but the control has {control.shape}")
+    if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+        return [partial(_component, given, k, name, control.shape[0]) for k in range(*control.shape)]
+    return [given[k] if shape else given for k in range(*control.shape)]
+
+
+def bounds_in(control: Control, space: Any, check: bool = True) -> list[tuple[Any, Any]]:
+    """The lower and the upper bound of each piece, at the nodes of `space`."""
+    pairs = zip(data_pieces(control, "lower"), data_pieces(control, "upper"), strict=True)
+    return [space.bounds(lower, upper, check) for lower, upper in pairs]
+
+
+def prior_in(control: Control, space: Any) -> np.ndarray:
+    """The prior's interpolant in `space`, node by node."""
+    pieces = [
+        np.broadcast_to(space.interpolate("the prior", p), space.size) for p in data_pieces(control, "prior")
+    ]
+    return np.column_stack(pieces).ravel()
+
+
+def require_smoothable(control: FieldControl) -> None:
+    if control_weights(control).smoothing and not control.layout.space.continuous:
+        raise InputError(
+            "smoothing needs a control with a gradient: choose the discretization 'linear', on a region "
+            "that is more than points"
+        )
 
 
 def _component(
@@ -328,12 +268,8 @@ class _DiscretizedControl(FieldControl):
             "time_smoothing": time_smoothing,
         }
         super().__init__(domain, name, shape, data, weights, steady)
-        self.discretization = discretization or ("linear" if self._weights().smoothing else "constant")
+        self.discretization = discretization or ("linear" if control_weights(self).smoothing else "constant")
         self._discretize(on, *_ELEMENTS[self.discretization])
-
-    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
-        own: dict[str, Any] = {"on": self._parts, "shape": self.shape, "discretization": self.discretization}
-        return type(self)(domain, **own, **self._keywords(carry))
 
 
 def locate_on_boundary(domain: Domain, on: On) -> tuple[ufl.Measure, ControlRegion]:

@@ -77,7 +77,7 @@ def require_independent_conditions(
 
 def require_inside_region(integral: Any, control: FieldControl) -> None:
     """Refuse an integral that reads the control outside its submesh, where DOLFINx gives any values."""
-    region, kind = control._region, integral.integral_type()
+    region, kind = control.layout.region, integral.integral_type()
     is_on_facets = kind != "cell" and region.facets is None and holds(integral, control.function)
     if is_on_facets and control.discretization == "variational":
         raise InputError(
@@ -85,7 +85,7 @@ def require_inside_region(integral: Any, control: FieldControl) -> None:
         )
     if region.submesh is None or not any(same(mesh, region.submesh) for mesh in _meshes(integral)):
         return
-    entities, own = entities_of(integral), np.asarray(control._place.entities)
+    entities, own = entities_of(integral), np.asarray(control.layout.place.entities)
     if region.facets is None:
         outside = not np.isin(_cells_under(kind, entities, control), own).all()
     elif kind != "exterior_facet":

@@ -1,8 +1,5 @@
 """A control of the state's values on the boundary."""
 
-from collections.abc import Callable
-from typing import Any, Self
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -10,8 +7,8 @@ from dolfinx import fem
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._problem.controls import Data, Weight, locate_on_boundary
 from ocp_dolfinx._problem.regions import ControlRegion
-from ocp_dolfinx._problem.state_values import StateValues, shape_of
-from ocp_dolfinx.mesh._domain import Domain, MeshLike
+from ocp_dolfinx._problem.state_values import StateValues, restriction_of, shape_of
+from ocp_dolfinx.mesh._domain import MeshLike
 from ocp_dolfinx.mesh._parts import On
 
 
@@ -88,7 +85,7 @@ class DirichletControl(StateValues):
         Returns:
             An array of the rank's own dofs of the control.
         """
-        matrix = self._restriction()
+        matrix = restriction_of(self)
         values = vector.x.array if isinstance(vector, fem.Function) else vector
         restricted = multiply(matrix, values[: matrix.getLocalSize()[1]])
         matrix.destroy()
@@ -104,14 +101,11 @@ class DirichletControl(StateValues):
         Returns:
             A condition on the space of `y`. Put it before the others, so that they hold where they meet it.
         """
-        matrix, lifted = self._restriction(), [y.copy(), y.copy()]
-        own = (self.function if control is None else control).x.array[: len(self._state_dofs)]
+        matrix, lifted = restriction_of(self), [y.copy(), y.copy()]
+        own = (self.function if control is None else control).x.array[: len(self.layout.state_dofs)]
         for function, values in zip(lifted, (own, np.ones(len(own))), strict=True):
             function.x.array[: matrix.getLocalSize()[1]] = multiply(matrix, values, transpose=True)
             function.x.scatter_forward()
         matrix.destroy()
         dofs = np.flatnonzero(lifted[1].x.array).astype(np.int32)
         return fem.dirichletbc(lifted[0], [dofs, dofs], y.function_space)
-
-    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
-        return type(self)(domain, self._subspace_of(state_space), self._parts, **self._keywords(carry))

@@ -9,7 +9,17 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
+from ocp_dolfinx._problem.controls import control_weights
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.statement import (
+    final_misfits,
+    measured_expressions,
+    misfits_of,
+    named_bounds,
+    named_forms,
+    variables_of,
+)
+from ocp_dolfinx._problem.terms import range_of
 from ocp_dolfinx._problem.time_grid import SCHEMES
 from ocp_dolfinx._runtime.parallel import anywhere
 
@@ -37,32 +47,32 @@ def _digests(problem: Problem) -> dict[str, bytes]:
 def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
     """Each array or number that a user can change, with what a message calls it."""
     yield "the mesh's coordinates", problem.y.function_space.mesh.geometry.x
-    time, changing = problem.time, list(problem._variables.values())
-    data = problem._bounds | {"the initial value": problem.initial}
+    time, changing = problem.time, list(variables_of(problem).values())
+    data = named_bounds(problem) | {"the initial value": problem.initial}
     if time is not None:
         yield "the time grid", [float(time.end), time.steps, SCHEMES.index(time.scheme)]
-        changing += [time.t, *time._followers]
-        data["a function of time"] = list(time._followers.values())
-    measured = [("a PointMisfit", expression) for expression in problem._measured]
-    for name, form in (*problem._forms.items(), *measured):
+        changing += [time.t, *time.timeline.followers]
+        data["a function of time"] = list(time.timeline.followers.values())
+    measured = [("a PointMisfit", expression) for expression in measured_expressions(problem)]
+    for name, form in (*named_forms(problem).items(), *measured):
         for holder in _constants_and_functions(form):
             if not any(holder is variable for variable in changing):
                 yield f"a Constant or Function in {name}", _values(holder)
     if problem.bcs:
         prescribed = np.zeros(len(problem.y.x.array))
         for condition in problem.bcs:
-            if time is None or not time._held_by(condition):
+            if time is None or not time.timeline.held_by(condition):
                 condition.set(prescribed)
         yield "a Dirichlet value", prescribed
-    for misfit in (*problem._misfits, *problem._final_misfits):
+    for misfit in (*misfits_of(problem), *final_misfits(problem)):
         yield "the data of a PointMisfit", [] if misfit.times is None else misfit.times
         yield from (
             ("the data of a PointMisfit", part) for part in (misfit.points, misfit.values, misfit.weights)
         )
     for constraint in problem.constraints:
-        yield "a bound on an integral", constraint._range()
+        yield "a bound on an integral", range_of(constraint)
     for control in problem.controls.values():
-        yield "the control's cost, smoothing or sparsity", control._weights()
+        yield "the control's cost, smoothing or sparsity", control_weights(control)
     for name, given in data.items():
         for bound in given if isinstance(given, list | tuple) else [given]:
             if isinstance(bound, ufl.core.expr.Expr):

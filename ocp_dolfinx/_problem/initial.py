@@ -1,15 +1,12 @@
 """A control of the initial value."""
 
-from collections.abc import Callable
-from typing import Any, Self
-
 import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._problem.controls import Data, Weight
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._problem.state_values import StateValues, shape_of
-from ocp_dolfinx.mesh._domain import Domain, MeshLike
+from ocp_dolfinx.mesh._domain import MeshLike
 from ocp_dolfinx.mesh._parts import On
 
 
@@ -59,8 +56,3 @@ class InitialControl(StateValues):
 
     def _locate(self, on: On) -> tuple[ufl.Measure, ControlRegion]:
         return self.domain.dx(), control_region(self.domain.mesh, self.domain.mesh.topology.dim, None)
-
-    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
-        keywords = self._keywords(carry)
-        del keywords["steady"], keywords["time_smoothing"]
-        return type(self)(domain, self._subspace_of(state_space), **keywords)

@@ -1,8 +1,7 @@
 """Controls that are numbers."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -13,9 +12,10 @@ from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._pointwise.region_space import Bound, checked, require_ordered
-from ocp_dolfinx._problem.controls import Control, Data, Weight, as_number
+from ocp_dolfinx._problem.controls import Control, Data, Weight, as_number, prior_in
+from ocp_dolfinx._problem.layout import Layout
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx.mesh._domain import Domain, MeshLike
+from ocp_dolfinx.mesh._domain import MeshLike
 
 
 class ParameterSpace:
@@ -110,7 +110,6 @@ class ParameterControl(Control):
     """
 
     discretization = "numbers"
-    _own_space: ParameterSpace
 
     def __init__(
         self,
@@ -129,20 +128,12 @@ class ParameterControl(Control):
         data = {"lower": lower, "upper": upper, "prior": prior}
         weights = {"cost": cost, "sparsity": sparsity, "time_smoothing": time_smoothing}
         super().__init__(domain, name, shape, data, weights, steady)
-        self.measure, self._own_space = self.domain.dx(), ParameterSpace(self.domain.mesh, self.shape)
+        self.measure, self.layout = self.domain.dx(), Layout(ParameterSpace(self.domain.mesh, self.shape))
         self._make_function()
-
-    def _pieces(self, name: str) -> list[Any]:
-        return [getattr(self, name)]
 
     @property
     def cost_form(self) -> ufl.Form:
-        mesh, space = self.domain.mesh, self._own_space
-        deviation = self.function - space.function(self._prior_in(space), "prior")
+        mesh, space = self.domain.mesh, self.layout.space
+        deviation = self.function - space.function(prior_in(self, space), "prior")
         density = self._weight_in_forms("cost") / fem.Constant(mesh, Region.of_cells(mesh).integrate(1, 4))
         return density / 2 * ufl.inner(deviation, deviation) * self.measure
-
-    def _on(self, domain: Domain, carry: Callable[[Any], Any], state_space: fem.FunctionSpace) -> Self:
-        keywords = self._keywords(carry)
-        del keywords["smoothing"]
-        return type(self)(domain, self.shape, **keywords)

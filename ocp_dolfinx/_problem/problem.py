@@ -1,8 +1,6 @@
 """An optimal control problem, checked for the mistakes that would give a wrong answer silently."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 from zlib import crc32
 
@@ -11,24 +9,33 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._problem.control_checks import by_name, check_controls, require_well_posed
-from ocp_dolfinx._problem.controls import Control, Data, Scalar
+from ocp_dolfinx._problem.control_checks import check_controls, require_well_posed
+from ocp_dolfinx._problem.controls import Control
 from ocp_dolfinx._problem.dependencies import (
     require_independent_bound,
     require_independent_conditions,
     require_known_meshes,
 )
-from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx._problem.statement import (
+    Statement,
+    final_misfits,
+    has_state_bounds,
+    listed,
+    measured_expressions,
+    misfits_of,
+    named_bounds,
+    named_forms,
+    objective_integrals,
+    variables_of,
+    whole_residual,
+)
+from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit, check_misfit
 from ocp_dolfinx._problem.time_checks import check_time, check_time_forms
-from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import is_subspace
 from ocp_dolfinx._ufl.dependencies import require_no_jumps, require_no_views
-from ocp_dolfinx._ufl.integrals import derivative
 from ocp_dolfinx.mesh._domain import Domain
-
-type Objective = ufl.Form | PointMisfit | Sequence[ufl.Form | PointMisfit] | None
 
 
 class Elements(Protocol):
@@ -39,7 +46,7 @@ class Elements(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Statement):
     """Minimise `J` plus the controls' own terms, subject to `F == 0`, `bcs` and all bounds. Collective.
 
     Args:
@@ -72,157 +79,41 @@ class Problem:
         ['control']
     """
 
-    F: ufl.Form
-    J: Objective
-    y: fem.Function
-    control: Control | Sequence[Control] | None = None
-    bcs: Sequence[fem.DirichletBC] = ()
-    _: KW_ONLY
-    state_lower: Scalar = None
-    state_upper: Scalar = None
-    elements: Elements | None = None
-    constraints: Sequence[IntegralBound] = ()
-    time: TimeGrid | None = None
-    mass: ufl.Form | None = None
-    initial: Data = None
-    final: Objective = None
+    elements: Elements | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bcs", tuple(self.bcs or ()))
-        object.__setattr__(self, "constraints", _listed(self.constraints))
-        if len(controls := _listed(self.control)) < 2:
+        object.__setattr__(self, "constraints", listed(self.constraints))
+        if len(controls := listed(self.control)) < 2:
             object.__setattr__(self, "control", controls[0] if controls else None)
         require_real_scalars()
         self._check_kinds()
-        if isinstance(self.J, list | tuple) and not self._misfits:
-            object.__setattr__(self, "J", self._integrals if self.J else None)
+        if isinstance(self.J, list | tuple) and not misfits_of(self):
+            object.__setattr__(self, "J", objective_integrals(self) if self.J else None)
         if self.time is not None and isinstance(self.y, fem.Function):
             check_time_forms(self)
         check_time(self)
         self._check_forms()
         if self.controls and self.J is None and self.final is None:
             raise InputError("a problem with a control needs an objective J")
-        if not self.controls and (self._bounds_state or self.constraints):
+        if not self.controls and (has_state_bounds(self) or self.constraints):
             raise InputError(f"bounds on {'integrals' if self.constraints else 'the state'} need a control")
         check_controls(self)
         self._check_dependencies()
-        self._check_data()
-
-    @cached_property
-    def controls(self) -> dict[str, Control]:
-        """The controls by name. One without a name is "control", or among several "control1" and so on."""
-        return by_name(_listed(self.control), "control")
-
-    @cached_property
-    def _constraints(self) -> dict[str, IntegralBound]:
-        return by_name(self.constraints, "constraint")
-
-    @cached_property
-    def _integrals(self) -> ufl.Form:
-        """The integrals of J as one form, which may be empty."""
-        return _integrals_of(self.J)
-
-    @property
-    def _misfits(self) -> list[PointMisfit]:
-        misfits = [term for term in _listed(self.J) if isinstance(term, PointMisfit)]
-        return [misfit._at_one_time() for misfit in misfits] if self.time is None else misfits
-
-    @cached_property
-    def _final_integrals(self) -> ufl.Form:
-        return _integrals_of(self.final)
-
-    @property
-    def _final_misfits(self) -> list[PointMisfit]:
-        return [term._at_one_time() for term in _listed(self.final) if isinstance(term, PointMisfit)]
-
-    @property
-    def _measured(self) -> list[ufl.core.expr.Expr]:
-        """The expression of each `PointMisfit`."""
-        return [misfit.expression for misfit in (*self._misfits, *self._final_misfits)]
-
-    @cached_property
-    def _capacity(self) -> ufl.Form:
-        """The bilinear form that the time derivative of y enters."""
-        assert self.mass is not None
-        return self.mass if len(self.mass.arguments()) == 2 else derivative(self.mass, self.y)
-
-    def _mass_of(self, rate: Any) -> ufl.Form:
-        """The mass form, with `rate` in place of the time derivative of y."""
-        return ufl.replace(self._capacity, {self._capacity.arguments()[1]: rate})
-
-    @cached_property
-    def _residual(self) -> ufl.Form:
-        """F, and with time the mass form too, for questions about what they hold."""
-        return self.F if self.time is None else _integrals_of([self.F, self._mass_of(self.y)])
-
-    @cached_property
-    def _goals(self) -> ufl.Form:
-        """The integrals of J, the final term and the constraints as one form, to ask what they hold."""
-        return _integrals_of([self._integrals, self._final_integrals, *(c.form for c in self.constraints)])
-
-    def _refresh(self) -> None:
-        """Before a solve: follow a mesh that has moved, and check what may have been set anew."""
-        for control in self.controls.values():
-            control._follow_mesh()
-        self._check_data()
-
-    def _label(self, name: str) -> str:
-        """What a message calls a control."""
-        return "control.function" if len(self.controls) == 1 else f"the control '{name}'"
-
-    @property
-    def _variables(self) -> dict[str, fem.Function]:
-        """The state and the controls' functions, by what a message calls them."""
-        return {"y": self.y} | {
-            self._label(name): control.function for name, control in self.controls.items()
-        }
-
-    @property
-    def _forms(self) -> dict[str, ufl.Form]:
-        """All forms that are not empty, by what a message calls them."""
-        forms = {"F": self._residual, "J": self._integrals, "the final term": self._final_integrals}
-        forms = {name: form for name, form in forms.items() if not form.empty()}
-        return forms | {f"the constraint '{name}'": bound.form for name, bound in self._constraints.items()}
-
-    @property
-    def _bounds(self) -> dict[str, Any]:
-        """The bounds and priors that are given, by what a message calls them."""
-        bounds = {"the bound state_lower": self.state_lower, "the bound state_upper": self.state_upper}
-        for name, control in self.controls.items():
-            own = {
-                "the bound lower": control.lower,
-                "the bound upper": control.upper,
-                "the prior": control.prior,
-            }
-            bounds |= {key + f" of '{name}'" * (len(self.controls) > 1): data for key, data in own.items()}
-        return {name: bound for name, bound in bounds.items() if bound is not None}
+        _check_data(self)
 
     def _check_dependencies(self) -> None:
         mesh = self.y.function_space.mesh
-        for name, form in self._forms.items():
-            for variable, function in self._variables.items():
+        for name, form in named_forms(self).items():
+            for variable, function in variables_of(self).items():
                 require_no_views(form, name, function, variable)
                 if self.control is not None:
                     require_no_jumps(form, name, function, variable)
             require_known_meshes(form, name, mesh, self.controls.values())
-        for expression in self._measured:
-            for variable, function in self._variables.items():
+        for expression in measured_expressions(self):
+            for variable, function in variables_of(self).items():
                 require_no_views(expression, "a PointMisfit", function, variable)
-        require_independent_conditions(self.bcs, self._variables)
-
-    def _check_data(self) -> None:
-        """The checks of what a user may change between solves."""
-        check_time(self)
-        require_well_posed(self)
-        require_independent_bound(self.initial, "the initial value", self._variables)
-        for misfit in (*self._misfits, *self._final_misfits):
-            _check_points(misfit, self.y.function_space.mesh)
-        for name, bound in self._bounds.items():
-            require_independent_bound(bound, name, self._variables)
-
-    @property
-    def _bounds_state(self) -> bool:
-        return self.state_lower is not None or self.state_upper is not None
+        require_independent_conditions(self.bcs, variables_of(self))
 
     def _check_kinds(self) -> None:
         kinds = [
@@ -236,7 +127,7 @@ class Problem:
             (self.constraints, IntegralBound, "constraints must be a list of IntegralBound"),
         ]
         for given, kind, rule in kinds:
-            for item in _listed(given):
+            for item in listed(given):
                 if not isinstance(item, kind):  # type: ignore[arg-type]
                     raise InputError(f"{rule}, not {type(item).__name__}")
 
@@ -248,30 +139,37 @@ class Problem:
         if [v.ufl_function_space() for v in arguments] != [space]:
             raise InputError("F must be a UFL form with one test function of y's space and no trial function")
         require_no_views(self.F, "F", self.y, "y")
-        if not any(self.y is other for other in self._residual.coefficients()):
+        if not any(self.y is other for other in whole_residual(self).coefficients()):
             raise InputError("F does not depend on the state y")
-        if self._integrals.arguments():
+        if objective_integrals(self).arguments():
             raise InputError("J must be an integral without test or trial functions, such as (y - 1)**2 * dx")
-        if any(form.integrals_by_type("interior_facet") for form in self._forms.values()):
+        if any(form.integrals_by_type("interior_facet") for form in named_forms(self).values()):
             _check_ghosts(space.mesh)
         for condition in self.bcs:
             if not isinstance(condition, fem.DirichletBC) or not is_subspace(condition.function_space, space):
                 raise InputError("bcs must hold Dirichlet conditions on y's space")
 
 
-def _listed(given: Any) -> tuple[Any, ...]:
-    """A list, a single item or None as a tuple."""
-    return tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+def refresh(problem: Problem) -> None:
+    """Before a solve: follow a mesh that has moved, and check what may have been set anew."""
+    for control in problem.controls.values():
+        control.layout.follow_mesh()
+    _check_data(problem)
 
 
-def _integrals_of(terms: Any) -> ufl.Form:
-    """The sum of the forms among `terms`."""
-    forms = [term for term in _listed(terms) if isinstance(term, ufl.Form)]
-    return forms[0] if len(forms) == 1 else ufl.Form([part for form in forms for part in form.integrals()])
+def _check_data(problem: Problem) -> None:
+    """The checks of what a user may change between solves."""
+    check_time(problem)
+    require_well_posed(problem)
+    require_independent_bound(problem.initial, "the initial value", variables_of(problem))
+    for misfit in (*misfits_of(problem), *final_misfits(problem)):
+        _check_points(misfit, problem.y.function_space.mesh)
+    for name, bound in named_bounds(problem).items():
+        require_independent_bound(bound, name, variables_of(problem))
 
 
 def _check_points(misfit: PointMisfit, mesh: Any) -> None:
-    misfit._check()
+    check_misfit(misfit)
     checksum = [crc32(np.ascontiguousarray(part)) for part in (misfit.points, misfit.values, misfit.weights)]
     if anywhere(mesh.comm, mesh.comm.bcast(checksum) != checksum):
         raise InputError("all ranks must give a PointMisfit the same points, values and weights")

@@ -1,6 +1,5 @@
 """What controls share that are values of the state: on the boundary, or at the time zero."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -29,15 +28,11 @@ class StateValues(FieldControl):
             raise InputError("the control's space lives on another mesh than its domain")
         self.space = space
         self._discretize(on, "Lagrange", space.ufl_element().degree)
-        self._state_dofs = self._match_nodes()
-
-    def _subspace_of(self, state_space: fem.FunctionSpace) -> fem.FunctionSpace:
-        """The subspace of another state space that corresponds to the control's `space`."""
-        return reduce(lambda whole, index: whole.sub(index), self.space.component(), state_space)
+        self.layout.state_dofs = self._match_nodes()
 
     def _match_nodes(self) -> np.ndarray:
         """The state's global dof for each own dof of the control."""
-        trace, region, columns = self._own_space, self._region, []
+        trace, region, columns = self.layout.space, self.layout.region, []
         nodes = trace.element.points if trace.dimension else np.zeros((1, 0))
         points = region.points(np.arange(len(region.cells)), nodes)
         for component in range(int(np.prod(self.shape))):
@@ -50,11 +45,12 @@ class StateValues(FieldControl):
             columns.append(np.rint(trace.mean(numbers)))
         return np.column_stack(columns).ravel()
 
-    def _restriction(self) -> PETSc.Mat:
-        """A new matrix that takes a state to the control's dofs."""
-        dofmap = self.space.dofmap
-        width = dofmap.index_map.size_local * dofmap.index_map_bs
-        return selection_matrix(self.domain.mesh.comm, self._state_dofs, width)
+
+def restriction_of(control: StateValues) -> PETSc.Mat:
+    """A new matrix that takes a state to the control's dofs."""
+    dofmap = control.space.dofmap
+    width = dofmap.index_map.size_local * dofmap.index_map_bs
+    return selection_matrix(control.domain.mesh.comm, control.layout.state_dofs, width)
 
 
 def shape_of(space: Any, given: Any) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -11,6 +12,13 @@ from numpy.typing import ArrayLike
 from ocp_dolfinx._problem.controls import Weight, as_number, checked_name
 from ocp_dolfinx._problem.timed import carried_times
 from ocp_dolfinx._runtime.exceptions import InputError
+
+
+class RowSource(NamedTuple):
+    """Where the measurements of a `PointMisfit` come from."""
+
+    describe_row: Callable[[int], str]  # For messages.
+    has_implied_times: bool  # Whether the arrays are from a table with times, and none were given.
 
 
 class PointMisfit:
@@ -55,10 +63,9 @@ class PointMisfit:
             or expression.ufl_free_indices
         ):
             raise InputError("a PointMisfit measures a scalar UFL expression; use one for each component")
-        self.expression, self._describe_row = expression, _describe_row
-        self._has_implied_times = False
+        self.expression, has_implied_times = expression, False
         if times is None:
-            self._has_implied_times, times = carried_times(points, values, weights)
+            has_implied_times, times = carried_times(points, values, weights)
         self.points, self.values = _array("points", points), np.atleast_1d(_array("values", values))
         if self.points.ndim == 1:  # Points on a line, or a single one.
             self.points = self.points.reshape((1, -1) if len(self.values) == 1 else (-1, 1))
@@ -66,58 +73,64 @@ class PointMisfit:
         if not self.weights.ndim:
             self.weights = np.ma.repeat(self.weights, len(self.values))
         self.times = None if times is None else np.atleast_1d(_array("times", times))
-        self._check_shapes()
-        self._leave_out_masked_rows()
-        self._check()
+        _check_shapes(self)
+        kept = self._leave_out_masked_rows()
+        # For the package, not for users.
+        self.source = RowSource(lambda row: _describe_row(int(kept[row])), has_implied_times)
+        check_misfit(self)
 
-    def _leave_out_masked_rows(self) -> None:
+    def _leave_out_masked_rows(self) -> np.ndarray:
+        """Return the old indices of the rows that are kept."""
         columns = [self.points, self.values, self.weights, *([] if self.times is None else [self.times])]
         kept = np.flatnonzero(~np.column_stack(list(map(np.ma.getmaskarray, columns))).any(axis=1))
         if not len(kept):
             raise InputError("all measurements of a PointMisfit are masked")
         self.points, self.values, self.weights, *times = (np.asarray(column)[kept] for column in columns)
-        self.times, describe = times[0] if times else None, self._describe_row
-        self._describe_row = lambda row: describe(int(kept[row]))
+        self.times = times[0] if times else None
+        return kept
 
-    def _at_one_time(self) -> "PointMisfit":
-        """The term for a steady problem or the final time, without the one time that its table may have."""
-        if not self._has_implied_times or self.times is None:
-            return self
-        if len(later := np.flatnonzero(self.times != self.times[0])):
-            raise InputError(
-                f"{self._describe_row(int(later[0]))}: its table gives it another time than the first row, "
-                "but a steady problem or a final term has one time. If that column is no time, rename it"
-            )
-        timeless = copy(self)
-        timeless.times = None
-        return timeless
 
-    def _check_shapes(self) -> None:
-        count = len(self.values)
-        if self.points.ndim != 2 or len(self.points) != count or not 1 <= self.points.shape[1] <= 3:
-            raise InputError(f"{count} values need points of shape ({count}, dim), not {self.points.shape}")
-        if not count or self.values.ndim != 1 or self.weights.shape != (count,):
-            raise InputError(
-                f"expected one value and one weight for each of one or more points, not the shapes "
-                f"{self.values.shape} and {self.weights.shape}"
-            )
-        if self.times is not None and self.times.shape != (count,):
-            raise InputError(f"{count} values need {count} times, not the shape {self.times.shape}")
+def at_one_time(misfit: PointMisfit) -> PointMisfit:
+    """The term for a steady problem or the final time, without the one time that its table may have."""
+    if not misfit.source.has_implied_times or misfit.times is None:
+        return misfit
+    if len(later := np.flatnonzero(misfit.times != misfit.times[0])):
+        raise InputError(
+            f"{misfit.source.describe_row(int(later[0]))}: its table gives it another time than the first "
+            "row, but a steady problem or a final term has one time. If that column is no time, rename it"
+        )
+    timeless = copy(misfit)
+    timeless.times = None
+    return timeless
 
-    def _check(self) -> None:
-        self._check_shapes()
-        faults = {
-            "a coordinate is not finite": ~np.isfinite(self.points).all(axis=1),
-            "the value is not finite": ~np.isfinite(self.values),
-            "the weight must be zero or positive, and finite": ~(
-                np.isfinite(self.weights) & (self.weights >= 0)
-            ),
-        }
-        if self.times is not None:
-            faults["the time is not finite"] = ~np.isfinite(self.times)
-        for cause, is_faulty in faults.items():
-            if is_faulty.any():
-                raise InputError(f"{self._describe_row(int(is_faulty.argmax()))}: {cause}")
+
+def _check_shapes(misfit: PointMisfit) -> None:
+    count = len(misfit.values)
+    if misfit.points.ndim != 2 or len(misfit.points) != count or not 1 <= misfit.points.shape[1] <= 3:
+        raise InputError(f"{count} values need points of shape ({count}, dim), not {misfit.points.shape}")
+    if not count or misfit.values.ndim != 1 or misfit.weights.shape != (count,):
+        raise InputError(
+            f"expected one value and one weight for each of one or more points, not the shapes "
+            f"{misfit.values.shape} and {misfit.weights.shape}"
+        )
+    if misfit.times is not None and misfit.times.shape != (count,):
+        raise InputError(f"{count} values need {count} times, not the shape {misfit.times.shape}")
+
+
+def check_misfit(misfit: PointMisfit) -> None:
+    _check_shapes(misfit)
+    faults = {
+        "a coordinate is not finite": ~np.isfinite(misfit.points).all(axis=1),
+        "the value is not finite": ~np.isfinite(misfit.values),
+        "the weight must be zero or positive, and finite": ~(
+            np.isfinite(misfit.weights) & (misfit.weights >= 0)
+        ),
+    }
+    if misfit.times is not None:
+        faults["the time is not finite"] = ~np.isfinite(misfit.times)
+    for cause, is_faulty in faults.items():
+        if is_faulty.any():
+            raise InputError(f"{misfit.source.describe_row(int(is_faulty.argmax()))}: {cause}")
 
 
 def _array(name: str, given: ArrayLike) -> np.ndarray:
@@ -157,16 +170,15 @@ class IntegralBound:
                 "an IntegralBound needs an integral without test or trial functions, such as y * dx"
             )
         self.form, self.lower, self.upper, self.name = form, lower, upper, checked_name(name)
-        self._range()
+        range_of(self)
 
-    def _range(self) -> tuple[float, float]:
-        """The present bounds as numbers, infinite where there is none."""
-        lower = -math.inf if self.lower is None else as_number("lower", self.lower)
-        upper = math.inf if self.upper is None else as_number("upper", self.upper)
-        if lower > upper:
-            raise InputError(f"crossed bounds on an integral: lower ({lower:g}) is above upper ({upper:g})")
-        if not (lower <= upper and (math.isfinite(lower) or math.isfinite(upper))):
-            raise InputError(
-                f"an IntegralBound needs a finite lower or upper bound, not {lower:g} and {upper:g}"
-            )
-        return lower, upper
+
+def range_of(bound: IntegralBound) -> tuple[float, float]:
+    """The present bounds as numbers, infinite where there is none."""
+    lower = -math.inf if bound.lower is None else as_number("lower", bound.lower)
+    upper = math.inf if bound.upper is None else as_number("upper", bound.upper)
+    if lower > upper:
+        raise InputError(f"crossed bounds on an integral: lower ({lower:g}) is above upper ({upper:g})")
+    if not (lower <= upper and (math.isfinite(lower) or math.isfinite(upper))):
+        raise InputError(f"an IntegralBound needs a finite lower or upper bound, not {lower:g} and {upper:g}")
+    return lower, upper

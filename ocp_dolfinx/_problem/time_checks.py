@@ -1,49 +1,54 @@
 """Checks of what a problem says about time."""
 
 import logging
-from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
 
+from ocp_dolfinx._problem.controls import control_weights
 from ocp_dolfinx._problem.initial import InitialControl
-from ocp_dolfinx._problem.time_grid import TimeGrid
+from ocp_dolfinx._problem.statement import (
+    Statement,
+    control_label,
+    final_integrals,
+    final_misfits,
+    has_state_bounds,
+    misfits_of,
+)
+from ocp_dolfinx._problem.time_grid import TimeGrid, check_grid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._ufl.dependencies import holds
 
-if TYPE_CHECKING:
-    from ocp_dolfinx._problem.problem import Problem
-
 _ROUND_OFF = 1e-6  # Of the final time: what a time loses if it is stored with seven digits.
 
 
-def check_time(problem: "Problem") -> None:
+def check_time(problem: Statement) -> None:
     """Check the grid, and what the controls and measurements say about time. It runs before each solve."""
     if (time := problem.time) is None:
         return _require_steady(problem)
-    time._check()
-    if problem._bounds_state or problem.elements:
+    check_grid(time)
+    if has_state_bounds(problem) or problem.elements:
         feature = "hp elements" if problem.elements else "bounds on the state; put a penalty into J instead"
         raise InputError(f"a problem with time cannot have {feature}")
     for name, control in problem.controls.items():
-        label, weights = problem._label(name), control._weights()
+        label, weights = control_label(problem, name), control_weights(control)
         if control.steady and (
-            weights.time_smoothing or time._held_by([control.lower, control.upper, control.prior])
+            weights.time_smoothing or time.timeline.held_by([control.lower, control.upper, control.prior])
         ):
             raise InputError(
                 f"{label} is steady, so it has no time_smoothing, and no bounds or prior that vary"
             )
         if weights.time_smoothing and control.discretization == "variational":
             raise InputError("time_smoothing needs the discretization 'constant' or 'linear'")
-        final = [problem._final_integrals, *(misfit.expression for misfit in problem._final_misfits)]
+        final = [final_integrals(problem), *(misfit.expression for misfit in final_misfits(problem))]
         if not control.steady and any(holds(term, control.function) for term in final):
             raise InputError(f"the final term holds {label}, which varies in time and has no final value")
-    if any(misfit.times is not None for misfit in problem._final_misfits):
+    if any(misfit.times is not None for misfit in final_misfits(problem)):
         raise InputError("a PointMisfit with times belongs into J, and not into the final term")
-    for misfit in problem._misfits:
-        if misfit._has_implied_times and misfit.times is None:
+    for misfit in misfits_of(problem):
+        if misfit.source.has_implied_times and misfit.times is None:
             raise InputError(
                 "the data of a PointMisfit are from a table with times, but have been rearranged: give times="
             )
@@ -58,13 +63,11 @@ def check_time(problem: "Problem") -> None:
             end = float(time.end)
             is_outside = np.abs(misfit.times - end / 2) > (0.5 + _ROUND_OFF) * end
             if is_outside.any():
-                row = int(is_outside.argmax())
-                raise InputError(
-                    f"{misfit._describe_row(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]"
-                )
+                row, describe = int(is_outside.argmax()), misfit.source.describe_row
+                raise InputError(f"{describe(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]")
 
 
-def check_time_forms(problem: "Problem") -> None:
+def check_time_forms(problem: Statement) -> None:
     """Check the kinds of `time`, `mass` and `final`. It runs once."""
     if not isinstance(problem.time, TimeGrid):
         raise InputError(f"time must be a TimeGrid, not {type(problem.time).__name__}")
@@ -78,11 +81,11 @@ def check_time_forms(problem: "Problem") -> None:
         raise InputError(
             "a problem with time needs the form `mass` whose time derivative joins F, such as y * v * dx"
         )
-    if problem._final_integrals.arguments():
+    if final_integrals(problem).arguments():
         raise InputError("the final term must be an integral without test or trial functions")
 
 
-def _require_steady(problem: "Problem") -> None:
+def _require_steady(problem: Statement) -> None:
     """Refuse whatever needs time in a problem without it."""
     controls = problem.controls.values()
     given = {
@@ -90,8 +93,8 @@ def _require_steady(problem: "Problem") -> None:
         "an initial value": problem.initial is not None,
         "a final term": problem.final is not None,
         "an InitialControl": any(isinstance(control, InitialControl) for control in controls),
-        "time_smoothing": any(control._weights().time_smoothing for control in controls),
-        "a PointMisfit with times": any(misfit.times is not None for misfit in problem._misfits),
+        "time_smoothing": any(control_weights(control).time_smoothing for control in controls),
+        "a PointMisfit with times": any(misfit.times is not None for misfit in misfits_of(problem)),
     }
     for feature, is_given in given.items():
         if is_given:

@@ -29,6 +29,57 @@ class _InPlace:
     fill: Callable[[], None]
 
 
+class Timeline:
+    """The constant `t`, and the `followers`: the functions that follow it, each with its values."""
+
+    def __init__(self, t: fem.Constant) -> None:
+        self.t = t
+        self.followers: dict[fem.Function, Any] = {}
+
+    def follow(self, function: fem.Function, fill: Callable[[], None]) -> None:
+        """Like `TimeGrid.function`, for one of which only a few dofs count."""
+        self.followers[function] = _InPlace(fill)
+
+    def update(self, function: fem.Function) -> None:
+        values, now = self.followers[function], float(self.t.value)
+        if isinstance(values, _InPlace):
+            return values.fill()
+        is_python = callable(values) and not isinstance(values, ufl.core.expr.Expr)
+        interpolate(function, (lambda x: values(x, now)) if is_python else values, "a function of time")
+
+    def set(self, time: float, followers: Sequence[fem.Function]) -> None:
+        self.t.value = time
+        for function in followers:
+            self.update(function)
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        before = float(self.t.value)
+        yield
+        self.set(before, list(self.followers))
+
+    def held_by(self, data: Any) -> list[fem.Constant | fem.Function]:
+        """`t` and the functions that follow it, as far as a form, an expression or a condition reads them."""
+        own = [self.t, *self.followers]
+        if isinstance(data, list | tuple):
+            return list(dict.fromkeys(holder for part in data for holder in self.held_by(part)))
+        if isinstance(data, fem.DirichletBC):
+            found = [holder for holder in own if same(holder, data.g)]
+        elif isinstance(data, ufl.Form | ufl.core.expr.Expr):
+            held = extract_type(data, (fem.Constant, fem.Function))
+            found = [holder for holder in own if holder in held]
+        else:
+            return []
+        inner = [self.held_by(self.followers[holder]) for holder in found if holder is not self.t]
+        return [
+            holder for holder in own if any(holder is other for part in (found, *inner) for other in part)
+        ]
+
+    def show(self, time: float, data: Any) -> None:
+        """Bring what the data read to a time."""
+        self.set(time, [holder for holder in self.held_by(data) if holder is not self.t])
+
+
 class TimeGrid:
     """Equal steps from 0 to `end`, for the keyword `time` of a `Problem`.
 
@@ -59,21 +110,8 @@ class TimeGrid:
         self.domain: Domain = as_domain(domain)
         self.end, self.steps, self.scheme, self.memory = end, steps, scheme, memory
         self.t = fem.Constant(self.domain.mesh, 0.0)
-        self._followers: dict[fem.Function, Any] = {}
-        self._check()
-
-    def _check(self) -> None:
-        for name in ("end", "memory"):
-            if not 0 < as_number(name, getattr(self, name)) < math.inf:
-                raise InputError(f"{name} must be positive and finite, not {getattr(self, name)!r}")
-        if (
-            isinstance(self.steps, bool)
-            or not isinstance(self.steps, Integral)
-            or not 0 < self.steps <= MAX_STEPS
-        ):
-            raise InputError(f"steps must be a whole number from 1 to {MAX_STEPS:,}, not {self.steps!r}")
-        if self.scheme not in SCHEMES:
-            raise InputError(f"unknown scheme {self.scheme!r}; choose from {', '.join(SCHEMES)}")
+        self.timeline = Timeline(self.t)  # For the package, not for users.
+        check_grid(self)
 
     @property
     def times(self) -> np.ndarray:
@@ -95,49 +133,21 @@ class TimeGrid:
             The interpolant, which a solve makes anew for each time.
         """
         function = fem.Function(space)
-        self._followers[function] = values
-        self._update(function)
+        self.timeline.followers[function] = values
+        self.timeline.update(function)
         return function
 
-    def _follow(self, function: fem.Function, fill: Callable[[], None]) -> None:
-        """Like `function`, for one of which only a few dofs count."""
-        self._followers[function] = _InPlace(fill)
 
-    def _update(self, function: fem.Function) -> None:
-        values, now = self._followers[function], float(self.t.value)
-        if isinstance(values, _InPlace):
-            return values.fill()
-        is_python = callable(values) and not isinstance(values, ufl.core.expr.Expr)
-        interpolate(function, (lambda x: values(x, now)) if is_python else values, "a function of time")
-
-    def _set(self, time: float, followers: Sequence[fem.Function]) -> None:
-        self.t.value = time
-        for function in followers:
-            self._update(function)
-
-    @contextmanager
-    def _time_restored(self) -> Iterator[None]:
-        before = float(self.t.value)
-        yield
-        self._set(before, list(self._followers))
-
-    def _held_by(self, data: Any) -> list[fem.Constant | fem.Function]:
-        """`t` and the functions that follow it, as far as a form, an expression or a condition reads them."""
-        own = [self.t, *self._followers]
-        if isinstance(data, list | tuple):
-            return list(dict.fromkeys(holder for part in data for holder in self._held_by(part)))
-        if isinstance(data, fem.DirichletBC):
-            found = [holder for holder in own if same(holder, data.g)]
-        elif isinstance(data, ufl.Form | ufl.core.expr.Expr):
-            held = extract_type(data, (fem.Constant, fem.Function))
-            found = [holder for holder in own if holder in held]
-        else:
-            return []
-        inner = [self._held_by(self._followers[holder]) for holder in found if holder is not self.t]
-        return [
-            holder for holder in own if any(holder is other for part in (found, *inner) for other in part)
-        ]
-
-    def _show(self, time: float, data: Any) -> None:
-        """Bring what the data read to a time."""
-        self._set(time, [holder for holder in self._held_by(data) if holder is not self.t])
+def check_grid(grid: TimeGrid) -> None:
+    """Refuse values that are not valid. A user may set them anew between solves."""
+    for name in ("end", "memory"):
+        if not 0 < as_number(name, getattr(grid, name)) < math.inf:
+            raise InputError(f"{name} must be positive and finite, not {getattr(grid, name)!r}")
+    if (
+        isinstance(grid.steps, bool)
+        or not isinstance(grid.steps, Integral)
+        or not 0 < grid.steps <= MAX_STEPS
+    ):
+        raise InputError(f"steps must be a whole number from 1 to {MAX_STEPS:,}, not {grid.steps!r}")
+    if grid.scheme not in SCHEMES:
+        raise InputError(f"unknown scheme {grid.scheme!r}; choose from {', '.join(SCHEMES)}")

@@ -10,6 +10,13 @@ from ufl import classes
 
 from ocp_dolfinx._models.transient.stages import Stages
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.statement import (
+    final_integrals,
+    final_misfits,
+    misfits_of,
+    objective_integrals,
+    variables_of,
+)
 from ocp_dolfinx._runtime.compilation import compile_form
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._ufl.dependencies import holds
@@ -30,11 +37,11 @@ def expected_misfit(problem: Problem, noise: float) -> float:
     duration = 1.0 if problem.time is None else float(problem.time.end)
     total = sum(
         float(misfit.weights.sum()) / 2 * (duration if misfit.times is None else 1)
-        for misfit in problem._misfits
+        for misfit in misfits_of(problem)
     )
-    total += sum(float(misfit.weights.sum()) / 2 for misfit in problem._final_misfits)
-    total += _integral(problem._integrals, problem, is_final=False)
-    total += _integral(problem._final_integrals, problem, is_final=True)
+    total += sum(float(misfit.weights.sum()) / 2 for misfit in final_misfits(problem))
+    total += _integral(objective_integrals(problem), problem, is_final=False)
+    total += _integral(final_integrals(problem), problem, is_final=True)
     if not total > 0:
         raise InputError(
             "a noise level needs data: the objective has no point or region with a positive weight"
@@ -52,19 +59,19 @@ def _integral(terms: ufl.Form, problem: Problem, is_final: bool) -> float:
 
     def at(now: float) -> float:
         if time is not None:
-            time._show(now, form)
+            time.timeline.show(now, form)
         return comm.allreduce(fem.assemble_scalar(compiled))
 
     if time is None or is_final:
         return at(float(time.end) if time else 0.0)
-    stages = Stages.of(float(time.end), time.steps if time._held_by(form) else 1, time.scheme)
+    stages = Stages.of(float(time.end), time.steps if time.timeline.held_by(form) else 1, time.scheme)
     return float(stages.lengths @ [at(now) for now in stages.times])
 
 
 def _unit_squares(term: Any, problem: Problem) -> Any:
     """A sum of weighted squares of residuals, with each residual's components set to one."""
     factors = list(_factors(term))
-    varying = [f for f in factors if any(holds(f, variable) for variable in problem._variables.values())]
+    varying = [f for f in factors if any(holds(f, variable) for variable in variables_of(problem).values())]
     weight = math.prod((f for f in factors if not any(f is other for other in varying)), start=ufl.as_ufl(1))
     match varying:
         case [classes.Sum(ufl_operands=summands)]:

@@ -15,7 +15,7 @@ from dolfinx.mesh import exterior_facet_indices
 from ocp_dolfinx._driver.postprocessing import as_expression
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._pointwise import Region, evaluate_at
-from ocp_dolfinx._problem.controls import FieldControl
+from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx._studies.norm_names import FIELD_NORMS, FIELDS, checked_names, labels, norm_names, varies
@@ -103,7 +103,7 @@ def _at_time(
     """The wanted norms in space at one time, which the result and the reference hold."""
     assert result.problem.time is not None
     if reference is None:
-        result.problem.time._show(time, list(exact.values()))
+        result.problem.time.timeline.show(time, list(exact.values()))
         found = _against_exact(result, exact, wanted)
     elif _share_cells(result, reference):
         found = _against_exact(result, _fields(reference, wanted), wanted)
@@ -123,11 +123,12 @@ def _share_cells(result: Result, reference: Result) -> bool:
     return (
         same(result.state.function_space.mesh, reference.state.function_space.mesh)
         and _degree(reference) <= _degree(result)
-        and all(
-            getattr(own, "_region", None) is getattr(reference.problem.controls[name], "_region", None)
-            for own, name in controls
-        )
+        and all(_region_of(own) is _region_of(reference.problem.controls[name]) for own, name in controls)
     )
+
+
+def _region_of(control: Control) -> Region | None:
+    return control.layout.region if isinstance(control, FieldControl) else None
 
 
 def _exact_controls(result: Result, control: Any) -> dict[str, Any]:
@@ -190,11 +191,11 @@ def _against_control(
         return _parameter_norms({label: part - best.projection for label, part in forms.items()})
     assert isinstance(best.postprocessed, fem.Function)
     space = best.postprocessed.function_space
-    given = StandIns(coarse._region, forms, space, _CONTROL_SLACK)
+    given = StandIns(coarse.layout.region, forms, space, _CONTROL_SLACK)
     differences = {label: term - best.projection for label, term in given.terms.items()}
     across = 0
     if _is_cut(result, name):
-        broken = fine._space("DG", max(space.ufl_element().degree, 1))
+        broken = fine.layout.place.space("DG", max(space.ufl_element().degree, 1))
         kinked = given.kinked_like(result.controls[name].projection, broken)
         across = ufl.inner(best.projection, best.projection) + kinked
     # The reference's own vertices sample the solution's cells more finely than a rule would.
@@ -250,7 +251,7 @@ def _control_norms(
     given: Given | None = None,
 ) -> dict[str, float]:
     """The L² and maximum norms of a control's `differences`, with cells cut along the kinks of `across`."""
-    region = declared._region
+    region = declared.layout.region
     degree = 2 * _degree(on) + (4 if region.facets is None else 10)
     norms = SquaredErrors(region, _squares(differences, "l2", wanted), given).norms(degree, across)
     return norms | SquaredErrors(region, _squares(differences, "max", wanted), given).maxima(sampling_degree)

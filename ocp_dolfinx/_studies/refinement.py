@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._problem.time_grid import TimeGrid
+from ocp_dolfinx._problem.time_grid import TimeGrid, check_grid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import Domain
 
@@ -45,7 +45,7 @@ class Refinement:
             if (grid := problem.time) is not None:
                 own = self._own_steps.setdefault(grid, grid.steps)  # Several builds may share a grid.
                 grid.steps = math.ceil(own * 2.0 ** min(self._doublings(level), _MOST_DOUBLINGS))
-                grid._check()
+                check_grid(grid)
             elif self.asked in ("time", "both"):
                 raise InputError(f"the problem has no time, so a study cannot refine '{self.asked}'")
             return problem

@@ -40,7 +40,7 @@ def errors_in_time(
         assert own is not None
         return measure(time, own, other, names) if names else {}
 
-    with grid._time_restored():
+    with grid.timeline.restored():
         found = at(0.0, wanted & steady)
         if FINAL_NORM in wanted and (final := at(end, {"state_l2"})):
             found[FINAL_NORM] = final["state_l2"]

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._problem.controls import control_weights
 from ocp_dolfinx._problem.problem import Problem
 
 _KINDS = ("cost", "smoothing")
@@ -17,7 +18,7 @@ def weights_of(problem: Problem) -> dict[str, float]:
     """
     weights: dict[str, float] = {}
     for name, control in problem.controls.items():
-        own = control._weights()
+        own = control_weights(control)
         weights |= {f"{name}.cost": own.cost, f"{name}.smoothing": own.smoothing + own.time_smoothing}
     return weights
 

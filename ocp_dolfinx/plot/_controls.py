@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from ocp_dolfinx._driver.result import ControlResult
-from ocp_dolfinx._problem.controls import Control, FieldControl
+from ocp_dolfinx._problem.controls import Control, FieldControl, data_pieces
 from ocp_dolfinx.plot import _arrows, _curves
 from ocp_dolfinx.plot._figure import BLUE, INK, ORANGE, Block, Panel, side_by_side
 from ocp_dolfinx.plot._maps import Layer, maps, silhouette
@@ -23,10 +23,10 @@ def control_blocks(name: str, declared: Control, found: ControlResult) -> list[B
     """The panels of a control that does not vary in time. Collective."""
     if not isinstance(declared, FieldControl):
         return [[[_parameter_chart(name, declared, found)]]]
-    if declared.domain.mesh.topology.dim - (declared._region.facets is not None) > 1:
+    if declared.domain.mesh.topology.dim - (declared.layout.region.facets is not None) > 1:
         return _map_blocks(name, declared, found)
     panels = [
-        _curves.control_curve(labelled(name, at), declared._region, _along_curve(declared, found, at))
+        _curves.control_curve(labelled(name, at), declared.layout.region, _along_curve(declared, found, at))
         for at in np.ndindex(declared.shape)
     ]
     if declared.shape == (declared.domain.mesh.geometry.dim,) == (2,):
@@ -47,7 +47,7 @@ def _forms(declared: FieldControl, found: ControlResult) -> dict[str, Any]:
 
 
 def _map_blocks(name: str, declared: FieldControl, found: ControlResult) -> list[Block]:
-    region, prefix = declared._region, "" if name == "control" else f"{name}, "
+    region, prefix = declared.layout.region, "" if name == "control" else f"{name}, "
     titles = (name, f"{prefix}postprocessed")
     shown = zip(titles, _forms(declared, found).values(), strict=False)
     values = [maps(region.mesh, Layer(region, form), title) for title, form in shown]
@@ -58,7 +58,7 @@ def _map_blocks(name: str, declared: FieldControl, found: ControlResult) -> list
             labelled(f"{prefix}active set", at),
         )
         for at in np.ndindex(declared.shape)
-        if not at or any(declared._pieces(end)[at[0]] is not None for end in ("lower", "upper"))
+        if not at or any(data_pieces(declared, end)[at[0]] is not None for end in ("lower", "upper"))
     ]
     return [side_by_side(parts) for parts in ([values, active] if len(active) > 1 else [values + active])]
 
@@ -69,10 +69,10 @@ def component(expression: Any, at: tuple[int, ...]) -> Any:
 
 def _along_curve(declared: FieldControl, found: ControlResult, at: tuple[int, ...]) -> dict[str, Any]:
     """One component of the control, its active set and its bounds."""
-    space, piece = declared._own_space, at[0] if at else 0
+    space, piece = declared.layout.space, at[0] if at else 0
     parts = _forms(declared, found) | {"active": found.active_set}
     shown = {name: component(part, at) for name, part in parts.items()}
-    given = {end: declared._pieces(end)[piece] for end in ("lower", "upper")}
+    given = {end: data_pieces(declared, end)[piece] for end in ("lower", "upper")}
     for (end, bound), at_nodes in zip(given.items(), space.bounds(*given.values()), strict=True):
         if (expression := space.bound_expression(bound, at_nodes)) is not None:
             shown[end] = expression
@@ -82,7 +82,7 @@ def _along_curve(declared: FieldControl, found: ControlResult, at: tuple[int, ..
 def _arrows_on_curve(name: str, declared: FieldControl, found: ControlResult) -> Panel:
     mesh, u = declared.domain.mesh, next(iter(_forms(declared, found).values()))
     columns = {"x1": (x := ufl.SpatialCoordinate(mesh))[0], "x2": x[1], "u1": u[0], "u2": u[1]}
-    arranged = _curves.sample(declared._region, columns)
+    arranged = _curves.sample(declared.layout.region, columns)
 
     def draw(axes: Any, view: View) -> None:
         curves = arranged()
@@ -98,7 +98,7 @@ def _arrows_on_curve(name: str, declared: FieldControl, found: ControlResult) ->
 
 
 def _parameter_chart(name: str, declared: Control, found: ControlResult) -> Panel:
-    space = declared._own_space
+    space = declared.layout.space
     bounds = [space.shared(bound) for bound in space.bounds(declared.lower, declared.upper)]
     values, active = (np.asarray(part).ravel() for part in (found.values, found.active_set))
     return Panel(partial(_draw_parameters, values, active, bounds), name)

@@ -25,12 +25,12 @@ def varying_blocks(name: str, declared: Control, found: ControlResult, grid: Tim
     """Curves over time for parameters, maps for a control on a curve, and else snapshots. Collective."""
     values = found.values
     assert isinstance(values, Series)
-    with grid._time_restored():
+    with grid.timeline.restored():
         if not isinstance(declared, FieldControl):
             return [[[_parameter_panel(name, declared, found, grid)]]]
-        if declared.domain.mesh.topology.dim - (declared._region.facets is not None) <= 1:
+        if declared.domain.mesh.topology.dim - (declared.layout.region.facets is not None) <= 1:
             return [[_along_curve(name, declared, found, at)] for at in np.ndindex(declared.shape)]
-        region = declared._region
+        region = declared.layout.region
         shown = _discrete(declared, found)
         times = values.times[evenly(len(values), _MOST_TIMES)]
         squares = [region.integrate(ufl.inner(u, u), 2, across_kinks=False) for u in map(shown, times)]
@@ -54,7 +54,7 @@ def _edges(middles: np.ndarray, end: float) -> np.ndarray:
 
 
 def _parameter_panel(name: str, declared: Control, found: ControlResult, grid: TimeGrid) -> Panel:
-    values, postprocessed, space = found.values, found.postprocessed, declared._own_space
+    values, postprocessed, space = found.values, found.postprocessed, declared.layout.space
     assert isinstance(values, Series) and isinstance(postprocessed, Series)
     rows = values.values.reshape(len(values), -1)
     if rows.shape[1] > _MOST_CURVES:
@@ -62,7 +62,7 @@ def _parameter_panel(name: str, declared: Control, found: ControlResult, grid: T
         return Panel(partial(_draw_table, places, _edges(values.times, values.end), rows), name, 7.5)
     times, bounds = np.linspace(0, values.end, 2 * _MOST_TIMES + 1), []
     for time in times:
-        grid._show(float(time), [declared.lower, declared.upper])
+        grid.timeline.show(float(time), [declared.lower, declared.upper])
         bounds.append([space.shared(bound) for bound in space.bounds(declared.lower, declared.upper, False)])
     smooth = np.array([np.ravel(postprocessed(time)) for time in times])
     labels = [f"[{index}]" for index in range(rows.shape[1])] if declared.shape else ["discrete"]
@@ -107,7 +107,7 @@ def _along_curve(name: str, declared: FieldControl, found: ControlResult, at: tu
 
     def panel(title: str, of_time: Any, times: np.ndarray, names: dict[int, str] | None = None) -> Panel:
         shown = {str(k): component(of_time(time), at) for k, time in enumerate(times)}
-        arranged, dim = _curves.sample(declared._region, shown), declared.domain.mesh.geometry.dim
+        arranged, dim = _curves.sample(declared.layout.region, shown), declared.domain.mesh.geometry.dim
         return Panel(
             partial(_draw_over_curve, arranged, _edges(times, values.end), dim, names),
             labelled(title, at),

@@ -165,7 +165,7 @@ def test_the_meshes_do_not_depend_on_the_ranks():
         assert column(together, key) == pytest.approx(column(alone, key), rel=1e-7)
     counts = COMM.allgather(together.domain.mesh.topology.index_map(2).size_local)
     assert max(counts) < 1.2 * min(counts)
-    assert together.result.problem.control._region.integrate(1, 0) == pytest.approx(2)
+    assert together.result.problem.control.layout.region.integrate(1, 0) == pytest.approx(2)
 
 
 def test_a_run_goes_on_from_its_marked_cells():

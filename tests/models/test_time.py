@@ -154,7 +154,7 @@ def test_a_budget_over_time_is_met_with_its_multiplier():
 def test_the_penalty_on_the_time_derivative(keywords):
     result = ocp.solve(heating(lshape(2), 6, **keywords))
     control, series = result.problem.control, result.control
-    rates = sum(control._region.integrate((series[k + 1] - series[k]) ** 2, 2) for k in range(5)) * 6
+    rates = sum(control.layout.region.integrate((series[k + 1] - series[k]) ** 2, 2) for k in range(5)) * 6
     slopes = (
         sum(
             fem.assemble_scalar(fem.form(ufl.grad(series[k]) ** 2 * dx))

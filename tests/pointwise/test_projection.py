@@ -57,7 +57,7 @@ def test_the_positive_part_of_a_linear_function_is_integrated_exactly(values):
 @pytest.fixture(scope="module")
 def quadratics():
     control = ocp.DistributedControl(mesh.create_unit_interval(MPI.COMM_SELF, 1))
-    return VariationalControlSet(control._space("DG", 2), (-0.4, 0.7), 0.3)
+    return VariationalControlSet(control.layout.place.space("DG", 2), (-0.4, 0.7), 0.3)
 
 
 @quick

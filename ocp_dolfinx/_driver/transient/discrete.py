@@ -24,6 +24,8 @@ from ocp_dolfinx._objectives.points import PointTerm
 from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._problem.controls import Control
 from ocp_dolfinx._problem.initial import InitialControl
+from ocp_dolfinx._problem.state_values import restriction_of
+from ocp_dolfinx._problem.statement import final_integrals, final_misfits, mass_form, misfits_of
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 
@@ -56,17 +58,17 @@ class TransientProblem(DiscreteProblem):
         self.forget_time()
         last_state = problem.y.copy()
         rate = (problem.y - last_state) * fem.Constant(assembler.mesh, 1 / self.stages.rate_step)
-        self.F = ufl.Form([*self._prepared(problem._mass_of(rate)).integrals(), *self.F.integrals()])
+        self.F = ufl.Form([*self._prepared(mass_form(problem, rate)).integrals(), *self.F.integrals()])
         self.variables = variables = Variables(
             assembler, [*(unknown.u for unknown in self.unknowns), last_state]
         )
-        self.final = self._prepared(problem._final_integrals)
-        self.final_point_terms = [PointTerm(variables, misfit) for misfit in problem._final_misfits]
+        self.final = self._prepared(final_integrals(problem))
+        self.final_point_terms = [PointTerm(variables, misfit) for misfit in final_misfits(problem)]
         terms = TimeTerms(
             [*integral_terms(variables, self.final, "the final term"), *self.final_point_terms],
             [
                 Measurements(variables, misfit, self.stages)
-                for misfit in problem._misfits
+                for misfit in misfits_of(problem)
                 if misfit.times is not None
             ],
             self._lumping_errors(),
@@ -90,7 +92,7 @@ class TransientProblem(DiscreteProblem):
     def _initial_state(self) -> tuple[Vector, list[Any]]:
         """The given initial state, which is zero where controls set it, and those controls' liftings."""
         assembler, function = self.assembler, self.problem.y.copy()
-        self.grid._show(0.0, self.problem.initial)
+        self.grid.timeline.show(0.0, self.problem.initial)
         interpolate(
             function, 0.0 if self.problem.initial is None else self.problem.initial, "the initial value"
         )
@@ -99,7 +101,7 @@ class TransientProblem(DiscreteProblem):
         is_set = np.zeros(len(initial))
         for unknown, part in zip(self.unknowns, self.parts, strict=True):
             if isinstance(unknown.declared, InitialControl):
-                restriction = assembler.own(unknown.declared._restriction())
+                restriction = assembler.own(restriction_of(unknown.declared))
                 is_set += multiply(restriction, np.ones(unknown.size), transpose=True)
                 liftings.append(product(transposed(restriction), Selection(assembler.comm, part, self.size)))
         if anywhere(assembler.comm, (is_set > 1).any()):
@@ -113,4 +115,4 @@ class TransientProblem(DiscreteProblem):
         last = self.model.stage_vector(len(self.stages) - 1, point.control, point.state)
         super().publish(Point(point.state, last))
         self.forget_time()
-        self.grid._set(self.stages.end, list(self.grid._followers))
+        self.grid.timeline.set(self.stages.end, list(self.grid.timeline.followers))

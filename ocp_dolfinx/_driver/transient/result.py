@@ -137,11 +137,11 @@ def _unprojected(
     stages, declared = discrete.stages, unknown.declared
     times = stages.middles if stages.is_piecewise_constant else stages.adjoint_times
     priors = postprocessing.unprojected_from(declared, space, 0 * gradients[0], cost)
-    varies = discrete.grid._held_by(declared.prior)
+    varies = discrete.grid.timeline.held_by(declared.prior)
     rows = -gradients / cost
     for row, time in zip(rows, times, strict=True):
         if varies:
-            discrete.grid._show(float(time), declared.prior)
+            discrete.grid.timeline.show(float(time), declared.prior)
             priors = postprocessing.unprojected_from(declared, space, 0 * row, cost)
         row += priors
     series = _series(discrete, unknown, space, times, rows, "unprojected")
@@ -172,7 +172,7 @@ def _varying_result(
     )
 
     def own_row(time: float) -> Vector:
-        grid._show(time, bounds)
+        grid.timeline.show(time, bounds)
         return postprocessing.projected(
             declared, space, np.ravel(interpolated_row(z, time))[: len(pieces) * space.size], threshold
         )
@@ -183,7 +183,7 @@ def _varying_result(
     def projection(time: float) -> Any:
         if not unknown.is_field:
             return postprocessing.as_expression(row(time))
-        grid._show(time, bounds)
+        grid.timeline.show(time, bounds)
         return postprocessing.projection_with_kinks(declared, space, z(time), threshold)
 
     shown = _series(

@@ -9,6 +9,7 @@ from ocp_dolfinx._fem.hp.assembler import HpAssembler
 from ocp_dolfinx._problem.controls import DistributedControl
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.statement import has_state_bounds, misfits_of, named_forms
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import Domain
 
@@ -54,11 +55,11 @@ def _check(problem: Problem) -> None:
             "hp elements do not suit distributed control: its kinks lie inside the domain, where their "
             "cells are large and need a smooth solution; use ordinary elements"
         )
-    if problem._misfits or any(
+    if misfits_of(problem) or any(
         isinstance(control, ParameterControl) for control in problem.controls.values()
     ):
         raise InputError("hp elements take neither point measurements nor parameters; use ordinary elements")
-    if problem._bounds_state:
+    if has_state_bounds(problem):
         raise InputError(
             "hp elements do not suit bounds on the state, which make the adjoint rough inside the domain, "
             "where their cells are large; use ordinary elements"
@@ -70,6 +71,6 @@ def _check(problem: Problem) -> None:
         raise InputError(
             "hp elements need a scalar y in the Lagrange space of degree 1, and raise the degree themselves"
         )
-    forms = problem._forms.values()
+    forms = named_forms(problem).values()
     if {part.integral_type() for form in forms for part in form.integrals()} - {"cell", "exterior_facet"}:
         raise InputError("hp elements take integrals over cells (dx) and over the boundary (ds) only")

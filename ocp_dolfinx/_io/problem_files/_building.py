@@ -142,7 +142,7 @@ def _control(data: Data, name: str) -> Control:
 
 
 def _set_start(control: Control, piece: Piece) -> None:
-    space = control._own_space
+    space = control.layout.space
     if isinstance(control, ParameterControl):
         parts = [_value(piece)]
     else:

@@ -31,7 +31,7 @@ def condition(data: Data, piece: Piece) -> fem.DirichletBC:
     fill = _filling(data, values, piece, dofs)
     fill()
     if data.time is not None and data.varies_in_time(piece):
-        data.time._follow(values, fill)
+        data.time.timeline.follow(values, fill)
     return fem.dirichletbc(values, dofs)
 
 

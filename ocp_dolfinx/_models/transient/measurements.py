@@ -34,7 +34,7 @@ class Measurements:
                 misfit.expression,
                 points,
                 np.zeros(len(points)),
-                _describe_row=lambda sensor: misfit._describe_row(int(first_rows[sensor])),
+                _describe_row=lambda sensor: misfit.source.describe_row(int(first_rows[sensor])),
             ),
         )
         self.misfit, self._matrices, self._count = misfit, sensors.linear_part(), len(sensors.rows)

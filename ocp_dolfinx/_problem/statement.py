@@ -1,0 +1,182 @@
+"""What a user has stated in a `Problem`, and the forms and terms that follow from it."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, wraps
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import ufl
+from dolfinx import fem
+
+from ocp_dolfinx._problem.controls import Control, Data, Scalar
+from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit, at_one_time
+from ocp_dolfinx._problem.time_grid import TimeGrid
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._ufl.integrals import derivative
+
+type Objective = ufl.Form | PointMisfit | Sequence[ufl.Form | PointMisfit] | None
+
+# A result has fields or error norms of these names.
+_RESERVED = re.compile(r"(state|adjoint)(_boundary|(_\d+)*)|multiplier|degree|.+_(postprocessed|active_set)")
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """The fields of a `Problem`, which explains them and has them checked."""
+
+    F: ufl.Form
+    J: Objective
+    y: fem.Function
+    control: Control | Sequence[Control] | None = None
+    bcs: Sequence[fem.DirichletBC] = ()
+    _: KW_ONLY
+    state_lower: Scalar = None
+    state_upper: Scalar = None
+    elements: Any = None
+    constraints: Sequence[IntegralBound] = ()
+    time: TimeGrid | None = None
+    mass: ufl.Form | None = None
+    initial: Data = None
+    final: Objective = None
+
+    @cached_property
+    def controls(self) -> dict[str, Control]:
+        """The controls by name. One without a name is "control", or among several "control1" and so on."""
+        return _by_name(listed(self.control), "control")
+
+
+def _cached[T](derive: Callable[[Statement], T]) -> Callable[[Statement], T]:
+    """Like `cached_property`, for a function. Its value must not refer to the problem, or both live on."""
+    known: WeakKeyDictionary[Statement, T] = WeakKeyDictionary()
+
+    @wraps(derive)
+    def cached(problem: Statement) -> T:
+        if problem not in known:
+            known[problem] = derive(problem)
+        return known[problem]
+
+    return cached
+
+
+@_cached
+def named_constraints(problem: Statement) -> dict[str, IntegralBound]:
+    return _by_name(problem.constraints, "constraint")
+
+
+@_cached
+def objective_integrals(problem: Statement) -> ufl.Form:
+    """The integrals of J as one form, which may be empty."""
+    return _integrals_of(problem.J)
+
+
+def misfits_of(problem: Statement) -> list[PointMisfit]:
+    misfits = [term for term in listed(problem.J) if isinstance(term, PointMisfit)]
+    return [at_one_time(misfit) for misfit in misfits] if problem.time is None else misfits
+
+
+@_cached
+def final_integrals(problem: Statement) -> ufl.Form:
+    return _integrals_of(problem.final)
+
+
+def final_misfits(problem: Statement) -> list[PointMisfit]:
+    return [at_one_time(term) for term in listed(problem.final) if isinstance(term, PointMisfit)]
+
+
+def measured_expressions(problem: Statement) -> list[ufl.core.expr.Expr]:
+    """The expression of each `PointMisfit`."""
+    return [misfit.expression for misfit in (*misfits_of(problem), *final_misfits(problem))]
+
+
+@_cached
+def _capacity(problem: Statement) -> ufl.Form:
+    """The bilinear form that the time derivative of y enters."""
+    assert problem.mass is not None
+    return problem.mass if len(problem.mass.arguments()) == 2 else derivative(problem.mass, problem.y)
+
+
+def mass_form(problem: Statement, rate: Any) -> ufl.Form:
+    """The mass form, with `rate` in place of the time derivative of y."""
+    return ufl.replace(_capacity(problem), {_capacity(problem).arguments()[1]: rate})
+
+
+@_cached
+def whole_residual(problem: Statement) -> ufl.Form:
+    """F, and with time the mass form too, for questions about what they hold."""
+    return problem.F if problem.time is None else _integrals_of([problem.F, mass_form(problem, problem.y)])
+
+
+@_cached
+def goal_integrals(problem: Statement) -> ufl.Form:
+    """The integrals of J, the final term and the constraints as one form, to ask what they hold."""
+    return _integrals_of(
+        [objective_integrals(problem), final_integrals(problem), *(c.form for c in problem.constraints)]
+    )
+
+
+def control_label(problem: Statement, name: str) -> str:
+    """What a message calls a control."""
+    return "control.function" if len(problem.controls) == 1 else f"the control '{name}'"
+
+
+def variables_of(problem: Statement) -> dict[str, fem.Function]:
+    """The state and the controls' functions, by what a message calls them."""
+    return {"y": problem.y} | {
+        control_label(problem, name): control.function for name, control in problem.controls.items()
+    }
+
+
+def named_forms(problem: Statement) -> dict[str, ufl.Form]:
+    """All forms that are not empty, by what a message calls them."""
+    forms = {
+        "F": whole_residual(problem),
+        "J": objective_integrals(problem),
+        "the final term": final_integrals(problem),
+    }
+    forms = {name: form for name, form in forms.items() if not form.empty()}
+    return forms | {
+        f"the constraint '{name}'": bound.form for name, bound in named_constraints(problem).items()
+    }
+
+
+def named_bounds(problem: Statement) -> dict[str, Any]:
+    """The bounds and priors that are given, by what a message calls them."""
+    bounds = {"the bound state_lower": problem.state_lower, "the bound state_upper": problem.state_upper}
+    for name, control in problem.controls.items():
+        own = {
+            "the bound lower": control.lower,
+            "the bound upper": control.upper,
+            "the prior": control.prior,
+        }
+        bounds |= {key + f" of '{name}'" * (len(problem.controls) > 1): data for key, data in own.items()}
+    return {name: bound for name, bound in bounds.items() if bound is not None}
+
+
+def has_state_bounds(problem: Statement) -> bool:
+    return problem.state_lower is not None or problem.state_upper is not None
+
+
+def _by_name[T](items: Sequence[T], default: str) -> dict[str, T]:
+    """The items by name. An unnamed one is called `default`, among several with its place from 1."""
+    named: dict[str, T] = {}
+    for place, item in enumerate(items, start=1):
+        name = getattr(item, "name") or (default if len(items) == 1 else f"{default}{place}")  # noqa: B009
+        if any(item is other for other in named.values()):
+            raise InputError(f"a {default} is listed twice")
+        if name.casefold() in map(str.casefold, named) or _RESERVED.fullmatch(name):
+            raise InputError(f"the name '{name}' is taken; give each {default} a name of its own")
+        named[name] = item
+    return named
+
+
+def listed(given: Any) -> tuple[Any, ...]:
+    """A list, a single item or None as a tuple."""
+    return tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+
+
+def _integrals_of(terms: Any) -> ufl.Form:
+    """The sum of the forms among `terms`."""
+    forms = [term for term in listed(terms) if isinstance(term, ufl.Form)]
+    return forms[0] if len(forms) == 1 else ufl.Form([part for form in forms for part in form.integrals()])
