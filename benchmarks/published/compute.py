@@ -61,7 +61,7 @@ def _at_nodes(result, reference):
 def _bisected(file, level):
     """The thesis bisects down to the diameter 2^-level. Our own levels begin at that of the coarsest mesh."""
     domain = file.domain(0)
-    domain._grading = replace(domain._grading, size=1.0)
+    domain.record = replace(domain.record, grading=replace(domain.record.grading, size=1.0))
     while domain.level < level:
         domain = domain.refine()
     return domain

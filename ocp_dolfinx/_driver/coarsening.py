@@ -37,7 +37,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx._ufl.integrals import has_degree
-from ocp_dolfinx.mesh._domain import Domain, as_domain
+from ocp_dolfinx.mesh._domain import Domain, as_domain, measure_like
 
 # Unknowns of the state. Below this, setting up further levels costs more than they save.
 _LARGE, _LARGE_IF_EASY = 10_000, 100_000
@@ -241,7 +241,7 @@ class _Twins:
     def _integral(self, integral: ufl.Integral) -> ufl.Integral:
         number, data = integral.subdomain_id(), None
         if number != "everywhere":
-            data = self._coarse._measure_like(integral.subdomain_data(), number).subdomain_data()
+            data = measure_like(self._coarse, integral.subdomain_data(), number).subdomain_data()
         integrand, domain = self._carry(integral.integrand()), self._coarse.mesh.ufl_domain()
         return ufl.Integral(integrand, integral.integral_type(), domain, number, integral.metadata(), data)
 

@@ -235,7 +235,7 @@ class Assembler:
 
     def _stretching_grading(self) -> float:
         """The strongest grading that moves nodes, and so stretches cells; 1 if there is none."""
-        if self.domain is None or self.domain._grading.method != "transform":
+        if self.domain is None or self.domain.record.grading.method != "transform":
             return 1.0
         return min((corner.grading for corner in self.domain.corners), default=1.0)
 

@@ -12,7 +12,8 @@ from ocp_dolfinx._linalg.matrices import multiply, scale
 from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx.mesh._domain import Domain
-from ocp_dolfinx.mesh._refinement.nesting import VertexWeights, multigrid_meshes, vertex_weights
+from ocp_dolfinx.mesh._level import VertexWeights
+from ocp_dolfinx.mesh._refinement.nesting import multigrid_meshes, vertex_weights
 
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:

@@ -14,18 +14,20 @@ from numpy.typing import ArrayLike
 
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import fetch, offset
-from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import free_safely
 from ocp_dolfinx.mesh._grading.grading import Corner, Grading
 from ocp_dolfinx.mesh._interior import paired_sides
-from ocp_dolfinx.mesh._parts import On, Parts, part_names, with_boundary_name
+from ocp_dolfinx.mesh._level import Level, Record
+from ocp_dolfinx.mesh._parts import On, Parts
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
 from ocp_dolfinx.mesh._refinement.ghosts import with_ghost_cells, with_ghost_rows, without_ghost_cells
 from ocp_dolfinx.mesh._refinement.limits import require_room
 from ocp_dolfinx.mesh._refinement.moves import follow_move, require_refinable_after_move
 from ocp_dolfinx.mesh._refinement.nesting import Bisection, adaptive_bisection, local_parents
 from ocp_dolfinx.mesh._refinement.split import longest_edges, split_all, split_edges
-from ocp_dolfinx.mesh._regions import Condition, evaluate_condition, midpoints
+from ocp_dolfinx.mesh._regions import Condition
+from ocp_dolfinx.mesh._tags import Outside, Subdomains, Tags
 from ocp_dolfinx.mesh._wrap import cell_facets, read_tags, to_patch
 
 type MeshLike = Domain | dolfinx.mesh.Mesh | dolfinx.io.gmsh.MeshData
@@ -34,7 +36,7 @@ _LEAST_COARSE_CELLS = 500  # A smaller mesh is not worth keeping as a coarse lev
 _LEAST_CELLS_PER_RANK = 100  # With fewer, the next level is rebalanced, and so has no `coarser`.
 
 
-class Domain:
+class Domain(Level):
     """A DOLFINx mesh with named parts, which can refine itself.
 
     The shapes, `read` and `as_domain` make one; do not call the class yourself.
@@ -64,30 +66,20 @@ class Domain:
     def __init__(self, mesh: dolfinx.mesh.Mesh, labels: np.ndarray, parts: Parts, level: int = 0) -> None:
         self.mesh, self.level = mesh, level
         free_safely(mesh)
-        self.coarser: Domain | None = None
-        self.vertex_parents: np.ndarray | None = None
-        self.parent_cells: np.ndarray | None = None
-        self._owned_parents = 0  # how many cells of the old mesh this rank owned
-        self._bisection: Bisection | None = None
+        self.coarser = self.vertex_parents = self.parent_cells = None
         self._dim = mesh.topology.dim
         self._owned = mesh.topology.index_map(self._dim).size_local
-        self._labels, self._labelled = labels, with_boundary_name(parts, self._dim)
-        self.parts = {name: dim for dim, name in sorted(self._labelled, key=lambda key: key[0]) if name}
-        self._patch: Patch | None = (
-            None  # The owned cells before a grading transform; None for a user's mesh.
-        )
-        self._grading = Grading()
-        self._x = mesh.geometry.x[:, : mesh.geometry.dim].copy()  # to notice that the user moves the mesh
-        self._obstacles: frozenset[str] = frozenset()  # what could not follow such a move
-        self._regions: dict[str, Condition | _Outside] = {}
-        self._selected: dict[tuple[int, str], np.ndarray] = {}  # The `_members` of each region.
-        # DOLFINx wants all measures of one type in a form to share one object of subdomain data.
-        self._subdomains = {kind: _Subdomains(kind) for kind in ("dx", "ds", "dS")}
+        self.record = Record(Tags(self._dim, labels, parts), mesh.geometry.x[:, : mesh.geometry.dim].copy())
+        self.parts = {name: dim for dim, name in sorted(self._tags.labelled, key=lambda key: key[0]) if name}
+
+    @property
+    def _tags(self) -> Tags:
+        return self.record.tags
 
     @property
     def corners(self) -> tuple[Corner, ...]:
         """The corners that the mesh is graded towards, with the grading and radius of each."""
-        return self._grading.corners
+        return self.record.grading.corners
 
     def cells(self, on: On = None) -> np.ndarray:
         """The cells of parts.
@@ -102,8 +94,8 @@ class Domain:
             InputError: A part is unknown.
         """
         if on is None:
-            return np.arange(len(self._labels), dtype=np.int32)
-        return self._members(self._dim, self._names(self._dim, on)).astype(np.int32)
+            return np.arange(len(self._tags.labels), dtype=np.int32)
+        return self._tags.members(self._dim, self._tags.names(self._dim, on)).astype(np.int32)
 
     def facets(self, on: On = None) -> np.ndarray:
         """The facets of parts, as `fem.locate_dofs_topological` takes them. Collective.
@@ -117,9 +109,9 @@ class Domain:
         Raises:
             InputError: A part is unknown.
         """
-        names = [""] if on is None else self._names(self._dim - 1, on)
+        names = [""] if on is None else self._tags.names(self._dim - 1, on)
         self.mesh.topology.create_connectivity(self._dim - 1, self._dim)  # for locate_dofs_topological
-        return np.unique(cell_facets(self.mesh).ravel()[self._members(self._dim - 1, names)])
+        return np.unique(cell_facets(self.mesh).ravel()[self._tags.members(self._dim - 1, names)])
 
     def dx(self, on: On = None) -> ufl.Measure:
         """The measure of the cells of parts.
@@ -135,8 +127,8 @@ class Domain:
         """
         if on is None:
             return ufl.Measure("dx", domain=self.mesh)
-        names = self._names(self._dim, on)
-        cells = self._members(self._dim, names)
+        names = self._tags.names(self._dim, on)
+        cells = self._tags.members(self._dim, names)
         return self._measure("dx", names, cells[cells < self._owned])
 
     def ds(self, on: On = None) -> ufl.Measure:
@@ -155,13 +147,17 @@ class Domain:
         # On intervals without ghost cells, DOLFINx's own ds includes the points between ranks.
         if on is None and dim > 0:
             return ufl.Measure("ds", domain=self.mesh)
-        names = [""] if on is None else self._names(dim, on)
+        names = [""] if on is None else self._tags.names(dim, on)
         for name in names:
-            labels = self._labelled.get((dim, name))
-            if labels and name not in self._regions and set(labels).isdisjoint(self._labelled[dim, ""]):
+            labels = self._tags.labelled.get((dim, name))
+            if (
+                labels
+                and name not in self._tags.regions
+                and set(labels).isdisjoint(self._tags.labelled[dim, ""])
+            ):
                 raise InputError(f"Part '{name}' lies inside the domain, not on its boundary.")
-        sides = np.intersect1d(self._members(dim, names), self._members(dim, [""]))
-        cells, facets = np.divmod(sides, self._labels.shape[1] - 1)
+        sides = np.intersect1d(self._tags.members(dim, names), self._tags.members(dim, [""]))
+        cells, facets = np.divmod(sides, self._tags.labels.shape[1] - 1)
         return self._measure("ds", names, np.column_stack([cells, facets])[cells < self._owned].ravel())
 
     def dS(self, on: On = None) -> ufl.Measure:
@@ -190,8 +186,8 @@ class Domain:
         if on is None:
             return ufl.Measure("dS", domain=self.mesh)
         dim = self._dim - 1
-        names, boundary = self._names(dim, on), self._members(dim, [""])
-        inside = {name: np.setdiff1d(self._members(dim, [name]), boundary) for name in names}
+        names, boundary = self._tags.names(dim, on), self._tags.members(dim, [""])
+        inside = {name: np.setdiff1d(self._tags.members(dim, [name]), boundary) for name in names}
         for name, sides in inside.items():
             if not anywhere(self.mesh.comm, len(sides)):
                 raise InputError(f"Part '{name}' has no facets inside the domain.")
@@ -211,7 +207,7 @@ class Domain:
             InputError: A name is "boundary" or that of another region, or a condition has the wrong shape.
         """
         follow_move(self)
-        return self._with(regions)
+        return add_regions(self, regions)
 
     def with_complement(self, name: str, on: On) -> "Domain":
         """Add a part for the rest of the boundary. Collective.
@@ -226,7 +222,7 @@ class Domain:
         Raises:
             InputError: The name is "boundary" or that of a region, or a part is unknown.
         """
-        return self._with({name: _Outside(self._names(self._dim - 1, on))})
+        return add_regions(self, {name: Outside(self._tags.names(self._dim - 1, on))})
 
     def refine(self) -> "Domain":
         """Halve the mesh size. Collective.
@@ -239,12 +235,12 @@ class Domain:
                 double precision, or the mesh was moved in a way that its regions or grading cannot follow.
         """
         require_refinable_after_move(self)
-        comm, grading, level = self.mesh.comm, self._grading, self.level + 1
-        patch = self._patch or to_patch(self.mesh, self._labels)
+        comm, grading, level = self.mesh.comm, self.record.grading, self.level + 1
+        patch = self.record.patch or to_patch(self.mesh, self._tags.labels)
         count = comm.allreduce(len(patch.cells))
         require_room(comm, count * (1 if grading.method == "bisection" else 2**self._dim), self._dim, level)
         grading.require_resolvable(level)
-        parts, parents, ancestors = self._labelled, None, None
+        parts, parents, ancestors = self._tags.labelled, None, None
         if grading.remesh:
             fine, parts = grading.remesh(grading.h(level), grading.corners)
         elif grading.method == "bisection":
@@ -263,11 +259,12 @@ class Domain:
                 domain = from_patch(comm, fine, parts, level, grading, ghost_cells=False)[0]
             else:
                 parents = of_all_vertices
-        domain = domain._with(self._regions)
+        domain = add_regions(domain, self._tags.regions)
         if parents is not None:
             domain.coarser, domain.vertex_parents = self, parents
         if ancestors is not None and count >= _LEAST_COARSE_CELLS:
-            domain._bisection = Bisection(self, domain._for_local_cells(ancestors))
+            bisection = Bisection(self, _for_local_cells(domain.mesh, ancestors))
+            domain.record = replace(domain.record, bisection=bisection)
         return domain
 
     def refine_marked(self, cells: ArrayLike, *, all_edges: bool = True) -> "Domain":
@@ -285,9 +282,9 @@ class Domain:
         """
         require_refinable_after_move(self, keeps_grading=False)
         comm, marked = self.mesh.comm, np.ravel(cells)
-        patch = self._patch_as_meshed()
+        patch = patch_as_meshed(self)
         if anywhere(comm, len(marked) and marked.dtype.kind not in "iu") or anywhere(
-            comm, ((marked < 0) | (marked >= len(self._labels))).any()
+            comm, ((marked < 0) | (marked >= len(self._tags.labels))).any()
         ):
             raise InputError("The marked cells must be given as indices of local cells.")
         cell_map = self.mesh.topology.index_map(self._dim)
@@ -298,16 +295,17 @@ class Domain:
             marked = np.flatnonzero(flags.array[: self._owned])
         marked = marked.astype(int)
         require_room(comm, cell_map.size_global + comm.allreduce(len(marked)), self._dim, self.level)
-        grading = self._grading.ungraded()
+        grading = self.record.grading.ungraded()
         edges = patch.edges(marked) if all_edges else longest_edges(patch, marked)
         fine, parents = split_edges(comm, patch, edges)
         parents = parents.astype(np.int64) + offset(comm, self._owned)
         fine, (parents,) = balanced(comm, grading.onto_arc(fine, len(patch.x)), parents)
-        domain = from_patch(comm, fine, self._labelled, self.level, grading)[0]
-        domain.parent_cells, domain._owned_parents = domain._for_local_cells(parents), self._owned
+        domain = from_patch(comm, fine, self._tags.labelled, self.level, grading)[0]
+        domain.parent_cells, bisection = _for_local_cells(domain.mesh, parents), None
         if cell_map.size_global >= _LEAST_COARSE_CELLS and self.mesh.geometry.dim == self._dim:
-            domain._bisection = adaptive_bisection(self, domain)
-        return domain._with(self._regions)
+            bisection = adaptive_bisection(self, domain.parent_cells)
+        domain.record = replace(domain.record, bisection=bisection, owned_parents=self._owned)
+        return add_regions(domain, self._tags.regions)
 
     def from_parents(self, rows: np.ndarray) -> np.ndarray:
         """Carry data from the cells of the old mesh to their children, after `refine_marked`. Collective.
@@ -323,112 +321,62 @@ class Domain:
         """
         if self.parent_cells is None:
             raise InputError("Only a domain that refine_marked made knows its parent cells.")
-        return fetch(self.mesh.comm, np.asarray(rows)[: self._owned_parents], self.parent_cells)
-
-    def _for_local_cells(self, rows: np.ndarray) -> np.ndarray:
-        """From a row for each owned cell, one for each ghost cell too. Collective."""
-        return with_ghost_rows(self.mesh.comm, self.mesh.topology.index_map(self._dim), rows)
-
-    def _patch_as_meshed(self) -> Patch:
-        """The owned cells. A grading transform has moved the vertices of the mesh, but not of `_patch`."""
-        if self._patch is None:
-            return to_patch(self.mesh, self._labels)
-        return replace(self._patch, x=self.mesh.geometry.x[: len(self._patch.x), : self.mesh.geometry.dim])
-
-    def _with(self, regions: Mapping[str, "Condition | _Outside"]) -> "Domain":
-        """A copy with more regions, on its coarser levels too. Collective."""
-        if not regions:
-            return self
-        domain, dim, comm = copy(self), self._dim, self.mesh.comm
-        domain.parts, domain._selected = dict(self.parts), dict(self._selected)
-        domain._regions = self._regions | dict(regions)
-        domain._subdomains = {kind: data.copy() for kind, data in self._subdomains.items()}
-        sides, points = self._members(dim - 1, [""]), None
-        for name, rule in regions.items():
-            if not isinstance(name, str) or name in ("", "boundary", *self._regions):
-                raise InputError(f"A region needs a name of its own; {name!r} is taken or is no name.")
-            if isinstance(rule, _Outside):
-                domain._selected[dim - 1, name] = np.setdiff1d(sides, domain._members(dim - 1, rule))
-                domain.parts[name] = dim - 1
-                continue
-            points = points or midpoints(self.mesh, sides)
-            with shared_failure(comm):
-                cells = domain._selected[dim, name] = np.flatnonzero(
-                    evaluate_condition(name, rule, points[0])
-                )
-                facets = domain._selected[dim - 1, name] = sides[evaluate_condition(name, rule, points[1])]
-            domain.parts[name] = (
-                dim if anywhere(comm, len(cells)) or not anywhere(comm, len(facets)) else dim - 1
-            )
-        domain.coarser = self.coarser and self.coarser._with(regions)
-        if self._bisection and not self._bisection.is_adaptive:
-            domain._bisection = replace(self._bisection, parent=self._bisection.parent._with(regions))
-        return domain
-
-    def _numbered_as(self, level: int) -> "Domain":
-        """The same domain under another level's number, as for a mesh that the user made that fine."""
-        domain = copy(self)
-        domain.level = level
-        # A grading's size is that of level 0.
-        domain._grading = replace(self._grading, size=self._grading.size * 2.0 ** (level - self.level))
-        domain.coarser = self.coarser and self.coarser._numbered_as(level - 1)
-        return domain
-
-    def _names(self, dim: int, on: On) -> list[str]:
-        """The sorted names of the parts `on`, which must have that dimension."""
-        known = [name for other, name in [*self._labelled, *self._selected] if other == dim and name]
-        return part_names(on, known, "cell" if dim == self._dim else "boundary")
-
-    def _names_cells_and_facets(self, name: str) -> bool:
-        """Whether two tagged parts have this name. A region is one part, with both cells and facets."""
-        return name not in self._regions and all((self._dim - k, name) in self._labelled for k in (0, 1))
-
-    def _members(self, dim: int, names: list[str]) -> np.ndarray:
-        """Sorted cells, or facets as cell * (facets of a cell) + local facet."""
-        found = [self._selected[dim, name] for name in names if (dim, name) in self._selected]
-        keys = [(dim, name) for name in names if name not in self._regions]
-        if wanted := [number for key in keys for number in self._labelled.get(key, ())]:
-            if dim == self._dim:
-                found.append(np.flatnonzero(np.isin(self._labels[:, -1], wanted)))
-            else:
-                tagged = np.flatnonzero(self._labels.ravel() != 0)
-                tagged = tagged[np.isin(self._labels.ravel()[tagged], wanted)]
-                found.append(tagged - tagged // self._labels.shape[1])
-        return found[0] if len(found) == 1 else np.unique(np.concatenate([np.zeros(0, int), *found]))
+        return fetch(self.mesh.comm, np.asarray(rows)[: self.record.owned_parents], self.parent_cells)
 
     def _measure(self, kind: str, names: list[str], entities: np.ndarray) -> ufl.Measure:
         """The measure over `entities`, which make up the parts `names`."""
         # The number depends on the names alone, so that all levels share their compiled forms.
         number = crc32("\0".join(names).encode()) >> 1
-        data = self._subdomains[kind]
+        data = self._tags.subdomains[kind]
         if number not in data.names:
             data.append((number, entities.astype(np.int32)))
             data.names[number] = names
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=number, subdomain_data=data)
 
-    def _measure_like(self, data: object, number: int) -> ufl.Measure:
-        """This level's measure of the parts that another level's subdomain data and id stand for."""
-        if not isinstance(data, _Subdomains) or number not in data.names:
-            raise InputError("Only the measures of a domain's parts are known on its other levels.")
-        return getattr(self, data.kind)(None if data.names[number] == [""] else data.names[number])
+
+def add_regions(old: Domain, regions: Mapping[str, Condition | Outside]) -> Domain:
+    """A copy with more regions, on its coarser levels too. Collective."""
+    if not regions:
+        return old
+    tags, dimensions = old.record.tags.with_regions(old.mesh, regions)
+    domain, bisection = copy(old), old.record.bisection
+    domain.parts = old.parts | dimensions
+    domain.coarser = old.coarser and add_regions(old.coarser, regions)
+    if bisection and not bisection.is_adaptive:
+        bisection = replace(bisection, parent=add_regions(bisection.parent, regions))
+    domain.record = replace(old.record, tags=tags, bisection=bisection)
+    return domain
 
 
-class _Subdomains(list[tuple[int, np.ndarray]]):
-    """The subdomain data of one `kind` of measure: each id with its entities. `names` has its parts."""
-
-    def __init__(self, kind: str) -> None:
-        super().__init__()
-        self.kind = kind
-        self.names: dict[int, list[str]] = {}
-
-    def copy(self) -> "_Subdomains":
-        other = copy(self)
-        other.names = dict(self.names)
-        return other
+def numbered_as(old: Domain, level: int) -> Domain:
+    """The same domain under another level's number, as for a mesh that the user made that fine."""
+    domain, grading = copy(old), old.record.grading
+    domain.level = level
+    # A grading's size is that of level 0.
+    grading = replace(grading, size=grading.size * 2.0 ** (level - old.level))
+    domain.record = replace(old.record, grading=grading)
+    domain.coarser = old.coarser and numbered_as(old.coarser, level - 1)
+    return domain
 
 
-class _Outside(list[str]):
-    """The boundary without these parts."""
+def patch_as_meshed(domain: Domain) -> Patch:
+    """The owned cells. A grading transform has moved the vertices of the mesh, but not of its patch."""
+    mesh, patch = domain.mesh, domain.record.patch
+    if patch is None:
+        return to_patch(mesh, domain.record.tags.labels)
+    return replace(patch, x=mesh.geometry.x[: len(patch.x), : mesh.geometry.dim])
+
+
+def measure_like(domain: Domain, data: object, number: int) -> ufl.Measure:
+    """A level's measure of the parts that another level's subdomain data and id stand for."""
+    if not isinstance(data, Subdomains) or number not in data.names:
+        raise InputError("Only the measures of a domain's parts are known on its other levels.")
+    return getattr(domain, data.kind)(None if data.names[number] == [""] else data.names[number])
+
+
+def _for_local_cells(mesh: dolfinx.mesh.Mesh, rows: np.ndarray) -> np.ndarray:
+    """From a row for each owned cell, one for each ghost cell too. Collective."""
+    return with_ghost_rows(mesh.comm, mesh.topology.index_map(mesh.topology.dim), rows)
 
 
 def from_patch(
@@ -441,10 +389,10 @@ def from_patch(
     labels = with_ghost_rows(comm, layout.cell_map, patch.labels)
     mesh, owned = to_mesh(comm, layout, x), len(patch.cells)
     domain = Domain(mesh, labels, parts, level)
-    domain._x, domain._grading = x, grading
     # The patch keeps views of the domain's arrays, which cost no memory.
     ungraded = patch.x if grading.transforms else x[: len(patch.x)]
-    domain._patch = replace(patch, x=ungraded, cells=mesh.geometry.dofmaps[0][:owned], labels=labels[:owned])
+    patch = replace(patch, x=ungraded, cells=mesh.geometry.dofmaps[0][:owned], labels=labels[:owned])
+    domain.record = replace(domain.record, x=x, patch=patch, grading=grading)
     return domain, order
 
 

@@ -37,7 +37,9 @@ def parts_of(domain: Domain) -> list[Part]:
     dim, comm = domain.mesh.topology.dim, domain.mesh.comm
     boundary = domain.facets()
     found: dict[tuple, Part] = {}
-    for dimension, name in sorted(dict.fromkeys([*domain._labelled, *domain._selected]), key=_listing_order):
+    for dimension, name in sorted(
+        dict.fromkeys([*domain.record.tags.labelled, *domain.record.tags.selected]), key=_listing_order
+    ):
         if not name:
             continue
         entities = domain.cells(name) if dimension == dim else domain.facets(name)

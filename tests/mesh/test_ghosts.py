@@ -82,13 +82,15 @@ def test_the_layer_is_that_of_shared_facet(dim):
     theirs = create[dim - 2](WORLD, *[5] * dim, ghost_mode=dolfinx.mesh.GhostMode.shared_facet)
     wrapped = mesh.as_domain(theirs)
     # Not through refine_marked, which might rebalance.
-    ours = from_patch(WORLD, to_patch(theirs, wrapped._labels), wrapped._labelled, 0, Grading())[0]
+    ours = from_patch(
+        WORLD, to_patch(theirs, wrapped.record.tags.labels), wrapped.record.tags.labelled, 0, Grading()
+    )[0]
 
     def layer(domain):
         cell_map = domain.mesh.topology.index_map(dim)
         order = np.argsort(global_indices(cell_map))
         owners = np.concatenate([np.full(cell_map.size_local, WORLD.rank), cell_map.owners])
-        rows = global_indices(cell_map), owners, corners(domain.mesh), domain._labels
+        rows = global_indices(cell_map), owners, corners(domain.mesh), domain.record.tags.labels
         return [row[order].tolist() for row in rows], len(domain.mesh.geometry.x), len(domain.facets())
 
     assert layer(ours) == layer(wrapped)
@@ -99,7 +101,7 @@ def test_ghost_cells_have_the_places_and_parts_of_their_owners(name):
     spread, whole = (DOMAINS[name](comm).with_regions(EAST) for comm in (WORLD, SELF))
     numbers = global_indices(spread.mesh.topology.index_map(spread.mesh.topology.dim))
     assert np.array_equal(corners(spread.mesh), corners(whole.mesh)[numbers])
-    assert np.array_equal(spread._labels, whole._labels[numbers])
+    assert np.array_equal(spread.record.tags.labels, whole.record.tags.labels[numbers])
     assert np.array_equal(spread.cells("east"), np.flatnonzero(np.isin(numbers, whole.cells("east"))))
     found, expected = (integral(1 * dS(d.mesh) + np.pi * d.ds()) for d in (spread, whole))
     assert found == pytest.approx(expected, rel=1e-12)

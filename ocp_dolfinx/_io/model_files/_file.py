@@ -21,6 +21,7 @@ from ocp_dolfinx._runtime.inputs import Digests, named_from
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh import Domain, as_domain
+from ocp_dolfinx.mesh._domain import numbered_as
 
 
 class ModelFile:
@@ -118,7 +119,7 @@ def _on_level(domain: Domain, level: int | None, was_asked: bool) -> Domain:
     if level is None or domain.level == level:
         return domain
     if was_asked:
-        return domain._numbered_as(level)
+        return numbered_as(domain, level)
     if domain.level > level:
         raise InputError(
             f"the model's domain is on level {domain.level}, above {level}. For coarser ones, give "

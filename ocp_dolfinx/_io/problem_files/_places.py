@@ -80,7 +80,7 @@ def control_place(settings: Settings, domain: Domain, name: str) -> Place:
     if control["kind"] == "field" and "on" in control:
         is_used_in_cells = any(datum.where == "cells" for datum in keys_using(settings, name).values())
         first = _first_part(domain, key, control["on"])
-        has_both = first in settings.get("regions", {}) or domain._names_cells_and_facets(first)
+        has_both = first in settings.get("regions", {}) or domain.record.tags.names_cells_and_facets(first)
         on_facets = _is_side(domain, first) or (
             has_both and not is_used_in_cells and _has_facets(domain, first)
         )
@@ -120,7 +120,11 @@ def observed_place(settings: Settings, domain: Domain) -> Place:
         return Place(domain, objective.get("kind") == "boundary")
     first = _first_part(domain, "objective.on", objective["on"])
     on_facets = objective["kind"] == "boundary" if "kind" in objective else _is_side(domain, first)
-    if "kind" not in objective and domain._names_cells_and_facets(first) and domain.mesh.comm.rank == 0:
+    if (
+        "kind" not in objective
+        and domain.record.tags.names_cells_and_facets(first)
+        and domain.mesh.comm.rank == 0
+    ):
         # gmsh numbers the groups of each dimension apart, and all other keys imply the dimension.
         side, body = ("curve", "surface") if domain.mesh.topology.dim == 2 else ("surface", "volume")
         _log.warning(

@@ -12,7 +12,7 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import SharedKeys
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
-from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain, from_patch
+from ocp_dolfinx.mesh._domain import Domain, MeshLike, add_regions, as_domain, from_patch, patch_as_meshed
 from ocp_dolfinx.mesh._grading.grading import Grading, size_factor, too_long
 from ocp_dolfinx.mesh._grading.similarity import Similarity
 from ocp_dolfinx.mesh._parts import part_names
@@ -62,7 +62,7 @@ def concentrated(domain: MeshLike, level: int, interfaces: Interfaces = ()) -> D
     if isinstance(level, bool) or not isinstance(level, Integral) or level < domain.level:
         raise InputError(f"The level must be a whole number, {domain.level} or more, not {level!r}.")
     require_refinable_after_move(domain)
-    patch = domain._patch_as_meshed()
+    patch = patch_as_meshed(domain)
     rule = _concentration(domain, patch, interfaces)
     near = np.flatnonzero(rule.touching(comm, patch))
     lengths = patch.lengths(near)
@@ -78,12 +78,13 @@ def concentrated(domain: MeshLike, level: int, interfaces: Interfaces = ()) -> D
     rule.require_resolvable(level)
     for step in range(domain.level, level + 1):
         patch = rule.bisect(comm, patch, step)[0]
-    return from_patch(comm, patch, domain._labelled, int(level), rule)[0]._with(domain._regions)
+    tags = domain.record.tags
+    return add_regions(from_patch(comm, patch, tags.labelled, int(level), rule)[0], tags.regions)
 
 
 def is_concentrated(domain: Domain) -> bool:
     """Whether its next level is finer at the boundary only."""
-    return isinstance(domain._grading, Concentration)
+    return isinstance(domain.record.grading, Concentration)
 
 
 @dataclass(frozen=True)
@@ -154,21 +155,22 @@ def _concentration(domain: Domain, patch: Patch, interfaces: Any) -> Concentrati
     items = list(interfaces) if is_list else [] if interfaces is None else [interfaces]
     conditions = [(f"interfaces[{index}]", item) for index, item in enumerate(items) if callable(item)]
     named = [item for item in items if not callable(item)]
-    curves, materials = list(domain._labelled[1, ""]), []
+    tags, grading = domain.record.tags, domain.record.grading
+    curves, materials = list(tags.labelled[1, ""]), []
     for name in part_names(named, domain.parts, "named") if named else []:
-        if name not in domain._regions:
-            curves += domain._labelled.get((1, name), ())
-            materials += [domain._labelled[2, name]] if (2, name) in domain._labelled else []
-        elif callable(condition := domain._regions[name]):
+        if name not in tags.regions:
+            curves += tags.labelled.get((1, name), ())
+            materials += [tags.labelled[2, name]] if (2, name) in tags.labelled else []
+        elif callable(condition := tags.regions[name]):
             conditions.append((name, condition))
     box = np.array([patch.x.max(axis=0, initial=-np.inf), -patch.x.min(axis=0, initial=np.inf)])
     domain.mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MAX)
     return Concentration(
         method="bisection",
         corners=domain.corners,
-        arc=domain._grading.arc,
-        arc_centre=domain._grading.arc_centre,
-        arc_radius=domain._grading.arc_radius,
+        arc=grading.arc,
+        arc_centre=grading.arc_centre,
+        arc_radius=grading.arc_radius,
         curves=tuple(curves),
         materials=tuple(materials),
         conditions=tuple(conditions),
