@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
 import ufl
@@ -232,7 +232,8 @@ class Result:
     _fingerprint: Fingerprint | None = None
 
     def __post_init__(self) -> None:
-        FINGERPRINTS[self] = self._fingerprint
+        # Weak, since a function in the problem's data may refer to this result.
+        FINGERPRINTS[self] = self._fingerprint and proxy(self._fingerprint)
 
     def __copy__(self) -> Self:
         return replace(self)  # A plain copy would skip `__post_init__`.

@@ -46,7 +46,7 @@ class FieldLayout(Layout):
         """The form with `gradient` for that of each function on the control's facets."""
         if self.region.facets is None or form.empty():
             return form
-        expanded, submesh = expand_derivatives(form), self.space.space.mesh
+        expanded, submesh = expand_derivatives(form), self.region.submesh
         slopes = [
             node
             for node in extract_type(expanded, ufl.classes.Grad)

@@ -79,7 +79,7 @@ class Problem(Statement):
         ['control']
     """
 
-    elements: Elements | None = field(default=None, kw_only=True)
+    elements: Elements | None = field(default=None, kw_only=True)  # The base cannot name its type.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bcs", tuple(self.bcs or ()))
