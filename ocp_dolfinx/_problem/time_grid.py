@@ -109,9 +109,17 @@ class TimeGrid:
     ) -> None:
         self.domain: Domain = as_domain(domain)
         self.end, self.steps, self.scheme, self.memory = end, steps, scheme, memory
-        self.t = fem.Constant(self.domain.mesh, 0.0)
-        self.timeline = Timeline(self.t)  # For the package, not for users.
+        self.timeline = Timeline(fem.Constant(self.domain.mesh, 0.0))  # For the package, not for users.
         check_grid(self)
+
+    @property
+    def t(self) -> fem.Constant:
+        """The time, for use in forms."""
+        return self.timeline.t
+
+    @t.setter
+    def t(self, constant: fem.Constant) -> None:
+        self.timeline.t = constant
 
     @property
     def times(self) -> np.ndarray:
