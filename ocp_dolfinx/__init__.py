@@ -19,7 +19,7 @@ from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx._problem.time_grid import TimeGrid
-from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, OcpError, SolverError
+from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, OcpError, SolverError, StopSolve
 from ocp_dolfinx._studies.levels import Study, study
 from ocp_dolfinx._studies.norms import errors
 from ocp_dolfinx._studies.sweep import Sweep, sweep
@@ -47,6 +47,7 @@ __all__ = [
     "Series",
     "SolverError",
     "Step",
+    "StopSolve",
     "Study",
     "Sweep",
     "TimeGrid",

@@ -5,7 +5,7 @@ costs are weights in its norm. Vectors hold a rank's own dofs, and all methods a
 vector holds partial derivatives; `riesz` makes a function of it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -51,7 +51,7 @@ class BlockDiagonal:
         return gram, lambda factors: self(factors @ rows)
 
 
-class Compliance(Protocol):
+class InverseHessian(Protocol):
     """The matrix C in `du = -C dg`, from a change of the dual gradient to that of the control.
 
     It is the inverse of the cost term's Hessian on the inactive set, and zero on the active set: a
@@ -66,7 +66,7 @@ class Compliance(Protocol):
 
 @dataclass(frozen=True)
 class BoundedValues:
-    """Values of the state with bounds, which enter f as `penalty/2 Σ weights excess²` (Moreau-Yosida)."""
+    """Values of the state with bounds, and their Moreau-Yosida term `penalty/2 Σ weights excess²`."""
 
     values: Vector
     lower: Vector
@@ -77,6 +77,16 @@ class BoundedValues:
     @property
     def excess(self) -> Vector:
         return self.values - np.clip(self.values, self.lower, self.upper)
+
+    @property
+    def slope(self) -> Vector:
+        """The term's derivative in the values."""
+        return self.penalty * self.weights * self.excess
+
+    @property
+    def curvature(self) -> Vector:
+        """The diagonal of its generalized second derivative."""
+        return self.penalty * self.weights * ((self.excess != 0) | (self.lower == self.upper))
 
 
 class Response(NamedTuple):
@@ -94,9 +104,9 @@ class NewtonSolve(Protocol):
     """A solver for one factorized Newton system."""
 
     def __call__(
-        self, offset: Vector, force: Vector | None = None, after: Response | None = None
+        self, offset: Vector, state_rhs: Vector | None = None, after: Response | None = None
     ) -> Response:
-        """Solve `du = offset - compliance dg` for `dg = H du + Sᵀ(stiffness S du + force)`.
+        """Solve `du = offset - inverse_hessian dg` for `dg = H du + Sᵀ(barrier_weights S du + state_rhs)`.
 
         `S du` is the change of the bounded values. The response also makes up for the round-off by which
         the state of an earlier one, `after`, misses its control.
@@ -109,12 +119,24 @@ class FactorizableHessian(Protocol):
     def apply(self, direction: Vector) -> Response:
         """`H direction`, with the change of the state."""
 
-    def factorize(self, compliance: BlockDiagonal, stiffness: Vector | None = None) -> NewtonSolve:
+    def factorize(self, inverse_hessian: BlockDiagonal, barrier_weights: Vector | None = None) -> NewtonSolve:
         """Factorize the system of `NewtonSolve`. The result is valid until the next call."""
 
 
+type Action = Callable[[Vector, float], Response]  # The product with a direction, to a relative accuracy.
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """A Hessian of f in the forms that a model offers: on its mesh, on a coarser one, and as one matrix."""
+
+    apply: Action
+    coarse: Action | None = None
+    all_at_once: FactorizableHessian | None = None
+
+
 class Evaluation(Protocol):
-    """f at one control. It never changes, whatever is evaluated later."""
+    """f, the integrals c and the state y at one control. It never changes, whatever is evaluated later."""
 
     @property
     def control(self) -> Vector: ...
@@ -123,30 +145,38 @@ class Evaluation(Protocol):
     def value(self) -> float: ...
 
     @property
-    def bounded(self) -> BoundedValues | None:
-        """The values of the state that have bounds; None if there are no such bounds."""
+    def integrals(self) -> Vector:
+        """The values of c, on all ranks."""
+
+    @property
+    def state(self) -> Vector:
+        """The values of the state that may have bounds."""
 
     @property
     def point(self) -> Any:
         """The state and the adjoint, which the optimizer never looks at."""
 
+    @property
+    def hessian(self) -> Hessian: ...
+
+    @property
+    def gauss_newton(self) -> Hessian | None:
+        """The Hessian without the state equation's curvature; None if that has none."""
+
     def gradient(self) -> Vector:
         """The dual gradient."""
 
-    def hessian(self, direction: Vector, accuracy: float, coarse: bool = False) -> Vector:
-        """The Hessian times a direction, as a dual vector; if `coarse`, that of a coarser level."""
+    def integral_gradient(self, index: int) -> Vector:
+        """The dual gradient of one of the integrals."""
 
-    def gauss_newton(self) -> "Evaluation":
-        """This evaluation with the Gauss-Newton Hessian, which omits the state equation's curvature.
+    def integral_hessian(self, index: int) -> Hessian:
+        """The Hessian of one of the integrals."""
 
-        If the equation has no curvature, it returns itself.
-        """
+    def with_multipliers(self, multipliers: Vector, bounded: BoundedValues | None) -> "Evaluation":
+        """The same values, with the derivatives of `f + multipliers · c` and of the term of `bounded`."""
 
-    def bounded_change(self, direction: Vector) -> Vector:
-        """The derivative of the bounded values."""
-
-    def factorizable_hessian(self) -> FactorizableHessian:
-        """Only for a model that `is_factorizable`."""
+    def guess_at(self, control: Vector) -> Any:
+        """A start for the solves at the end of a step, which may take some work of its own."""
 
     def value_error(self) -> float:
         """How far inexact solves and round-off may have moved the value."""
@@ -155,60 +185,29 @@ class Evaluation(Protocol):
         """The dual gradient if none of its terms cancelled, which sets the level of its round-off."""
 
 
+class Traits(NamedTuple):
+    """What is known of a model before it is evaluated."""
+
+    is_quadratic: bool
+    is_convex: bool  # Proven, and not guessed.
+    is_state_affine: bool
+    is_small: bool = False  # Whether a Hessian action takes less time than the algebra that would save one.
+    factorization_price: int = 0  # About how many Hessian actions an all-at-once step is worth.
+    readings: float = np.inf  # If f is a sum of so many squares, the Gauss-Newton Hessian has that rank.
+
+
 class Model(Protocol):
     """The smooth part f of the objective, as a function of the control alone."""
 
     @property
-    def is_quadratic(self) -> bool:
-        """Whether the Hessian is the same everywhere, but for the penalty."""
-
-    @property
-    def is_convex(self) -> bool:
-        """A guess, which only steers the choice of method."""
+    def traits(self) -> Traits: ...
 
     @property
     def is_exact(self) -> bool:
         """Whether an evaluation is accurate to round-off, whatever accuracy is asked for."""
 
-    @property
-    def has_coarse_hessian(self) -> bool:
-        """Whether `Evaluation.hessian` can use a coarser level."""
-
-    @property
-    def reuses_hessian_solves(self) -> bool:
-        """Whether a Hessian action makes an evaluation in its direction cheaper."""
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a Hessian action takes less time than the algebra that would save one."""
-
-    @property
-    def is_factorizable(self) -> bool:
-        """Whether the problem is small enough for its Hessian to be factorized."""
-
-    @property
-    def low_rank_budget(self) -> int:
-        """How many Hessian actions are worth trying before it is factorized."""
-
     def at(self, control: Vector, accuracy: float, near: Any) -> Evaluation:
-        """`near` is an earlier evaluation to start from. Raises `SolverError` where f is not defined."""
-
-    def with_penalty(self, penalty: float) -> "Model":
-        """This model with another Moreau-Yosida penalty for the bounds on the state."""
-
-
-class ConstrainedEvaluation(Evaluation, Protocol):
-    """An `Evaluation` that also has the integrals c(u) with bounds."""
-
-    @property
-    def constraints(self) -> Vector:
-        """The values of the constrained integrals, on all ranks."""
-
-    def constraint_gradient(self, index: int) -> Vector:
-        """The dual gradient of one of these integrals."""
-
-    def with_multipliers(self, multipliers: Vector) -> "ConstrainedEvaluation":
-        """The same value, but the derivatives of `f + multipliers · c`."""
+        """`near` is an earlier evaluation or its guess. Raises `SolverError` where f is not defined."""
 
 
 class Projection(Protocol):
@@ -228,6 +227,18 @@ class Projection(Protocol):
         """The dofs that the model sees."""
 
     @property
+    def deviation(self) -> Vector:
+        """`values - prior`."""
+
+    @property
+    def shrunk(self) -> Vector:
+        """The control before it is clipped, at the nodes."""
+
+    @property
+    def gap(self) -> float:
+        """The relative distance of the values from Π(z). Only a result of `towards` can have one."""
+
+    @property
     def active(self) -> float:
         """The active set's share of the control's region: where a bound or the sparsity fixes u."""
 
@@ -237,11 +248,14 @@ class Projection(Protocol):
     def derivative(self, change: Vector) -> Vector:
         """The generalized derivative D of Π, which is self-adjoint in the control's product."""
 
-    def compliance(self) -> BlockDiagonal:
-        """The `Compliance` at this control, `D riesz / cost`."""
+    def inverse_hessian(self) -> BlockDiagonal:
+        """The `InverseHessian` at this control, `D riesz / cost`."""
 
     def moved(self, step: Vector) -> "Projection":
         """`Π(z + step)`."""
+
+    def towards(self, other: Any, length: float) -> "Projection":
+        """The control at that share of the straight segment to another one of the same set and cost."""
 
     def with_cost(self, cost: float) -> "Projection":
         """The same control, at least at the nodes, under another cost."""
@@ -261,7 +275,7 @@ class Samples:
     sparsity: Vector
     evaluate: Callable[[Vector], Vector]  # From dofs to the points.
     to_dofs: Callable[[Vector], Vector]  # The adjoint of that.
-    compliance: Callable[[Vector], BlockDiagonal]  # `to_dofs diag(·) evaluate riesz`
+    inverse_hessian: Callable[[Vector], BlockDiagonal]  # `to_dofs diag(·) evaluate riesz`
 
 
 class ControlSet(Protocol):
@@ -271,8 +285,8 @@ class ControlSet(Protocol):
     def has_sparsity(self) -> bool: ...
 
     @property
-    def is_pointwise(self) -> bool:
-        """Whether Π acts cell by cell. Only then are there `samples` and a `compliance`."""
+    def smoothing(self) -> "Smoothing | None":
+        """None if Π acts cell by cell. Only then are there `samples` and an `inverse_hessian`."""
 
     @property
     def is_smooth(self) -> bool:
@@ -307,7 +321,10 @@ class ControlSet(Protocol):
     def norm(self, values: Vector) -> float: ...
 
     def norms(self, values: Vector) -> Vector:
-        """The norm of each control."""
+        """The norm of each component: of a scalar control, or of one entry of a vector."""
+
+    def spread(self, numbers: Vector) -> Vector:
+        """The vector that has each component's number at all its dofs."""
 
     def probe(self) -> Vector:
         """A function with a part in every mode, which depends on neither the partition nor units."""
@@ -325,20 +342,17 @@ class ControlSet(Protocol):
         """The control that stands for a minimum among the samples, given the gradient there."""
 
 
-class SmoothedControlSet(ControlSet, Protocol):
-    """A `ControlSet` whose inner product is that of a `pointwise` set plus a sparse matrix S."""
+class Smoothing(Protocol):
+    """The sparse matrix S that a control set's inner product adds to that of a `pointwise` set."""
 
     @property
     def pointwise(self) -> ControlSet: ...
 
-    @property
-    def prior(self) -> Vector: ...
-
-    def smoothing(self, values: Vector) -> Vector:
+    def apply(self, values: Vector) -> Vector:
         """`S values`."""
 
-    def softened(self, compliance: BlockDiagonal, cost: float) -> Compliance:
-        """`(compliance⁻¹ + cost S)⁻¹`, for one of the pointwise set."""
+    def inverse_hessian(self, plain: BlockDiagonal, cost: float) -> InverseHessian:
+        """`(plain⁻¹ + cost S)⁻¹`, where `plain` is that of the pointwise set."""
 
     def predicted(self, values: Vector, gradient: Vector, cost: float) -> Projection:
         """A control of the pointwise set, with the active set that a primal-dual step would take next.
@@ -347,7 +361,42 @@ class SmoothedControlSet(ControlSet, Protocol):
         """
 
     def from_pointwise(self, projection: Projection) -> Projection:
-        """A control of the pointwise set as one of this set, with the same values."""
+        """A control of the pointwise set as one of the smoothed set, with the same values."""
+
+
+class Constraint(NamedTuple):
+    """The bounds on one of a model's integrals. `is_convex` says so of the set that they leave."""
+
+    name: str
+    lower: float
+    upper: float
+    is_affine: bool
+    is_convex: bool
+
+
+class Program(Protocol):
+    """A whole optimization problem."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def cost(self) -> float:
+        """The common cost of all controls."""
+
+    @property
+    def weights(self) -> Vector:
+        """The cost of each component over the common one. It is zero for one without cost or smoothing."""
+
+    @property
+    def constraints(self) -> Sequence[Constraint]: ...
+
+    @property
+    def state_bounds(self) -> BoundedValues | None:
+        """With neither values nor a penalty."""
+
+    def control_set(self, weights: Vector, centre: Vector) -> ControlSet:
+        """The set with these positive weights. `centre` is the prior of the components without a cost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -381,7 +430,7 @@ class ObjectiveTerm(Protocol):
 
     @property
     def is_convex(self) -> bool:
-        """A guess, which only steers the choice of method."""
+        """Whether it is proven to be convex in state and control."""
 
     @property
     def reads_state(self) -> bool: ...

@@ -7,6 +7,7 @@ The aliases stand for these values:
 - `Condition`: a function from points of shape (3, n) to n truth values.
 - `Controls`: the values of a control, or a list or a dict with those of several.
 - `ControlValues`: the values of one control: a `fem.Function`, an array, or with time a `Series`.
+- `Cost`: a `Weight`, or a number for each component.
 - `Data`: a `Scalar`, or for a vector a list or an array of them.
 - `Exact`: a function from a `Domain` to the keywords `state`, `adjoint` and `control` of `errors`.
 - `ExactSolution`: a UFL expression or a number, or for a vector a list or an array of them.
@@ -32,7 +33,7 @@ from ocp_dolfinx._driver.settings import Callback
 from ocp_dolfinx._io.data._measurements import Measurements
 from ocp_dolfinx._io.data._sources import Origin
 from ocp_dolfinx._io.storage.stored import StoredControl, StoredResult
-from ocp_dolfinx._problem.controls import Data, Scalar, Weight
+from ocp_dolfinx._problem.controls import Cost, Data, Scalar, Weight
 from ocp_dolfinx._problem.problem import Elements
 from ocp_dolfinx._problem.statement import Objective
 from ocp_dolfinx._studies.levels import Exact
@@ -54,6 +55,7 @@ __all__ = [
     "ControlValues",
     "Corner",
     "CornerOptions",
+    "Cost",
     "Data",
     "Elements",
     "Exact",

@@ -6,7 +6,7 @@ import numpy as np
 
 from ocp_dolfinx._controls.nodal import project
 from ocp_dolfinx._driver.discrete import gradient_space
-from ocp_dolfinx._driver.result import UNPROJECTED, Result
+from ocp_dolfinx._driver.result import Result, unprojected_of
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._problem.controls import FieldControl, control_weights
 from ocp_dolfinx._runtime.parallel import shared_failure
@@ -20,6 +20,7 @@ def control_gap(result: Result) -> np.ndarray:
     space = gradient_space(result.problem, declared)
     region = declared.layout.region
     cost, sparsity, *_ = control_weights(declared)
+    assert isinstance(cost, float)
     bounds = space.bounds(declared.lower, declared.upper, check=False)
     nodal_bounds = [space.bound_expression(None, bound) for bound in bounds]
     # The discrete sparsity term is that of the nodal values.
@@ -39,7 +40,7 @@ def control_gap(result: Result) -> np.ndarray:
     gaps = np.zeros(len(Region.of_cells(region.mesh).cells))
     with shared_failure(region.mesh.comm):
         for points, weights in region.quadrature(2 * space.degree + 1, across=result.projection):
-            z, best = points.evaluate(UNPROJECTED[found]), points.evaluate(result.projection)
+            z, best = points.evaluate(unprojected_of(found)), points.evaluate(result.projection)
             u, magnitude = discrete(points, z)
             gap = cost * (best - u) * ((best + u) / 2 - z) + sparsity * (np.abs(best) - magnitude)
             np.add.at(gaps, points.cells, np.sum(gap * weights, axis=1))

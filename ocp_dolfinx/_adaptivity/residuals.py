@@ -4,7 +4,7 @@ Each share is a vector over the richer space's dofs, whose sum is the signed err
 surpluses over the ordinary interpolant, so that the entries are small where the solution is resolved.
 """
 
-from contextlib import suppress
+import logging
 
 import numpy as np
 from dolfinx import fem
@@ -20,6 +20,7 @@ from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._models.state_equation import NO_CONTROL, Guess, StateEquation
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._ufl.integrals import derivative
 
 # Far more than an estimate needs, so that the marked cells do not depend on the number of ranks.
@@ -61,8 +62,12 @@ def weighted_residuals(
     # which dominates on coarse meshes if the target is nearly reached.
     sums = rich.comm.allreduce(np.array([(load - of_adjoint) @ (better - y) / 2, np.sum([*found.values()])]))
     if problem.control is not None and abs(sums[0]) > _QUADRATIC_SHARE * abs(sums[1]):
-        with suppress(SolverError):  # The weights of the fixed control still serve, if less sharply.
+        try:
             found = shares(*_optimum(rich, result))
+        except SolverError as error:
+            report(
+                rich.comm, logging.INFO, f"the estimate keeps the control fixed, and is less sharp: {error}"
+            )
     return found
 
 

@@ -46,6 +46,7 @@ def step(step: Step) -> str:
     return (
         f"level {step.level}  step {step.iteration:2}  objective {step.objective:<14.10g}  "
         f"residual {step.residual:.1e}  active {step.active:4.0%}  cg {step.cg_iterations}"
+        + (f"  by {step.method}" if step.method else "")
     )
 
 

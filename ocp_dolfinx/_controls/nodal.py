@@ -12,9 +12,10 @@ from ocp_dolfinx._interfaces import BlockDiagonal, Samples, Vector
 from ocp_dolfinx._runtime.parallel import anywhere
 
 type Bound = float | np.ndarray
+type Cost = Any  # A number, or among parameters one for each dof.
 
 
-def project(z: Vector, threshold: float, lower: Bound, upper: Bound) -> Vector:
+def project(z: Vector, threshold: Bound, lower: Bound, upper: Bound) -> Vector:
     """Π(z) pointwise: soft thresholding, then clipping."""
     return np.clip(z - np.clip(z, -threshold, threshold), lower, upper)
 
@@ -34,7 +35,7 @@ def _shrunk(shifted: list[Vector]) -> Vector:
 class NodalControlSet:
     """The `ControlSet` with bounds at the nodes. `weights` are the lumped masses of the own nodes."""
 
-    is_pointwise = True
+    smoothing = None
 
     def __init__(
         self,
@@ -52,16 +53,6 @@ class NodalControlSet:
         self.has_sparsity = bool(sparsity)
         self.volume, self.size = self.sum(float(weights.sum())), self.sum(len(weights))
         self.is_smooth = not anywhere(comm, sparsity or any(np.isfinite(bound).any() for bound in bounds))
-
-    def subset(self, dofs: np.ndarray) -> "NodalControlSet":
-        """The set of these own nodes. Collective."""
-        lower, upper, prior, probe = (
-            np.broadcast_to(data, self.weights.shape)[dofs]
-            for data in (self.lower, self.upper, self.prior, self.probe())
-        )
-        return NodalControlSet(
-            self.comm, self.weights[dofs], (lower, upper), self.sparsity, self.dimension, lambda: probe, prior
-        )
 
     def sum(self, local: Any) -> Any:
         return self.comm.allreduce(local)
@@ -84,13 +75,16 @@ class NodalControlSet:
     def norms(self, values: Vector) -> Vector:
         return np.array([self.norm(values)])
 
+    def spread(self, numbers: Vector) -> Vector:
+        return np.full(len(self.weights), numbers.item())
+
     def probe(self) -> Vector:
         return self._probe()
 
-    def project(self, z: Vector, cost: float, remainder: Vector | float = 0.0) -> "NodalProjection":
+    def project(self, z: Vector, cost: Cost, remainder: Vector | float = 0.0) -> "NodalProjection":
         return NodalProjection(self, z, cost, remainder)
 
-    def nearest(self, values: Vector, cost: float) -> "NodalProjection":
+    def nearest(self, values: Vector, cost: Cost) -> "NodalProjection":
         z = values - self.prior
         if np.any(self.prior):  # Adding the prior again must not round a value off its bound.
             outward = 1.0 * (values >= self.upper) - 1.0 * (values <= self.lower)
@@ -101,12 +95,12 @@ class NodalControlSet:
         data = (self.lower, self.upper, self.prior, self.sparsity)
         lower, upper, prior, sparsity = (np.broadcast_to(part, self.weights.shape) for part in data)
 
-        def compliance(entries: Vector) -> BlockDiagonal:
+        def inverse_hessian(entries: Vector) -> BlockDiagonal:
             return BlockDiagonal.diagonal(entries / self.weights)
 
-        return Samples(self.weights, lower, upper, prior, sparsity, np.asarray, np.asarray, compliance)
+        return Samples(self.weights, lower, upper, prior, sparsity, np.asarray, np.asarray, inverse_hessian)
 
-    def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "NodalProjection":
+    def from_samples(self, values: Vector, gradient: Vector, cost: Cost) -> "NodalProjection":
         return self.nearest(values, cost).aligned_with(gradient)
 
 
@@ -117,18 +111,20 @@ class NodalProjection:
     the digits that z cannot hold are kept in `remainder` (Knuth's TwoSum).
     """
 
-    def __init__(self, control: NodalControlSet, z: Vector, cost: float, remainder: Vector | float) -> None:
+    gap = 0.0
+
+    def __init__(self, control: NodalControlSet, z: Vector, cost: Cost, remainder: Vector | float) -> None:
         self.control, self.cost = control, cost
         self.threshold = control.sparsity / cost
         self.z = z + remainder
         self._remainder: Any = 0.0
-        if self.threshold:
+        if control.has_sparsity:
             taken = self.z - z
             self._remainder = (z - (self.z - taken)) + (remainder - taken)
 
     def _shifted(self) -> list[Vector]:
         """The argument of `clip_shifted`: `prior + z`, with sparsity minus and plus the threshold."""
-        if not self.threshold:
+        if not self.control.has_sparsity:
             return [self.z + self.control.prior]
         return [
             (self.z + shift) + self._remainder + self.control.prior
@@ -154,6 +150,10 @@ class NodalProjection:
     def values(self) -> Vector:
         return self._at_nodes[0]
 
+    @property
+    def deviation(self) -> Vector:
+        return self.values - self.control.prior
+
     def _local_integrals(self) -> list[float]:
         """This rank's integrals of (u - prior)², of |u| and of the indicator of the active set."""
         values, free = self._at_nodes
@@ -175,33 +175,40 @@ class NodalProjection:
     def active(self) -> float:
         return self._integrals[2] / self.control.volume
 
-    def control_term(self, cost: float) -> float:
-        return cost / 2 * self._integrals[0] + self.control.sparsity * self._integrals[1]
+    @property
+    def absolute(self) -> float:
+        """`‖u‖₁`."""
+        return self._integrals[1]
+
+    def control_term(self, cost: Cost) -> float:
+        control = self.control
+        square = control.inner(cost * self.deviation, self.deviation) if np.ndim(cost) else cost * self.square
+        return square / 2 + control.sparsity * self.absolute
 
     def derivative(self, change: Vector) -> Vector:
         return change * self._at_nodes[1]
 
-    def compliance(self) -> BlockDiagonal:
+    def inverse_hessian(self) -> BlockDiagonal:
         return BlockDiagonal.diagonal(self._at_nodes[1] / (self.cost * self.control.weights))
 
-    def _like(self, z: Vector, cost: float, remainder: Vector | float = 0.0) -> Self:
-        return type(self)(self.control, z, cost, remainder)
+    def moved(self, step: Vector) -> "NodalProjection":
+        return self.control.project(self.z, self.cost, self._remainder + step)
 
-    def moved(self, step: Vector) -> Self:
-        return self._like(self.z, self.cost, self._remainder + step)
+    def towards(self, other: Self, length: float) -> "NodalProjection":
+        return self.control.nearest(self.values + length * (other.values - self.values), self.cost)
 
-    def with_cost(self, cost: float) -> Self:
-        if not self.threshold:
-            return self._like(self.z, cost)
+    def with_cost(self, cost: Cost) -> "NodalProjection":
+        if not self.control.has_sparsity:
+            return self.control.project(self.z, cost)
         prior = self.control.prior
         share = np.clip((self.z + prior) / self.threshold, -1, 1)
-        return self._like(share * (self.control.sparsity / cost), cost, self.shrunk - prior)
+        return self.control.project(share * (self.control.sparsity / cost), cost, self.shrunk - prior)
 
-    def aligned_with(self, gradient: Vector) -> Self:
-        wanted = self._like(-gradient / self.cost, self.cost)
+    def aligned_with(self, gradient: Vector) -> "NodalProjection":
+        wanted = self.control.project(-gradient / self.cost, self.cost)
         same = self._has_same_values(wanted)
-        remainder = np.where(same, 0.0, self._remainder) if self.threshold else 0.0
-        return self._like(np.where(same, wanted.z, self.z), self.cost, remainder)
+        remainder = np.where(same, 0.0, self._remainder) if self.control.has_sparsity else 0.0
+        return self.control.project(np.where(same, wanted.z, self.z), self.cost, remainder)
 
-    def _has_same_values(self, other: Self) -> Vector:
+    def _has_same_values(self, other: "NodalProjection") -> Vector:
         return other.values == self.values

@@ -27,12 +27,12 @@ _ROUND_OFF = 1e-13  # Steps also end if the next active set changes the values b
 class Contact:
     """An iterate of the obstacle problem: admissible `values` u, and their multipliers.
 
-    The multipliers, `forces`, are `load - A u` at the solution. On the inactive set, `is_free`, they are
+    The `multipliers` are `load - A u` at the solution. On the inactive set, `is_free`, they are
     `thresholds * sign(u)`.
     """
 
     values: Vector
-    forces: Vector
+    multipliers: Vector
     is_free: Vector
 
 
@@ -53,40 +53,43 @@ class Obstacle:
         """Solve `A u = load` at the free dofs, with u = 0 at the others."""
         return is_free * self._solver.solve(is_free * load, is_free, ~is_free * self._diagonal)
 
-    def softened(self, loads: np.ndarray, compliances: Vector) -> np.ndarray:
-        """Solve with `A + diag(1 / compliances - lumped masses)`, for one load or a row for each.
+    def solve_shifted(self, loads: np.ndarray, inverse_weights: Vector) -> np.ndarray:
+        """Solve with `A + diag(1 / inverse_weights - lumped masses)`, for one load or a row for each.
 
-        Where a compliance is zero, so is u.
+        Where an inverse weight is zero, so is u.
         """
-        is_free = compliances > 0
-        springs = 1 / np.where(is_free, compliances, 1.0) - self._nodal.weights
+        is_free = inverse_weights > 0
+        shifts = 1 / np.where(is_free, inverse_weights, 1.0) - self._nodal.weights
         return is_free * self._solver.solve(
-            is_free * loads, is_free, np.where(is_free, springs, self._diagonal)
+            is_free * loads, is_free, np.where(is_free, shifts, self._diagonal)
         )
 
     def predicted(self, values: Vector, z: Vector, cost: float) -> NodalProjection:
         """A Jacobi step from `values` towards the pointwise `Π(z)`, which would leap from bound to bound."""
         nodal = self._nodal
-        forces, threshold = nodal.weights * (nodal.prior + z - values), nodal.sparsity / cost
-        found = self._next(values, forces, self._diagonal, threshold * nodal.weights if threshold else None)
-        holding = found.forces + ~found.is_free * self._diagonal * (values - found.values)
+        multipliers, threshold = nodal.weights * (nodal.prior + z - values), nodal.sparsity / cost
+        found = self._next(
+            values, multipliers, self._diagonal, threshold * nodal.weights if threshold else None
+        )
+        holding = found.multipliers + ~found.is_free * self._diagonal * (values - found.values)
         return nodal.project(holding / nodal.weights, cost, found.values - nodal.prior)
 
     def moved(self, start: Contact, step: Vector, thresholds: Vector | None) -> Contact:
         """The solution if the load grows by `A step`. All is relative to `start`, to keep round-off small."""
-        nodal, load = self._nodal, start.forces + multiply(self._matrix, step)
+        nodal, load = self._nodal, start.multipliers + multiply(self._matrix, step)
         contact = start
         if not nodal.sum(np.count_nonzero(~start.is_free)):  # The first step needs no solve.
-            contact = self._next(start.values + step, start.forces, self._diagonal, thresholds)
+            contact = self._next(start.values + step, start.multipliers, self._diagonal, thresholds)
             if self._is_same(contact, start):
-                return Contact(start.values + step, start.forces, start.is_free)
+                return Contact(start.values + step, start.multipliers, start.is_free)
 
-        def steps(count: int, stiffness: Vector | None = None) -> bool:
+        def steps(count: int, penalty: Vector | None = None) -> bool:
             nonlocal contact
             for _ in range(count):
-                values, forces = self._linear_step(start.values, load, contact, stiffness)
-                last, spring = contact, self._diagonal if stiffness is None else stiffness
-                contact = self._next(values, forces, spring, thresholds)
+                values, multipliers = self._linear_step(start.values, load, contact, penalty)
+                last, weights = contact, self._diagonal if penalty is None else penalty
+                contact = self._next(values, multipliers, weights, thresholds)
+                contact = contact if thresholds is None else _stopped_at_zero(last, contact)
                 mismatch = nodal.max(np.abs(contact.values - values).max(initial=0))
                 if self._is_same(contact, last) or mismatch <= _ROUND_OFF * nodal.max(
                     np.abs(values).max(initial=0)
@@ -94,7 +97,7 @@ class Obstacle:
                     # The rounded prediction must not replace what was solved for.
                     contact = Contact(
                         np.where(contact.is_free & last.is_free, values, contact.values),
-                        contact.forces,
+                        contact.multipliers,
                         contact.is_free,
                     )
                     return True
@@ -110,34 +113,48 @@ class Obstacle:
         return contact
 
     def _linear_step(
-        self, origin: Vector, load: Vector, contact: Contact, stiffness: Vector | None
+        self, origin: Vector, load: Vector, contact: Contact, penalty: Vector | None
     ) -> tuple[Vector, Vector]:
         """The values and multipliers for a fixed active set.
 
-        Active dofs keep their values: exactly, or with a `stiffness` by a quadratic penalty of that weight.
+        Active dofs keep their values: exactly, or by a quadratic `penalty` with those weights.
         """
         is_free, held = contact.is_free, ~contact.is_free * (contact.values - origin)
-        rest = load - is_free * contact.forces
-        if stiffness is None:
+        rest = load - is_free * contact.multipliers
+        if penalty is None:
             change = held + self.on_free(rest - multiply(self._matrix, held), is_free)
         else:
-            change = self._solver.solve(rest + stiffness * held, True, ~is_free * stiffness)
-        forces = np.where(is_free, contact.forces, load - multiply(self._matrix, change))
-        values = origin + change - (0 if stiffness is None else forces / stiffness)
-        return np.where(is_free, values, contact.values), forces
+            change = self._solver.solve(rest + penalty * held, True, ~is_free * penalty)
+        multipliers = np.where(is_free, contact.multipliers, load - multiply(self._matrix, change))
+        values = origin + change - (0 if penalty is None else multipliers / penalty)
+        return np.where(is_free, values, contact.values), multipliers
 
-    def _next(self, values: Vector, forces: Vector, spring: Vector, thresholds: Vector | None) -> Contact:
-        """The next active set, by the primal-dual rule: project `values + forces / spring`."""
-        pulls = [forces] if thresholds is None else [forces - thresholds, forces + thresholds]
+    def _next(
+        self, values: Vector, multipliers: Vector, weights: Vector, thresholds: Vector | None
+    ) -> Contact:
+        """The next active set, by the primal-dual rule: project `values + multipliers / weights`."""
+        signed = [multipliers] if thresholds is None else [multipliers - thresholds, multipliers + thresholds]
         clipped, is_free = clip_shifted(
-            [values + pull / spring for pull in pulls], self._nodal.lower, self._nodal.upper
+            [values + multiplier / weights for multiplier in signed], self._nodal.lower, self._nodal.upper
         )
         given = 0.0 if thresholds is None else thresholds * np.sign(clipped)
-        return Contact(clipped, np.where(is_free, given, forces), is_free)
+        return Contact(clipped, np.where(is_free, given, multipliers), is_free)
 
     def _is_same(self, first: Contact, second: Contact) -> bool:
         """Whether two iterates have the same active set and signs, on all ranks."""
         is_kept = np.where(
-            first.is_free, np.sign(first.forces) == np.sign(second.forces), first.values == second.values
+            first.is_free,
+            np.sign(first.multipliers) == np.sign(second.multipliers),
+            first.values == second.values,
         )
         return not self._nodal.max(((first.is_free != second.is_free) | ~is_kept).any())
+
+
+def _stopped_at_zero(last: Contact, new: Contact) -> Contact:
+    """With sparsity a free value that changes its sign rests at zero first, or all may flip for ever."""
+    has_crossed = last.is_free & (last.multipliers * new.values < 0)
+    return Contact(
+        np.where(has_crossed, 0.0, new.values),
+        np.where(has_crossed, 0.0, new.multipliers),
+        new.is_free & ~has_crossed,
+    )

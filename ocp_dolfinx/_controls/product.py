@@ -5,27 +5,32 @@ cost, and the ratios of the costs do not enter the condition of its Newton syste
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._controls.nodal import NodalControlSet
-from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, ControlSet, Projection, Samples, Vector
+from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, Projection, Samples, Smoothing, Vector
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
-    """A scalar control set on the `dofs` of the whole vector. It belongs to the control number `owner`."""
+    """A scalar control set on the `dofs` of the whole vector, which belong to so many `components` in turn.
 
-    control: ControlSet
-    dofs: slice | np.ndarray
-    weight: float
-    owner: int
+    The `weight` is a number, or for a set of several parameters one for each dof.
+    """
+
+    control: Any
+    dofs: slice
+    weight: Any
+    components: int
+
+    def moved(self, offset: int) -> "Factor":
+        return replace(self, dofs=slice(self.dofs.start + offset, self.dofs.stop + offset, self.dofs.step))
 
     @property
-    def unit(self) -> float:
+    def unit(self) -> Any:
         """The norm of the function one. Times it, the values of all factors have the same units."""
         return (self.weight * self.control.volume) ** 0.5
 
@@ -33,18 +38,15 @@ class Factor:
 class ProductControlSet:
     """The `ControlSet` of `factors`, which together cover the rank's `length` dofs."""
 
+    smoothing: Smoothing | None = None
+
     def __init__(self, factors: Sequence[Factor], length: int) -> None:
         self.factors, self._length = factors, length
         sets = [factor.control for factor in factors]
         self.has_sparsity = any(part.has_sparsity for part in sets)
-        self.is_pointwise = all(part.is_pointwise for part in sets)
         self.is_smooth = all(part.is_smooth for part in sets)
         self.volume = float(len(sets))  # The samples give each factor the volume one.
         self.dimension, self.size = max(part.dimension for part in sets), sum(part.size for part in sets)
-
-    @cached_property
-    def prior(self) -> Vector:
-        return self.joined(cast(Any, factor.control).prior for factor in self.factors)
 
     def sum(self, local: Any) -> Any:
         return self.factors[0].control.sum(local)
@@ -80,8 +82,14 @@ class ProductControlSet:
 
     def norms(self, values: Vector) -> Vector:
         squares = self.mass(values) * values
-        by_factor = [squares[f.dofs].sum() for f in self.factors]
-        return np.sqrt(np.maximum(self.sum(np.bincount([f.owner for f in self.factors], by_factor)), 0))
+        sums = [squares[f.dofs].reshape(-1, f.components).sum(axis=0) for f in self.factors]
+        return np.sqrt(np.maximum(self.sum(np.concatenate(sums)), 0))
+
+    def spread(self, numbers: Vector) -> Vector:
+        whole, ends = np.empty(self._length), np.cumsum([f.components for f in self.factors])
+        for f, own in zip(self.factors, np.split(numbers, ends[:-1]), strict=True):
+            whole[f.dofs] = np.tile(own, len(whole[f.dofs]) // len(own))
+        return whole
 
     def probe(self) -> Vector:
         """The factors' probes, each distorted differently, so that modes with opposed factors are in it."""
@@ -122,8 +130,8 @@ class ProductControlSet:
             sparsity=stacked(lambda f, s: s.sparsity * f.control.volume / f.unit),
             evaluate=lambda values: stacked(lambda f, s: s.evaluate(values[f.dofs]) * f.unit),
             to_dofs=lambda values: self.joined(s.to_dofs(values[at] / f.unit) for f, s, at in self._samples),
-            compliance=lambda entries: self.joined_blocks(
-                s.compliance(entries[at] / f.weight) for f, s, at in self._samples
+            inverse_hessian=lambda entries: self.joined_blocks(
+                s.inverse_hessian(entries[at] / f.weight) for f, s, at in self._samples
             ),
         )
 
@@ -144,6 +152,13 @@ class ProductProjection:
         self._control, self.parts, self.cost = control, parts, cost
         self._pairs = list(zip(control.factors, parts, strict=True))
 
+    def of_control(self, part: slice, factors: slice) -> "ProductProjection":
+        """The projection of some `factors`, which together have this `part` of the dofs."""
+        own = [f.moved(-part.start) for f in self._control.factors[factors]]
+        return ProductProjection(
+            ProductControlSet(own, part.stop - part.start), self.parts[factors], self.cost
+        )
+
     @cached_property
     def z(self) -> Vector:
         return self._control.joined(part.z for part in self.parts)
@@ -154,8 +169,15 @@ class ProductProjection:
 
     @property
     def shrunk(self) -> Vector:
-        """Of nodal parts: the control before it is clipped."""
-        return self._control.joined(cast(Any, part).shrunk for part in self.parts)
+        return self._control.joined(part.shrunk for part in self.parts)
+
+    @property
+    def deviation(self) -> Vector:
+        return self._control.joined(part.deviation for part in self.parts)
+
+    @property
+    def gap(self) -> float:
+        return max(part.gap for part in self.parts)
 
     @property
     def active(self) -> float:
@@ -167,13 +189,17 @@ class ProductProjection:
     def derivative(self, change: Vector) -> Vector:
         return self._control.joined(part.derivative(change[f.dofs]) for f, part in self._pairs)
 
-    def compliance(self) -> BlockDiagonal:
-        return self._control.joined_blocks(part.compliance() for part in self.parts)
+    def inverse_hessian(self) -> BlockDiagonal:
+        return self._control.joined_blocks(part.inverse_hessian() for part in self.parts)
 
     def moved(self, step: Vector) -> "ProductProjection":
         return ProductProjection(
             self._control, [part.moved(step[f.dofs]) for f, part in self._pairs], self.cost
         )
+
+    def towards(self, other: "ProductProjection", length: float) -> "ProductProjection":
+        parts = [part.towards(end, length) for part, end in zip(self.parts, other.parts, strict=True)]
+        return ProductProjection(self._control, parts, self.cost)
 
     def with_cost(self, cost: float) -> "ProductProjection":
         return ProductProjection(
@@ -183,15 +209,3 @@ class ProductProjection:
     def aligned_with(self, gradient: Vector) -> "ProductProjection":
         parts = [part.aligned_with(f.weight * gradient[f.dofs]) for f, part in self._pairs]
         return ProductProjection(self._control, parts, self.cost)
-
-
-def weighted(control: ControlSet, shares: Vector) -> ControlSet:
-    """A set of parameters, at one time or at many, in which each has its share of the inner product."""
-    if (shares == 1).all():
-        return control
-    whole = cast(NodalControlSet, control)
-    of_dofs = np.resize(shares, len(whole.weights))
-    groups = ((share, np.flatnonzero(of_dofs == share)) for share in np.unique(shares).tolist())
-    return ProductControlSet(
-        [Factor(whole.subset(dofs), dofs, share, 0) for share, dofs in groups], len(of_dofs)
-    )

@@ -12,20 +12,16 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._controls.nodal import NodalControlSet
 from ocp_dolfinx._controls.obstacle import Contact, Obstacle
-from ocp_dolfinx._interfaces import BlockDiagonal, Samples, Vector
+from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._linalg.matrices import multiply
 
-_NOT_POINTWISE = "the projection of a smoothed control is not pointwise"
-
 
 class SobolevControlSet:
-    """The `ControlSet` with the bounds, prior and sparsity of `nodal`, in the product of `matrix`.
+    """A factor of a `SmoothedProduct`: the bounds, prior and sparsity of `nodal`, in the norm of `matrix`.
 
     `inverse` solves with that matrix, and `constrained` does for the obstacle problem.
     """
-
-    is_pointwise = False
 
     def __init__(
         self, nodal: NodalControlSet, matrix: PETSc.Mat, inverse: DefiniteSolver, constrained: DefiniteSolver
@@ -63,9 +59,6 @@ class SobolevControlSet:
     def norm(self, values: Vector) -> float:
         return max(self.inner(values, values), 0.0) ** 0.5
 
-    def norms(self, values: Vector) -> Vector:
-        return np.array([self.norm(values)])
-
     def probe(self) -> Vector:
         return self.riesz(self.nodal.mass(self.nodal.probe()))
 
@@ -74,11 +67,11 @@ class SobolevControlSet:
         return start.moved(z - start.z)
 
     def nearest(self, values: Vector, cost: float) -> "SobolevProjection":
-        return self.with_forces(
+        return self.with_multipliers(
             np.clip(values, self.nodal.lower, self.nodal.upper), np.zeros(len(values)), cost
         )
 
-    def with_forces(self, values: Vector, wanted: Vector, cost: float) -> "SobolevProjection":
+    def with_multipliers(self, values: Vector, wanted: Vector, cost: float) -> "SobolevProjection":
         """The projection with these admissible values, and the valid multipliers nearest to `wanted`."""
         nodal = self.nodal
         thresholds = nodal.sparsity / cost * nodal.weights
@@ -87,24 +80,20 @@ class SobolevControlSet:
         contact = Contact(values, np.clip(wanted, least, most), (wanted <= least) | (wanted >= most))
         return SobolevProjection(self, contact, cost)
 
-    def samples(self) -> Samples:
-        raise TypeError(_NOT_POINTWISE)
-
-    def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "SobolevProjection":
-        raise TypeError(_NOT_POINTWISE)
-
 
 class SobolevProjection:
     """The `Projection`, given by its values u and the multipliers `A (prior + z - u)`."""
 
+    gap = 0.0
+
     def __init__(self, control: SobolevControlSet, contact: Contact, cost: float) -> None:
         self._control, self._contact, self.cost, self.values = control, contact, cost, contact.values
         self.shrunk = self.unprojected = contact.values  # A restart reads these, as for a nodal one.
-        self._deviation = contact.values - control.nodal.prior
+        self.deviation = contact.values - control.nodal.prior
 
     @cached_property
     def z(self) -> Vector:
-        return self._deviation + self._control.riesz(self._contact.forces)
+        return self.deviation + self._control.riesz(self._contact.multipliers)
 
     @cached_property
     def active(self) -> float:
@@ -114,7 +103,7 @@ class SobolevProjection:
     def control_term(self, cost: float) -> float:
         nodal = self._control.nodal
         absolute = nodal.sum(float(nodal.weights @ np.abs(self.values)))
-        return cost / 2 * self._control.norm(self._deviation) ** 2 + nodal.sparsity * absolute
+        return cost / 2 * self._control.norm(self.deviation) ** 2 + nodal.sparsity * absolute
 
     def derivative(self, change: Vector) -> Vector:
         """The orthogonal projection onto the functions that vanish on the active set."""
@@ -124,8 +113,8 @@ class SobolevProjection:
             return change
         return is_free * change + control.obstacle.on_free(control.mass(held), is_free)
 
-    def compliance(self) -> BlockDiagonal:
-        raise TypeError(_NOT_POINTWISE)
+    def towards(self, other: "SobolevProjection", length: float) -> "SobolevProjection":
+        return self._control.nearest(self.values + length * (other.values - self.values), self.cost)
 
     def moved(self, step: Vector) -> "SobolevProjection":
         control, nodal = self._control, self._control.nodal
@@ -133,8 +122,10 @@ class SobolevProjection:
         return SobolevProjection(control, control.obstacle.moved(self._contact, step, thresholds), self.cost)
 
     def with_cost(self, cost: float) -> "SobolevProjection":
-        return self._control.with_forces(self.values, self._contact.forces * (self.cost / cost), cost)
+        return self._control.with_multipliers(
+            self.values, self._contact.multipliers * (self.cost / cost), cost
+        )
 
     def aligned_with(self, gradient: Vector) -> "SobolevProjection":
-        wanted = -self._control.mass(self._deviation + gradient / self.cost)
-        return self._control.with_forces(self.values, wanted, self.cost)
+        wanted = -self._control.mass(self.deviation + gradient / self.cost)
+        return self._control.with_multipliers(self.values, wanted, self.cost)

@@ -1,5 +1,6 @@
 """A declared control, discretized: its spaces, bounds and prior, and the control sets that they make."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ocp_dolfinx._controls.nodal import Bound, NodalControlSet
+from ocp_dolfinx._controls.product import Factor
 from ocp_dolfinx._controls.sobolev import SobolevControlSet
 from ocp_dolfinx._controls.variational import VariationalControlSet
 from ocp_dolfinx._fem.assembler import Assembler
-from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Vector
+from ocp_dolfinx._interfaces import BoundedValues, Vector
 from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.products import explicit_sum, product
@@ -54,7 +56,8 @@ class Unknown:
         state_bounds: BoundedValues | None = None,
     ) -> None:
         self._assembler, self.name, self.declared, self.space = assembler, name, declared, space
-        self.cost, self.sparsity, self.smoothing, _ = control_weights(declared)
+        cost, self.sparsity, self.smoothing, _ = control_weights(declared)
+        self.costs = np.broadcast_to(cost, math.prod(declared.shape))  # Of each component.
         self.is_field = isinstance(declared, FieldControl)
         self.is_variational = declared.discretization == "variational" and space.degree > 0
         self.u: fem.Function = declared.function
@@ -64,6 +67,7 @@ class Unknown:
         self.trace = next((trace for trace in assembler.traces if trace.control is declared), None)
         bounds, priors = bounds_in(declared, space), data_pieces(declared, "prior")
         self.given_bounds, self.size = bounds, len(bounds) * space.size
+        self._products: dict[int, tuple[PETSc.Mat, DefiniteSolver, DefiniteSolver]] = {}
         self.pieces = []
         for index, (ends, prior) in enumerate(zip(bounds, priors, strict=True)):
             dofs = slice(index, self.size, len(bounds))
@@ -98,16 +102,20 @@ class Unknown:
         """The control's vector that has these dofs of `u` at all times."""
         return values
 
-    @property
-    def is_costless(self) -> bool:
-        return not (self.cost or self.smoothing)
+    def at_dofs(self, numbers: Vector) -> Any:
+        """A number for each component, as a factor for the control's vector."""
+        return float(numbers[0]) if len(numbers) == 1 else np.resize(numbers, self.size)
+
+    def of_piece(self, numbers: Vector, index: int) -> Any:
+        """The same for the vector of one piece."""
+        return float(numbers[index]) if len(numbers) == len(self.pieces) else self.at_dofs(numbers)
 
     @property
     def follows_gradient(self) -> bool:
         """Whether `u = Π(prior - gradient / cost)` pointwise, with a gradient that converges."""
         return (
             self.is_field
-            and self.cost > 0
+            and bool(self.costs.all())
             and not self.smoothing
             and not isinstance(self.declared, StateValues)
         )
@@ -130,12 +138,12 @@ class Unknown:
         )
 
     @cached_property
-    def metric_cost(self) -> float:
-        """The weight of the mass in the optimizer's product.
+    def metric_costs(self) -> Vector:
+        """The weight of each component's mass in the optimizer's product.
 
         With smoothing it must hold the constants too.
         """
-        return max(self.cost, _LEAST_MASS * self._least_curvature()) if self.smoothing else self.cost
+        return np.maximum(self.costs, _LEAST_MASS * self._least_curvature()) if self.smoothing else self.costs
 
     def _least_curvature(self) -> float:
         """Roughly that of the smoothing, on functions that are not constant."""
@@ -164,33 +172,79 @@ class Unknown:
         """On a boundary it has the tangential gradient."""
         return self._matrix(ufl.grad)
 
-    @cached_property
-    def _sobolev(self) -> tuple[PETSc.Mat, list[DefiniteSolver]]:
-        """The product's matrix, a solver for it, and one for each piece's obstacle problem."""
-        own, stiffness = self._assembler.own, product(self.smoothing / self.metric_cost, self.stiffness)
-        matrix = own(explicit_sum(self.space.comm, [stiffness, self.weights]))
-        return matrix, [
-            own(DefiniteSolver(matrix, self.space.dimension)) for _ in range(len(self.pieces) + 1)
-        ]
-
-    def control_sets(self, centre: Vector | None = None) -> list[ControlSet]:
-        """One for each piece. A `centre` takes the place of the prior."""
-        space = self.space
-        sets: list[ControlSet] = []
-        for index, piece in enumerate(self.pieces):
-            bounds, prior = (piece.lower, piece.upper), piece.prior if centre is None else centre[piece.dofs]
-            if self.is_variational:
-                sets.append(VariationalControlSet(self._cellwise_space, bounds, self.sparsity, prior))
-                continue
-            nodal = NodalControlSet(
-                space.comm, self.weights, bounds, self.sparsity, space.dimension, space.rough_values, prior
+    def _sobolev(self, component: int) -> tuple[PETSc.Mat, DefiniteSolver, DefiniteSolver]:
+        """The matrix of a component's product, a solver for it, and one for its obstacle problem."""
+        own, cost = self._assembler.own, self.metric_costs[component]
+        if component not in self._products:
+            stiffness, weights = self._smoothing_of_one_component
+            matrix = own(
+                explicit_sum(self.space.comm, [product(float(self.smoothing / cost), stiffness), weights])
             )
+            solvers = (own(DefiniteSolver(matrix, self.space.dimension)) for _ in range(2))
+            self._products[component] = (matrix, next(solvers), next(solvers))
+        return self._products[component]
+
+    @cached_property
+    def _smoothing_of_one_component(self) -> tuple[PETSc.Mat, Vector]:
+        """The stiffness matrix and the lumped masses. The entries of a parameter share a piece."""
+        if (stride := len(self.costs) // len(self.pieces)) == 1:
+            return self.stiffness, self.weights
+        first, end = self.stiffness.getOwnershipRange()
+        rows = self._assembler.own(
+            PETSc.IS().createStride((end - first) // stride, first, stride, self.space.comm)
+        )
+        return self._assembler.own(self.stiffness.createSubMatrix(rows, rows)), self.weights[::stride]
+
+    def factors(self, weights: Vector, centre: Vector) -> list[Factor]:
+        """The control sets with each component's weight. Without a cost, the `centre` is the prior."""
+        factors, count = [], len(self.costs) // len(self.pieces)
+        for index, piece in enumerate(self.pieces):
+            prior = piece.prior
+            if not self.metric_costs.all():
+                prior = np.where(self.of_piece(self.metric_costs, index), prior, centre[piece.dofs])
             if self.smoothing:
-                matrix, solvers = self._sobolev
-                sets.append(SobolevControlSet(nodal, matrix, solvers[-1], solvers[index]))
-            else:
-                sets.append(nodal)
-        return sets
+                factors += [self._smoothed(piece, index + entry, entry, weights) for entry in range(count)]
+                continue
+            bounds, space = (piece.lower, piece.upper), self.space
+            control = (
+                VariationalControlSet(self._cellwise_space, bounds, self.sparsity, prior)
+                if self.is_variational
+                else NodalControlSet(
+                    space.comm,
+                    self.weights,
+                    bounds,
+                    self.sparsity,
+                    space.dimension,
+                    space.rough_values,
+                    prior,
+                )
+            )
+            factors.append(Factor(control, piece.dofs, self.of_piece(weights, index), count))
+        return factors
+
+    def _smoothed(self, piece: Piece, component: int, entry: int, weights: Vector) -> Factor:
+        """The factor of a component, which is the given `entry` at each node of its piece."""
+        space, own = self.space, slice(entry, None, len(self.costs) // len(self.pieces))
+        lower, upper, prior = (
+            data[own] if isinstance(data, np.ndarray) else data
+            for data in (piece.lower, piece.upper, piece.prior)
+        )
+        nodal = NodalControlSet(
+            space.comm,
+            self.weights[own],
+            (lower, upper),
+            self.sparsity,
+            space.dimension,
+            lambda: space.rough_values()[own],
+            prior,
+        )
+        dofs = slice(component, self.size, len(self.costs))
+        return Factor(SobolevControlSet(nodal, *self._sobolev(component)), dofs, weights[component], 1)
+
+    @property
+    def missed_cost(self) -> float:
+        """The cost term of what the space misses of the prior."""
+        return float(np.sum(self.costs * [piece.remainder for piece in self.pieces])) / 2
 
     def deviation(self, values: Vector) -> Vector:
         return values - self.joined([piece.prior for piece in self.pieces])
@@ -213,4 +267,4 @@ class Unknown:
 
     def regularization(self, change: Vector) -> Vector:
         """The Hessian of cost and smoothing times a vector. At the `deviation`, that is their gradient."""
-        return self.cost * self.mass(change) + self.smoothing * self.roughness(change)
+        return self.at_dofs(self.costs) * self.mass(change) + self.smoothing * self.roughness(change)

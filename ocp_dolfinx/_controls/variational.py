@@ -58,7 +58,7 @@ class VariationalControlSet(NodalControlSet):
         def to_dofs(at_points: Vector) -> Vector:
             return space.riesz(space.summed((at_points.reshape(weights.shape) * weights) @ basis))
 
-        def compliance(entries: Vector) -> BlockDiagonal:
+        def inverse_hessian(entries: Vector) -> BlockDiagonal:
             weighted = np.einsum("cq,qi,qj->cij", entries.reshape(weights.shape) * weights, basis, basis)
             return BlockDiagonal(Blocks(space.dofs, inverse @ weighted @ inverse))
 
@@ -70,7 +70,7 @@ class VariationalControlSet(NodalControlSet):
             np.full(weights.size, self.sparsity),
             evaluate,
             to_dofs,
-            compliance,
+            inverse_hessian,
         )
 
     def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "VariationalProjection":
@@ -161,14 +161,42 @@ class VariationalProjection(NodalProjection):
         image[moments.cut] = np.einsum("cij,cj->ci", moments.blocks, change[moments.cut])
         return space.summed(image)
 
-    def compliance(self) -> BlockDiagonal:
+    def towards(self, other: Self, length: float) -> "VariationalProjection":
+        return _Mixture(self, other, length)
+
+    def inverse_hessian(self) -> BlockDiagonal:
         moments, space = self._moments, self.control.space
         inverse = space.inverse_blocks(np.arange(len(space.dofs)))
         blocks = inverse * moments.free[..., None]
         blocks[moments.cut] = moments.blocks @ inverse[moments.cut]
         return BlockDiagonal(Blocks(space.dofs, blocks / self.cost))
 
-    def _has_same_values(self, other: Self) -> Vector:
+    def _has_same_values(self, other: NodalProjection) -> Vector:
         space = self.control.space
         same = space.by_cell(other.values == self.values).all(axis=1, keepdims=True)
         return space.summed(np.broadcast_to(same, space.dofs.shape)) > 0
+
+
+class _Mixture(VariationalProjection):
+    """A convex combination of two controls. It is admissible, but has the kinks of both, so it is no Π(z).
+
+    Its z is that of the `end`, and its integrals are upper bounds.
+    """
+
+    def __init__(self, start: VariationalProjection, end: VariationalProjection, length: float) -> None:
+        super().__init__(start.control, end.z, end.cost, 0.0)
+        change = end.values - start.values
+        self._values, distance = start.values + length * change, start.control.norm(change)
+        self.gap = (1 - length) * distance / (start.control.norm(start.values) + distance or 1.0)
+        ends = np.array(
+            [(each.square, each.absolute, each.active * each.control.volume) for each in (start, end)]
+        )
+        # The square sags below its chord.
+        self._integrals = ([1 - length, length] @ ends - [length * (1 - length) * distance**2, 0, 0]).tolist()
+
+    @property
+    def values(self) -> Vector:
+        return self._values
+
+    def aligned_with(self, gradient: Vector) -> Self:
+        return self

@@ -6,6 +6,7 @@ signatures, and nothing is compiled twice.
 
 from dataclasses import replace
 from functools import reduce
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,9 @@ from ufl.classes import Argument, Coefficient, Constant, GeometricQuantity
 from ufl.core.expr import Expr
 
 from ocp_dolfinx._fem.transfer import coarsen
-from ocp_dolfinx._problem.controls import Control, DistributedControl, FieldControl, control_weights, prior_in
-from ocp_dolfinx._problem.dirichlet import DirichletControl
-from ocp_dolfinx._problem.initial import InitialControl
+from ocp_dolfinx._problem.controls import Control, DistributedControl, control_weights, prior_in
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._problem.state_values import StateValues
 from ocp_dolfinx._problem.statement import (
     final_integrals,
     final_misfits,
@@ -172,28 +170,21 @@ class _Twins:
         self._controls[control], self._twins[control.function] = twin, twin.function
 
     def _new_control(self, control: Control) -> Control:
-        """The same control on the coarse domain."""
-        state_space = self._space(self._problem.y.function_space)
-        keywords: dict[str, Any] = {"name": control.name, "steady": control.steady}
-        keywords |= control_weights(control)._asdict()
-        for name in ("lower", "upper", "prior"):
-            given = getattr(control, name)
-            keywords[name] = (
-                [*map(self._carry, given)] if isinstance(given, list | tuple) else self._carry(given)
+        """The same control on the coarse domain. Its attributes have the names of its kind's arguments."""
+        weights, keywords = control_weights(control)._asdict(), dict[str, Any]()
+        for name in list(signature(type(control)).parameters)[1:]:
+            given = (
+                weights[name]
+                if name in weights
+                else getattr(control.layout if name == "on" else control, name)
             )
-        if isinstance(control, StateValues):
-            keywords["space"] = reduce(lambda whole, i: whole.sub(i), control.space.component(), state_space)
-        else:
-            keywords["shape"] = control.shape
-        match control:
-            case ParameterControl():
-                del keywords["smoothing"]
-            case InitialControl():
-                del keywords["steady"], keywords["time_smoothing"]
-            case DirichletControl():
-                keywords["on"] = control.layout.on
-            case FieldControl():
-                keywords |= {"on": control.layout.on, "discretization": control.discretization}
+            if name == "space":
+                given = reduce(
+                    fem.FunctionSpace.sub, given.component(), self._space(self._problem.y.function_space)
+                )
+            elif name in ("lower", "upper", "prior"):
+                given = [*map(self._carry, given)] if isinstance(given, list | tuple) else self._carry(given)
+            keywords[name] = given
         return type(control)(self._coarse, **keywords)
 
     def _carry(self, given: Any) -> Any:

@@ -3,25 +3,24 @@
 import logging
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._driver.diagnosis import kink_advice, round_off_advice, undetermined_parameters
-from ocp_dolfinx._driver.kinds import kind_of
-from ocp_dolfinx._driver.outer_iteration import OuterIteration
+from ocp_dolfinx._driver.diagnosis import kink_advice, undetermined_parameters
+from ocp_dolfinx._driver.discretization import discretization_of
 from ocp_dolfinx._driver.postprocessing import control_terms
 from ocp_dolfinx._driver.result import ConstraintResult, Result, Start, Step
 from ocp_dolfinx._driver.settings import Settings, common_entries
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy
-from ocp_dolfinx._optimize.active_set import escape_saddle
-from ocp_dolfinx._optimize.augmented_lagrangian import AugmentedEvaluation, multipliers_of
-from ocp_dolfinx._optimize.normal_map import Iterate, Progress
-from ocp_dolfinx._optimize.path_following import PathFollowing
-from ocp_dolfinx._optimize.strategy import Steps, minimize
+from ocp_dolfinx._optimize.newton import Progress, Steps
+from ocp_dolfinx._optimize.normal_map import Iterate
+from ocp_dolfinx._optimize.schedule import Schedule
 from ocp_dolfinx._problem.fingerprint import Fingerprint
-from ocp_dolfinx._problem.statement import named_constraints
-from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
+from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError, StopSolve
+from ocp_dolfinx._runtime.interruption import raise_deferred_ctrl_c
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
 
 
@@ -29,59 +28,38 @@ class ControlRun:
     """The optimizer's steps on one mesh from a `start`, with their history."""
 
     def __init__(self, assembler: Assembler, settings: Settings, start: Start | None) -> None:
-        self._assembler, self._settings, self._start = assembler, settings, start or Start({})
-        self._kind = kind_of(assembler.problem)
-        self._discrete = self._kind.discrete(assembler, levels_below=settings.levels_below)
+        self._assembler, self._settings = assembler, settings
+        self._discretization = discretization_of(assembler.problem)
+        self._discrete = self._discretization.discrete(assembler, levels_below=settings.levels_below)
         self._fingerprint = Fingerprint(assembler.problem)
-        first = self._kind.first_iterate(self._discrete, self._start)
-        self._outer = OuterIteration(self._discrete, first, settings.tolerance)
-        self._first_penalty = first.penalty
-        self._problem = self._outer.problem
-        self._path: PathFollowing | None = None
+        self._log = partial(report, assembler.comm, logging.INFO)
         self._history: list[Step] = []
-        self._iterate = self._outer.first_iterate(first)
+        first = self._discretization.first_iterate(self._discrete, start or Start({}))
+        self._iterate = first.evaluated(settings.tolerance)
+        self._schedule = Schedule(
+            self._discrete, first.origin(self._iterate), settings.state_tolerance, self._log
+        )
 
     def solve(self) -> Result:
         """Optimize, and on the finest mesh go on until the result passes the last check."""
-        start = self._start
-        is_warm = start.is_resumed or ("adjoint" in start.fields and self._outer.is_near(self._iterate))
-        self._run(self._steps(is_warm))
-        while self._settings.is_final:
+        discrete, settings = self._discrete, self._settings
+        self._run(self._schedule.steps(self._iterate))
+        while settings.is_final:
             try:
-                self._kind.verify(self._discrete, self._problem, self._iterate, self._outer.proximal)
+                self._discretization.verify(discrete, self._iterate, settings.tolerance)
                 break
             except VerificationError as error:
                 self._run(self._steps_after(error))
-        if self._settings.is_final and (cause := undetermined_parameters(self._discrete, self._iterate)):
-            raise ConvergenceError(cause, self._result(converged=False))
-        return self._result(converged=True)
-
-    def _steps(self, is_warm: bool) -> Steps:
-        """All steps from the present iterate. A stationary point with negative curvature is left again."""
-        iterate = yield from self._outer.steps(self._iterate, is_warm, self._stage)
-        while not self._problem.model.is_convex and (escape := escape_saddle(self._problem, iterate)):
-            yield escape
-            iterate = yield from self._outer.steps(escape.iterate, True, self._stage)
-        return iterate
-
-    def _stage(self, iterate: Iterate, is_warm: bool) -> Steps:
-        """The steps of one stage of the outer iteration; by path following if the state has bounds."""
-        problem, cost, start = self._problem, self._discrete.cost, self._start
-        if self._path is not None:
-            return (yield from self._path.follow(iterate, is_warm))
-        if iterate.evaluation.bounded:
-            self._path = PathFollowing(problem, iterate, cost, self._settings.state_tolerance)
-            return (
-                yield from self._path.steps(self._first_penalty, "adjoint" in start.fields, start.is_resumed)
-            )
-        return (yield from minimize(problem, iterate, cost, is_warm))
+        if settings.is_final and (cause := undetermined_parameters(discrete, self._iterate)):
+            raise ConvergenceError(cause, self.result(converged=False))
+        return self.result(converged=True)
 
     def _steps_after(self, error: VerificationError) -> Steps:
         """Go on from the rejected result, with a sturdier solver."""
-        problem = self._problem
-        problem.accuracy = sturdier_accuracy(self._discrete.model.equation.solver, problem.accuracy, error)
-        self._iterate = problem.at(self._iterate.projection, self._iterate)
-        return (yield from self._steps(is_warm=True))
+        accuracy = sturdier_accuracy(self._discrete.model.equation.solver, self._iterate.accuracy, error)
+        last = replace(self._iterate, accuracy=accuracy)
+        self._iterate = last.successor(last.projection, last.trial(last.projection.values))
+        return (yield from self._schedule.resumed(self._iterate))
 
     def _run(self, steps: Steps) -> None:
         """Take and record all steps, and turn a failure into a `ConvergenceError`."""
@@ -89,7 +67,9 @@ class ControlRun:
             try:
                 progress = next(steps)
             except StopIteration as end:
+                # The last stages may have needed no step.
                 self._iterate = end.value
+                self._history[-1] = replace(self._history[-1], **self._figures(end.value))
                 return
             except SolverError as error:
                 raise self._failure(str(error)) from error
@@ -97,76 +77,87 @@ class ControlRun:
 
     def _record(self, progress: Progress) -> None:
         """Add a step to the history and the log, and call the user's callback."""
-        settings, iterate = self._settings, progress.iterate
-        if self._history and not progress.step_length:  # A new stage begins where the last one ended.
-            self._iterate = iterate
-            return
-        penalty = bounded.penalty if (bounded := iterate.evaluation.bounded) else 0.0
-        if sum(step.penalty == penalty for step in self._history) > settings.max_iterations:
+        settings, figures = self._settings, self._figures(progress.iterate)
+        if sum(step.penalty == figures["penalty"] for step in self._history) > settings.max_iterations:
             raise self._failure(f"max_iterations ({settings.max_iterations}) is reached")
-        self._iterate = iterate
+        self._iterate = progress.iterate
         step = Step(
             level=self._discrete.unknowns[0].declared.domain.level,
             iteration=len(self._history),
-            objective=iterate.objective,
-            residual=iterate.residual,
-            cost=self._discrete.declared_cost * iterate.cost / self._discrete.cost,
-            step_length=progress.step_length,
-            active=iterate.projection.active,
-            cg_iterations=progress.inner_iterations,
-            penalty=penalty,
+            step_length=float(progress.length),
+            cg_iterations=progress.iterations,
+            method=progress.method,
+            **figures,
         )
         self._history.append(step)
-        report(self._assembler.comm, logging.INFO, str(step))
+        self._log(str(step))
         if settings.callback:
-            self._discrete.publish(iterate.evaluation.point)
-            settings.callback(step, partial(self._result, converged=False))
-            if (changed := self._fingerprint.change()) is not None:
-                raise InputError(
-                    f"the callback has changed {changed} during the solve; do that between solves"
-                )
+            self._call_back(step)
+        raise_deferred_ctrl_c(self._assembler.comm)
+
+    def _figures(self, iterate: Iterate) -> dict[str, Any]:
+        """What a `Step` says of its iterate."""
+        figures = {
+            "objective": iterate.objective,
+            "residual": iterate.residual,
+            "cost": self._discrete.declared_cost * iterate.cost / self._discrete.cost,
+            "active": iterate.projection.active,
+            "penalty": bounded.penalty if (bounded := iterate.evaluation.bounded) else 0.0,
+        }
+        return {name: float(figure) for name, figure in figures.items()}
+
+    def _call_back(self, step: Step) -> None:
+        """A request to stop on any rank counts for all."""
+        assert self._settings.callback is not None
+        self._discrete.publish(self._iterate.evaluation.lagrangian.point)
+        try:
+            self._settings.callback(step, partial(self.result, converged=False))
+            wants_stop = False
+        except StopSolve:
+            wants_stop = True
+        if (changed := self._fingerprint.change()) is not None:
+            raise InputError(f"the callback has changed {changed} during the solve; do that between solves")
+        if anywhere(self._assembler.comm, wants_stop):
+            raise StopSolve
 
     def _failure(self, cause: str) -> ConvergenceError:
-        result = self._result(converged=False)
+        result, discrete = self.result(converged=False), self._discrete
         message = f"not converged: {cause}; the residual is {result.residual:.2e}"
-        equation, point = self._discrete.model.equation, self._iterate.evaluation.point
-        advice = (
-            kink_advice(self._assembler.problem),
-            None if self._assembler.clock else round_off_advice(equation, point, self._settings.tolerance),
+        advice = [adviser(discrete, self._iterate) for adviser in self._discretization.advisers]
+        discrete.publish(self._iterate.evaluation.lagrangian.point)
+        return ConvergenceError(
+            ". ".join(filter(None, [message, kink_advice(discrete.problem), *advice])), result
         )
-        self._discrete.publish(point)
-        return ConvergenceError(". ".join(filter(None, [message, *advice])), result)
 
-    def _result(self, converged: bool) -> Result:
+    def result(self, converged: bool) -> Result:
+        """The last iterate."""
         assembler, discrete, iterate = self._assembler, self._discrete, self._iterate
-        evaluation, names = iterate.evaluation, named_constraints(assembler.problem)
-        entries = self._kind.entries(discrete, iterate, self._settings.is_final or not converged, converged)
+        evaluation, names = iterate.evaluation, [constraint.name for constraint in discrete.constraints]
+        entries = self._discretization.entries(
+            discrete, iterate, self._settings.is_final or not converged, converged
+        )
         by_control = list(map(control_terms, discrete.unknowns, discrete.pieces_of(iterate.projection)))
         terms = {"misfit": float(entries.pop("misfit"))}
         terms |= {name: float(np.sum([own[name] for own in by_control])) for name in by_control[0]}
-        multipliers = dict(zip(names, multipliers_of(evaluation).tolist(), strict=True))
         # Amid a stage, the next multipliers are a stiff penalty times a violation that is yet to be removed.
-        settled = multipliers_of(evaluation) if converged else self._outer.multipliers
+        settled = evaluation.outer.slope if converged else self._schedule.multipliers
         scalars = {"cost": iterate.cost} | {
             f"multiplier:{n}": m for n, m in zip(names, settled.tolist(), strict=True)
         }
         entries["restart"] = replace(entries["restart"], scalars=scalars | entries["restart"].scalars)
-        if isinstance(evaluation, AugmentedEvaluation):
-            values = zip(names, evaluation.plain.constraints.tolist(), strict=True)
-            entries["constraints"] = {
-                name: ConstraintResult(value, multipliers[name]) for name, value in values
-            }
+        found = map(ConstraintResult, evaluation.inner.integrals.tolist(), evaluation.outer.slope.tolist())
         if len(entries.get("controls", ())) == 1:
             (only,) = entries["controls"].values()
             entries["control"] = only.values
             entries |= {name: getattr(only, name) for name in ("postprocessed", "active_set", "projection")}
-        point, steps = evaluation.point, max(len(self._history) - 1, 0)
+        point, steps = evaluation.lagrangian.point, max(len(self._history) - 1, 0)
         discrete.publish(point)
         return Result(
             **common_entries(assembler, discrete.model.equation.solver, point, steps) | entries,
             converged=converged,
             objective=sum(terms.values()),
             terms=terms,
+            constraints=dict(zip(names, found, strict=True)),
             residual=iterate.residual,
             history=tuple(self._history),
             seconds=self._settings.seconds(),

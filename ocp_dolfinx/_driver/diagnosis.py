@@ -7,9 +7,8 @@ import numpy as np
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem
-from ocp_dolfinx._interfaces import Point, Vector
+from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.fields import ratio
-from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import named_forms, variables_of
@@ -35,8 +34,9 @@ def kink_advice(problem: Problem) -> str | None:
     return None
 
 
-def round_off_advice(equation: StateEquation, point: Point, tolerance: float) -> str | None:
+def round_off_advice(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
     """Advice for an error message, if rounding the equation's terms moves the state beyond the tolerance."""
+    equation, point = discrete.model.equation, iterate.evaluation.lagrangian.point
     fields = equation.solver.structure.fields
     try:
         equation.linearize(point)
@@ -47,7 +47,7 @@ def round_off_advice(equation: StateEquation, point: Point, tolerance: float) ->
         return None
     errors = ratio(fields.norms(correction), fields.norms(point.state))
     errors = np.where(errors < 0.1, errors, 0)  # A field that should be zero is all round-off.
-    if errors.max() <= tolerance:
+    if errors.max() <= iterate.problem.tolerance:
         return None
     return (
         f"Round-off leaves {fields.name(int(errors.argmax()))} with a relative error of {errors.max():.0e}: "
@@ -73,16 +73,16 @@ def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str 
     directions = []
     names: list[str] = []
     for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True):
-        if unknown.is_costless and not unknown.is_field:
-            for index, name in _examined(unknown, free[part]):
+        if not (unknown.metric_costs.all() or unknown.is_field):
+            for index, name in _examined(unknown, free[part] * (unknown.at_dofs(unknown.costs) == 0)):
                 names.append(name)
                 directions.append(part.start + index if unknown.size else None)
     if not names:
         return None
-    hessian = np.zeros((len(names), len(names)))
+    hessian, apply = np.zeros((len(names), len(names))), iterate.evaluation.hessian.apply
     own = [k for k, dof in enumerate(directions) if dof is not None]
     for row, dof in zip(hessian, directions, strict=True):
-        action = iterate.evaluation.hessian(1.0 * (np.arange(len(free)) == dof), _HESSIAN_ACCURACY)
+        action = apply(1.0 * (np.arange(len(free)) == dof), _HESSIAN_ACCURACY).gradient
         row[own] = action[[dof for dof in directions if dof is not None]]
     hessian = comm.allreduce(hessian)
     sizes = np.sqrt(np.abs(np.diag(hessian)))

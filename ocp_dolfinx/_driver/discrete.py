@@ -1,7 +1,6 @@
 """A problem with its controls discretized and its forms compiled."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
@@ -9,28 +8,32 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from ocp_dolfinx import forms
-from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection, weighted
+from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection
 from ocp_dolfinx._controls.smoothed import SmoothedProduct
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.operators import Variables
-from ocp_dolfinx._interfaces import ControlSet, ObjectiveTerm, Point, Projection, Vector
+from ocp_dolfinx._interfaces import Constraint, ControlSet, ObjectiveTerm, Point, Projection, Vector
 from ocp_dolfinx._linalg.products import Selection
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._objectives.integrals import integral_terms
 from ocp_dolfinx._objectives.lumping import LumpingError
 from ocp_dolfinx._objectives.points import PointTerm
-from ocp_dolfinx._objectives.state_bounds import StatePenalty, state_bounds, state_penalty
+from ocp_dolfinx._objectives.state_bounds import penalized_state_bounds, state_bounds
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import (
+    final_integrals,
+    final_misfits,
     goal_integrals,
     has_state_bounds,
     misfits_of,
+    named_constraints,
     objective_integrals,
     whole_residual,
 )
+from ocp_dolfinx._problem.terms import IntegralBound, range_of
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._ufl.integrals import derivative
 
@@ -58,19 +61,8 @@ def unknown_space(problem: Problem, control: Control) -> Any:
     return gradient_space(problem, control) if is_variational else control.layout.space  # type: ignore[arg-type]
 
 
-class Proximal(NamedTuple):
-    """The term `weight/2 ‖u - centre‖²`, which stands in for the cost of a control without one.
-
-    Each component of the control counts in that norm with its entry of `shares`.
-    """
-
-    weight: float
-    centre: Vector
-    shares: Vector
-
-
 class DiscreteProblem:
-    """The `model` and the control sets for the optimizer. `F`, `J` and `constraints` are in the `variables`.
+    """The optimizer's `Program`. `F`, `J` and the forms in `integrals` are in the `variables`.
 
     If `is_bare`, the controls stay in their declared spaces, and the model is J alone. The mesh is
     `levels_below` the finest one of a nested iteration.
@@ -86,13 +78,28 @@ class DiscreteProblem:
         ]
         ends = np.cumsum([0, *(unknown.size for unknown in self.unknowns)]).tolist()
         self.parts, self.size = list(map(slice, ends, ends[1:])), ends[-1]
-        self.cost = max((unknown.metric_cost for unknown in self.unknowns), default=0.0) or 1.0
-        self.declared_cost = max((unknown.cost for unknown in self.unknowns), default=0.0)
+        costs = np.concatenate([np.zeros(0), *(unknown.metric_costs for unknown in self.unknowns)])
+        self.cost = float(costs.max(initial=0)) or 1.0
+        self.weights = costs / self.cost
+        self.declared_cost = max((float(unknown.costs.max()) for unknown in self.unknowns), default=0.0)
         self.F, self.J = self._prepared(self.problem.F), self._prepared(objective_integrals(self.problem))
-        self.constraints = (
-            [] if is_bare else [self._prepared(bound.form) for bound in self.problem.constraints]
-        )
+        bounds = {} if is_bare else named_constraints(self.problem)
+        self.integrals = [self._prepared(bound.form) for bound in bounds.values()]
         self.model: Any = self._model()
+        self.constraints = [self._constraint(index, *named) for index, named in enumerate(bounds.items())]
+        is_bounded = has_state_bounds(self.problem) and not is_bare
+        self.state_bounds = penalized_state_bounds(assembler) if is_bounded else None
+
+    @property
+    def memory(self) -> float:
+        """The bytes that a step solver's vectors may take on a rank."""
+        return np.inf
+
+    def _constraint(self, index: int, name: str, bound: IntegralBound) -> Constraint:
+        (lower, upper), is_affine = range_of(bound), self.model.is_affine(index)
+        return Constraint(
+            name, lower, upper, is_affine, is_affine or (lower == -np.inf and self.model.is_convex(index))
+        )
 
     def _unknown(self, name: str, control: Control, space: Any) -> Unknown:
         inherits = has_state_bounds(self.problem) and self.assembler.traces and not self._is_bare
@@ -102,19 +109,20 @@ class DiscreteProblem:
 
     def _model(self) -> Any:
         self.variables = Variables(self.assembler, [unknown.u for unknown in self.unknowns])
-        is_bounded = has_state_bounds(self.problem) and not self._is_bare
-        return self._steady_model(
-            self._lumping_errors(), state_penalty(self.assembler) if is_bounded else None
-        )
+        return self._steady_model(self._lumping_errors())
 
-    def _steady_model(self, corrections: list[ObjectiveTerm], penalty: StatePenalty | None) -> SteadyModel:
+    def _steady_model(self, corrections: list[ObjectiveTerm]) -> SteadyModel:
         variables = self.variables
         self.point_terms = [
             PointTerm(variables, misfit) for misfit in misfits_of(self.problem) if misfit.times is None
         ]
         misfit = [*integral_terms(variables, self.J), *self.point_terms]
-        constraints = [integral_terms(variables, form, "a constraint") for form in self.constraints]
-        return SteadyModel(variables, self.F, misfit, corrections, penalty, constraints)
+        integrals = [integral_terms(variables, form, "a constraint") for form in self.integrals]
+        readings = sum(len(each.values) for each in (*misfits_of(self.problem), *final_misfits(self.problem)))
+        has_integrals = not (self.J.empty() and final_integrals(self.problem).empty())
+        return SteadyModel(
+            variables, self.F, misfit, corrections, integrals, np.inf if has_integrals else readings
+        )
 
     def _prepared(self, form: ufl.Form) -> ufl.Form:
         swaps = {
@@ -136,43 +144,49 @@ class DiscreteProblem:
         comm, terms = self.assembler.comm, []
         is_whole = sum(len(unknown.pieces) for unknown in self.unknowns) == 1
         for index, unknown in enumerate(self.unknowns):
-            if self._is_bare or unknown.is_costless or not (unknown.space.continuous or unknown.smoothing):
+            if self._is_bare or not (unknown.space.continuous or unknown.smoothing):
                 continue
-            for piece, place in zip(unknown.pieces, self._places(index), strict=True):
+            for number, (piece, place) in enumerate(zip(unknown.pieces, self._places(index), strict=True)):
+                if unknown.is_field and not unknown.metric_costs[number]:
+                    continue
                 selection = None if is_whole else Selection(comm, place, self.size)
-                lumped = unknown.metric_cost * unknown.weights
+                cost, lumped = (
+                    unknown.of_piece(unknown.costs, number),
+                    unknown.of_piece(unknown.metric_costs, number) * unknown.weights,
+                )
                 prior = np.full(unknown.space.size, piece.prior)
-                terms.append(LumpingError(comm, selection, unknown.cost, unknown.mass_matrix, lumped, prior))
+                terms.append(LumpingError(comm, selection, cost, unknown.mass_matrix, lumped, prior))
         return list(terms)
 
-    def control_set(self, proximal: Mapping[int, Proximal]) -> ControlSet:
-        """The controls' set for the common `cost`. `proximal` has each costless control, by its index."""
-        factors = []
-        for index, unknown in enumerate(self.unknowns):
-            count = len(unknown.pieces)
-            weight, centre, shares = proximal.get(index, (unknown.metric_cost, None, np.ones(count)))
-            pieces = zip(
-                unknown.control_sets(centre), self._places(index), shares.reshape(count, -1), strict=True
-            )
-            for control, place, own in pieces:
-                factors.append(
-                    Factor(weighted(control, own / own.max()), place, own.max() * weight / self.cost, index)
-                )
-        if not all(factor.control.is_pointwise for factor in factors):
-            return SmoothedProduct(factors, self.size)
-        if len(factors) == 1 and not proximal:
-            return factors[0].control
-        return ProductControlSet(factors, self.size)
+    def control_set(self, weights: Vector, centre: Vector) -> ControlSet:
+        factors: list[Factor] = []
+        smoothed: list[Factor] = []
+        ends = np.cumsum([len(unknown.costs) for unknown in self.unknowns])
+        for unknown, part, own in zip(self.unknowns, self.parts, np.split(weights, ends[:-1]), strict=True):
+            found = [factor.moved(part.start) for factor in unknown.factors(own, centre[part])]
+            factors, smoothed = factors + found, smoothed + found * bool(unknown.smoothing)
+        if smoothed:
+            return SmoothedProduct(factors, smoothed, self.size)
+        return factors[0].control if weights.tolist() == [1] else ProductControlSet(factors, self.size)
 
     def pieces_of(self, projection: Projection) -> list[list[Any]]:
         """For each control, the projections of its pieces."""
-        parts = iter(projection.parts if isinstance(projection, ProductProjection) else [projection])
-        return [[next(parts) for _ in unknown.pieces] for unknown in self.unknowns]
+        if not isinstance(projection, ProductProjection):
+            return [[projection]]
+        pieces, first = [], 0
+        for unknown, part in zip(self.unknowns, self.parts, strict=True):
+            # With smoothing each entry of a parameter is a factor, though they are one piece.
+            own = slice(
+                first, first := first + (len(unknown.costs) if unknown.smoothing else len(unknown.pieces))
+            )
+            parts = list(projection.parts[own])
+            pieces.append(parts if len(parts) == len(unknown.pieces) else [projection.of_control(part, own)])
+        return pieces
 
     def lagrangian(self, multipliers: Vector) -> ufl.Form:
         """The Lagrangian of J, F and the bounds on integrals; it lacks the point misfits."""
         parts = list(self.J.integrals())
-        for form, multiplier in zip(self.constraints, multipliers, strict=True):
+        for form, multiplier in zip(self.integrals, multipliers, strict=True):
             parts += (fem.Constant(self.assembler.mesh, float(multiplier)) * form).integrals()
         return forms.lagrangian(self.F, ufl.Form(parts), self.variables.p)
 

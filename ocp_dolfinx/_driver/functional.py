@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -11,16 +11,14 @@ import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._driver.discrete import DiscreteProblem, require_controls
-from ocp_dolfinx._driver.kinds import kind_of
-from ocp_dolfinx._driver.outer_iteration import OuterIteration
-from ocp_dolfinx._driver.result import FINGERPRINTS, ControlValues, Result
+from ocp_dolfinx._driver.discretization import discretization_of
+from ocp_dolfinx._driver.result import ControlValues, Result, changed_data
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._driver.start import first_state
 from ocp_dolfinx._fem.assembler import Options, assembler_for
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._models.steady import FirstGuess, SteadyEvaluation
-from ocp_dolfinx._optimize.krylov import smallest_eigenvalue
-from ocp_dolfinx._optimize.normal_map import Iterate
+from ocp_dolfinx._optimize.second_order import lowest_curvature
 from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -31,8 +29,7 @@ type Controls = ControlValues | Sequence[ControlValues] | Mapping[str, ControlVa
 _ACCURACY = 1e-13
 _TAYLOR_STEPS = 5
 _TAYLOR_ROUND_OFF = 1e-11  # A remainder below this share of the value counts as zero.
-_LANCZOS_STEPS = 60
-_HOLDING_STIFFNESS = 1e5  # The curvature of a constraint's penalty over that of the objective.
+_TOLERANCE = 1e-8  # That of a solve, which sets the accuracy of the state in the second-order check.
 
 
 class ReducedFunctional:
@@ -82,7 +79,7 @@ class ReducedFunctional:
     def _set_up(self) -> None:
         self._assembler = assembler_for(self._problem, self._options)
         fingerprint = Fingerprint(self._problem)
-        self._discrete = kind_of(self._problem).discrete(self._assembler, is_bare=True)
+        self._discrete = discretization_of(self._problem).discrete(self._assembler, is_bare=True)
         self._last: SteadyEvaluation | None = None
         self._fingerprint = fingerprint
         self._pinned = np.concatenate([u.pinned for u in self._discrete.unknowns])
@@ -151,10 +148,9 @@ class ReducedFunctional:
         """
         with self._at(control) as here:
             deviation = self._by_control("deviation", here.control)
-            missed = sum(u.cost * piece.remainder for u in self._discrete.unknowns for piece in u.pieces)
+            missed = sum(unknown.missed_cost for unknown in self._discrete.unknowns)
             return (
-                here.value
-                + (self._sum(self._by_control("regularization", deviation) @ deviation) + missed) / 2
+                here.value + self._sum(self._by_control("regularization", deviation) @ deviation) / 2 + missed
             )
 
     __call__ = value
@@ -194,7 +190,7 @@ class ReducedFunctional:
         with self._at(control) as here:
             change *= self._is_free
             return self._is_free * (
-                here.hessian(change, _ACCURACY) + self._by_control("regularization", change)
+                here.hessian.apply(change, _ACCURACY).gradient + self._by_control("regularization", change)
             )
 
     def riesz(self, derivative: np.ndarray) -> np.ndarray:
@@ -341,29 +337,13 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
         1.0
     """
     require_controls(result.problem)
-    if (fingerprint := FINGERPRINTS.get(result)) and (changed := fingerprint.change()) is not None:
+    if (changed := changed_data(result)) is not None:
         raise InputError(f"the result is no longer a solution of its problem, as {changed} has changed since")
     with assembler_for(result.problem, Options(**options)) as assembler:
-        kind = kind_of(result.problem)
-        discrete = kind.discrete(assembler)
-        first = kind.first_iterate(discrete, result.restart)
-        outer = OuterIteration(discrete, first, 1e-8, result.restart.scalars.get("penalty", 0.0))
-        return _lowest_curvature(discrete, outer, outer.first_iterate(first), tolerance)
-
-
-def _lowest_curvature(
-    discrete: DiscreteProblem, outer: OuterIteration, iterate: Iterate, tolerance: float
-) -> float:
-    """Proximal terms are left out, and a stiff penalty holds the active constraints."""
-    if outer.has_stages:
-        iterate = outer.next_stage(iterate, 1.0, 1e-8, stiffness=_HOLDING_STIFFNESS)
-    control, system = outer.problem.control, outer.problem.newton_system(iterate, 1e-9)
-    shifts = np.full(len(iterate.gradient), iterate.cost - discrete.cost)
-    for index in outer.proximal:
-        shifts[discrete.parts[index]] = iterate.cost
-    exact = replace(system, hessian=lambda direction: system.hessian(direction) - shifts * direction)
-    lowest = smallest_eigenvalue(exact, control.probe(), tolerance, _LANCZOS_STEPS)
-    discrete.publish(iterate.evaluation.point)
-    if len(discrete.unknowns) > 1:
-        return lowest / discrete.cost
-    return lowest * (outer.proximal[0].weight / discrete.cost if outer.proximal else 1.0)
+        discretization = discretization_of(result.problem)
+        discrete = discretization.discrete(assembler)
+        first = discretization.first_iterate(discrete, result.restart)
+        start = first.evaluated(_TOLERANCE)
+        lowest, weight = lowest_curvature(discrete, start, first.origin(start), tolerance)
+        discrete.publish(start.evaluation.lagrangian.point)
+    return lowest / discrete.cost if len(discrete.unknowns) > 1 else lowest * weight

@@ -1,31 +1,31 @@
 """`solve`: one problem, or a function that builds it on each level of a domain."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 from ocp_dolfinx._driver.coarsening import coarsened, domain_to_coarsen
 from ocp_dolfinx._driver.control_run import ControlRun
+from ocp_dolfinx._driver.discretization import discretization_of
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._driver.settings import Callback, Settings
-from ocp_dolfinx._driver.state_run import solve_state
-from ocp_dolfinx._driver.transient.simulation import simulate
 from ocp_dolfinx._fem.assembler import Options, assembler_for
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import variables_of
 from ocp_dolfinx._runtime.compilation import compile_seconds
-from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError
+from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, SolverError, StopSolve
+from ocp_dolfinx._runtime.interruption import ctrl_c_together
 from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._refinement.nesting import level_below
 
 type Build = Callable[[Domain], Problem]
-
-_COARSE_TOLERANCE, _COARSE_TOLERANCE_IN_TIME = 1e-5, 1e-3
 
 
 def solve(
@@ -55,19 +55,21 @@ def solve(
         max_iterations: The limit on Newton steps on one level, and for one penalty of state bounds.
         start: An earlier result, on any mesh. By default, the values of `y` and `control.function`.
         callback: Called on all ranks as `callback(step, snapshot)` for each `Step`; `snapshot()`
-            gives the iterate as a `Result`.
+            gives the iterate as a `Result`. It may raise `StopSolve`.
         petsc_options: Override those of the state equation's KSP and SNES.
         petsc_options_prefix: Under which PETSc's options database may hold more of them.
         jit_options: For the C compiler and its cache, as in `dolfinx.fem.form`.
         form_compiler_options: For FFCx, likewise.
 
     Returns:
-        The solution, which has converged and passed its check.
+        The solution, which has converged and passed its check; or, not `converged`, the iterate at which
+        the callback has raised `StopSolve`, which may be on a coarser level.
 
     Raises:
         InputError: The problem is wrong, or a callback changed its data.
         ConvergenceError: The optimizer did not converge; `result` holds its last iterate.
         SolverError: The state equation could not be solved at the start, or a result failed its check.
+        KeyboardInterrupt: After Ctrl-C. If the present level has an iterate, `result` holds it.
 
     Example:
         >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
@@ -91,7 +93,22 @@ def solve(
     start = start.restart if isinstance(start, Result) else start
     if not isinstance(start, Start | None):
         raise InputError(f"start must be an earlier result, not {type(start).__name__}")
-    domain = None if domain is None else as_domain(domain)
+    try:
+        return _solve(problem, None if domain is None else as_domain(domain), options, settings, start)
+    except _Stopped as stop:
+        return stop.result
+
+
+class _Stopped(Exception):
+    """A callback has ended the solve, on any level, at this result."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+
+
+def _solve(
+    problem: Problem | Build, domain: Domain | None, options: Options, settings: Settings, start: Start | None
+) -> Result:
     if isinstance(problem, Problem):
         if start is None and (coarse_start := _start_from_twins(problem, options, settings)):
             try:
@@ -99,11 +116,16 @@ def solve(
             except SolverError as error:  # Before the first step: that start may have no state.
                 if isinstance(error, ConvergenceError):
                     raise
+                report(
+                    problem.y.function_space.mesh.comm,
+                    logging.INFO,
+                    f"the start from coarser levels fails: {error}",
+                )
         return _solve_level(problem, domain, options, settings, start)
     if domain is None or not callable(problem):
         raise InputError("solve takes a Problem, or a function from a domain to a Problem and that domain")
     start = _nested_start(problem, _coarse_levels(domain, start), domain, options, settings, start)
-    return _solve_level(problem(domain), domain, options, settings, start)
+    return _solve_level(_built(problem(domain)), domain, options, settings, start)
 
 
 def _nested_start(
@@ -115,15 +137,31 @@ def _nested_start(
     start: Start | None,
 ) -> Start | None:
     """Solve roughly on each level, from the result on the one before."""
-    loose = replace(settings, tolerance=max(settings.tolerance, _COARSE_TOLERANCE), is_final=False)
     for coarse in levels:
         # A coarse mesh may miss a region, or make the operator singular. The finest one decides.
-        with suppress(InputError, SolverError):
-            problem, below = build(coarse), replace(loose, levels_below=finest.level - coarse.level)
-            if getattr(problem, "time", None):  # The longer steps leave a larger error anyway.
-                below = replace(below, tolerance=max(below.tolerance, _COARSE_TOLERANCE_IN_TIME))
-            start = _solve_level(problem, coarse, options, below, start).restart
+        with _dispensable(coarse):
+            problem = _built(build(coarse))
+            tolerance = max(settings.tolerance, discretization_of(problem).coarse_tolerance)
+            loose = replace(
+                settings, tolerance=tolerance, is_final=False, levels_below=finest.level - coarse.level
+            )
+            start = _solve_level(problem, coarse, options, loose, start).restart
     return start
+
+
+@contextmanager
+def _dispensable(domain: Domain) -> Iterator[None]:
+    """Work on a coarser level, whose failure is only logged."""
+    try:
+        yield
+    except (InputError, SolverError) as error:
+        report(domain.mesh.comm, logging.INFO, f"level {domain.level} gives no start: {error}")
+
+
+def _built(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, not {type(problem).__name__}")
+    return problem
 
 
 def _start_from_twins(problem: Problem, options: Options, settings: Settings) -> Start | None:
@@ -131,9 +169,11 @@ def _start_from_twins(problem: Problem, options: Options, settings: Settings) ->
     if (domain := domain_to_coarsen(problem)) is None:
         return None
     twins: dict[Domain, Problem] = {}
-    with suppress(InputError, SolverError):
-        for level in reversed(_coarse_levels(domain, None)):
+    for level in reversed(_coarse_levels(domain, None)):
+        with _dispensable(level):
             problem = twins[level] = coarsened(problem, level)
+        if level not in twins:
+            break
     return _nested_start(
         twins.pop, list(twins)[::-1], domain, options, replace(settings, callback=None), None
     )
@@ -168,16 +208,19 @@ def _solve_level(
     settings: Settings,
     start: Start | None,
 ) -> Result:
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, not {type(problem).__name__}")
     with assembler_for(problem, options, domain) as assembler, _restored_on_failure(problem):
-        if problem.control is None and problem.time is not None:
-            if not settings.is_final:
-                raise InputError("a simulation needs no start from a coarser level")
-            return simulate(assembler, settings)
         if problem.control is None:
-            return solve_state(assembler, settings, start)
-        return ControlRun(assembler, settings, start).solve()
+            return discretization_of(problem).simulate(assembler, settings, start)
+        run = ControlRun(assembler, settings, start)
+        with ctrl_c_together(assembler.comm) as are_ranks_in_step:
+            try:
+                return run.solve()
+            except StopSolve:
+                raise _Stopped(run.result(converged=False)) from None
+            except KeyboardInterrupt as interrupt:
+                if are_ranks_in_step():
+                    vars(interrupt)["result"] = run.result(converged=False)
+                raise
 
 
 @contextmanager

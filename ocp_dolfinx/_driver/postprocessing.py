@@ -47,7 +47,7 @@ def has_pointwise_gradient(discrete: DiscreteProblem, unknown: Unknown, lagrangi
     u, kind = unknown.u, unknown.declared.measure.integral_type()
     is_local = unknown.follows_gradient and is_pointwise_in(lagrangian, u, kind)
     return (
-        (is_local or (not unknown.is_field and unknown.cost > 0 and not unknown.smoothing))
+        (is_local or (not unknown.is_field and bool(unknown.costs.all()) and not unknown.smoothing))
         and has_degree(lagrangian, [u], 1)
         and not any(holds(expression, u) for expression in measured_expressions(discrete.problem))
     )
@@ -63,19 +63,25 @@ def nodal_values(unknown: Unknown, pieces: list[Any]) -> tuple[Vector, Vector]:
     return np.clip(shrunk, lower, upper), np.where(np.isnan(unknown.pinned), active, 0.0)
 
 
-def unprojected_from(declared: Control, space: Any, gradient: Vector, cost: float) -> Vector:
+def costs_of(unknown: Unknown, pieces: list[Any]) -> Vector:
+    """Each component's cost in the present stage. A rank that owns no parameter may get none."""
+    return np.hstack([piece.cost for piece in pieces])[: len(unknown.costs)]
+
+
+def unprojected_from(declared: Control, space: Any, gradient: Vector, costs: Vector) -> Vector:
     """`prior - gradient / cost`, for the present time."""
     priors = [
         np.broadcast_to(space.project("the prior", prior)[0], space.size)
         for prior in data_pieces(declared, "prior")
     ]
-    return _joined(priors) - gradient / cost
+    return _joined(priors) - gradient / np.resize(costs, len(gradient))
 
 
-def projected(declared: Control, space: Any, z: Vector, threshold: float) -> Vector:
+def projected(declared: Control, space: Any, z: Vector, thresholds: Vector) -> Vector:
     """Π(z) at the nodes, for the present time."""
     bounds = bounds_in(declared, space, check=False)
-    return _joined([project(z[k :: len(bounds)], threshold, *ends) for k, ends in enumerate(bounds)])
+    count, at_nodes = len(bounds), np.resize(thresholds, len(z))
+    return _joined([project(z[k::count], at_nodes[k::count], *ends) for k, ends in enumerate(bounds)])
 
 
 def as_expression(values: np.ndarray) -> ufl.core.expr.Expr:
@@ -90,10 +96,10 @@ def control_result(unknown: Unknown, pieces: list[Any], gradient: tuple[Any, Vec
         values, active = (unknown.space.shared(part).reshape(declared.shape) for part in (values, active))
         return ControlResult(values, values, active, as_expression(values), {"value": values.tolist()}, terms)
 
-    space, threshold = unknown.space, unknown.sparsity / pieces[0].cost
+    space, threshold = unknown.space, unknown.sparsity / costs_of(unknown, pieces)
     z, postprocessed = unknown.joined([piece.unprojected for piece in pieces]), values
     if gradient is not None:
-        space, z = gradient[0], unprojected_from(declared, *gradient, pieces[0].cost)
+        space, z = gradient[0], unprojected_from(declared, *gradient, costs_of(unknown, pieces))
         postprocessed = projected(declared, space, z, threshold)
     unprojected = space.function(z, "unprojected", declared.shape)
     shown = space.function(postprocessed, "postprocessed", declared.shape)
@@ -113,13 +119,13 @@ def _joined(parts: list[Vector]) -> Vector:
     return np.column_stack(parts).ravel()
 
 
-def projection_with_kinks(declared: Control, space: Any, z: Any, threshold: float) -> ufl.core.expr.Expr:
+def projection_with_kinks(declared: Control, space: Any, z: Any, thresholds: Vector) -> ufl.core.expr.Expr:
     """Π(z) as a UFL expression, with the bounds of the present time."""
     at_nodes = bounds_in(declared, space, check=False)
     parts = []
     given = zip(data_pieces(declared, "lower"), data_pieces(declared, "upper"), strict=True)
     for index, (bounds, nodal) in enumerate(zip(given, at_nodes, strict=True)):
-        part = z[index] if declared.shape else z
+        part, threshold = z[index] if declared.shape else z, float(thresholds[index])
         part = ufl.max_value(part - threshold, 0) + ufl.min_value(part + threshold, 0) if threshold else part
         for clip, bound, values in zip((ufl.max_value, ufl.min_value), bounds, nodal, strict=True):
             if (limit := space.bound_expression(bound, values)) is not None:
@@ -150,15 +156,14 @@ def control_terms(unknown: Unknown, pieces: list[Any]) -> dict[str, float]:
     """What a control adds to the objective."""
     total = unknown.space.comm.allreduce
     deviation = unknown.deviation(unknown.joined([piece.values for piece in pieces]))
-    square = (
-        sum(piece.square for piece in pieces)
-        if unknown.is_variational
-        else total(float(deviation @ unknown.mass(deviation)))
-    )
+    if unknown.is_variational:
+        cost = unknown.costs @ [piece.square for piece in pieces]
+    else:
+        cost = total(float((unknown.at_dofs(unknown.costs) * deviation) @ unknown.mass(deviation)))
     # The smoothing ignores a constant, but its round-off does not.
     varying = deviation - total(float(deviation.sum())) / total(len(deviation))
     return {
-        "cost": unknown.cost / 2 * (square + sum(piece.remainder for piece in unknown.pieces)),
+        "cost": float(cost) / 2 + unknown.missed_cost,
         "smoothing": unknown.smoothing / 2 * total(float(varying @ unknown.roughness(varying))),
         "sparsity": sum(piece.control_term(0.0) for piece in pieces),
     }

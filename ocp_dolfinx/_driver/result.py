@@ -1,9 +1,7 @@
 """What a solve returns, and what it can start from."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Self
-from weakref import WeakKeyDictionary, proxy
+from dataclasses import dataclass, field
 
 import numpy as np
 import ufl
@@ -16,10 +14,6 @@ from ocp_dolfinx._problem.problem import Problem
 type ControlValues = fem.Function | np.ndarray | Series
 
 _FIELDS = ("state", "adjoint", "control", "postprocessed", "active_set", "multiplier")
-
-# What results tell the package alone. An attribute would be a promise to users.
-FINGERPRINTS: WeakKeyDictionary["Result", Fingerprint | None] = WeakKeyDictionary()
-UNPROJECTED: WeakKeyDictionary["ControlResult", fem.Function | None] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -36,6 +30,8 @@ class Step:
         active: The share of the control's region at a bound, or held at zero by sparsity.
         cg_iterations: The inner iterations of the step.
         penalty: The penalty for bounds on the state in this stage.
+        method: How the step was found: "cg", "low-rank" or "all-at-once", with "coarse " before it if the
+            Hessian was that of a coarser level; "negative curvature" or "gradient". Empty for the start.
 
     Example:
         >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
@@ -56,6 +52,7 @@ class Step:
     active: float
     cg_iterations: int
     penalty: float = 0.0
+    method: str = ""
 
 
 @dataclass(frozen=True)
@@ -107,9 +104,6 @@ class ControlResult:
     summary: Mapping[str, float | list[float]]
     terms: Mapping[str, float]
     _unprojected: fem.Function | None = None  # The argument of `projection`.
-
-    def __post_init__(self) -> None:
-        UNPROJECTED[self] = self._unprojected
 
 
 @dataclass(frozen=True)
@@ -231,13 +225,6 @@ class Result:
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
     _fingerprint: Fingerprint | None = None
 
-    def __post_init__(self) -> None:
-        # Weak, since a function in the problem's data may refer to this result.
-        FINGERPRINTS[self] = self._fingerprint and proxy(self._fingerprint)
-
-    def __copy__(self) -> Self:
-        return replace(self)  # A plain copy would skip `__post_init__`.
-
     @property
     def fields(self) -> dict[str, fem.Function]:
         """All functions by name.
@@ -251,3 +238,13 @@ class Result:
         return {name: f for name, f in found.items() if isinstance(f, fem.Function)} | dict(
             self._extra_fields
         )
+
+
+def changed_data(result: Result) -> str | None:
+    """The name of something in the problem that has changed since the solve, if that is known. Collective."""
+    return result._fingerprint.change() if result._fingerprint else None
+
+
+def unprojected_of(control: ControlResult) -> fem.Function | None:
+    """The argument of a control's `projection`."""
+    return control._unprojected

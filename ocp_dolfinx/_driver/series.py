@@ -1,7 +1,7 @@
 """Functions of time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
@@ -70,6 +70,5 @@ def interpolated_row(series: Series, time: float) -> np.ndarray:
 
 
 def template_of(series: Series) -> fem.Function | None:
-    """A new function of the space and name that a series has; None for parameters. Collective."""
-    blank = replace(series, values=np.empty((1, 0)))[0]
-    return blank if isinstance(blank, fem.Function) else None
+    """A function of the space and name that a series has; None for parameters."""
+    return series._template

@@ -1,7 +1,8 @@
 """The first iterate: from the functions in the forms, or from an earlier result on any mesh."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,19 @@ from ocp_dolfinx._fem.transfer import same_dofs, transfer
 from ocp_dolfinx._interfaces import ControlSet, Point, Projection, Vector
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._models.steady import FirstGuess
-from ocp_dolfinx._optimize.continuation import cost_with_resolved_bands
+from ocp_dolfinx._optimize.continuations.cost import cost_with_resolved_bands
+from ocp_dolfinx._optimize.normal_map import Iterate
+from ocp_dolfinx._optimize.schedule import Origin, first_problem
 from ocp_dolfinx._problem.controls import FieldControl
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._problem.statement import named_constraints
-from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.reporting import report
 
 # On another mesh the state touches its bounds elsewhere, which a stiff penalty finds slowly.
 _PENALTY_RELIEF = 1e3
+_USELESS_START = 0.9  # A start with a larger residual is no better than none.
+_ROUGH_ACCURACY = 1e-6  # The first step from a coarser mesh moves the state by more than this.
 
 
 def restart_name(problem: Problem, control: str) -> str:
@@ -80,29 +85,61 @@ class FirstIterate:
         adjoint = (
             assembler.transfer(start.fields["adjoint"]) if self._has_adjoint else np.zeros(assembler.size)
         )
-        self.guess = FirstGuess(first_state(assembler, start), adjoint)
-        names = named_constraints(discrete.problem)
-        self.multipliers = np.array([start.scalars.get(f"multiplier:{name}", 0.0) for name in names])
+        self._guesses = [FirstGuess(first_state(assembler, start), adjoint)]
+        self._multipliers = np.array(
+            [start.scalars.get(f"multiplier:{c.name}", 0.0) for c in discrete.constraints]
+        )
         self._stored = [self._stored_field(unknown) for unknown in discrete.unknowns]
         self.values = np.concatenate(
             [self._values(*pair) for pair in zip(discrete.unknowns, self._stored, strict=True)]
         )
         _require_finite(assembler, self.values)
 
-    @property
-    def is_from_adjoint(self) -> bool:
-        """Whether all controls are projections of the gradient that another mesh has left."""
-        pairs = zip(self._discrete.unknowns, self._stored, strict=True)
-        return self._has_adjoint and all(unknown.follows_gradient and z is None for unknown, z in pairs)
+    def evaluated(self, tolerance: float) -> Iterate:
+        """The start as an iterate of the optimizer. This uses up the guess, which takes much memory."""
+        discrete = self._discrete
+        problem = first_problem(discrete, self.values, tolerance, discrete.memory)
+        projection, pairs = (
+            self._projection(problem.control),
+            zip(discrete.unknowns, self._stored, strict=True),
+        )
+        is_from_adjoint = self._has_adjoint and all(u.follows_gradient and z is None for u, z in pairs)
+        is_rough = is_from_adjoint and problem.composite.is_quadratic
+        try:
+            return problem.start(projection, self._guesses.pop, is_rough * _ROUGH_ACCURACY)
+        except MemoryError:
+            raise
+        except SolverError as error:
+            if discrete.model.equation.is_affine:
+                raise
+            raise SolverError(
+                f"{error}. This is at the starting control; other values in control.function, or for the "
+                "control's `start` in a problem file, may help"
+            ) from error
 
-    @property
-    def penalty(self) -> float:
+    def origin(self, iterate: Iterate) -> Origin:
+        """Only a plain problem's residual tells whether a start from another result is worth anything."""
+        discrete, start = self._discrete, self._start
+        is_plain = not (discrete.constraints or discrete.state_bounds) and all(
+            unknown.follows_gradient for unknown in discrete.unknowns
+        )
+        is_useful = self._is_from_result and not (is_plain and iterate.residual >= _USELESS_START)
         is_same_mesh = any(stored is not None for stored in self._stored)
-        return self._start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)
+        penalty = start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)
+        return Origin(self._multipliers, penalty, start.is_resumed or is_useful)
 
-    def take_guess(self) -> FirstGuess:
-        """Hand over the guess and forget it, so that it need not be in memory beside two evaluations."""
-        return vars(self).pop("guess")
+    @property
+    def _is_from_result(self) -> bool:
+        return self._has_adjoint or bool(self._start.series)
+
+    @contextmanager
+    def _if_it_fits(self, unknown: Unknown) -> Iterator[None]:
+        """The earlier control may have had another shape or region."""
+        try:
+            yield
+        except InputError as error:
+            message = f"the control '{unknown.name}' does not begin at the start's values: {error}"
+            report(self._discrete.assembler.comm, logging.WARNING, message)
 
     def _stored_field(self, unknown: Unknown) -> Vector | None:
         """The start's own field of a control, if it has these very dofs."""
@@ -128,15 +165,15 @@ class FirstIterate:
         if stored is not None:
             return stored
         if unknown.trace and "state" in start.fields:
-            return multiply(unknown.trace.matrix, self.guess.state)
+            return multiply(unknown.trace.matrix, self._guesses[0].state)
         if (given := start.fields.get(restart_name(assembler.problem, unknown.name))) is not None:
-            with suppress(InputError):  # The earlier control may have had another shape or region.
+            with self._if_it_fits(unknown):
                 carried = unknown.u.copy()
                 transfer(given, carried, None if unknown.space.region.submesh else assembler.domain)
                 return assembler.read(carried)
         return values
 
-    def projection(self, control: ControlSet) -> Projection:
+    def _projection(self, control: ControlSet) -> Projection:
         """The first control. Its cost may exceed the problem's, as a stage of the continuation."""
         discrete, scalars = self._discrete, self._start.scalars
         cost = max(discrete.cost, scalars.get("cost", 0.0))
@@ -150,8 +187,8 @@ class FirstIterate:
             projection = self._joined(control, z, scalars.get("cost", cost))
             projection = projection if projection.cost == cost else projection.with_cost(cost)
         elif following and self._has_adjoint:
-            point = Point(self.guess.state, self.values, self.guess.adjoint)
-            gradient = control.riesz(discrete.model.with_multipliers(self.multipliers).gradient_at(point))
+            point = Point(self._guesses[0].state, self.values, self._guesses[0].adjoint)
+            gradient = control.riesz(discrete.model.with_multipliers(self._multipliers).gradient_at(point))
             if len(following) == len(discrete.unknowns):
                 cost = cost_with_resolved_bands(control, gradient, cost)
             projection = self._joined(

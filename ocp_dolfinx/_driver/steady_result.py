@@ -8,7 +8,6 @@ from ocp_dolfinx._driver.postprocessing import PointwiseGradient, control_result
 from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._driver.settings import fit_of
 from ocp_dolfinx._driver.start import restart_name, restart_values
-from ocp_dolfinx._optimize.augmented_lagrangian import multipliers_of
 from ocp_dolfinx._optimize.normal_map import Iterate
 
 
@@ -18,14 +17,14 @@ def steady_entries(
     """A result's `misfit` and `restart`, and if it `is_shown` its controls, fits and multiplier."""
     assembler, evaluation = discrete.assembler, iterate.evaluation
     pieces = discrete.pieces_of(iterate.projection)
-    point = evaluation.point
+    point = evaluation.lagrangian.point
     entries = {
         "misfit": sum(term.value(point) for term in discrete.model.misfit),
         "restart": _restart(discrete, iterate),
     }
     if not is_shown:
         return entries
-    lagrangian = discrete.lagrangian(multipliers_of(evaluation))
+    lagrangian = discrete.lagrangian(evaluation.outer.slope)
 
     def gradient(unknown: Unknown) -> Any:
         if (
@@ -51,7 +50,7 @@ def steady_entries(
 
 
 def _restart(discrete: DiscreteProblem, iterate: Iterate) -> Start:
-    assembler, point = discrete.assembler, iterate.evaluation.point
+    assembler, point = discrete.assembler, iterate.evaluation.lagrangian.point
     fields = {name: assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
     scalars = {"penalty": bounded.penalty} if (bounded := iterate.evaluation.bounded) else {}
     for unknown, pieces in zip(discrete.unknowns, discrete.pieces_of(iterate.projection), strict=True):

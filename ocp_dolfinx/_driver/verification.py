@@ -1,6 +1,5 @@
 """The last check of an optimum: state, adjoint and optimality equations, assembled afresh."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,14 +7,13 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._controls.unknown import Unknown
-from ocp_dolfinx._driver.discrete import DiscreteProblem, Proximal
+from ocp_dolfinx._driver.discrete import DiscreteProblem
 from ocp_dolfinx._fem.operators import ControlGradient
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import multiply_sum, total
 from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, verify_state
-from ocp_dolfinx._objectives.state_bounds import state_penalty
-from ocp_dolfinx._optimize.augmented_lagrangian import multipliers_of
-from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
+from ocp_dolfinx._objectives.state_bounds import penalized_state_bounds
+from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._problem.controls import bounds_in
 from ocp_dolfinx._problem.statement import named_bounds
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -24,35 +22,34 @@ from ocp_dolfinx._runtime.parallel import anywhere
 _ROUND_OFF = 1e-12  # Of the gradient's formula, relative to the residual's scale.
 
 
-def verify_optimum(
-    discrete: DiscreteProblem, problem: NormalMap, iterate: Iterate, proximal: Mapping[int, Proximal]
-) -> None:
+def verify_optimum(discrete: DiscreteProblem, iterate: Iterate, tolerance: float) -> None:
     """Raises `VerificationError` unless all three equations hold to the tolerance."""
-    variables, control, tolerance = discrete.variables, problem.control, problem.tolerance
-    point, bounded = iterate.evaluation.point, iterate.evaluation.bounded
-    multipliers = multipliers_of(iterate.evaluation)
-    model = discrete.model.with_penalty(bounded.penalty if bounded else 0.0).with_multipliers(multipliers)
+    variables, control, evaluation = discrete.variables, iterate.problem.control, iterate.evaluation
+    point, model = (
+        evaluation.lagrangian.point,
+        discrete.model.with_multipliers(evaluation.outer.slope, evaluation.bounded),
+    )
     model.equation.solver.release()  # Otherwise the assembly below would set the peak of the memory.
-    lagrangian = discrete.lagrangian(multipliers)
+    lagrangian = discrete.lagrangian(evaluation.outer.slope)
     verify_state(variables, discrete.F, model.equation, point, tolerance)
-    by_state = verify_adjoint(variables, lagrangian, model, point, tolerance)
+    by_state = verify_adjoint(variables, lagrangian, model, discrete.point_terms, point, tolerance)
 
     # With the problem's own costs, and DOLFINx's own mass matrix.
     costs = [part for unknown in discrete.unknowns for part in _cost_form(unknown).integrals()]
     parts = [ControlGradient(variables, ufl.Form([*lagrangian.integrals(), *costs]))(point)]
     parts += [term.by_control(point) for term in discrete.point_terms]
     parts.append(multiply_sum(variables.liftings, by_state + np.zeros(len(point.state)), transpose=True))
-    gradient, deviation = total(parts) + np.zeros(len(point.control)), np.empty(len(point.control))
-    for index, (unknown, part) in enumerate(zip(discrete.unknowns, discrete.parts, strict=True)):
-        own = deviation[part] = unknown.deviation(point.control[part])
+    gradient, deviation = total(parts) + np.zeros(len(point.control)), iterate.projection.deviation
+    for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True):
+        own = unknown.deviation(point.control[part])
         gradient[part] += unknown.smoothing * unknown.roughness(own) + (
-            0 if unknown.is_field else unknown.cost * own
+            0 if unknown.is_field else unknown.at_dofs(unknown.costs) * own
         )
-        if index in proximal:
-            deviation[part] = point.control[part] - proximal[index].centre
     # `cost (z - deviation)` is the multiplier of the bounds.
     defects = control.norms(control.riesz(gradient) + iterate.cost * (iterate.projection.z - deviation))
-    allowed = (2.2 if proximal else 1.2) * tolerance + _ROUND_OFF + _geometric_round_off(discrete)
+    allowed = (
+        (1.2 if discrete.weights.all() else 2.2) * tolerance + _ROUND_OFF + _geometric_round_off(discrete)
+    )
     # The gradient may vanish altogether. The cost's terms still leave their round-off.
     scales = np.maximum(iterate.scales, _ROUND_OFF / tolerance * iterate.cost * control.norms(deviation))
     if not (defects <= allowed * scales).all():
@@ -65,19 +62,15 @@ def verify_optimum(
 
 def _cost_form(unknown: Unknown) -> ufl.Form:
     """The L² cost of a function, with the discrete prior; empty for parameters and without a cost."""
-    if not (unknown.is_field and unknown.cost):
+    if not (unknown.is_field and unknown.costs.any()):
         return ufl.Form([])
     declared, deviation = unknown.declared, unknown.u
     if declared.prior is not None:
         deviation = deviation - unknown.function(
             unknown.joined([piece.prior for piece in unknown.pieces]), "prior"
         )
-    return (
-        fem.Constant(declared.domain.mesh, unknown.cost)
-        / 2
-        * ufl.inner(deviation, deviation)
-        * declared.measure
-    )
+    costs = fem.Constant(declared.domain.mesh, unknown.costs.reshape(declared.shape).copy())
+    return ufl.inner(ufl.elem_mult(costs, deviation), deviation) / 2 * declared.measure
 
 
 def _geometric_round_off(discrete: DiscreteProblem) -> float:
@@ -97,7 +90,7 @@ def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
     bounds = [part for bound in given for part in (bound if isinstance(bound, list | tuple) else [bound])]
     if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):
         return
-    discrete.publish(iterate.evaluation.point)
+    discrete.publish(iterate.evaluation.lagrangian.point)
     before: list[Any] = [
         end for unknown in discrete.unknowns for ends in unknown.given_bounds for end in ends
     ]
@@ -105,7 +98,7 @@ def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
         end for u in discrete.unknowns for ends in bounds_in(u.declared, u.space, check=False) for end in ends
     ]
     if bounded := iterate.evaluation.bounded:
-        fresh = state_penalty(discrete.assembler).bounds
+        fresh = penalized_state_bounds(discrete.assembler)
         before, now = [*before, bounded.lower, bounded.upper], [*now, fresh.lower, fresh.upper]
     if anywhere(discrete.assembler.comm, not all(map(np.array_equal, before, now))):
         raise InputError(

@@ -1,7 +1,6 @@
 """Where a pressure is free up to a constant, what flows into the domain must flow out again."""
 
 import logging
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,12 +8,10 @@ from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import Values, absolute, multiply, multiply_sum
 from ocp_dolfinx._linalg.refinement import ROUND_OFF
+from ocp_dolfinx._models.state_operator import StateOperator
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
-
-if TYPE_CHECKING:
-    from ocp_dolfinx._models.state_equation import StateEquation
 
 # Interpolating boundary values with a jump, as at the ends of a lid, leaves a net flux of first order in the
 # mesh size. This share of the gross flux, over the number of cells across the domain, is put down to that.
@@ -23,7 +20,7 @@ _LARGEST_SHARE = 0.025  # A larger net flux is refused on any mesh.
 _WORTH_A_WARNING = 1e-4
 
 
-def require_no_net_flux(equation: "StateEquation", point: Point, residual: Values, is_final: bool) -> None:
+def require_no_net_flux(equation: StateOperator, point: Point, residual: Values, is_final: bool) -> None:
     """Raise `InputError` if the sum of a free multiplier's equations, which no state changes, is too large.
 
     Unless the point `is_final`, a net flux that the control may yet remove is let pass.
@@ -56,7 +53,7 @@ def require_no_net_flux(equation: "StateEquation", point: Point, residual: Value
             report(fields.comm, logging.WARNING, message)
 
 
-def _gross_fluxes(equation: "StateEquation", point: Point, residual: np.ndarray) -> np.ndarray:
+def _gross_fluxes(equation: StateOperator, point: Point, residual: np.ndarray) -> np.ndarray:
     """For each row its source, or its piece of the boundary times the speed there, in whatever direction."""
     fields, free = equation.solver.structure.fields, equation.constrained(point.state)
     is_fixed = 1 - equation.constrained(1.0)
@@ -71,7 +68,7 @@ def _gross_fluxes(equation: "StateEquation", point: Point, residual: np.ndarray)
     return np.maximum(sources, areas.max(axis=0) * ratio(fluxes, areas).max(axis=0))
 
 
-def _is_controlled(equation: "StateEquation", point: Point, field: int) -> bool:
+def _is_controlled(equation: StateOperator, point: Point, field: int) -> bool:
     """Whether the control can change the sum of the field's equations."""
     fields = equation.solver.structure.fields
     constant = fields.part(np.ones(len(point.state)), field)

@@ -2,8 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import TYPE_CHECKING
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,11 +13,9 @@ from ocp_dolfinx._linalg.homotopy import follow_homotopy
 from ocp_dolfinx._linalg.matrices import multiply_sum
 from ocp_dolfinx._linalg.refinement import Solution
 from ocp_dolfinx._linalg.snes import solve_with_snes
+from ocp_dolfinx._models.state_operator import StateOperator
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.reporting import report
-
-if TYPE_CHECKING:
-    from ocp_dolfinx._models.state_equation import StateEquation
 
 _NEAR = 1e-4  # From this relative error on, corrections with the last Jacobian gain digits fast.
 _NEAR_ROUND_OFF = 1e-12  # A backward error this small counts too: a field of round-off has no relative error.
@@ -30,7 +27,7 @@ _MERIT_TIE = 0.1  # Residuals whose logarithms differ by less count as equal.
 class NonlinearState:
     """The state equation for one control, as a `NonlinearSystem`."""
 
-    def __init__(self, equation: "StateEquation", control: np.ndarray) -> None:
+    def __init__(self, equation: StateOperator, control: np.ndarray) -> None:
         self._equation, self._control = equation, control
         self.solver, self._fields = equation.solver, equation.solver.structure.fields
 
@@ -39,6 +36,16 @@ class NonlinearState:
 
     def linearize(self, state: np.ndarray) -> PETSc.Mat:
         return self._equation.linearize(Point(state, self._control))
+
+    @contextmanager
+    def _optional(self, work: str) -> Iterator[None]:
+        """Work without which Newton's method can go on, so that its failure is only logged."""
+        try:
+            yield
+        except MemoryError:
+            raise
+        except SolverError as error:
+            report(self._fields.comm, logging.INFO, f"the state equation, {work}: {error}")
 
     def _is_finite(self, values: np.ndarray) -> bool:
         return bool(np.isfinite(self._fields.maxima(values)).all())
@@ -64,7 +71,7 @@ class NonlinearState:
 
         The first solve has no good guess, so it goes on to other starts if that fails.
         """
-        with suppress(SolverError):
+        with self._optional("a linearization at the start"):
             if is_first or not self._equation.is_linearized:
                 self.linearize(start.values)
             if self.is_near(start.values, start.residual):
@@ -136,7 +143,7 @@ class NonlinearState:
 
     def _lifted(self, guess: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         """Spread a jump to the Dirichlet values over the domain, by the linearization at the guess."""
-        with suppress(SolverError):
+        with self._optional("lifting the Dirichlet values"):
             self.linearize(guess)
             load = multiply_sum(self._equation.by_state(Point(guess, self._control)), start - guess)
             return start - self.solver.solve(self._equation.constrained(load), _NEAR)

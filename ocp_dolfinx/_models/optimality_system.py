@@ -1,11 +1,11 @@
 """Newton systems solved all at once: one factorization for the changes of state, adjoint and control.
 
-With A and B the derivatives of F, L those of the Lagrangian, and the compliance C = R R, the change
-`du = offset + R w` of the control solves the symmetric system
+With A and B the derivatives of F, L those of the Lagrangian, and the inverse Hessian C = R R of the cost
+term, the change `du = offset + R w` of the control solves the symmetric system
 
-    [ Lyy + stiffness   -Aᵀ      Lyu R       ] [ dy ]   [ -force - Lyu offset ]
-    [ -A                 0       -B R        ] [ dp ] = [  B offset           ]
-    [ R Luy             -R Bᵀ    I + R Luu R ] [ w  ]   [ -R Luu offset       ]
+    [ Lyy + barrier_weights   -Aᵀ      Lyu R       ] [ dy ]   [ -state_rhs - Lyu offset ]
+    [ -A                       0       -B R        ] [ dp ] = [  B offset               ]
+    [ R Luy                   -R Bᵀ    I + R Luu R ] [ w  ]   [ -R Luu offset           ]
 
 Where Lyu and Luu vanish, w is eliminated, which leaves `-B C Bᵀ` in the middle.
 """
@@ -58,7 +58,11 @@ class OptimalitySystem:
         self._is_eliminated = False
 
     def factorize(
-        self, point: Point, second: SecondDerivatives, compliance: BlockDiagonal, stiffness: np.ndarray | None
+        self,
+        point: Point,
+        second: SecondDerivatives,
+        inverse_hessian: BlockDiagonal,
+        barrier_weights: np.ndarray | None,
     ) -> NewtonSolve:
         """Assemble and factorize the system at a point. Returns the function that solves it."""
         equation, size = self.equation, len(point.state)
@@ -77,13 +81,13 @@ class OptimalitySystem:
             sizes = [size, size] + [len(point.control)] * (not is_eliminated)
             self._system = equation.assembler.own(BorderedSystem(equation.solver, sizes, self._method))
         system = self._system
-        tracking = [*matrices.yy, np.zeros(size) if stiffness is None else stiffness]
+        tracking = [*matrices.yy, np.zeros(size) if barrier_weights is None else barrier_weights]
         blocks = [(_STATE, _STATE, self._entries(_STATE, part)) for part in tracking]
         blocks.append((_ADJOINT, _STATE, operator := entries_of(jacobian, -1.0)))
         # With equal patterns a dof's state and adjoint are eliminated together, as one stable 2 x 2 pivot.
         zeros = operator._replace(values=np.zeros_like(operator.values))
         blocks += [(_STATE, _STATE, zeros), (_ADJOINT, _ADJOINT, zeros)]
-        root = compliance if is_eliminated else _square_root(compliance)
+        root = inverse_hessian if is_eliminated else _square_root(inverse_hessian)
         factor = self._as_matrix(root)
         if is_eliminated:
             blocks.append((_ADJOINT, _ADJOINT, self._product(factor, coupling[0], -1.0, symmetric=True)))
@@ -92,16 +96,16 @@ class OptimalitySystem:
         factor.destroy()
 
         fixed = np.concatenate([equation.assembler.fixed_dofs, size + equation.assembler.fixed_dofs])
-        scales = self._scales(matrices.yy or tracking, couplings, compliance)
+        scales = self._scales(matrices.yy or tracking, couplings, inverse_hessian)
         system.factorize(blocks, scales + [np.ones(len(point.control))] * (not is_eliminated), fixed)
         while self._temporaries:
             self._temporaries.pop().destroy()
 
         def solve(
-            offset: np.ndarray, force: np.ndarray | None = None, after: Response | None = None
+            offset: np.ndarray, state_rhs: np.ndarray | None = None, after: Response | None = None
         ) -> Response:
             loads = [
-                np.zeros(size) - total([force, multiply_sum(second.yu, offset)]),
+                np.zeros(size) - total([state_rhs, multiply_sum(second.yu, offset)]),
                 np.zeros(size) + multiply_sum(couplings, offset),
             ]
             if after is not None:
@@ -111,7 +115,7 @@ class OptimalitySystem:
             state, adjoint, *control = system.solve(loads)
             equation.solver.solves += 2
             gradient = multiply_sum(second.yu, state, True) - multiply_sum(couplings, adjoint, True)
-            change = offset - compliance(gradient) if is_eliminated else offset + root(control[0])
+            change = offset - inverse_hessian(gradient) if is_eliminated else offset + root(control[0])
             return Response(change, gradient + multiply_sum(second.uu, change), state)
 
         return solve
@@ -166,7 +170,7 @@ class OptimalitySystem:
         ]
 
     def _scales(
-        self, tracking: list, couplings: list[PETSc.Mat], compliance: BlockDiagonal
+        self, tracking: list, couplings: list[PETSc.Mat], inverse_hessian: BlockDiagonal
     ) -> list[np.ndarray]:
         """Units of state and adjoint in which A is near one, and the blocks beside it are of one size."""
         solver, fields = self.equation.solver, self._fields
@@ -174,7 +178,9 @@ class OptimalitySystem:
         sums = np.sqrt(fields.spread(rows) * (columns @ solver.row_sums().by_field))
         state, adjoint = fields.spread(columns) / sums, fields.spread(rows) / sums
         first = fields.maxima(state**2 * total(map(absolute_row_sums, tracking))).max()
-        pushed = compliance(multiply_sum(couplings, adjoint, transpose=True) + np.zeros(compliance.size))
+        pushed = inverse_hessian(
+            multiply_sum(couplings, adjoint, transpose=True) + np.zeros(inverse_hessian.size)
+        )
         second = fields.maxima(adjoint * multiply_sum(couplings, pushed)).max()
         balance = (second / first) ** 0.25 if first and second else (second or 1 / (first or 1.0)) ** 0.5
         return [state * balance, adjoint / balance]
@@ -196,8 +202,10 @@ class FactorizedHessian:
 
     system: OptimalitySystem
     point: Point
-    second_derivatives: Callable[[Point], SecondDerivatives]
+    second_derivatives: Callable[[], SecondDerivatives]
     apply: Callable[[np.ndarray], Response]
 
-    def factorize(self, compliance: BlockDiagonal, stiffness: np.ndarray | None = None) -> NewtonSolve:
-        return self.system.factorize(self.point, self.second_derivatives(self.point), compliance, stiffness)
+    def factorize(
+        self, inverse_hessian: BlockDiagonal, barrier_weights: np.ndarray | None = None
+    ) -> NewtonSolve:
+        return self.system.factorize(self.point, self.second_derivatives(), inverse_hessian, barrier_weights)

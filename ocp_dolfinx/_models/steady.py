@@ -3,15 +3,23 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import numpy as np
 import ufl
 
 from ocp_dolfinx import forms
 from ocp_dolfinx._fem.operators import Curvature, Variables, has_many_parameters
-from ocp_dolfinx._interfaces import BoundedValues, ObjectiveTerm, Point, Response, SecondDerivatives
+from ocp_dolfinx._interfaces import (
+    BoundedValues,
+    Hessian,
+    ObjectiveTerm,
+    Point,
+    Response,
+    SecondDerivatives,
+    Traits,
+)
 from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
 from ocp_dolfinx._linalg.products import product, transposed
 from ocp_dolfinx._models.optimality_system import FactorizedHessian, OptimalitySystem
@@ -19,6 +27,7 @@ from ocp_dolfinx._models.state_equation import Guess, StateEquation
 from ocp_dolfinx._objectives.integrals import Weighted
 from ocp_dolfinx._objectives.state_bounds import StatePenalty
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+from ocp_dolfinx._runtime.interruption import raise_deferred_ctrl_c
 from ocp_dolfinx._runtime.parallel import anywhere
 
 _FULL_ACCURACY = 1e-12
@@ -26,25 +35,54 @@ CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
 _SMALL = 5_000  # Unknowns of the state.
 _VALUE_ROUND_OFF = 1e-13  # Of the objective, relative to it.
 _MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
-_BOUNDED_CHANGE_ACCURACY = 1e-3
-_NEAR_TANGENT = 0.5  # A known tangent predicts a step that is within this relative distance of its direction.
+_TANGENT_ACCURACY = 3e-4  # Of the coarse solves that predict a state and an adjoint.
+
+
+@dataclass(frozen=True)
+class _AdjointGuess:
+    """If the operator is constant, `load` is the one for which `values` leave the residual zero."""
+
+    values: np.ndarray
+    load: np.ndarray | None = None
+
+
+class Near(Protocol):
+    """Where the solves of an evaluation begin. The first one tries harder, and blames the data for a NaN."""
+
+    @property
+    def is_first(self) -> bool: ...
+
+    def guesses(self, control: np.ndarray) -> tuple[Guess, _AdjointGuess]: ...
 
 
 @dataclass(frozen=True)
 class FirstGuess:
-    """Where the solves begin if there is no earlier evaluation."""
+    """The `Near` if there is no earlier evaluation."""
 
     state: np.ndarray
     adjoint: np.ndarray
+    is_first = True
+
+    def guesses(self, control: np.ndarray) -> tuple[Guess, _AdjointGuess]:
+        return Guess(self.state), _AdjointGuess(self.adjoint)
+
+
+@dataclass(frozen=True)
+class _Prediction:
+    """The `Near` that follows the tangents of an `origin`."""
+
+    origin: "SteadyEvaluation"
+    is_first = False
+
+    def guesses(self, control: np.ndarray) -> tuple[Guess, _AdjointGuess]:
+        return self.origin.guesses(control, with_tangents=True)
 
 
 class SteadyModel:
     """The `Model` of `F`, with f the sum of the `misfit` and the `corrections`.
 
-    It also has the `penalty` for bounds on the state, and the terms of each integral in `constraints`.
+    It also has the terms of each of the `integrals`. `readings` is as in `Traits`.
     """
-
-    reuses_hessian_solves = True
 
     def __init__(
         self,
@@ -52,67 +90,74 @@ class SteadyModel:
         F: ufl.Form,
         misfit: Sequence[ObjectiveTerm],
         corrections: Sequence[ObjectiveTerm] = (),
-        penalty: StatePenalty | None = None,
-        constraints: Sequence[Sequence[ObjectiveTerm]] = (),
+        integrals: Sequence[Sequence[ObjectiveTerm]] = (),
+        readings: float = np.inf,
     ) -> None:
         self.comm = variables.assembler.comm
-        self.equation = StateEquation(variables, F)
-        self.misfit, self._corrections, self.penalty = misfit, corrections, penalty
-        self.constraints, self.multipliers = constraints, np.zeros(len(constraints))
+        self.equation = equation = StateEquation(variables, F)
+        self.misfit, self.summands, self.integrals = misfit, [*misfit, *corrections], integrals
+        self.multipliers = np.zeros(len(integrals))
+        self.penalties: list[ObjectiveTerm] = []
         self._curvature = Curvature(
-            variables, forms.lagrangian(self.equation.nonlinear_form, ufl.Form([]), variables.p)
+            variables, forms.lagrangian(equation.nonlinear_form, ufl.Form([]), variables.p)
         )
-        self.is_quadratic = self.equation.is_affine and all(term.is_quadratic for term in self.summands)
-        self.is_convex = self.is_quadratic and all(term.is_convex for term in misfit)
-        self.system = OptimalitySystem(self.equation, variables)
-        self.is_small = self.equation.solver.structure.size <= _SMALL
+        self.system = OptimalitySystem(equation, variables)
         self.is_factorizable = self.system.is_affordable and not has_many_parameters(variables)
-        self.low_rank_budget = self.system.price
+        self.traits = Traits(
+            is_quadratic=equation.is_affine and all(term.is_quadratic for term in self.summands),
+            is_convex=equation.is_affine and all(term.is_convex for term in misfit),
+            is_state_affine=equation.is_affine,
+            is_small=equation.solver.structure.size <= _SMALL,
+            factorization_price=self.system.price,
+            readings=readings,
+        )
         self.is_gauss_newton = False
-        self.constant_gradients: dict[int, np.ndarray] = {}  # Of affine constraints.
-
-    @property
-    def summands(self) -> list[ObjectiveTerm]:
-        """The terms of f."""
-        return [*self.misfit, *self._corrections, *([self.penalty] if self.penalty else [])]
+        self.constant_gradients: dict[int, np.ndarray] = {}  # Of affine integrals.
 
     @property
     def terms(self) -> list[ObjectiveTerm]:
-        """The terms of `f + multipliers · constraints`."""
-        pairs = zip(self.constraints, self.multipliers, strict=True)
-        return [*self.summands, *(Weighted(term, factor) for terms, factor in pairs for term in terms)]
+        """The Lagrangian's terms: those of f, the penalties, and the integrals times their multipliers."""
+        pairs = zip(self.integrals, self.multipliers, strict=True)
+        weighted = (Weighted(term, factor) for terms, factor in pairs for term in terms)
+        return [*self.summands, *self.penalties, *weighted]
 
-    def is_affine(self, constraint: int) -> bool:
-        """Whether a constraint is an affine function of the control."""
-        terms = self.constraints[constraint]
-        return all(term.is_affine and (self.equation.is_affine or not term.reads_state) for term in terms)
+    def is_affine(self, integral: int) -> bool:
+        """Whether an integral is an affine function of the control."""
+        return self._has_affine_arguments(integral) and all(
+            term.is_affine for term in self.integrals[integral]
+        )
+
+    def is_convex(self, integral: int) -> bool:
+        return self._has_affine_arguments(integral) and all(
+            term.is_convex for term in self.integrals[integral]
+        )
+
+    def _has_affine_arguments(self, integral: int) -> bool:
+        return self.equation.is_affine or not any(term.reads_state for term in self.integrals[integral])
 
     @property
     def is_exact(self) -> bool:
         return self.equation.solver.is_direct
-
-    @property
-    def has_coarse_hessian(self) -> bool:
-        return self.equation.solver.has_coarse_level
-
-    def with_penalty(self, penalty: float) -> "SteadyModel":
-        model = copy(self)
-        model.penalty = self.penalty and self.penalty.with_penalty(penalty)
-        return model
 
     def gauss_newton(self) -> "SteadyModel":
         model = copy(self)
         model.is_gauss_newton = True
         return model
 
-    def with_multipliers(self, multipliers: np.ndarray) -> "SteadyModel":
+    def with_multipliers(
+        self, multipliers: np.ndarray, bounded: BoundedValues | None = None
+    ) -> "SteadyModel":
         model = copy(self)
-        model.multipliers = multipliers
+        model.multipliers, model.penalties = multipliers, [StatePenalty(bounded)] if bounded else []
         return model
 
-    def at(
-        self, control: np.ndarray, accuracy: float, near: "SteadyEvaluation | FirstGuess"
-    ) -> "SteadyEvaluation":
+    def of_integral(self, index: int) -> "SteadyModel":
+        """The model whose derivatives are those of one integral."""
+        model = self.with_multipliers(1.0 * (np.arange(len(self.integrals)) == index))
+        model.summands = []
+        return model
+
+    def at(self, control: np.ndarray, accuracy: float, near: Near) -> "SteadyEvaluation":
         return SteadyEvaluation(self, control, accuracy, near)
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
@@ -144,68 +189,54 @@ def with_liftings(second: SecondDerivatives, liftings: Sequence[Any]) -> SecondD
     return SecondDerivatives(second.yy, second.yu + lifted, second.uu + uu)
 
 
-@dataclass(frozen=True)
-class _AdjointGuess:
-    """If the operator is constant, `load` is the one for which `values` leave the residual zero."""
-
-    values: np.ndarray
-    load: np.ndarray | None = None
-
-
 class SteadyEvaluation:
     """The `Evaluation` of a `SteadyModel`. The adjoint is solved for when it is first needed."""
 
-    def __init__(
-        self, model: SteadyModel, control: np.ndarray, accuracy: float, near: "SteadyEvaluation | FirstGuess"
-    ) -> None:
-        self._model, self._equation, self.control, self._accuracy = model, model.equation, control, accuracy
-        self._tangent: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-        self._is_tangent_exact = False
-        is_first = isinstance(near, FirstGuess)
-        if isinstance(near, FirstGuess):
-            guess, self._adjoint_guess = Guess(near.state), _AdjointGuess(near.adjoint)
-        else:
-            guess, self._adjoint_guess = near._predict(control)
-        solution = self._equation.solve(control, guess, accuracy, is_first)
+    is_first = False
+
+    def __init__(self, model: SteadyModel, control: np.ndarray, accuracy: float, near: Near) -> None:
+        self.model, self._equation, self.control, self._accuracy = model, model.equation, control, accuracy
+        guess, self._adjoint_guess = near.guesses(control)
+        solution = self._equation.solve(control, guess, accuracy, near.is_first)
         self.state = solution.values
         self._state_residual = solution.residual if self._equation.is_affine else None
         self._point = Point(self.state, control)
         self.value = sum(term.value(self._point) for term in model.summands)
-        self.constraints = np.array([sum(term.value(self._point) for term in c) for c in model.constraints])
-        if not np.isfinite([self.value, *self.constraints]).all():
-            error = InputError if is_first else SolverError
+        self.integrals = np.array([sum(term.value(self._point) for term in c) for c in model.integrals])
+        if not np.isfinite([self.value, *self.integrals]).all():
+            error = InputError if near.is_first else SolverError
             origin = "a constraint" if np.isfinite(self.value) else "the objective"
             raise error(f"the data of {origin} are not finite: NaN or infinite somewhere")
 
-    def _predict(self, control: np.ndarray) -> tuple[Guess, _AdjointGuess]:
-        """Guess state and adjoint of another control, by the tangents of a Hessian action towards it."""
+    def guess_at(self, control: np.ndarray) -> Near:
+        """With multigrid, tangents from the coarse level cost less than the cycles that they save."""
+        return _Prediction(self) if self._equation.solver.has_coarse_level else self
+
+    def guesses(self, control: np.ndarray, with_tangents: bool = False) -> tuple[Guess, _AdjointGuess]:
         equation, change = self._equation, control - self.control
         state, residual, adjoint = self.state, self._state_residual, self._adjoint_guess
-        if self._tangent is not None and not equation.solver.is_direct:
-            (direction, state_change, adjoint_change), self._tangent = self._tangent, None
-            if equation.solver.norm(change - direction) < _NEAR_TANGENT * equation.solver.norm(change):
-                state, load = state + state_change, None
-                if residual is not None and adjoint.load is not None:
-                    jacobian = equation.linearize(self._point)
-                    residual = residual + multiply(jacobian, state_change)
-                    load = adjoint.load + multiply(jacobian, adjoint_change, transpose=True)
-                adjoint = _AdjointGuess(adjoint.values + adjoint_change, load)
+        if with_tangents:
+            state_change, adjoint_change, _ = self._tangents(
+                self.model, change, _TANGENT_ACCURACY, coarse=True
+            )
+            state, load = state + state_change, None
+            if residual is not None and adjoint.load is not None:
+                jacobian = equation.linearize(self._point)
+                residual = residual + multiply(jacobian, state_change)
+                load = adjoint.load + multiply(jacobian, adjoint_change, transpose=True)
+            adjoint = _AdjointGuess(adjoint.values + adjoint_change, load)
         if residual is not None:
             residual = equation.constrained(residual + multiply_sum(equation.by_control(self._point), change))
         return Guess(state, residual), adjoint
 
-    @property
-    def bounded(self) -> BoundedValues | None:
-        return self._model.penalty.at(self._point) if self._model.penalty else None
-
     def _adjoint_load(self) -> np.ndarray:
-        return self._equation.constrained(total(term.by_state(self._point) for term in self._model.terms))
+        return self._equation.constrained(total(term.by_state(self._point) for term in self.model.terms))
 
     @cached_property
     def point(self) -> Point:
         """State, control and adjoint."""
         load, guess = self._adjoint_load(), self._adjoint_guess
-        if anywhere(self._model.comm, not np.isfinite(load).all()):
+        if anywhere(self.model.comm, not np.isfinite(load).all()):
             raise SolverError("the derivative of the objective is not finite")
         start = Guess(guess.values, None if guess.load is None else guess.load - load)
         guess = self._adjoint_guess = _AdjointGuess(guess.values)  # This solve sets the peak of the memory.
@@ -216,24 +247,23 @@ class SteadyEvaluation:
         return replace(self._point, adjoint=found.values)
 
     def gradient(self) -> np.ndarray:
-        return self._model.gradient_at(self.point)
+        return self.model.gradient_at(self.point)
 
-    def with_multipliers(self, multipliers: np.ndarray) -> "SteadyEvaluation":
+    def with_multipliers(self, multipliers: np.ndarray, bounded: BoundedValues | None) -> "SteadyEvaluation":
+        return self._under(self.model.with_multipliers(multipliers, bounded))
+
+    def _under(self, model: SteadyModel) -> "SteadyEvaluation":
         twin = copy(self)
-        twin._model = self._model.with_multipliers(multipliers)
+        twin.model = model
         for cached in ("point", "_sensitivity"):
             vars(twin).pop(cached, None)
         return twin
 
-    def gauss_newton(self) -> "SteadyEvaluation":
-        if self._equation.is_affine:
-            return self
-        point, twin = self.point, copy(self)
-        twin._model, twin.point = self._model.gauss_newton(), point
-        return twin
+    def integral_hessian(self, index: int) -> Hessian:
+        return self._under(self.model.of_integral(index)).hessian
 
-    def constraint_gradient(self, index: int) -> np.ndarray:
-        model, equation, terms = self._model, self._equation, self._model.constraints[index]
+    def integral_gradient(self, index: int) -> np.ndarray:
+        model, equation, terms = self.model, self._equation, self.model.integrals[index]
         if index in model.constant_gradients:
             return model.constant_gradients[index]
         adjoint = np.zeros(len(self.state))
@@ -248,56 +278,68 @@ class SteadyEvaluation:
     @cached_property
     def _sensitivity(self) -> float:
         """How much a relative error of one in the state would change the value."""
-        return self._model.comm.allreduce(float(np.sum(np.abs(self._adjoint_load() * self.state))))
+        return self.model.comm.allreduce(float(np.sum(np.abs(self._adjoint_load() * self.state))))
 
     def value_error(self) -> float:
-        accuracy = _FULL_ACCURACY if self._model.is_exact else 10 * self._accuracy
+        accuracy = _FULL_ACCURACY if self.model.is_exact else 10 * self._accuracy
         return accuracy * self._sensitivity + _VALUE_ROUND_OFF * abs(self.value)
 
     def gradient_magnitude(self) -> np.ndarray:
         point, equation = self.point, self._equation
-        second = self._model.second_derivatives(point)
+        second = self.model.second_derivatives(point)
         load = np.abs(self._adjoint_load()) + sum(np.abs(multiply(part, self.state)) for part in second.yy)
         equation.linearize(point)
         adjoint = equation.solver.solve_coarsely(
             equation.constrained(load), _MAGNITUDE_ACCURACY, transpose=True
         )
-        parts: list[Values] = [term.by_control(point) for term in self._model.terms]
+        parts: list[Values] = [term.by_control(point) for term in self.model.terms]
         parts += [multiply(part, self.control) for part in second.uu]
         parts.append(multiply_sum(equation.by_control(point), adjoint, transpose=True))
         parts.append(multiply_sum(equation.liftings, load, transpose=True))
         return np.zeros(len(self.control)) + sum(map(np.abs, parts))
 
-    def _state_change(self, direction: np.ndarray, accuracy: float, coarse: bool = False) -> np.ndarray:
-        """Solve the linearized state equation for a direction of the control."""
-        equation, solver = self._equation, self._equation.solver
-        equation.linearize(self._point)
-        load = equation.constrained(multiply_sum(equation.by_control(self._point), -direction))
-        return (solver.solve_coarsely if coarse else solver.solve)(load, accuracy)
+    @property
+    def hessian(self) -> Hessian:
+        return self._hessian(self.model)
 
-    def bounded_change(self, direction: np.ndarray) -> np.ndarray:
-        return self._state_change(direction, _BOUNDED_CHANGE_ACCURACY)
+    @property
+    def gauss_newton(self) -> Hessian | None:
+        return None if self._equation.is_affine else self._hessian(self.model.gauss_newton())
 
-    def response(
-        self, direction: np.ndarray, accuracy: float = _FULL_ACCURACY, coarse: bool = False
-    ) -> Response:
-        """The Hessian's action by a linearized and a second adjoint solve, with the change of the state."""
-        point, equation, solver = self.point, self._equation, self._equation.solver
-        second = self._model.second_derivatives(point)
-        state = self._state_change(direction, accuracy, coarse)
-        load = equation.constrained(
-            total([multiply_sum(second.yy, state), multiply_sum(second.yu, direction)])
+    def _hessian(self, model: SteadyModel) -> Hessian:
+        apply = partial(self._response, model, coarse=False)
+        factorized = FactorizedHessian(
+            model.system,
+            self._point,
+            partial(self._second_derivatives, model),
+            partial(apply, accuracy=_FULL_ACCURACY),
         )
-        adjoint = (solver.solve_coarsely if coarse else solver.solve)(load, accuracy, transpose=True)
-        if not (coarse and self._is_tangent_exact):
-            self._tangent, self._is_tangent_exact = (direction, state, adjoint), not coarse
+        return Hessian(
+            apply,
+            partial(self._response, model, coarse=True) if self._equation.solver.has_coarse_level else None,
+            factorized if model.is_factorizable else None,
+        )
+
+    def _second_derivatives(self, model: SteadyModel) -> SecondDerivatives:
+        needs_adjoint = not (self._equation.is_affine or model.is_gauss_newton)
+        return model.second_derivatives(self.point if needs_adjoint else self._point)
+
+    def _tangents(
+        self, model: SteadyModel, direction: np.ndarray, accuracy: float, coarse: bool
+    ) -> tuple[np.ndarray, np.ndarray, SecondDerivatives]:
+        """The changes of state and adjoint, by a linearized and a second adjoint solve."""
+        equation, second = self._equation, self._second_derivatives(model)
+        solve = equation.solver.solve_coarsely if coarse else equation.solver.solve
+        equation.linearize(self._point)
+        state = solve(
+            equation.constrained(multiply_sum(equation.by_control(self._point), -direction)), accuracy
+        )
+        load = total([multiply_sum(second.yy, state), multiply_sum(second.yu, direction)])
+        return state, solve(equation.constrained(load), accuracy, transpose=True), second
+
+    def _response(self, model: SteadyModel, direction: np.ndarray, accuracy: float, coarse: bool) -> Response:
+        raise_deferred_ctrl_c(model.comm)
+        state, adjoint, second = self._tangents(model, direction, accuracy, coarse)
         direct = total([multiply_sum(second.uu, direction), multiply_sum(second.yu, state, transpose=True)])
-        action = direct - multiply_sum(equation.by_control(point), adjoint, transpose=True)
+        action = direct - multiply_sum(self._equation.by_control(self._point), adjoint, transpose=True)
         return Response(direction, np.zeros(len(direction)) + action, state)
-
-    def hessian(self, direction: np.ndarray, accuracy: float, coarse: bool = False) -> np.ndarray:
-        return self.response(direction, accuracy, coarse).gradient
-
-    def factorizable_hessian(self) -> FactorizedHessian:
-        model, point = self._model, self.point
-        return FactorizedHessian(model.system, point, model.second_derivatives, self.response)

@@ -5,12 +5,13 @@ the scale: each row is compared with its own terms, where each field counts with
 """
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
 
 from ocp_dolfinx._fem.operators import Assembled, Variables
-from ocp_dolfinx._interfaces import Point
+from ocp_dolfinx._interfaces import ObjectiveTerm, Point
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.matrices import Values, multiply, total
@@ -19,9 +20,7 @@ from ocp_dolfinx._linalg.refinement import ROUND_OFF, suspect
 from ocp_dolfinx._models.net_flux import require_no_net_flux
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._models.steady import SteadyModel
-from ocp_dolfinx._objectives.points import PointTerm
-from ocp_dolfinx._objectives.state_bounds import StatePenalty
-from ocp_dolfinx._optimize.normal_map import BEST_ACCURACY
+from ocp_dolfinx._optimize.constants import BEST_ACCURACY
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
@@ -61,6 +60,7 @@ def verify_adjoint(
     variables: Variables,
     lagrangian: ufl.Form,
     model: SteadyModel,
+    point_terms: Sequence[ObjectiveTerm],
     point: Point,
     tolerance: float,
     load: Values = 0.0,
@@ -70,14 +70,13 @@ def verify_adjoint(
     `load` is a further part of that derivative, such as what later time steps pass back.
     """
     assert point.adjoint is not None
-    others = [term for term in model.summands if isinstance(term, StatePenalty | PointTerm)]
     integrals = Assembled(variables, derivative(lagrangian, variables.y))(point)
-    residual = total([integrals, load, *(term.by_state(point) for term in others)])
+    residual = total([integrals, load, *(term.by_state(point) for term in [*point_terms, *model.penalties])])
     second, fields = model.second_derivatives(point), model.equation.solver.structure.fields
     sizes = np.broadcast_to(fields.spread(fields.maxima(point.state)), point.state.shape)
     loads = total(np.abs(multiply(part, values)) for part in second.yy for values in (sizes, point.state))
     loads += sum(np.abs(multiply(part, point.control)) for part in second.yu)
-    loads += sum(np.abs(term.by_state(point)) for term in model.terms) if model.constraints else 0
+    loads += sum(np.abs(term.by_state(point)) for term in model.terms) if model.integrals else 0
     _verify(model.equation, point.adjoint, residual, loads + np.abs(load), tolerance, transpose=True)
     return residual
 

@@ -1,9 +1,11 @@
 """The integrals of J, as objective terms."""
 
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from ocp_dolfinx._fem.operators import (
     AffineVector,
@@ -11,12 +13,12 @@ from ocp_dolfinx._fem.operators import (
     ControlGradient,
     Curvature,
     Variables,
-    has_many_parameters,
 )
 from ocp_dolfinx._interfaces import ObjectiveTerm, Point, SecondDerivatives
-from ocp_dolfinx._linalg.matrices import Values, diagonal
-from ocp_dolfinx._linalg.products import explicit_sum, product, transposed
+from ocp_dolfinx._linalg.matrices import Values
+from ocp_dolfinx._linalg.products import product, transposed
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._ufl.convexity import is_convex
 from ocp_dolfinx._ufl.dependencies import holds
 from ocp_dolfinx._ufl.integrals import derivative, has_degree
 
@@ -33,13 +35,35 @@ def integral_terms(variables: Variables, J: ufl.Form, origin: str = "the objecti
     return terms if general.empty() else [*terms, Integral(variables, general)]
 
 
+def _is_convex(variables: Variables, form: ufl.Form) -> bool:
+    assembler = variables.assembler
+
+    def is_nonnegative(datum: Any) -> bool:
+        if isinstance(datum, ufl.classes.Indexed):
+            geometry, axis = assembler.mesh.geometry, int(datum.ufl_operands[1][0])
+            is_straight = assembler.mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree == 1
+            return is_straight and not anywhere(assembler.comm, (geometry.x[:, axis] < 0).any())
+        if assembler.held_in_time(datum):
+            return False
+        if isinstance(datum, fem.Constant):
+            return bool((datum.value >= 0).all())
+        # Other elements may be negative between their nodes.
+        element = datum.ufl_element()
+        is_bounded_by_nodes = element.embedded_superdegree <= 1 and (
+            element.is_real or element.family_name == "P"
+        )
+        return is_bounded_by_nodes and not anywhere(assembler.comm, (datum.x.array < 0).any())
+
+    return is_convex(form, variables.unknowns, is_nonnegative)
+
+
 class Integral:
     """The `ObjectiveTerm` of any functional. It is assembled at each point."""
 
-    is_convex = has_constant_matrices = False
+    has_constant_matrices = False
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
-        self.reads_state = holds(form, variables.y)
+        self.reads_state, self.is_convex = holds(form, variables.y), _is_convex(variables, form)
         self.is_affine, self.is_quadratic = (
             has_degree(form, variables.unknowns, degree) for degree in (1, 2)
         )
@@ -63,20 +87,8 @@ class QuadraticIntegral:
             AffineVector(variables, derivative(form, u.function), origin) for u in variables.controls
         ]
         self._known: tuple[float, Point] | None = None
+        self.is_convex = _is_convex(variables, form)
         self.reads_state, self.is_affine = holds(form, variables.y), has_degree(form, variables.unknowns, 1)
-
-    @cached_property
-    def is_convex(self) -> bool:
-        """Whether it has no mixed terms and no negative diagonal, as a tracking term does."""
-        comm, variables = self._comm, self._variables
-        second = self.second_derivatives(Point(np.zeros(0), np.zeros(0)))
-        if second.yu or (second.uu and has_many_parameters(variables)):
-            return False
-        is_negative = [(diagonal(matrix) < 0).any() for matrix in second.yy]
-        if second.uu:
-            is_negative.append((diagonal(matrix := explicit_sum(comm, second.uu)) < 0).any())
-            matrix.destroy()
-        return not anywhere(comm, any(is_negative))
 
     def by_control(self, point: Point) -> Values:
         return self._variables.joined([part(point) for part in self._by_controls])

@@ -24,7 +24,7 @@ class LumpingError:
         self,
         comm: MPI.Comm,
         selection: Selection | None,
-        cost: float,
+        cost: float | np.ndarray,
         mass: PETSc.Mat,
         lumped: np.ndarray,
         prior: np.ndarray,

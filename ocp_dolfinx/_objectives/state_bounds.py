@@ -1,6 +1,6 @@
 """The Moreau-Yosida penalty that stands for bounds on the state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -18,32 +18,24 @@ _ROUND_OFF = 1e-12  # Dirichlet data may pass the bounds by this share of their 
 
 @dataclass(frozen=True)
 class StatePenalty:
-    """The term `penalty/2 ‖y - clip(y)‖²`, summed over the state's nodes with lumped masses."""
+    """The derivatives of the Moreau-Yosida term of `bounded`, which holds the state of the point."""
 
-    comm: MPI.Comm
-    bounds: BoundedValues
-    is_quadratic = True  # Piecewise, which the optimizer knows from `at`.
-    is_convex = reads_state = True
+    bounded: BoundedValues
+    is_quadratic = is_convex = reads_state = True
     is_affine = has_constant_matrices = False
 
-    def at(self, point: Point) -> BoundedValues:
-        return replace(self.bounds, values=point.state)
-
-    def with_penalty(self, penalty: float) -> "StatePenalty":
-        return replace(self, bounds=replace(self.bounds, penalty=penalty))
-
     def value(self, point: Point) -> float:
-        return self.comm.allreduce(float(self.by_state(point) @ self.at(point).excess)) / 2
+        """Zero: the optimizer adds the value."""
+        return 0.0
 
     def by_state(self, point: Point) -> np.ndarray:
-        return self.bounds.penalty * self.bounds.weights * self.at(point).excess
+        return self.bounded.slope
 
     def by_control(self, point: Point) -> float:
         return 0.0
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
-        is_active = (self.at(point).excess != 0) | (self.bounds.lower == self.bounds.upper)
-        return SecondDerivatives([self.bounds.penalty * self.bounds.weights * is_active], [], [])
+        return SecondDerivatives([self.bounded.curvature], [], [])
 
 
 def state_bounds(assembler: Assembler) -> BoundedValues:
@@ -61,11 +53,11 @@ def state_bounds(assembler: Assembler) -> BoundedValues:
     return BoundedValues(np.zeros(0), lower, upper, space.positive_weights(), 0.0)
 
 
-def state_penalty(assembler: Assembler) -> StatePenalty:
-    """The term for the problem's bounds on the state, with the penalty zero.
+def penalized_state_bounds(assembler: Assembler) -> BoundedValues:
+    """The `state_bounds` that the penalty enforces.
 
-    It leaves out the Dirichlet dofs: their data are checked here, and a Dirichlet control takes the bounds at
-    its nodes as its own.
+    They leave out the Dirichlet dofs: their data are checked here, and a Dirichlet control takes the bounds
+    at its nodes as its own.
     """
     comm, bounds = assembler.comm, state_bounds(assembler)
     lower, upper, fixed = bounds.lower, bounds.upper, assembler.fixed_dofs
@@ -82,4 +74,4 @@ def state_penalty(assembler: Assembler) -> StatePenalty:
     if violation > _ROUND_OFF * size:
         raise InputError(f"the Dirichlet data violate the bounds on the state by {violation:.3g}")
     lower[fixed], upper[fixed] = -np.inf, np.inf
-    return StatePenalty(comm, bounds)
+    return bounds

@@ -1,67 +1,122 @@
 """The optimality condition as an equation: Robinson's normal map `N(z) = cost z + ∇f(Π z)` vanishes."""
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import ControlSet, Evaluation, Model, Projection, Vector
-from ocp_dolfinx._optimize.krylov import NewtonSystem
+from ocp_dolfinx._interfaces import ControlSet, Projection, Vector
+from ocp_dolfinx._optimize import stopping
+from ocp_dolfinx._optimize.composite import Composite, CompositeEvaluation
+from ocp_dolfinx._optimize.constants import BEST_ACCURACY, ESTIMATE, LOOSE_FORCING, ROUND_OFF, SAFETY
+from ocp_dolfinx._optimize.stopping import Magnitude
 from ocp_dolfinx._runtime.exceptions import SolverError
 
-BEST_ACCURACY = 1e-14  # No PDE solve is asked for a smaller relative error.
-_WORST_ACCURACY = 1e-4  # Nor is a rough evaluation allowed a larger one.
-_RESIDUAL_ERROR = 0.02  # The part of a residual that inexact solves may cause.
-# Where the gradient is below this part of its terms, the rest of it is taken for round-off.
-_CANCELLATION = 1e-3
-# Rounding the control moves the gradient by up to 1e-16 ‖H‖ ‖u‖: this part of ‖H‖ ‖u‖ counts as a term.
-_CONTROL_ROUNDING = 1e-3
-# Up to this condition number, Hessian actions need no more accuracy than the Newton step does.
-_WELL_CONDITIONED = 100
-_NEGLIGIBLE = 1e-8  # No control is measured by less than this part of the scale of all.
-_TERM_ROUND_OFF = 1e-13  # The relative error of the control's term in the objective.
-_FIRST_ACCURACY = 0.03  # The accuracy of the PDE solves at the start, over the tolerance.
-_SAFETY = 0.3  # The gradient's error is kept to this share of the tolerance.
-_CURVATURE_ACCURACY = 0.1  # Of a Hessian action that only estimates ‖H‖.
-_WORTH_ROUGH = 10  # A rough evaluation pays if it may be this many times less accurate than the usual one.
-BEST_HESSIAN_ACCURACY = 100 * BEST_ACCURACY  # No Hessian action is asked for more.
+_WORST_ACCURACY = 1e-4  # No PDE solve is allowed a larger relative error.
+_CLOSE = 0.05  # An iterate is close if a gradient step would change the control by at most this share.
 
 
 @dataclass(frozen=True)
-class Magnitude:
-    """What sets the gradient's round-off at a `control`.
+class NormalMap:
+    """The problem of one stage. `memory` is the bytes that a step solver's vectors may take on a rank.
 
-    For each control, `norms` has that of the gradient if none of its terms cancelled. `curvatures` has that
-    of its rows of H, or is zero as long as no method has asked for it.
+    If there is an `allowed_violation` for given values of the state, a step may choose the penalty by it.
     """
 
-    norms: Vector
-    curvatures: Vector | float
-    control: Vector
+    composite: Composite
+    control: ControlSet
+    tolerance: float
+    memory: float = np.inf
+    allowed_violation: Callable[[Vector], float] | None = None
 
-    @property
-    def norm(self) -> float:
-        return float(np.linalg.norm(self.norms))
+    def start(
+        self, projection: Projection, take_guess: Callable[[], Any], accuracy: float = 0.0
+    ) -> "Iterate":
+        """The first iterate. Its solves begin at a guess, and have the `accuracy` if that is enough."""
+        final = max(LOOSE_FORCING * self.tolerance, BEST_ACCURACY)
+        evaluation = self.composite.at(
+            projection.values, final if self.composite.model.is_exact else max(accuracy, final), take_guess()
+        )
+        return self.iterate(projection, evaluation, final)
+
+    def iterate(
+        self,
+        projection: Projection,
+        evaluation: CompositeEvaluation,
+        accuracy: float,
+        earlier: Magnitude | None = None,
+    ) -> "Iterate":
+        """Add the gradient to an evaluation, which is repeated if its error may hide the residual.
+
+        `accuracy` is the one that the tolerance has called for so far. `earlier` belongs to this problem.
+        """
+        control, values = self.control, evaluation.control
+        gradient = control.riesz(evaluation.lagrangian.gradient())
+        if earlier is None or control.norm(values - earlier.control) > control.norm(values) / 2:
+            earlier = self._magnitude(evaluation, earlier)
+        found = self.measured(projection, evaluation, gradient, earlier, accuracy)
+        if self.composite.model.is_exact or not earlier.terms.any():
+            return found
+        needed = max(found.accuracy_for(self.tolerance), BEST_ACCURACY)
+        accuracy = max(needed / 2, BEST_ACCURACY) if needed < accuracy else accuracy
+        if evaluation.accuracy <= max(
+            accuracy, 0 if found.is_converged else found.accuracy_for(found.residual)
+        ):
+            return replace(found, accuracy=accuracy)
+        again = self.composite.at(values, accuracy, evaluation.inner)
+        return self.iterate(projection, again, accuracy, found.magnitude)
+
+    def _magnitude(self, evaluation: CompositeEvaluation, earlier: Magnitude | None) -> Magnitude:
+        control = self.control
+        terms = control.norms(control.riesz(evaluation.gradient_magnitude()))
+        if earlier and self.composite.is_quadratic:
+            return Magnitude(terms, earlier.curvatures, evaluation.control)
+        return Magnitude(terms, stopping.row_norms(control, evaluation.hessian), evaluation.control)
+
+    def measured(
+        self,
+        projection: Projection,
+        evaluation: CompositeEvaluation,
+        gradient: Vector,
+        magnitude: Magnitude,
+        accuracy: float,
+    ) -> "Iterate":
+        """The iterate with a known gradient."""
+        control, projection = self.control, projection.aligned_with(gradient)
+        defect = projection.cost * projection.z + gradient
+        scales = stopping.scales(control, projection, gradient, evaluation.value, magnitude)
+        defects = control.norms(defect)
+        residual = max(float(np.max(defects / scales)) if scales.all() else 0.0, projection.gap)
+        # Round-off may excuse a defect only if it was measured at this very control.
+        if (
+            residual <= self.tolerance
+            and magnitude.control is not evaluation.control
+            and (defects > self.tolerance * stopping.plain_scales(control, projection, gradient)).any()
+        ):
+            fresh = self._magnitude(evaluation, magnitude)
+            return self.measured(projection, evaluation, gradient, fresh, accuracy)
+        return Iterate(self, projection, evaluation, gradient, defect, magnitude, scales, residual, accuracy)
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """An admissible control with its gradient. `defect` is N(z).
+    """An admissible control of a `problem`, with its gradient. `defect` is N(z).
 
-    `residual` is the largest norm of a control's part of it over that control's entry in `scales`. It is
-    also the norm of the whole over `scale`. If a step with the coarse Hessian alone has led here,
-    `coarse_gain` is the part of the residual that it left.
+    `residual` is the largest norm of a component's part of it over that component's entry in `scales`.
+    `accuracy` is that of PDE solves which can prove convergence.
     """
 
+    problem: NormalMap
     projection: Projection
-    evaluation: Evaluation
+    evaluation: CompositeEvaluation
     gradient: Vector
     defect: Vector
     magnitude: Magnitude
     scales: Vector
-    scale: float
     residual: float
-    coarse_gain: float = np.inf
+    accuracy: float
 
     @property
     def cost(self) -> float:
@@ -74,179 +129,66 @@ class Iterate:
     @property
     def noise(self) -> float:
         """Changes of the objective below this cannot be told from the error of the solves."""
-        return self.evaluation.value_error() + _TERM_ROUND_OFF * self.projection.control_term(self.cost)
+        return self.evaluation.value_error() + ROUND_OFF * self.projection.control_term(self.cost)
 
+    @property
+    def is_converged(self) -> bool:
+        return self.residual <= self.problem.tolerance
 
-@dataclass(frozen=True)
-class Progress:
-    """An iterate, and the step that led to it. The length zero marks the start of a stage."""
+    @property
+    def is_close(self) -> bool:
+        """Whether a gradient step would hardly move the control. Thin inactive bands allow it less."""
+        if self.is_converged:
+            return True
+        norm, projection = self.problem.control.norm, self.projection
+        allowed = min(_CLOSE, max(1 - projection.active, 0) ** 0.5 / 2)
+        moved = projection.moved(-self.defect / self.cost).values
+        return norm(moved - projection.values) <= allowed * norm(projection.values)
 
-    iterate: Iterate
-    step_length: float = 0.0
-    inner_iterations: int = 0
+    def accuracy_for(self, residual: float) -> float:
+        """The accuracy of PDE solves that resolve such a residual."""
+        sensitivity = float(np.max(self.magnitude.terms / self.scales)) if self.scales.all() else 0.0
+        return SAFETY * residual / sensitivity if sensitivity else 0.0
 
+    def trial(self, values: Vector, guess: Any = None, expected: float = 0.0) -> CompositeEvaluation:
+        """The evaluation at another control, as rough as the `expected` residual there allows."""
+        composite = self.problem.composite
+        rough = min(self.accuracy_for(ESTIMATE * expected), _WORST_ACCURACY)
+        is_rough = not composite.model.is_exact and self.accuracy < ESTIMATE * rough
+        return composite.at(values, rough if is_rough else self.accuracy, guess or self.evaluation.inner)
 
-class NormalMap:
-    """Evaluates iterates, and asks the model for the accuracy that `tolerance` needs.
-
-    `memory` is that of its Newton systems.
-    """
-
-    def __init__(self, model: Model, control: ControlSet, tolerance: float, memory: float = np.inf) -> None:
-        self.model, self.control, self.tolerance, self._memory = model, control, tolerance, memory
-        self.accuracy = max(_FIRST_ACCURACY * tolerance, BEST_ACCURACY)
-        self._uses_curvature = False
-        self._constant_curvatures: Vector | None = None
-
-    def change(self, model: Model, control: ControlSet, tolerance: float) -> None:
-        """Go on with the next problem of a sequence."""
-        self.model, self.control, self.tolerance = model, control, tolerance
-        self._constant_curvatures = None
-
-    def evaluate(self, values: Vector, near: Any) -> Evaluation:
-        return self.model.at(values, self.accuracy, near)
-
-    def attempt(self, values: Vector, near: Evaluation) -> Evaluation | None:
-        """The evaluation at a control, or None if that has no state."""
+    def attempt(self, values: Vector, guess: Any = None, expected: float = 0.0) -> CompositeEvaluation | None:
+        """The `trial`, or None if that control has no state."""
         try:
-            return self.evaluate(values, near)
+            return self.trial(values, guess, expected)
         except MemoryError:
             raise
-        except SolverError:
+        except SolverError as error:
+            logging.getLogger(__name__).debug("a trial control is rejected: %s", error)
             return None
 
-    def at(self, projection: Projection, near: Iterate) -> Iterate:
-        return self.complete(projection, self.evaluate(projection.values, near.evaluation), near.magnitude)
-
-    def roughly_at(self, projection: Projection, near: Iterate, expected: float) -> Iterate:
-        """The iterate, by solves just accurate enough for the `expected` residual or the one found."""
-        while True:
-            accuracy = _RESIDUAL_ERROR * expected * near.scale / (near.magnitude.norm or np.inf)
-            if self.model.is_exact or not _WORTH_ROUGH * self.accuracy < accuracy:
-                return self.at(projection, near)
-            near = self.inexactly_at(
-                projection, near.evaluation, min(accuracy, _WORST_ACCURACY), near.magnitude
-            )
-            if near.residual > max(expected / 10, self.tolerance):
-                return near
-            expected = 0.0 if near.residual <= self.tolerance else near.residual / 10
-
-    def inexactly_at(
-        self, projection: Projection, near: Any, accuracy: float, magnitude: Magnitude | None = None
-    ) -> Iterate:
-        """The iterate by solves of that accuracy, so that its residual proves no convergence."""
-        evaluation = self.model.at(projection.values, accuracy, near)
-        gradient = self.control.riesz(evaluation.gradient())
-        return self._iterate(projection, evaluation, gradient, self._magnitude(evaluation, magnitude))
-
-    def _magnitude(self, evaluation: Evaluation, earlier: Magnitude | None) -> Magnitude:
-        """The `Magnitude` at an evaluation. An `earlier` one is kept if its control is similar."""
-        control, values = self.control, evaluation.control
-        if earlier is not None and control.norm(values - earlier.control) <= control.norm(values) / 2:
-            return earlier
-        norms = control.norms(control.riesz(evaluation.gradient_magnitude()))
-        return Magnitude(norms, self._curvatures(evaluation) if self._uses_curvature else 0.0, values)
-
-    def complete(
-        self, projection: Projection, evaluation: Evaluation, magnitude: Magnitude | None = None
-    ) -> Iterate:
-        """Add the gradient to an evaluation."""
-        gradient = self.control.riesz(evaluation.gradient())
-        magnitude = self._magnitude(evaluation, magnitude)
-        iterate = self._iterate(projection, evaluation, gradient, magnitude)
-        if magnitude.norm and not self.model.is_exact:
-            needed = max(
-                _SAFETY * self.tolerance / float(np.max(magnitude.norms / iterate.scales)), BEST_ACCURACY
-            )
-            if needed < self.accuracy:
-                self.accuracy = needed / 2
-                return self.at(projection, iterate)
-        return self._confirmed(iterate)
-
-    def _confirmed(self, iterate: Iterate) -> Iterate:
-        """Round-off may excuse a defect only if it was measured at this very control."""
-        if iterate.residual > self.tolerance or iterate.magnitude.control is iterate.evaluation.control:
-            return iterate
-        plain = self._plain_scales(iterate.projection, iterate.gradient)
-        if (self.control.norms(iterate.defect) <= self.tolerance * plain).all():
-            return iterate
-        return self.complete(iterate.projection, iterate.evaluation)
-
-    def _plain_scales(self, projection: Projection, gradient: Vector) -> Vector:
-        return np.maximum(self.control.norms(gradient), projection.cost * self.control.norms(projection.z))
-
-    def _iterate(
-        self, projection: Projection, evaluation: Evaluation, gradient: Vector, magnitude: Magnitude
-    ) -> Iterate:
-        projection = projection.aligned_with(gradient)
-        defect = projection.cost * projection.z + gradient
-        rounding = _CONTROL_ROUNDING * magnitude.curvatures * self.control.norm(projection.values)
-        terms, defects = np.maximum(magnitude.norms, rounding), self.control.norms(defect)
-        scales = np.maximum(self._plain_scales(projection, gradient), _CANCELLATION * terms)
-        if not np.isfinite([defects, scales]).all():  # A NaN would pass every test of the form `>`.
-            raise SolverError("the gradient is not finite; the objective may be unbounded below")
-        scales = np.maximum(scales, _NEGLIGIBLE * scales.max())
-        residual = float(np.max(defects / scales)) if scales.all() else 0.0
-        scale = float(np.linalg.norm(defects) / residual if residual else scales.max())
-        return Iterate(projection, evaluation, gradient, defect, magnitude, scales, scale, residual)
-
-    def with_cost(self, iterate: Iterate, cost: float) -> Iterate:
-        """The same control under another cost."""
-        projection = iterate.projection.with_cost(cost)
-        if self.control.norm(projection.values - iterate.projection.values):
-            return self.at(projection, iterate)
-        return self._confirmed(
-            self._iterate(projection, iterate.evaluation, iterate.gradient, iterate.magnitude)
+    def successor(self, projection: Projection, evaluation: CompositeEvaluation) -> "Iterate":
+        """The iterate of a trial, whose penalty on the state may be another one."""
+        is_alike = evaluation.composite is self.problem.composite and evaluation.has_same_contact(
+            self.evaluation
         )
+        problem = self.problem if is_alike else replace(self.problem, composite=evaluation.composite)
+        return problem.iterate(projection, evaluation, self.accuracy, self.magnitude if is_alike else None)
 
-    def with_penalty(self, iterate: Iterate, penalty: float) -> Iterate:
-        """Go on with another penalty on the state, from the same control."""
-        self.model = self.model.with_penalty(penalty)
-        return self.complete(iterate.projection, self.evaluate(iterate.projection.values, iterate.evaluation))
+    def under(self, problem: NormalMap, projection: Projection) -> "Iterate":
+        """This control as the `projection` of another problem or cost, with no solve that can be spared."""
+        if problem is self.problem and projection is self.projection:
+            return self
+        is_same = problem.composite is self.problem.composite and problem.control is self.problem.control
+        if problem.control.max(not np.array_equal(projection.values, self.projection.values)):
+            evaluation = problem.composite.at(projection.values, self.accuracy, self.evaluation.inner)
+        else:
+            evaluation = self.evaluation if is_same else self.evaluation.under(problem.composite)
+        return problem.iterate(projection, evaluation, self.accuracy, self.magnitude if is_same else None)
 
-    def hessian_norm(self, evaluation: Evaluation) -> float:
-        """An estimate of ‖H‖ from below, by one step of the power method."""
-        return float(np.linalg.norm(self._curvatures(evaluation)))
-
-    def _curvatures(self, evaluation: Evaluation) -> Vector:
-        is_constant = self.model.is_quadratic and not (evaluation.bounded and evaluation.bounded.penalty)
-        if is_constant and self._constant_curvatures is not None:
-            return self._constant_curvatures
-        control, probe = self.control, self.control.probe()
-        action = evaluation.hessian(probe, _CURVATURE_ACCURACY, self.model.has_coarse_hessian)
-        curvatures = control.norms(control.riesz(action)) / control.norm(probe)
-        self._constant_curvatures = curvatures if is_constant else self._constant_curvatures
-        return curvatures
-
-    def unpenalized_curvature(self, evaluation: Evaluation) -> float:
-        if self._constant_curvatures is not None:
-            return float(np.linalg.norm(self._constant_curvatures))
-        if evaluation.bounded and evaluation.bounded.penalty:
-            evaluation = self.model.with_penalty(0.0).at(evaluation.control, self.accuracy, evaluation)
-        return self.hessian_norm(evaluation)
-
-    def with_curvature(self, iterate: Iterate) -> Iterate:
-        """From now on, count the rounding of the control as round-off too. That takes a Hessian action."""
-        if self._uses_curvature:
-            return iterate
-        self._uses_curvature = True
-        magnitude = replace(iterate.magnitude, curvatures=self._curvatures(iterate.evaluation))
-        return self.complete(iterate.projection, iterate.evaluation, magnitude)
-
-    def condition(self, iterate: Iterate) -> float:
-        """An estimate of ‖H‖ / cost that takes no solve; zero if the control is."""
-        size = iterate.cost * self.control.norm(iterate.projection.values)
-        return iterate.magnitude.norm / size if size else 0.0
-
-    def newton_system(self, iterate: Iterate, accuracy: float, coarse: bool = False) -> NewtonSystem:
-        """The Newton system at an iterate. Its Hessian actions are more accurate if it is ill-conditioned."""
-        # The Hessian's error must stay small beside the cost, however much larger the Hessian is.
-        if (condition := self.condition(iterate)) > _WELL_CONDITIONED:
-            accuracy = max(accuracy * _WELL_CONDITIONED / condition, BEST_HESSIAN_ACCURACY)
-
-        def hessian(direction: Vector) -> Vector:
-            return self.control.riesz(iterate.evaluation.hessian(direction, accuracy, coarse))
-
-        return NewtonSystem(
-            iterate.cost, hessian, iterate.projection.derivative, self.control, memory=self._memory
-        )
+    def with_penalty(self, penalty: float) -> "Iterate":
+        """The same control under another state penalty. It keeps the magnitude: it only starts a step."""
+        problem = replace(self.problem, composite=self.problem.composite.with_penalty(penalty))
+        evaluation = self.evaluation.under(problem.composite)
+        gradient = problem.control.riesz(evaluation.lagrangian.gradient())
+        return problem.measured(self.projection, evaluation, gradient, self.magnitude, self.accuracy)

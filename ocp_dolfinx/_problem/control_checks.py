@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
@@ -86,7 +87,8 @@ def require_well_posed(problem: Statement) -> None:
         if not isinstance(control, FieldControl):
             continue
         require_smoothable(control)
-        if any(control_weights(control)) or _is_bounded(control) or not control.layout.space.dimension:
+        cost, *others = control_weights(control)
+        if np.all(cost) or any(others) or _is_bounded(control) or not control.layout.space.dimension:
             continue
         sees_trace = isinstance(control, DirichletControl) and any(
             is_differentiated(part.integrand(), problem.y) or part.integral_type() == "exterior_facet"

@@ -23,6 +23,7 @@ from ocp_dolfinx.mesh._parts import On
 type Scalar = float | ufl.core.expr.Expr | Callable[[np.ndarray], np.ndarray] | None
 type Data = Scalar | Sequence[Scalar] | np.ndarray
 type Weight = float | fem.Constant
+type Cost = Weight | Sequence[float] | np.ndarray
 
 _ELEMENTS = {"constant": ("DG", 0), "linear": ("Lagrange", 1), "variational": ("DG", 1)}
 
@@ -30,7 +31,7 @@ _ELEMENTS = {"constant": ("DG", 0), "linear": ("Lagrange", 1), "variational": ("
 class Weights(NamedTuple):
     """The present values of the weights of a control's terms in the objective."""
 
-    cost: float
+    cost: float | tuple[float, ...]  # One for all components, or one for each.
     sparsity: float
     smoothing: float
     time_smoothing: float
@@ -91,14 +92,15 @@ class Control:
         name: str | None,
         shape: tuple[int, ...],
         data: dict[str, Data],
-        weights: dict[str, Weight],
+        weights: dict[str, Any],
         steady: bool,
     ) -> None:
         self.domain: Domain = as_domain(domain)
         require_communicators(self.domain.mesh.comm)
         self.name, self.shape = checked_name(name), _checked_shape(shape)
         self.lower, self.upper, self.prior = data["lower"], data["upper"], data["prior"]
-        self._in_forms = {name: fem.Constant(self.domain.mesh, 0.0) for name in ("cost", "smoothing")}
+        shapes = {"cost": self.shape, "smoothing": ()}
+        self._in_forms = {name: fem.Constant(self.domain.mesh, np.zeros(shapes[name])) for name in shapes}
         self.steady = bool(steady)
         self.cost = weights["cost"]
         self.sparsity = weights["sparsity"]
@@ -111,12 +113,19 @@ class Control:
         super().__setattr__(name, value)
         if name in ("cost", "smoothing"):
             with suppress(InputError):  # It is refused where it is used.
-                self._in_forms[name].value = as_number(name, value)
+                self._in_forms[name].value = _weight(self, name)
 
     def _weight_in_forms(self, name: str) -> fem.Constant:
         """The constant that stands for a weight in `cost_form`, and follows its changes."""
         given = getattr(self, name)
         return given if isinstance(given, fem.Constant) else self._in_forms[name]
+
+    def _weighted_square(self, deviation: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Half the square of each component, times its cost."""
+        cost = self._weight_in_forms("cost")
+        return (
+            ufl.inner(ufl.elem_mult(cost, deviation) if cost.ufl_shape else cost * deviation, deviation) / 2
+        )
 
     @property
     def cost_form(self) -> ufl.Form:
@@ -165,7 +174,7 @@ class FieldControl(Control):
         deviation, space = self.function, self.layout.space
         if self.prior is not None:
             deviation = deviation - self._prior_in_forms()
-        form = self._weight_in_forms("cost") / 2 * ufl.inner(deviation, deviation) * self.measure
+        form = self._weighted_square(deviation) * self.measure
         if control_weights(self).smoothing:
             deviation = self.function - space.function(prior_in(self, space), "prior", self.shape)
             slope = self.layout.gradient(deviation)
@@ -184,11 +193,26 @@ class FieldControl(Control):
 
 def control_weights(control: Control) -> Weights:
     """The weights as numbers, which must be finite and not negative."""
-    weights = Weights(*(as_number(name, getattr(control, name)) for name in Weights._fields))
-    for name, value in weights._asdict().items():
-        if not 0 <= value < math.inf:
-            raise InputError(f"{name} must be positive or zero, and finite, not {value:g}")
-    return weights
+    return Weights(*(_weight(control, name) for name in Weights._fields))
+
+
+def _weight(control: Control, name: str) -> Any:
+    given = getattr(control, name)
+    given = given.value if isinstance(given, fem.Constant) else given
+    is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
+    if is_list and name != "cost":
+        raise InputError(
+            f"{name} must be a number, not {given!r}; only the cost may be given for each component"
+        )
+    if is_list and (len(given),) != control.shape:
+        raise InputError(f"cost has {len(given)} entries, but the control has the shape {control.shape}")
+    if is_list and any(isinstance(entry, fem.Constant) for entry in given):
+        raise InputError("cost must list numbers, or be one fem.Constant with an entry for each component")
+    numbers = tuple(as_number(name, entry) for entry in (given if is_list else [given]))
+    for number in numbers:
+        if not 0 <= number < math.inf:
+            raise InputError(f"{name} must be positive or zero, and finite, not {number:g}")
+    return numbers if is_list else numbers[0]
 
 
 def data_pieces(control: Control, name: str) -> list[Any]:
@@ -246,7 +270,7 @@ class _DiscretizedControl(FieldControl):
         domain: MeshLike,
         *,
         on: On = None,
-        cost: Weight = 1.0,
+        cost: Cost = 1.0,
         lower: Data = None,
         upper: Data = None,
         discretization: str | None = None,
@@ -286,7 +310,8 @@ class BoundaryControl(_DiscretizedControl):
     Args:
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
         on: The part or the list of parts that the control acts on; the whole boundary by default.
-        cost: The weight of ½‖u - prior‖². It may be 0 if something else makes the problem well posed.
+        cost: The weight of ½‖u - prior‖², or one for each component. It may be 0 if something else
+            makes the problem well posed.
         lower: The lower bound: a number, a UFL expression, a `fem.Function`, a function of points of
             shape (3, n), or None. For a vector also a list of these, or one with the control's shape.
             It may depend on neither the state nor a control.
@@ -324,7 +349,8 @@ class DistributedControl(_DiscretizedControl):
     Args:
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
         on: The part or the list of parts that the control acts on; the whole domain by default.
-        cost: The weight of ½‖u - prior‖². It may be 0 if something else makes the problem well posed.
+        cost: The weight of ½‖u - prior‖², or one for each component. It may be 0 if something else
+            makes the problem well posed.
         lower: The lower bound: a number, a UFL expression, a `fem.Function`, a function of points of
             shape (3, n), or None. For a vector also a list of these, or one with the control's shape.
             It may depend on neither the state nor a control.

@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._linalg.matrices import multiply
-from ocp_dolfinx._problem.controls import Data, Weight, locate_on_boundary
+from ocp_dolfinx._problem.controls import Cost, Data, Weight, locate_on_boundary
 from ocp_dolfinx._problem.regions import ControlRegion
 from ocp_dolfinx._problem.state_values import StateValues, restriction_of, shape_of
 from ocp_dolfinx.mesh._domain import MeshLike
@@ -23,7 +23,8 @@ class DirichletControl(StateValues):
         space: The space of the state, or a subspace such as `V.sub(0)` that is not collapsed. It holds
             continuous Lagrange elements, and gives the control its shape.
         on: The part or the list of parts that the control acts on; the whole boundary by default.
-        cost: The weight of ½‖u - prior‖². It may be 0 if something else makes the problem well posed.
+        cost: The weight of ½‖u - prior‖², or one for each component. It may be 0 if something else
+            makes the problem well posed.
         lower: The lower bound: a number, a UFL expression, a `fem.Function`, a function of points of
             shape (3, n), or None. For a vector also a list of these, or one with the control's shape.
         upper: The upper bound, likewise.
@@ -52,7 +53,7 @@ class DirichletControl(StateValues):
         space: fem.FunctionSpace,
         on: On = None,
         *,
-        cost: Weight = 1.0,
+        cost: Cost = 1.0,
         lower: Data = None,
         upper: Data = None,
         sparsity: Weight = 0.0,

@@ -72,7 +72,7 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
     for constraint in problem.constraints:
         yield "a bound on an integral", range_of(constraint)
     for control in problem.controls.values():
-        yield "the control's cost, smoothing or sparsity", control_weights(control)
+        yield "the control's cost, smoothing or sparsity", np.hstack(control_weights(control))
     for name, given in data.items():
         for bound in given if isinstance(given, list | tuple) else [given]:
             if isinstance(bound, ufl.core.expr.Expr):

@@ -3,7 +3,7 @@
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._problem.controls import Data, Weight
+from ocp_dolfinx._problem.controls import Cost, Data, Weight
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._problem.state_values import StateValues, shape_of
 from ocp_dolfinx.mesh._domain import MeshLike
@@ -17,7 +17,8 @@ class InitialControl(StateValues):
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
         space: The space of the state, or a subspace such as `V.sub(0)` that is not collapsed. It holds
             continuous Lagrange elements, and gives the control its shape.
-        cost: The weight of ½‖u - prior‖². It may be 0 if something else makes the problem well posed.
+        cost: The weight of ½‖u - prior‖², or one for each component. It may be 0 if something else
+            makes the problem well posed.
         lower: The lower bound at the nodes: a number, a UFL expression, a `fem.Function`, a function of
             points of shape (3, n), or None. For a vector also a list of these.
         upper: The upper bound, likewise.
@@ -41,7 +42,7 @@ class InitialControl(StateValues):
         domain: MeshLike,
         space: fem.FunctionSpace,
         *,
-        cost: Weight = 1.0,
+        cost: Cost = 1.0,
         lower: Data = None,
         upper: Data = None,
         sparsity: Weight = 0.0,

@@ -12,7 +12,7 @@ from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._pointwise.region_space import Bound, checked, require_ordered
-from ocp_dolfinx._problem.controls import Control, Data, Weight, as_number, prior_in
+from ocp_dolfinx._problem.controls import Control, Cost, Data, Weight, as_number, prior_in
 from ocp_dolfinx._problem.layout import Layout
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import MeshLike
@@ -90,7 +90,8 @@ class ParameterControl(Control):
     Args:
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
         shape: (n,) for n numbers.
-        cost: The weight of ½ Σ (u - prior)². It may be 0 if the problem determines the parameters.
+        cost: The weight of ½ Σ (u - prior)², or one for each entry. It may be 0 if the problem determines
+            the parameters.
         lower: The lower bound: a number, one for each parameter, an expression of constants, or None.
         upper: The upper bound, likewise.
         sparsity: The weight of Σ |u|.
@@ -116,7 +117,7 @@ class ParameterControl(Control):
         domain: MeshLike,
         shape: tuple[int, ...] = (),
         *,
-        cost: Weight = 1.0,
+        cost: Cost = 1.0,
         lower: Data = None,
         upper: Data = None,
         sparsity: Weight = 0.0,
@@ -135,5 +136,5 @@ class ParameterControl(Control):
     def cost_form(self) -> ufl.Form:
         mesh, space = self.domain.mesh, self.layout.space
         deviation = self.function - space.function(prior_in(self, space), "prior")
-        density = self._weight_in_forms("cost") / fem.Constant(mesh, Region.of_cells(mesh).integrate(1, 4))
-        return density / 2 * ufl.inner(deviation, deviation) * self.measure
+        volume = fem.Constant(mesh, Region.of_cells(mesh).integrate(1, 4))
+        return self._weighted_square(deviation) / volume * self.measure

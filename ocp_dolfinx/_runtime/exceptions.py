@@ -35,6 +35,23 @@ class SolverError(OcpError, RuntimeError):
     """
 
 
+class StopSolve(Exception):
+    """A callback raises this, on any rank, to make `solve` return the present iterate as not converged.
+
+    Example:
+        >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
+        >>> V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        >>> y, v, u = fem.Function(V), ufl.TestFunction(V), ocp.DistributedControl(domain)
+        >>> F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (y + y**3 - u.function) * v) * ufl.dx
+        >>> def good_enough(step, snapshot):
+        ...     if step.objective < 0.3:
+        ...         raise ocp.StopSolve
+        >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u), callback=good_enough)
+        >>> result.converged, result.iterations["newton"]
+        (False, 1)
+    """
+
+
 class OutOfMemoryError(SolverError, MemoryError):
     """A solver could not get its memory. No other start or shorter step helps, so no retry hides this."""
 

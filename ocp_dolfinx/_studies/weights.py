@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._problem.controls import control_weights
 from ocp_dolfinx._problem.problem import Problem
@@ -14,12 +16,16 @@ _KINDS = ("cost", "smoothing")
 def weights_of(problem: Problem) -> dict[str, float]:
     """Each control's cost and smoothing, as NAME.cost and NAME.smoothing.
 
-    The smoothings in space and in time share one term, and so their sum stands for both.
+    The smoothings in space and in time share one term, and so their sum stands for both. So does that
+    of the components' costs.
     """
     weights: dict[str, float] = {}
     for name, control in problem.controls.items():
         own = control_weights(control)
-        weights |= {f"{name}.cost": own.cost, f"{name}.smoothing": own.smoothing + own.time_smoothing}
+        weights |= {
+            f"{name}.cost": float(np.sum(own.cost)),
+            f"{name}.smoothing": own.smoothing + own.time_smoothing,
+        }
     return weights
 
 

@@ -36,7 +36,7 @@ _HIGHEST_EXPANDED_POWER = 8
 _OFF_CENTRE = np.array([0.9, 0.77, 0.63])
 
 
-def _polynomial_degree(integrand: Any, is_variable: Callable[[Any], bool]) -> float:
+def polynomial_degree(integrand: Any, is_variable: Callable[[Any], bool]) -> float:
     """The degree of an expanded integrand in some terminals; infinite if it is no polynomial."""
     degrees: dict[Any, float] = {}
     for node in unique_post_traversal(integrand):
@@ -65,7 +65,7 @@ def split_by_degree(form: ufl.Form, functions: Sequence[Any], degree: int) -> tu
     low: list[Any] = []
     high: list[Any] = []
     for integral in expand_derivatives(form).integrals():
-        found = _polynomial_degree(integral.integrand(), lambda node: any(node is f for f in functions))
+        found = polynomial_degree(integral.integrand(), lambda node: any(node is f for f in functions))
         (low if found <= degree else high).append(integral)
     return ufl.Form(low), ufl.Form(high)
 
@@ -115,7 +115,7 @@ def raise_quadrature(form: ufl.Form, by: int) -> ufl.Form:
 def _is_polynomial(integral: Any) -> bool:
     """Whether the integrand is a polynomial in the coordinates and the finite element functions."""
     varying = (classes.FormArgument, classes.SpatialCoordinate)
-    return _polynomial_degree(integral.integrand(), lambda node: isinstance(node, varying)) < math.inf
+    return polynomial_degree(integral.integrand(), lambda node: isinstance(node, varying)) < math.inf
 
 
 def cheapen_quadrature(form: ufl.Form) -> ufl.Form:

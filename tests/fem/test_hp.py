@@ -157,7 +157,7 @@ def test_output_shows_the_degrees_and_a_stopped_run_resumes(cli, shared_tmp_path
     written = meshio.read(next(shared_tmp_path.rglob("degree.vtu")))
     corners, degrees = written.points[written.cells[0].data, :2], written.cell_data["degree"][0].ravel()
     sizes = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-    at_boundary = np.isin(corners, (0, 1)).any(axis=(1, 2))
+    at_boundary = np.isin(corners.round(12), (0, 1)).any(axis=(1, 2))
     assert set(degrees[at_boundary]) == {1} and degrees.max() >= 6
     excess = degrees - (1 + 2 * np.log(sizes / sizes[at_boundary].max()))
     assert excess.min() > -1e-3 and excess.max() < 1

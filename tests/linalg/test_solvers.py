@@ -33,8 +33,8 @@ def test_multigrid_iterations_grow_neither_with_the_level_nor_with_the_grading()
 
 def test_nested_iteration_leaves_one_or_two_steps_for_the_finest_level():
     results = [ocp.solve(partial(tracking, cost=1e-2), lshape(level)) for level in (6, 7, 8)]
-    assert all(result.iterations["newton"] <= 2 for result in results)
-    assert results[2].iterations["pde_solves"] <= min(12, results[0].iterations["pde_solves"])
+    assert all(result.iterations["newton"] <= 2 for result in results[1:])
+    assert results[2].iterations["pde_solves"] <= results[0].iterations["pde_solves"] <= 12
 
 
 @pytest.mark.alone

@@ -99,9 +99,9 @@ def test_the_factorized_optimality_system_agrees_with_the_reduced_hessian(viscos
         discrete, zeros = DiscreteProblem(assembler), np.zeros(assembler.size)
         offset = np.random.default_rng(WORLD.rank).random(discrete.variables.control_size)
         here = discrete.model.at(0 * offset, 1e-12, FirstGuess(zeros, zeros))
-        compliance = BlockDiagonal.diagonal(np.full(len(offset), 1e6))
-        found = here.factorizable_hessian().factorize(compliance)(offset)
-        expected = here.response(found.control)
+        inverse_hessian = BlockDiagonal.diagonal(np.full(len(offset), 1e6))
+        found = here.hessian.all_at_once.factorize(inverse_hessian)(offset)
+        expected = here.hessian.apply(found.control, 1e-12)
     assert largest(found.state - expected.state) < 1e-7 * largest(expected.state)
     assert largest(found.gradient - expected.gradient) < 1e-7 * largest(expected.gradient)
 

@@ -94,11 +94,11 @@ def test_an_evaluation_is_not_changed_by_later_ones():
     with ocp.ReducedFunctional(tracking(lshape(2), "robin", cubic=True)) as j:
         here, there, zeros = np.full(j.size, 0.4), np.full(j.size, 1.5), np.zeros(j._assembler.size)
         expected = j._discrete.model.at(here, 1e-13, FirstGuess(zeros, zeros))
-        gradient, action = expected.gradient(), expected.hessian(there, 1e-13)
+        gradient, action = expected.gradient(), expected.hessian.apply(there, 1e-13).gradient
         first = j._discrete.model.at(here, 1e-13, FirstGuess(zeros, zeros))
-        j._discrete.model.at(there, 1e-13, first).hessian(here, 1e-13)
+        j._discrete.model.at(there, 1e-13, first).hessian.apply(here, 1e-13)
         assert first.gradient() == pytest.approx(gradient, abs=1e-13)
-        assert first.hessian(there, 1e-13) == pytest.approx(action, abs=1e-13)
+        assert first.hessian.apply(there, 1e-13).gradient == pytest.approx(action, abs=1e-13)
 
 
 @pytest.mark.parallel

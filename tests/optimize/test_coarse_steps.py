@@ -11,7 +11,7 @@ from problems import tracking
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._fem.transfer import transfer
-from ocp_dolfinx._optimize import coarse_steps
+from ocp_dolfinx._optimize.steps import conjugate_gradients as cg_steps
 
 WORLD = MPI.COMM_WORLD
 
@@ -47,11 +47,16 @@ def test_a_control_in_a_volume_needs_no_exact_hessian_and_survives_a_bad_step(mo
     assert result.iterations["pde_solves"] <= 2 * (result.iterations["newton"] + 2) <= 14
     assert result.control.x.array == pytest.approx(direct.control.x.array, abs=1e-6)
 
-    def uphill(system, load, *goals):
-        return solve(system, -load, *goals)
+    assert {step.method for step in result.history[1:]} == {"coarse cg"}
 
-    solve = coarse_steps.conjugate_gradients
-    monkeypatch.setattr(coarse_steps, "conjugate_gradients", uphill)
-    misled = ocp.solve(build, domain)
+    def uphill_once(system, load, *goals):
+        monkeypatch.undo()
+        return cg_steps.conjugate_gradients(system, -load, *goals)
+
+    def on_the_finest_level(step, _):
+        if (step.level, step.iteration) == (domain.level, 0):
+            monkeypatch.setattr(cg_steps, "conjugate_gradients", uphill_once)
+
+    misled = ocp.solve(build, domain, callback=on_the_finest_level)
     assert misled.iterations["pde_solves"] > result.iterations["pde_solves"]
     assert misled.control.x.array == pytest.approx(direct.control.x.array, abs=1e-6)

@@ -1,147 +1,121 @@
 """The optimizer alone, on dense models in NumPy."""
 
 import ast
-from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
-
-from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from dense import bounded_least_squares
+from dense_model import SIZE, SOLUTION_OPERATOR, STIFFNESS, WEIGHTS, DenseModel, DenseProgram, X, nodal_set
 
 from ocp_dolfinx import _optimize
-from ocp_dolfinx._controls.nodal import NodalControlSet
-from ocp_dolfinx._interfaces import BoundedValues, Response
-from ocp_dolfinx._optimize.low_rank import LowRankHessian
-from ocp_dolfinx._optimize.normal_map import NormalMap
-from ocp_dolfinx._optimize.path_following import PathFollowing
-from ocp_dolfinx._optimize.strategy import minimize
+from ocp_dolfinx._interfaces import Constraint
+from ocp_dolfinx._optimize import schedule
+from ocp_dolfinx._optimize.plan import Choice
+from ocp_dolfinx._optimize.qp.low_rank_hessian import LowRankHessian
+from ocp_dolfinx._optimize.steps.model import GaveUp
+from ocp_dolfinx._runtime.exceptions import SolverError
 
-SIZE = 60
-X = np.linspace(0, 1, SIZE)
-WEIGHTS = (1 + X) / SIZE
-SMOOTHING = np.exp(-8 * np.abs(X[:, None] - X)) * WEIGHTS
-
-
-@dataclass(frozen=True)
-class DenseModel:
-    """f(u) = Σ weights (r²/2 + quartic r⁴/4) for r = S u - target, and the penalty for S u <= ceiling."""
-
-    target: np.ndarray
-    is_factorizable: bool
-    low_rank_budget: int = 0
-    quartic: float = 0.0
-    ceiling: float = np.inf
-    penalty: float = 0.0
-    is_exact = is_small = True
-    has_coarse_hessian = False
-
-    @property
-    def is_quadratic(self):
-        return not self.quartic
-
-    is_convex = is_quadratic
-
-    def at(self, control, accuracy, near):
-        return DenseEvaluation(self, control)
-
-    def with_penalty(self, penalty):
-        return replace(self, penalty=penalty)
+NEARLY_REACHED = SOLUTION_OPERATOR @ np.clip(2 * np.sin(9 * X + 0.3), -1, 1.1)
+# What a model offers, and the methods that should then serve at a small cost.
+OFFERS = {
+    "actions": ({}, ["low-rank"]),
+    "factors": ({"is_factorizable": True}, ["all-at-once"]),
+    "cheap factors": ({"is_factorizable": True, "factorization_price": 3}, ["low-rank", "all-at-once"]),
+}
 
 
-class DenseEvaluation:
-    def __init__(self, model, control):
-        self.control, self.state = control, SMOOTHING @ control
-        misfit, excess = self.state - model.target, np.maximum(self.state - model.ceiling, 0)
-        self.value = WEIGHTS @ (misfit**2 / 2 + model.quartic * misfit**4 / 4 + model.penalty * excess**2 / 2)
-        self.slope = WEIGHTS * (misfit + model.quartic * misfit**3 + model.penalty * excess)
-        self.curvature = WEIGHTS * (1 + 3 * model.quartic * misfit**2 + model.penalty * (excess > 0))
-        ends = np.full(SIZE, -np.inf), np.full(SIZE, model.ceiling)
-        self.bounded = (
-            None if model.ceiling == np.inf else BoundedValues(self.state, *ends, WEIGHTS, model.penalty)
-        )
-
-    def gradient(self):
-        return SMOOTHING.T @ self.slope
-
-    def gradient_magnitude(self):
-        return SMOOTHING.T @ (np.abs(self.slope) + self.curvature * np.abs(self.state))
-
-    def value_error(self):
-        return 1e-13 * (np.abs(self.slope) @ np.abs(self.state) + self.value)
-
-    def bounded_change(self, direction):
-        return SMOOTHING @ direction
-
-    def apply(self, direction):
-        return Response(
-            direction, SMOOTHING.T @ (self.curvature * (SMOOTHING @ direction)), SMOOTHING @ direction
-        )
-
-    def hessian(self, direction, accuracy, coarse=False):
-        return self.apply(direction).gradient
-
-    def factorizable_hessian(self):
-        return self
-
-    gauss_newton = factorizable_hessian
-
-    def factorize(self, compliance, stiffness=None):
-        curvature = self.curvature + (0 if stiffness is None else stiffness)
-        matrix = np.diag(1 / curvature) + SMOOTHING @ compliance(SMOOTHING.T)
-
-        def solve(offset, force=None, after=None):
-            force = 0 if force is None else force
-            missed = SMOOTHING @ after.control - after.state if after else 0
-            pull = np.linalg.solve(matrix, SMOOTHING @ offset + missed + force / curvature)
-            gradient = SMOOTHING.T @ pull
-            return Response(offset - compliance(gradient), gradient, (pull - force) / curvature)
-
-        return solve
+def methods(history):
+    return list(dict.fromkeys(progress.method for progress in history[1:]))
 
 
-def controls(lower=-np.inf, upper=np.inf, sparsity=0.0):
-    return NodalControlSet(
-        MPI.COMM_SELF, WEIGHTS, (lower, upper), sparsity, 1, lambda: 1 + np.sin(1e3 * X**2)
+def least_squares_minimum(program):
+    root = np.sqrt(WEIGHTS)
+    own = scipy.linalg.cholesky(np.diag(program.own_cost * WEIGHTS) + program.smoothing * STIFFNESS)
+    A, b = (
+        np.vstack([root[:, None] * SOLUTION_OPERATOR, own]),
+        np.hstack([root * program.model.target, 0 * X]),
     )
+    ends = np.full(SIZE, program.lower), np.full(SIZE, program.upper)
+    return bounded_least_squares(A, b, program.sparsity * WEIGHTS, *ends, np.zeros(SIZE))
 
 
-def start(model, control, cost):
-    problem, projection = NormalMap(model, control, 1e-9), control.nearest(np.zeros(SIZE), cost)
-    return problem, problem.complete(projection, problem.evaluate(projection.values, None))
+def slsqp_minimum(program, start):
+    def scaled(u):
+        return tuple(1e3 * part for part in program.objective(u))
+
+    at, rules = program.model.at, []
+    if program.state_bounds:
+        rules.append(
+            scipy.optimize.NonlinearConstraint(
+                lambda u: at(u).state, -np.inf, program.ceiling, lambda u: at(u).jacobian
+            )
+        )
+    for each in program.constraints:
+        rules.append(
+            scipy.optimize.NonlinearConstraint(
+                lambda u: at(u).integrals, each.lower, each.upper, lambda u: at(u).integral_gradient(0)
+            )
+        )
+    options = {"method": "SLSQP", "jac": True, "options": {"ftol": 1e-15, "maxiter": 2000}}
+    bounds = [(program.lower, program.upper)] * SIZE
+    return scipy.optimize.minimize(scaled, start, bounds=bounds, constraints=rules, **options).fun / 1e3
 
 
-def last(steps):
-    for _ in range(200):
-        try:
-            next(steps)
-        except StopIteration as end:
-            return end.value
-    raise AssertionError("too many steps")
-
-
-NEARLY_REACHED = SMOOTHING @ np.clip(2 * np.sin(9 * X + 0.3), -1, 1.1)
-METHODS = {"low rank": (False,), "all at once": (True, 0), "both in turn": (True, 3)}
-
-
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("offer", OFFERS)
 @pytest.mark.parametrize("cost", [1e-2, 1e-6, 1e-10, 1e-14])
 @pytest.mark.parametrize(("upper", "sparsity"), [(1, 0), (np.inf, 0), (1, 1e-5)])
-def test_each_method_finds_the_dense_minimum(method, cost, upper, sparsity):
-    problem, first = start(DenseModel(NEARLY_REACHED, *METHODS[method]), controls(0, upper, sparsity), cost)
-    found = last(minimize(problem, first, cost, is_warm=False))
-    root = np.sqrt(WEIGHTS)
-    A, b = (
-        np.vstack([root[:, None] * SMOOTHING, np.diag(root * cost**0.5)]),
-        np.hstack([root * NEARLY_REACHED, 0 * X]),
-    )
-    ends = np.zeros(SIZE), np.full(SIZE, upper)
-    expected, value = bounded_least_squares(A, b, sparsity * WEIGHTS, *ends, np.zeros(SIZE))
+def test_each_method_finds_the_dense_minimum(offer, cost, upper, sparsity):
+    keywords, planned = OFFERS[offer]
+    program = DenseProgram(DenseModel(NEARLY_REACHED, **keywords), cost, 0.0, upper, sparsity)
+    (found, history), (expected, value) = program.solve(), least_squares_minimum(program)
+    assert methods(history) == (["cg"] if cost == 1e-2 else planned)
     assert found.objective == pytest.approx(value, rel=1e-10)
     assert found.projection.values == pytest.approx(expected, abs=1e-4)
     assert np.array_equal(found.projection.values == 0, expected == 0)  # The active set is exact.
+
+
+@pytest.mark.parametrize(("cost", "method"), [(1e-3, "cg"), (1e-8, "low-rank")])
+@pytest.mark.parametrize("error", [1e-3, 0.9])
+def test_a_coarse_hessian_serves_as_long_as_it_is_good(cost, method, error):
+    program = DenseProgram(DenseModel(NEARLY_REACHED, coarse_error=error), cost, 0.0, 1.0)
+    found, history = program.solve()
+    assert methods(history) == [f"coarse {method}", method][: 1 + (error > 0.1)]
+    assert any("the coarse Hessian is too poor" in line for line in program.log) == (error > 0.1)
+    assert found.objective == pytest.approx(least_squares_minimum(program)[1], rel=1e-10)
+
+
+@pytest.mark.parametrize(("cost", "method"), [(1e-2, "cg"), (1e-8, "low-rank")])
+def test_smoothing_finds_the_dense_minimum(cost, method):
+    program = DenseProgram(DenseModel(NEARLY_REACHED), cost, -0.5, 0.5, smoothing=cost / 100)
+    found, history = program.solve()
+    assert methods(history) == [method]
+    assert found.objective == pytest.approx(least_squares_minimum(program)[1], rel=1e-9)
+
+
+def test_a_solver_that_gives_up_is_logged_and_the_next_takes_over(monkeypatch):
+    class Broken:
+        method = "broken"
+
+        def __init__(self, outcome):
+            self.step = outcome
+
+    def failing(model):
+        raise SolverError("its matrix is singular")
+
+    planned, broken = schedule.plan, [Broken(lambda model: GaveUp("it is tired")), Broken(failing)]
+    monkeypatch.setattr(
+        schedule, "plan", lambda facts: [Choice(each, "") for each in broken] + planned(facts)
+    )
+    program = DenseProgram(DenseModel(NEARLY_REACHED), 1e-2)
+    assert methods(program.solve()[1]) == ["cg"]
+    assert program.log[1:3] == [
+        "broken takes over from broken: it is tired",
+        "cg takes over from broken: its matrix is singular",
+    ]
 
 
 def test_the_reference_solver_agrees_with_scipy():
@@ -152,38 +126,75 @@ def test_the_reference_solver_agrees_with_scipy():
     assert found == pytest.approx(expected, abs=1e-12)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("cost", [1e-4, 1e-12])
-def test_a_convex_objective_that_is_not_quadratic(method, cost):
-    model = DenseModel(NEARLY_REACHED + X, *METHODS[method], quartic=50.0)
-    problem, first = start(model, controls(-1, 5), cost)
-    u = last(minimize(problem, first, cost, is_warm=False)).projection.values
+@pytest.mark.parametrize("offer", OFFERS)
+@pytest.mark.parametrize("cost", [1e-4, 1e-12, 0.0])
+@pytest.mark.slow_variants
+def test_a_convex_objective_that_is_not_quadratic(offer, cost):
+    program = DenseProgram(DenseModel(NEARLY_REACHED + X, quartic=50.0, **OFFERS[offer][0]), cost, -1.0, 5.0)
+    u = program.solve()[0].projection.values
     # By convexity no admissible control is lower by more than this.
-    slope = model.at(u, 0, None).gradient() + cost * WEIGHTS * u
-    assert slope @ (u - np.where(slope > 0, -1, 5)) < 1e-8 * model.at(u, 0, None).value
+    value, slope = program.objective(u)
+    assert slope @ (u - np.where(slope > 0, -1, 5)) < 1e-8 * value
 
 
-@pytest.mark.parametrize("is_factorizable", [False, True])
-def test_bounds_on_the_state_give_the_constrained_minimum(is_factorizable):
-    model, cost = DenseModel(NEARLY_REACHED, is_factorizable, ceiling=0.1), 1e-5
-    problem, first = start(model, controls(-1, 1), cost)
-    found = last(PathFollowing(problem, first, cost, 1e-8).steps(0.0, is_warm=False, is_resumed=False))
+@pytest.mark.parametrize("offer", OFFERS)
+@pytest.mark.parametrize("cost", [1e-3, 1e-8])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_objective_never_rises_on_the_way_to_a_local_minimum(offer, cost, seed):
+    program = DenseProgram(DenseModel(NEARLY_REACHED + X, cubic=30.0, **OFFERS[offer][0]), cost, -3.0, 3.0)
+    found, history = program.solve(np.random.default_rng(seed).uniform(-3, 3, SIZE))
+    objectives = [progress.iterate.objective for progress in history]
+    assert all(after <= before * (1 + 1e-10) for before, after in pairwise(objectives))
+    assert found.objective <= slsqp_minimum(program, found.projection.values) * (1 + 1e-8)
 
-    def objective(u):
-        here = model.at(u, 0, None)
-        return 1e3 * (here.value + cost / 2 * WEIGHTS @ u**2), 1e3 * (here.gradient() + cost * WEIGHTS * u)
 
-    constraint = scipy.optimize.LinearConstraint(SMOOTHING, ub=0.1)
-    options = {"method": "SLSQP", "jac": True, "options": {"ftol": 1e-15, "maxiter": 2000}}
-    expected = scipy.optimize.minimize(
-        objective, 0 * X, bounds=[(-1, 1)] * SIZE, constraints=constraint, **options
+@pytest.mark.parametrize(
+    ("is_factorizable", "cubic", "smoothing"),
+    [
+        (True, 0.0, 0.0),
+        (True, 30.0, 0.0),
+        (True, 0.0, 1e-7),
+        pytest.param(False, 0.0, 0.0, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("constraints", [(), (Constraint("mean", 0.01, 0.01, True, True),)])
+def test_bounds_on_the_state_give_the_constrained_minimum(is_factorizable, cubic, smoothing, constraints):
+    constraints = [each._replace(is_affine=not cubic, is_convex=not cubic) for each in constraints]
+    model = DenseModel(
+        NEARLY_REACHED, cubic=cubic, powers=(1,) * len(constraints), is_factorizable=is_factorizable
     )
-    assert 0 < found.evaluation.state.max() - 0.1 <= 1e-8
-    assert 1e3 * found.objective == pytest.approx(expected.fun, rel=1e-5)
+    program = DenseProgram(model, 1e-5, -1.0, 1.0, smoothing=smoothing, ceiling=0.1, constraints=constraints)
+    found, history = program.solve(state_tolerance=1e-8)
+    assert methods(history)[0] == ("all-at-once" if is_factorizable and not smoothing else "low-rank")
+    assert 0 < found.evaluation.inner.state.max() - 0.1 <= 1e-8
+    assert found.objective == pytest.approx(slsqp_minimum(program, 0 * X), rel=1e-5)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_norm_equation_is_met_by_the_first_eigenfunction(start):
+    """With f = ‖y‖²/2, the point u = 0 is stationary for every penalty."""
+    program = DenseProgram(
+        DenseModel(0 * X, powers=(2,)), 1.0, constraints=[Constraint("norm", 1, 1, False, False)]
+    )
+    gram = SOLUTION_OPERATOR.T @ (WEIGHTS[:, None] * SOLUTION_OPERATOR)
+    largest = scipy.linalg.eigvalsh(gram, np.diag(WEIGHTS))[-1]
+    assert program.solve(start + 0 * X)[0].objective == pytest.approx((1 + 1 / largest) / 2, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("power", "wording"), [(1, "cannot be met: "), (2, "cannot be met near this control")]
+)
+def test_an_impossible_bound_is_called_so_and_only_locally_without_convexity(power, wording):
+    bound = Constraint("large", 5.0, np.inf, power == 1, power == 1)
+    with pytest.raises(SolverError, match=wording):
+        DenseProgram(DenseModel(X, powers=(power,)), 1e-2, -1.0, 1.0, constraints=[bound]).solve()
 
 
 def test_the_low_rank_hessian_is_exact_on_its_directions_and_never_too_large():
-    hessian, model = SMOOTHING.T @ (WEIGHTS[:, None] * SMOOTHING), LowRankHessian(controls(), SIZE)
+    hessian, model = (
+        SOLUTION_OPERATOR.T @ (WEIGHTS[:, None] * SOLUTION_OPERATOR),
+        LowRankHessian(nodal_set(), SIZE),
+    )
     directions = np.random.default_rng(1).normal(size=(12, SIZE))
     for direction in directions:
         unexplored = model.unexplored(direction)
@@ -196,10 +207,10 @@ def test_the_low_rank_hessian_is_exact_on_its_directions_and_never_too_large():
 def test_the_optimizer_imports_neither_dolfinx_nor_petsc():
     folder = Path(_optimize.__file__).parent
     imported = set()
-    for path in [*folder.glob("*.py"), folder.parent / "_interfaces.py"]:
+    for path in [*folder.rglob("*.py"), folder.parent / "_interfaces.py"]:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported |= {getattr(node, "module", None) or alias.name for alias in node.names}
     others = {name for name in imported if not name.startswith("ocp_dolfinx._optimize")}
-    standard = {"collections.abc", "contextlib", "copy", "dataclasses", "functools", "itertools", "typing"}
+    standard = {"collections.abc", "dataclasses", "functools", "itertools", "logging", "typing"}
     assert others - standard == {"numpy", "ocp_dolfinx._interfaces", "ocp_dolfinx._runtime.exceptions"}

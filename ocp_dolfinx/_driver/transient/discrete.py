@@ -17,8 +17,9 @@ from ocp_dolfinx._interfaces import Point, Vector
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.products import Selection, product, transposed
 from ocp_dolfinx._models.transient.measurements import Measurements
-from ocp_dolfinx._models.transient.model import Layout, TimeTerms, TransientModel
+from ocp_dolfinx._models.transient.model import TransientModel
 from ocp_dolfinx._models.transient.stages import Stages
+from ocp_dolfinx._models.transient.stepping import Layout, TimeTerms
 from ocp_dolfinx._objectives.integrals import integral_terms
 from ocp_dolfinx._objectives.points import PointTerm
 from ocp_dolfinx._pointwise.interpolation import interpolate
@@ -46,6 +47,11 @@ class TransientProblem(DiscreteProblem):
         steps = min(max(math.ceil(grid.steps / 2**levels_below), _LEAST_COARSE_STEPS), int(grid.steps))
         self.stages = Stages.of(float(grid.end), steps, grid.scheme)
         super().__init__(assembler, is_bare)
+
+    @property
+    def memory(self) -> float:
+        """A quarter of the grid's, as those vectors grow with the steps."""
+        return float(self.grid.memory) / 4
 
     def _unknown(self, name: str, control: Control, space: Any) -> Unknown:
         if control.steady:
@@ -78,7 +84,7 @@ class TransientProblem(DiscreteProblem):
             0 if unknown.declared.steady else size for unknown, size in zip(self.unknowns, sizes, strict=True)
         ]
         layout = Layout([part.start for part in self.parts], sizes, strides)
-        stage = self._steady_model([], None)
+        stage = self._steady_model([])
         return TransientModel(
             stage, self.stages, layout, terms, *self._initial_state(), float(self.grid.memory)
         )

@@ -16,10 +16,9 @@ from ocp_dolfinx._driver.settings import fit_of
 from ocp_dolfinx._driver.start import restart_values
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._driver.transient.states import Recorder
-from ocp_dolfinx._driver.transient.verification import plain_evaluation
+from ocp_dolfinx._driver.transient.verification import sweeps_of
 from ocp_dolfinx._interfaces import Vector
-from ocp_dolfinx._models.transient.evaluation import TransientEvaluation
-from ocp_dolfinx._optimize.augmented_lagrangian import multipliers_of
+from ocp_dolfinx._models.transient.evaluation import Sweeps
 from ocp_dolfinx._optimize.normal_map import Iterate
 
 
@@ -27,7 +26,7 @@ def transient_entries(
     discrete: TransientProblem, iterate: Iterate, is_shown: bool, is_done: bool
 ) -> dict[str, Any]:
     """The counterpart of `steady_entries`. Unless the solve `is_done`, it skips the costly sweep."""
-    evaluation, pieces = plain_evaluation(iterate.evaluation), discrete.pieces_of(iterate.projection)
+    evaluation, pieces = sweeps_of(iterate), discrete.pieces_of(iterate.projection)
     entries: dict[str, Any] = {"misfit": evaluation.misfit}
     gradients = _last_sweep(discrete, iterate, entries if is_shown else None) if is_done else {}
     restart, controls = {}, {}
@@ -37,12 +36,14 @@ def transient_entries(
         if not isinstance(unknown, VaryingUnknown):
             controls[unknown.name] = control_result(unknown, own, gradient and (gradient[0], gradient[1][0]))
             continue
-        unprojected = gradient and _unprojected(discrete, unknown, *gradient, own[0].cost)
+        unprojected = gradient and _unprojected(
+            discrete, unknown, *gradient, postprocessing.costs_of(unknown, own)
+        )
         if is_shown:
             controls[unknown.name] = _varying_result(discrete, unknown, own, unprojected)
         elif unprojected and unknown.is_field:  # It is the better start on a finer mesh.
             restart[unknown.name] = unprojected[1]
-    point = iterate.evaluation.point
+    point = evaluation.point
     fields = {name: discrete.assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
     return entries | {
         "restart": Start(fields, series=restart),
@@ -51,7 +52,7 @@ def transient_entries(
     }
 
 
-def fits_of(discrete: TransientProblem, evaluation: TransientEvaluation) -> tuple[Fit, ...]:
+def fits_of(discrete: TransientProblem, evaluation: Sweeps) -> tuple[Fit, ...]:
     """The fits of the measurements with times, and of those in the final term."""
     comm = discrete.assembler.comm
     pairs = zip(discrete.model.terms.measurements, evaluation.readings, strict=True)
@@ -73,8 +74,8 @@ def _last_sweep(
 
     It has a row for each stage, or one for a steady control.
     """
-    evaluation, stages, assembler = plain_evaluation(iterate.evaluation), discrete.stages, discrete.assembler
-    lagrangians = discrete.lagrangian(multipliers_of(iterate.evaluation)), discrete.final
+    evaluation, stages, assembler = sweeps_of(iterate), discrete.stages, discrete.assembler
+    lagrangians = discrete.lagrangian(iterate.evaluation.outer.slope), discrete.final
     pointwise = {
         unknown: PointwiseGradient(discrete, unknown, *lagrangians)
         for unknown in discrete.unknowns
@@ -82,6 +83,8 @@ def _last_sweep(
         and all(has_pointwise_gradient(discrete, unknown, form) for form in lagrangians)
     }
     rows: dict[Unknown, list[Vector]] = {unknown: [] for unknown in pointwise}
+    if entries is not None:
+        evaluation.states.restrict(discrete.model.checkpoints)  # The series need the room.
     recorders = (
         []
         if entries is None
@@ -131,18 +134,18 @@ def stepwise(
 
 
 def _unprojected(
-    discrete: TransientProblem, unknown: Unknown, space: Any, gradients: np.ndarray, cost: float
+    discrete: TransientProblem, unknown: Unknown, space: Any, gradients: np.ndarray, costs: Vector
 ) -> tuple[Any, Series]:
     """`prior - gradient / cost` at the times of the adjoint, with its space."""
     stages, declared = discrete.stages, unknown.declared
     times = stages.middles if stages.is_piecewise_constant else stages.adjoint_times
-    priors = postprocessing.unprojected_from(declared, space, 0 * gradients[0], cost)
+    priors = postprocessing.unprojected_from(declared, space, 0 * gradients[0], costs)
     varies = discrete.grid.timeline.held_by(declared.prior)
-    rows = -gradients / cost
+    rows = -gradients / np.resize(costs, gradients.shape[1])
     for row, time in zip(rows, times, strict=True):
         if varies:
             discrete.grid.timeline.show(float(time), declared.prior)
-            priors = postprocessing.unprojected_from(declared, space, 0 * row, cost)
+            priors = postprocessing.unprojected_from(declared, space, 0 * row, costs)
         row += priors
     series = _series(discrete, unknown, space, times, rows, "unprojected")
     return space, replace(series, is_piecewise_constant=stages.is_piecewise_constant)
@@ -167,7 +170,7 @@ def _varying_result(
         replace(discrete_control, is_piecewise_constant=stages.is_piecewise_constant),
     )
     threshold, bounds = (
-        (unknown.sparsity / pieces[0].cost if unprojected else 0.0),
+        bool(unprojected) * unknown.sparsity / postprocessing.costs_of(unknown, pieces),
         [declared.lower, declared.upper],
     )
 

@@ -10,14 +10,17 @@ from ocp_dolfinx._driver.transient.states import Recorder
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._models.state_equation import NO_CONTROL
-from ocp_dolfinx._models.transient.evaluation import TransientEvaluation, sampled_stages
+from ocp_dolfinx._models.transient.evaluation import Sweeps, sampled_stages
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy, verify_state
+from ocp_dolfinx._runtime.exceptions import InputError
 
 _ACCURACY_PER_TOLERANCE = 0.03  # The first accuracy of the solves, over the tolerance.
 
 
-def simulate(assembler: Assembler, settings: Settings) -> Result:
+def simulate(assembler: Assembler, settings: Settings, start: Start | None) -> Result:
     """Step through the state equation. If the last check fails, do so again with more accurate solves."""
+    if not settings.is_final:
+        raise InputError("a simulation needs no start from a coarser level")
     discrete, accuracy = TransientProblem(assembler), _ACCURACY_PER_TOLERANCE * settings.tolerance
     while True:
         try:
@@ -37,7 +40,7 @@ def _simulated(discrete: TransientProblem, settings: Settings, accuracy: float) 
                 verify_state(discrete.variables, discrete.F, model.equation, point, settings.tolerance)
             )
 
-    evaluation = TransientEvaluation(model, NO_CONTROL, accuracy, is_first=True, visit=record)
+    evaluation = Sweeps(model, NO_CONTROL, accuracy, is_first=True, visit=record)
     point, fits = Point(evaluation.state, NO_CONTROL), fits_of(discrete, evaluation)
     has_objective = problem.J is not None or problem.final is not None
     discrete.publish(point)

@@ -1,6 +1,5 @@
 """The first iterate of a problem with time, from a result on any mesh and any time grid."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +33,7 @@ class FirstIterateInTime(FirstIterate):
             return None
         stages = self._discrete.stages
         times = np.array([stages.end / 2]) if unknown.declared.steady else stages.middles
-        with suppress(InputError):  # The earlier control may have had another shape or region.
+        with self._if_it_fits(unknown):
             rows = self._on_this_mesh(unknown, series)
             around, weights = linear_interpolation(series.times / series.end, times / stages.end)
             if len(series) == len(times) and np.allclose(

@@ -5,37 +5,29 @@ the last, are assembled afresh from the user's forms, which tests those matrices
 data.
 """
 
-from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
 
-from ocp_dolfinx._driver.discrete import Proximal
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._fem.operators import ControlGradient
-from ocp_dolfinx._interfaces import Evaluation, Vector
+from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import multiply_sum, total
-from ocp_dolfinx._models.transient.evaluation import TransientEvaluation
+from ocp_dolfinx._models.transient.model import TransientEvaluation
 from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, verify_state
-from ocp_dolfinx._optimize.augmented_lagrangian import AugmentedEvaluation, multipliers_of
-from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
+from ocp_dolfinx._optimize.normal_map import Iterate
 
 
-def plain_evaluation(evaluation: Evaluation) -> TransientEvaluation:
-    """The evaluation without the augmented Lagrangian around it, if there is one."""
-    return cast(
-        TransientEvaluation, evaluation.plain if isinstance(evaluation, AugmentedEvaluation) else evaluation
-    )
+def sweeps_of(iterate: Iterate) -> TransientEvaluation:
+    """The model's own evaluation, with the iterate's multipliers."""
+    return cast(TransientEvaluation, iterate.evaluation.lagrangian)
 
 
-def verify_optimum_in_time(
-    discrete: TransientProblem, problem: NormalMap, iterate: Iterate, proximal: Mapping[int, Proximal]
-) -> None:
+def verify_optimum_in_time(discrete: TransientProblem, iterate: Iterate, tolerance: float) -> None:
     """Raises `VerificationError` unless the equations hold to the tolerance."""
-    model, variables, tolerance = discrete.model, discrete.variables, problem.tolerance
-    evaluation = plain_evaluation(iterate.evaluation)
-    lagrangian = discrete.lagrangian(multipliers_of(iterate.evaluation))
+    model, variables, control = discrete.model, discrete.variables, iterate.problem.control
+    evaluation, lagrangian = sweeps_of(iterate), discrete.lagrangian(iterate.evaluation.outer.slope)
     by_control, error = ControlGradient(variables, lagrangian), np.zeros(discrete.size)
 
     def largest(values: Vector) -> float:
@@ -45,7 +37,9 @@ def verify_optimum_in_time(
         model.enter(stage, "verifying")
         model.equation.linearize(point)
         verify_state(variables, discrete.F, model.equation, point, tolerance)
-        by_state = verify_adjoint(variables, lagrangian, evaluation.stage_model, point, tolerance, later)
+        by_state = verify_adjoint(
+            variables, lagrangian, evaluation.stage_model, discrete.point_terms, point, tolerance, later
+        )
         lifted = multiply_sum(variables.liftings, by_state + np.zeros(len(load)), transpose=True)
         fresh = total([by_control(point), lifted, *(term.by_control(point) for term in discrete.point_terms)])
         passed_back = model.layout.add(
@@ -55,6 +49,6 @@ def verify_optimum_in_time(
             slope[len(slope) - len(load) :]
         ):
             raise VerificationError("the mass form, assembled afresh, passes another adjoint back in time")
-    residual = ratio(problem.control.norms(problem.control.riesz(error)), iterate.scales).max()
+    residual = ratio(control.norms(control.riesz(error)), iterate.scales).max()
     if not residual <= tolerance:
         raise VerificationError(f"the gradient, assembled afresh, differs by {residual:.1e}")

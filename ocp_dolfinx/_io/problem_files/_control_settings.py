@@ -15,6 +15,7 @@ from ocp_dolfinx._io.problem_files._lookup import (
     keys_using,
     pieces,
 )
+from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE
 from ocp_dolfinx._runtime.exceptions import InputError
 
 _INAPPLICABLE = {
@@ -70,6 +71,18 @@ def _check_by_control(settings: Settings, key: str) -> None:
         for place, part, expression in pieces(settings, dotted):
             if is_table(expression) or (part is not None and is_number):
                 raise InputError(f"{place}: needs a number or an expression, not a table of parts")
+
+
+def check_costs(settings: Settings) -> None:
+    """A list must have a cost for each component. The weights must be numbers by now."""
+    for section in controls_of(settings).values():
+        control = entry(settings, section)
+        if isinstance(cost := control["cost"], list) and len(cost) != control.get("components"):
+            wanted = f"one number or {control['components']}" if "components" in control else "a number"
+            raise InputError(
+                f"{section}.cost: must be {wanted}, not a list of {len(cost)}; "
+                f"to solve for each value {SWEEP_ADVICE}"
+            )
 
 
 def choose_discretizations(settings: Settings, document: dict[str, Any]) -> None:

@@ -73,7 +73,7 @@ _CONTROL_KEYS: dict[str, Key] = {
     "kind": Key(kinds.choice(*CONTROL_KINDS)),
     "on": Key(kinds.parts),
     "components": Key(_whole(2, 1000)),
-    "cost": Key(_WEIGHT),
+    "cost": Key(kinds.Numbers(_WEIGHT.wanted, _WEIGHT.accepts)),
     "smoothing": Key(_WEIGHT),
     "time_smoothing": Key(_WEIGHT),
     "sparsity": Key(_WEIGHT, 0.0),

@@ -189,6 +189,15 @@ class Number:
 
 
 @dataclass(frozen=True)
+class Numbers(Number):
+    """One number for all components, or a list with one for each."""
+
+    def checked(self, value: Any) -> Any:
+        one = super().checked
+        return list(map(one, value)) if isinstance(value, tuple) else one(value)
+
+
+@dataclass(frozen=True)
 class Coordinates(Number):
     """Lists of numbers, nested `depth` deep. Each is kept apart, as a long polygon is no expression."""
 

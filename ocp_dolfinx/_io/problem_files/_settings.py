@@ -11,6 +11,7 @@ from ocp_dolfinx._io.problem_files._control_settings import (
     check_constraints,
     check_controls,
     check_controls_act,
+    check_costs,
     choose_discretizations,
 )
 from ocp_dolfinx._io.problem_files._definitions import COORDINATES, check_name
@@ -56,6 +57,7 @@ def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settin
     if settings["state"]["degree"] == "hp":
         settings["state"].setdefault("slope", HpElements.slope)
     used = _check_names(settings) | _compute_numbers(settings)
+    check_costs(settings)
     choose_discretizations(settings, document)
     check_controls_act(settings)
     check_constraints(settings)

@@ -42,8 +42,9 @@ class Frames:
 
 def frames_of(name: str, series: Series) -> dict[str, Frames]:
     """The frames of a series by name; for a mixed one name_0, name_1, ... Collective."""
-    if (whole := template_of(series)) is None:
+    if (template := template_of(series)) is None:
         return {}
+    whole = template.copy()
     return {key: Frames(series, whole, part) for key, part in _views(name, whole)}
 
 

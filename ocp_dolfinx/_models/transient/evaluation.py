@@ -1,25 +1,22 @@
-"""The value, the gradient and the Hessian of the discrete problem at one control."""
+"""The value and the gradient of the discrete problem at one control."""
 
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import FactorizableHessian, Point, Vector
+from ocp_dolfinx._interfaces import BoundedValues, Point, Vector
 from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
-from ocp_dolfinx._models.steady import CONSTRAINT_ACCURACY
-from ocp_dolfinx._models.transient.hessian import hessian_action
+from ocp_dolfinx._models.steady import CONSTRAINT_ACCURACY, SteadyModel
 from ocp_dolfinx._models.transient.linear_stage import ExactStage
 from ocp_dolfinx._models.transient.measurements import INITIAL
+from ocp_dolfinx._models.transient.stepping import TimeStepping, TimeTerms
 from ocp_dolfinx._models.transient.sweeps import AdjointStage, AdjointSweep, Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
-
-if TYPE_CHECKING:
-    from ocp_dolfinx._models.transient.model import TransientModel
 
 _SAMPLES = 6  # The stages that are kept for the last check, and for the sizes of terms.
 _ROUND_OFF = 1e-12  # The relative error of the value, and of the states after direct solves.
@@ -55,17 +52,15 @@ class _Derivatives:
     direct: Vector  # The size of the terms' own derivatives in a stage's controls.
 
 
-class TransientEvaluation:
-    """The `ConstrainedEvaluation` of a `TransientModel`. Making one is a sweep forwards.
+class Sweeps:
+    """The states and adjoints at a control. Making one is a sweep forwards.
 
     `state` is the final one, and `misfit` is the value without corrections.
     """
 
-    bounded = None
-
     def __init__(
         self,
-        model: "TransientModel",
+        model: TimeStepping,
         control: Vector,
         accuracy: float,
         is_first: bool,
@@ -73,25 +68,25 @@ class TransientEvaluation:
     ) -> None:
         self.model, self.stage_model, self.control, self.accuracy = model, model.stage, control, accuracy
         advance = partial(model.advance, control, accuracy, is_first)
-        self._memory = _Memory(
-            Trajectory(model.initial_state(control), advance, len(model.stages), model.checkpoints)
+        checkpoints = None if model.has_room_for_states and not visit else model.checkpoints
+        self.memory = _Memory(
+            Trajectory(model.initial_state(control), advance, len(model.stages), checkpoints)
         )
         self.readings = [measurements.offsets.copy() for measurements in model.terms.measurements]
         for measurements, readings in zip(model.terms.measurements, self.readings, strict=True):
-            measurements.add_readings(INITIAL, self._memory.states.first, readings)
-        sums = np.zeros(1 + len(model.constraints))
+            measurements.add_readings(INITIAL, self.memory.states.first, readings)
+        sums = np.zeros(1 + len(model.integrals))
         for stage, point in self.points():
             values = [
-                sum(term.value(point) for term in terms) for terms in (model.stage.misfit, *model.constraints)
+                sum(term.value(point) for term in terms) for terms in (model.stage.misfit, *model.integrals)
             ]
             if visit:
                 visit(stage, point)
             sums += model.stages.lengths[stage] * np.array(values)
             for measurements, readings in zip(model.terms.measurements, self.readings, strict=True):
                 measurements.add_readings(stage, point.state, readings)
-        self.final, self.state, self.constraints = point, point.state, sums[1:]
+        self.final, self.state, self.integrals = point, point.state, sums[1:]
         pairs = list(zip(model.terms.measurements, self.readings, strict=True))
-        self._forces = [each.weights * (readings - each.values) for each, readings in pairs]
         measured = sum(float(each.weights @ (readings - each.values) ** 2) for each, readings in pairs) / 2
         self.misfit = (
             float(sums[0])
@@ -100,7 +95,7 @@ class TransientEvaluation:
         )
         self._whole = Point(self.state, control)
         self.value = self.misfit + sum(term.value(self._whole) for term in model.terms.corrections)
-        if not np.isfinite([self.value, *self.constraints]).all():
+        if not np.isfinite([self.value, *self.integrals]).all():
             error = InputError if is_first else SolverError
             raise error(
                 "the data of the objective or of a constraint are not finite: NaN or infinite somewhere"
@@ -108,8 +103,8 @@ class TransientEvaluation:
 
     @property
     def states(self) -> Trajectory[Vector]:
-        self.model.hand_over_memory(self._memory.release)
-        return self._memory.states
+        self.model.hand_over_memory(self.memory.release)
+        return self.memory.states
 
     def points(self, backwards: bool = False) -> Iterator[tuple[int, Point]]:
         """Each stage with its point. The assembler is at the stage's time while it is yielded."""
@@ -120,7 +115,9 @@ class TransientEvaluation:
     def adjoint_sweep(self) -> AdjointSweep:
         """A new adjoint sweep that has taken in the final term, and is ready for the last stage."""
         model = self.model
-        sweep = AdjointSweep(model, len(self.control), self.stage_model.terms, self.accuracy, self._forces)
+        pairs = zip(model.terms.measurements, self.readings, strict=True)
+        forces = [each.weights * (readings - each.values) for each, readings in pairs]
+        sweep = AdjointSweep(model, len(self.control), self.stage_model.terms, self.accuracy, forces)
         model.enter(len(model.stages) - 1, "backward")
         sweep.begin(
             *(
@@ -132,7 +129,7 @@ class TransientEvaluation:
 
     @property
     def stored_adjoints(self) -> dict[int, Vector] | None:
-        return self._memory.adjoints
+        return self.memory.adjoints
 
     def points_with_adjoints(self) -> Iterator[tuple[int, Point]]:
         """Each stage with its point and adjoint, from the last stage to the first."""
@@ -168,7 +165,7 @@ class TransientEvaluation:
                     *(multiply(part, point.control) for part in second.uu),
                 ]
                 directs.append(np.zeros(len(point.control)) + sum(map(np.abs, parts)))
-        self._memory.adjoints, self._memory.samples = adjoints or None, samples
+        self.memory.adjoints, self.memory.samples = adjoints or None, samples
         gradient = total(
             [sweep.finished(), *(term.by_control(self._whole) for term in model.terms.corrections)]
         )
@@ -188,10 +185,10 @@ class TransientEvaluation:
     def samples(self) -> dict[int, AdjointStage]:
         """A few stages from the first to the last, as the gradient's sweep has left them."""
         self.gradient()
-        if self._memory.samples is None:
+        if self.memory.samples is None:
             self._sweep_back()
-        assert self._memory.samples is not None
-        return self._memory.samples
+        assert self.memory.samples is not None
+        return self.memory.samples
 
     @property
     def point(self) -> Point:
@@ -201,33 +198,28 @@ class TransientEvaluation:
     def gradient(self) -> Vector:
         return self._derivatives.gradient
 
-    def hessian(self, direction: Vector, accuracy: float, coarse: bool = False) -> Vector:
-        self.gradient()
-        corrections = (term.second_derivatives(self._whole).uu for term in self.model.terms.corrections)
-        action = hessian_action(self, direction, accuracy, coarse)
-        return total([action, *(multiply_sum(matrices, direction) for matrices in corrections)])
+    def with_multipliers(self, multipliers: Vector, bounded: BoundedValues | None) -> Self:
+        return self._under(self.stage_model.with_multipliers(multipliers))
 
-    def gauss_newton(self) -> "TransientEvaluation":
-        if self.model.equation.is_affine:
-            return self
-        self.gradient()
-        twin = copy(self)
-        twin.stage_model = self.stage_model.gauss_newton()
+    def of_integral(self, index: int) -> Self:
+        """The same states, with the derivatives of one integral."""
+        twin = self._under(self.stage_model.of_integral(index))
+        twin.model, twin.readings = copy(self.model), []
+        twin.model.terms = TimeTerms([], [], [])
         return twin
 
-    def with_multipliers(self, multipliers: Vector) -> "TransientEvaluation":
-        twin, stored = copy(self), self._memory.states.stored
-        twin.stage_model = self.stage_model.with_multipliers(multipliers)
-        twin._memory = _Memory(copy(self._memory.states))
+    def _under(self, stage_model: SteadyModel) -> Self:
+        twin, stored = copy(self), self.memory.states.stored
+        twin.stage_model, twin.memory = stage_model, _Memory(copy(self.memory.states))
         vars(twin).pop("_derivatives", None)
         twin.states.stored = stored
         return twin
 
-    def constraint_gradient(self, index: int) -> Vector:
+    def integral_gradient(self, index: int) -> Vector:
         model = self.model
         if index in model.constant_gradients:
             return model.constant_gradients[index]
-        sweep = AdjointSweep(model, len(self.control), model.constraints[index], CONSTRAINT_ACCURACY)
+        sweep = AdjointSweep(model, len(self.control), model.integrals[index], CONSTRAINT_ACCURACY)
         for stage, point in self.points(backwards=True):
             sweep.step(stage, point)
         if model.is_affine(index):
@@ -260,9 +252,3 @@ class TransientEvaluation:
             direct.add(stage, derivatives.direct)
         corrections = [term.by_control(self._whole) for term in model.terms.corrections]
         return np.abs(sweep.finished()) + direct.gradient + sum(map(np.abs, corrections))
-
-    def bounded_change(self, direction: Vector) -> Vector:
-        raise TypeError("a problem with time has no bounds on the state")
-
-    def factorizable_hessian(self) -> FactorizableHessian:
-        raise TypeError("the Hessian of a problem with time is not factorized")

@@ -1,19 +1,18 @@
 """The Hessian's action: a linearized sweep forwards, and a second adjoint one backwards."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ocp_dolfinx._interfaces import Point, SecondDerivatives, Vector
 from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
+from ocp_dolfinx._models.steady import SteadyModel
+from ocp_dolfinx._models.transient.evaluation import Sweeps
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
 from ocp_dolfinx._models.transient.measurements import INITIAL
 from ocp_dolfinx._models.transient.sweeps import Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    from ocp_dolfinx._models.transient.evaluation import TransientEvaluation
 
 
 class _Pair(NamedTuple):
@@ -24,10 +23,10 @@ class _Pair(NamedTuple):
 
 
 def hessian_action(
-    evaluation: "TransientEvaluation", direction: Vector, accuracy: float, coarse: bool
+    evaluation: Sweeps, stage_model: SteadyModel, direction: Vector, accuracy: float, coarse: bool
 ) -> Vector:
     """The Hessian times a direction; if `coarse`, with the stages on a coarser level."""
-    model, stage_model, control = evaluation.model, evaluation.stage_model, evaluation.control
+    model, control = evaluation.model, evaluation.control
     stand_in = model.coarse_stage if coarse else None
     # If no matrix depends on the point, any will do, and no state need be known.
     is_constant = model.equation.is_affine and all(term.is_quadratic for term in stage_model.terms)
@@ -101,7 +100,7 @@ def _action(second: SecondDerivatives, state: Vector, control: Vector) -> tuple[
 
 
 def _final_action(
-    evaluation: "TransientEvaluation", linear: LinearStage, change: Vector, direction: Vector
+    evaluation: Sweeps, linear: LinearStage, change: Vector, direction: Vector
 ) -> tuple[Values, Values]:
     """The final term's second derivatives times the change of the last stage."""
     model, state = evaluation.model, linear.prolonged(change)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,7 @@ from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.state_equation import Guess
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
 from ocp_dolfinx._models.transient.measurements import INITIAL
-
-if TYPE_CHECKING:
-    from ocp_dolfinx._models.transient.model import TransientModel
+from ocp_dolfinx._models.transient.stepping import TimeStepping
 
 
 class Backward:
@@ -23,7 +21,7 @@ class Backward:
     terms in the state that the current stage ends with.
     """
 
-    def __init__(self, model: "TransientModel", length: int, forces: Sequence[Vector] = ()) -> None:
+    def __init__(self, model: TimeStepping, length: int, forces: Sequence[Vector] = ()) -> None:
         self._model, self._forces, self.gradient = model, forces, np.zeros(length)
         self.pull: Values = 0.0
 
@@ -74,7 +72,7 @@ class AdjointSweep(Backward):
 
     def __init__(
         self,
-        model: "TransientModel",
+        model: TimeStepping,
         length: int,
         terms: Sequence[ObjectiveTerm],
         accuracy: float,

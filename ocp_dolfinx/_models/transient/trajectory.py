@@ -41,6 +41,11 @@ class Trajectory[State]:
         self.first, self._advance, self._count, self._checkpoints = first, advance, count, checkpoints
         self.stored: list[State] | None = None
 
+    def restrict(self, checkpoints: int | None) -> None:
+        """Keep no more than these checkpoints from now on; None changes nothing."""
+        if checkpoints is not None:
+            self._checkpoints, self.stored = checkpoints, None
+
     def forwards(self) -> Iterator[tuple[int, State, State]]:
         """Each stage, with the states before and after it."""
         states, before = [self.first], self.first

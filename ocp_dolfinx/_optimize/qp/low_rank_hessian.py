@@ -7,7 +7,7 @@ For a convex f the result is exact on all these directions, and never exceeds th
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import Compliance, ControlSet, NewtonSolve, Response, Vector
+from ocp_dolfinx._interfaces import ControlSet, InverseHessian, NewtonSolve, Response, Vector
 
 _LARGEST_UPDATE = 100  # An update beyond this many times the Hessian's norm is refused.
 _LEAST_EIGENVALUE = 1e-16  # Of the capacitance matrix with a unit diagonal. Less is round-off.
@@ -60,15 +60,17 @@ class LowRankHessian:
         weights = self._control.sum(self._columns @ direction)
         return Response(direction, weights @ self._columns, weights)
 
-    def factorize(self, compliance: Compliance, stiffness: Vector | None = None) -> NewtonSolve:
+    def factorize(
+        self, inverse_hessian: InverseHessian, barrier_weights: Vector | None = None
+    ) -> NewtonSolve:
         columns, total = self._columns, self._control.sum
-        gram, yielding = compliance.on_span(columns)
+        gram, yielding = inverse_hessian.on_span(columns)
         capacitance = np.eye(self.rank) + total(gram)
         scales = np.diag(capacitance) ** -0.5
         eigenvalues, eigenvectors = np.linalg.eigh(scales[:, None] * capacitance * scales)
         root = scales[:, None] * eigenvectors / np.maximum(eigenvalues, _LEAST_EIGENVALUE) ** 0.5
 
-        def solve(offset: Vector, force: Vector | None = None, after: Response | None = None) -> Response:
+        def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:
             missed = total(columns @ after.control) - after.state if after else 0.0
             weights, change = np.zeros(self.rank), offset
             for _ in range(2):  # Refine once, as the capacitance matrix has the condition ‖H‖ / cost.

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from ocp_dolfinx._interfaces import BoundedValues, NewtonSolve, Projection, Vector
-from ocp_dolfinx._optimize.barriers import Box, ElasticBounds
-from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
+from ocp_dolfinx._optimize.qp.barriers import Box, ElasticBounds
+from ocp_dolfinx._optimize.qp.program import QuadraticProgram
 
-_MAX_ITERATIONS = 100  # Each takes one factorization.
+MAX_ITERATIONS = 100  # Each takes one factorization.
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
 _FARTHER = 50  # A cold start lies this many gradient steps from the bounds. Too near costs more than too far.
 _NEARER = 0.15  # The same for a warm start.
@@ -50,6 +50,7 @@ class InteriorSolution:
     converged: bool
     bounded: Vector
     penalty: float
+    least_penalty: float
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,7 @@ class InteriorPoint:
         infeasibility = first_gap = self._gap()
         penalty_lag = 1.0
         iterations, short, converged = 0, 0, False
-        while not converged and iterations < _MAX_ITERATIONS and short <= _MAX_SHORT_STEPS:
+        while not converged and iterations < MAX_ITERATIONS and short <= _MAX_SHORT_STEPS:
             if state and self._allowed and state.adapt_penalty(control, self._allowed(state.values)):
                 penalty_lag = 1.0
             if (length := self._iterate()) is None:
@@ -174,19 +175,22 @@ class InteriorPoint:
             converged,
             state.values if state else np.zeros(0),
             state.penalty if state else 0.0,
+            state.least_penalty if state else 0.0,
         )
 
     def _iterate(self) -> float | None:
         """One factorization, predictor and corrector. Gives the step's length, or None if it fails."""
         parts, state, gap, centring = self._parts, self._state, self._gap(), 0.0
-        yielding = parts.is_movable / (self._program.cost + parts.barrier_curvature())
-        compliance = self._samples.compliance(yielding.reshape(len(self._signs), -1).sum(axis=0))
+        inverse_weights = parts.is_movable / (self._program.cost + parts.barrier_curvature())
+        inverse_hessian = self._samples.inverse_hessian(
+            inverse_weights.reshape(len(self._signs), -1).sum(axis=0)
+        )
         solve = self._program.hessian.factorize(
-            compliance, state.box.weights * state.stiffness() if state else None
+            inverse_hessian, state.box.weights * state.barrier_weights() if state else None
         )
 
         targets: list[Any] = [0.0] * len(self._boxes)
-        step = self._step(solve, yielding, targets)
+        step = self._step(solve, inverse_weights, targets)
         if gap:
             length = min(step.longest, 1.0)
             predicted = sum(
@@ -197,7 +201,7 @@ class InteriorPoint:
                 centring * gap * share - min(length / _TRUSTED_PREDICTOR, 1.0) * slacks * multipliers
                 for share, (slacks, multipliers) in zip(self._shares, step.duals, strict=True)
             ]
-            step = self._step(solve, yielding, targets)
+            step = self._step(solve, inverse_weights, targets)
         if not np.isfinite(self._control.norm(step.gradient)):
             return None
         reach = 1 - float(np.clip(centring, *_MARGINS))
@@ -212,18 +216,18 @@ class InteriorPoint:
         self._gradient = self._gradient + length * step.gradient
         return length
 
-    def _step(self, solve: NewtonSolve, yielding: Vector, targets: list[Any]) -> _Step:
+    def _step(self, solve: NewtonSolve, inverse_weights: Vector, targets: list[Any]) -> _Step:
         """The Newton step towards products of slack and multiplier that equal `targets`."""
         control, parts, state = self._control, self._parts, self._state
         slope = self._program.cost * parts.values + self._offset + self._by_part(self._gradient)
-        slope -= parts.barrier_force(targets[0])
-        force = state.box.weights * state.multiplier_change(0.0, targets[1]) if state else None
-        response = solve(self._dofs(-yielding * slope), force)
+        slope -= parts.barrier_rhs(targets[0])
+        state_rhs = state.box.weights * state.multiplier_change(0.0, targets[1]) if state else None
+        response = solve(self._dofs(-inverse_weights * slope), state_rhs)
         gradient, state_change = control.riesz(response.gradient), response.state
-        values = [-yielding * (slope + self._by_part(gradient))]
+        values = [-inverse_weights * (slope + self._by_part(gradient))]
         if self._program.needs_refinement:
             more = solve(self._dofs(values[0]) - response.control, after=response)
-            values[0] -= yielding * self._by_part(control.riesz(more.gradient))
+            values[0] -= inverse_weights * self._by_part(control.riesz(more.gradient))
             gradient, state_change = gradient + control.riesz(more.gradient), state_change + more.state
         if state:
             values.append(state.box_change(state_change, targets[1]))

@@ -10,29 +10,30 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import (
     BlockDiagonal,
+    ControlSet,
     NewtonSolve,
     Projection,
     Response,
-    SmoothedControlSet,
+    Smoothing,
     Vector,
 )
-from ocp_dolfinx._optimize.low_rank import LowRankHessian
-from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
-
-_MAX_STEPS = 10  # Primal-dual active-set steps.
-_ROUND_OFF = 1e-8  # With an unchanged active set, a relative error below this counts as none.
+from ocp_dolfinx._optimize.qp.low_rank_hessian import LowRankHessian
+from ocp_dolfinx._optimize.qp.program import WARM_STEPS, QuadraticProgram
+from ocp_dolfinx._optimize.stopping import NEGLIGIBLE
 
 
 class SmoothedHessian:
     """`low_rank + cost S`, as a `FactorizableHessian` for the pointwise set."""
 
-    def __init__(self, control: SmoothedControlSet, low_rank: LowRankHessian, cost: float) -> None:
-        self.control, self.low_rank, self.cost = control, low_rank, cost
+    def __init__(
+        self, control: ControlSet, smoothing: Smoothing, low_rank: LowRankHessian, cost: float
+    ) -> None:
+        self.control, self.smoothing, self.low_rank, self.cost = control, smoothing, low_rank, cost
         self._known: tuple[Vector, Callable[[Vector], Vector]] | None = None
 
     def _with_smoothing(self, response: Response) -> Response:
         return response._replace(
-            gradient=response.gradient + self.cost * self.control.smoothing(response.control)
+            gradient=response.gradient + self.cost * self.smoothing.apply(response.control)
         )
 
     def apply(self, direction: Vector) -> Response:
@@ -43,13 +44,13 @@ class SmoothedHessian:
         weights = self.low_rank.apply(direction).state
         return float(self.cost * self.control.norm(direction) ** 2 + weights @ weights) ** 0.5
 
-    def factorize(self, compliance: BlockDiagonal, stiffness: Vector | None = None) -> NewtonSolve:
-        softened = self.control.softened(compliance, self.cost)
-        solve_low_rank = self.low_rank.factorize(softened)
+    def factorize(self, inverse_hessian: BlockDiagonal, barrier_weights: Vector | None = None) -> NewtonSolve:
+        smoothed = self.smoothing.inverse_hessian(inverse_hessian, self.cost)
+        solve_low_rank = self.low_rank.factorize(smoothed)
 
-        def solve(offset: Vector, force: Vector | None = None, after: Response | None = None) -> Response:
-            offset = offset - softened(self.cost * self.control.smoothing(offset))
-            return self._with_smoothing(solve_low_rank(offset, force, after))
+        def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:
+            offset = offset - smoothed(self.cost * self.smoothing.apply(offset))
+            return self._with_smoothing(solve_low_rank(offset, state_rhs, after))
 
         return solve
 
@@ -60,9 +61,9 @@ class SmoothedHessian:
     def inverse(self, projection: Projection) -> Callable[[Vector], Vector]:
         """The inverse of cost plus Hessian on the inactive set, for gradients in the pointwise product."""
         if self._known is None or not self.has_inverse(projection):
-            softened = self.control.softened(projection.compliance(), self.cost)
-            solve, mass = self.low_rank.factorize(softened), self.control.pointwise.mass
-            self._known = _shares(projection), lambda gradient: solve(softened(mass(gradient))).control
+            smoothed = self.smoothing.inverse_hessian(projection.inverse_hessian(), self.cost)
+            solve, mass = self.low_rank.factorize(smoothed), self.smoothing.pointwise.mass
+            self._known = _shares(projection), lambda gradient: solve(smoothed(mass(gradient))).control
         return self._known[1]
 
 
@@ -84,12 +85,12 @@ def primal_dual_steps(
     program: QuadraticProgram, hessian: SmoothedHessian, face: Projection, accuracy: float
 ) -> FaceMinimum | None:
     """Full active-set steps, to an accuracy relative to the whole step. None if they do not end soon."""
-    for _ in range(_MAX_STEPS):
+    for _ in range(WARM_STEPS):
         defect = program.cost * face.z + program.gradient_at(face.values)
         values = face.values - hessian.inverse(face)(defect)
-        predicted = hessian.control.predicted(values, program.gradient_at(values), program.cost)
+        predicted = hessian.smoothing.predicted(values, program.gradient_at(values), program.cost)
         error = hessian.energy(predicted.values - values)
-        is_exact = error <= _ROUND_OFF * hessian.energy(values) and hessian.has_inverse(predicted)
+        is_exact = error <= NEGLIGIBLE * hessian.energy(values) and hessian.has_inverse(predicted)
         if is_exact or error <= accuracy * hessian.energy(values - program.anchor):
             return FaceMinimum(face, values, predicted)
         face = predicted

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ocp_dolfinx._interfaces import ControlSet, FactorizableHessian, Vector
 
+WARM_STEPS = 10  # Active-set steps from a guess, before the interior point method takes over.
 _CANCELLATION = 1e7  # Beyond this ‖H‖ / cost, Newton steps get iterative refinement.
 
 

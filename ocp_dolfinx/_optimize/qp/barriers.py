@@ -33,8 +33,8 @@ class Box:
     def barrier_curvature(self) -> Vector:
         return np.sum(self.multipliers / self.slacks, axis=0)
 
-    def barrier_force(self, targets: Any) -> Vector:
-        """The barriers' force on the values, if each product of slack and multiplier is its target."""
+    def barrier_rhs(self, targets: Any) -> Vector:
+        """The barriers' part of the right-hand side, if slack times multiplier is to be the target."""
         return np.sum(_SIDES * self._is_bounded * targets / self.slacks, axis=0)
 
     def changes(self, change: Vector, targets: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -73,9 +73,9 @@ class Box:
         self.slacks = self.slacks + length * changes[0]
         self.multipliers = self.multipliers + length * changes[1]
 
-    def snapped(self, stiffness: float) -> Vector:
+    def snapped(self, cost: float) -> Vector:
         """The values, with those on their bounds that the multiplier would push there."""
-        is_active = self._is_closing & (self.multipliers > stiffness * self.slacks)
+        is_active = self._is_closing & (self.multipliers > cost * self.slacks)
         return np.where(is_active[0], self._bounds[0], np.where(is_active[1], self._bounds[1], self.values))
 
 
@@ -85,7 +85,7 @@ class ElasticBounds:
     def __init__(self, bounded: BoundedValues, values: Vector, margin: float, least_penalty: float) -> None:
         self.box = Box(values, bounded.lower, bounded.upper, bounded.weights, margin)
         self.excess, self.multiplier = values - self.box.values, np.zeros_like(values)
-        self._least_penalty, self.penalty = least_penalty, 0.0
+        self.least_penalty, self.penalty = least_penalty, 0.0
 
     @property
     def values(self) -> Vector:
@@ -93,25 +93,29 @@ class ElasticBounds:
 
     def adapt_penalty(self, control: ControlSet, allowed: float) -> bool:
         """Aim at a violation somewhat below `allowed`, and tell whether the penalty had to change."""
-        forces = np.abs(
+        multipliers = np.abs(
             np.where(self.box.is_movable, np.sum(_SIDES * self.box.multipliers, 0), self.multiplier)
         )
-        wanted = max(control.max(forces.max(initial=0)) / (_AIMED_VIOLATION * allowed), self._least_penalty)
+        wanted = max(
+            control.max(multipliers.max(initial=0)) / (_AIMED_VIOLATION * allowed), self.least_penalty
+        )
         if wanted / 2 <= self.penalty <= _PENALTY_EXCESS * wanted:
             return False
         self.penalty = wanted
         return True
 
-    def _yielding(self) -> Vector:
+    def _following(self) -> Vector:
         """The share of a change of y that s follows."""
         return self.box.is_movable * self.penalty / (self.penalty + self.box.barrier_curvature())
 
-    def stiffness(self) -> Vector:
-        return np.where(self.box.is_movable, self._yielding() * self.box.barrier_curvature(), self.penalty)
+    def barrier_weights(self) -> Vector:
+        return np.where(self.box.is_movable, self._following() * self.box.barrier_curvature(), self.penalty)
 
     def multiplier_change(self, change: Any, targets: Any) -> Vector:
-        new = self.stiffness() * (self.excess + change) - self._yielding() * self.box.barrier_force(targets)
+        new = self.barrier_weights() * (self.excess + change) - self._following() * self.box.barrier_rhs(
+            targets
+        )
         return new - self.multiplier
 
     def box_change(self, change: Vector, targets: Any) -> Vector:
-        return self._yielding() * (self.excess + change + self.box.barrier_force(targets) / self.penalty)
+        return self._following() * (self.excess + change + self.box.barrier_rhs(targets) / self.penalty)

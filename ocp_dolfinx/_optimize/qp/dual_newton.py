@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp_dolfinx._interfaces import Projection, Vector
-from ocp_dolfinx._optimize.quadratic_program import QuadraticProgram
+from ocp_dolfinx._optimize.qp.program import QuadraticProgram
 
 _SLOPE_REDUCTION = 0.2  # The line search ends at this share of the first slope (Wolfe's curvature condition).
 _MAX_TRIALS = 60  # Of the line search.
@@ -69,7 +69,7 @@ def _newton_step(
 ) -> tuple[Vector, Vector]:
     """The changes of z and v that close the `gap = Π(z) - v` and the `defect = cost z + ∇f(v)`."""
     control, cost = program.control, program.cost
-    solve, load = program.hessian.factorize(projection.compliance()), 0.0 if defect is None else defect
+    solve, load = program.hessian.factorize(projection.inverse_hessian()), 0.0 if defect is None else defect
     response = solve(gap if defect is None else gap - projection.derivative(defect) / cost)
     gradient = control.riesz(response.gradient)
     step = -(gradient + load) / cost

@@ -1,0 +1,1 @@
+"""What changes from one stage of the schedule to the next."""

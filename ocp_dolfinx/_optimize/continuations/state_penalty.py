@@ -1,0 +1,108 @@
+"""Bounds on the state, by a Moreau-Yosida penalty that grows until the violation is small.
+
+All-at-once steps find that penalty by themselves. The stages take over if those fail, or fall short.
+"""
+
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Vector
+from ocp_dolfinx._optimize.constants import ESTIMATE, GROWTH, LOOSE_FORCING, PATIENCE
+from ocp_dolfinx._optimize.continuations.stage import Continuation, Stage, cannot_be_met
+from ocp_dolfinx._optimize.normal_map import Iterate
+
+_RELATIVE_VIOLATION = 1e-5  # The default `state_tolerance`, over the state's range.
+_DOMINANT = 1e4  # The bounds may be impossible if the penalty's term is this many times the objective.
+
+
+class StatePenalty(Continuation):
+    """`tolerance` is the violation allowed, by default a relative one. The start has the `penalty`."""
+
+    def __init__(self, tolerance: float | None, penalty: float) -> None:
+        self._tolerance, self._start_penalty, self._least_size = tolerance, penalty, 0.0
+        self._squares: list[float] = []  # Of the violation in the L² norm, after each stage.
+
+    def begin(self, stage: Stage, iterate: Iterate) -> Stage:
+        control, bounded = stage.problem.control, _bounded(iterate)
+        probe = control.probe()
+        response = iterate.evaluation.hessian.apply(probe / control.norm(probe), ESTIMATE**3)
+        curvature = control.norm(control.riesz(response.gradient)) + stage.projection.cost
+        # With this penalty, the violation weighs as much in the Hessian as all the rest.
+        first = curvature / (control.sum(float(bounded.weights @ response.state**2)) or 1.0)
+
+        # A state near zero has no size of its own. Take the bounds', or that of a gradient step's effect.
+        ends = np.abs(np.concatenate([bounded.lower, bounded.upper]))
+        smallest_bound = -control.max(-ends[ends > 0].min(initial=np.inf))
+        slope = (
+            control.riesz(iterate.evaluation.lagrangian.gradient())
+            + stage.projection.cost * stage.projection.values
+        )
+        reach = control.norm(slope) / curvature * _largest(control, response.state) + _largest(
+            control, bounded.excess
+        )
+        self._least_size = ESTIMATE * min(smallest_bound, ESTIMATE * reach) or np.finfo(float).tiny ** 0.5
+        composite = stage.problem.composite.with_penalty(max(self._start_penalty, first))
+        is_sought = iterate.evaluation.hessian.all_at_once is not None and control.smoothing is None
+        return replace(
+            stage,
+            problem=replace(
+                stage.problem,
+                composite=composite,
+                allowed_violation=partial(self._allowed, control) if is_sought else None,
+            ),
+        )
+
+    def _allowed(self, control: ControlSet, values: Vector) -> float:
+        """The user's tolerance, or a share of the state's range, which ignores an offset such as 273 K."""
+        if self._tolerance is not None:
+            return self._tolerance
+        high, low = control.max(values.max(initial=-np.inf)), -control.max(-values.min(initial=np.inf))
+        return _RELATIVE_VIOLATION * max(high - low, ESTIMATE * max(high, -low), self._least_size)
+
+    def shortfall(self, iterate: Iterate) -> str | None:
+        bounded = _bounded(iterate)
+        violation = _largest(iterate.problem.control, bounded.excess)
+        return (
+            None
+            if violation <= self._allowed(iterate.problem.control, bounded.values)
+            else f"the state passes its bounds by {violation:.3g}"
+        )
+
+    def is_ready(self, iterate: Iterate) -> bool:
+        # A violation that has stopped falling is evidence only if its stage is solved.
+        is_waiting = iterate.problem.allowed_violation or _has_levelled_off(self._squares)
+        return not is_waiting and iterate.is_close
+
+    def advance(self, stage: Stage, iterate: Iterate) -> Stage:
+        if not self.shortfall(iterate):
+            return stage
+        bounded = _bounded(iterate)
+        term = iterate.evaluation.penalty_term
+        composite = iterate.problem.composite
+        self._squares.append(term / bounded.penalty)
+        is_dominant = term > _DOMINANT * abs(iterate.objective - iterate.evaluation.penalties)
+        if iterate.is_converged and is_dominant and _has_levelled_off(self._squares):
+            evidence = f"their violation stays at {_largest(iterate.problem.control, bounded.excess):.3g}"
+            raise cannot_be_met("the bounds on the state", evidence, composite.has_convex_constraints)
+        raised = stage.problem.composite.with_penalty(GROWTH * bounded.penalty)
+        return replace(stage, problem=replace(stage.problem, composite=raised, allowed_violation=None))
+
+
+def _bounded(iterate: Iterate) -> BoundedValues:
+    assert iterate.evaluation.bounded is not None
+    return iterate.evaluation.bounded
+
+
+def _largest(control: ControlSet, values: Vector) -> float:
+    return control.max(np.abs(values).max(initial=0))
+
+
+def _has_levelled_off(squares: list[float]) -> bool:
+    """Whether the violation has stopped falling. A weak penalty gains little too, but more each stage."""
+    if len(squares) <= PATIENCE:
+        return False
+    first, *later = (before - after for before, after in pairwise(squares[-PATIENCE - 1 :]))
+    return first < LOOSE_FORCING * squares[-1] and max(later) <= max(first, 0)

@@ -1,0 +1,134 @@
+"""The choice of step solvers, as a pure function of a few facts about a stage."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from ocp_dolfinx._interfaces import Traits
+from ocp_dolfinx._optimize.constants import FEW, LOOSE_FORCING, TIGHT_FORCING
+from ocp_dolfinx._optimize.krylov import vectors_in_memory
+from ocp_dolfinx._optimize.normal_map import Iterate
+from ocp_dolfinx._optimize.steps.all_at_once import AllAtOnce
+from ocp_dolfinx._optimize.steps.conjugate_gradients import ConjugateGradients
+from ocp_dolfinx._optimize.steps.low_rank import LowRank
+from ocp_dolfinx._optimize.steps.model import StepSolver
+from ocp_dolfinx._optimize.steps.modes import Modes
+
+LOW_RANK_PAYS = 30  # Above this ‖H‖ / cost, a Hessian of low rank beats CG where its algebra is cheap.
+_ILL_CONDITIONED = 1e3  # Above this one, CG is only the last resort.
+_MAX_RANK = 400
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What the choice depends on."""
+
+    traits: Traits
+    condition: float  # About ‖H‖ / cost.
+    dimension: int  # Of the controls' region.
+    size: int  # The number of the controls' values.
+    is_warm: bool = False  # Whether the start comes from a related problem, or is close to the minimum.
+    is_exact: bool = True  # Whether the PDE solves are direct.
+    has_coarse_hessian: bool = False
+    is_factorizable: bool = False
+    has_smoothing: bool = False
+    has_state_bounds: bool = False
+    affordable_rank: int = _MAX_RANK
+
+    @staticmethod
+    def of(iterate: Iterate, cost: float, is_warm: bool) -> "Facts":
+        control, composite = iterate.problem.control, iterate.problem.composite
+        hessian = iterate.evaluation.hessian
+        return Facts(
+            traits=composite.model.traits,
+            condition=iterate.magnitude.curvature / cost,
+            dimension=control.dimension,
+            size=control.size,
+            is_warm=is_warm,
+            is_exact=composite.model.is_exact,
+            has_coarse_hessian=hessian.coarse is not None,
+            is_factorizable=hessian.all_at_once is not None,
+            has_smoothing=control.smoothing is not None,
+            has_state_bounds=composite.state_bounds is not None,
+            affordable_rank=min(_MAX_RANK, vectors_in_memory(control)),
+        )
+
+
+class Choice(NamedTuple):
+    """A step solver and why it is tried. With the coarse Hessian a step leaves the share `least_gain`."""
+
+    solver: StepSolver
+    reason: str
+    least_gain: float = 0.0
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.least_gain > 0
+
+    @property
+    def method(self) -> str:
+        return f"coarse {self.solver.method}" if self.is_coarse else self.solver.method
+
+
+def plan(facts: Facts) -> list[Choice]:
+    """The step solvers in the order in which they are tried. Each serves until it gives up or stalls."""
+    last = Choice(ConjugateGradients(is_last=True), "nothing else is left")
+    if reason := why_not_cg(facts):
+        first = _model_solvers(facts, reason)
+        if facts.traits.is_convex:
+            return [*first, last]
+        return [
+            *first,
+            *_cg(facts, "it can follow negative curvature", False),
+            *_model_solvers(facts, "CG is slow"),
+            last,
+        ]
+    reason = f"the Hessian is only {facts.condition:.2g} times the cost"
+    return [*_cg(facts, reason, facts.has_coarse_hessian), *_model_solvers(facts, "CG is slow"), last]
+
+
+def why_not_cg(facts: Facts) -> str | None:
+    """Why each model should be minimised within its bounds, and not by a single active-set step."""
+    traits, ratio = facts.traits, f"the Hessian is {facts.condition:.2g} times the cost"
+    if facts.has_smoothing:  # Only a constant Hessian keeps its modes from step to step.
+        return (
+            ratio if facts.condition > (LOW_RANK_PAYS if traits.is_quadratic else _ILL_CONDITIONED) else None
+        )
+    if facts.has_state_bounds and facts.is_factorizable:
+        return "the state has bounds"
+    if facts.condition > _ILL_CONDITIONED:
+        return ratio
+    # In a volume the algebra of a low-rank model outweighs its solves.
+    is_cheap = (
+        traits.is_quadratic and traits.factorization_price and not traits.is_small and facts.dimension < 3
+    )
+    if is_cheap and not facts.is_warm and (facts.has_coarse_hessian or facts.condition > LOW_RANK_PAYS):
+        return "it finds the active set without PDE solves"
+    return None
+
+
+def _coarse_error(facts: Facts) -> float:
+    """For a control on a curve the coarse Hessian is good to about three digits."""
+    return TIGHT_FORCING if facts.dimension < 2 else LOOSE_FORCING
+
+
+def _cg(facts: Facts, reason: str, with_coarse: bool) -> list[Choice]:
+    coarse = Choice(ConjugateGradients(tightest=TIGHT_FORCING), reason, _coarse_error(facts))
+    return [coarse] * with_coarse + [Choice(ConjugateGradients(), reason)]
+
+
+def _model_solvers(facts: Facts, reason: str) -> list[Choice]:
+    """A Hessian of low rank first, up to the price of a factorization."""
+    traits, rank = facts.traits, facts.affordable_rank
+    if facts.has_smoothing:
+        return [Choice(Modes(min(2 * rank, _MAX_RANK)), reason)]
+    if facts.is_factorizable:
+        rank = 0 if facts.has_state_bounds else min(rank, traits.factorization_price)
+    # With few parameters or readings the whole Jacobian is formed, and so is a model that is f itself.
+    is_complete = min(facts.size, traits.readings) <= FEW or (traits.is_quadratic and facts.is_exact)
+    low_rank = partial(LowRank, rank, TIGHT_FORCING**3 if is_complete else TIGHT_FORCING)
+    choices = (
+        [Choice(LowRank(rank), reason, _coarse_error(facts))] if rank and facts.has_coarse_hessian else []
+    )
+    choices += [Choice(low_rank(), reason)] if rank else []
+    return choices + ([Choice(AllAtOnce(), reason)] if facts.is_factorizable else [])

@@ -1,0 +1,1 @@
+"""The step solvers, which minimise the quadratic model of a Newton step."""

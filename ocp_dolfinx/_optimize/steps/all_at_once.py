@@ -1,0 +1,102 @@
+"""Proximal Newton steps with the whole optimality system factorized, whatever the Hessian's spectrum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp_dolfinx._interfaces import Hessian, Vector
+from ocp_dolfinx._optimize import stopping
+from ocp_dolfinx._optimize.constants import PATIENCE, SHORT_STEP, TIGHT_FORCING
+from ocp_dolfinx._optimize.line_search import chord_slope
+from ocp_dolfinx._optimize.qp.dual_newton import dual_newton
+from ocp_dolfinx._optimize.qp.interior_point import InteriorPoint
+from ocp_dolfinx._optimize.qp.program import WARM_STEPS, QuadraticProgram
+from ocp_dolfinx._optimize.qp.solver import ProgramSolver
+from ocp_dolfinx._optimize.steps.model import GaveUp, QuadraticModel, Step, indefinite
+
+_MAX_LINEARIZATIONS = 20  # For the interior point method, in one stage.
+
+
+class AllAtOnce:
+    """The `StepSolver` for a Hessian that can be factorized.
+
+    With bounds on the state, the interior point method finds the contact set, and a penalty that suits it,
+    wherever active-set steps would take long.
+    """
+
+    method = "all-at-once"
+
+    def __init__(self) -> None:
+        self._solve_program = ProgramSolver()
+        self._linearizations, self._short_steps, self._knows_contact = 0, 0, False
+
+    def step(self, model: QuadraticModel) -> Step | GaveUp:
+        if self._seeks_contact(model) and (step := self._interior_point_step(model)):
+            return step
+        program = _program(model, model.hessian, model.gradient, model.iterate.magnitude.curvature)
+        # On an indefinite model the other solvers would wander.
+        if model.has_fallback and model.iterate.evaluation.gauss_newton:
+            found = dual_newton(
+                program, model.projection, model.anchor, model.gradient, model.goal, WARM_STEPS
+            )
+            return (
+                Step(model.segment_to(found.projection), found.steps)
+                if found.converged
+                else indefinite(model)
+            )
+        guess = model.projection if model.last_length or model.control.is_smooth else None
+        minimum, factorizations = self._solve_program(program, guess, model.anchor, model.goal)
+        return Step(model.segment_to(minimum), factorizations)
+
+    def _seeks_contact(self, model: QuadraticModel) -> bool:
+        bounded, allowed = model.iterate.evaluation.bounded, model.iterate.problem.allowed_violation
+        if not (bounded and allowed) or self._linearizations >= _MAX_LINEARIZATIONS:
+            return False
+        self._short_steps += (model.last_length or 1.0) < SHORT_STEP
+        if self._knows_contact or (model.last_length and not self._linearizations):
+            is_violated = _largest(model, bounded.excess) > allowed(bounded.values)
+            return self._short_steps >= PATIENCE or (is_violated and not self._knows_contact)
+        return True
+
+    def _interior_point_step(self, model: QuadraticModel) -> Step | None:
+        """A step of sequential quadratic programming, which is exact for a linear-quadratic problem."""
+        control = model.control
+        iterate = model.iterate
+        free = model.iterate.evaluation.without_state_penalty()
+        hessian, gradient = free.gauss_newton or free.hessian, control.riesz(free.lagrangian.gradient())
+        curvature = float(np.linalg.norm(stopping.row_norms(control, hessian)))
+        program = _program(model, hessian, model.changed(gradient), curvature)
+        is_warm = bool(model.last_length)
+        found = InteriorPoint(program, free.bounded, iterate.problem.allowed_violation, is_warm).solve()
+        self._linearizations, self._short_steps = self._linearizations + 1, 0
+        if not found.converged:  # The linearized bounds may be impossible.
+            self._linearizations = _MAX_LINEARIZATIONS
+            return None
+        segment = model.segment_to(found.projection)
+        if (trial := iterate.attempt(segment.end.values)) is None or trial.bounded is None:
+            return Step(segment, found.iterations)
+        # The state is not quite the predicted one, and the penalty must not magnify the difference.
+        mismatch = _largest(model, trial.inner.state - found.bounded)
+        expected = _largest(model, replace(trial.bounded, values=found.bounded).excess)
+        penalty = max(
+            found.penalty * (expected / mismatch if mismatch > expected else 1), found.least_penalty
+        )
+        is_exact = iterate.problem.composite.model.traits.is_quadratic
+        self._knows_contact = is_exact or not expected or mismatch <= TIGHT_FORCING * expected
+        origin = iterate.with_penalty(penalty)
+        if chord_slope(origin, segment.end) >= 0:  # The samples of a variational control may miss much.
+            self._knows_contact = True
+            if not iterate.problem.composite.is_convex:
+                return None
+            # Its contact set is worth more than its objective, and with convexity any start will do.
+            origin = iterate.successor(segment.end, trial.under(origin.problem.composite))
+        return Step(replace(segment, origin=origin), found.iterations, guess=trial.inner)
+
+
+def _program(model: QuadraticModel, hessian: Hessian, gradient: Vector, curvature: float) -> QuadraticProgram:
+    assert hessian.all_at_once is not None
+    return QuadraticProgram(model.control, model.cost, model.anchor, gradient, hessian.all_at_once, curvature)
+
+
+def _largest(model: QuadraticModel, values: Vector) -> float:
+    return model.control.max(np.abs(values).max(initial=0))
