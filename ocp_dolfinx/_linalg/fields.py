@@ -29,7 +29,8 @@ class Fields:
         return self._reduce([values[dofs].sum() for dofs in self.dofs], MPI.SUM)
 
     def norms(self, values: np.ndarray) -> np.ndarray:
-        return np.sqrt(self._reduce([values[dofs] @ values[dofs] for dofs in self.dofs], MPI.SUM))
+        with np.errstate(over="ignore"):  # The solver reports the infinite norm of a diverging iterate.
+            return np.sqrt(self._reduce([values[dofs] @ values[dofs] for dofs in self.dofs], MPI.SUM))
 
     def maxima(self, values: np.ndarray) -> np.ndarray:
         """The largest magnitude in each field; infinite if there is a NaN."""
