@@ -24,16 +24,17 @@ from dolfinx.fem.petsc import LinearProblem
 
 import ocp_dolfinx as ocp
 from benchmarks.shared.peer_optimizers import minimize_with_scipy, minimize_with_tao
-from ocp_dolfinx._models.transient.stages import Stages
+from ocp_dolfinx._problem.time_grid import stages_of
 
 variant, level, reference = sys.argv[1], int(sys.argv[2]), np.load(sys.argv[3])
 accuracy, limit = map(float, sys.argv[4:])
-domain, stages = problem.lshape(level), Stages.of(1.0, len(reference), "midpoint")
+domain = problem.lshape(level)
+stages = stages_of(ocp.TimeGrid(domain, 1.0, len(reference)))
 began = time.process_time()
 boundary = ocp.BoundaryControl(domain)  # For its submesh alone.
 U, V = boundary.function.function_space, fem.functionspace(domain.mesh, ("P", 1))
 lengths = problem.facet_lengths(U)
-masses = stages.step_length * lengths
+masses = lengths / len(reference)
 unknowns = [dolfinx_adjoint.Function(U) for _ in reference]
 current, scale, lower, upper = (dolfinx_adjoint.Function(U) for _ in range(4))
 scale.x.array[:] = masses**-0.5 if variant == "scaled" else 1
@@ -49,7 +50,7 @@ LinearProblem(
     petsc_options_prefix="projection_",
 ).solve()
 direct = problem.DIRECT | {"ksp_reuse_preconditioner": True}
-rate = fem.Constant(domain.mesh, 1 / stages.rate_step)
+rate = fem.Constant(domain.mesh, 1 / stages[0].reach)
 
 
 def stage(extrapolation):
@@ -71,8 +72,8 @@ def stage(extrapolation):
 
 
 kinds, cost, J = {1: stage(1), 2: stage(2)}, 0.5 * problem.COST * u**2 * ufl.dx(U.mesh), 0.0
-for number, (step, length) in enumerate(zip(stages.steps, stages.lengths.tolist(), strict=True)):
-    equation, misfit = kinds[stages.extrapolation(number)]
+for step, length, extrapolation in ((each.step, each.weight, each.extrapolation) for each in stages):
+    equation, misfit = kinds[extrapolation]
     dolfinx_adjoint.assign(unknowns[step], current)
     equation.solve()
     J += length * (dolfinx_adjoint.assemble_scalar(misfit) + dolfinx_adjoint.assemble_scalar(cost))

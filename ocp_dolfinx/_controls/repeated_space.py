@@ -1,7 +1,7 @@
 """A control's space for all time steps at once: one copy after the other."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,29 +11,29 @@ from petsc4py import PETSc
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.region_space import Bound, RegionSpace, require_ordered
+from ocp_dolfinx._problem.schemes import Steps
 from ocp_dolfinx._problem.time_grid import TimeGrid
 
 
 @dataclass(frozen=True, eq=False)
 class _Slabs(Region):
-    """Space-time cells: the entities of a region times an interval of length `duration`."""
+    """Space-time cells: the entities of a region, each times an interval with one of the `durations`."""
 
-    duration: float = 1.0
+    durations: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def density(self, entities: np.ndarray, points: Points) -> np.ndarray:
-        return self.duration * super().density(entities, points)
+        return self.durations[entities, None] * super().density(entities, points)
 
 
 class RepeatedSpace:
-    """The methods of the space `base`, for functions that are constant on steps around the `times`.
+    """The methods of the space `base`, for functions that are constant on each of the `steps`.
 
-    Data are taken at those times.
+    Data are taken in their middles.
     """
 
-    def __init__(self, base: Any, grid: TimeGrid, times: np.ndarray, duration: float) -> None:
-        self.base = base
-        self._grid, self._times = grid, times
-        self.duration, self.count = duration, len(times)
+    def __init__(self, base: Any, grid: TimeGrid, steps: Steps) -> None:
+        self.base, self._grid, self.steps, self.count = base, grid, steps, steps.count
+        self._lengths = steps.lengths[:, None]
         self.comm, self.continuous, self.degree = base.comm, base.continuous, base.degree
         self.size, self.dimension = self.count * base.size, min(base.dimension + 1, 3)
         self.space, self.function = base.space, base.function
@@ -43,13 +43,13 @@ class RepeatedSpace:
         return values.reshape(self.count, len(values) // self.count)
 
     def mass(self, values: Vector) -> Vector:
-        return self.duration * np.concatenate([self.base.mass(row) for row in self.rows(values)])
+        return (self._lengths * [self.base.mass(row) for row in self.rows(values)]).ravel()
 
     def riesz(self, dual: Vector) -> Vector:
-        return np.concatenate([self.base.riesz(row) for row in self.rows(dual)]) / self.duration
+        return (np.array([self.base.riesz(row) for row in self.rows(dual)]) / self._lengths).ravel()
 
     def positive_weights(self) -> Vector:
-        return self.duration * np.tile(self.base.positive_weights(), self.count)
+        return (self._lengths * self.base.positive_weights()).ravel()
 
     def rough_values(self) -> Vector:
         """A probe that is irregular in space and in time. The numbers in it are arbitrary."""
@@ -63,7 +63,7 @@ class RepeatedSpace:
         if not self._grid.timeline.held_by(data):
             return [evaluate()] * self.count
         found = []
-        for time in self._times:
+        for time in self.steps.middles:
             self._grid.timeline.show(float(time), data)
             found.append(evaluate())
         return found
@@ -79,7 +79,7 @@ class RepeatedSpace:
 
     def project(self, name: str, data: Any) -> tuple[Bound, float]:
         rows, squares = zip(*self._at_each_time(data, lambda: self.base.project(name, data)), strict=True)
-        return self._stacked(list(rows)), self.duration * sum(squares)
+        return self._stacked(list(rows)), float(self.steps.lengths @ squares)
 
     def bounds(self, lower: Any, upper: Any, check: bool = True) -> tuple[Bound, Bound]:
         ends = (
@@ -98,7 +98,11 @@ class RepeatedSpace:
             None if part is None else np.concatenate([part] * self.count) for part in (old.facets, old.frames)
         )
         space.region = _Slabs(
-            old.mesh, np.tile(old.cells, self.count), facets, frames, duration=self.duration
+            old.mesh,
+            np.tile(old.cells, self.count),
+            facets,
+            frames,
+            durations=np.repeat(self.steps.lengths, len(old.cells)),
         )
         space.size, space.dimension = self.size, self.dimension
         space.dofs = np.concatenate([base.dofs + step * base.size for step in range(self.count)])

@@ -46,8 +46,8 @@ class VaryingUnknown(Unknown):
             )
         assert isinstance(declared, DirichletControl)
         restriction, rows = assembler.own(restriction_of(declared)), []
-        for step in range(self.space.count):
-            assembler.set_time((step + 0.5) * self.space.duration)
+        for time in self.space.steps.middles.tolist():
+            assembler.set_time(time)
             rows.append(
                 multiply(restriction, assembler.prescribed()[: assembler.size]) + 0 * self.trace.pinned
             )
@@ -58,7 +58,7 @@ class VaryingUnknown(Unknown):
         return self.space.cellwise
 
     def _least_curvature(self) -> float:
-        weights = [self._in_time / (self.space.count * self.space.duration) ** 2]
+        weights = [self._in_time / self.space.steps.end**2]
         weights.append(self._in_space / self._extent() ** 2 if self._in_space else 0.0)
         return min(weight for weight in weights if weight)
 
@@ -75,20 +75,21 @@ class VaryingUnknown(Unknown):
     def mass_matrix(self) -> PETSc.Mat:
         import scipy.sparse
 
-        return self._in_steps(self.space.duration * scipy.sparse.identity(self.space.count), self._base_mass)
+        return self._in_steps(scipy.sparse.diags(self.space.steps.lengths), self._base_mass)
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:
         """The matrix of the smoothing. Its time derivative is the difference quotient of adjacent steps."""
         import scipy.sparse
 
-        count, duration, parts = self.space.count, self.space.duration, []
+        steps, parts = self.space.steps, []
         if self._in_space:
-            weights = self._in_space / self.smoothing * duration * scipy.sparse.identity(count)
+            weights = self._in_space / self.smoothing * scipy.sparse.diags(steps.lengths)
             parts.append(self._in_steps(weights, self._matrix(ufl.grad)))
         if self._in_time:
-            identity = scipy.sparse.identity(count, format="csr")
+            identity = scipy.sparse.identity(steps.count, format="csr")
             differences = identity[1:] - identity[:-1]
-            weights = self._in_time / self.smoothing / duration * (differences.T @ differences)
+            quotients = differences.multiply(1 / np.diff(steps.middles)[:, None])
+            weights = self._in_time / self.smoothing * (differences.T @ quotients)
             parts.append(self._in_steps(weights, self._base_mass))
         return self._assembler.own(explicit_sum(self.space.comm, parts))

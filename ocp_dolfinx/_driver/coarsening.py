@@ -128,7 +128,7 @@ class _Twins:
             if holder in owners:
                 self._twin_control(owners[holder])
             elif time is not None and holder is time.t:
-                self._time = TimeGrid(coarse, time.end, time.steps, scheme=time.scheme, memory=time.memory)
+                self._time = TimeGrid(coarse, times=time.times, scheme=time.scheme, memory=time.memory)
                 self._twins[holder] = self._time.t
             else:
                 self._twin(holder)

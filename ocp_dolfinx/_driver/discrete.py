@@ -13,8 +13,17 @@ from ocp_dolfinx._controls.smoothed import SmoothedProduct
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.operators import Variables
-from ocp_dolfinx._interfaces import Constraint, ControlSet, ObjectiveTerm, Point, Projection, Vector
+from ocp_dolfinx._interfaces import (
+    BoundedValues,
+    Constraint,
+    ControlSet,
+    ObjectiveTerm,
+    Point,
+    Projection,
+    Vector,
+)
 from ocp_dolfinx._linalg.products import Selection
+from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._objectives.integrals import integral_terms
 from ocp_dolfinx._objectives.lumping import LumpingError
@@ -88,7 +97,11 @@ class DiscreteProblem:
         self.model: Any = self._model()
         self.constraints = [self._constraint(index, *named) for index, named in enumerate(bounds.items())]
         is_bounded = has_state_bounds(self.problem) and not is_bare
-        self.state_bounds = penalized_state_bounds(assembler) if is_bounded else None
+        self.state_bounds = self.penalized_bounds() if is_bounded else None
+
+    def penalized_bounds(self) -> BoundedValues:
+        """The bounds on the state that the penalty enforces, from the problem's present data."""
+        return penalized_state_bounds(self.assembler)
 
     @property
     def memory(self) -> float:
@@ -109,9 +122,9 @@ class DiscreteProblem:
 
     def _model(self) -> Any:
         self.variables = Variables(self.assembler, [unknown.u for unknown in self.unknowns])
-        return self._steady_model(self._lumping_errors())
+        return self._steady_model(StateEquation(self.variables, self.F), self._lumping_errors())
 
-    def _steady_model(self, corrections: list[ObjectiveTerm]) -> SteadyModel:
+    def _steady_model(self, equation: StateEquation, corrections: list[ObjectiveTerm]) -> SteadyModel:
         variables = self.variables
         self.point_terms = [
             PointTerm(variables, misfit) for misfit in misfits_of(self.problem) if misfit.times is None
@@ -121,7 +134,7 @@ class DiscreteProblem:
         readings = sum(len(each.values) for each in (*misfits_of(self.problem), *final_misfits(self.problem)))
         has_integrals = not (self.J.empty() and final_integrals(self.problem).empty())
         return SteadyModel(
-            variables, self.F, misfit, corrections, integrals, np.inf if has_integrals else readings
+            variables, equation, misfit, corrections, integrals, np.inf if has_integrals else readings
         )
 
     def _prepared(self, form: ufl.Form) -> ufl.Form:

@@ -18,6 +18,7 @@ import ufl
 from petsc4py import PETSc
 
 from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._problem.time_grid import steps_of
 
 FORMAT = 1
 
@@ -54,10 +55,11 @@ def to_json(record: dict) -> str:
 def describe(result: Result) -> dict[str, Any]:
     """The entries of result.json that come from the result alone."""
     attributes = ("converged", "objective", "residual", "violation", "h", "dofs", "iterations", "seconds")
-    time = result.problem.time
-    grid = (
-        {} if time is None else {"time": {"end": float(time.end), "steps": time.steps, "scheme": time.scheme}}
-    )
+    grid: dict[str, Any] = {}
+    if (time := result.problem.time) is not None:
+        grid = {"time": {"end": float(time.end), "steps": time.steps, "scheme": time.scheme}}
+        grid["time"] |= {"times": time.times} if np.ptp(steps_of(time).lengths) else {}
+        grid["time_error"] = result.time_error
     return plain(
         {
             "format": FORMAT,

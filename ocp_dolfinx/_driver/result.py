@@ -187,6 +187,9 @@ class Result:
         fits: One for each `PointMisfit`.
         state_range: The least and the largest dof of the state, over all its components and times.
         series: With time, `state` and `adjoint` at the ends of the steps; at fewer if `memory` is short.
+            With bounds on the state also `multiplier`, which is constant on each step.
+        time_error: With time, the estimated error of the states from the length of the steps, over their
+            largest change since the start. None if it is not known.
 
     Example:
         >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
@@ -224,6 +227,7 @@ class Result:
     series: Mapping[str, Series] = field(default_factory=dict)
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
     _fingerprint: Fingerprint | None = None
+    time_error: float | None = None
 
     @property
     def fields(self) -> dict[str, fem.Function]:

@@ -64,9 +64,21 @@ class Series:
 def interpolated_row(series: Series, time: float) -> np.ndarray:
     """The row of any time, from the stored ones."""
     if series.is_piecewise_constant:
-        return series.values[step_at(np.linspace(0, series.end, len(series) + 1), np.array([time]))[0]]
+        return series.values[step_at(knots_of(series), np.array([time]))[0]]
     rows, weights = linear_interpolation(series.times, np.array([time]))
     return np.tensordot(weights[0], series.values[rows[0]], 1)
+
+
+def knots_of(series: Series) -> np.ndarray:
+    """The times between which a series is constant or linear."""
+    if not series.is_piecewise_constant:
+        return series.times
+    # Each middle mirrors the start of its step into the end.
+    signs = (-1.0) ** np.arange(len(series))
+    ends = np.append(0, 2 * signs * np.cumsum(signs * series.times))
+    even = np.linspace(0, series.end, len(series) + 1)
+    are_middles = (np.diff(ends) > 0).all() and abs(ends[-1] - series.end) <= _ROUND_OFF * series.end
+    return ends if are_middles and np.abs(ends - even).max() > _ROUND_OFF * series.end else even
 
 
 def template_of(series: Series) -> fem.Function | None:

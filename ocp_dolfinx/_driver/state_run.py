@@ -25,7 +25,9 @@ def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -
         point = Point(state, NO_CONTROL)
         try:
             residual = (
-                verify_state(variables, F, equation, point, settings.tolerance) if settings.is_final else 0.0
+                verify_state(Assembled(variables, F), equation, point, settings.tolerance)
+                if settings.is_final
+                else 0.0
             )
             break
         except VerificationError as error:

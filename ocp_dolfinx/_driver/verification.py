@@ -8,16 +8,16 @@ from dolfinx import fem
 
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem
-from ocp_dolfinx._fem.operators import ControlGradient
+from ocp_dolfinx._fem.operators import Assembled, ControlGradient
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import multiply_sum, total
 from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, verify_state
-from ocp_dolfinx._objectives.state_bounds import penalized_state_bounds
 from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._problem.controls import bounds_in
 from ocp_dolfinx._problem.statement import named_bounds
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._ufl.integrals import derivative
 
 _ROUND_OFF = 1e-12  # Of the gradient's formula, relative to the residual's scale.
 
@@ -31,8 +31,9 @@ def verify_optimum(discrete: DiscreteProblem, iterate: Iterate, tolerance: float
     )
     model.equation.solver.release()  # Otherwise the assembly below would set the peak of the memory.
     lagrangian = discrete.lagrangian(evaluation.outer.slope)
-    verify_state(variables, discrete.F, model.equation, point, tolerance)
-    by_state = verify_adjoint(variables, lagrangian, model, discrete.point_terms, point, tolerance)
+    verify_state(Assembled(variables, discrete.F), model.equation, point, tolerance)
+    lagrangian_by_state = Assembled(variables, derivative(lagrangian, variables.y))
+    by_state = verify_adjoint(lagrangian_by_state, model, discrete.point_terms, point, tolerance)
 
     # With the problem's own costs, and DOLFINx's own mass matrix.
     costs = [part for unknown in discrete.unknowns for part in _cost_form(unknown).integrals()]
@@ -98,7 +99,7 @@ def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
         end for u in discrete.unknowns for ends in bounds_in(u.declared, u.space, check=False) for end in ends
     ]
     if bounded := iterate.evaluation.bounded:
-        fresh = penalized_state_bounds(discrete.assembler)
+        fresh = discrete.penalized_bounds()
         before, now = [*before, bounded.lower, bounded.upper], [*now, fresh.lower, fresh.upper]
     if anywhere(discrete.assembler.comm, not all(map(np.array_equal, before, now))):
         raise InputError(

@@ -3,17 +3,22 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
+from dolfinx import fem
+
 from ocp_dolfinx._problem.time_grid import TimeGrid
 
 
 class Clock:
     """Holds the time `now`. The user's `t` and its functions are brought to it just before they are read.
 
+    `weights` is the constant with which forms weigh the states of the present stage.
+
     It also remembers what depends on the time alone, up to `room` long vectors.
     """
 
     def __init__(self, grid: TimeGrid) -> None:
         self.grid, self.now, self.room = grid, 0.0, 0
+        self.weights: fem.Constant | None = None
         self._shown: dict[Any, float] = {}
         self._known: dict[tuple[Hashable, float], Any] = {}
 

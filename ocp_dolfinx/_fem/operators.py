@@ -136,11 +136,18 @@ class Matrix:
         self.assemblies = 0
         self._clock = variables.assembler.clock
         self._in_time = variables.assembler.held_in_time(form)
-        self._time = 0.0  # Of the last assembly.
+        weights = self._clock.weights if self._clock else None
+        self._weights = next((constant for constant in form.constants() if constant is weights), None)
+        self._moment: list[float] = []  # Of the last assembly.
+
+    def _now(self) -> list[float]:
+        """The time and the weights of the present stage, as far as the form reads them."""
+        time = [self._clock.now] if self._in_time and self._clock else []
+        return time + ([] if self._weights is None else self._weights.value.tolist())
 
     def is_current(self, point: Point) -> bool:
-        """Whether the last assembly holds at this point and at the present time."""
-        if self._vectors is None or (self._in_time and self._clock and self._clock.now != self._time):
+        """Whether the last assembly holds at this point and in the present stage."""
+        if self._vectors is None or self._moment != self._now():
             return False
         pairs = zip(self._used, self._vectors, strict=True)
         changed = [(variable, old) for variable, old in pairs if getattr(point, variable.name) is not old]
@@ -159,7 +166,7 @@ class Matrix:
             self._matrices = [self._assemble()] if self._assemble else []
             self.assemblies += 1
             self._vectors = [getattr(point, variable.name) for variable in self._used]
-            self._time = self._clock.now if self._clock else 0.0
+            self._moment = self._now()
         return self._matrices
 
 
@@ -240,19 +247,12 @@ class AffineVector:
 
     def __init__(self, variables: Variables, form: ufl.Form, origin: str, thin: bool = True) -> None:
         zero = Point(np.zeros(variables.assembler.size), np.zeros(variables.control_size))
-        self.by_state = Matrix(variables, derivative(form, variables.y)).at(zero)
-        self.by_control = ByControl(variables, form).at(zero)
-        if thin and variables.y.ufl_element().is_mixed:
-            own = variables.assembler.own
-            self.by_state, self.by_control = (
-                [
-                    own(without_zeros(part, is_square)) if isinstance(part, PETSc.Mat) else part
-                    for part in parts
-                ]
-                for parts, is_square in ((self.by_state, True), (self.by_control, False))
-            )
+        self._assembler, self._origin, self._zero = variables.assembler, origin, zero
+        self._blocks = Matrix(variables, derivative(form, variables.y)), ByControl(variables, form)
+        self._is_thin = thin and variables.y.ufl_element().is_mixed
+        self._thinned: list[PETSc.Mat] = []
+        self.follow_weights()
         zeros = {f: ufl.zero(*f.ufl_shape) for f in variables.unknowns}
-        self._assembler, self._origin = variables.assembler, origin
         parts = [] if form.empty() else [ufl.Form([part]) for part in ufl.replace(form, zeros).integrals()]
         steady, varying = (
             ufl.Form(
@@ -263,6 +263,22 @@ class AffineVector:
         self._offset = Assembled(variables, steady)(zero)
         self._varying = None if varying.empty() else Assembled(variables, varying)
         self._checked(self(zero))  # An entry that is not finite makes its product with zero a NaN.
+
+    def follow_weights(self) -> None:
+        """Bring the matrices to the weights of the present stage."""
+        self.by_state, self.by_control = (block.at(self._zero) for block in self._blocks)
+        if not self._is_thin:
+            return
+        while self._thinned:
+            self._thinned.pop().destroy()
+        self.by_state = [self._thin(part, is_square=True) for part in self.by_state]
+        self.by_control = [self._thin(part, is_square=False) for part in self.by_control]
+
+    def _thin(self, part: Any, is_square: bool) -> Any:
+        if not isinstance(part, PETSc.Mat):
+            return part
+        self._thinned.append(self._assembler.own(without_zeros(part, is_square)))
+        return self._thinned[-1]
 
     def _checked(self, values: Values) -> Values:
         if anywhere(self._assembler.comm, not np.isfinite(values).all()):

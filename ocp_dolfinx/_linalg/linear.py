@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,6 +24,16 @@ from ocp_dolfinx._runtime.reporting import report
 
 _SINGULAR_CONDITION = 1e14  # A matrix whose estimated condition number reaches this counts as singular.
 _COARSENING = 6  # The least ratio of unknowns at which a coarse level is a cheap stand-in.
+
+
+class SetUp(NamedTuple):
+    """A matrix with its preconditioners, which a `LinearSolver` has put aside after so many `failures`."""
+
+    matrix: ScaledMatrix
+    stand_in: CoarseFlow | None
+    ksps: dict[tuple[bool, bool], Ksp]
+    ready: set[tuple[bool, bool]]
+    failures: int
 
 
 class LinearSolver:
@@ -59,6 +70,17 @@ class LinearSolver:
         finally:
             if known != (self.symmetric, self._matrix.multipliers):
                 self.release()
+
+    def exchange(self, other: SetUp | None, summands: Sequence[PETSc.Mat] = ()) -> SetUp:
+        """Hand out the present set-up, and go on with an `other` one and its `summands`, or with none."""
+        present = SetUp(self._matrix, self._stand_in, self._ksps, self._ready, self._failures)
+        other = other or SetUp(ScaledMatrix(self.structure), None, {}, set(), self._failures)
+        self._matrix, self._stand_in, self._ksps, self._ready, failures = other
+        self._summands = summands
+        vars(self).pop("_plan", None)
+        if failures != self._failures:
+            self.release()
+        return present
 
     @property
     def symmetric(self) -> bool:

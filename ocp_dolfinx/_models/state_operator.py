@@ -20,6 +20,8 @@ from ocp_dolfinx._ufl.integrals import derivative, has_degree
 class StateOperator:
     """`F(y, u)`. Its affine integrals are assembled once; only the others are ever assembled again."""
 
+    _may_share_matrix = True  # Whether the Jacobian may be the very matrix that is assembled.
+
     def __init__(self, variables: Variables, F: ufl.Form) -> None:
         self.assembler, y, self.liftings = variables.assembler, variables.y, variables.liftings
         affine, self.nonlinear_form = variables.split(F, 1)
@@ -76,7 +78,7 @@ class StateOperator:
         self.is_linearized, self._linearized_assembly = False, self._by_state.assemblies
         if not parts:
             raise InputError("F does not depend on the state y")
-        if len(parts) == 1 and not self._has_fixed_dofs:
+        if len(parts) == 1 and not self._has_fixed_dofs and self._may_share_matrix:
             self.jacobian = parts[0]
         else:
             self._sum(parts)

@@ -79,7 +79,7 @@ class _Prediction:
 
 
 class SteadyModel:
-    """The `Model` of `F`, with f the sum of the `misfit` and the `corrections`.
+    """The `Model` of an `equation`, with f the sum of the `misfit` and the `corrections`.
 
     It also has the terms of each of the `integrals`. `readings` is as in `Traits`.
     """
@@ -87,14 +87,14 @@ class SteadyModel:
     def __init__(
         self,
         variables: Variables,
-        F: ufl.Form,
+        equation: StateEquation,
         misfit: Sequence[ObjectiveTerm],
         corrections: Sequence[ObjectiveTerm] = (),
         integrals: Sequence[Sequence[ObjectiveTerm]] = (),
         readings: float = np.inf,
     ) -> None:
         self.comm = variables.assembler.comm
-        self.equation = equation = StateEquation(variables, F)
+        self.equation = equation
         self.misfit, self.summands, self.integrals = misfit, [*misfit, *corrections], integrals
         self.multipliers = np.zeros(len(integrals))
         self.penalties: list[ObjectiveTerm] = []
@@ -155,6 +155,12 @@ class SteadyModel:
         """The model whose derivatives are those of one integral."""
         model = self.with_multipliers(1.0 * (np.arange(len(self.integrals)) == index))
         model.summands = []
+        return model
+
+    def without_terms(self) -> "SteadyModel":
+        """The model whose Lagrangian has the equation alone."""
+        model = self.with_multipliers(np.zeros(0))
+        model.summands, model.misfit, model.integrals = [], [], []
         return model
 
     def at(self, control: np.ndarray, accuracy: float, near: Near) -> "SteadyEvaluation":

@@ -8,9 +8,8 @@ import logging
 from collections.abc import Sequence
 
 import numpy as np
-import ufl
 
-from ocp_dolfinx._fem.operators import Assembled, Variables
+from ocp_dolfinx._fem.operators import Assembled
 from ocp_dolfinx._interfaces import ObjectiveTerm, Point
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.linear import LinearSolver
@@ -24,7 +23,6 @@ from ocp_dolfinx._optimize.constants import BEST_ACCURACY
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
-from ocp_dolfinx._ufl.integrals import derivative
 
 
 class VerificationError(SolverError):
@@ -40,25 +38,22 @@ def sturdier_accuracy(solver: LinearSolver, accuracy: float, error: Verification
     return BEST_ACCURACY
 
 
-def verify_state(
-    variables: Variables, F: ufl.Form, equation: StateEquation, point: Point, tolerance: float
-) -> float:
+def verify_state(F: Assembled, equation: StateEquation, point: Point, tolerance: float) -> float:
     """Check the state equation. Returns the backward error, or raises `VerificationError`."""
-    assembler = variables.assembler
+    assembler = equation.assembler
     if anywhere(
         assembler.comm,
         not np.array_equal(point.state[assembler.fixed_dofs], equation.dirichlet_values(point.control)),
     ):
         raise VerificationError("the state misses its Dirichlet values")
-    residual = Assembled(variables, F)(point)
+    residual = F(point)
     require_no_net_flux(equation, point, residual, is_final=True)
     loads = total(largest_terms(assembler.comm, part, point.control) for part in equation.by_control(point))
     return _verify(equation, point.state, residual, loads, tolerance, transpose=False)
 
 
 def verify_adjoint(
-    variables: Variables,
-    lagrangian: ufl.Form,
+    lagrangian_by_state: Assembled,
     model: SteadyModel,
     point_terms: Sequence[ObjectiveTerm],
     point: Point,
@@ -70,7 +65,7 @@ def verify_adjoint(
     `load` is a further part of that derivative, such as what later time steps pass back.
     """
     assert point.adjoint is not None
-    integrals = Assembled(variables, derivative(lagrangian, variables.y))(point)
+    integrals = lagrangian_by_state(point)
     residual = total([integrals, load, *(term.by_state(point) for term in [*point_terms, *model.penalties])])
     second, fields = model.second_derivatives(point), model.equation.solver.structure.fields
     sizes = np.broadcast_to(fields.spread(fields.maxima(point.state)), point.state.shape)

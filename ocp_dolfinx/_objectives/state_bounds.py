@@ -53,25 +53,28 @@ def state_bounds(assembler: Assembler) -> BoundedValues:
     return BoundedValues(np.zeros(0), lower, upper, space.positive_weights(), 0.0)
 
 
-def penalized_state_bounds(assembler: Assembler) -> BoundedValues:
+def penalized_state_bounds(assembler: Assembler, are_inherited: bool = True) -> BoundedValues:
     """The `state_bounds` that the penalty enforces.
 
-    They leave out the Dirichlet dofs: their data are checked here, and a Dirichlet control takes the bounds
-    at its nodes as its own.
+    They leave out the Dirichlet dofs: their data are checked here. The bounds at the nodes of a Dirichlet
+    control `are_inherited` by it, or else stay.
     """
     comm, bounds = assembler.comm, state_bounds(assembler)
     lower, upper, fixed = bounds.lower, bounds.upper, assembler.fixed_dofs
+    is_set = np.zeros(len(lower), dtype=bool)
     for trace in assembler.traces:
-        is_set = multiply(trace.matrix, np.ones(len(trace.pinned)), transpose=True) > 0
+        is_set |= multiply(trace.matrix, np.ones(len(trace.pinned)), transpose=True) > 0
+    if are_inherited:
         lower[is_set], upper[is_set] = -np.inf, np.inf
 
     def largest(values: np.ndarray) -> float:
         return comm.allreduce(float(np.abs(values[np.isfinite(values)]).max(initial=0)), op=MPI.MAX)
 
-    prescribed = assembler.fixed_values
+    fixed, prescribed = fixed[~is_set[fixed]], assembler.fixed_values[~is_set[fixed]]
     violation = largest(prescribed - np.clip(prescribed, lower[fixed], upper[fixed]))
     size = max(largest(prescribed), largest(np.minimum(np.abs(lower), np.abs(upper))))
     if violation > _ROUND_OFF * size:
-        raise InputError(f"the Dirichlet data violate the bounds on the state by {violation:.3g}")
+        when = f" at the time {assembler.clock.now:g}" if assembler.clock else ""
+        raise InputError(f"the Dirichlet data violate the bounds on the state by {violation:.3g}{when}")
     lower[fixed], upper[fixed] = -np.inf, np.inf
     return bounds

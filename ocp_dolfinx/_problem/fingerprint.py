@@ -9,18 +9,22 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
+from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._problem.controls import control_weights
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.schemes import SCHEMES
 from ocp_dolfinx._problem.statement import (
     final_misfits,
     measured_expressions,
     misfits_of,
     named_bounds,
+    named_data,
     named_forms,
     variables_of,
 )
 from ocp_dolfinx._problem.terms import range_of
-from ocp_dolfinx._problem.time_grid import SCHEMES
+from ocp_dolfinx._problem.time_grid import TimeGrid, stages_of
+from ocp_dolfinx._problem.timeline import is_python_function
 from ocp_dolfinx._runtime.parallel import anywhere
 
 
@@ -50,7 +54,8 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
     time, changing = problem.time, list(variables_of(problem).values())
     data = named_bounds(problem) | {"the initial value": problem.initial}
     if time is not None:
-        yield "the time grid", [float(time.end), time.steps, SCHEMES.index(time.scheme)]
+        yield "the time grid", [*time.times, list(SCHEMES).index(time.scheme)]
+        yield from _python_data(problem, time)
         changing += [time.t, *time.timeline.followers]
         data["a function of time"] = list(time.timeline.followers.values())
     measured = [("a PointMisfit", expression) for expression in measured_expressions(problem)]
@@ -84,6 +89,25 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
                 )
             else:
                 yield name, bound if isinstance(bound, int | float | np.number | np.ndarray) else id(bound)
+
+
+def _python_data(problem: Problem, time: TimeGrid) -> Iterator[tuple[str, np.ndarray]]:
+    """What Python functions give. They may read anything, so only their values tell of a change."""
+    timeline, now = time.timeline, float(time.t.value)
+    if is_python_function(problem.initial):
+        interpolate(initial := problem.y.copy(), problem.initial, "the initial value")
+        yield "the initial value", initial.x.array
+    for function in timeline.read_by(list(named_data(problem).values())):
+        if not is_python_function(values := timeline.followers[function]):
+            continue
+        scratch = function.copy()
+        try:
+            for stage in stages_of(time):
+                time.t.value = stage.time
+                timeline.fill(scratch, values)
+                yield "a function of time", scratch.x.array
+        finally:
+            time.t.value = now
 
 
 def _constants_and_functions(expression: Any) -> list[fem.Constant | fem.Function]:

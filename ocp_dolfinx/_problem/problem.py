@@ -30,7 +30,7 @@ from ocp_dolfinx._problem.statement import (
     whole_residual,
 )
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit, check_misfit
-from ocp_dolfinx._problem.time_checks import check_time, check_time_forms
+from ocp_dolfinx._problem.time_checks import check_time, check_time_data, check_time_forms
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import is_subspace
@@ -160,6 +160,7 @@ def refresh(problem: Problem) -> None:
 def _check_data(problem: Problem) -> None:
     """The checks of what a user may change between solves."""
     check_time(problem)
+    check_time_data(problem)
     require_well_posed(problem)
     require_independent_bound(problem.initial, "the initial value", variables_of(problem))
     for misfit in (*misfits_of(problem), *final_misfits(problem)):

@@ -14,7 +14,7 @@ from ocp_dolfinx._problem.controls import Control, Data, Scalar
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit, at_one_time
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._ufl.integrals import derivative
+from ocp_dolfinx._ufl.integrals import derivative, has_degree
 
 type Objective = ufl.Form | PointMisfit | Sequence[ufl.Form | PointMisfit] | None
 
@@ -97,6 +97,12 @@ def _capacity(problem: Statement) -> ufl.Form:
     return problem.mass if len(problem.mass.arguments()) == 2 else derivative(problem.mass, problem.y)
 
 
+def has_nonlinear_mass(problem: Statement) -> bool:
+    """Whether `mass` is a nonlinear function of y, whose difference is not its derivative times that of y."""
+    assert problem.mass is not None
+    return len(problem.mass.arguments()) == 1 and not has_degree(problem.mass, [problem.y], 1)
+
+
 def mass_form(problem: Statement, rate: Any) -> ufl.Form:
     """The mass form, with `rate` in place of the time derivative of y."""
     return ufl.replace(_capacity(problem), {_capacity(problem).arguments()[1]: rate})
@@ -152,6 +158,12 @@ def named_bounds(problem: Statement) -> dict[str, Any]:
         }
         bounds |= {key + f" of '{name}'" * (len(problem.controls) > 1): data for key, data in own.items()}
     return {name: bound for name, bound in bounds.items() if bound is not None}
+
+
+def named_data(problem: Statement) -> dict[str, Any]:
+    """All that may hold the time, by what a message calls it."""
+    more = {"a PointMisfit": measured_expressions(problem), "a Dirichlet value": list(problem.bcs)}
+    return named_forms(problem) | named_bounds(problem) | more | {"the initial value": problem.initial}
 
 
 def has_state_bounds(problem: Statement) -> bool:

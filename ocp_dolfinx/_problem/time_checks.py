@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from ocp_dolfinx._problem.controls import control_weights
 from ocp_dolfinx._problem.initial import InitialControl
@@ -12,14 +13,17 @@ from ocp_dolfinx._problem.statement import (
     control_label,
     final_integrals,
     final_misfits,
-    has_state_bounds,
     misfits_of,
+    named_data,
+    variables_of,
 )
 from ocp_dolfinx._problem.time_grid import TimeGrid, check_grid
+from ocp_dolfinx._problem.timeline import is_python_function
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx._runtime.reporting import report
-from ocp_dolfinx._ufl.dependencies import holds
+from ocp_dolfinx._ufl.dependencies import has_view, holds
 
 _ROUND_OFF = 1e-6  # Of the final time: what a time loses if it is stored with seven digits.
 
@@ -29,9 +33,8 @@ def check_time(problem: Statement) -> None:
     if (time := problem.time) is None:
         return _require_steady(problem)
     check_grid(time)
-    if has_state_bounds(problem) or problem.elements:
-        feature = "hp elements" if problem.elements else "bounds on the state; put a penalty into J instead"
-        raise InputError(f"a problem with time cannot have {feature}")
+    if problem.elements:
+        raise InputError("a problem with time cannot have hp elements")
     for name, control in problem.controls.items():
         label, weights = control_label(problem, name), control_weights(control)
         if control.steady and (
@@ -65,6 +68,42 @@ def check_time(problem: Statement) -> None:
             if is_outside.any():
                 row, describe = int(is_outside.argmax()), misfit.source.describe_row
                 raise InputError(f"{describe(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]")
+
+
+def check_time_data(problem: Statement) -> None:
+    """Refuse data that would not follow the time, and functions of time that hold the state or a control."""
+    if problem.time is None:
+        return
+    timeline, data = problem.time.timeline, named_data(problem)
+    for name, given in data.items():
+        timeline.require_own(given, name)
+    for follower in timeline.read_by(list(data.values())):
+        for variable, function in variables_of(problem).items():
+            if _reads(problem.time, follower, function):
+                raise InputError(
+                    f"a function of time depends on {variable}, but must be fixed data. Write that term into "
+                    "the form itself; for a Dirichlet value use a DirichletControl, or a penalty in F "
+                    "such as 1e10 * (y - value) * v * ds"
+                )
+
+
+def _reads(time: TimeGrid, follower: fem.Function, variable: fem.Function) -> bool:
+    """Whether a function of time reads a variable. Of a Python function only its values can tell."""
+    values = time.timeline.followers[follower]
+    if not is_python_function(values):
+        parts = values if isinstance(values, list | tuple) else [values]
+        expressions = [part for part in parts if isinstance(part, ufl.core.expr.Expr)]
+        return any(holds(part, variable) or has_view(part, variable) for part in expressions)
+    kept, now, found = variable.x.array.copy(), float(time.t.value), [follower.copy(), follower.copy()]
+    try:
+        time.t.value = float(time.end)
+        time.timeline.fill(found[0], values)
+        variable.x.array[:] = np.pi + np.arange(len(kept))
+        time.timeline.fill(found[1], values)
+    finally:
+        variable.x.array[:], time.t.value = kept, now
+    is_same = np.array_equal(found[0].x.array, found[1].x.array, equal_nan=True)
+    return anywhere(variable.function_space.mesh.comm, not is_same)
 
 
 def check_time_forms(problem: Statement) -> None:

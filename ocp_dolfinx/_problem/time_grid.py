@@ -1,94 +1,36 @@
-"""The time of a problem: its grid, the `t` of the forms, and functions that follow it."""
+"""The steps and the scheme of a problem with time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_type
 
-from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._problem.controls import as_number
+from ocp_dolfinx._problem.schemes import SCHEMES, Stage, Steps
+from ocp_dolfinx._problem.timeline import Timeline
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 
-SCHEMES = ("midpoint", "euler")
 MAX_STEPS = 10**7
-
-
-@dataclass(frozen=True)
-class _InPlace:
-    """Stands for the values of a function that `fill` brings to the present `t`."""
-
-    fill: Callable[[], None]
-
-
-class Timeline:
-    """The constant `t`, and the `followers`: the functions that follow it, each with its values."""
-
-    def __init__(self, t: fem.Constant) -> None:
-        self.t = t
-        self.followers: dict[fem.Function, Any] = {}
-
-    def follow(self, function: fem.Function, fill: Callable[[], None]) -> None:
-        """Like `TimeGrid.function`, for one of which only a few dofs count."""
-        self.followers[function] = _InPlace(fill)
-
-    def update(self, function: fem.Function) -> None:
-        values, now = self.followers[function], float(self.t.value)
-        if isinstance(values, _InPlace):
-            return values.fill()
-        is_python = callable(values) and not isinstance(values, ufl.core.expr.Expr)
-        interpolate(function, (lambda x: values(x, now)) if is_python else values, "a function of time")
-
-    def set(self, time: float, followers: Sequence[fem.Function]) -> None:
-        self.t.value = time
-        for function in followers:
-            self.update(function)
-
-    @contextmanager
-    def restored(self) -> Iterator[None]:
-        before = float(self.t.value)
-        yield
-        self.set(before, list(self.followers))
-
-    def held_by(self, data: Any) -> list[fem.Constant | fem.Function]:
-        """`t` and the functions that follow it, as far as a form, an expression or a condition reads them."""
-        own = [self.t, *self.followers]
-        if isinstance(data, list | tuple):
-            return list(dict.fromkeys(holder for part in data for holder in self.held_by(part)))
-        if isinstance(data, fem.DirichletBC):
-            found = [holder for holder in own if same(holder, data.g)]
-        elif isinstance(data, ufl.Form | ufl.core.expr.Expr):
-            held = extract_type(data, (fem.Constant, fem.Function))
-            found = [holder for holder in own if holder in held]
-        else:
-            return []
-        inner = [self.held_by(self.followers[holder]) for holder in found if holder is not self.t]
-        return [
-            holder for holder in own if any(holder is other for part in (found, *inner) for other in part)
-        ]
-
-    def show(self, time: float, data: Any) -> None:
-        """Bring what the data read to a time."""
-        self.set(time, [holder for holder in self.held_by(data) if holder is not self.t])
+_SHORTEST_STEP = 1e-11  # Over the final time. Round-off would blur the ends of a shorter one.
 
 
 class TimeGrid:
-    """Equal steps from 0 to `end`, for the keyword `time` of a `Problem`.
+    """The steps from 0 to `end`, for the keyword `time` of a `Problem`.
+
+    All arguments but the domain are attributes, which may be changed between solves. Uneven steps keep their
+    proportions under another `end` or number of `steps`: twice the number halves each.
 
     Args:
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
         end: The final time.
-        steps: The number of steps. A control that varies in time is constant on each.
-        scheme: "midpoint", which has order 2 and takes damped half steps at both ends, or "euler", which is
-            the implicit Euler method, dG(0).
+        steps: The number of equal steps. A control that varies in time is constant on each.
+        times: In place of `end` and `steps`, the ends of uneven steps, rising from 0.
+        scheme: "midpoint", which has order 2 and takes damped half steps at both ends; "crank-nicolson",
+            the same without damping, for waves; "bdf2"; or "euler", the implicit Euler method.
         memory: The bytes that each rank may spend on the states of a sweep. Beyond that, states are
             computed again from checkpoints, and a result keeps fewer of them.
 
@@ -105,12 +47,26 @@ class TimeGrid:
     """
 
     def __init__(
-        self, domain: MeshLike, end: float, steps: int, *, scheme: str = "midpoint", memory: float = 1e9
+        self,
+        domain: MeshLike,
+        end: float | None = None,
+        steps: int | None = None,
+        *,
+        times: Sequence[float] | np.ndarray | None = None,
+        scheme: str = "midpoint",
+        memory: float = 1e9,
     ) -> None:
         self.domain: Domain = as_domain(domain)
-        self.end, self.steps, self.scheme, self.memory = end, steps, scheme, memory
-        self.timeline = Timeline(fem.Constant(self.domain.mesh, 0.0))  # For the package, not for users.
+        self.scheme, self.memory = scheme, memory
+        self._given_times: np.ndarray | None = None
+        if times is None and end is not None and steps is not None:
+            self.end, self.steps = end, steps
+        elif times is not None and end is None and steps is None:
+            self.times = times
+        else:
+            raise InputError("a TimeGrid takes either end and steps, or times")
         check_grid(self)
+        self.timeline = Timeline(self.domain.mesh)  # For the package, not for users.
 
     @property
     def t(self) -> fem.Constant:
@@ -124,7 +80,15 @@ class TimeGrid:
     @property
     def times(self) -> np.ndarray:
         """The `steps + 1` ends of the steps."""
-        return np.linspace(0, float(self.end), self.steps + 1)
+        if (given := self._given_times) is None:
+            return np.linspace(0, float(self.end), self.steps + 1)
+        times = _resampled(given, self.steps) * (float(self.end) / given[-1])
+        return np.append(times[:-1], float(self.end))
+
+    @times.setter
+    def times(self, times: Sequence[float] | np.ndarray) -> None:
+        self._given_times = checked_times(times)
+        self.end, self.steps = float(self._given_times[-1]), len(self._given_times) - 1
 
     def function(
         self,
@@ -140,10 +104,41 @@ class TimeGrid:
         Returns:
             The interpolant, which a solve makes anew for each time.
         """
-        function = fem.Function(space)
-        self.timeline.followers[function] = values
-        self.timeline.update(function)
-        return function
+        return self.timeline.function(space, values)
+
+
+def _resampled(times: np.ndarray, steps: int) -> np.ndarray:
+    """The ends of so many steps, with the proportions of the given ones."""
+    return np.interp(np.linspace(0, len(times) - 1, steps + 1), np.arange(len(times)), times)
+
+
+def steps_of(grid: TimeGrid, count: int | None = None) -> Steps:
+    """The grid's steps, or a `count` of them with the same proportions."""
+    return Steps(_resampled(grid.times, grid.steps if count is None else count))
+
+
+def stages_of(grid: TimeGrid) -> list[Stage]:
+    """The stages of the grid's scheme in all its steps."""
+    steps = steps_of(grid)
+    return [stage for step in range(steps.count) for stage in SCHEMES[grid.scheme].stages(steps, step)]
+
+
+def checked_times(given: Sequence[float] | np.ndarray) -> np.ndarray:
+    """A copy of the ends of steps, if they are valid."""
+    is_list = isinstance(given, Sequence | np.ndarray) and not isinstance(given, str)
+    if not is_list or np.ndim(np.asarray(given, dtype=object)) != 1 or len(given) < 2:
+        raise InputError(f"times must list the ends of the steps, such as [0, 10, 30], not {given!r}")
+    times = np.array([as_number("each of the times", time) for time in given])
+    if not np.isfinite(times).all():
+        raise InputError("times must be finite")
+    if times[0] != 0:
+        raise InputError(f"times must begin with 0, the time of the initial value, not with {times[0]:g}")
+    if (is_short := np.diff(times) <= _SHORTEST_STEP * np.abs(times).max()).any():
+        first, second = times[int(is_short.argmax()) :][:2]
+        raise InputError(
+            f"times must rise by more than round-off, but {first:.15g} is followed by {second:.15g}"
+        )
+    return times
 
 
 def check_grid(grid: TimeGrid) -> None:
@@ -157,5 +152,5 @@ def check_grid(grid: TimeGrid) -> None:
         or not 0 < grid.steps <= MAX_STEPS
     ):
         raise InputError(f"steps must be a whole number from 1 to {MAX_STEPS:,}, not {grid.steps!r}")
-    if grid.scheme not in SCHEMES:
+    if not isinstance(grid.scheme, str) or grid.scheme not in SCHEMES:
         raise InputError(f"unknown scheme {grid.scheme!r}; choose from {', '.join(SCHEMES)}")

@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from ocp_dolfinx._models.transient.stages import Stages
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import (
     final_integrals,
@@ -17,6 +16,7 @@ from ocp_dolfinx._problem.statement import (
     objective_integrals,
     variables_of,
 )
+from ocp_dolfinx._problem.time_grid import stages_of
 from ocp_dolfinx._runtime.compilation import compile_form
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._ufl.dependencies import holds
@@ -64,8 +64,9 @@ def _integral(terms: ufl.Form, problem: Problem, is_final: bool) -> float:
 
     if time is None or is_final:
         return at(float(time.end) if time else 0.0)
-    stages = Stages.of(float(time.end), time.steps if time.timeline.held_by(form) else 1, time.scheme)
-    return float(stages.lengths @ [at(now) for now in stages.times])
+    if not time.timeline.held_by(form):
+        return float(time.end) * at(0.0)
+    return sum(stage.weight * at(stage.time) for stage in stages_of(time))
 
 
 def _unit_squares(term: Any, problem: Problem) -> Any:

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ocp_dolfinx._driver.result import ControlResult, Result
-from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.series import Series, knots_of
+from ocp_dolfinx._problem.schemes import Steps
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._studies.norm_names import FIELDS, FINAL_NORM, control_norm_names
@@ -17,6 +18,7 @@ from ocp_dolfinx._studies.norm_names import FIELDS, FINAL_NORM, control_norm_nam
 # The wanted norms in space, of a result and its reference that hold their functions of that time.
 type Measure = Callable[[float, Result, Result | None, set[str]], dict[str, float]]
 
+_SAME_TIME = 1e-12  # Over the final time.
 _GAUSS_POINTS = 2  # On each half step. They give the norm of an error of order 2 to half a percent.
 
 
@@ -88,14 +90,9 @@ def _end(result: Result) -> float:
 
 def _rule(compared: list[Result], end: float) -> tuple[list[float], list[float]]:
     """Times and weights. States have their kinks at the ends of steps, and projections in the middles."""
-    counts = {
-        len(series) if series.is_piecewise_constant else len(series) - 1
-        for part in compared
-        for series in _all_series(part)
-        if series.is_complete
-    }
-    halves = [np.arange(2 * count + 1) / (2 * count) for count in counts or {1}]
-    ends = end * np.unique(np.concatenate(halves))
+    knots = [knots_of(series) for part in compared for series in _all_series(part) if series.is_complete]
+    ends = np.unique(np.concatenate([Steps(own).halved().ends for own in knots or [np.array([0, end])]]))
+    ends = ends[np.diff(ends, prepend=-end) > _SAME_TIME * end]
     points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
     radii = np.diff(ends)[:, None] / 2
     return (ends[:-1, None] + radii * (1 + points)).ravel().tolist(), (radii * weights).ravel().tolist()

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from ocp_dolfinx._driver.result import ControlResult
-from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.series import Series, knots_of
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx.plot import _curves
@@ -35,7 +35,7 @@ def varying_blocks(name: str, declared: Control, found: ControlResult, grid: Tim
         times = values.times[evenly(len(values), _MOST_TIMES)]
         squares = [region.integrate(ufl.inner(u, u), 2, across_kinks=False) for u in map(shown, times)]
         snapshots = {time: shown(time) for time in values.times[snapshot_indices(values)]}
-    norm = Panel(partial(_draw_norm, times, np.sqrt(squares), values.end), f"{name}, L² norm in space")
+    norm = Panel(partial(_draw_norm, _edges(values, times), np.sqrt(squares)), f"{name}, L² norm in space")
     return [snapshot_block(region, snapshots, name), side_by_side([[norm]])]
 
 
@@ -44,13 +44,16 @@ def _discrete(declared: FieldControl, found: ControlResult) -> Any:
     return found.projection if declared.discretization == "variational" else found.values
 
 
-def _draw_norm(times: np.ndarray, norms: np.ndarray, end: float, axes: Any) -> None:
-    axes.stairs(norms, _edges(times, end), baseline=None, color=BLUE, linewidth=1.5)
-    axes.set(xlabel="t", xlim=(0, end))
+def _draw_norm(edges: np.ndarray, norms: np.ndarray, axes: Any) -> None:
+    axes.stairs(norms, edges, baseline=None, color=BLUE, linewidth=1.5)
+    axes.set(xlabel="t", xlim=(0, edges[-1]))
 
 
-def _edges(middles: np.ndarray, end: float) -> np.ndarray:
-    return np.concatenate([[0], (middles[1:] + middles[:-1]) / 2, [end]])
+def _edges(values: Series, shown: np.ndarray) -> np.ndarray:
+    """Those of the control's steps if all are `shown`, else halfway between the times that are."""
+    if np.array_equal(shown, values.times):
+        return knots_of(values)
+    return np.concatenate([[0], (shown[1:] + shown[:-1]) / 2, [values.end]])
 
 
 def _parameter_panel(name: str, declared: Control, found: ControlResult, grid: TimeGrid) -> Panel:
@@ -59,7 +62,7 @@ def _parameter_panel(name: str, declared: Control, found: ControlResult, grid: T
     rows = values.values.reshape(len(values), -1)
     if rows.shape[1] > _MOST_CURVES:
         places = np.arange(rows.shape[1] + 1) - 0.5
-        return Panel(partial(_draw_table, places, _edges(values.times, values.end), rows), name, 7.5)
+        return Panel(partial(_draw_table, places, knots_of(values), rows), name, 7.5)
     times, bounds = np.linspace(0, values.end, 2 * _MOST_TIMES + 1), []
     for time in times:
         grid.timeline.show(float(time), [declared.lower, declared.upper])
@@ -67,7 +70,7 @@ def _parameter_panel(name: str, declared: Control, found: ControlResult, grid: T
     smooth = np.array([np.ravel(postprocessed(time)) for time in times])
     labels = [f"[{index}]" for index in range(rows.shape[1])] if declared.shape else ["discrete"]
     steps = dict(zip(labels, rows.T, strict=True))
-    draw = partial(_draw_curves, _edges(values.times, values.end), steps, times, smooth, np.array(bounds))
+    draw = partial(_draw_curves, knots_of(values), steps, times, smooth, np.array(bounds))
     return Panel(draw, name, 7.5)
 
 
@@ -109,7 +112,7 @@ def _along_curve(name: str, declared: FieldControl, found: ControlResult, at: tu
         shown = {str(k): component(of_time(time), at) for k, time in enumerate(times)}
         arranged, dim = _curves.sample(declared.layout.region, shown), declared.domain.mesh.geometry.dim
         return Panel(
-            partial(_draw_over_curve, arranged, _edges(times, values.end), dim, names),
+            partial(_draw_over_curve, arranged, _edges(values, times), dim, names),
             labelled(title, at),
             6.5,
         )

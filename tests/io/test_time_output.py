@@ -177,7 +177,7 @@ def optimum():
 def test_a_signal_stops_within_a_sweep_and_the_last_step_is_saved(
     cli, optimum, tmp_path, monkeypatch, level, steps_before
 ):
-    """Level 3 has 12 steps in 15 stages, and level 5 has 14 steps."""
+    """Level 3 has 12 steps, and level 5 has 14."""
     monkeypatch.setattr("ocp_dolfinx.mesh._domain._LEAST_COARSE_CELLS", 1)
     monkeypatch.setattr(checkpointing, "_WORK_PER_CHECKPOINT", 1e9)
     monkeypatch.setattr(trajectory, "_SECONDS_BETWEEN_REPORTS", 0)
@@ -186,7 +186,7 @@ def test_a_signal_stops_within_a_sweep_and_the_last_step_is_saved(
     steps, beats, beat, line = [], [], trajectory.Pulse.__call__, wording.step
 
     def signalled(pulse, sweep, stage):
-        is_there = (pulse._count > 15) == (level == 5) and stage == 5
+        is_there = (pulse._count > 12) == (level == 5) and stage == 5
         if beats or (is_there and sum(step.level == level for step in steps) == steps_before):
             beats.append(stage)
             os.kill(os.getpid(), signal.SIGTERM)

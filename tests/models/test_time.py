@@ -286,7 +286,6 @@ def test_memory_does_not_grow_with_the_steps_beyond_its_budget():
         ({"mass": None}, "needs the form `mass`"),
         ({"time": None}, "a mass form needs a problem with time"),
         ({"time": 3}, "time must be a TimeGrid"),
-        ({"state_upper": 1}, "cannot have bounds on the state"),
         ({"initial": "warm"}, "the initial value must be a number"),
         ({"initial": np.nan}, "the initial value is not finite"),
     ],

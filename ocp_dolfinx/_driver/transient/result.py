@@ -9,15 +9,17 @@ import numpy as np
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver import postprocessing
-from ocp_dolfinx._driver.postprocessing import PointwiseGradient, control_result, has_pointwise_gradient
+from ocp_dolfinx._driver.postprocessing import control_result, has_pointwise_gradient
 from ocp_dolfinx._driver.result import ControlResult, Fit, Start
 from ocp_dolfinx._driver.series import Series, interpolated_row
 from ocp_dolfinx._driver.settings import fit_of
 from ocp_dolfinx._driver.start import restart_values
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
-from ocp_dolfinx._driver.transient.states import Recorder
-from ocp_dolfinx._driver.transient.verification import sweeps_of
-from ocp_dolfinx._interfaces import Vector
+from ocp_dolfinx._driver.transient.gradients import SteadyGradient, VaryingGradient
+from ocp_dolfinx._driver.transient.states import AdjointRecorder, StateRecorder
+from ocp_dolfinx._driver.transient.time_error import time_error
+from ocp_dolfinx._driver.transient.verification import lagrangians_of, sweeps_of
+from ocp_dolfinx._interfaces import BoundedValues, Vector
 from ocp_dolfinx._models.transient.evaluation import Sweeps
 from ocp_dolfinx._optimize.normal_map import Iterate
 
@@ -25,28 +27,41 @@ from ocp_dolfinx._optimize.normal_map import Iterate
 def transient_entries(
     discrete: TransientProblem, iterate: Iterate, is_shown: bool, is_done: bool
 ) -> dict[str, Any]:
-    """The counterpart of `steady_entries`. Unless the solve `is_done`, it skips the costly sweep."""
+    """The counterpart of `steady_entries`. Unless the solve `is_done`, it skips the costly sweeps."""
     evaluation, pieces = sweeps_of(iterate), discrete.pieces_of(iterate.projection)
     entries: dict[str, Any] = {"misfit": evaluation.misfit}
-    gradients = _last_sweep(discrete, iterate, entries if is_shown else None) if is_done else {}
-    restart, controls = {}, {}
+    gradients = _gradients(discrete, iterate) if is_done else {}
+    if is_done and is_shown:
+        entries |= _series_entries(discrete, evaluation, list(gradients.values()))
+    elif gradients:
+        _add_adjoints(evaluation, list(gradients.values()), None)
+    restart, controls, scalars = {}, {}, {}
     for unknown, own in zip(discrete.unknowns, pieces, strict=True):
         gradient = gradients.get(unknown.name)
         restart[unknown.name] = stepwise(discrete, unknown, restart_values(unknown, own))
         if not isinstance(unknown, VaryingUnknown):
-            controls[unknown.name] = control_result(unknown, own, gradient and (gradient[0], gradient[1][0]))
+            controls[unknown.name] = control_result(
+                unknown, own, gradient and (gradient.space, gradient.total)
+            )
             continue
         unprojected = gradient and _unprojected(
-            discrete, unknown, *gradient, postprocessing.costs_of(unknown, own)
+            discrete, unknown, gradient, postprocessing.costs_of(unknown, own)
         )
         if is_shown:
             controls[unknown.name] = _varying_result(discrete, unknown, own, unprojected)
         elif unprojected and unknown.is_field:  # It is the better start on a finer mesh.
             restart[unknown.name] = unprojected[1]
+    if bounded := iterate.evaluation.bounded:
+        scalars["penalty"] = bounded.penalty
+        entries["violation"] = discrete.assembler.comm.allreduce(
+            float(abs(bounded.excess).max(initial=0)), op=max
+        )
+        if "series" in entries:
+            entries["series"]["multiplier"] = _multiplier(discrete, bounded)
     point = evaluation.point
     fields = {name: discrete.assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
     return entries | {
-        "restart": Start(fields, series=restart),
+        "restart": Start(fields, scalars, series=restart),
         "controls": controls,
         "fits": fits_of(discrete, evaluation),
     }
@@ -56,7 +71,7 @@ def fits_of(discrete: TransientProblem, evaluation: Sweeps) -> tuple[Fit, ...]:
     """The fits of the measurements with times, and of those in the final term."""
     comm = discrete.assembler.comm
     pairs = zip(discrete.model.terms.measurements, evaluation.readings, strict=True)
-    discrete.assembler.set_time(discrete.stages.end)
+    discrete.model.enter_end()
     timed = [fit_of(each.misfit, each.rows, readings, comm) for each, readings in pairs]
     return (
         *timed,
@@ -67,45 +82,51 @@ def fits_of(discrete: TransientProblem, evaluation: Sweeps) -> tuple[Fit, ...]:
     )
 
 
-def _last_sweep(
-    discrete: TransientProblem, iterate: Iterate, entries: dict[str, Any] | None
-) -> dict[str, tuple[Any, np.ndarray]]:
-    """Put the states and adjoints into `entries`, and give each pointwise gradient with its space.
-
-    It has a row for each stage, or one for a steady control.
-    """
-    evaluation, stages, assembler = sweeps_of(iterate), discrete.stages, discrete.assembler
-    lagrangians = discrete.lagrangian(iterate.evaluation.outer.slope), discrete.final
-    pointwise = {
-        unknown: PointwiseGradient(discrete, unknown, *lagrangians)
+def _gradients(discrete: TransientProblem, iterate: Iterate) -> dict[str, Any]:
+    """For each control that has a pointwise gradient, what adds that up."""
+    lagrangians, final = lagrangians_of(discrete, iterate), sweeps_of(iterate).final
+    return {
+        unknown.name: SteadyGradient(discrete, unknown, lagrangians, final)
+        if unknown.declared.steady
+        else VaryingGradient(discrete, unknown, lagrangians)
         for unknown in discrete.unknowns
         if not (unknown.declared.steady and (unknown.is_variational or not unknown.is_field))
-        and all(has_pointwise_gradient(discrete, unknown, form) for form in lagrangians)
+        and all(
+            has_pointwise_gradient(discrete, unknown, form) for form in (lagrangians[True], discrete.final)
+        )
     }
-    rows: dict[Unknown, list[Vector]] = {unknown: [] for unknown in pointwise}
-    if entries is not None:
-        evaluation.states.restrict(discrete.model.checkpoints)  # The series need the room.
-    recorders = (
-        []
-        if entries is None
-        else [Recorder(discrete, "state", evaluation.states.first), Recorder(discrete, "adjoint")]
+
+
+def _add_adjoints(evaluation: Sweeps, gradients: list[Any], recorder: AdjointRecorder | None) -> None:
+    for index, (point, *_), history in evaluation.adjoint_stages():
+        if recorder:
+            recorder.add(index, np.asarray(point.adjoint))
+        for gradient in gradients:
+            gradient.add(evaluation.model.stages[index], point, history)
+
+
+def _series_entries(discrete: TransientProblem, evaluation: Sweeps, gradients: list[Any]) -> dict[str, Any]:
+    """The last sweeps, which give the states and adjoints, and add up the `gradients`."""
+    evaluation.states.restrict(discrete.model.checkpoints)  # The series need the room.
+    adjoints, states = (
+        AdjointRecorder(discrete),
+        StateRecorder(discrete, evaluation.control, evaluation.accuracy),
     )
-    for stage, point in evaluation.points_with_adjoints() if recorders or pointwise else ():
-        for recorder, values in zip(recorders, (point.state, np.asarray(point.adjoint)), strict=False):
-            recorder.add(stage, values)
-        for unknown in filter(lambda unknown: unknown.declared.steady, pointwise):
-            summed = rows[unknown].pop() if rows[unknown] else pointwise[unknown](point, 1)
-            rows[unknown].append(summed + stages.lengths[stage] * pointwise[unknown](point))
-        if not stages.is_piecewise_constant and stages.extrapolation(stage) == 1:
-            # The adjoint of a half step belongs to its beginning.
-            point = replace(point, state=point.control[len(point.control) - len(point.state) :])
-            assembler.set_time(float(stages.adjoint_times[stage]))
-        for unknown in filter(lambda unknown: not unknown.declared.steady, pointwise):
-            rows[unknown].append(pointwise[unknown](point))
-    if entries is not None:
-        entries["series"] = {"state": recorders[0].series(), "adjoint": recorders[1].series()}
-        entries["state_range"] = recorders[0].range()
-    return {unknown.name: (pointwise[unknown].space, np.array(rows[unknown][::-1])) for unknown in pointwise}
+    _add_adjoints(evaluation, gradients, adjoints)
+    for index, before, after in evaluation.states.forwards():
+        states.add(index, (after[0], *before))
+    return {
+        "series": {"state": states.series("state"), "adjoint": adjoints.series("adjoint")},
+        "state_range": states.range(),
+        "time_error": time_error(discrete, states),
+    }
+
+
+def _multiplier(discrete: TransientProblem, bounded: BoundedValues) -> Series:
+    """That of the bounds on the state, as a density in space and time."""
+    steps, assembler = discrete.steps, discrete.assembler
+    rows = (bounded.penalty * bounded.excess).reshape(steps.count, assembler.size)
+    return Series(steps.middles, rows, steps.end, True, assembler.function(rows[0], "multiplier"))
 
 
 def _series(
@@ -113,7 +134,7 @@ def _series(
 ) -> Series:
     """A `Series` from the rank's own dofs in a space of the control, at each time."""
     rows = values.reshape(len(times), values.size // len(times))
-    shape, end = unknown.declared.shape, discrete.stages.end
+    shape, end = unknown.declared.shape, discrete.steps.end
     if unknown.is_field:
         return Series(times, rows, end, _template=space.function(None, name, shape))
     shared = space.comm.allreduce(rows if rows.size else np.zeros((len(times), int(np.prod(shape)))))
@@ -124,31 +145,21 @@ def stepwise(
     discrete: TransientProblem, unknown: Unknown, values: Vector, name: str = "unprojected"
 ) -> Series:
     """A `Series` that is constant on each step, from a vector of the optimizer."""
-    stages = discrete.stages
+    steps = discrete.steps
     space, times = (
-        (unknown.base, stages.middles)
+        (unknown.base, steps.middles)
         if isinstance(unknown, VaryingUnknown)
-        else (unknown.space, np.array([stages.end / 2]))
+        else (unknown.space, np.array([steps.end / 2]))
     )
     return replace(_series(discrete, unknown, space, times, values, name), is_piecewise_constant=True)
 
 
 def _unprojected(
-    discrete: TransientProblem, unknown: Unknown, space: Any, gradients: np.ndarray, costs: Vector
+    discrete: TransientProblem, unknown: Unknown, gradient: VaryingGradient, costs: Vector
 ) -> tuple[Any, Series]:
-    """`prior - gradient / cost` at the times of the adjoint, with its space."""
-    stages, declared = discrete.stages, unknown.declared
-    times = stages.middles if stages.is_piecewise_constant else stages.adjoint_times
-    priors = postprocessing.unprojected_from(declared, space, 0 * gradients[0], costs)
-    varies = discrete.grid.timeline.held_by(declared.prior)
-    rows = -gradients / np.resize(costs, gradients.shape[1])
-    for row, time in zip(rows, times, strict=True):
-        if varies:
-            discrete.grid.timeline.show(float(time), declared.prior)
-            priors = postprocessing.unprojected_from(declared, space, 0 * row, costs)
-        row += priors
-    series = _series(discrete, unknown, space, times, rows, "unprojected")
-    return space, replace(series, is_piecewise_constant=stages.is_piecewise_constant)
+    """`prior - gradient / cost` over time, with its space."""
+    times, rows = gradient.unprojected(costs, unknown.sparsity / costs)
+    return gradient.space, _series(discrete, unknown, gradient.space, times, rows, "unprojected")
 
 
 def _varying_result(
@@ -162,12 +173,12 @@ def _varying_result(
     Without a pointwise gradient, the postprocessed control interpolates the middles of the steps.
     """
     declared = copy(unknown.declared)  # It may get other bounds for a later solve.
-    grid, stages = discrete.grid, discrete.stages
+    grid, steps = discrete.grid, discrete.steps
     values, active = postprocessing.nodal_values(unknown, pieces)
     discrete_control = stepwise(discrete, unknown, values, "control")
     space, z = unprojected or (
         unknown.base,
-        replace(discrete_control, is_piecewise_constant=stages.is_piecewise_constant),
+        replace(discrete_control, is_piecewise_constant=False),
     )
     threshold, bounds = (
         bool(unprojected) * unknown.sparsity / postprocessing.costs_of(unknown, pieces),
@@ -193,8 +204,8 @@ def _varying_result(
         discrete,
         unknown,
         space,
-        stages.grid,
-        np.array([own_row(time) for time in stages.grid]),
+        steps.ends,
+        np.array([own_row(time) for time in steps.ends]),
         "postprocessed",
     )
     return ControlResult(

@@ -6,11 +6,14 @@ from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._driver.settings import Settings, common_entries
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._driver.transient.result import fits_of
-from ocp_dolfinx._driver.transient.states import Recorder
+from ocp_dolfinx._driver.transient.states import StateRecorder
+from ocp_dolfinx._driver.transient.time_error import time_error
 from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._fem.operators import Assembled
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._models.state_equation import NO_CONTROL
-from ocp_dolfinx._models.transient.evaluation import Sweeps, sampled_stages
+from ocp_dolfinx._models.transient.evaluation import Sweeps
+from ocp_dolfinx._models.transient.stage_equation import History
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy, verify_state
 from ocp_dolfinx._runtime.exceptions import InputError
 
@@ -31,18 +34,17 @@ def simulate(assembler: Assembler, settings: Settings, start: Start | None) -> R
 
 def _simulated(discrete: TransientProblem, settings: Settings, accuracy: float) -> Result:
     assembler, model, problem = discrete.assembler, discrete.model, discrete.problem
-    recorder, residuals = Recorder(discrete, "state", model.initial_state(NO_CONTROL)), [0.0]
+    recorder, residuals = StateRecorder(discrete, NO_CONTROL, accuracy), [0.0]
+    F = Assembled(discrete.variables, discrete.F)
 
-    def record(stage: int, point: Point) -> None:
-        recorder.add(stage, point.state)
-        if stage in sampled_stages(len(model.stages)):
-            residuals.append(
-                verify_state(discrete.variables, discrete.F, model.equation, point, settings.tolerance)
-            )
+    def record(index: int, point: Point, history: History) -> None:
+        residuals.append(verify_state(F, model.equation, point, settings.tolerance))
+        recorder.add(index, history)
 
     evaluation = Sweeps(model, NO_CONTROL, accuracy, is_first=True, visit=record)
-    point, fits = Point(evaluation.state, NO_CONTROL), fits_of(discrete, evaluation)
+    point, fits = Point(evaluation.final.state, NO_CONTROL), fits_of(discrete, evaluation)
     has_objective = problem.J is not None or problem.final is not None
+    error = time_error(discrete, recorder)
     discrete.publish(point)
     return Result(
         **common_entries(assembler, model.equation.solver, point, 0) | {"state_range": recorder.range()},
@@ -56,5 +58,6 @@ def _simulated(discrete: TransientProblem, settings: Settings, accuracy: float) 
         seconds=settings.seconds(),
         restart=Start({"state": assembler.function(point.state, "state")}),
         fits=fits,
-        series={"state": recorder.series()},
+        series={"state": recorder.series("state")},
+        time_error=error,
     )

@@ -31,13 +31,13 @@ class FirstIterateInTime(FirstIterate):
             template_of(series) is not None
         ):
             return None
-        stages = self._discrete.stages
-        times = np.array([stages.end / 2]) if unknown.declared.steady else stages.middles
+        steps = self._discrete.steps
+        times = np.array([steps.end / 2]) if unknown.declared.steady else steps.middles
         with self._if_it_fits(unknown):
             rows = self._on_this_mesh(unknown, series)
-            around, weights = linear_interpolation(series.times / series.end, times / stages.end)
+            around, weights = linear_interpolation(series.times / series.end, times / steps.end)
             if len(series) == len(times) and np.allclose(
-                series.times / series.end, times / stages.end, rtol=_SAME_TIME
+                series.times / series.end, times / steps.end, rtol=_SAME_TIME
             ):
                 return rows.ravel()
             return np.einsum("tk,tkn->tn", weights, rows[around]).ravel()

@@ -5,40 +5,58 @@ import numpy as np
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._interfaces import Vector
+from ocp_dolfinx._models.transient.stage_equation import History
 
 
-class Recorder:
-    """Interpolates the values of the stages to the ends of the steps, as many as the memory holds.
+class _Rows:
+    """Values at the `kept` ends of steps: as many as the memory holds."""
 
-    Unlike the states between them, these values meet the algebraic equations, and never oscillate.
-    """
+    def __init__(self, discrete: TransientProblem) -> None:
+        self._discrete, steps, model = discrete, discrete.steps, discrete.model
+        count = steps.count + 1 if model.checkpoints is None else max(model.vectors // 4, 2)
+        self.kept = np.unique(np.linspace(0, steps.count, count).round().astype(int))
+        self.rows = np.zeros((len(self.kept), discrete.assembler.size))
 
-    def __init__(self, discrete: TransientProblem, name: str, first: Vector | None = None) -> None:
-        self._discrete, self._name, stages, model = discrete, name, discrete.stages, discrete.model
-        count = stages.count_steps + 1 if model.checkpoints is None else max(model.vectors // 4, 2)
-        self._times = stages.grid[np.unique(np.linspace(0, stages.count_steps, count).round().astype(int))]
-        self._stages, self._weights = stages.interpolation(self._times, of_adjoint=name == "adjoint")
-        self._rows = np.zeros((len(self._times), discrete.assembler.size))
-        self._low, self._high = np.inf, -np.inf
-        if first is not None:
-            self._rows[0], self._weights[0] = first, 0
-            self.add(-1, first)
-
-    def add(self, stage: int, values: Vector) -> None:
-        for row, side in zip(*np.nonzero(self._stages == stage), strict=True):
-            self._rows[row] += self._weights[row, side] * values
-        self._low, self._high = values.min(initial=self._low), values.max(initial=self._high)
-
-    def series(self) -> Series:
-        assembler = self._discrete.assembler
+    def series(self, name: str) -> Series:
+        steps, template = self._discrete.steps, self._discrete.assembler.function(self.rows[0], name)
+        is_complete = len(self.kept) > steps.count
         return Series(
-            self._times,
-            self._rows,
-            self._discrete.stages.end,
-            _template=assembler.function(self._rows[0], self._name),
-            is_complete=len(self._times) > self._discrete.stages.count_steps,
+            steps.ends[self.kept], self.rows, steps.end, _template=template, is_complete=is_complete
         )
+
+
+class StateRecorder(_Rows):
+    """The states at a `control`, and their range. It closes the steps that the sweeps have left open."""
+
+    def __init__(self, discrete: TransientProblem, control: Vector, accuracy: float) -> None:
+        super().__init__(discrete)
+        self.control, self.accuracy = control, accuracy
+        self._low, self._high = np.inf, -np.inf
+        self._keep(0, discrete.model.initial_state(control))
+
+    def add(self, index: int, history: History) -> None:
+        """Take in a stage, with its result followed by the history before."""
+        model, stages = self._discrete.model, self._discrete.stages
+        if stages.last[step := stages[index].step] == index:
+            self._keep(step + 1, model.closed(self.control, self.accuracy, stages.postponed[step], history))
+
+    def _keep(self, end: int, state: Vector) -> None:
+        if self.kept[row := np.searchsorted(self.kept, end)] == end:
+            self.rows[row] = state
+        self._low, self._high = state.min(initial=self._low), state.max(initial=self._high)
 
     def range(self) -> tuple[float, float]:
         comm = self._discrete.assembler.comm
         return comm.allreduce(float(self._low), op=min), comm.allreduce(float(self._high), op=max)
+
+
+class AdjointRecorder(_Rows):
+    """Interpolates the adjoints of the stages to the ends of the steps."""
+
+    def __init__(self, discrete: TransientProblem) -> None:
+        super().__init__(discrete)
+        self._stages, self._weights = discrete.stages.adjoint_interpolation(discrete.steps.ends[self.kept])
+
+    def add(self, index: int, adjoint: Vector) -> None:
+        for row, side in zip(*np.nonzero(self._stages == index), strict=True):
+            self.rows[row] += self._weights[row, side] * adjoint

@@ -9,9 +9,8 @@ import numpy as np
 
 from ocp_dolfinx._io.problem_files._data import Data, Piece
 from ocp_dolfinx._io.problem_files._lookup import controls_of
-from ocp_dolfinx._models.transient.stages import Stages
 from ocp_dolfinx._pointwise import Points, Region
-from ocp_dolfinx._problem.time_grid import TimeGrid
+from ocp_dolfinx._problem.time_grid import TimeGrid, stages_of
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
@@ -64,12 +63,12 @@ def _at_times(data: Data, piece: Piece, count: int) -> Iterator[None]:
 
 def stage_times(time: TimeGrid) -> np.ndarray:
     """The times at which the solver reads data. Zero is not among them."""
-    return Stages.of(time.end, time.steps, time.scheme).times
+    return np.array([stage.time for stage in stages_of(time)])
 
 
 def when(data: Data, piece: Piece) -> str:
     """The present time for a message, if it matters."""
-    return f" and t = {float(data.time.t):.4g}" if data.time and data.varies_in_time(piece) else ""
+    return f" and t = {float(data.time.t.value):.4g}" if data.time and data.varies_in_time(piece) else ""
 
 
 def _check_piece(data: Data, key: str, piece: Piece, everywhere: bool) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 from ocp_dolfinx._io.problem_files import _kinds as kinds
 from ocp_dolfinx._io.problem_files._definitions import CONTROLS, COORDINATES, FILES, TIME
 from ocp_dolfinx._io.problem_files._kinds import Coordinates, Kind, Number
-from ocp_dolfinx._problem.time_grid import MAX_STEPS, SCHEMES
+from ocp_dolfinx._problem.schemes import SCHEMES
+from ocp_dolfinx._problem.time_grid import MAX_STEPS
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "end": Key(_POSITIVE),
         "steps": Key(_whole(1, MAX_STEPS)),
         "initial": Datum(kinds.function, nodal=True),
-        "scheme": Key(kinds.choice(*SCHEMES), SCHEMES[0]),
+        "scheme": Key(kinds.choice(*SCHEMES), "midpoint"),
         "memory": Key(_POSITIVE),
     },
     "state": {

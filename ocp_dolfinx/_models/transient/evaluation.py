@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self
 
@@ -12,33 +12,28 @@ from ocp_dolfinx._interfaces import BoundedValues, Point, Vector
 from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
 from ocp_dolfinx._models.steady import CONSTRAINT_ACCURACY, SteadyModel
 from ocp_dolfinx._models.transient.linear_stage import ExactStage
-from ocp_dolfinx._models.transient.measurements import INITIAL
+from ocp_dolfinx._models.transient.readers import Reader, Reading
+from ocp_dolfinx._models.transient.stage_equation import History
 from ocp_dolfinx._models.transient.stepping import TimeStepping, TimeTerms
 from ocp_dolfinx._models.transient.sweeps import AdjointStage, AdjointSweep, Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 
-_SAMPLES = 6  # The stages that are kept for the last check, and for the sizes of terms.
+_SAMPLES = 6  # The stages that give the sizes of terms.
 _ROUND_OFF = 1e-12  # The relative error of the value, and of the states after direct solves.
 _ERROR_PER_ACCURACY = 10  # The states' error after iterative solves, over their accuracy.
 _MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
-
-
-def sampled_stages(count: int) -> set[int]:
-    """A few evenly spaced stages, with the first and the last."""
-    return set(np.linspace(0, count - 1, _SAMPLES).round().astype(int).tolist())
 
 
 @dataclass(eq=False)
 class _Memory:
     """The trajectories, which only the latest evaluation keeps. `with_multipliers` shares the states."""
 
-    states: Trajectory[Vector]
+    states: Trajectory[History]
     adjoints: dict[int, Vector] | None = None
-    samples: dict[int, AdjointStage] | None = None
 
     def release(self) -> None:
-        self.states.stored = self.adjoints = self.samples = None
+        self.states.stored = self.adjoints = None
 
 
 @dataclass(frozen=True)
@@ -55,7 +50,8 @@ class _Derivatives:
 class Sweeps:
     """The states and adjoints at a control. Making one is a sweep forwards.
 
-    `state` is the final one, and `misfit` is the value without corrections.
+    `final` has the final state. `state` has that too, or all if they have bounds. `misfit` is the value
+    without corrections. `visit` gets the index, the point and the history of each stage, with its result.
     """
 
     def __init__(
@@ -64,28 +60,34 @@ class Sweeps:
         control: Vector,
         accuracy: float,
         is_first: bool,
-        visit: Callable[[int, Point], None] | None = None,
+        visit: Callable[[int, Point, History], None] | None = None,
     ) -> None:
         self.model, self.stage_model, self.control, self.accuracy = model, model.stage, control, accuracy
         advance = partial(model.advance, control, accuracy, is_first)
         checkpoints = None if model.has_room_for_states and not visit else model.checkpoints
-        self.memory = _Memory(
-            Trajectory(model.initial_state(control), advance, len(model.stages), checkpoints)
-        )
-        self.readings = [measurements.offsets.copy() for measurements in model.terms.measurements]
-        for measurements, readings in zip(model.terms.measurements, self.readings, strict=True):
-            measurements.add_readings(INITIAL, self.memory.states.first, readings)
+        initial, terms = model.initial_state(control), model.terms
+        self.memory = _Memory(Trajectory[History]((initial,), advance, len(model.stages), checkpoints))
+        self.readings = [measurements.offsets.copy() for measurements in terms.measurements]
+        self.bounded: BoundedValues | None = None
+        read: list[tuple[Reader, Vector]] = list(zip(terms.measurements, self.readings, strict=True))
+        read += [(terms.bounded, np.zeros(terms.bounded.size))] if terms.bounded else []
+        for reader, readings in read:
+            reader.add_readings(0, initial, readings)
         sums = np.zeros(1 + len(model.integrals))
-        for stage, point in self.points():
-            values = [
-                sum(term.value(point) for term in terms) for terms in (model.stage.misfit, *model.integrals)
-            ]
+        for index, point, history in self.points():
+            if weight := model.stages[index].weight:
+                sums += weight * np.array(
+                    [sum(term.value(point) for term in own) for own in (model.stage.misfit, *model.integrals)]
+                )
+            if end := model.stages.end_of(index):
+                for reader, readings in read:
+                    reader.add_readings(end, history[0], readings)
             if visit:
-                visit(stage, point)
-            sums += model.stages.lengths[stage] * np.array(values)
-            for measurements, readings in zip(model.terms.measurements, self.readings, strict=True):
-                measurements.add_readings(stage, point.state, readings)
-        self.final, self.state, self.integrals = point, point.state, sums[1:]
+                visit(index, point, history)
+        model.enter_end()
+        self.last, self.integrals = point, sums[1:]
+        self.final = point = Point(history[0], point.control)
+        self.state = read[-1][1] if terms.bounded else point.state
         pairs = list(zip(model.terms.measurements, self.readings, strict=True))
         measured = sum(float(each.weights @ (readings - each.values) ** 2) for each, readings in pairs) / 2
         self.misfit = (
@@ -93,7 +95,7 @@ class Sweeps:
             + model.comm.allreduce(measured)
             + sum(term.value(point) for term in model.terms.final)
         )
-        self._whole = Point(self.state, control)
+        self._whole = Point(point.state, control)
         self.value = self.misfit + sum(term.value(self._whole) for term in model.terms.corrections)
         if not np.isfinite([self.value, *self.integrals]).all():
             error = InputError if is_first else SolverError
@@ -102,23 +104,34 @@ class Sweeps:
             )
 
     @property
-    def states(self) -> Trajectory[Vector]:
+    def states(self) -> Trajectory[History]:
         self.model.hand_over_memory(self.memory.release)
         return self.memory.states
 
-    def points(self, backwards: bool = False) -> Iterator[tuple[int, Point]]:
-        """Each stage with its point. The assembler is at the stage's time while it is yielded."""
-        for stage, before, after in self.states.backwards() if backwards else self.states.forwards():
-            self.model.enter(stage, "backward" if backwards else "forward")
-            yield stage, self.model.point(stage, self.control, before, after)
+    def points(self, backwards: bool = False) -> Iterator[tuple[int, Point, History]]:
+        """Each stage, entered, with its point, and its result followed by the history before."""
+        for index, before, after in self.states.backwards() if backwards else self.states.forwards():
+            self.model.enter(stage := self.model.stages[index], "backward" if backwards else "forward")
+            yield index, self.model.point(stage, self.control, before, after[0]), (after[0], *before)
+
+    def read_terms(self) -> list[Reading]:
+        """The derivatives of the measurements' misfits, and last of the penalty for bounds on the state."""
+        terms, bounded = self.model.terms, self.bounded
+        found = [
+            Reading(each, each.weights * (readings - each.values), each.weights)
+            for each, readings in zip(terms.measurements, self.readings, strict=True)
+        ]
+        return found + (
+            [Reading(terms.bounded, bounded.slope, bounded.curvature)] if terms.bounded and bounded else []
+        )
 
     def adjoint_sweep(self) -> AdjointSweep:
         """A new adjoint sweep that has taken in the final term, and is ready for the last stage."""
         model = self.model
-        pairs = zip(model.terms.measurements, self.readings, strict=True)
-        forces = [each.weights * (readings - each.values) for each, readings in pairs]
-        sweep = AdjointSweep(model, len(self.control), self.stage_model.terms, self.accuracy, forces)
-        model.enter(len(model.stages) - 1, "backward")
+        sweep = AdjointSweep(
+            model, len(self.control), self.stage_model.terms, self.accuracy, self.read_terms()
+        )
+        model.enter_end()
         sweep.begin(
             *(
                 total(getattr(term, by)(self.final) for term in model.terms.final)
@@ -131,41 +144,39 @@ class Sweeps:
     def stored_adjoints(self) -> dict[int, Vector] | None:
         return self.memory.adjoints
 
-    def points_with_adjoints(self) -> Iterator[tuple[int, Point]]:
-        """Each stage with its point and adjoint, from the last stage to the first."""
-        adjoints, sweep = self.stored_adjoints, self.adjoint_sweep()
-        for stage, point in self.points(backwards=True):
-            yield (
-                stage,
-                replace(point, adjoint=adjoints[stage]) if adjoints else sweep.step(stage, point).point,
-            )
+    def adjoint_stages(self) -> Iterator[tuple[int, AdjointStage, History]]:
+        """Like `points`, with the adjoints, from the last stage to the first."""
+        adjoints, sweep = self.stored_adjoints or {}, self.adjoint_sweep()
+        for index, point, history in self.points(backwards=True):
+            yield index, sweep.step(index, point, adjoints.get(index)), history
 
     def _sweep_back(self) -> _Derivatives:
         """Solve the adjoint equation from the last stage to the first."""
         model, sweep, sensitivity = self.model, self.adjoint_sweep(), 0.0
-        sampled = sampled_stages(len(model.stages))
-        adjoints, samples, loads, directs = {}, {}, [], []
-        for stage, point in self.points(backwards=True):
-            passed_back = sweep.pull / model.stages.rate_step
-            found = sweep.step(stage, point)
+        weighted = np.flatnonzero([stage.weight for stage in model.stages.solved])
+        sampled = set(weighted[np.linspace(0, len(weighted) - 1, _SAMPLES).round().astype(int)].tolist())
+        adjoints, loads, directs = {}, [], []
+        for index, point, _ in self.points(backwards=True):
+            stage = model.stages[index]
+            passed_back = sweep.pulls[0] * (stage.extrapolation / stage.length)
+            found = sweep.step(index, point)
             assert found.point.adjoint is not None
-            own = found.load if stage == len(model.stages) - 1 else found.load - passed_back
-            sensitivity += model.stages.lengths[stage] * float(np.abs(own) @ np.abs(point.state))
+            own = found.load if index == len(model.stages) - 1 else found.load - passed_back
+            sensitivity += stage.length * float(np.abs(own) @ np.abs(point.state))
             if model.checkpoints is None:
-                adjoints[stage] = found.point.adjoint
-            if stage in sampled:
-                samples[stage], terms = found, self.stage_model.terms
+                adjoints[index] = found.point.adjoint
+            if index in sampled:
                 second = self.stage_model.partial_second_derivatives(found.point)
                 loads.append(
                     np.abs(found.load - found.later)
                     + sum(np.abs(multiply(part, point.state)) for part in second.yy)
                 )
                 parts = [
-                    *(term.by_control(point) for term in terms),
+                    *(term.by_control(point) for term in self.stage_model.terms),
                     *(multiply(part, point.control) for part in second.uu),
                 ]
                 directs.append(np.zeros(len(point.control)) + sum(map(np.abs, parts)))
-        self.memory.adjoints, self.memory.samples = adjoints or None, samples
+        self.memory.adjoints = adjoints or None
         gradient = total(
             [sweep.finished(), *(term.by_control(self._whole) for term in model.terms.corrections)]
         )
@@ -182,24 +193,18 @@ class Sweeps:
     def _derivatives(self) -> _Derivatives:
         return self._sweep_back()
 
-    def samples(self) -> dict[int, AdjointStage]:
-        """A few stages from the first to the last, as the gradient's sweep has left them."""
-        self.gradient()
-        if self.memory.samples is None:
-            self._sweep_back()
-        assert self.memory.samples is not None
-        return self.memory.samples
-
     @property
     def point(self) -> Point:
         """The final state, the controls of all times, and the adjoint of the first stage."""
-        return Point(self.state, self.control, self._derivatives.first_adjoint)
+        return Point(self.final.state, self.control, self._derivatives.first_adjoint)
 
     def gradient(self) -> Vector:
         return self._derivatives.gradient
 
     def with_multipliers(self, multipliers: Vector, bounded: BoundedValues | None) -> Self:
-        return self._under(self.stage_model.with_multipliers(multipliers))
+        twin = self._under(self.stage_model.with_multipliers(multipliers))
+        twin.bounded = bounded
+        return twin
 
     def of_integral(self, index: int) -> Self:
         """The same states, with the derivatives of one integral."""
@@ -220,7 +225,7 @@ class Sweeps:
         if index in model.constant_gradients:
             return model.constant_gradients[index]
         sweep = AdjointSweep(model, len(self.control), model.integrals[index], CONSTRAINT_ACCURACY)
-        for stage, point in self.points(backwards=True):
+        for stage, point, _ in self.points(backwards=True):
             sweep.step(stage, point)
         if model.is_affine(index):
             model.constant_gradients[index] = sweep.finished()
@@ -232,23 +237,34 @@ class Sweeps:
 
     def gradient_magnitude(self) -> Vector:
         """The gradient if no terms cancelled: one sweep with the last operators and loads of one sign."""
-        model, derivatives, last = self.model, self._derivatives, len(self.model.stages) - 1
-        model.enter(last, "backward")
-        linear = model.coarse_stage or ExactStage(model.stage, self.final, _MAGNITUDE_ACCURACY)
+        model, derivatives, stages = self.model, self._derivatives, self.model.stages
         sizes = [
-            each.weights * (np.abs(readings) + np.abs(each.values))
+            np.abs(readings) + np.abs(each.values)
             for each, readings in zip(model.terms.measurements, self.readings, strict=True)
         ]
+        sizes += [np.abs(self.state)] if model.terms.bounded and self.bounded else []
+        pairs = zip(self.read_terms(), sizes, strict=True)
+        sweep = Backward(
+            model, len(self.control), [term._replace(forces=term.curvature * size) for term, size in pairs]
+        )
+        model.enter_end()
         final = [term.by_state(self.final) for term in model.terms.final]
         final += [
-            multiply_sum(term.second_derivatives(self.final).yy, self.state) for term in model.terms.final
+            multiply_sum(term.second_derivatives(self.final).yy, self.final.state)
+            for term in model.terms.final
         ]
-        sweep, load = Backward(model, len(self.control), sizes), linear.restricted(derivatives.typical_load)
+        model.enter(stages[-1], "backward")
+        exact, direct = ExactStage(model.stage, self.last, _MAGNITUDE_ACCURACY), np.zeros(len(self.control))
+        linear = model.coarse_stage(stages[-1]) if model.has_coarse_stages else exact
+        load = linear.restricted(derivatives.typical_load)
         sweep.begin(linear.restricted(sum(map(np.abs, final), 0.0)), 0.0)
-        direct = Backward(model, len(self.control))
-        for stage in range(last, -1, -1):
-            model.pulse("backward", stage)
-            sweep.add(stage, linear.pull_back(load + sweep.later_load(stage, linear)))
-            direct.add(stage, derivatives.direct)
+        for index, stage in reversed(list(enumerate(stages.solved))):
+            model.pulse("backward", stage.step)
+            if model.has_coarse_stages:
+                linear = model.coarse_stage(stage)
+            else:
+                model.equation.weigh_for(stage)
+            sweep.add(index, linear.pull_back(bool(stage.weight) * load + sweep.later_load(index, linear)))
+            model.layout.add(stage.step, direct, stage.weight * derivatives.direct)
         corrections = [term.by_control(self._whole) for term in model.terms.corrections]
-        return np.abs(sweep.finished()) + direct.gradient + sum(map(np.abs, corrections))
+        return np.abs(sweep.finished()) + direct + sum(map(np.abs, corrections))

@@ -1,6 +1,7 @@
 """The Hessian's action: a linearized sweep forwards, and a second adjoint one backwards."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,87 +11,89 @@ from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._models.transient.evaluation import Sweeps
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
-from ocp_dolfinx._models.transient.measurements import INITIAL
+from ocp_dolfinx._models.transient.stage_equation import History
+from ocp_dolfinx._models.transient.stepping import model_of, result_of, value_of
 from ocp_dolfinx._models.transient.sweeps import Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
+from ocp_dolfinx._problem.schemes import Stage
 
 
 class _Pair(NamedTuple):
-    """A state and its linearized change, which share a checkpoint."""
+    """A history and its linearized change, which share a checkpoint."""
 
-    state: Vector
-    change: Vector
+    states: History
+    changes: History
 
 
 def hessian_action(
     evaluation: Sweeps, stage_model: SteadyModel, direction: Vector, accuracy: float, coarse: bool
-) -> Vector:
-    """The Hessian times a direction; if `coarse`, with the stages on a coarser level."""
-    model, control = evaluation.model, evaluation.control
-    stand_in = model.coarse_stage if coarse else None
+) -> tuple[Vector, Vector]:
+    """The Hessian times a direction, and the change of bounded states. If `coarse`, on a coarser level."""
+    model, control, stages = evaluation.model, evaluation.control, evaluation.model.stages
     # If no matrix depends on the point, any will do, and no state need be known.
     is_constant = model.equation.is_affine and all(term.is_quadratic for term in stage_model.terms)
     states = None if is_constant else evaluation.states
     needs_adjoints = not (model.equation.is_affine or stage_model.is_gauss_newton)
 
-    def point_of(stage: int, before: _Pair, after: _Pair) -> Point:
-        return model.point(stage, control, before.state, after.state) if states else evaluation.final
+    def entered(stage: Stage, sweep: str, before: _Pair, after: _Pair) -> Point:
+        if coarse:
+            model.pulse(sweep, stage.step)
+        else:
+            model.enter(stage, sweep)
+        return model.point(stage, control, before.states, after.states[0]) if states else evaluation.last
 
-    def linearized(point: Point) -> LinearStage:
-        return stand_in or ExactStage(stage_model, point, accuracy)
-
-    def advance(stage: int, before: _Pair) -> _Pair:
-        after = before
-        if states:
-            known = states.stored[stage + 1] if states.stored else None
-            after = _Pair(
-                model.advance(control, evaluation.accuracy, False, stage, before.state)
-                if known is None
-                else known,
-                before.change,
-            )
-        model.enter(stage, "linearized")
-        value = linearized(point_of(stage, before, after)).tangent(
-            model.stage_vector(stage, direction, before.change)
+    def linearized(stage: Stage, point: Point) -> LinearStage:
+        return (
+            model.coarse_stage(stage) if coarse else ExactStage(model_of(stage, stage_model), point, accuracy)
         )
-        return _Pair(after.state, model.next_state(stage, before.change, value))
 
-    any_stage = linearized(evaluation.final)
+    def advance(index: int, before: _Pair) -> _Pair:
+        stage, after = stages[index], before
+        if states:
+            known = states.stored[index + 1] if states.stored else None
+            found = known or model.advance(control, evaluation.accuracy, False, index, before.states)
+            after = before._replace(states=found)
+        linear = linearized(stage, entered(stage, "linearized", before, after))
+        value = linear.tangent(model.stage_vector(stage, direction, before.changes))
+        return after._replace(
+            changes=model.with_result(before.changes, result_of(stage, before.changes, value))
+        )
+
+    any_stage = linearized(stages[-1], evaluation.last)
     first_change = np.zeros(any_stage.size) + multiply_sum(model.initial_liftings, direction)
-    first = _Pair(states.first if states else evaluation.state, first_change)
+    first = _Pair(states.first if states else (), (first_change,))
     checkpoints = model.checkpoints
-    if stand_in and checkpoints:  # Its states are smaller.
-        checkpoints *= 2 * model.equation.solver.structure.size // model.comm.allreduce(stand_in.size)
-    pairs = Trajectory(first, advance, len(model.stages), checkpoints)
+    if coarse and checkpoints:  # Its states are smaller.
+        checkpoints *= 2 * model.equation.solver.structure.size // model.comm.allreduce(any_stage.size)
+    pairs = Trajectory(first, advance, len(stages), checkpoints)
 
-    readings = [np.zeros(len(each.rows)) for each in model.terms.measurements]
-    for measurements, found in zip(model.terms.measurements, readings, strict=True):
-        measurements.add_readings(INITIAL, any_stage.prolonged(first_change), found)
-    for stage, before, after in pairs.forwards() if readings else ():
-        change = any_stage.prolonged(model.value_between(stage, before.change, after.change))
-        for measurements, found in zip(model.terms.measurements, readings, strict=True):
-            measurements.add_readings(stage, change, found)
-    forces = [each.weights * found for each, found in zip(model.terms.measurements, readings, strict=True)]
+    read = [(term, np.zeros(term.reader.size)) for term in evaluation.read_terms()]
+    ends = ((stages.end_of(index), after.changes[0]) for index, _, after in pairs.forwards())
+    for end, change in chain([(0, first_change)], ends) if read else ():
+        if end is not None:
+            for term, changes in read:
+                term.reader.add_readings(end, any_stage.prolonged(change), changes)
 
-    sweep, adjoints = Backward(model, len(control), forces), evaluation.stored_adjoints
+    sweep = Backward(model, len(control), [term._replace(forces=term.curvature * dy) for term, dy in read])
+    adjoints = evaluation.stored_adjoints
     first_order = evaluation.adjoint_sweep() if needs_adjoints and not adjoints else None
-    for stage, before, after in pairs.backwards():
-        model.enter(stage, "second adjoint")
-        point, vector = point_of(stage, before, after), model.stage_vector(stage, direction, before.change)
-        change = model.value_between(stage, before.change, after.change)
-        if stage == len(model.stages) - 1 and model.terms.final:
-            sweep.begin(*_final_action(evaluation, any_stage, change, direction))
+    for index, before, after in pairs.backwards():
+        stage = stages[index]
+        if index == len(stages) - 1 and model.terms.final:
+            sweep.begin(*_final_action(evaluation, any_stage, after.changes[0], direction))
+        point = entered(stage, "second adjoint", before, after)
         if needs_adjoints:
             point = (
-                first_order.step(stage, point).point
+                first_order.step(index, point).point
                 if first_order
-                else replace(point, adjoint=(adjoints or {})[stage])
+                else replace(point, adjoint=(adjoints or {})[index])
             )
-        linear = linearized(point)
-        by_state, by_control = _action(linear.second_derivatives(), change, vector)
-        load = as_vector(total([by_state, sweep.later_load(stage, linear)]), linear.size)
-        sweep.add(stage, total([linear.pull_back(load), by_control]))
-    return sweep.finished()
+        linear, change = linearized(stage, point), value_of(stage, before.changes, after.changes[0])
+        second = linear.second_derivatives() if stage.weight or not coarse else SecondDerivatives([], [], [])
+        by_state, by_control = _action(second, change, model.stage_vector(stage, direction, before.changes))
+        load = as_vector(total([by_state, sweep.later_load(index, linear)]), linear.size)
+        sweep.add(index, total([linear.pull_back(load), by_control]))
+    return sweep.finished(), read[-1][1] if model.terms.bounded and evaluation.bounded else np.zeros(0)
 
 
 def _action(second: SecondDerivatives, state: Vector, control: Vector) -> tuple[Values, Values]:
@@ -102,8 +105,11 @@ def _action(second: SecondDerivatives, state: Vector, control: Vector) -> tuple[
 def _final_action(
     evaluation: Sweeps, linear: LinearStage, change: Vector, direction: Vector
 ) -> tuple[Values, Values]:
-    """The final term's second derivatives times the change of the last stage."""
+    """The final term's second derivatives times the change of the final state."""
     model, state = evaluation.model, linear.prolonged(change)
-    vector = model.stage_vector(len(model.stages) - 1, direction, np.zeros(len(state)))
+    vector = model.layout.stage_vector(
+        model.stages[-1].step, direction, [0 * state] * model.equation.rate.count
+    )
+    model.enter_end()
     parts = [_action(term.second_derivatives(evaluation.final), state, vector) for term in model.terms.final]
     return linear.restricted(total(part[0] for part in parts)), total(part[1] for part in parts)

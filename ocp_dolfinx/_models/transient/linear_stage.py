@@ -1,7 +1,6 @@
 """The linearization of a stage, exactly or on a coarser level.
 
-To a stage, the last state is one more control: its vector holds the controls of its step, and then that
-state.
+A stage's vector of controls holds those of its step, and then its inputs from earlier stages.
 """
 
 from collections.abc import Callable

@@ -1,22 +1,20 @@
-"""Point measurements that carry times. The state between stages is interpolated."""
+"""Point measurements that carry times. The state between the ends of the steps is interpolated."""
 
 import numpy as np
 
 from ocp_dolfinx._fem.operators import Variables
 from ocp_dolfinx._interfaces import Point, Vector
 from ocp_dolfinx._linalg.matrices import Values, multiply_sum
-from ocp_dolfinx._models.transient.stages import Stages
+from ocp_dolfinx._models.transient.stages import Stages, state_interpolation
 from ocp_dolfinx._objectives.points import PointTerm
 from ocp_dolfinx._problem.terms import PointMisfit
 from ocp_dolfinx._runtime.exceptions import InputError
 
-INITIAL = -1  # In place of a stage: the initial state, which the times before the first stage read too.
-
 
 class Measurements:
-    """The measurements of a `misfit` at this rank's sensors: its `rows`, `values` and `weights`.
+    """The `Reader` of a `misfit` at this rank's sensors: its `rows`, `values` and `weights`.
 
-    The expression there is `offsets` plus what each stage adds.
+    The expression there is `offsets` plus what each end of a step adds.
     """
 
     def __init__(self, variables: Variables, misfit: PointMisfit, stages: Stages) -> None:
@@ -44,29 +42,24 @@ class Measurements:
         self._sensors = places[sensor_of_row][self.rows]
         self.values, self.weights = misfit.values[self.rows], misfit.weights[self.rows]
         self.offsets = sensors.fitted(Point(np.zeros(variables.assembler.size), np.zeros(0)))[self._sensors]
+        self.size = len(self.rows)
 
-        times = misfit.times[self.rows]
-        around, shares = stages.interpolation(times)
-        is_early = times <= 0 if stages.is_piecewise_constant else times < stages.times[0]
-        progress = times[is_early] / stages.times[0]
-        around[is_early], shares[is_early] = (INITIAL, 0), np.column_stack([1 - progress, progress])
+        around, shares = state_interpolation(stages.scheme, stages.steps, misfit.times[self.rows])
         order = np.argsort(around.ravel(), kind="stable")
         self._entries, self._shares = order // 2, shares.ravel()[order]
-        self._starts = np.searchsorted(around.ravel()[order], np.arange(INITIAL, len(stages) + 1))
+        self._starts = np.searchsorted(around.ravel()[order], np.arange(stages.steps.count + 2))
 
-    def _of(self, stage: int) -> tuple[np.ndarray, np.ndarray]:
-        """The own rows that read a stage, and with which weights."""
-        span = slice(*self._starts[stage - INITIAL :][:2])
+    def _of(self, end: int) -> tuple[np.ndarray, np.ndarray]:
+        """The own rows that read an end, and with which weights."""
+        span = slice(*self._starts[end : end + 2])
         return self._entries[span], self._shares[span]
 
-    def add_readings(self, stage: int, state: Vector, readings: Vector) -> None:
-        """Add a stage's share of the expression at each own row to `readings`."""
-        entries, shares = self._of(stage)
+    def add_readings(self, end: int, state: Vector, readings: Vector) -> None:
+        entries, shares = self._of(end)
         at_sensors = multiply_sum(self._matrices, state) + np.zeros(self._count)
         np.add.at(readings, entries, shares * at_sensors[self._sensors[entries]])
 
-    def load(self, stage: int, forces: Vector) -> Values:
-        """The transpose of `add_readings`. `forces` has a weighted residual for each own row."""
-        entries, shares = self._of(stage)
+    def load(self, end: int, forces: Vector) -> Values:
+        entries, shares = self._of(end)
         at_sensors = np.bincount(self._sensors[entries], shares * forces[entries], self._count)
         return multiply_sum(self._matrices, at_sensors.astype(float), transpose=True)

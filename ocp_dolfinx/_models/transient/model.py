@@ -3,8 +3,6 @@
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-
 from ocp_dolfinx._interfaces import Hessian, Point, Response, Vector
 from ocp_dolfinx._linalg.matrices import multiply_sum, total
 from ocp_dolfinx._models.steady import SteadyModel
@@ -30,7 +28,7 @@ class TransientEvaluation(Sweeps):
     @property
     def hessian(self) -> Hessian:
         action = partial(self._response, self.stage_model)
-        return Hessian(action, partial(action, coarse=True) if self.model.coarse_stage else None)
+        return Hessian(action, partial(action, coarse=True) if self.model.has_coarse_stages else None)
 
     @property
     def gauss_newton(self) -> Hessian | None:
@@ -45,8 +43,8 @@ class TransientEvaluation(Sweeps):
         self, stage_model: SteadyModel, direction: Vector, accuracy: float, coarse: bool = False
     ) -> Response:
         self.gradient()
-        whole = Point(self.state, self.control)
+        whole = Point(self.final.state, self.control)
         corrections = (term.second_derivatives(whole).uu for term in self.model.terms.corrections)
-        action = hessian_action(self, stage_model, direction, accuracy, coarse)
+        action, changes = hessian_action(self, stage_model, direction, accuracy, coarse)
         action = total([action, *(multiply_sum(matrices, direction) for matrices in corrections)])
-        return Response(direction, action, np.zeros(0))
+        return Response(direction, action, changes)

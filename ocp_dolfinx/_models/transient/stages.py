@@ -1,81 +1,133 @@
-"""The time stepping scheme, as a sequence of stages with one and the same matrix.
+"""The stages of all steps of a grid, with those that close a step.
 
-A stage solves `mass (Y - y) / rate_step + F(Y) = 0` for its value Y, from the last state y. An Euler stage
-goes on with Y. A midpoint stage has Y in its middle, and goes on with 2 Y - y. Rannacher's Euler half steps
-at the start damp rough initial data, and those at the end do so for the adjoint.
+The result of a midpoint stage misses algebraic equations, and rings after a jump of the Dirichlet values. The
+state that a step shows then comes from *closing* stages, which have the same matrix, no weight in the
+objective, and no effect on later steps:
+
+- An Euler half step from the middle to the end. It keeps order 2, as its error is not handed on.
+- If a pressure must follow moving data, one more to the start, and a third that takes the derivative of the
+  parabola through these three states.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
-_DAMPED_AT_START = 2  # The first steps, which are each two Euler half steps.
-_DAMPED_AT_END = 1  # The last steps, likewise.
+from ocp_dolfinx._problem.schemes import Scheme, Stage, Steps
+
 _ROUND_OFF = 1e-12  # A time within this share of the final time after a step's end belongs to that step.
+
+
+class Closing(IntEnum):
+    """What it takes to know the state at the end of a step, unless the last stage lies there."""
+
+    NOTHING = 0
+    HALF_STEP = 1
+    PARABOLA = 2
 
 
 @dataclass(frozen=True)
 class Stages:
-    """The stages of a time grid. The arrays have an entry for each stage.
+    """A `scheme` on its `steps`, as the sequence `solved` of all stages that each sweep takes.
 
     Attributes:
-        steps: The step that it belongs to.
-        times: The time of its value.
-        lengths: Its share of the time, which is its weight in the objective.
-        rate_step: The time from the last state to its value.
+        last: For each step the index of its last stage there.
+        postponed: For each step its closing stages, if they are left to those who want its state.
+        depth: The number of latest results that a stage may read.
+        width: The most of them that one stage does read.
     """
 
-    end: float
-    count_steps: int
-    is_piecewise_constant: bool
-    steps: np.ndarray
-    times: np.ndarray
-    lengths: np.ndarray
-    rate_step: float
+    scheme: Scheme
+    steps: Steps
+    closing: Closing
+    solved: list[Stage]
+    last: list[int]
+    postponed: list[list[Stage]]
+    depth: int
+    width: int
 
     @staticmethod
-    def of(end: float, count: int, scheme: str) -> "Stages":
-        """The stages of `count` equal steps up to the time `end`."""
-        numbers, step = np.arange(count), end / count
-        if scheme == "euler":
-            return Stages(end, count, True, numbers, (numbers + 1) * step, np.full(count, step), step)
-        is_halved = (numbers < _DAMPED_AT_START) | (numbers >= count - _DAMPED_AT_END)
-        steps = np.repeat(numbers, 1 + is_halved)
-        halves = np.where(is_halved[steps], 1, 2)
-        times = (np.cumsum(halves) - halves + 1) * (step / 2)
-        return Stages(end, count, False, steps, times, halves * (step / 2), step / 2)
+    def of(scheme: Scheme, steps: Steps, closing: Closing, closed: Container[int] = ()) -> "Stages":
+        """Each sweep closes the steps in `closed`."""
+        solved: list[Stage] = []
+        last, postponed, results, depth = [], [], [-1], 1  # The indices of the scheme's own results.
+        for step in range(steps.count):
+            own = scheme.stages(steps, step)
+            for stage in own:
+                past = tuple((len(solved) - results[-back], share) for back, share in stage.past)
+                results.append(len(solved))
+                solved.append(stage._replace(past=past))
+            closings = _closings(steps, own, len(solved) - results[-len(own) - 1], closing)
+            # Whoever closes a step later has its last result besides those before.
+            depth = max(
+                [depth, *(back - k - 1 for k, stage in enumerate(closings) for back, _ in stage.past)]
+            )
+            solved += closings if step in closed else []
+            postponed.append([] if step in closed else closings)
+            last.append(len(solved) - 1)
+        depth = max(depth, *(back for stage in solved for back, _ in stage.past))
+        width = max(len(stage.past) for stages in (solved, *postponed) for stage in stages)
+        return Stages(scheme, steps, closing, solved, last, postponed, depth, width)
 
     def __len__(self) -> int:
-        return len(self.steps)
+        return len(self.solved)
 
-    @property
-    def step_length(self) -> float:
-        return self.end / self.count_steps
+    def __getitem__(self, index: int) -> Stage:
+        return self.solved[index]
 
-    @property
-    def grid(self) -> np.ndarray:
-        return np.linspace(0, self.end, self.count_steps + 1)
+    def end_of(self, index: int) -> int | None:
+        """The number of the step's end at which this stage's result is the state, if there is one."""
+        step = self[index].step
+        return step + 1 if self.last[step] == index and not self.postponed[step] else None
 
-    @property
-    def middles(self) -> np.ndarray:
-        """The midpoints of the steps."""
-        return (np.arange(self.count_steps) + 0.5) * self.step_length
+    def adjoint_interpolation(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two stages for each time, and the weights of their adjoints, both of shape (n, 2)."""
+        weighted = np.flatnonzero([stage.weight for stage in self.solved])
+        if self.scheme.is_piecewise_constant:
+            around, weights = _constant_on_steps(self.steps, times)
+        else:
+            nodes = np.array([stage.time - stage.lag for stage in self.solved])
+            around, weights = linear_interpolation(nodes[weighted], times)
+        return weighted[around], weights
 
-    @property
-    def adjoint_times(self) -> np.ndarray:
-        """The adjoint of a stage belongs to the time `rate_step` before its end."""
-        return np.cumsum(self.lengths) - self.rate_step
 
-    def extrapolation(self, stage: int) -> float:
-        """The factor a in the next state `a Y + (1 - a) y`."""
-        return round(float(self.lengths[stage]) / self.rate_step)
+def _closings(steps: Steps, own: list[Stage], start: int, closing: Closing) -> list[Stage]:
+    """The closing stages of a step with its `own` stages, whose start lies so many results back."""
+    step, is_at_end = own[-1].step, own[-1].extrapolation == 1
+    if closing is Closing.NOTHING:
+        return []
+    stages: list[Stage] = []
+    half, end = float(steps.lengths[step]) / 2, steps.just_before_end(step)
 
-    def interpolation(self, times: np.ndarray, of_adjoint: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Two stages for each time and their weights, both of shape (n, 2)."""
-        if self.is_piecewise_constant:
-            stages = step_at(self.grid, times)
-            return np.column_stack([stages, stages]), np.tile([1.0, 0.0], (len(stages), 1))
-        return linear_interpolation(self.adjoint_times if of_adjoint else self.times, times)
+    def add(time: float, *terms: tuple[float, dict[int, float]]) -> dict[int, float]:
+        """A half step from a sum of states. Each is given by the shares of results, and so is the new one."""
+        backs = sorted({back for _, state in terms for back in state})
+        shares = (sum(factor * state.get(back, 0) for factor, state in terms) for back in backs)
+        past = tuple((back + len(stages), share) for back, share in zip(backs, shares, strict=True))
+        stages.append(Stage(step, time, half, 0.0, past))
+        return {1 - len(stages): 1.0}
+
+    middle = {2: 1.0} if is_at_end else {start: 0.5, 1: 0.5}
+    at_end = {1: 1.0} if is_at_end else add(end, (1, middle))
+    if closing is Closing.PARABOLA:
+        at_start = add(steps.just_after_start(step), (2, {start: 1.0}), (-1, middle))
+        add(end, (2, middle), (-0.5, at_start), (-0.5, at_end))
+    return stages
+
+
+def state_interpolation(scheme: Scheme, steps: Steps, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two ends of steps for each time and their weights, both of shape (n, 2). End 0 is the initial state."""
+    if not scheme.is_piecewise_constant:
+        return linear_interpolation(steps.ends, times)
+    around, weights = _constant_on_steps(steps, times)
+    return (around + 1) * (times > 0)[:, None], weights
+
+
+def _constant_on_steps(steps: Steps, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    found = step_at(steps.ends, times)
+    return np.column_stack([found, found]), np.tile([1.0, 0.0], (len(found), 1))
 
 
 def step_at(grid: np.ndarray, times: np.ndarray) -> np.ndarray:

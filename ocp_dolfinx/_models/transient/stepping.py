@@ -1,9 +1,9 @@
-"""`f(u) = Σ length J(stage) + final(y(end))`, and what all its evaluations share."""
+"""`f(u) = Σ weight J(stage) + final(y(end))`, and what all its evaluations share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from ocp_dolfinx._models.state_equation import Guess
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._models.transient.linear_stage import CoarseStage, stand_in_levels
 from ocp_dolfinx._models.transient.measurements import Measurements
+from ocp_dolfinx._models.transient.readers import AllStates
+from ocp_dolfinx._models.transient.stage_equation import History, StageEquation
 from ocp_dolfinx._models.transient.stages import Stages
 from ocp_dolfinx._models.transient.trajectory import Pulse
+from ocp_dolfinx._problem.schemes import Stage
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 # States, adjoints, their changes in a Hessian action, and a result's series.
@@ -38,11 +41,11 @@ class Layout:
         firsts = [start + step * stride for start, stride in zip(self.starts, self.strides, strict=True)]
         return [slice(first, first + size) for first, size in zip(firsts, self.sizes, strict=True)]
 
-    def stage_vector(self, step: int, controls: Vector, last_state: Vector) -> Vector:
-        return np.concatenate([*(controls[place] for place in self._places(step)), last_state])
+    def stage_vector(self, step: int, controls: Vector, inputs: Sequence[Vector]) -> Vector:
+        return np.concatenate([*(controls[place] for place in self._places(step)), *inputs])
 
     def add(self, step: int, whole: Vector, of_stage: Vector) -> Vector:
-        """The transpose of `stage_vector`: add the controls' part to `whole`, and return the state's."""
+        """The transpose of `stage_vector`: add the controls' part to `whole`, and return the inputs'."""
         for place, size in zip(self._places(step), self.sizes, strict=True):
             whole[place] += of_stage[:size]
             of_stage = of_stage[size:]
@@ -53,12 +56,13 @@ class Layout:
 class TimeTerms:
     """What the objective has besides the running terms of the stages.
 
-    `corrections` are terms in the controls of all times.
+    `corrections` are terms in the controls of all times. `bounded` reads the states, if they have bounds.
     """
 
     final: Sequence[ObjectiveTerm]
     measurements: Sequence[Measurements]
     corrections: Sequence[ObjectiveTerm]
+    bounded: AllStates | None = None
 
 
 class TimeStepping:
@@ -79,22 +83,27 @@ class TimeStepping:
     ) -> None:
         self.stage, self.stages, self.layout, self.terms = stage, stages, layout, terms
         self._initial, self.initial_liftings = initial, initial_liftings
-        self.comm, self.equation, self.integrals = stage.comm, stage.equation, stage.integrals
+        self.comm, self.equation, self.integrals = (
+            stage.comm,
+            cast(StageEquation, stage.equation),
+            stage.integrals,
+        )
         self.traits = Traits(
             is_quadratic=stage.traits.is_quadratic and all(term.is_quadratic for term in terms.final),
             is_convex=stage.traits.is_convex and all(term.is_convex for term in terms.final),
             is_state_affine=stage.traits.is_state_affine,
             readings=stage.traits.readings,
         )
-        self.pulse, self.constant_gradients = Pulse(self.comm, len(stages)), stage.constant_gradients
+        self.pulse, self.constant_gradients = Pulse(self.comm, stages.steps.count), stage.constant_gradients
+        self._coarse_stages: dict[float, CoarseStage] = {}
         self._holder: list[Callable[[], None]] = []
 
         self.vectors = max(int(memory / (8 * self.comm.allreduce(len(initial), op=max))), _LEAST_VECTORS)
         spare = self.vectors - _TRAJECTORIES * (len(stages) + 1)
-        # A Hessian action keeps two vectors in each checkpoint, and a result's series takes the other half.
-        self.checkpoints = None if spare >= 0 else self.vectors // 4
+        # A Hessian action keeps two histories in each checkpoint, and a result's series takes the other half.
+        self.checkpoints = None if spare >= 0 else max(self.vectors // (4 * stages.depth), 2)
         # Each Hessian action would solve for the states again, so they have the first claim.
-        self.has_room_for_states = len(stages) + 1 + (self.checkpoints or 0) <= self.vectors
+        self.has_room_for_states = len(stages) + 1 + (self.checkpoints or 0) * stages.depth <= self.vectors
         assert self.equation.assembler.clock is not None
         self.equation.assembler.clock.room = max(spare, 0)
 
@@ -103,8 +112,8 @@ class TimeStepping:
         return self.stage.is_exact
 
     @cached_property
-    def coarse_stage(self) -> CoarseStage | None:
-        """The stage on a coarser level, for a linear-quadratic problem with constant matrices."""
+    def _coarse_levels(self) -> list[Any]:
+        """The prolongations from a coarser level, for a linear-quadratic problem with constant matrices."""
         equation, solver = self.equation, self.equation.solver
         has_constant_matrices = equation.nonlinear_form.empty() and all(
             t.has_constant_matrices for t in self.stage.terms
@@ -113,18 +122,26 @@ class TimeStepping:
             not (self.traits.is_quadratic and has_constant_matrices)
             or equation.liftings
             or self.initial_liftings
+            or len({stage.reach for stage in self.stages.solved}) > equation.capacity
         ):
-            return None
+            return []
         if solver.options.choices or not all(map(self.is_affine, range(len(self.integrals)))):
-            return None
+            return []
         structure = solver.structure
-        levels = stand_in_levels(lambda: structure.prolongations or structure.hierarchy(), structure.size)
-        zeros = np.zeros(len(self._initial))
-        return (
-            CoarseStage(self.stage, Point(zeros, np.zeros(sum(self.layout.sizes) + len(zeros))), levels)
-            if levels
-            else None
-        )
+        return stand_in_levels(lambda: structure.prolongations or structure.hierarchy(), structure.size)
+
+    @property
+    def has_coarse_stages(self) -> bool:
+        return bool(self._coarse_levels)
+
+    def coarse_stage(self, stage: Stage) -> CoarseStage:
+        """A stage on the coarser level."""
+        if stage.reach not in self._coarse_stages:
+            self.equation.weigh_for(stage)
+            zeros = np.zeros(len(self._initial))
+            point = Point(zeros, np.zeros(sum(self.layout.sizes) + len(zeros)))
+            self._coarse_stages[stage.reach] = CoarseStage(self.stage, point, self._coarse_levels)
+        return self._coarse_stages[stage.reach]
 
     def is_affine(self, integral: int) -> bool:
         return self.stage.is_affine(integral)
@@ -142,40 +159,79 @@ class TimeStepping:
     def initial_state(self, controls: Vector) -> Vector:
         return self._initial + multiply_sum(self.initial_liftings, controls)
 
-    def enter(self, stage: int, sweep: str) -> None:
-        """Bring the assembler to a stage's time, report progress, and stop if asked to."""
-        self.pulse(sweep, stage)
-        self.equation.assembler.set_time(float(self.stages.times[stage]))
+    def enter(self, stage: Stage, sweep: str) -> None:
+        """Bring the equation to a stage, report progress, and stop if asked to."""
+        self.pulse(sweep, stage.step)
+        self.equation.weigh_for(stage)
+        self.equation.assembler.set_time(stage.time)
 
-    def stage_vector(self, stage: int, controls: Vector, last_state: Vector) -> Vector:
-        return self.layout.stage_vector(self.stages.steps[stage], controls, last_state)
+    def enter_end(self) -> None:
+        """Bring the assembler to the time of the final term."""
+        self.equation.assembler.set_time(self.stages.steps.end)
 
-    def advance(
-        self, controls: Vector, accuracy: float, is_first: bool, stage: int, before: Vector
+    def stage_vector(self, stage: Stage, controls: Vector, before: History) -> Vector:
+        return self.layout.stage_vector(stage.step, controls, self.equation.rate.inputs(stage, before))
+
+    def solved(
+        self, controls: Vector, accuracy: float, is_first: bool, stage: Stage, before: History
     ) -> Vector:
-        """Solve a stage, and return the state after it."""
+        """The result of a stage. In the sweep that `is_first`, a nonlinear one tries harder."""
         self.enter(stage, "forward")
-        vector = self.stage_vector(stage, controls, before)
+        solve = partial(
+            self.equation.solve, self.stage_vector(stage, controls, before), Guess(before[0]), accuracy
+        )
+        is_very_first = is_first and stage is self.stages[0]
         try:
-            value = self.equation.solve(vector, Guess(before), accuracy, is_first and not stage).values
+            try:
+                value = solve(is_very_first).values
+            except SolverError as error:
+                if isinstance(error, MemoryError) or self.equation.is_affine or is_very_first or not is_first:
+                    raise
+                value = solve(True).values
         except MemoryError:
             raise
         except SolverError as error:
             advice = "" if self.equation.is_affine else "; more time steps may help"
-            raise SolverError(f"at the time {self.stages.times[stage]:g}, {error}{advice}") from error
-        return self.next_state(stage, before, value)
+            raise SolverError(f"at the time {stage.time:g}, {error}{advice}") from error
+        return result_of(stage, before, value)
 
-    def next_state(self, stage: int, before: Vector, value: Vector) -> Vector:
-        """The state after a stage with the value Y: Y for Euler, and `2 Y - y` for the midpoint rule."""
-        return value if self.stages.extrapolation(stage) == 1 else 2 * value - before
+    def advance(
+        self, controls: Vector, accuracy: float, is_first: bool, index: int, before: History
+    ) -> History:
+        return self.with_result(before, self.solved(controls, accuracy, is_first, self.stages[index], before))
 
-    def value_between(self, stage: int, before: Vector, after: Vector) -> Vector:
-        """The stage's value Y, from the states before and after it: the inverse of `next_state`."""
-        return after if self.stages.extrapolation(stage) == 1 else (before + after) / 2
+    def with_result(self, before: History, result: Vector) -> History:
+        return (result, *before[: self.stages.depth - 1])
 
-    def point(self, stage: int, controls: Vector, before: Vector, after: Vector) -> Point:
-        """The point of a stage that has been entered, from the states before and after it."""
-        vector, value = self.stage_vector(stage, controls, before), self.value_between(stage, before, after)
-        if value is not after:  # Without round-off.
+    def closed(
+        self, controls: Vector, accuracy: float, closings: Sequence[Stage], history: History
+    ) -> Vector:
+        """The state at the end of a step, after the `closings` that were postponed."""
+        for stage in closings:
+            history = (self.solved(controls, accuracy, True, stage, history), *history)
+        return history[0]
+
+    def point(self, stage: Stage, controls: Vector, before: History, result: Vector) -> Point:
+        """The point of a stage that has been entered."""
+        vector, value = self.stage_vector(stage, controls, before), value_of(stage, before, result)
+        if value is not result:  # Without round-off.
             value[self.equation.assembler.fixed_dofs] = self.equation.dirichlet_values(vector)
         return Point(value, vector)
+
+
+def result_of(stage: Stage, before: History, value: Vector) -> Vector:
+    if stage.extrapolation == 1:
+        return value
+    return stage.extrapolation * value + (1 - stage.extrapolation) * before[stage.past[0][0] - 1]
+
+
+def value_of(stage: Stage, before: History, result: Vector) -> Vector:
+    """The inverse of `result_of`."""
+    if stage.extrapolation == 1:
+        return result
+    return (result + (stage.extrapolation - 1) * before[stage.past[0][0] - 1]) / stage.extrapolation
+
+
+def model_of(stage: Stage, model: SteadyModel) -> SteadyModel:
+    """A closing stage has no part in the running terms."""
+    return model if stage.weight else model.without_terms()

@@ -10,47 +10,49 @@ from ocp_dolfinx._interfaces import ObjectiveTerm, Point, Vector
 from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.state_equation import Guess
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
-from ocp_dolfinx._models.transient.measurements import INITIAL
+from ocp_dolfinx._models.transient.readers import Reading, load_at
 from ocp_dolfinx._models.transient.stepping import TimeStepping
 
 
 class Backward:
     """Accumulates the `gradient` in the controls of all times, from the last stage to the first.
 
-    `forces` has the weighted residuals of each set of measurements. `pull` is the derivative of all later
-    terms in the state that the current stage ends with.
+    `pulls` are the derivatives of all later terms in the history after the current stage.
     """
 
-    def __init__(self, model: TimeStepping, length: int, forces: Sequence[Vector] = ()) -> None:
-        self._model, self._forces, self.gradient = model, forces, np.zeros(length)
-        self.pull: Values = 0.0
+    def __init__(self, model: TimeStepping, length: int, readings: Sequence[Reading] = ()) -> None:
+        self._model, self._readings, self.gradient = model, readings, np.zeros(length)
+        self.pulls: list[Values] = [0.0] * model.stages.depth
 
     def begin(self, by_state: Values, by_control: Values) -> None:
         """Start from the derivatives of the final term."""
-        self.pull = by_state
+        self.pulls[0] = by_state
         if isinstance(by_control, np.ndarray):
-            self._model.layout.add(self._model.stages.steps[-1], self.gradient, by_control)
+            self._model.layout.add(self._model.stages[-1].step, self.gradient, by_control)
 
-    def later_load(self, stage: int, linear: LinearStage) -> Values:
-        """What later stages and the measurements add to the derivative of a stage's running terms."""
-        stages, pairs = self._model.stages, zip(self._model.terms.measurements, self._forces, strict=False)
-        measured = linear.restricted(
-            total(measurements.load(stage, forces) for measurements, forces in pairs)
-        )
-        return total([self.pull / stages.rate_step, measured / stages.lengths[stage]])
+    def later_load(self, index: int, linear: LinearStage) -> Values:
+        """Enter a stage. Gives what later ones and the readings add to its running terms' derivative."""
+        stage = self._model.stages[index]
+        read = linear.restricted(load_at(self._model.stages.end_of(index), self._readings))
+        self.pulls[0] = total([self.pulls[0], read])
+        return self.pulls[0] * (stage.extrapolation / stage.length)
 
-    def add(self, stage: int, slope: Vector) -> None:
-        """Take in the derivative of a stage in its own vector of controls, for a unit length."""
-        stages = self._model.stages
-        rest = self._model.layout.add(stages.steps[stage], self.gradient, stages.lengths[stage] * slope)
-        self.pull = rest if stages.extrapolation(stage) == 1 else rest - self.pull
+    def add(self, index: int, slope: Vector) -> None:
+        """Leave a stage, with its derivative in its own vector of controls, for a unit length."""
+        model, stage = self._model, self._model.stages[index]
+        on_inputs = model.layout.add(stage.step, self.gradient, stage.length * slope)
+        on_result, *self.pulls = [*self.pulls, 0.0]
+        parts = model.equation.rate.pulled(stage, on_inputs)
+        if stage.extrapolation != 1:
+            parts[0] = parts[0] + (1 - stage.extrapolation) * on_result
+        for (back, _), part in zip(stage.past, parts, strict=True):
+            self.pulls[back - 1] = total([self.pulls[back - 1], part])
 
     def finished(self) -> Vector:
         """The whole gradient, with the part that passes through the initial state."""
         if not self._model.initial_liftings:
             return self.gradient
-        pairs = zip(self._model.terms.measurements, self._forces, strict=False)
-        pull = total([self.pull, *(measurements.load(INITIAL, forces) for measurements, forces in pairs)])
+        pull = total([self.pulls[0], load_at(0, self._readings)])
         return self.gradient + multiply_sum(self._model.initial_liftings, pull, transpose=True)
 
 
@@ -58,7 +60,7 @@ class AdjointStage(NamedTuple):
     """One solved adjoint stage.
 
     `point` has the adjoint, and `load` is its right-hand side, of which `later` comes from later stages and
-    measurements. `slope` is the derivative in the stage's vector of controls.
+    readings. `slope` is the derivative in the stage's vector of controls.
     """
 
     point: Point
@@ -68,7 +70,7 @@ class AdjointStage(NamedTuple):
 
 
 class AdjointSweep(Backward):
-    """The first derivative of the running `terms`, and of all else that `begin` and `forces` bring in."""
+    """The first derivative of the running `terms`, and of what `begin` and the `readings` bring in."""
 
     def __init__(
         self,
@@ -76,19 +78,21 @@ class AdjointSweep(Backward):
         length: int,
         terms: Sequence[ObjectiveTerm],
         accuracy: float,
-        forces: Sequence[Vector] = (),
+        readings: Sequence[Reading] = (),
     ) -> None:
-        super().__init__(model, length, forces)
+        super().__init__(model, length, readings)
         self._terms, self._accuracy, self._last = terms, accuracy, np.zeros(model.equation.assembler.size)
 
-    def step(self, stage: int, point: Point) -> AdjointStage:
-        """Solve a stage's adjoint equation, and add its part to the gradient."""
+    def step(self, index: int, point: Point, adjoint: Vector | None = None) -> AdjointStage:
+        """Solve a stage's adjoint equation unless its `adjoint` is known, and add it to the gradient."""
         equation, linear = self._model.equation, ExactStage(self._model.stage, point, self._accuracy)
-        later = self.later_load(stage, linear)
-        load = total([later, *(term.by_state(point) for term in self._terms)])
-        load = as_vector(load, linear.size)
-        guess = None if equation.solver.is_direct else Guess(self._last)
-        self._last = equation.solve_adjoint(point, load, guess, self._accuracy).values
-        slope = total([linear.pulled(load, self._last), *(term.by_control(point) for term in self._terms)])
-        self.add(stage, slope)
-        return AdjointStage(replace(point, adjoint=self._last), load, later, slope)
+        is_weighted, later = bool(self._model.stages[index].weight), self.later_load(index, linear)
+        terms = self._terms if is_weighted else ()
+        load = as_vector(total([later, *(term.by_state(point) for term in terms)]), linear.size)
+        if adjoint is None:
+            guess = Guess(self._last) if is_weighted and not equation.solver.is_direct else None
+            adjoint = equation.solve_adjoint(point, load, guess, self._accuracy).values
+        self._last = adjoint if is_weighted else self._last
+        slope = total([linear.pulled(load, adjoint), *(term.by_control(point) for term in terms)])
+        self.add(index, slope)
+        return AdjointStage(replace(point, adjoint=adjoint), load, later, slope)

@@ -18,11 +18,11 @@ class Pulse:
     def __init__(self, comm: MPI.Comm, count: int) -> None:
         self._comm, self._count, self._last = comm, count, time.monotonic()
 
-    def __call__(self, sweep: str, stage: int) -> None:
+    def __call__(self, sweep: str, step: int) -> None:
         stop_together_if_asked(self._comm)
         if time.monotonic() - self._last > _SECONDS_BETWEEN_REPORTS:
             self._last = time.monotonic()
-            progress = f"{sweep} sweep at {(stage + 1) / self._count:.0%} of the time"
+            progress = f"{sweep} sweep at {(step + 1) / self._count:.0%} of the time"
             report(self._comm, logging.INFO, progress, SWEEPS)
 
 
