@@ -81,6 +81,12 @@ class RepeatedSpace:
         rows, squares = zip(*self._at_each_time(data, lambda: self.base.project(name, data)), strict=True)
         return self._stacked(list(rows)), float(self.steps.lengths @ squares)
 
+    def at_time_zero(self, name: str, data: Any) -> Vector:
+        """Data in the base, as a prior would be taken."""
+        self._grid.timeline.show(0.0, data)
+        found = self.base.interpolate(name, data) if self.continuous else self.base.project(name, data)[0]
+        return np.full(self.base.size, found)
+
     def bounds(self, lower: Any, upper: Any, check: bool = True) -> tuple[Bound, Bound]:
         ends = (
             self.interpolate("the bound lower", lower, -np.inf),

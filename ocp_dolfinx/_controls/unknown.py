@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -24,6 +24,13 @@ from ocp_dolfinx._problem.controls import Control, FieldControl, bounds_in, cont
 from ocp_dolfinx._problem.state_values import StateValues
 
 _LEAST_MASS = 0.1  # Over the least curvature of the smoothing. Less makes its matrix nearly singular.
+
+
+class Quadratic(NamedTuple):
+    """The term `½ d·(Σ matrices) d` of a piece, for `d = u - centre`."""
+
+    matrices: list[Any]
+    centre: Vector
 
 
 @dataclass(frozen=True)
@@ -111,14 +118,14 @@ class Unknown:
         return float(numbers[index]) if len(numbers) == len(self.pieces) else self.at_dofs(numbers)
 
     @property
+    def is_projected_gradient(self) -> bool:
+        """Whether `u = Π(prior - gradient / cost)` pointwise."""
+        return bool(self.costs.all()) and not self.smoothing
+
+    @property
     def follows_gradient(self) -> bool:
-        """Whether `u = Π(prior - gradient / cost)` pointwise, with a gradient that converges."""
-        return (
-            self.is_field
-            and bool(self.costs.all())
-            and not self.smoothing
-            and not isinstance(self.declared, StateValues)
-        )
+        """Whether it is a function that `is_projected_gradient`, with a gradient that converges."""
+        return self.is_field and self.is_projected_gradient and not isinstance(self.declared, StateValues)
 
     def function(self, values: Vector | None, name: str) -> fem.Function:
         return self.space.function(values, name, self.declared.shape)
@@ -143,7 +150,28 @@ class Unknown:
 
         With smoothing it must hold the constants too.
         """
-        return np.maximum(self.costs, _LEAST_MASS * self._least_curvature()) if self.smoothing else self.costs
+        if not self.has_sobolev_norm:
+            return self.costs
+        return np.maximum(self.costs, _LEAST_MASS * self._least_curvature())
+
+    @property
+    def has_sobolev_norm(self) -> bool:
+        """Whether the smoothing is a part of the optimizer's product."""
+        return bool(self.smoothing)
+
+    def missed_by_norm(self, index: int) -> list[Quadratic]:
+        """The terms that make a piece's cost exact where the optimizer's product is lumped."""
+        if not (self.space.continuous or self.has_sobolev_norm) or (
+            self.is_field and not self.metric_costs[index]
+        ):
+            return []
+        exact = product(self.of_piece(self.costs, index), self.mass_matrix)
+        lumped = self.of_piece(self.metric_costs, index) * self.weights
+        return [Quadratic([exact, -lumped], np.full(self.space.size, self.pieces[index].prior))]
+
+    def first_change(self, index: int) -> list[Quadratic]:
+        """The smoothing in time between a piece's previous value and its first step, if it has that."""
+        return []
 
     def _least_curvature(self) -> float:
         """Roughly that of the smoothing, on functions that are not constant."""
@@ -202,25 +230,20 @@ class Unknown:
             prior = piece.prior
             if not self.metric_costs.all():
                 prior = np.where(self.of_piece(self.metric_costs, index), prior, centre[piece.dofs])
-            if self.smoothing:
+            if self.has_sobolev_norm:
                 factors += [self._smoothed(piece, index + entry, entry, weights) for entry in range(count)]
                 continue
-            bounds, space = (piece.lower, piece.upper), self.space
-            control = (
-                VariationalControlSet(self._cellwise_space, bounds, self.sparsity, prior)
-                if self.is_variational
-                else NodalControlSet(
-                    space.comm,
-                    self.weights,
-                    bounds,
-                    self.sparsity,
-                    space.dimension,
-                    space.rough_values,
-                    prior,
-                )
-            )
+            control = self._pointwise_set(index, prior)
             factors.append(Factor(control, piece.dofs, self.of_piece(weights, index), count))
         return factors
+
+    def _pointwise_set(self, index: int, prior: Bound) -> NodalControlSet:
+        bounds, space = (self.pieces[index].lower, self.pieces[index].upper), self.space
+        if self.is_variational:
+            return VariationalControlSet(self._cellwise_space, bounds, self.sparsity, prior)
+        return NodalControlSet(
+            space.comm, self.weights, bounds, self.sparsity, space.dimension, space.rough_values, prior
+        )
 
     def _smoothed(self, piece: Piece, component: int, entry: int, weights: Vector) -> Factor:
         """The factor of a component, which is the given `entry` at each node of its piece."""

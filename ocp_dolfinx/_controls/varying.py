@@ -7,15 +7,19 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ocp_dolfinx._controls.chains import Chains
+from ocp_dolfinx._controls.nodal import Bound
+from ocp_dolfinx._controls.rate_limited import RateLimitedSet
 from ocp_dolfinx._controls.repeated_space import RepeatedSpace
-from ocp_dolfinx._controls.unknown import Unknown
+from ocp_dolfinx._controls.unknown import Quadratic, Unknown
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.matrices import multiply
-from ocp_dolfinx._linalg.products import explicit_sum
-from ocp_dolfinx._problem.controls import Control, control_weights
+from ocp_dolfinx._linalg.products import explicit_sum, product
+from ocp_dolfinx._problem.controls import Control, control_weights, data_pieces, rates_in
 from ocp_dolfinx._problem.dirichlet import DirichletControl
 from ocp_dolfinx._problem.state_values import restriction_of
+from ocp_dolfinx._runtime.exceptions import InputError
 
 
 class VaryingUnknown(Unknown):
@@ -31,6 +35,26 @@ class VaryingUnknown(Unknown):
         super().__init__(assembler, name, declared, space)
         self._in_space, self._in_time = control_weights(declared)[2:]
         self.smoothing = self._in_space or self._in_time
+        self.previous = [] if declared.previous is None else self._at_time_zero("previous")
+
+    def _at_time_zero(self, name: str) -> list[Vector]:
+        """The control's data `name` for each piece, in the space of one step."""
+        pieces = data_pieces(self.declared, name)
+        return [self.space.at_time_zero(f"the {name} value", data) for data in pieces]
+
+    def first_change(self, index: int) -> list[Quadratic]:
+        if not (self.previous and self._in_time):
+            return []
+        centre = np.full(self.space.size, self.pieces[index].prior)
+        centre[: self.base.size] += self.previous[index] - self._at_time_zero("prior")[index]
+        return [Quadratic([self._first_link], centre)]
+
+    @cached_property
+    def _first_link(self) -> PETSc.Mat:
+        import scipy.sparse
+
+        weight, count = self._in_time / self.space.steps.middles[0], self.space.count
+        return self._in_steps(scipy.sparse.csr_array(([weight], ([0], [0])), (count, count)), self._base_mass)
 
     def tiled(self, values: Vector) -> Vector:
         """The vector of all steps that has the same `values` in each."""
@@ -93,3 +117,47 @@ class VaryingUnknown(Unknown):
             weights = self._in_time / self.smoothing * (differences.T @ quotients)
             parts.append(self._in_steps(weights, self._base_mass))
         return self._assembler.own(explicit_sum(self.space.comm, parts))
+
+
+class RateLimitedUnknown(VaryingUnknown):
+    """One with bounds on its rate. Its projection needs a lumped product, so the model gets the smoothing."""
+
+    has_sobolev_norm = is_projected_gradient = False
+
+    def __init__(self, assembler: Assembler, name: str, declared: Control, space: RepeatedSpace) -> None:
+        super().__init__(assembler, name, declared, space)
+        self._chains = [self._chained(*pair) for pair in enumerate(rates_in(declared, space))]
+        is_blocked = space.comm.allreduce(sum(chains.are_blocked() for chains in self._chains))
+        if is_blocked.any():
+            raise InputError(
+                f"the bounds on the rate of the control '{name}' cannot be met: at the time "
+                f"{space.steps.middles[np.flatnonzero(is_blocked)[0]]:g} they let it reach no value between "
+                f"lower and upper{' from its previous value' * bool(self.previous)}"
+            )
+
+    def _chained(self, index: int, rates: tuple[Bound, Bound]) -> Chains:
+        """Where Dirichlet data hold the control, it follows them at any rate."""
+        piece, space = self.pieces[index], self.space
+        lower, upper = (space.rows(np.full(space.size, end)) for end in (piece.lower, piece.upper))
+        distances = np.diff(space.steps.middles, prepend=0)[:, None]
+        least, most = (
+            distances * space.rows(np.where(np.isnan(self.pinned[piece.dofs]), rate, absent))
+            for rate, absent in zip(rates, (-np.inf, np.inf), strict=True)
+        )
+        if self.previous:
+            lower[0] = np.maximum(lower[0], self.previous[index] + least[0])
+            upper[0] = np.minimum(upper[0], self.previous[index] + most[0])
+        return Chains(space.steps.lengths, lower, upper, least[1:], most[1:])
+
+    def _pointwise_set(self, index: int, prior: Bound) -> RateLimitedSet:
+        space, chains = self.space, self._chains[index]
+        return RateLimitedSet(
+            space.comm, self.weights, chains, self.sparsity, space.dimension, space.rough_values, prior
+        )
+
+    def missed_by_norm(self, index: int) -> list[Quadratic]:
+        terms = super().missed_by_norm(index)
+        if self.smoothing:
+            prior = np.full(self.space.size, self.pieces[index].prior)
+            terms.append(Quadratic([product(self.smoothing, self.stiffness)], prior))
+        return terms

@@ -141,9 +141,7 @@ class _Twins:
             J=self._objective(objective_integrals(given), misfits_of(given)),
             time=self._time,
             mass=None if given.mass is None else self._form(given.mass),
-            initial=[*map(self._carry, given.initial)]
-            if isinstance(given.initial, list | tuple)
-            else self._carry(given.initial),
+            initial=self._carry(given.initial),
             final=self._objective(final_integrals(given), final_misfits(given)),
             y=self._twin(given.y),
             control=[self._controls[control] for control in given.controls.values()],
@@ -182,13 +180,15 @@ class _Twins:
                 given = reduce(
                     fem.FunctionSpace.sub, given.component(), self._space(self._problem.y.function_space)
                 )
-            elif name in ("lower", "upper", "prior"):
-                given = [*map(self._carry, given)] if isinstance(given, list | tuple) else self._carry(given)
+            elif name in ("lower", "upper", "prior", "rate", "previous"):
+                given = self._carry(given)
             keywords[name] = given
         return type(control)(self._coarse, **keywords)
 
     def _carry(self, given: Any) -> Any:
         """A UFL expression on the coarse mesh. Numbers and Python functions serve on any mesh."""
+        if isinstance(given, list | tuple):
+            return [*map(self._carry, given)]
         if not isinstance(given, Expr):
             return given
         terminals = extract_type(given, (Argument, Coefficient, Constant, GeometricQuantity))

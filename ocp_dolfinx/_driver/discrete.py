@@ -26,8 +26,8 @@ from ocp_dolfinx._linalg.products import Selection
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._objectives.integrals import integral_terms
-from ocp_dolfinx._objectives.lumping import LumpingError
 from ocp_dolfinx._objectives.points import PointTerm
+from ocp_dolfinx._objectives.quadratic import QuadraticTerm
 from ocp_dolfinx._objectives.state_bounds import penalized_state_bounds, state_bounds
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._problem.controls import Control, FieldControl
@@ -122,7 +122,7 @@ class DiscreteProblem:
 
     def _model(self) -> Any:
         self.variables = Variables(self.assembler, [unknown.u for unknown in self.unknowns])
-        return self._steady_model(StateEquation(self.variables, self.F), self._lumping_errors())
+        return self._steady_model(StateEquation(self.variables, self.F), self._corrections())
 
     def _steady_model(self, equation: StateEquation, corrections: list[ObjectiveTerm]) -> SteadyModel:
         variables = self.variables
@@ -152,24 +152,17 @@ class DiscreteProblem:
         part = self.parts[index]
         return [slice(part.start + p.dofs.start, part.stop, p.dofs.step) for p in self.unknowns[index].pieces]
 
-    def _lumping_errors(self) -> list[ObjectiveTerm]:
-        """The terms that make the cost exact where the optimizer's product is lumped."""
-        comm, terms = self.assembler.comm, []
+    def _corrections(self) -> list[ObjectiveTerm]:
+        """What the control set lacks of the controls' terms."""
+        comm, terms = self.assembler.comm, list[ObjectiveTerm]()
         is_whole = sum(len(unknown.pieces) for unknown in self.unknowns) == 1
         for index, unknown in enumerate(self.unknowns):
-            if self._is_bare or not (unknown.space.continuous or unknown.smoothing):
-                continue
-            for number, (piece, place) in enumerate(zip(unknown.pieces, self._places(index), strict=True)):
-                if unknown.is_field and not unknown.metric_costs[number]:
-                    continue
-                selection = None if is_whole else Selection(comm, place, self.size)
-                cost, lumped = (
-                    unknown.of_piece(unknown.costs, number),
-                    unknown.of_piece(unknown.metric_costs, number) * unknown.weights,
-                )
-                prior = np.full(unknown.space.size, piece.prior)
-                terms.append(LumpingError(comm, selection, cost, unknown.mass_matrix, lumped, prior))
-        return list(terms)
+            for number, place in enumerate(self._places(index)):
+                missed = [] if self._is_bare else unknown.missed_by_norm(number)
+                for term in (*missed, *unknown.first_change(number)):
+                    selection = None if is_whole else Selection(comm, place, self.size)
+                    terms.append(QuadraticTerm(comm, selection, *term))
+        return terms
 
     def control_set(self, weights: Vector, centre: Vector) -> ControlSet:
         factors: list[Factor] = []
@@ -177,7 +170,7 @@ class DiscreteProblem:
         ends = np.cumsum([len(unknown.costs) for unknown in self.unknowns])
         for unknown, part, own in zip(self.unknowns, self.parts, np.split(weights, ends[:-1]), strict=True):
             found = [factor.moved(part.start) for factor in unknown.factors(own, centre[part])]
-            factors, smoothed = factors + found, smoothed + found * bool(unknown.smoothing)
+            factors, smoothed = factors + found, smoothed + found * unknown.has_sobolev_norm
         if smoothed:
             return SmoothedProduct(factors, smoothed, self.size)
         return factors[0].control if weights.tolist() == [1] else ProductControlSet(factors, self.size)
@@ -190,7 +183,8 @@ class DiscreteProblem:
         for unknown, part in zip(self.unknowns, self.parts, strict=True):
             # With smoothing each entry of a parameter is a factor, though they are one piece.
             own = slice(
-                first, first := first + (len(unknown.costs) if unknown.smoothing else len(unknown.pieces))
+                first,
+                first := first + (len(unknown.costs) if unknown.has_sobolev_norm else len(unknown.pieces)),
             )
             parts = list(projection.parts[own])
             pieces.append(parts if len(parts) == len(unknown.pieces) else [projection.of_control(part, own)])

@@ -11,6 +11,7 @@ from ocp_dolfinx._driver.discrete import DiscreteProblem, gradient_space
 from ocp_dolfinx._driver.result import ControlResult
 from ocp_dolfinx._fem.operators import Assembled
 from ocp_dolfinx._interfaces import Point, Vector
+from ocp_dolfinx._linalg.matrices import multiply_sum
 from ocp_dolfinx._problem.controls import Control, FieldControl, bounds_in, data_pieces
 from ocp_dolfinx._problem.statement import measured_expressions
 from ocp_dolfinx._ufl.dependencies import holds, is_pointwise_in
@@ -47,7 +48,7 @@ def has_pointwise_gradient(discrete: DiscreteProblem, unknown: Unknown, lagrangi
     u, kind = unknown.u, unknown.declared.measure.integral_type()
     is_local = unknown.follows_gradient and is_pointwise_in(lagrangian, u, kind)
     return (
-        (is_local or (not unknown.is_field and bool(unknown.costs.all()) and not unknown.smoothing))
+        (is_local or (not unknown.is_field and unknown.is_projected_gradient))
         and has_degree(lagrangian, [u], 1)
         and not any(holds(expression, u) for expression in measured_expressions(discrete.problem))
     )
@@ -162,8 +163,12 @@ def control_terms(unknown: Unknown, pieces: list[Any]) -> dict[str, float]:
         cost = total(float((unknown.at_dofs(unknown.costs) * deviation) @ unknown.mass(deviation)))
     # The smoothing ignores a constant, but its round-off does not.
     varying = deviation - total(float(deviation.sum())) / total(len(deviation))
+    smoothing = unknown.smoothing * float(varying @ unknown.roughness(varying))
+    for index, piece in enumerate(pieces):
+        for matrices, centre in unknown.first_change(index):
+            smoothing += float((piece.values - centre) @ multiply_sum(matrices, piece.values - centre))
     return {
         "cost": float(cost) / 2 + unknown.missed_cost,
-        "smoothing": unknown.smoothing / 2 * total(float(varying @ unknown.roughness(varying))),
+        "smoothing": total(smoothing) / 2,
         "sparsity": sum(piece.control_term(0.0) for piece in pieces),
     }

@@ -12,6 +12,7 @@ from ocp_dolfinx._problem.controls import (
     FieldControl,
     control_weights,
     data_pieces,
+    rate_ends,
     require_smoothable,
 )
 from ocp_dolfinx._problem.dependencies import require_inside_region
@@ -107,4 +108,5 @@ def _is_bounded(control: Control) -> bool:
     def is_given(bound: Any) -> bool:
         return bound is not None and not (isinstance(bound, float) and math.isinf(bound))
 
-    return any(is_given(bound) for name in ("lower", "upper") for bound in data_pieces(control, name))
+    ends = [*data_pieces(control, "lower"), *data_pieces(control, "upper"), *rate_ends(control)]
+    return any(map(is_given, ends))

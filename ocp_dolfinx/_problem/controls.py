@@ -22,6 +22,7 @@ from ocp_dolfinx.mesh._parts import On
 
 type Scalar = float | ufl.core.expr.Expr | Callable[[np.ndarray], np.ndarray] | None
 type Data = Scalar | Sequence[Scalar] | np.ndarray
+type Rate = tuple[Data, Data] | None
 type Weight = float | fem.Constant
 type Cost = Weight | Sequence[float] | np.ndarray
 
@@ -59,13 +60,13 @@ class Control:
 
         cost/2 ‖u - prior‖² + smoothing/2 ‖∇(u - prior)‖² + sparsity ‖u‖₁
 
-    Its weights, bounds and prior are attributes, which may be changed between solves.
+    Its weights, bounds, prior, `rate` and `previous` are attributes, which may be changed between solves.
 
     Args:
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
         name: The key in `result.controls`.
         shape: () for a scalar, or (n,) for a vector.
-        data: `lower`, `upper` and `prior`.
+        data: `lower`, `upper` and `prior`, and if the kind has them `rate` and `previous`.
         weights: `cost` and `sparsity`, and if the kind has them `smoothing` and `time_smoothing`.
         steady: In a problem with time, whether the control stays the same.
 
@@ -91,7 +92,7 @@ class Control:
         domain: MeshLike,
         name: str | None,
         shape: tuple[int, ...],
-        data: dict[str, Data],
+        data: dict[str, Any],
         weights: dict[str, Any],
         steady: bool,
     ) -> None:
@@ -99,6 +100,7 @@ class Control:
         require_communicators(self.domain.mesh.comm)
         self.name, self.shape = checked_name(name), _checked_shape(shape)
         self.lower, self.upper, self.prior = data["lower"], data["upper"], data["prior"]
+        self.rate, self.previous = data.get("rate"), data.get("previous")
         shapes = {"cost": self.shape, "smoothing": ()}
         self._in_forms = {name: fem.Constant(self.domain.mesh, np.zeros(shapes[name])) for name in shapes}
         self.steady = bool(steady)
@@ -138,6 +140,7 @@ class Control:
     def _make_function(self) -> None:
         """Check the bounds, and create `function` with the values of the prior."""
         bounds_in(self, self.layout.space)
+        rate_ends(self)
         self.function = self.layout.space.function(
             prior_in(self, self.layout.space), self.name or "control", self.shape
         )
@@ -217,7 +220,10 @@ def _weight(control: Control, name: str) -> Any:
 
 def data_pieces(control: Control, name: str) -> list[Any]:
     """The data `name` for each piece that the control's space takes: a component, or all parameters."""
-    given = getattr(control, name)
+    return _pieces(control, name, getattr(control, name))
+
+
+def _pieces(control: Control, name: str, given: Any) -> list[Any]:
     if not control.shape or not isinstance(control, FieldControl):
         return [given]
     shape = given.ufl_shape if isinstance(given, ufl.core.expr.Expr) else ()
@@ -234,6 +240,26 @@ def bounds_in(control: Control, space: Any, check: bool = True) -> list[tuple[An
     """The lower and the upper bound of each piece, at the nodes of `space`."""
     pairs = zip(data_pieces(control, "lower"), data_pieces(control, "upper"), strict=True)
     return [space.bounds(lower, upper, check) for lower, upper in pairs]
+
+
+def rate_ends(control: Control) -> tuple[Data, Data]:
+    """The lower and the upper bound on the rate, as they are given."""
+    if control.rate is None:
+        return None, None
+    if not isinstance(control.rate, list | tuple) or len(control.rate) != 2:
+        raise InputError(
+            f"rate must be a pair (lower, upper), such as (-5, 5) or (0, None), not {control.rate!r}"
+        )
+    return control.rate[0], control.rate[1]
+
+
+def rates_in(control: Control, space: Any) -> list[tuple[Any, Any]]:
+    """The bounds on the rate of each piece, at the nodes of `space`."""
+    pairs = zip(*(_pieces(control, "rate", end) for end in rate_ends(control)), strict=True)
+    try:
+        return [space.bounds(lower, upper) for lower, upper in pairs]
+    except InputError as error:
+        raise InputError(f"rate: {error}") from error
 
 
 def prior_in(control: Control, space: Any) -> np.ndarray:
@@ -281,10 +307,12 @@ class _DiscretizedControl(FieldControl):
         name: str | None = None,
         steady: bool = False,
         time_smoothing: Weight = 0.0,
+        rate: Rate = None,
+        previous: Data = None,
     ) -> None:
         if discretization is not None and discretization not in _ELEMENTS:
             raise InputError(f"unknown discretization {discretization!r}; choose from {', '.join(_ELEMENTS)}")
-        data = {"lower": lower, "upper": upper, "prior": prior}
+        data = {"lower": lower, "upper": upper, "prior": prior, "rate": rate, "previous": previous}
         weights = {
             "cost": cost,
             "sparsity": sparsity,
@@ -326,6 +354,9 @@ class BoundaryControl(_DiscretizedControl):
         steady: In a problem with time, whether the control stays the same. If not, its terms are
             integrated over time, and its bounds and prior may depend on the time.
         time_smoothing: The weight of ½‖∂(u - prior)/∂t‖².
+        rate: (lower, upper) for the change between two steps over the distance of their middles, each
+            given like a bound.
+        previous: The control at t = 0, from which `rate` and `time_smoothing` count too; given like a bound.
 
     Raises:
         InputError: A value is not valid, or the region is empty.
@@ -365,6 +396,9 @@ class DistributedControl(_DiscretizedControl):
         steady: In a problem with time, whether the control stays the same. If not, its terms are
             integrated over time, and its bounds and prior may depend on the time.
         time_smoothing: The weight of ½‖∂(u - prior)/∂t‖².
+        rate: (lower, upper) for the change between two steps over the distance of their middles, each
+            given like a bound.
+        previous: The control at t = 0, from which `rate` and `time_smoothing` count too; given like a bound.
 
     Raises:
         InputError: A value is not valid, or the region is empty.

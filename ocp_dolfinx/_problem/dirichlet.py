@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._linalg.matrices import multiply
-from ocp_dolfinx._problem.controls import Cost, Data, Weight, locate_on_boundary
+from ocp_dolfinx._problem.controls import Cost, Data, Rate, Weight, locate_on_boundary
 from ocp_dolfinx._problem.regions import ControlRegion
 from ocp_dolfinx._problem.state_values import StateValues, restriction_of, shape_of
 from ocp_dolfinx.mesh._domain import MeshLike
@@ -36,6 +36,9 @@ class DirichletControl(StateValues):
         steady: In a problem with time, whether the control stays the same. If not, its terms are
             integrated over time, and its bounds and prior may depend on the time.
         time_smoothing: The weight of ½‖∂(u - prior)/∂t‖².
+        rate: (lower, upper) for the change between two steps over the distance of their middles, each
+            given like a bound.
+        previous: The control at t = 0, from which `rate` and `time_smoothing` count too; given like a bound.
 
     Raises:
         InputError: A value is not valid, the region is empty, or the space has no nodes on it.
@@ -63,8 +66,10 @@ class DirichletControl(StateValues):
         name: str | None = None,
         steady: bool = False,
         time_smoothing: Weight = 0.0,
+        rate: Rate = None,
+        previous: Data = None,
     ) -> None:
-        data = {"lower": lower, "upper": upper, "prior": prior}
+        data = {"lower": lower, "upper": upper, "prior": prior, "rate": rate, "previous": previous}
         weights = {
             "cost": cost,
             "sparsity": sparsity,

@@ -12,7 +12,7 @@ from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._pointwise.region_space import Bound, checked, require_ordered
-from ocp_dolfinx._problem.controls import Control, Cost, Data, Weight, as_number, prior_in
+from ocp_dolfinx._problem.controls import Control, Cost, Data, Rate, Weight, as_number, prior_in
 from ocp_dolfinx._problem.layout import Layout
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import MeshLike
@@ -100,6 +100,9 @@ class ParameterControl(Control):
         steady: In a problem with time, whether the control stays the same. If not, its terms are
             integrated over time, and its bounds and prior may depend on the time.
         time_smoothing: The weight of ½‖∂(u - prior)/∂t‖².
+        rate: (lower, upper) for the change between two steps over the distance of their middles, each
+            given like a bound.
+        previous: The control at t = 0, from which `rate` and `time_smoothing` count too; given like a bound.
 
     Raises:
         InputError: A value is not valid.
@@ -125,8 +128,10 @@ class ParameterControl(Control):
         name: str | None = None,
         steady: bool = False,
         time_smoothing: Weight = 0.0,
+        rate: Rate = None,
+        previous: Data = None,
     ) -> None:
-        data = {"lower": lower, "upper": upper, "prior": prior}
+        data = {"lower": lower, "upper": upper, "prior": prior, "rate": rate, "previous": previous}
         weights = {"cost": cost, "sparsity": sparsity, "time_smoothing": time_smoothing}
         super().__init__(domain, name, shape, data, weights, steady)
         self.measure, self.layout = self.domain.dx(), Layout(ParameterSpace(self.domain.mesh, self.shape))

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._problem.controls import Control, Data, Scalar
+from ocp_dolfinx._problem.controls import Control, Data, Scalar, rate_ends
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit, at_one_time
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -155,6 +155,14 @@ def named_bounds(problem: Statement) -> dict[str, Any]:
             "the bound lower": control.lower,
             "the bound upper": control.upper,
             "the prior": control.prior,
+            "the previous value": control.previous,
+            **dict(
+                zip(
+                    ("the lower bound on the rate", "the upper bound on the rate"),
+                    rate_ends(control),
+                    strict=True,
+                )
+            ),
         }
         bounds |= {key + f" of '{name}'" * (len(problem.controls) > 1): data for key, data in own.items()}
     return {name: bound for name, bound in bounds.items() if bound is not None}

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._problem.controls import control_weights
+from ocp_dolfinx._problem.controls import Control, control_weights
 from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._problem.statement import (
     Statement,
@@ -36,15 +36,10 @@ def check_time(problem: Statement) -> None:
     if problem.elements:
         raise InputError("a problem with time cannot have hp elements")
     for name, control in problem.controls.items():
-        label, weights = control_label(problem, name), control_weights(control)
-        if control.steady and (
-            weights.time_smoothing or time.timeline.held_by([control.lower, control.upper, control.prior])
-        ):
-            raise InputError(
-                f"{label} is steady, so it has no time_smoothing, and no bounds or prior that vary"
-            )
-        if weights.time_smoothing and control.discretization == "variational":
-            raise InputError("time_smoothing needs the discretization 'constant' or 'linear'")
+        label = control_label(problem, name)
+        if control.steady and time.timeline.held_by([control.lower, control.upper, control.prior]):
+            raise InputError(f"{label} is steady, so it has no bounds or prior that vary")
+        _check_changes(control, label)
         final = [final_integrals(problem), *(misfit.expression for misfit in final_misfits(problem))]
         if not control.steady and any(holds(term, control.function) for term in final):
             raise InputError(f"the final term holds {label}, which varies in time and has no final value")
@@ -68,6 +63,29 @@ def check_time(problem: Statement) -> None:
             if is_outside.any():
                 row, describe = int(is_outside.argmax()), misfit.source.describe_row
                 raise InputError(f"{describe(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]")
+
+
+def _terms_on_changes(control: Control) -> list[str]:
+    """Which of the arguments about its change in time a control has."""
+    given = {
+        "time_smoothing": bool(control_weights(control).time_smoothing),
+        "rate": control.rate is not None,
+        "previous": control.previous is not None,
+    }
+    return [name for name in given if given[name]]
+
+
+def _check_changes(control: Control, label: str) -> None:
+    if not (given := _terms_on_changes(control)):
+        return
+    if control.steady:
+        raise InputError(f"{label} is steady, so it has no {given[0]}")
+    if given == ["previous"]:
+        raise InputError(f"previous has no effect on {label} without rate or time_smoothing")
+    if control.discretization == "variational":
+        raise InputError(f"{given[0]} needs the discretization 'constant' or 'linear'")
+    if isinstance(control.previous, list | tuple) and any(entry is None for entry in control.previous):
+        raise InputError("previous needs a value for each component")
 
 
 def check_time_data(problem: Statement) -> None:
@@ -132,7 +150,7 @@ def _require_steady(problem: Statement) -> None:
         "an initial value": problem.initial is not None,
         "a final term": problem.final is not None,
         "an InitialControl": any(isinstance(control, InitialControl) for control in controls),
-        "time_smoothing": any(control_weights(control).time_smoothing for control in controls),
+        **{name: True for control in controls for name in _terms_on_changes(control)},
         "a PointMisfit with times": any(misfit.times is not None for misfit in misfits_of(problem)),
     }
     for feature, is_given in given.items():

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ocp_dolfinx._controls.repeated_space import RepeatedSpace
 from ocp_dolfinx._controls.unknown import Unknown
-from ocp_dolfinx._controls.varying import VaryingUnknown
+from ocp_dolfinx._controls.varying import RateLimitedUnknown, VaryingUnknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem
 from ocp_dolfinx._fem.assembler import Assembler, owned_size
 from ocp_dolfinx._fem.operators import Variables
@@ -72,7 +72,8 @@ class TransientProblem(DiscreteProblem):
     def _unknown(self, name: str, control: Control, space: Any) -> Unknown:
         if control.steady:
             return Unknown(self.assembler, name, control, space)
-        return VaryingUnknown(self.assembler, name, control, RepeatedSpace(space, self.grid, self.steps))
+        kind = VaryingUnknown if control.rate is None else RateLimitedUnknown
+        return kind(self.assembler, name, control, RepeatedSpace(space, self.grid, self.steps))
 
     def _model(self) -> TransientModel:
         assembler, problem = self.assembler, self.problem
@@ -101,7 +102,7 @@ class TransientProblem(DiscreteProblem):
                 for misfit in misfits_of(problem)
                 if misfit.times is not None
             ],
-            self._lumping_errors(),
+            self._corrections(),
             AllStates(assembler.size, self.steps.count) if is_bounded else None,
         )
         sizes = [owned_size(unknown.u.function_space) for unknown in self.unknowns]

@@ -162,6 +162,14 @@ def _unprojected(
     return gradient.space, _series(discrete, unknown, gradient.space, times, rows, "unprojected")
 
 
+def _through_middles(discrete: TransientProblem, unknown: VaryingUnknown, values: Vector) -> Series:
+    """The line from the previous value through those of the steps. It has their rates."""
+    times = discrete.steps.middles
+    if unknown.previous:
+        times, values = np.append(0, times), np.append(np.column_stack(unknown.previous), values)
+    return _series(discrete, unknown, unknown.base, times, values, "control")
+
+
 def _varying_result(
     discrete: TransientProblem,
     unknown: VaryingUnknown,
@@ -176,10 +184,7 @@ def _varying_result(
     grid, steps = discrete.grid, discrete.steps
     values, active = postprocessing.nodal_values(unknown, pieces)
     discrete_control = stepwise(discrete, unknown, values, "control")
-    space, z = unprojected or (
-        unknown.base,
-        replace(discrete_control, is_piecewise_constant=False),
-    )
+    space, z = unprojected or (unknown.base, _through_middles(discrete, unknown, values))
     threshold, bounds = (
         bool(unprojected) * unknown.sparsity / postprocessing.costs_of(unknown, pieces),
         [declared.lower, declared.upper],
