@@ -100,6 +100,11 @@ class Unknown:
         require_ordered(self.space.comm, lower, upper)
         return lower, upper
 
+    @property
+    def base(self) -> Any:
+        """The space of a piece at one time."""
+        return self.space
+
     @cached_property
     def pinned(self) -> Vector:
         """The values at which the problem's conditions hold a Dirichlet control, and NaN elsewhere."""

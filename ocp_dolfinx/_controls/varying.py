@@ -31,11 +31,14 @@ class VaryingUnknown(Unknown):
     space: RepeatedSpace
 
     def __init__(self, assembler: Assembler, name: str, declared: Control, space: RepeatedSpace) -> None:
-        self.base = space.base
         super().__init__(assembler, name, declared, space)
         self._in_space, self._in_time = control_weights(declared)[2:]
         self.smoothing = self._in_space or self._in_time
         self.previous = [] if declared.previous is None else self._at_time_zero("previous")
+
+    @property
+    def base(self) -> Any:
+        return self.space.base
 
     def _at_time_zero(self, name: str) -> list[Vector]:
         """The control's data `name` for each piece, in the space of one step."""

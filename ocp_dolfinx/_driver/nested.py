@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Protocol
 
 from ocp_dolfinx._driver.coarsening import coarsened, domain_to_coarsen
 from ocp_dolfinx._driver.control_run import ControlRun
@@ -28,6 +28,14 @@ from ocp_dolfinx.mesh._refinement.nesting import level_below
 type Build = Callable[[Domain], Problem]
 
 
+class HasRestart(Protocol):
+    """A `Result` or a `StoredResult`."""
+
+    @property
+    def restart(self) -> Start:
+        """What another solve starts from."""
+
+
 def solve(
     problem: Problem | Build,
     domain: MeshLike | None = None,
@@ -35,7 +43,7 @@ def solve(
     tolerance: float = 1e-8,
     state_tolerance: float | None = None,
     max_iterations: int = 200,
-    start: Result | Start | None = None,
+    start: HasRestart | Start | Mapping[str, Any] | None = None,
     callback: Callback | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str | None = None,
@@ -53,7 +61,9 @@ def solve(
         state_tolerance: How far the state may violate its bounds, in its own units. By default 1e-5 of
             the state's range.
         max_iterations: The limit on Newton steps on one level, and for one penalty of state bounds.
-        start: An earlier result, on any mesh. By default, the values of `y` and `control.function`.
+        start: An earlier result on any mesh, also a loaded or a `shifted` one. Or a dictionary from the
+            names of controls to numbers, arrays, functions or a `Series`. By default, the values of `y` and
+            `control.function`.
         callback: Called on all ranks as `callback(step, snapshot)` for each `Step`; `snapshot()`
             gives the iterate as a `Result`. It may raise `StopSolve`.
         petsc_options: Override those of the state equation's KSP and SNES.
@@ -90,13 +100,22 @@ def solve(
         raise InputError(f"max_iterations must be a whole number, zero or more, not {max_iterations!r}")
     options = Options(petsc_options, petsc_options_prefix, jit_options, form_compiler_options)
     settings = Settings(tolerance, state_tolerance, max_iterations, callback, _stopwatch())
-    start = start.restart if isinstance(start, Result) else start
-    if not isinstance(start, Start | None):
-        raise InputError(f"start must be an earlier result, not {type(start).__name__}")
     try:
-        return _solve(problem, None if domain is None else as_domain(domain), options, settings, start)
+        return _solve(
+            problem, None if domain is None else as_domain(domain), options, settings, _as_start(start)
+        )
     except _Stopped as stop:
         return stop.result
+
+
+def _as_start(given: Any) -> Start | None:
+    start = Start({}, values=dict(given)) if isinstance(given, Mapping) else getattr(given, "restart", given)
+    if not isinstance(start, Start | None):
+        raise InputError(
+            f"start must be an earlier result, or a dictionary of values by the controls' names, "
+            f"not {type(given).__name__}"
+        )
+    return start
 
 
 class _Stopped(Exception):
@@ -208,6 +227,7 @@ def _solve_level(
     settings: Settings,
     start: Start | None,
 ) -> Result:
+    _require_fitting(start or Start({}), problem)
     with assembler_for(problem, options, domain) as assembler, _restored_on_failure(problem):
         if problem.control is None:
             return discretization_of(problem).simulate(assembler, settings, start)
@@ -221,6 +241,15 @@ def _solve_level(
                 if are_ranks_in_step():
                     vars(interrupt)["result"] = run.result(converged=False)
                 raise
+
+
+def _require_fitting(start: Start, problem: Problem) -> None:
+    for name in start.values:
+        if name not in problem.controls:
+            known = ", ".join(map(repr, problem.controls)) or "none"
+            raise InputError(f"start has values for {name!r}, but the problem's controls are: {known}")
+    if start.shift is not None and problem.time is None:
+        raise InputError("a shifted start needs a problem with time")
 
 
 @contextmanager

@@ -1,15 +1,18 @@
 """What a solve returns, and what it can start from."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._problem.controls import as_number
 from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.exceptions import InputError
 
 type ControlValues = fem.Function | np.ndarray | Series
 
@@ -64,12 +67,26 @@ class Start:
         scalars: Any of `cost`, `penalty`, `multiplier:NAME` and `parameter:NAME:INDEX`.
         is_resumed: Whether the optimizer keeps to that stage of its continuation instead of choosing anew.
         series: With time, each control by its name; a steady one has a single row.
+        shift: The time in the `series` at which the new problem begins. If None, they are stretched to fit.
+        values: Plain values for some controls, by name.
     """
 
     fields: Mapping[str, fem.Function]
     scalars: Mapping[str, float] = field(default_factory=dict)
     is_resumed: bool = False
     series: Mapping[str, Series] = field(default_factory=dict)
+    shift: float | None = None
+    values: Mapping[str, Any] = field(default_factory=dict)
+
+
+def shifted_start(start: Start, dt: float) -> Start:
+    """The start of a result, from the time `dt` on."""
+    if not start.series:
+        raise InputError("only the result of a problem with time and a control can be shifted")
+    shift, end = as_number("dt", dt), next(iter(start.series.values())).end
+    if not 0 <= shift <= end:
+        raise InputError(f"dt must be a time in [0, {end:g}], not {shift:g}")
+    return replace(start, shift=shift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,6 +245,21 @@ class Result:
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
     _fingerprint: Fingerprint | None = None
     time_error: float | None = None
+
+    def shifted(self, dt: float) -> Start:
+        """A start for a problem that begins later, as in receding-horizon control.
+
+        Args:
+            dt: The time of this result at which the next problem has its time 0.
+
+        Returns:
+            For `start` in `solve`: the controls from then on, continued by their last values, with the
+            multipliers. The next problem may have other steps and another end.
+
+        Raises:
+            InputError: The result has no time or no control, or `dt` is not one of its times.
+        """
+        return shifted_start(self.restart, dt)
 
     @property
     def fields(self) -> dict[str, fem.Function]:

@@ -1,7 +1,7 @@
 """The first iterate: from the functions in the forms, or from an earlier result on any mesh."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem, unknown_space
+from ocp_dolfinx._driver.plain_start import carried, plain_start
 from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._fem.assembler import Assembler, Options, assembler_for
-from ocp_dolfinx._fem.transfer import same_dofs, transfer
+from ocp_dolfinx._fem.transfer import same_dofs
 from ocp_dolfinx._interfaces import ControlSet, Point, Projection, Vector
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._models.steady import FirstGuess
@@ -31,9 +32,9 @@ _USELESS_START = 0.9  # A start with a larger residual is no better than none.
 _ROUGH_ACCURACY = 1e-6  # The first step from a coarser mesh moves the state by more than this.
 
 
-def restart_name(problem: Problem, control: str) -> str:
+def restart_name(controls: Sized, control: str) -> str:
     """The key of a control among the fields of a start."""
-    return "unprojected" if len(problem.controls) == 1 else f"unprojected_{control}"
+    return "unprojected" if len(controls) == 1 else f"unprojected_{control}"
 
 
 def restart_values(unknown: Unknown, pieces: list[Any]) -> Vector:
@@ -49,7 +50,7 @@ def blank_start(problem: Problem) -> Start:
         fields = {name: assembler.function(np.zeros(assembler.size), name) for name in names}
     series = {}
     for name, control in problem.controls.items():
-        key, function = restart_name(problem, name), None
+        key, function = restart_name(problem.controls, name), None
         if isinstance(control, FieldControl):
             function = unknown_space(problem, control).function(None, key, control.shape)
         if problem.time is not None:
@@ -91,7 +92,12 @@ class FirstIterate:
         )
         self._stored = [self._stored_field(unknown) for unknown in discrete.unknowns]
         self.values = np.concatenate(
-            [self._values(*pair) for pair in zip(discrete.unknowns, self._stored, strict=True)]
+            [
+                plain_start(assembler, unknown, start.values[unknown.name], self._times(unknown))
+                if unknown.name in start.values
+                else self._values(unknown, stored)
+                for unknown, stored in zip(discrete.unknowns, self._stored, strict=True)
+            ]
         )
         _require_finite(assembler, self.values)
 
@@ -141,9 +147,13 @@ class FirstIterate:
             message = f"the control '{unknown.name}' does not begin at the start's values: {error}"
             report(self._discrete.assembler.comm, logging.WARNING, message)
 
+    def _times(self, unknown: Unknown) -> np.ndarray | None:
+        """Those at which a control has values; None if it is steady."""
+        return None
+
     def _stored_field(self, unknown: Unknown) -> Vector | None:
         """The start's own field of a control, if it has these very dofs."""
-        given = self._start.fields.get(restart_name(self._discrete.problem, unknown.name))
+        given = self._start.fields.get(restart_name(self._discrete.problem.controls, unknown.name))
         if (
             given is None
             or not unknown.is_field
@@ -160,17 +170,15 @@ class FirstIterate:
             return np.array(
                 [start.scalars.get(f"parameter:{unknown.name}:{k}", v) for k, v in enumerate(values)]
             )
-        if unknown.follows_gradient:
+        if unknown.follows_gradient and self._has_adjoint:
             return values
         if stored is not None:
             return stored
         if unknown.trace and "state" in start.fields:
             return multiply(unknown.trace.matrix, self._guesses[0].state)
-        if (given := start.fields.get(restart_name(assembler.problem, unknown.name))) is not None:
+        if (given := start.fields.get(restart_name(assembler.problem.controls, unknown.name))) is not None:
             with self._if_it_fits(unknown):
-                carried = unknown.u.copy()
-                transfer(given, carried, None if unknown.space.region.submesh else assembler.domain)
-                return assembler.read(carried)
+                return carried(assembler, unknown, given)
         return values
 
     def _projection(self, control: ControlSet) -> Projection:

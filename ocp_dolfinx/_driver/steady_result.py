@@ -56,7 +56,7 @@ def _restart(discrete: DiscreteProblem, iterate: Iterate) -> Start:
     for unknown, pieces in zip(discrete.unknowns, discrete.pieces_of(iterate.projection), strict=True):
         values = restart_values(unknown, pieces)
         if unknown.is_field:
-            name = restart_name(assembler.problem, unknown.name)
+            name = restart_name(assembler.problem.controls, unknown.name)
             fields[name] = unknown.function(values, name)
         else:
             numbers = unknown.space.shared(values).tolist()

@@ -220,10 +220,11 @@ def _weight(control: Control, name: str) -> Any:
 
 def data_pieces(control: Control, name: str) -> list[Any]:
     """The data `name` for each piece that the control's space takes: a component, or all parameters."""
-    return _pieces(control, name, getattr(control, name))
+    return pieces_of_data(control, name, getattr(control, name))
 
 
-def _pieces(control: Control, name: str, given: Any) -> list[Any]:
+def pieces_of_data(control: Control, name: str, given: Any) -> list[Any]:
+    """The same for any data, which a message calls `name`."""
     if not control.shape or not isinstance(control, FieldControl):
         return [given]
     shape = given.ufl_shape if isinstance(given, ufl.core.expr.Expr) else ()
@@ -255,7 +256,7 @@ def rate_ends(control: Control) -> tuple[Data, Data]:
 
 def rates_in(control: Control, space: Any) -> list[tuple[Any, Any]]:
     """The bounds on the rate of each piece, at the nodes of `space`."""
-    pairs = zip(*(_pieces(control, "rate", end) for end in rate_ends(control)), strict=True)
+    pairs = zip(*(pieces_of_data(control, "rate", end) for end in rate_ends(control)), strict=True)
     try:
         return [space.bounds(lower, upper) for lower, upper in pairs]
     except InputError as error:

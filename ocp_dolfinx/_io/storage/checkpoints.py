@@ -1,14 +1,19 @@
 """What the optimizer needs to go on, in an archive. A stored result holds it too."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from dolfinx import fem
+
 from ocp_dolfinx._driver.record import plain
 from ocp_dolfinx._driver.result import Result, Start
-from ocp_dolfinx._driver.series import template_of
+from ocp_dolfinx._driver.series import Series, template_of
+from ocp_dolfinx._driver.start import restart_name
 from ocp_dolfinx._io.storage.archive import Archive, Table, write_archive
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.fields import field_tables, read_field
+from ocp_dolfinx._io.storage.nodal import Lagrange
 from ocp_dolfinx._io.storage.series import read_series, series_tables
 
 RESTART = "restart/"
@@ -45,9 +50,26 @@ def read_start(archive: Archive, blank: Start) -> Start:
     """Fill a blank start, made on the mesh that the archive was written from. Collective."""
     for name, function in blank.fields.items():
         read_field(archive, RESTART + name, function)
-    scalars = {name: value for name, value in archive.content["scalars"].items() if value is not None}
     series = {
         name: read_series(archive, f"{_CONTROLS}/{name}", template_of(empty))
         for name, empty in blank.series.items()
     }
-    return Start(blank.fields, scalars, is_resumed=True, series=series)
+    return Start(blank.fields, _scalars(archive), is_resumed=True, series=series)
+
+
+def loaded_start(archive: Archive, fields: Mapping[str, fem.Function], controls: Mapping[str, Any]) -> Start:
+    """The start of a stored result, on the meshes of its `fields` and the values of its `controls`."""
+    functions = {name: fields[name] for name in ("state", "adjoint") if name in fields}
+    series = {}
+    for name, values in controls.items():
+        function: Any = template_of(values) if isinstance(values, Series) else values
+        if (entry := archive.content.get("series", {}).get(key := f"{_CONTROLS}/{name}")) is not None:
+            space = "element" in entry and Lagrange(**entry["element"]).space(function.function_space.mesh)
+            series[name] = read_series(archive, key, fem.Function(space) if space else None)
+        elif isinstance(function, fem.Function):
+            functions[restart_name(controls, name)] = function
+    return Start(functions, _scalars(archive), series=series)
+
+
+def _scalars(archive: Archive) -> dict[str, float]:
+    return {name: value for name, value in archive.content["scalars"].items() if value is not None}

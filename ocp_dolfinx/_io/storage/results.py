@@ -15,7 +15,7 @@ from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._driver.series import template_of
 from ocp_dolfinx._io.storage.archive import Archive, write_archive
 from ocp_dolfinx._io.storage.atomic import staged
-from ocp_dolfinx._io.storage.checkpoints import RESTART, restart_tables
+from ocp_dolfinx._io.storage.checkpoints import RESTART, loaded_start, restart_tables
 from ocp_dolfinx._io.storage.exports import exports
 from ocp_dolfinx._io.storage.fields import read_field
 from ocp_dolfinx._io.storage.meshes import cell_table, mesh_tables, read_entities, read_mesh
@@ -155,7 +155,8 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
     }
     controls, fits = read_controls(archive, fields | series), read_fits(archive)
     states = {name.removeprefix(SERIES): own for name, own in series.items() if name.startswith(SERIES)}
-    return StoredResult(content["record"], mesh, fields, entity_maps, controls, fits, states)
+    restart = loaded_start(archive, fields, {name: control.values for name, control in controls.items()})
+    return StoredResult(content["record"], mesh, fields, entity_maps, controls, fits, states, restart)
 
 
 def fields_file(path: Path) -> Path:

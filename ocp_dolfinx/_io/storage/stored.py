@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._driver.result import ConstraintResult, ControlValues, Fit, Result
+from ocp_dolfinx._driver.result import ConstraintResult, ControlValues, Fit, Result, Start, shifted_start
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._io.storage.archive import Archive, own_share
 
@@ -46,6 +46,7 @@ class StoredResult:
         controls: Each control by name, with `values`, `postprocessed`, `active_set` and `summary`.
         fits: One for each `PointMisfit`.
         series: With time, the `Series` of `state` and `adjoint`; for a mixed state `state_0` and so on.
+        restart: What a solve starts from, if it gets this result as `start`.
     """
 
     record: dict[str, Any]
@@ -55,6 +56,21 @@ class StoredResult:
     controls: dict[str, StoredControl] = field(default_factory=dict)
     fits: tuple[Fit, ...] = ()
     series: dict[str, Series] = field(default_factory=dict)
+    restart: Start = field(default_factory=lambda: Start({}))
+
+    def shifted(self, dt: float) -> Start:
+        """A start for a problem that begins later, as from `Result.shifted`.
+
+        Args:
+            dt: The time of this result at which the next problem has its time 0.
+
+        Returns:
+            For `start` in `solve`: the controls from then on, continued by their last values.
+
+        Raises:
+            InputError: The result has no time or no control, or `dt` is not one of its times.
+        """
+        return shifted_start(self.restart, dt)
 
     @property
     def terms(self) -> dict[str, float]:

@@ -1,0 +1,97 @@
+"""A control's start from plain values: numbers, arrays, functions or a `Series`."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ocp_dolfinx._controls.unknown import Unknown
+from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._fem.assembler import Assembler, owned_size
+from ocp_dolfinx._fem.transfer import transfer
+from ocp_dolfinx._interfaces import Vector
+from ocp_dolfinx._problem.controls import pieces_of_data
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+
+
+def plain_start(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarray | None) -> Vector:
+    """The optimizer's vector of a control. It has values at each of the `times`; None if it is steady."""
+    try:
+        if times is not None and (rows := _by_step(assembler, unknown, given, times)) is not None:
+            return np.concatenate([_at_one_time(assembler, unknown, row) for row in rows])
+        if isinstance(given, Series):
+            raise InputError("a Series does not fit a steady control")
+        if _is_expression(given):
+            return _interpolated(unknown, unknown.space, given)
+        return unknown.tiled(_at_one_time(assembler, unknown, given))
+    except InputError as error:
+        raise InputError(f"the start of the control '{unknown.name}': {error}") from error
+
+
+def carried(assembler: Assembler, unknown: Unknown, function: fem.Function) -> Vector:
+    """A function on any mesh, in the control's space."""
+    target = unknown.u.copy()
+    transfer(function, target, None if unknown.declared.entity_maps else assembler.domain)
+    return assembler.read(target)
+
+
+def _is_expression(given: Any) -> bool:
+    """Whether it is UFL, which may hold the time."""
+    parts = given if isinstance(given, list | tuple) else [given]
+    return not isinstance(given, fem.Function) and any(isinstance(part, ufl.core.expr.Expr) for part in parts)
+
+
+def _by_step(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarray) -> Any:
+    """What is given for each step; None if it is one thing for all."""
+    if isinstance(given, Series):
+        return map(given, np.minimum(times, given.end))
+    if _is_expression(given):
+        return None
+    if callable(given):
+        return None if unknown.is_field or isinstance(given, fem.Function) else map(given, times.tolist())
+    if not isinstance(given, list | tuple | np.ndarray):
+        return None
+    if _numbers(assembler, given).ndim != 1 + (unknown.is_field or len(unknown.declared.shape)):
+        return None
+    if anywhere(assembler.comm, len(given) != len(times)):
+        raise InputError(f"it has values for {len(given)} steps, but there are {len(times)}")
+    return given
+
+
+def _at_one_time(assembler: Assembler, unknown: Unknown, given: Any) -> Vector:
+    declared = unknown.declared
+    if isinstance(given, fem.Function) and unknown.is_field:
+        return carried(assembler, unknown, given)
+    if isinstance(given, fem.Function):
+        given = declared.layout.space.shared(assembler.read(given))
+    if callable(given) and unknown.is_field:
+        return _interpolated(unknown, unknown.base, given)
+    numbers = _numbers(assembler, given)
+    if not anywhere(assembler.comm, numbers.shape not in ((), declared.shape)):
+        return _interpolated(unknown, unknown.base, numbers.tolist())
+    function, size = declared.function.copy(), owned_size(declared.function.function_space)
+    fits = unknown.is_field and numbers.shape in ((size,), function.x.array.shape)
+    if anywhere(assembler.comm, not fits):
+        wanted = "a value for each of the rank's dofs" if unknown.is_field else f"the shape {declared.shape}"
+        raise InputError(f"an array needs {wanted}, or a row of that kind for each time step")
+    function.x.array[:size] = numbers[:size]
+    function.x.scatter_forward()
+    return carried(assembler, unknown, function)
+
+
+def _numbers(assembler: Assembler, given: Any) -> np.ndarray:
+    with shared_failure(assembler.comm):
+        try:
+            numbers = np.asarray(given, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"give numbers, a function or a Series, not {given!r:.60}") from None
+        if not np.isfinite(numbers).all():
+            raise InputError("its values are not finite")
+    return numbers
+
+
+def _interpolated(unknown: Unknown, space: Any, given: Any) -> Vector:
+    pieces = pieces_of_data(unknown.declared, "it", given)
+    return np.column_stack([np.full(space.size, space.interpolate("it", data)) for data in pieces]).ravel()
