@@ -278,6 +278,15 @@ class Samples:
     inverse_hessian: Callable[[Vector], BlockDiagonal]  # `to_dofs diag(·) evaluate riesz`
 
 
+class Links(NamedTuple):
+    """Bounds on the changes `matrix @ dofs` of a control in time. The SciPy matrix is the rank's own."""
+
+    matrix: Any
+    lower: Vector
+    upper: Vector
+    weights: Vector
+
+
 class ControlSet(Protocol):
     """The admissible controls with their inner product."""
 
@@ -337,6 +346,9 @@ class ControlSet(Protocol):
 
     def samples(self) -> Samples:
         """The control as values at points, on which the interior point method works."""
+
+    def links(self) -> Links | None:
+        """The bounds that the samples lack, in their units."""
 
     def from_samples(self, values: Vector, gradient: Vector, cost: float) -> Projection:
         """The control that stands for a minimum among the samples, given the gradient there."""

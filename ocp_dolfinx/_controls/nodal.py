@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import BlockDiagonal, Samples, Vector
+from ocp_dolfinx._interfaces import BlockDiagonal, Links, Samples, Vector
 from ocp_dolfinx._runtime.parallel import anywhere
 
 type Bound = float | np.ndarray
@@ -99,6 +99,9 @@ class NodalControlSet:
             return BlockDiagonal.diagonal(entries / self.weights)
 
         return Samples(self.weights, lower, upper, prior, sparsity, np.asarray, np.asarray, inverse_hessian)
+
+    def links(self) -> Links | None:
+        return None
 
     def from_samples(self, values: Vector, gradient: Vector, cost: Cost) -> "NodalProjection":
         return self.nearest(values, cost).aligned_with(gradient)

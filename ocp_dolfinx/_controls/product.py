@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, Projection, Samples, Smoothing, Vector
+from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, Links, Projection, Samples, Smoothing, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +134,20 @@ class ProductControlSet:
                 s.inverse_hessian(entries[at] / f.weight) for f, s, at in self._samples
             ),
         )
+
+    def links(self) -> Links | None:
+        found = [(f, links) for f in self.factors if (links := f.control.links()) is not None]
+        if not found:
+            return None
+        import scipy.sparse
+
+        parts, identity = [], scipy.sparse.eye_array(self._length, format="csr")
+        for f, (matrix, lower, upper, weights) in found:
+            units = abs(matrix) @ np.broadcast_to(f.unit, matrix.shape[1]) / 2
+            scaled = scipy.sparse.diags_array(units) @ matrix @ identity[f.dofs]
+            parts.append((scaled, lower * units, upper * units, weights / f.control.volume))
+        matrices, *vectors = zip(*parts, strict=True)
+        return Links(scipy.sparse.vstack(matrices, format="csr"), *map(np.concatenate, vectors))
 
     def from_samples(self, values: Vector, gradient: Vector, cost: float) -> "ProductProjection":
         parts = []

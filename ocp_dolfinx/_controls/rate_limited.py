@@ -13,11 +13,11 @@ import numpy as np
 
 from ocp_dolfinx._controls.chains import Chains
 from ocp_dolfinx._controls.nodal import Bound, Cost, NodalControlSet, NodalProjection
-from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, Vector
+from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, Links, Vector
 
 
 class RateLimitedSet(NodalControlSet):
-    """The `ControlSet` of the `chains`. Its `samples` ignore the links, so they only give a start."""
+    """The `ControlSet` of the `chains`."""
 
     def __init__(
         self,
@@ -46,6 +46,18 @@ class RateLimitedSet(NodalControlSet):
         found = self.chains.nearest(self.rows(values))
         z = found.ravel() - self.prior + np.sign(found.ravel()) * (self.sparsity / cost)
         return RateLimitedProjection(self, z, cost, found.ravel(), self.face_of(found))
+
+    def links(self) -> Links:
+        import scipy.sparse
+
+        least, most = self.chains.least.ravel(), self.chains.most.ravel()
+        size, stride = len(self.weights), self.chains.lower.shape[1]
+        earlier, identity = (
+            np.flatnonzero(np.isfinite(least) | np.isfinite(most)),
+            scipy.sparse.eye_array(size, format="csr"),
+        )
+        differences = identity[earlier + stride] - identity[earlier]
+        return Links(differences, least[earlier], most[earlier], self.weights[earlier])
 
     def face_of(self, values: np.ndarray) -> "Face":
         cone = self.chains.tangent_cone(values)

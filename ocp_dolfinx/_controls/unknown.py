@@ -105,6 +105,11 @@ class Unknown:
         """The space of a piece at one time."""
         return self.space
 
+    @property
+    def shape_in_time(self) -> tuple[int, int]:
+        """The number of its steps, and that of the rank's dofs in each."""
+        return 1, self.size
+
     @cached_property
     def pinned(self) -> Vector:
         """The values at which the problem's conditions hold a Dirichlet control, and NaN elsewhere."""

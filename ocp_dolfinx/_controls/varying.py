@@ -40,6 +40,10 @@ class VaryingUnknown(Unknown):
     def base(self) -> Any:
         return self.space.base
 
+    @property
+    def shape_in_time(self) -> tuple[int, int]:
+        return self.space.count, self.size // self.space.count
+
     def _at_time_zero(self, name: str) -> list[Vector]:
         """The control's data `name` for each piece, in the space of one step."""
         pieces = data_pieces(self.declared, name)

@@ -129,6 +129,16 @@ class ControlRun:
             ". ".join(filter(None, [message, kink_advice(discrete.problem), *advice])), result
         )
 
+    def _curvature(self) -> dict[str, np.ndarray]:
+        """Each control's part, with an axis for its steps."""
+        discrete, rows = self._discrete, self._schedule.curvature
+        if rows is None or discrete.problem.time is None:
+            return {}
+        return {
+            unknown.name: rows[:, part].reshape(len(rows), *unknown.shape_in_time)
+            for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True)
+        }
+
     def result(self, converged: bool) -> Result:
         """The last iterate."""
         assembler, discrete, iterate = self._assembler, self._discrete, self._iterate
@@ -144,7 +154,9 @@ class ControlRun:
         scalars = {"cost": iterate.cost} | {
             f"multiplier:{n}": m for n, m in zip(names, settled.tolist(), strict=True)
         }
-        entries["restart"] = replace(entries["restart"], scalars=scalars | entries["restart"].scalars)
+        entries["restart"] = replace(
+            entries["restart"], scalars=scalars | entries["restart"].scalars, curvature=self._curvature()
+        )
         found = map(ConstraintResult, evaluation.inner.integrals.tolist(), evaluation.outer.slope.tolist())
         if len(entries.get("controls", ())) == 1:
             (only,) = entries["controls"].values()

@@ -69,6 +69,8 @@ class Start:
         series: With time, each control by its name; a steady one has a single row.
         shift: The time in the `series` at which the new problem begins. If None, they are stretched to fit.
         values: Plain values for some controls, by name.
+        curvature: With time, a guess of the Hessian, as each control's part of some rows R with RᵀR near it.
+        multiplier: With time, that of the bounds on the state.
     """
 
     fields: Mapping[str, fem.Function]
@@ -77,6 +79,8 @@ class Start:
     series: Mapping[str, Series] = field(default_factory=dict)
     shift: float | None = None
     values: Mapping[str, Any] = field(default_factory=dict)
+    curvature: Mapping[str, np.ndarray] = field(default_factory=dict)
+    multiplier: Series | None = None
 
 
 def shifted_start(start: Start, dt: float) -> Start:

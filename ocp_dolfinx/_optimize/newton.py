@@ -9,6 +9,8 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from ocp_dolfinx._interfaces import Hessian
 from ocp_dolfinx._optimize.constants import PATIENCE
 from ocp_dolfinx._optimize.curvature import downhill_trial
@@ -42,9 +44,19 @@ class Stalled(SolverError):
 
 
 class Newton:
-    """The steps of one stage, by the solvers in `choices`. `log` gets each change of method."""
+    """The steps of one stage, by the solvers in `choices`. `log` gets each change of method.
 
-    def __init__(self, choices: list[Choice], trust: Trust, log: Callable[[str], None]) -> None:
+    `curvature` is that of the last `Step` that had one.
+    """
+
+    def __init__(
+        self,
+        choices: list[Choice],
+        trust: Trust,
+        log: Callable[[str], None],
+        curvature: np.ndarray | None = None,
+    ) -> None:
+        self.curvature = curvature
         self._choices, self._trust, self._log = list(choices), trust, log
         self._gains, self._coarse_misses = Gains(), 0
 
@@ -107,10 +119,16 @@ class Newton:
         choice, trust = self._choices[0], self._trust
         coarse = hessian.coarse if choice.is_coarse else None
         model = QuadraticModel(
-            iterate, Hessian(coarse) if coarse else hessian, trust.damping, has_fallback, trust.last_length
+            iterate,
+            Hessian(coarse) if coarse else hessian,
+            trust.damping,
+            has_fallback,
+            trust.last_length,
+            curvature=self.curvature,
         )
         if isinstance(step := self._minimise(model), GaveUp):
             return step
+        self.curvature = self.curvature if step.curvature is None else step.curvature
         # Inexact values would mislead the line search, which only a quadratic can do without.
         is_rough = iterate.problem.composite.is_quadratic and not self._gains.stalls
         expected = is_rough * max(step.expected_gain, choice.least_gain) * iterate.residual

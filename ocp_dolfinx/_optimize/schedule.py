@@ -5,7 +5,7 @@ So a solve from a start that meets all bounds ends neither above it, nor says th
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ocp_dolfinx._optimize.continuations.cost import FallingCost, LeastCost
 from ocp_dolfinx._optimize.continuations.multipliers import AugmentedLagrangian, Multipliers
 from ocp_dolfinx._optimize.continuations.proximal import ProximalTerms
 from ocp_dolfinx._optimize.continuations.stage import Continuation, Infeasible, Stage
-from ocp_dolfinx._optimize.continuations.state_penalty import StatePenalty
+from ocp_dolfinx._optimize.continuations.state_penalty import PredictedContact, StatePenalty
 from ocp_dolfinx._optimize.continuations.weak_means import WeakMeans
 from ocp_dolfinx._optimize.monitoring import Trust
 from ocp_dolfinx._optimize.newton import Newton, Progress, Stalled, Steps
@@ -44,11 +44,16 @@ def first_weights(program: Program) -> Vector:
 
 @dataclass(frozen=True)
 class Origin:
-    """What a start knows besides its control. It `is_warm` if it comes from a related problem."""
+    """What a start knows besides its control. It `is_warm` if it comes from a related problem.
+
+    `curvature` is as in a `Step`. `contact` has the multipliers of the bounds on the state, or is empty.
+    """
 
     multipliers: Vector
     penalty: float = 0.0
     is_warm: bool = False
+    curvature: np.ndarray | None = None
+    contact: Vector = field(default_factory=lambda: np.zeros(0))
 
 
 class Schedule:
@@ -61,6 +66,7 @@ class Schedule:
         self._continuations: list[Continuation] = []
         self._weights, self._plan = first_weights(program), ""
         self._start: Iterate | None = None
+        self._newton: Newton | None = None
         self._multipliers = Multipliers(
             AugmentedLagrangian(program.constraints, origin.multipliers, 0 * origin.multipliers)
         )
@@ -69,6 +75,11 @@ class Schedule:
     def multipliers(self) -> Vector:
         """Those of the present stage."""
         return self._multipliers.outer.multipliers
+
+    @property
+    def curvature(self) -> np.ndarray | None:
+        """What the steps have learned of the Hessian."""
+        return (self._newton or self._origin).curvature
 
     def steps(self, start: Iterate) -> Steps:
         """Yield the start, an iterate of the `first_problem`, and each step. Raises `SolverError`."""
@@ -92,6 +103,7 @@ class Schedule:
             (has_cost.any(), LeastCost(program)),
             (not has_cost.all(), ProximalTerms(program)),
             (program.state_bounds, StatePenalty(self._state_tolerance, origin.penalty)),
+            (start.problem.control.max(origin.contact.any()), PredictedContact(origin.contact)),
             (program.constraints, self._multipliers),
             (start.problem.control.smoothing, WeakMeans(start.problem.tolerance)),
         ]
@@ -100,7 +112,8 @@ class Schedule:
     def resumed(self, iterate: Iterate, is_warm: bool = True) -> Steps:
         """Yield the steps from an iterate of the present stage on."""
         for _ in range(_MAX_STAGES):
-            steps = self._newton(iterate, is_warm).steps(iterate, self._is_enough)
+            self._newton = self._planned(iterate, is_warm)
+            steps = self._newton.steps(iterate, self._is_enough)
             del iterate
             try:
                 iterate, is_warm = (yield from steps), True
@@ -115,7 +128,7 @@ class Schedule:
                 return iterate
         raise SolverError(", and ".join(self._shortfalls(iterate)) or "the stages do not end")
 
-    def _newton(self, iterate: Iterate, is_warm: bool) -> Newton:
+    def _planned(self, iterate: Iterate, is_warm: bool) -> Newton:
         choices = plan(Facts.of(iterate, iterate.cost, is_warm))
         if (methods := ", then ".join(choice.method for choice in choices)) != self._plan:
             self._log(f"plan: {methods}; the first because {choices[0].reason}")
@@ -124,6 +137,7 @@ class Schedule:
             choices,
             Trust(1.0, False) if is_warm else Trust(None, True, self._first_damping(iterate)),
             self._log,
+            self.curvature,
         )
 
     def _first_damping(self, iterate: Iterate) -> float:

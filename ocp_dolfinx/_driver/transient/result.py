@@ -61,7 +61,9 @@ def transient_entries(
     point = evaluation.point
     fields = {name: discrete.assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
     return entries | {
-        "restart": Start(fields, scalars, series=restart),
+        "restart": Start(
+            fields, scalars, series=restart, multiplier=entries.get("series", {}).get("multiplier")
+        ),
         "controls": controls,
         "fits": fits_of(discrete, evaluation),
     }

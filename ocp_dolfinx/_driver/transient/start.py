@@ -7,11 +7,12 @@ import numpy as np
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.plain_start import carried
 from ocp_dolfinx._driver.result import Start
-from ocp_dolfinx._driver.series import Series, template_of
+from ocp_dolfinx._driver.series import Series, knots_of, template_of
 from ocp_dolfinx._driver.start import FirstIterate
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
+from ocp_dolfinx._fem.transfer import same_dofs
 from ocp_dolfinx._interfaces import Vector
-from ocp_dolfinx._models.transient.stages import linear_interpolation
+from ocp_dolfinx._models.transient.stages import linear_interpolation, step_at
 from ocp_dolfinx._runtime.exceptions import InputError
 
 _SAME_TIME = 1e-9  # Times that differ by less than this share of a step count as equal.
@@ -46,6 +47,15 @@ class FirstIterateInTime(FirstIterate):
             weights = np.where(np.abs(weights - weights.round()) < _SAME_TIME, weights.round(), weights)
             return np.einsum("tk,tkn->tn", weights, rows[around]).ravel()
         return None
+
+    def _contact(self) -> Vector:
+        start, discrete, series = self._start, self._discrete, self._start.multiplier
+        if start.shift is None or series is None or discrete.state_bounds is None:
+            return super()._contact()
+        template = template_of(series)
+        if template is None or not same_dofs(template.function_space, discrete.problem.y.function_space):
+            return super()._contact()
+        return series.values[step_at(knots_of(series), discrete.steps.middles + start.shift)].ravel()
 
     def _series_of(self, unknown: Unknown) -> Series:
         """As without time, a lone control may have had another name."""

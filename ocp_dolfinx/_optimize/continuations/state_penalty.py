@@ -91,6 +91,35 @@ class StatePenalty(Continuation):
         return replace(stage, problem=replace(stage.problem, composite=raised, allowed_violation=None))
 
 
+class PredictedContact(Continuation):
+    """The first step holds the state on its bounds wherever the `multipliers` of a start say so.
+
+    A start that only just misses them would have to find them again one by one.
+    """
+
+    def __init__(self, multipliers: Vector) -> None:
+        self._multipliers = multipliers
+        self._given: BoundedValues | None = None
+
+    def begin(self, stage: Stage, iterate: Iterate) -> Stage:
+        composite = stage.problem.composite
+        self._given = given = composite.state_bounds
+        assert given is not None
+        lower = np.where((self._multipliers > 0) & np.isfinite(given.upper), given.upper, given.lower)
+        upper = np.where((self._multipliers < 0) & np.isfinite(given.lower), given.lower, given.upper)
+        return stage.with_composite(replace(composite, state_bounds=replace(given, lower=lower, upper=upper)))
+
+    def shortfall(self, iterate: Iterate) -> str | None:
+        return "the state is still held on its bounds" if self._given else None
+
+    def is_ready(self, iterate: Iterate) -> bool:
+        return True
+
+    def advance(self, stage: Stage, iterate: Iterate) -> Stage:
+        given, self._given = self._given, None
+        return stage.with_composite(replace(stage.problem.composite, state_bounds=given)) if given else stage
+
+
 def _bounded(iterate: Iterate) -> BoundedValues:
     assert iterate.evaluation.bounded is not None
     return iterate.evaluation.bounded

@@ -2,7 +2,8 @@
 
 from ocp_dolfinx._interfaces import Projection, Vector
 from ocp_dolfinx._optimize.qp.dual_newton import dual_newton
-from ocp_dolfinx._optimize.qp.interior_point import MAX_ITERATIONS, InteriorPoint
+from ocp_dolfinx._optimize.qp.interior_point import MAX_ITERATIONS
+from ocp_dolfinx._optimize.qp.linked import interior_solution
 from ocp_dolfinx._optimize.qp.program import WARM_STEPS, QuadraticProgram
 
 
@@ -22,7 +23,7 @@ class ProgramSolver:
             if found.converged:
                 return found.projection, found.steps
             wasted = found.steps
-        interior = InteriorPoint(program).solve()
+        interior = interior_solution(program)
         start = (interior.projection, interior.values, interior.gradient)
         found = dual_newton(program, *start, goal, 2 * MAX_ITERATIONS)
         # If the samples were no good start either, a guess deserves more time.

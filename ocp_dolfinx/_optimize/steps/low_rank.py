@@ -31,12 +31,16 @@ class LowRank:
         if self._actions >= self._rank:
             return GaveUp(f"the rank {self._rank} is not enough")
         if self._hessian is None or not model.iterate.problem.composite.is_quadratic:
-            self._hessian, self._actions = LowRankHessian(model.control, len(model.anchor)), 0
+            self._hessian, self._actions = (
+                LowRankHessian(model.control, len(model.anchor), model.curvature),
+                0,
+            )
             self._unexplored_norm = model.iterate.magnitude.curvature
         earlier = self._actions
         if isinstance(minimum := self._explored_minimum(model, self._hessian), GaveUp):
             return minimum
-        return Step(model.segment_to(minimum), self._actions - earlier, self._forcing)
+        curvature = self._hessian.leading(TIGHT_FORCING * model.iterate.cost, max(self._rank, 1))
+        return Step(model.segment_to(minimum), self._actions - earlier, self._forcing, curvature=curvature)
 
     def _explored_minimum(self, model: QuadraticModel, hessian: LowRankHessian) -> Projection | GaveUp:
         control, anchor, curvature = model.control, model.anchor, model.iterate.magnitude.curvature
@@ -51,14 +55,15 @@ class LowRank:
             if is_last or self._actions >= self._rank or not control.norm(direction):
                 return minimum
             action = self._action(model, direction)
-            missed = control.riesz(action)
+            surprise = action - hessian.guessed(direction)
+            missed = control.riesz(surprise)
             gradient = program.gradient_at(minimum.values) + missed
             defect = control.norm(model.cost * minimum.aligned_with(gradient).z + gradient)
             last_error, error = error, min(defect, control.norm(missed))
             # If this update gains as much as the last, the next gradient can do the next action's test.
             expected_error = error**2 / (max(last_error, error) or np.inf)
             may_end = expected_error > model.goal or _is_value_known(
-                model, program, minimum, direction @ action
+                model, program, minimum, direction @ surprise
             )
             if not (update := hessian.add(direction, action, curvature)):
                 return (
@@ -120,4 +125,4 @@ def _is_value_known(
     slope = control.inner(program.gradient + program.gradient_at(values), values - model.anchor) / 2
     objective = iterate.evaluation.value + slope + minimum.control_term(model.cost)
     allowed = iterate.problem.tolerance * abs(objective) + iterate.evaluation.value_error()
-    return control.sum(float(own_energy)) / 2 <= allowed
+    return abs(control.sum(float(own_energy))) / 2 <= allowed

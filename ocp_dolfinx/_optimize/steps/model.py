@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
 from ocp_dolfinx._interfaces import ControlSet, Hessian, Projection, Vector
 from ocp_dolfinx._optimize.constants import SAFETY
 from ocp_dolfinx._optimize.krylov import Direction
@@ -18,6 +20,7 @@ class QuadraticModel:
     Levenberg-Marquardt damping just raises the cost and changes the gradient, so no solver sees it.
     A `shift` is added to the gradient too. If the model `has_fallback`, a solver may give up on
     negative curvature, and gets a more convex one next. `last_length` is as in `Trust`.
+    `curvature` is that of an earlier `Step`.
     """
 
     iterate: Iterate
@@ -26,6 +29,7 @@ class QuadraticModel:
     has_fallback: bool = False
     last_length: float | None = None
     shift: Vector | None = None
+    curvature: np.ndarray | None = None
 
     @property
     def _is_plain(self) -> bool:
@@ -85,12 +89,14 @@ class Step:
     """The `path` to a model's minimum, and the Hessian actions or factorizations that it took.
 
     It should leave the share `expected_gain` of the residual. `guess` may start the solves at its end.
+    `curvature` is what it has learned of the Hessian: rows R, of which RᵀR is a guess for later steps.
     """
 
     path: Path
     iterations: int
     expected_gain: float = 0.0
     guess: Any = None
+    curvature: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

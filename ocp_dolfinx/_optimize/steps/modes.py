@@ -19,7 +19,7 @@ from ocp_dolfinx._optimize.constants import (
     action_accuracy,
 )
 from ocp_dolfinx._optimize.krylov import NewtonSystem, conjugate_gradients
-from ocp_dolfinx._optimize.qp.interior_point import InteriorPoint
+from ocp_dolfinx._optimize.qp.linked import interior_solution
 from ocp_dolfinx._optimize.qp.low_rank_hessian import LowRankHessian
 from ocp_dolfinx._optimize.qp.primal_dual import FaceMinimum, SmoothedHessian, primal_dual_steps
 from ocp_dolfinx._optimize.qp.program import QuadraticProgram
@@ -54,7 +54,7 @@ class Modes:
         best = smoothing.pointwise.nearest(model.projection.values, program.cost)
         found = primal_dual_steps(program, hessian, best, LOOSE_FORCING) if is_near else None
         if found is None:
-            interior = InteriorPoint(program).solve()
+            interior = interior_solution(program)
             best, self._has_failed = interior.projection, not interior.converged
             found = primal_dual_steps(program, hessian, best, LOOSE_FORCING)
         if found is not None:
