@@ -103,7 +103,7 @@ class Schedule:
             (has_cost.any(), LeastCost(program)),
             (not has_cost.all(), ProximalTerms(program)),
             (program.state_bounds, StatePenalty(self._state_tolerance, origin.penalty)),
-            (start.problem.control.max(origin.contact.any()), PredictedContact(origin.contact)),
+            (start.problem.control.sum(np.count_nonzero(origin.contact)), PredictedContact(origin.contact)),
             (program.constraints, self._multipliers),
             (start.problem.control.smoothing, WeakMeans(start.problem.tolerance)),
         ]

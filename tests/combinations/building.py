@@ -111,9 +111,14 @@ class _Builder:
         }
         if control.cost and len(set(control.units)) > 1:
             keywords["cost"] = [control.cost * weight / own**2 for own in control.units]
-        for name in ("lower", "upper", "prior"):
-            values = [_bound(getattr(control, name), own) for own in control.units]
-            keywords[name] = values if kind.entries else values[0]
+
+        def in_units(value, per=1.0):
+            values = [_bound(value, own / per) for own in control.units]
+            return values if kind.entries else values[0]
+
+        keywords |= {name: in_units(getattr(control, name)) for name in ("lower", "upper", "prior")}
+        keywords["rate"] = control.rate and [in_units(end, units.time) for end in control.rate]
+        keywords["previous"] = None if control.previous is None else in_units(control.previous)
         if control.discretization:
             keywords["discretization"] = control.discretization
         return kind.declare(self.domain, self.space, kind.side, **keywords)
@@ -145,7 +150,9 @@ class _Builder:
     def _time_grid(self):
         time = self.case.time
         memory = {"memory": SHORT_MEMORY} if time.is_memory_short else {}
-        return ocp.TimeGrid(self.domain, self.units.time, time.steps, scheme=time.scheme, **memory)
+        return ocp.TimeGrid(
+            self.domain, times=self.units.time * np.array(time.ends), scheme=time.scheme, **memory
+        )
 
     def _time_keywords(self):
         if not self.grid:

@@ -79,21 +79,29 @@ class _Search:
 
     def _constraints(self):
         for index, (lower, upper) in enumerate(self._bounds):
-            is_equation = np.array_equal(lower, upper)
-            for sign, bound in [(1, lower)] if is_equation else [(1, lower), (-1, upper)]:
-                if np.isfinite(bound).all():
-                    yield {"type": "eq" if is_equation else "ineq", **self._distance(index, sign, bound)}
+            is_equation = lower == upper
+            kinds = [("eq", 1, lower, is_equation)]
+            kinds += [
+                ("ineq", sign, end, np.isfinite(end) & ~is_equation)
+                for sign, end in [(1, lower), (-1, upper)]
+            ]
+            for kind, sign, bound, rows in kinds:
+                if rows.any():
+                    yield {"type": kind, **self._distance(index, sign, bound, rows)}
 
-    def _distance(self, index, sign, bound):
+    def _distance(self, index, sign, bound, rows):
         def quantity(z):
             return self._limits.pairs(self._evaluate(z))[index][0]
 
         return {
-            "fun": lambda z: sign * (quantity(z).value - bound),
-            "jac": lambda z: sign * self._by_z(quantity(z)),
+            "fun": lambda z: sign * (np.atleast_1d(quantity(z).value) - bound)[rows],
+            "jac": lambda z: sign * np.atleast_2d(self._by_z(quantity(z)))[rows],
         }
 
 
 def _widened(value, lower, upper):
     """Bounds that the result meets exactly. What it gains within its tolerance must not hide a descent."""
-    return (value, value) if lower == upper else (np.minimum(lower, value), np.maximum(upper, value))
+    value = np.atleast_1d(value)
+    return [
+        np.where(lower == upper, value, end) for end in (np.minimum(lower, value), np.maximum(upper, value))
+    ]

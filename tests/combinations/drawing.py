@@ -10,7 +10,7 @@ from combinations.terms import CONTROL_KINDS, Term
 
 RELATIONS = ("at most", "at least", "equal")
 STATE_BOUNDS = (("lower",), ("upper",), ("lower", "upper"))
-SCHEMES = ("midpoint", "euler")
+SCHEMES = ("midpoint", "euler", "bdf2", "crank-nicolson")
 
 
 class Dice:
@@ -100,6 +100,8 @@ class Control(Slot):
     upper: float
     feasible_value: float  # The bounds on the state and on integrals are chosen to admit this constant.
     units: tuple[float, ...]  # One for each parameter, or one for a function.
+    rate: tuple[float, float] | None = None
+    previous: float | None = None
 
     @property
     def kind(self):
@@ -118,10 +120,14 @@ class Units:
 
 @dataclass(frozen=True)
 class Time:
-    steps: int
+    ends: tuple[float, ...]  # Of the steps, from 0 to 1.
     scheme: str
     initial_value: float
     is_memory_short: bool
+
+    @property
+    def steps(self):
+        return len(self.ends) - 1
 
 
 @dataclass(frozen=True)
@@ -180,11 +186,14 @@ def draw_case(case_id):
     controls = [_draw_control(dice.within(slot.name), slot, units) for slot in structure.slots]
     if has_misfit:  # A few measurements would not determine a control without a cost.
         controls = _with_some_costs_zero(dice, controls)
-    has_state_bounds = not structure.has_time and dice.chance("state bounds", 0.35)
+    has_state_bounds = dice.chance("state bounds", 0.35)
     case = Case(
         id=case_id,
         structure=structure,
-        controls=tuple(_with_entry_units(dice.within(control.name), control) for control in controls),
+        controls=tuple(
+            _with_rate(dice.within(control.name), _with_entry_units(dice.within(control.name), control))
+            for control in controls
+        ),
         coefficients={name: dice.number(name, *span) for name, span in terms.COEFFICIENTS.items()},
         target=tuple(dice.stream("target").normal(size=4).tolist()),
         misfit_weight=float(has_misfit),
@@ -260,20 +269,36 @@ def _with_entry_units(dice, control):
     return replace(control, units=units, sparsity=0.0, time_smoothing=0.0)
 
 
+def _with_rate(dice, control):
+    """The feasible value stays feasible. The first step's middle is at least 0.01 from the previous value."""
+    if control.varies_in_time and dice.chance("rate", 0.4):
+        fall, rise = (
+            dice.choice(f"kind of {name}", [0, 1, 1, 1, np.inf]) * dice.number(name, 0.1, 10)
+            for name in ("fall", "rise")
+        )
+        control = replace(control, rate=(-fall, rise))
+    if (control.rate or control.time_smoothing) and dice.chance("previous", 0.5):
+        fall, rise = control.rate or (-np.inf, np.inf)
+        jump = np.clip(dice.number("jump", -1, 1), 0.01 * fall, 0.01 * rise)
+        control = replace(control, previous=control.feasible_value - float(jump))
+    return control
+
+
 def _draw_measurements(dice, structure):
-    """They lie in the second half of the time: those in the first half step would read the initial value."""
     stream = dice.stream("measurements")
     return tuple(
-        Measurement(
-            tuple(stream.random(structure.dimension).tolist()), stream.uniform(0.5, 1), stream.normal()
-        )
+        Measurement(tuple(stream.random(structure.dimension).tolist()), stream.uniform(0, 1), stream.normal())
         for _ in range(6 if structure.has_measurements else 0)
     )
 
 
 def _draw_time(dice):
+    steps = dice.choice("steps", range(1, 6))
+    lengths = (
+        dice.stream("lengths").uniform(1, 4, steps) if dice.chance("uneven steps", 0.5) else np.ones(steps)
+    )
     return Time(
-        steps=dice.choice("steps", range(1, 6)),
+        ends=(0.0, *(np.cumsum(lengths)[:-1] / lengths.sum()).tolist(), 1.0),
         scheme=dice.choice("scheme", SCHEMES),
         initial_value=dice.number("initial value", -1.5, 1.5),
         is_memory_short=dice.chance("short memory", 0.2),

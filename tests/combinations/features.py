@@ -34,6 +34,17 @@ FEATURES = {
     "prior": _in_a_control(lambda control: control.prior),
     "smoothing": _in_a_control(lambda control: control.smoothing),
     "time smoothing": _in_a_control(lambda control: control.time_smoothing),
+    "rate": _in_a_control(lambda control: control.rate),
+    "rate from a previous value": _in_a_control(
+        lambda control: control.rate and control.previous is not None
+    ),
+    "rate with smoothing": _in_a_control(lambda c: c.rate and (c.smoothing or c.time_smoothing)),
+    "time smoothing from a previous value": _in_a_control(
+        lambda c: c.time_smoothing and c.previous is not None
+    ),
+    "uneven steps": lambda case: case.time and np.ptp(np.diff(case.time.ends)) > 1e-6,
+    "bound on the state in time": lambda case: case.time and case.state_bounds,
+    "shifted in time": lambda case: case.time and start_of(case) == "shifted",
     "a unit for each parameter": _in_a_control(lambda control: len(set(control.units)) > 1),
     "units": lambda case: case.units != drawing.Units(),
     "Dirichlet condition": lambda case: case.fixed_value is not None,

@@ -45,7 +45,7 @@ class Answer:
 
     @property
     def state_size(self):
-        state = self.truth.state.value
+        state = self.truth.states.value
         return max(abs(state).max(), np.ptp(state), 1e-2)
 
     @property
@@ -67,8 +67,12 @@ def control_bounds(answer):
     yield excess(answer.controls, reference.lower, reference.upper), 1e-12
 
 
+def rate_bounds(answer):
+    yield excess(answer.truth.rates.value, *answer.trial.limits.rates), 1e-10
+
+
 def state_bounds(answer):
-    yield excess(answer.truth.state.value, *answer.trial.limits.state), STATE_TOLERANCE * answer.state_size
+    yield excess(answer.truth.states.value, *answer.trial.limits.state), STATE_TOLERANCE * answer.state_size
 
 
 def integral_bounds(answer):
@@ -106,6 +110,7 @@ def rise_from_feasible_start(answer):
 
 CHECKS = (
     control_bounds,
+    rate_bounds,
     state_bounds,
     integral_bounds,
     reported_state,

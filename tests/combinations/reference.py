@@ -3,7 +3,7 @@
 Derivatives in u are carried forward through all stages. Nothing here calls the package or DOLFINx.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,6 +27,12 @@ class Quantity:
         return Quantity(factor * self.value, factor * self.derivative)
 
 
+def stacked(quantities):
+    return Quantity(
+        *(np.concatenate([getattr(each, part) for each in quantities]) for part in ("value", "derivative"))
+    )
+
+
 def weighted_sum(weights, quantities):
     summands = [quantity * weight for weight, quantity in zip(weights, quantities, strict=True)]
     return sum(summands[1:], summands[0])
@@ -38,37 +44,46 @@ class Evaluation:
     smooth_objective: Quantity  # Without the sparsity terms.
     state: Quantity  # With time, the final one.
     integrals: dict[str, Quantity]
+    states: Quantity  # With time, those at the ends of all steps.
+    rates: Quantity  # Of the controls that have bounds on them.
 
 
 @dataclass(frozen=True)
 class Stage:
-    """One implicit solve. A steady problem has a single one."""
+    """One implicit solve, of `mass (y - Σ past[k] result[-1 - k]) / reach + F(y) = 0`.
+
+    A steady problem has a single one.
+    """
 
     step: int = 0
     time: float = 0.0
-    duration: float = 1.0  # Its weight in integrals over time, and how far it advances the state.
-    reach: float = np.inf  # The time from the last state to the one that it solves for.
+    duration: float = 1.0  # Its weight in integrals over time.
+    reach: float = np.inf
+    past: tuple[float, ...] = (1.0,)
+    is_in_middle: bool = False  # Then its result is the extrapolation to the end of the step.
 
 
-def stages_of(time):
+def stages_in(time, step):
     if time is None:
         return [Stage()]
-    stages, length = [], 1 / time.steps
-    for step in range(time.steps):
-        middle, end, half = (step + 0.5) * length, (step + 1) * length, length / 2
-        if time.scheme == "euler":
-            stages += [Stage(step, end, length, length)]
-        elif step in (0, 1, time.steps - 1):  # Rannacher's half steps.
-            stages += [Stage(step, middle, half, half), Stage(step, end, half, half)]
-        else:
-            stages += [Stage(step, middle, length, half)]
-    return stages
+    start, end = time.ends[step : step + 2]
+    length, middle, half = end - start, (start + end) / 2, (end - start) / 2
+    if time.scheme == "bdf2" and step:
+        # The slopes at the end of the three Lagrange polynomials.
+        nodes = np.array(time.ends[step - 1 : step + 2][::-1]) - end
+        slopes = np.linalg.inv(np.vander(nodes))[1]
+        return [Stage(step, end, length, 1 / slopes[0], tuple(-slopes[1:] / slopes[0]))]
+    if time.scheme in ("euler", "bdf2"):
+        return [Stage(step, end, length, length)]
+    if time.scheme == "midpoint" and step in (0, 1, time.steps - 1):  # Rannacher's half steps.
+        return [Stage(step, middle, half, half), Stage(step, end, half, half)]
+    return [Stage(step, middle, length, half, is_in_middle=True)]
 
 
 class Block:
     """A control's part of u, which has a row for each of its times, and its own terms."""
 
-    def __init__(self, control, domain, steps, offset):
+    def __init__(self, control, domain, ends, offset):
         self.control, kind = control, control.kind
         self.region = domain.side(kind.side) if kind.side else domain
         if kind.entries:
@@ -77,13 +92,34 @@ class Block:
             self.space = elements.constant_space(self.region)
         else:
             self.space = elements.linear_space(self.region)
-        rows, mass = steps if control.varies_in_time else 1, self.space.mass
+        lengths, mass = np.diff(ends) if control.varies_in_time else np.ones(1), self.space.mass
+        rows = len(lengths)
         self.indices = offset + np.arange(rows * len(mass)).reshape(rows, -1)
-        self.lumped_mass = np.tile(mass.sum(axis=1), rows) / rows
-        in_space = control.cost * mass + control.smoothing * self.space.stiffness
-        jumps = np.diff(np.eye(rows), axis=0)
-        in_time = np.kron(rows * jumps.T @ jumps, control.time_smoothing * mass)
-        self.penalty = np.kron(np.eye(rows) / rows, in_space) + in_time
+        self.lumped_mass = np.kron(lengths, mass.sum(axis=1))
+        self._plain = np.kron(
+            np.diag(lengths), control.cost * mass + control.smoothing * self.space.stiffness
+        )
+        # The rates are `quotients @ u - offsets`. The first counts from the previous value, if there is one.
+        first = int(control.previous is None)
+        distances = np.diff(np.cumsum(lengths) - lengths / 2, prepend=0)
+        self._quotients = np.kron(
+            ((np.eye(rows) - np.eye(rows, k=-1)) / distances[:, None])[first:], np.eye(len(mass))
+        )
+        self._offsets = np.repeat((np.eye(rows)[0] * (control.previous or 0) / distances)[first:], len(mass))
+        self._of_rates = np.kron(np.diag(distances[first:]), control.time_smoothing * mass)
+
+    def rates(self, u):
+        derivative = np.zeros((len(self._quotients), len(u)))
+        derivative[:, self.indices.ravel()] = self._quotients
+        return Quantity(derivative @ u - self._offsets, derivative)
+
+    def penalty(self, u):
+        deviation, rates = u[self.indices.ravel()] - self.control.prior, self.rates(u)
+        gradient = rates.value @ self._of_rates @ rates.derivative
+        gradient[self.indices.ravel()] += self._plain @ deviation
+        return Quantity(
+            (deviation @ self._plain @ deviation + rates.value @ self._of_rates @ rates.value) / 2, gradient
+        )
 
     def during(self, step):
         return self.indices[step if self.control.varies_in_time else 0]
@@ -91,10 +127,11 @@ class Block:
 
 class Reference:
     def __init__(self, case, nodes, cells):
-        self.case, self.domain, self.stages = case, elements.Region(nodes, cells), stages_of(case.time)
+        self.case, self.domain = case, elements.Region(nodes, cells)
+        self._ends = case.time.ends if case.time else (0.0, 1.0)
         self.blocks, self.size = {}, 0
         for control in case.controls:
-            self.blocks[control.name] = Block(control, self.domain, self.stages[-1].step + 1, self.size)
+            self.blocks[control.name] = Block(control, self.domain, self._ends, self.size)
             self.size += self.blocks[control.name].indices.size
         self.lumped_mass = np.concatenate([block.lumped_mass for block in self.blocks.values()])
         self.lower, self.upper = self.spread("lower"), self.spread("upper")
@@ -103,6 +140,13 @@ class Reference:
         self._target = terms.target_values(case.target, nodes.T)
         self._fixed_nodes = np.unique(self.domain.side(terms.FIXED_SIDE).simplices)
         self._sensors = [self.domain.basis_at(each.point) for each in case.measurements]
+        self._limited = [block for block in self.blocks.values() if block.control.rate]
+        self.rate_bounds = np.hstack([np.zeros((2, 0)), *map(self._rate_bounds, self._limited)])
+
+    def _rate_bounds(self, block):
+        return np.repeat(
+            np.array(block.control.rate)[:, None], len(block.rates(np.zeros(self.size)).value), 1
+        )
 
     def spread(self, attribute):
         """A number of each control, for all its entries of u."""
@@ -112,37 +156,52 @@ class Reference:
         )
 
     def evaluate(self, u):
-        structure, states, last = self.case.structure, [], self._initial_state(u)
-        for stage in self.stages:
-            states.append(self._solve(stage, last, u))
-            share = stage.duration / stage.reach if self.case.time else 1.0
-            last = weighted_sum([1 - share, share], [last, states[-1]])
+        structure, (stages, values, at_ends) = self.case.structure, self._simulated(u)
 
         def over_time(term):
-            each = [self._integral(term, *pair, u) for pair in zip(self.stages, states, strict=True)]
-            return weighted_sum([stage.duration for stage in self.stages], each)
+            each = [self._integral(term, *pair, u) for pair in zip(stages, values, strict=True)]
+            return weighted_sum([stage.duration for stage in stages], each)
 
-        smooth = over_time(structure.misfit) * self.case.misfit_weight + self._penalties(u)
-        smooth = sum(self._measurement_misfits(states), smooth)
+        smooth = over_time(structure.misfit) * self.case.misfit_weight
+        smooth = sum(
+            [*(block.penalty(u) for block in self.blocks.values()), *self._measurement_misfits(at_ends)],
+            smooth,
+        )
         if structure.has_final_term:
-            smooth += self._integral(terms.FINAL_TERM, self.stages[-1], last, u)
+            smooth += self._integral(terms.FINAL_TERM, stages[-1], at_ends[-1], u)
         integrals = {name: over_time(term) for name, term in structure.integrals.items()}
-        return Evaluation(smooth.value + self.sparsity @ abs(u), smooth, last, integrals)
+        rates = stacked(
+            [Quantity(np.zeros(0), np.zeros((0, self.size))), *(b.rates(u) for b in self._limited)]
+        )
+        objective = smooth.value + self.sparsity @ abs(u)
+        return Evaluation(objective, smooth, at_ends[-1], integrals, stacked(at_ends[1:]), rates)
 
-    def _penalties(self, u):
-        deviation, blocks = u - self.spread("prior"), self.blocks.values()
-        gradient = np.concatenate([block.penalty @ deviation[block.indices.ravel()] for block in blocks])
-        return Quantity(deviation @ gradient / 2, gradient)
-
-    def _measurement_misfits(self, states):
-        times = [stage.time for stage in self.stages]
-        for measurement, sensor in zip(self.case.measurements, self._sensors, strict=True):
-            if self.case.time and self.case.time.scheme == "euler":  # The state is constant on each step.
-                state = states[np.searchsorted(times, measurement.time)]
-            else:
-                state = weighted_sum(
-                    [np.interp(measurement.time, times, e) for e in np.eye(len(times))], states
+    def _simulated(self, u):
+        """The stages, their values, and the states at the start and at the ends of the steps."""
+        stages, values, results = [], [], [self._initial_state(u)]
+        at_ends = list(results)
+        for step, end in enumerate(self._ends[1:]):
+            for stage in stages_in(self.case.time, step):
+                last = weighted_sum(stage.past, results[::-1][: len(stage.past)])
+                stages.append(stage)
+                values.append(self._solve(stage, last, u))
+                results.append(
+                    weighted_sum([2, -1], [values[-1], last]) if stage.is_in_middle else values[-1]
                 )
+            # The extrapolation would miss a Dirichlet control, so a half step shows the state.
+            is_closed = stage.is_in_middle and self._setting_state("boundary")
+            at_ends.append(self._solve(replace(stage, time=end), values[-1], u) if is_closed else results[-1])
+        return stages, values, at_ends
+
+    def _measurement_misfits(self, at_ends):
+        for measurement, sensor in zip(self.case.measurements, self._sensors, strict=True):
+            if not self.case.time:
+                state = at_ends[-1]
+            elif self.case.time.scheme == "euler":  # The state is constant on each step.
+                state = at_ends[np.searchsorted(self._ends, measurement.time)]
+            else:
+                shares = [np.interp(measurement.time, self._ends, unit) for unit in np.eye(len(at_ends))]
+                state = weighted_sum(shares, at_ends)
             error = sensor @ state.value - measurement.value
             yield Quantity(error**2 / 2, error * sensor @ state.derivative)
 
@@ -165,6 +224,11 @@ class Reference:
         for block in self._setting_state("initial"):
             y[block.space.nodes] = u[block.during(0)]
             derivative[block.space.nodes, block.during(0)] = 1
+        if self.case.fixed_value is not None and stages_in(self.case.time, 0)[0].is_in_middle:
+            y[self._fixed_nodes], derivative[self._fixed_nodes] = (
+                self.case.fixed_value,
+                0,
+            )  # A jump would ring.
         return Quantity(y, derivative)
 
     def _solve(self, stage, last, u):

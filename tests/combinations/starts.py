@@ -53,6 +53,21 @@ def from_coarser_level(trial, solve):
     return solve(trial.problem, trial.domain), None
 
 
+def from_plain_values(trial, solve):
+    values = {
+        control.name: control.feasible_value * np.squeeze(control.units) for control in trial.case.controls
+    }
+    return solve(trial.problem(), start=values), trial.feasible_control
+
+
+def from_shifted_result(trial, solve):
+    """Without time there is nothing to shift."""
+    earlier, time = solve(trial.problem()), trial.case.time
+    return solve(
+        trial.problem(), start=earlier.shifted(time.ends[1] * trial.case.units.time) if time else earlier
+    ), None
+
+
 def _from_result(trial, solve, earlier):
     controls = gather_controls(earlier, trial.reference)
     return solve(trial.problem(), start=earlier), controls
@@ -64,6 +79,8 @@ STARTS = {
     "stopped": from_stopped_solve,
     "neighbour": from_neighbour,
     "coarser level": from_coarser_level,
+    "plain values": from_plain_values,
+    "shifted": from_shifted_result,
 }
 
 

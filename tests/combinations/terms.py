@@ -59,7 +59,7 @@ def _parameters(domain, space, side, smoothing, **keywords):
     return ocp.ParameterControl(domain, shape=(len(keywords["prior"]),), **keywords)
 
 
-def _initial_value(domain, space, side, steady, time_smoothing, **keywords):
+def _initial_value(domain, space, side, steady, time_smoothing, rate, previous, **keywords):
     return ocp.InitialControl(domain, space, **keywords)
 
 

@@ -17,11 +17,12 @@ class Limits:
 
     state: tuple[float, float]
     integrals: dict[str, tuple[float, float]]
+    rates: np.ndarray
 
     def pairs(self, evaluation):
         """Each bounded quantity, with its two bounds."""
         integrals = [(evaluation.integrals[name], *bounds) for name, bounds in self.integrals.items()]
-        return [(evaluation.state, *self.state), *integrals]
+        return [(evaluation.states, *self.state), (evaluation.rates, *self.rates), *integrals]
 
     def violation(self, evaluation):
         return max(excess(quantity.value, *bounds) for quantity, *bounds in self.pairs(evaluation))
@@ -32,8 +33,8 @@ def excess(values, lower, upper):
     return np.max(np.maximum(lower - values, values - upper), initial=0.0)
 
 
-def limits_around(case, evaluation):
-    state, integrals = evaluation.state.value, {}
+def limits_around(case, evaluation, rates):
+    state, integrals = evaluation.states.value, {}
     lower = state.min() - ROOM if "lower" in case.state_bounds else -np.inf
     upper = state.max() + ROOM if "upper" in case.state_bounds else np.inf
     for name, relation in case.relations.items():
@@ -45,7 +46,7 @@ def limits_around(case, evaluation):
             "equal": (value, value),
         }
         integrals[name] = bounds[relation]
-    return Limits((lower, upper), integrals)
+    return Limits((lower, upper), integrals, rates)
 
 
 class Trial:
@@ -55,7 +56,9 @@ class Trial:
         self.case, self.domain = case, make_domain(case)
         self.reference = Reference(case, *gather_mesh(self.domain.mesh, case.units.length))
         self.feasible_control = self.reference.spread("feasible_value")
-        self.limits = limits_around(case, self.reference.evaluate(self.feasible_control))
+        self.limits = limits_around(
+            case, self.reference.evaluate(self.feasible_control), self.reference.rate_bounds
+        )
 
     def problem(self, domain=None):
         """A new problem, by default on the finest level."""

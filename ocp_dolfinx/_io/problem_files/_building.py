@@ -18,6 +18,7 @@ from ocp_dolfinx._io.problem_files._forms import CONTROL_TERMS, Forms
 from ocp_dolfinx._io.problem_files._inputs import POINTS
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_by_control, keys_using
 from ocp_dolfinx._io.problem_files._nodal import condition, set_at_nodes, zero_condition
+from ocp_dolfinx._io.problem_files._time_settings import rate_of
 from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._problem.controls import (
     BoundaryControl,
@@ -122,8 +123,12 @@ def _control(data: Data, name: str) -> Control:
     keys = entry(data.settings, section)
     options = {key: keys[key] for key in _OPTIONS if key in keys}
     options |= {
-        key: _value(piece) for key in ("lower", "upper", "prior") for piece in data[f"{section}.{key}"]
+        key: _value(piece)
+        for key in ("lower", "upper", "prior", "previous")
+        for piece in data[f"{section}.{key}"]
     }
+    if rate := rate_of(keys):
+        options["rate"] = rate
     if "components" in keys:
         options["shape"] = (keys["components"],)
     if keys["kind"] == "parameter":

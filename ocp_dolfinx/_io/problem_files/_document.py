@@ -35,6 +35,11 @@ def assemble(tables: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str
     for given, other in (("target", "target_control"), ("target_control", "target")):
         if f"objective.{given}" in changed and f"objective.{other}" not in changed:
             document.get("objective", {}).pop(other, None)
+    # So do its steps.
+    for given, others in (({"times"}, ("end", "steps")), ({"end", "steps"}, ("times",))):
+        for other in others if {f"time.{name}" for name in given} <= set(changed) else ():
+            if f"time.{other}" not in changed:
+                document.get("time", {}).pop(other, None)
     return document, changed
 
 

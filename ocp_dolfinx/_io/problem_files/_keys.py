@@ -77,6 +77,8 @@ _CONTROL_KEYS: dict[str, Key] = {
     "cost": Key(kinds.Numbers(_WEIGHT.wanted, _WEIGHT.accepts)),
     "smoothing": Key(_WEIGHT),
     "time_smoothing": Key(_WEIGHT),
+    "rate": Key(kinds.Range('a lower and an upper bound, such as [-5, 5] or [0, "inf"]', math.isfinite)),
+    "previous": Datum(kinds.function, where="control", is_steady=True),
     "sparsity": Key(_WEIGHT, 0.0),
     "steady": Key(kinds.flag),
     "lower": Datum(kinds.function, where="control"),
@@ -105,6 +107,9 @@ KEYS: dict[str, dict[str, Key]] = {
     "time": {
         "end": Key(_POSITIVE),
         "steps": Key(_whole(1, MAX_STEPS)),
+        "times": Key(
+            kinds.Coordinates("a list of the steps' ends, such as [0, 10, 30]", math.isfinite, depth=1)
+        ),
         "initial": Datum(kinds.function, nodal=True),
         "scheme": Key(kinds.choice(*SCHEMES), "midpoint"),
         "memory": Key(_POSITIVE),
@@ -167,6 +172,7 @@ SYNONYMS = {
     "dt": "time.steps",
     "mu": "mesh.grading",
     "neumann": "state.flux",
+    **dict.fromkeys(("ramp", "slew"), "control.rate"),
     "tol": "solver.tolerance",
 }
 

@@ -62,7 +62,7 @@ def flag(value: Any) -> bool:
 def choice(*choices: str) -> Kind:
     def chosen(value: Any) -> str:
         for candidate in choices:
-            if word(value).replace("_", "") == candidate:
+            if word(value).replace("_", "") == candidate.replace("-", ""):
                 return candidate
         raise unknown("choice", value, choices)
 
@@ -195,6 +195,24 @@ class Numbers(Number):
     def checked(self, value: Any) -> Any:
         one = super().checked
         return list(map(one, value)) if isinstance(value, tuple) else one(value)
+
+
+@dataclass(frozen=True)
+class Range(Number):
+    """A lower and an upper end, each one number or a list for the components. An infinite one stays text."""
+
+    def checked(self, value: Any) -> Any:
+        if not isinstance(value, tuple) or len(value) != 2:
+            raise InputError(f"must be {self.wanted}")
+        return [self._end(end, absent) for end, absent in zip(value, (-math.inf, math.inf), strict=True)]
+
+    def _end(self, end: Any, absent: float) -> Any:
+        one = super().checked
+        numbers = [
+            str(absent) if each == absent else one(each)
+            for each in (end if isinstance(end, tuple) else [end])
+        ]
+        return numbers if isinstance(end, tuple) else numbers[0]
 
 
 @dataclass(frozen=True)

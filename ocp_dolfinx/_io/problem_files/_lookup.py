@@ -96,8 +96,10 @@ def definitions_of(settings: Settings) -> Definitions:
     mesh, controls, entries = settings["mesh"], controls_of(settings), {}
     if "angle" in mesh or mesh.get("shape") == "lshape":
         entries["angle"] = Definition("mesh.angle", mesh.get("angle", LSHAPE_ANGLE))
-    if "time" in settings:
-        entries["end"] = Definition("time.end", settings["time"]["end"])
+    if (end := entry(settings, "time.end")) is not None:
+        entries["end"] = Definition("time.end", end)
+    elif isinstance(times := entry(settings, "time.times"), list) and times:
+        entries["end"] = Definition("time.times", times[-1])
     for section in controls.values() if len(controls) == 1 else ():
         for name, absent in (("cost", 0.0), ("sparsity", 0.0), ("lower", "-inf"), ("upper", "inf")):
             entries[name] = Definition(f"{section}.{name}", entry(settings, section).get(name, absent))

@@ -35,7 +35,7 @@ from ocp_dolfinx._io.problem_files._lookup import (
 )
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE
-from ocp_dolfinx._io.problem_files._time_settings import check_time
+from ocp_dolfinx._io.problem_files._time_settings import check_time, check_time_numbers
 from ocp_dolfinx._runtime.exceptions import InputError
 
 
@@ -58,6 +58,7 @@ def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settin
         settings["state"].setdefault("slope", HpElements.slope)
     used = _check_names(settings) | _compute_numbers(settings)
     check_costs(settings)
+    check_time_numbers(settings)
     choose_discretizations(settings, document)
     check_controls_act(settings)
     check_constraints(settings)

@@ -2,16 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+
+from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files._definitions import TIME
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry
+from ocp_dolfinx._problem.time_grid import checked_times
 from ocp_dolfinx._runtime.exceptions import InputError
 
 _NEEDED = {"end": "the final time", "steps": "the number of time steps"}
-_NO_BOUNDS = "a problem with time cannot have bounds on the state"
+_CHANGES = ("time_smoothing", "rate", "previous")  # The keys about a control's change in time.
 _STEADY_ONLY = {
     "state.start": "does not apply to a problem with time, which starts from time.initial",
-    "state.lower": _NO_BOUNDS,
-    "state.upper": _NO_BOUNDS,
     "objective.target_control": "does not apply to a problem with time; give objective.target as an "
     "expression in t, or measurements in objective.points",
 }
@@ -21,8 +23,10 @@ def check_time(settings: Settings, document: dict[str, Any]) -> None:
     if "time" not in settings:
         return _require_steady(settings, document)
     for name, meaning in _NEEDED.items():
-        if name not in settings["time"]:
-            raise InputError(f"time.{name} is missing: give {meaning}")
+        if name in settings["time"] and "times" in settings["time"]:
+            raise InputError(f"time.{name} and time.times: give either end and steps, or times")
+        if not settings["time"].keys() & {name, "times"}:
+            raise InputError(f"time.{name} is missing: give {meaning}, or list the steps' ends in time.times")
     for section in ("parameters", "controls"):
         if TIME in settings.get(section, {}):
             raise InputError(f"{section}.t: with a section [time], t is the time; choose another name")
@@ -35,10 +39,32 @@ def check_time(settings: Settings, document: dict[str, Any]) -> None:
         _check_control(settings, section)
 
 
+def check_time_numbers(settings: Settings) -> None:
+    """Check the times and the rates, which must be numbers by now."""
+    if (times := entry(settings, "time.times")) is not None:
+        with about("time.times"):
+            checked_times(times)
+    for section in controls_of(settings).values():
+        control = entry(settings, section)
+        for end in control.get("rate", ()):
+            if isinstance(end, list) and len(end) != control.get("components"):
+                raise InputError(f"{section}.rate: a bound that is a list needs a number for each component")
+        if (rate := rate_of(control)) and np.any(np.greater(*rate)):
+            raise InputError(f"{section}.rate: the bounds are crossed; the lower one comes first")
+
+
+def rate_of(control: dict[str, Any]) -> list[Any] | None:
+    """The keyword `rate` of a control with these keys."""
+    return [np.array(end, dtype=float).tolist() for end in control.get("rate", ())] or None
+
+
 def _check_control(settings: Settings, section: str) -> None:
     control = entry(settings, section)
-    if control.get("steady") and control.get("time_smoothing"):
-        raise InputError(f"{section}.time_smoothing: does not apply to a steady control")
+    given = [name for name in _CHANGES if control.get(name) or (name == "previous" and name in control)]
+    if given and (control.get("steady") or control.get("kind") == "initial"):
+        raise InputError(f"{section}.{given[0]}: does not apply to a steady control")
+    if given == ["previous"]:
+        raise InputError(f"{section}.previous: has no effect without rate or time_smoothing")
     if control.get("kind") != "initial":
         return
     if not control.pop("steady", True):
@@ -53,7 +79,7 @@ def _check_control(settings: Settings, section: str) -> None:
 def _require_steady(settings: Settings, document: dict[str, Any]) -> None:
     sections = controls_of(settings).values()
     keys = ["state.capacity", "objective.final_target"]
-    keys += [f"{section}.{name}" for section in sections for name in ("steady", "time_smoothing")]
+    keys += [f"{section}.{name}" for section in sections for name in ("steady", *_CHANGES)]
     given = [key for key in keys if entry(document, key) is not None]
     given += [f'{each}.kind = "initial"' for each in sections if entry(settings, f"{each}.kind") == "initial"]
     if given:
