@@ -133,7 +133,12 @@ class FirstIterate:
         is_same_mesh = any(stored is not None for stored in self._stored)
         penalty = start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)
         return Origin(
-            self._multipliers, penalty, start.is_resumed or is_useful, self._curvature(), self._contact()
+            self._multipliers,
+            penalty,
+            start.is_resumed or is_useful,
+            start.is_resumed,
+            self._curvature(),
+            self._contact(),
         )
 
     def _contact(self) -> Vector:
@@ -141,14 +146,8 @@ class FirstIterate:
         return np.zeros(0)
 
     def _curvature(self) -> np.ndarray | None:
-        """The start's, if it has these dofs. A shrinking horizon keeps that of its last steps."""
-        parts, fits = [], True
-        for unknown in self._discrete.unknowns:
-            steps, size = unknown.shape_in_time
-            rows = self._start.curvature.get(unknown.name, np.zeros((0, 0, 0)))[:, -steps:]
-            fits &= rows.shape[1:] == (steps, size)
-            parts.append(rows.reshape(len(rows), rows.shape[1] * rows.shape[2]))
-        return None if anywhere(self._discrete.assembler.comm, not fits) else np.hstack(parts)
+        """The start's guess of the Hessian. Only one with time has that."""
+        return None
 
     @property
     def _is_from_result(self) -> bool:

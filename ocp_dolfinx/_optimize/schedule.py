@@ -52,6 +52,7 @@ class Origin:
     multipliers: Vector
     penalty: float = 0.0
     is_warm: bool = False
+    is_resumed: bool = False
     curvature: np.ndarray | None = None
     contact: Vector = field(default_factory=lambda: np.zeros(0))
 
@@ -98,12 +99,16 @@ class Schedule:
     def _needed(self, start: Iterate, is_warm: bool) -> list[Continuation]:
         """In this order: the later ones measure in the norm that the earlier ones set."""
         program, origin, has_cost = self._program, self._origin, self._program.weights > 0
+        has_contact = start.problem.control.sum(np.count_nonzero(origin.contact)) > 0
         candidates = [
             (True, FallingCost(program.cost, is_warm, bool(has_cost.all()))),
             (has_cost.any(), LeastCost(program)),
             (not has_cost.all(), ProximalTerms(program)),
-            (program.state_bounds, StatePenalty(self._state_tolerance, origin.penalty)),
-            (start.problem.control.sum(np.count_nonzero(origin.contact)), PredictedContact(origin.contact)),
+            (
+                program.state_bounds,
+                StatePenalty(self._state_tolerance, origin.penalty, origin.is_resumed or has_contact),
+            ),
+            (has_contact, PredictedContact(origin.contact)),
             (program.constraints, self._multipliers),
             (start.problem.control.smoothing, WeakMeans(start.problem.tolerance)),
         ]

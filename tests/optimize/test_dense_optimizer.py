@@ -213,4 +213,5 @@ def test_the_optimizer_imports_neither_dolfinx_nor_petsc():
                 imported |= {getattr(node, "module", None) or alias.name for alias in node.names}
     others = {name for name in imported if not name.startswith("ocp_dolfinx._optimize")}
     standard = {"collections.abc", "dataclasses", "functools", "itertools", "logging", "typing"}
-    assert others - standard == {"numpy", "ocp_dolfinx._interfaces", "ocp_dolfinx._runtime.exceptions"}
+    libraries = {"numpy", "scipy.sparse", "scipy.sparse.linalg"}
+    assert others - standard - libraries == {"ocp_dolfinx._interfaces", "ocp_dolfinx._runtime.exceptions"}

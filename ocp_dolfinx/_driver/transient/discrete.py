@@ -89,8 +89,12 @@ class TransientProblem(DiscreteProblem):
         equation = self._stage_equation()
         if self.stages[0].extrapolation != 1:  # A jump to the Dirichlet values would ring for ever.
             assembler.set_time(self.steps.just_after_start(0))
-            initial[assembler.fixed_dofs] = assembler.fixed_values
-            liftings = [product(equation.constrained(1.0), lifting) for lifting in liftings]
+            is_free = np.ones(assembler.size, dtype=bool)
+            for condition in problem.bcs:
+                dofs, owned = condition.dof_indices()
+                is_free[dofs[:owned]] = False
+            initial = np.where(is_free, initial, assembler.prescribed()[: assembler.size])
+            liftings = [product(1.0 * is_free, lifting) for lifting in liftings]
             self.forget_time()
         variables = self.variables
         self.final = self._prepared(final_integrals(problem))

@@ -14,6 +14,7 @@ from ocp_dolfinx._fem.transfer import same_dofs
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._models.transient.stages import linear_interpolation, step_at
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
 
 _SAME_TIME = 1e-9  # Times that differ by less than this share of a step count as equal.
 
@@ -56,6 +57,24 @@ class FirstIterateInTime(FirstIterate):
         if template is None or not same_dofs(template.function_space, discrete.problem.y.function_space):
             return super()._contact()
         return series.values[step_at(knots_of(series), discrete.steps.middles + start.shift)].ravel()
+
+    def _curvature(self) -> np.ndarray | None:
+        parts, fits = [], True
+        for unknown in self._discrete.unknowns:
+            rows = self._start.curvature.get(unknown.name, np.zeros((0, 0, 0)))
+            if self._start.shift and rows.shape[1] > 1 and not self._has_same_hessian(unknown, rows):
+                knots = knots_of(self._start.series[unknown.name])
+                times = self._discrete.steps.middles + self._start.shift
+                rows = rows[:, step_at(knots, times)] * (times < knots[-1])[:, None]
+            fits &= rows.shape[1:] == unknown.shape_in_time
+            parts.append(rows.reshape(len(rows), rows.shape[1] * rows.shape[2]))
+        return None if anywhere(self._discrete.assembler.comm, not fits) else np.hstack(parts)
+
+    def _has_same_hessian(self, unknown: Unknown, rows: np.ndarray) -> bool:
+        """That of a linear-quadratic problem belongs to the horizon. Any other moves along with the state."""
+        discrete = self._discrete
+        is_constant = discrete.model.traits.is_quadratic and not discrete.state_bounds
+        return is_constant and rows.shape[1] == unknown.shape_in_time[0]
 
     def _series_of(self, unknown: Unknown) -> Series:
         """As without time, a lone control may have had another name."""

@@ -15,13 +15,18 @@ from ocp_dolfinx._optimize.continuations.stage import Continuation, Stage, canno
 from ocp_dolfinx._optimize.normal_map import Iterate
 
 _RELATIVE_VIOLATION = 1e-5  # The default `state_tolerance`, over the state's range.
+_STIFF = 1e3  # A penalty with this many times the curvature of all the rest counts as that.
 _DOMINANT = 1e4  # The bounds may be impossible if the penalty's term is this many times the objective.
 
 
 class StatePenalty(Continuation):
-    """`tolerance` is the violation allowed, by default a relative one. The start has the `penalty`."""
+    """`tolerance` is the violation allowed, by default a relative one. The start has the `penalty`.
 
-    def __init__(self, tolerance: float | None, penalty: float) -> None:
+    It `knows_contact` if it is resumed, or has multipliers.
+    """
+
+    def __init__(self, tolerance: float | None, penalty: float, knows_contact: bool = False) -> None:
+        self._knows_contact = knows_contact
         self._tolerance, self._start_penalty, self._least_size = tolerance, penalty, 0.0
         self._squares: list[float] = []  # Of the violation in the L² norm, after each stage.
 
@@ -44,8 +49,11 @@ class StatePenalty(Continuation):
             control, bounded.excess
         )
         self._least_size = ESTIMATE * min(smallest_bound, ESTIMATE * reach) or np.finfo(float).tiny ** 0.5
-        composite = stage.problem.composite.with_penalty(max(self._start_penalty, first))
         is_sought = iterate.evaluation.hessian.all_at_once is not None and control.smoothing is None
+        # Along a curved bound, a stiff penalty allows only short steps.
+        is_free = is_sought or self._knows_contact or stage.problem.composite.model.traits.is_state_affine
+        inherited = self._start_penalty if is_free else min(self._start_penalty, _STIFF * first)
+        composite = stage.problem.composite.with_penalty(max(inherited, first))
         return replace(
             stage,
             problem=replace(
@@ -117,7 +125,14 @@ class PredictedContact(Continuation):
 
     def advance(self, stage: Stage, iterate: Iterate) -> Stage:
         given, self._given = self._given, None
-        return stage.with_composite(replace(stage.problem.composite, state_bounds=given)) if given else stage
+        if given is None:
+            return stage
+        composite, control = replace(stage.problem.composite, state_bounds=given), iterate.problem.control
+        # The penalty must not magnify what a nonlinear state has added to the step.
+        growth = _largest(control, replace(given, values=_bounded(iterate).values).excess) * given.penalty
+        growth /= GROWTH * _largest(control, self._multipliers)
+        relief = 1.0 if composite.model.traits.is_state_affine else float(np.clip(growth, 1, _STIFF))
+        return stage.with_composite(composite.with_penalty(given.penalty / relief))
 
 
 def _bounded(iterate: Iterate) -> BoundedValues:
