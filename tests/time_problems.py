@@ -77,3 +77,27 @@ def heating(domain, steps=8, grid=None, **keywords):
     F = stiffness(y, v) - control.function * v * control.measure
     J = 0.5 * (y - x[0] * x[1] - sin(3 * x[0])) ** 2 * dx(degree=6)
     return ocp.Problem(F, J, y, control, time=time, mass=y * v * dx)
+
+
+SLAB_TIMES = [0, 10, 20, 40, 60, 100, 150, 225, 300, 400, 550, 750, 1000, 1300]
+
+
+def slab(cap=None, rate=None, times=SLAB_TIMES, **grid):
+    """A steel slab with a heater on each face, which radiates. All is in SI units."""
+    thickness = 0.04
+    domain = mesh.create_interval(MPI.COMM_WORLD, 8, [0, thickness])
+    y, v, x = unknowns(ocp.mesh.as_domain(domain))
+    limits = {"rate": (-rate, rate), "previous": 0} if rate else {}
+    heaters = ocp.ParameterControl(domain, (2,), cost=1e-8, lower=0, upper=[1.5e5, 6e4], name="q", **limits)
+    flux = heaters.function[0] * (1 - x[0] / thickness) + heaters.function[1] * x[0] / thickness
+    F = 30 * stiffness(y, v) - (flux - 0.8 * 5.67e-8 * (y**4 - 300.0**4)) * v * ufl.ds
+    time, initial = ocp.TimeGrid(domain, times=times, scheme="euler", **grid), y.copy()
+    initial.x.array[:] = 300
+    J = (y - 900) ** 2 / (2 * thickness) * dx
+    return ocp.Problem(F, J, y, heaters, time=time, mass=3.9e6 * y * v * dx, initial=initial, state_upper=cap)
+
+
+def heated_block(time, source):
+    """An insulated body, for which y' = source."""
+    y, v, _ = unknowns(time.domain)
+    return ocp.Problem(stiffness(y, v) - source * v * dx, None, y, time=time, mass=y * v * dx)

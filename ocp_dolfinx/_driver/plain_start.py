@@ -14,6 +14,7 @@ from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._problem.controls import pieces_of_data
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.private_api import same
 
 
 def plain_start(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarray | None) -> Vector:
@@ -63,8 +64,9 @@ def _by_step(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarr
 def _at_one_time(assembler: Assembler, unknown: Unknown, given: Any) -> Vector:
     declared = unknown.declared
     if isinstance(given, fem.Function) and unknown.is_field:
-        return carried(assembler, unknown, given)
-    if isinstance(given, fem.Function):
+        if not (declared.entity_maps and same(given.function_space.mesh, assembler.mesh)):
+            return carried(assembler, unknown, given)
+    elif isinstance(given, fem.Function):
         given = declared.layout.space.shared(assembler.read(given))
     if callable(given) and unknown.is_field:
         return _interpolated(unknown, unknown.base, given)

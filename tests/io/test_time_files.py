@@ -1,5 +1,7 @@
 """Problem files with time."""
 
+import json
+
 from mpi4py import MPI
 
 import numpy as np
@@ -12,7 +14,7 @@ from ocp_dolfinx._io.problem_files import load
 from ocp_dolfinx._pointwise.interpolation import interpolate
 
 WORLD = MPI.COMM_WORLD
-# y = (1 + t) (x1 + 2 x2) lies in the discrete space, and both schemes are exact for it.
+# y = (1 + t) (x1 + 2 x2) lies in the discrete space, and all schemes are exact for it.
 RAMP = """
 parameters = { y0 = "x1 + 2*x2", solution = "(1 + t) * y0" }
 mesh = { shape = "rectangle", level = 1 }
@@ -51,7 +53,7 @@ def distance(result, function, expression, time):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("scheme", ["midpoint", "euler"])
+@pytest.mark.parametrize("scheme", ["midpoint", "euler", "BDF2", "Crank-Nicolson"])
 def test_a_simulation_with_t_in_all_its_data_is_exact(shared_tmp_path, scheme):
     result, exact = solved(written(shared_tmp_path, "ramp.toml", RAMP), f"time.scheme={scheme}")
     states = result.series["state"]
@@ -96,6 +98,43 @@ def test_bounds_follow_the_time_and_constraints_are_integrated_over_it():
     assert 0.5 * result.control.values.mean() == pytest.approx(0.1, rel=1e-6)
 
 
+SLAB = """
+mesh = { shape = "rectangle", corners = [[0, 0], [0.04, 1]], level = 0 }
+parameters = { cap = 905 }
+solver = { state_tolerance = 1e-4 }
+[time]
+times = [0, 10, 20, 40, 60, 100, 150, 225, 300, 400, 550, 750, 1000, "1300"]
+initial = 300
+scheme = "euler"
+[state]
+capacity = 3.9e6
+diffusion = 30
+flux = { left = "q" }
+upper = "cap - t / end"
+[controls.q]
+kind = "parameter"
+cost = 1e-8
+lower = 0
+rate = [-500, "inf"]
+previous = 2e5
+[objective]
+target = 900
+"""
+
+
+@pytest.mark.parallel
+def test_uneven_steps_a_cap_and_a_ramp(shared_tmp_path):
+    file = load(WORLD, written(shared_tmp_path, "slab.toml", SLAB))
+    result = ocp.solve(file.build(file.domain()), **file.solver)
+    states, flux = result.series["state"], result.control
+    assert states.times[[1, 2, -1]].tolist() == [10, 20, 1300]
+    hottest = np.max(WORLD.allgather(states.values.max(axis=1, initial=0)), axis=0)
+    assert (hottest - (905 - states.times / 1300)).max() == pytest.approx(0, abs=1e-4)
+    rates = np.diff(flux.values, prepend=2e5) / np.diff(flux.times, prepend=0)
+    assert rates.min() == pytest.approx(-500, rel=1e-12) and rates.max() > 500
+    json.dumps(file.settings, allow_nan=False)
+
+
 def test_without_time_a_file_may_define_t():
     file = load(WORLD, "tracking-lshape", ["parameters.t=3", "control.cost=t", "state.source=T * x1"])
     assert file.settings["control"]["cost"] == 3 and "capacity" not in file.settings["state"]
@@ -117,7 +156,17 @@ def test_without_time_a_file_may_define_t():
         ("heating-lshape", "regions.hot=x1>t", "regions.hot: cannot vary in time"),
         ("heating-lshape", "control.steady=true control.upper=t", "control.upper: cannot vary in time"),
         ("heating-lshape", "objective.target_control=1", "target_control: does not apply"),
-        ("heating-lshape", "state.upper=1", "state.upper: .*bounds on the state"),
+        ("heating-lshape", "time.times=[1,2]", "time.times: times must begin with 0"),
+        ("heating-lshape", "time.times=[0,2,1]", "time.times: .* 2 is followed by 1"),
+        ("heating-lshape", "time.times=3", "time.times: must be a list"),
+        ("heating-lshape", "time.times=[0,1] time.steps=3", "time.steps and time.times: give either"),
+        ("heating-lshape", "control.rate=3", "control.rate: must be a lower and an upper bound"),
+        ("heating-lshape", "control.rate=[1,-1]", "control.rate: the bounds are crossed"),
+        ("heating-lshape", "control.rate=[inf,1]", "control.rate: must be"),
+        ("heating-lshape", "control.rate=[[0,0],1]", "control.rate: .*for each component"),
+        ("heating-lshape", "control.rate=[-1,1] control.steady=true", "control.rate: does not apply"),
+        ("heating-lshape", "control.previous=0", "control.previous: has no effect"),
+        ("tracking-lshape", "control.rate=[-1,1]", r"control.rate: needs a section \[time\]"),
         ("heating-lshape", "state.degree=hp", "state.degree: .*hp"),
         ("heating-lshape", "state.capacity=0", "state.capacity: is zero everywhere"),
         ("heating-lshape", "state.capacity=-1", "state.capacity: must be positive or zero"),

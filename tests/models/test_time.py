@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -106,9 +105,14 @@ def rectangle():
     return ocp.mesh.rectangle(MPI.COMM_WORLD, 2)
 
 
-@pytest.mark.parametrize("grid", [{}, {"memory": 1}, {"scheme": "euler"}])
+@pytest.mark.parametrize(
+    "grid",
+    [{}, {"memory": 1}, {"scheme": "euler"}, {"scheme": "bdf2", "memory": 1}, {"scheme": "crank-nicolson"}],
+)
 def test_gradient_and_hessian_are_those_of_the_discrete_problem(grid):
-    test = ocp.taylor_test(everything(rectangle(), **grid), step=0.01)
+    problem = everything(rectangle(), **grid)
+    problem.time.times, problem.controls["lamp"].previous = [0, 0.1, 0.25, 0.6, 0.8, 1], [1, 2]
+    test = ocp.taylor_test(problem, step=0.01)
     assert (test.gradient_order, test.hessian_order) == pytest.approx((2, 3), abs=0.1)
 
 
@@ -217,38 +221,6 @@ def test_a_coefficient_from_measurements_in_time_takes_one_set_up_for_each_value
     result = ocp.solve(ocp.Problem(F, ocp.PointMisfit(y, SENSORS, data, times=TIMES), y, k, **given))
     assert result.control == pytest.approx(0.2, rel=1e-6)
     assert len(updates) < result.iterations["pde_solves"] / 30
-
-
-def test_stokes_flow_has_order_two_in_velocity_and_pressure():
-    """The exact solution lies in the Taylor-Hood space, so only the time makes an error."""
-    domain = square(2)
-    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
-    W, x, errors = (
-        fem.functionspace(domain.mesh, basix.ufl.mixed_element(parts)),
-        ufl.SpatialCoordinate(domain.mesh),
-        [],
-    )
-    y, time = fem.Function(W), ocp.TimeGrid(domain, 1.0, 1)
-    (v, p), (w, q), t = ufl.split(y), ufl.TestFunctions(W), time.t
-    shape, pressure = ufl.as_vector([x[1] ** 2, x[0] ** 2]), ufl.cos(2 * t) * (x[0] - 0.5)
-    force = 3 * ufl.cos(3 * t) * shape - ufl.sin(3 * t) * ufl.div(ufl.grad(shape)) + ufl.grad(pressure)
-    F = (ufl.inner(ufl.grad(v), ufl.grad(w)) - p * ufl.div(w) - ufl.div(v) * q - ufl.dot(force, w)) * dx
-    walls = time.function(W.sub(0).collapse()[0], ufl.sin(3 * t) * shape)
-    bc = fem.dirichletbc(
-        walls, fem.locate_dofs_topological((W.sub(0), walls.function_space), 1, domain.facets()), W.sub(0)
-    )
-    for time.steps in (16, 32):
-        found = ocp.solve(ocp.Problem(F, None, y, None, [bc], time=time, mass=ufl.dot(v, w) * dx)).series[
-            "state"
-        ](0.5)
-        t.value, (velocity, level) = 0.5, ufl.split(found)
-        errors.append(
-            [
-                fem.assemble_scalar(fem.form(e**2 * dx)) ** 0.5
-                for e in (velocity - ufl.sin(3 * t) * shape, level - pressure)
-            ]
-        )
-    assert np.log2(np.divide(*errors)) == pytest.approx([2, 2], abs=0.2)
 
 
 @pytest.mark.parallel

@@ -201,8 +201,11 @@ class Numbers(Number):
 class Range(Number):
     """A lower and an upper end, each one number or a list for the components. An infinite one stays text."""
 
+    def __call__(self, value: Any) -> Any:
+        return list(map(expression, value)) if isinstance(value, list) else expression(value)
+
     def checked(self, value: Any) -> Any:
-        if not isinstance(value, tuple) or len(value) != 2:
+        if not isinstance(value, list | tuple) or len(value) != 2:
             raise InputError(f"must be {self.wanted}")
         return [self._end(end, absent) for end, absent in zip(value, (-math.inf, math.inf), strict=True)]
 
