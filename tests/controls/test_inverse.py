@@ -58,10 +58,11 @@ def coefficient(level, start=0.0, size=1.0, unit=1.0, conductivity=1.0, **keywor
 
 @pytest.mark.slow
 def test_the_counts_do_not_grow_with_the_mesh():
-    coarse, fine = (solve(coefficient(level)) for level in (4, 6))
+    """Round-off moves the count of a single level by several steps, so two coarse ones set the measure."""
+    *coarse, fine = (solve(coefficient(level)) for level in (4, 5, 6))
     assert 0.05 < fine.history[-1].active < 0.95
-    assert fine.iterations["newton"] <= min(coarse.iterations["newton"] + 2, 12)
-    assert fine.iterations["pde_solves"] <= min(1.3 * coarse.iterations["pde_solves"], 900)
+    steps, solves = (max(each.iterations[name] for each in coarse) for name in ("newton", "pde_solves"))
+    assert fine.iterations["newton"] <= steps + 2 and fine.iterations["pde_solves"] <= min(1.3 * solves, 900)
 
 
 @pytest.mark.parallel

@@ -135,6 +135,14 @@ def test_uneven_steps_a_cap_and_a_ramp(shared_tmp_path):
     json.dumps(file.settings, allow_nan=False)
 
 
+def test_an_enthalpy_keeps_its_latent_heat(tmp_path):
+    text = 'mesh = { shape = "rectangle", level = 1 }\ntime = { end = 1, steps = 5 }\n'
+    file = written(
+        tmp_path, "melt.toml", text + 'state = { enthalpy = "y + 5*tanh(20*(y - 0.5))", source = 11 }'
+    )
+    assert solved(file)[0].state.x.array == pytest.approx(1, abs=1e-6)
+
+
 def test_without_time_a_file_may_define_t():
     file = load(WORLD, "tracking-lshape", ["parameters.t=3", "control.cost=t", "state.source=T * x1"])
     assert file.settings["control"]["cost"] == 3 and "capacity" not in file.settings["state"]
@@ -156,6 +164,8 @@ def test_without_time_a_file_may_define_t():
         ("heating-lshape", "regions.hot=x1>t", "regions.hot: cannot vary in time"),
         ("heating-lshape", "control.steady=true control.upper=t", "control.upper: cannot vary in time"),
         ("heating-lshape", "objective.target_control=1", "target_control: does not apply"),
+        ("heating-lshape", "state.enthalpy=3", "state.enthalpy: must hold y"),
+        ("heating-lshape", "state.enthalpy=y state.capacity=2", "give only one"),
         ("heating-lshape", "time.times=[1,2]", "time.times: times must begin with 0"),
         ("heating-lshape", "time.times=[0,2,1]", "time.times: .* 2 is followed by 1"),
         ("heating-lshape", "time.times=3", "time.times: must be a list"),

@@ -112,7 +112,9 @@ def test_a_table_of_heat_transfer_coefficients_is_found_from_a_flat_start():
         20 * dot(grad(y), grad(v)) * dx
         + table(y, np.linspace(100, 850, 6).tolist(), h.function) * (y - 40) * v * ds
     )
-    time = {"time": ocp.TimeGrid(domain, 90.0, 16), "mass": 4.2e6 * y * v * dx, "initial": 850}
+    # The flux falls as the wall gets hotter, so a long step at the start would have several solutions.
+    grid = ocp.TimeGrid(domain, times=90 * np.linspace(0, 1, 31) ** 2)
+    time = {"time": grid, "mass": 4.2e6 * y * v * dx, "initial": 850}
     times, points = (part.ravel() for part in np.meshgrid(np.linspace(2, 90, 30), [0.0185, 0.008]))
 
     def fit(values, control=None):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 import ufl
 from problems import unknowns
@@ -94,6 +95,17 @@ def test_the_ufl_demo_finds_a_strict_minimum_on_two_ranks(run):
     serial = runpy.run_path(str(ROOT / "demos/boundary_control.py"))
     assert float(output.split()[1]) == pytest.approx(serial["result"].objective, abs=1e-8)
     assert serial["curvature"] > 0
+
+
+@pytest.mark.slow
+def test_the_furnace_demo_keeps_its_cap_and_its_ramp(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    demo = runpy.run_path(str(ROOT / "demos/furnace_replanning.py"))
+    for result, previous in ((demo["plan"], [0, 0]), (demo["new_plan"], demo["burners"].previous)):
+        changes = np.diff(result.control.values, axis=0, prepend=[previous])
+        assert np.abs(changes.T / np.diff(result.control.times, prepend=0)).max() == pytest.approx(500)
+        assert result.state_range[1] == pytest.approx(910, abs=0.01)
+    assert {path.name for path in tmp_path.iterdir()} == {"furnace-plan.png", "furnace-state.png"}
 
 
 @pytest.mark.parallel

@@ -55,7 +55,12 @@ class Forms:
         return sum(self.terms(key, term) for key, term in _TERMS.items())
 
     def mass(self) -> ufl.Form:
-        """The bilinear form that takes the time derivative of the state."""
+        """The form of the enthalpy, or else the bilinear one that takes the time derivative of the state."""
+        if pieces := self._data["state.enthalpy"]:
+            for piece in pieces:
+                if "y" not in piece.names:
+                    raise InputError(f'{piece.key}: must hold y, as in "4e6*y + 1e8*tanh(y - 933)"')
+            return self.terms("state.enthalpy", lambda enthalpy, y, v: enthalpy * v)
         rate = ufl.TrialFunction(self._data.state.function_space)
         mass = self.terms("state.capacity", lambda capacity, y, v: capacity * rate * v)
         if not isinstance(mass, ufl.Form):

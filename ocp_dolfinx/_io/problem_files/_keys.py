@@ -119,6 +119,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "slope": Key(_POSITIVE),
         "quadrature_degree": Key(_whole(1, 30)),
         "capacity": Datum(kinds.piecewise, 1.0, names=("y", CONTROLS)),
+        "enthalpy": Datum(kinds.piecewise, names=("y", CONTROLS)),
         "diffusion": Datum(kinds.piecewise, 1.0, ranks=(0, 2), names=("y", CONTROLS)),
         "convection": Datum(kinds.piecewise, ranks=(1,), names=(CONTROLS,)),
         "reaction": Datum(kinds.piecewise, names=("y", CONTROLS)),

@@ -33,6 +33,12 @@ def check_time(settings: Settings, document: dict[str, Any]) -> None:
     for key, reason in _STEADY_ONLY.items():
         if entry(settings, key) is not None:
             raise InputError(f"{key}: {reason}")
+    if "enthalpy" in settings["state"]:
+        if entry(document, "state.capacity") is not None:
+            raise InputError(
+                "state.capacity and state.enthalpy: give only one; the first is the second's slope"
+            )
+        del settings["state"]["capacity"]  # Its default.
     if settings["state"]["degree"] == "hp":
         raise InputError("state.degree: a problem with time cannot have hp elements")
     for section in controls_of(settings).values():
@@ -78,7 +84,7 @@ def _check_control(settings: Settings, section: str) -> None:
 
 def _require_steady(settings: Settings, document: dict[str, Any]) -> None:
     sections = controls_of(settings).values()
-    keys = ["state.capacity", "objective.final_target"]
+    keys = ["state.capacity", "state.enthalpy", "objective.final_target"]
     keys += [f"{section}.{name}" for section in sections for name in ("steady", *_CHANGES)]
     given = [key for key in keys if entry(document, key) is not None]
     given += [f'{each}.kind = "initial"' for each in sections if entry(settings, f"{each}.kind") == "initial"]
