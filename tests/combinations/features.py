@@ -62,4 +62,4 @@ def features_of(case):
 
 
 # Few structures, because compiling one takes longer than a solve. A test holds them to all features.
-QUICK_CASES = ("44:3", "55:12", "58:0", "70:5", "70:6", "70:16")
+QUICK_CASES = ("44:3", "55:12", "55:43", "55:52", "58:0", "70:5", "70:6", "70:16")

@@ -7,7 +7,7 @@ import pytest
 
 from combinations.drawing import draw_case
 from combinations.features import QUICK_CASES
-from combinations.judging import CHECKS, answer_to, complaints_about
+from combinations.judging import CHECKS, answer_to, complaints_about, rate_bounds
 from combinations.trial import Trial
 
 
@@ -43,7 +43,13 @@ FORGERIES = {
 }
 
 
-@pytest.mark.parametrize("check", [check.__name__ for check in CHECKS])
+def test_a_control_that_jumps_is_rejected():
+    right = answer_to(draw_case("55:43"))
+    jumps = np.random.default_rng(0).normal(size=len(right.controls))
+    assert "rate_bounds" in complaints_about(shifted(right, jumps))
+
+
+@pytest.mark.parametrize("check", [check.__name__ for check in CHECKS if check is not rate_bounds])
 def test_each_check_rejects_a_perturbed_result(right_answer, check):
     assert any(check in complaints_about(forgery) for forgery in FORGERIES[check](right_answer))
 
@@ -54,7 +60,9 @@ def test_the_derivatives_of_the_reference_match_differences(case_id):
     trial, step = Trial(draw_case(case_id)), 1e-5
     direction = np.random.default_rng(0).normal(size=trial.reference.size)
     evaluations = [trial.reference.evaluate(trial.feasible_control + t * direction) for t in (-step, 0, step)]
-    quantities = [[each.smooth_objective, each.state, *each.integrals.values()] for each in evaluations]
+    quantities = [
+        [each.smooth_objective, each.states, each.rates, *each.integrals.values()] for each in evaluations
+    ]
     for before, here, after in zip(*quantities, strict=True):
         difference = (after.value - before.value) / (2 * step)
         assert here.derivative @ direction == pytest.approx(difference, rel=1e-6, abs=1e-8)

@@ -16,7 +16,8 @@ def test_released_names_and_parameters_remain():
     for name, before in RELEASED["python"].items():
         if before is not None:
             now = current[name]
-            assert {key: now.get(key) for key in before} == before, name
+            for key, old in before.items():  # A required parameter may get a default.
+                assert now.get(key, {}) | ({} if old["default"] else {"default": None}) == old, (name, key)
             added = [now[key] for key in now if key not in before]
             assert all(new["default"] is not None or new["kind"].startswith("VAR") for new in added), name
 

@@ -36,8 +36,8 @@ def assemble(tables: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str
         if f"objective.{given}" in changed and f"objective.{other}" not in changed:
             document.get("objective", {}).pop(other, None)
     # So do its steps.
-    for given, others in (({"times"}, ("end", "steps")), ({"end", "steps"}, ("times",))):
-        for other in others if {f"time.{name}" for name in given} <= set(changed) else ():
+    for names, others in (({"times"}, ("end", "steps")), ({"end", "steps"}, ("times",))):
+        for other in others if {f"time.{name}" for name in names} <= set(changed) else ():
             if f"time.{other}" not in changed:
                 document.get("time", {}).pop(other, None)
     return document, changed
