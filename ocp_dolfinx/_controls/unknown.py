@@ -15,6 +15,7 @@ from ocp_dolfinx._controls.product import Factor
 from ocp_dolfinx._controls.sobolev import SobolevControlSet
 from ocp_dolfinx._controls.variational import VariationalControlSet
 from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._interfaces import BoundedValues, Vector
 from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._linalg.matrices import multiply
@@ -139,6 +140,12 @@ class Unknown:
 
     def function(self, values: Vector | None, name: str) -> fem.Function:
         return self.space.function(values, name, self.declared.shape)
+
+    def carried(self, function: fem.Function) -> Vector:
+        """The dofs of `u` for a function on any mesh."""
+        target = self.u.copy()
+        transfer(function, target, None if self.declared.entity_maps else self._assembler.domain)
+        return self._assembler.read(target)
 
     def joined(self, parts: list[Any]) -> Vector:
         """The control's vector, from values or a number for each piece."""

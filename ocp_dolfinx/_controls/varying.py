@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from ocp_dolfinx._controls.chains import Chains
@@ -20,6 +21,7 @@ from ocp_dolfinx._problem.controls import Control, control_weights, data_pieces,
 from ocp_dolfinx._problem.dirichlet import DirichletControl
 from ocp_dolfinx._problem.state_values import restriction_of
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.private_api import same
 
 
 class VaryingUnknown(Unknown):
@@ -34,7 +36,14 @@ class VaryingUnknown(Unknown):
         super().__init__(assembler, name, declared, space)
         self._in_space, self._in_time = control_weights(declared)[2:]
         self.smoothing = self._in_space or self._in_time
-        self.previous = [] if declared.previous is None else self._at_time_zero("previous")
+        self.previous = self._previous(declared.previous)
+
+    def _previous(self, given: Any) -> list[Vector]:
+        """That of each piece, if there is one. A function may be on a submesh, or on a loaded mesh."""
+        is_function = self.is_field and isinstance(given, fem.Function)
+        if is_function and not same(given.function_space.mesh, self._assembler.mesh):
+            return list(self.carried(given).reshape(-1, len(self.pieces)).T)
+        return [] if given is None else self._at_time_zero("previous")
 
     @property
     def base(self) -> Any:

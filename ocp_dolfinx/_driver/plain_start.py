@@ -1,5 +1,8 @@
 """A control's start from plain values: numbers, arrays, functions or a `Series`."""
 
+from collections.abc import Callable
+from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,6 @@ from dolfinx import fem
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._fem.assembler import Assembler, owned_size
-from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._problem.controls import pieces_of_data
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -31,13 +33,6 @@ def plain_start(assembler: Assembler, unknown: Unknown, given: Any, times: np.nd
         raise InputError(f"the start of the control '{unknown.name}': {error}") from error
 
 
-def carried(assembler: Assembler, unknown: Unknown, function: fem.Function) -> Vector:
-    """A function on any mesh, in the control's space."""
-    target = unknown.u.copy()
-    transfer(function, target, None if unknown.declared.entity_maps else assembler.domain)
-    return assembler.read(target)
-
-
 def _is_expression(given: Any) -> bool:
     """Whether it is UFL, which may hold the time."""
     parts = given if isinstance(given, list | tuple) else [given]
@@ -50,8 +45,12 @@ def _by_step(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarr
         return map(given, np.minimum(times, given.end))
     if _is_expression(given):
         return None
-    if callable(given):
-        return None if unknown.is_field or isinstance(given, fem.Function) else map(given, times.tolist())
+    if isinstance(given, fem.Function):
+        return None
+    if callable(given) and not unknown.is_field:
+        return map(given, times.tolist())
+    if callable(given) and _needs_time(given):
+        return (partial(_at_points, given, time) for time in times.tolist())
     if not isinstance(given, list | tuple | np.ndarray):
         return None
     if _numbers(assembler, given).ndim != 1 + (unknown.is_field or len(unknown.declared.shape)):
@@ -61,11 +60,26 @@ def _by_step(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarr
     return given
 
 
+def _needs_time(function: Callable[..., Any]) -> bool:
+    """Whether it takes the time after the points, as one for `time.function` does."""
+    try:
+        signature(function).bind("points")
+    except TypeError:
+        return True
+    except ValueError:  # A compiled function may not tell.
+        pass
+    return False
+
+
+def _at_points(function: Callable[..., Any], time: float, x: np.ndarray) -> Any:
+    return function(x, time)
+
+
 def _at_one_time(assembler: Assembler, unknown: Unknown, given: Any) -> Vector:
     declared = unknown.declared
     if isinstance(given, fem.Function) and unknown.is_field:
         if not (declared.entity_maps and same(given.function_space.mesh, assembler.mesh)):
-            return carried(assembler, unknown, given)
+            return unknown.carried(given)
     elif isinstance(given, fem.Function):
         given = declared.layout.space.shared(assembler.read(given))
     if callable(given) and unknown.is_field:
@@ -80,7 +94,7 @@ def _at_one_time(assembler: Assembler, unknown: Unknown, given: Any) -> Vector:
         raise InputError(f"an array needs {wanted}, or a row of that kind for each time step")
     function.x.array[:size] = numbers[:size]
     function.x.scatter_forward()
-    return carried(assembler, unknown, function)
+    return unknown.carried(function)
 
 
 def _numbers(assembler: Assembler, given: Any) -> np.ndarray:

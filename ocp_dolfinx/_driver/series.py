@@ -40,6 +40,16 @@ class Series:
     _exact: Callable[[float], np.ndarray] | None = None  # The row of any time, where it is known better.
     is_complete: bool = True
 
+    def __post_init__(self) -> None:
+        for name in ("times", "values"):  # They may be given as lists.
+            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
+        if (
+            self.times.ndim != 1
+            or self.values.shape[:1] != self.times.shape
+            or (np.diff(self.times) <= 0).any()
+        ):
+            raise InputError("a Series needs rising times, and a row of values for each")
+
     def __len__(self) -> int:
         return len(self.times)
 

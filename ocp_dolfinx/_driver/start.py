@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem, unknown_space
-from ocp_dolfinx._driver.plain_start import carried, plain_start
+from ocp_dolfinx._driver.plain_start import plain_start
 from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._fem.assembler import Assembler, Options, assembler_for
@@ -193,7 +193,7 @@ class FirstIterate:
             return multiply(unknown.trace.matrix, self._guesses[0].state)
         if (given := start.fields.get(restart_name(assembler.problem.controls, unknown.name))) is not None:
             with self._if_it_fits(unknown):
-                return carried(assembler, unknown, given)
+                return unknown.carried(given)
         return values
 
     def _projection(self, control: ControlSet) -> Projection:

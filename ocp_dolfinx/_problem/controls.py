@@ -1,9 +1,11 @@
 """What the user declares about a control: its region, cost, bounds and discretization."""
 
+import logging
 import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from difflib import get_close_matches
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -17,6 +19,7 @@ from ocp_dolfinx._problem.layout import FieldLayout, Layout
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, require_communicators
+from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._parts import On
 
@@ -27,6 +30,18 @@ type Weight = float | fem.Constant
 type Cost = Weight | Sequence[float] | np.ndarray
 
 _ELEMENTS = {"constant": ("DG", 0), "linear": ("Lagrange", 1), "variational": ("DG", 1)}
+_ADJUSTABLE = (
+    "cost",
+    "sparsity",
+    "smoothing",
+    "time_smoothing",
+    "lower",
+    "upper",
+    "prior",
+    "rate",
+    "previous",
+    "steady",
+)
 
 
 class Weights(NamedTuple):
@@ -43,7 +58,7 @@ def as_number(name: str, value: Any) -> float:
     try:
         return float(value)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number, not {value!r}") from None
+        raise InputError(f"{name} must be a number, not {value!r:.80}") from None
 
 
 def checked_name(name: Any) -> str | None:
@@ -112,6 +127,10 @@ class Control:
         control_weights(self)  # It checks them.
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if not hasattr(self, name) and hasattr(self, "function"):
+            for meant in get_close_matches(name, _ADJUSTABLE, 1, 0.75):
+                message = f"A control has no attribute '{name}', so it has no effect. Did you mean '{meant}'?"
+                report(self.domain.mesh.comm, logging.WARNING, message)
         super().__setattr__(name, value)
         if name in ("cost", "smoothing"):
             with suppress(InputError):  # It is refused where it is used.

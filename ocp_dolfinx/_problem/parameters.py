@@ -53,6 +53,11 @@ class ParameterSpace:
 
     def interpolate(self, name: str, data: Any, absent: float = 0.0) -> Bound:
         data = _evaluated(name, data)
+        if callable(data):
+            raise InputError(
+                f"{name} of a parameter takes numbers, or a UFL expression in time.t, but no "
+                f"{type(data).__name__}; call it with a time for its value then"
+            )
         data = data.ravel().tolist() if isinstance(data, np.ndarray) else data
         entries = data if isinstance(data, list | tuple) else [data]
         if len(entries) not in (1, self._count):

@@ -160,6 +160,22 @@ def test_mistakes_are_named(keywords, message):
         ocp.solve(controlled_block(1, **keywords))
 
 
+def test_a_misspelt_attribute_gets_a_warning(caplog):
+    control = controlled_block(1).control
+    control.previuos, control.my_label = 0, "burner"
+    assert "Did you mean 'previous'?" in caplog.text and "my_label" not in caplog.text
+
+
+@pytest.mark.parallel
+def test_the_control_of_a_loaded_result_serves_as_the_previous_value(shared_tmp_path):
+    problem, objectives = heating(square(4), 4, rate=(-0.5, 0.5)), []
+    ocp.save_result(first := ocp.solve(problem), shared_tmp_path)
+    for each in (first, ocp.load_result(WORLD, shared_tmp_path)):
+        problem.control.previous = each.control[3]
+        objectives.append(ocp.solve(problem).objective)
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-9) and objectives[0] > 1.01 * first.objective
+
+
 def test_a_rate_needs_time_and_values_at_nodes():
     with pytest.raises(ocp.InputError, match="rate needs the discretization"):
         heating(square(2), rate=(-1, 1), discretization="variational")

@@ -113,7 +113,7 @@ MIDDLES = EVEN[:4] + 25
         (np.array([*map(ramp, MIDDLES)]), [*map(ramp, MIDDLES)]),
         (ramp, [*map(ramp, MIDDLES)]),
         (
-            ocp.Series(np.array([0, 100]), np.array([ramp(0), ramp(100)]), 100),
+            ocp.Series([0, 100], [ramp(0), ramp(100)], 100),
             [*map(ramp, [25, 75, 100, 100])],
         ),
     ],
@@ -135,7 +135,7 @@ def test_plain_values_for_a_function():
     middles = (np.arange(4) + 0.5) / 4
     series = first_iterate(problem, {"control": time.t * x[0] / 4}).control
     assert series.values == pytest.approx(np.outer(middles, values))
-    for given in (series, series.values):
+    for given in (series, series.values, lambda x, t: t * x[0] / 4):
         assert first_iterate(problem, {"control": given}).control.values == pytest.approx(series.values)
     for given in (own, own.x.array, lambda x: x[0] / 4, x[0] / 4):
         assert first_iterate(problem, {"control": given}).control.values == pytest.approx(

@@ -164,6 +164,7 @@ def test_without_time_a_file_may_define_t():
         ("heating-lshape", "regions.hot=x1>t", "regions.hot: cannot vary in time"),
         ("heating-lshape", "control.steady=true control.upper=t", "control.upper: cannot vary in time"),
         ("heating-lshape", "objective.target_control=1", "target_control: does not apply"),
+        ("heating-lshape", "state.enthalpy=-y", "state.enthalpy: its slope: must be positive"),
         ("heating-lshape", "state.enthalpy=3", "state.enthalpy: must hold y"),
         ("heating-lshape", "state.enthalpy=y state.capacity=2", "give only one"),
         ("heating-lshape", "time.times=[1,2]", "time.times: times must begin with 0"),

@@ -104,6 +104,18 @@ def test_an_enthalpy_keeps_its_latent_heat_with_any_steps(scheme):
     assert result.state.x.array == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_enthalpy_that_falls_gets_a_warning(sign, caplog):
+    (y, v, _), latent = unknowns(domain := square(2)), fem.Constant(domain.mesh, 0.06 * sign)
+    mass, time = (
+        (y + latent * ufl.tanh(20 * (y - 0.5))) * v * dx,
+        ocp.TimeGrid(domain, 1.0, 1, scheme="euler"),
+    )
+    with caplog.at_level(logging.WARNING, "ocp_dolfinx"):
+        ocp.solve(ocp.Problem(stiffness(y, v) - v * dx, None, y, time=time, mass=mass))
+    assert ("sign of the latent heat" in caplog.text) == (sign < 0)
+
+
 @pytest.mark.parametrize("scheme", ["euler", "midpoint", "crank-nicolson"])
 def test_the_peak_is_seen_where_a_heater_is_turned_down(scheme):
     time = ocp.TimeGrid(square(2), 10.0, 10, scheme=scheme)

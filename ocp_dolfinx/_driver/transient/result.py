@@ -14,6 +14,7 @@ from ocp_dolfinx._driver.result import ControlResult, Fit, Start
 from ocp_dolfinx._driver.series import Series, interpolated_row
 from ocp_dolfinx._driver.settings import fit_of
 from ocp_dolfinx._driver.start import restart_values
+from ocp_dolfinx._driver.transient.capacity import warn_of_falling_enthalpy
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._driver.transient.gradients import SteadyGradient, VaryingGradient
 from ocp_dolfinx._driver.transient.states import AdjointRecorder, StateRecorder
@@ -117,6 +118,7 @@ def _series_entries(discrete: TransientProblem, evaluation: Sweeps, gradients: l
     _add_adjoints(evaluation, gradients, adjoints)
     for index, before, after in evaluation.states.forwards():
         states.add(index, (after[0], *before))
+    warn_of_falling_enthalpy(discrete, states)
     return {
         "series": {"state": states.series("state"), "adjoint": adjoints.series("adjoint")},
         "state_range": states.range(),

@@ -4,6 +4,7 @@ import numpy as np
 
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._driver.settings import Settings, common_entries
+from ocp_dolfinx._driver.transient.capacity import warn_of_falling_enthalpy
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._driver.transient.result import fits_of
 from ocp_dolfinx._driver.transient.states import StateRecorder
@@ -44,6 +45,7 @@ def _simulated(discrete: TransientProblem, settings: Settings, accuracy: float) 
     evaluation = Sweeps(model, NO_CONTROL, accuracy, is_first=True, visit=record)
     point, fits = Point(evaluation.final.state, NO_CONTROL), fits_of(discrete, evaluation)
     has_objective = problem.J is not None or problem.final is not None
+    warn_of_falling_enthalpy(discrete, recorder)
     error = time_error(discrete, recorder)
     discrete.publish(point)
     return Result(

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ocp_dolfinx._controls.unknown import Unknown
-from ocp_dolfinx._driver.plain_start import carried
 from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._driver.series import Series, knots_of, template_of
 from ocp_dolfinx._driver.start import FirstIterate
@@ -87,11 +86,10 @@ class FirstIterateInTime(FirstIterate):
 
     def _on_this_mesh(self, unknown: Unknown, series: Series) -> np.ndarray:
         """A row of this rank's dofs for each time of the series."""
-        assembler = self._discrete.assembler
         if unknown.is_field != (template_of(series) is not None):
             raise InputError("the start has another kind of control")
         if unknown.is_field:
-            return np.array([carried(assembler, unknown, series[index]) for index in range(len(series))])
+            return np.array([unknown.carried(series[index]) for index in range(len(series))])
         if series.values.shape[1:] != unknown.declared.shape:
             raise InputError("the start has other parameters")
         return series.values.reshape(len(series), -1)[:, : unknown.base.size]

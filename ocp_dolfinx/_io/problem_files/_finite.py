@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import basix
 import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
 
 from ocp_dolfinx._io.problem_files._data import Data, Piece
 from ocp_dolfinx._io.problem_files._lookup import controls_of
@@ -86,6 +89,10 @@ def _check_piece(data: Data, key: str, piece: Piece, everywhere: bool) -> None:
             check_values(piece.key, values, points.x, advice)
             if key in _SIGNED:
                 _check_sign(piece.key, values, points.x, advice, may_vanish=_SIGNED[key])
+            if key == "state.enthalpy" and "y" in piece.names:
+                slope = expand_derivatives(ufl.derivative(piece.symbol, data.state, ufl.as_ufl(1.0)))
+                slopes = _at_start(points, replace(piece, symbol=slope), start)
+                _check_sign(f"{piece.key}: its slope", slopes, points.x, advice, may_vanish=True)
             if key in _POWERS and not start and region.cell_type != basix.CellType.point:
                 _check_poles(piece, region, entities, _POWERS[key])
 

@@ -33,7 +33,7 @@ class Infeasible(SolverError):
 
 def cannot_be_met(bounds: str, evidence: str, is_convex: bool) -> Infeasible:
     """Without convexity the evidence holds only near the iterate."""
-    advice = "widen them or the bounds on the controls"
+    advice = "widen them or the bounds on the controls and their rates"
     if is_convex:
         return Infeasible(f"{bounds} cannot be met: {evidence}, however strongly that is penalized; {advice}")
     return Infeasible(

@@ -14,10 +14,11 @@ from ocp_dolfinx._interfaces import (
     Response,
     Vector,
 )
-from ocp_dolfinx._optimize.constants import ROUND_OFF
 from ocp_dolfinx._optimize.qp.interior_point import InteriorPoint, InteriorSolution
 from ocp_dolfinx._optimize.qp.program import QuadraticProgram
 from ocp_dolfinx._optimize.stopping import NEGLIGIBLE
+
+_SHIFT = 4 * np.finfo(float).eps  # Of a diagonal, so that round-off leaves its matrix regular.
 
 
 def interior_solution(program: QuadraticProgram) -> InteriorSolution:
@@ -52,11 +53,14 @@ class _LinkedHessian:
         solve_plain, last = self.plain.factorize(inverse), list[Response]()  # type: ignore[arg-type]
 
         def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:
-            stretch = matrix @ offset + (0.0 if state_rhs is None else state_rhs / barrier_weights)
+            preload = 0.0 if state_rhs is None else state_rhs / barrier_weights
+            stretch = matrix @ offset + preload + (matrix @ after.control - after.state if after else 0.0)
             moved = offset - inverse_hessian(matrix.T @ inverse.forces(stretch))
             last[:] = [found := solve_plain(moved, after=last[0] if after else None)]
             forces = inverse.forces(stretch - matrix @ inverse_hessian(found.gradient))
-            return Response(found.control, found.gradient + matrix.T @ forces, matrix @ found.control)
+            # From the forces, as stiff links would magnify the control's round-off.
+            changes = forces / barrier_weights - preload
+            return Response(found.control, found.gradient + matrix.T @ forces, changes)
 
         return solve
 
@@ -74,7 +78,7 @@ class _LinkedInverse:
         self._plain, self._matrix, self.size = plain, links.matrix, plain.size
         yielding = links.matrix @ scipy.sparse.diags_array(plain(np.ones(plain.size))) @ links.matrix.T
         # Between two held values the forces along a run are not unique.
-        shifts = 1 / weights + ROUND_OFF * yielding.diagonal()
+        shifts = 1 / weights + _SHIFT * yielding.diagonal()
         compliance = (yielding + scipy.sparse.diags_array(shifts)).tocsc()
         self.forces = splu(compliance).solve if len(weights) else np.asarray
 
