@@ -19,21 +19,22 @@ The aliases stand for these values:
 - `On`: the name or number of a part, a list of these, or None for everywhere.
 - `Origin`: the path of a file or of a stored result, a result, or a `fem.Function`.
 - `Parts`: the labels that make up each part of a mesh, by its dimension and name.
+- `Rate`: a lower and an upper bound, each of them `Data`; or None.
 - `Scalar`: a number, a UFL expression, a function of points of shape (3, n), or None.
 - `Target`: the path of a picture, or None for no file.
 - `Weight`: a number or a `fem.Constant`.
 
-The classes are the keywords of meshes, the protocol of `HpElements`, and what functions return.
+The classes are the keywords of meshes, the protocols of `HpElements` and of a start, and what functions return.
 """
 
 from ocp_dolfinx._driver.functional import Controls, TaylorTest
-from ocp_dolfinx._driver.nested import Build
+from ocp_dolfinx._driver.nested import Build, HasRestart
 from ocp_dolfinx._driver.result import ControlValues, Start
 from ocp_dolfinx._driver.settings import Callback
 from ocp_dolfinx._io.data._measurements import Measurements
 from ocp_dolfinx._io.data._sources import Origin
 from ocp_dolfinx._io.storage.stored import StoredControl, StoredResult
-from ocp_dolfinx._problem.controls import Cost, Data, Scalar, Weight
+from ocp_dolfinx._problem.controls import Cost, Data, Rate, Scalar, Weight
 from ocp_dolfinx._problem.problem import Elements
 from ocp_dolfinx._problem.statement import Objective
 from ocp_dolfinx._studies.levels import Exact
@@ -62,6 +63,7 @@ __all__ = [
     "ExactSolution",
     "Functions",
     "GradingStrength",
+    "HasRestart",
     "Interfaces",
     "Measurements",
     "MeshLike",
@@ -70,6 +72,7 @@ __all__ = [
     "On",
     "Origin",
     "Parts",
+    "Rate",
     "Scalar",
     "Start",
     "StoredControl",

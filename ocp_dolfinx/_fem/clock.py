@@ -11,7 +11,8 @@ from ocp_dolfinx._problem.time_grid import TimeGrid
 class Clock:
     """Holds the time `now`. The user's `t` and its functions are brought to it just before they are read.
 
-    `weights` is the constant with which forms weigh the states of the present stage.
+    `weights` is the constant with which forms weigh the states of the present stage. If there is memory to
+    keep that stage's matrices, `slot` names it.
 
     It also remembers what depends on the time alone, up to `room` long vectors.
     """
@@ -19,6 +20,7 @@ class Clock:
     def __init__(self, grid: TimeGrid) -> None:
         self.grid, self.now, self.room = grid, 0.0, 0
         self.weights: fem.Constant | None = None
+        self.slot: Hashable = None
         self._shown: dict[Any, float] = {}
         self._known: dict[tuple[Hashable, float], Any] = {}
 

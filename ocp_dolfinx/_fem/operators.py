@@ -1,6 +1,6 @@
 """Forms as functions of a `Point`. A matrix is assembled again only for other vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -125,49 +125,77 @@ class ControlGradient:
         return self._variables.joined([part(point) for part in self._parts])
 
 
+@dataclass(eq=False)
+class Assembly:
+    """The `matrices` of a form for these `vectors`, at the time and with the weights in `moment`.
+
+    `slot` is the clock's for which they are kept, or None if the next assembly overwrites them.
+    """
+
+    matrices: list[PETSc.Mat]
+    vectors: list[np.ndarray]
+    moment: list[float]
+    slot: Hashable
+
+
 class Matrix:
-    """The matrix of a bilinear form at a point. It is assembled again only if what it reads changes."""
+    """The matrix of a bilinear form at a point. It is assembled again only if what it reads changes.
+
+    If that differs from stage to stage, it keeps a copy for each of the clock's slots.
+    """
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
         self._variables, self._used = variables, variables.used_in(form)
         self._assemble = None if form.empty() else variables.assembler.matrix(form)
-        self._matrices: list[PETSc.Mat] = []
-        self._vectors: list[np.ndarray] | None = None
-        self.assemblies = 0
+        self.latest: Assembly | None = None
+        self._kept: dict[Hashable, Assembly] = {}
         self._clock = variables.assembler.clock
         self._in_time = variables.assembler.held_in_time(form)
         weights = self._clock.weights if self._clock else None
         self._weights = next((constant for constant in form.constants() if constant is weights), None)
-        self._moment: list[float] = []  # Of the last assembly.
 
     def _now(self) -> list[float]:
         """The time and the weights of the present stage, as far as the form reads them."""
         time = [self._clock.now] if self._in_time and self._clock else []
         return time + ([] if self._weights is None else self._weights.value.tolist())
 
-    def is_current(self, point: Point) -> bool:
-        """Whether the last assembly holds at this point and in the present stage."""
-        if self._vectors is None or self._moment != self._now():
+    def _holds(self, assembly: Assembly | None, point: Point) -> bool:
+        """Whether an assembly is that of this point in the present stage."""
+        if assembly is None or assembly.moment != self._now():
             return False
-        pairs = zip(self._used, self._vectors, strict=True)
+        pairs = zip(self._used, assembly.vectors, strict=True)
         changed = [(variable, old) for variable, old in pairs if getattr(point, variable.name) is not old]
-        if not changed or not self._clock or any(variable.name != "control" for variable, _ in changed):
+        if not changed or not self._clock:
             return not changed
-        # Each time step has a new vector of controls, though some of them may stay the same.
+        # Each visit to a stage makes new vectors, though their values may be the same.
         is_same = all(
-            np.array_equal(point.control[variable.part], old[variable.part]) for variable, old in changed
+            np.array_equal(getattr(point, each.name)[each.part], old[each.part]) for each, old in changed
         )
         return not anywhere(self._variables.assembler.comm, not is_same)
 
     def at(self, point: Point) -> list[PETSc.Mat]:
         """The matrix, or none if the form vanishes. It is overwritten by a call with another point."""
-        if not self.is_current(point):
-            self._variables.write(point, self._used, self._in_time)
-            self._matrices = [self._assemble()] if self._assemble else []
-            self.assemblies += 1
-            self._vectors = [getattr(point, variable.name) for variable in self._used]
-            self._moment = self._now()
-        return self._matrices
+        slot = self._clock.slot if self._clock and (self._used or self._in_time) else None
+        if not self._holds(self.latest, point):
+            kept = self._kept.get(slot)
+            self.latest = kept if self._holds(kept, point) else self._assembled(point, slot)
+        assert self.latest is not None
+        self.latest.vectors = [getattr(point, variable.name) for variable in self._used]
+        return self.latest.matrices
+
+    def _assembled(self, point: Point, slot: Hashable) -> Assembly:
+        self._variables.write(point, self._used, self._in_time)
+        assembly = Assembly([self._assemble()] if self._assemble else [], [], self._now(), slot)
+        if slot is None:
+            return assembly
+        (matrix,) = assembly.matrices
+        if slot in self._kept:
+            assembly.matrices = self._kept[slot].matrices
+            matrix.copy(assembly.matrices[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            assembly.matrices = [self._variables.assembler.own(matrix.copy())]
+        self._kept[slot] = assembly
+        return assembly
 
 
 class _Unassembled:

@@ -6,6 +6,8 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.matrices import STORED_ROWS
 
+_KEPT_ROWS = 100_000  # On each rank. The work space of a larger matrix is freed after each assembly.
+
 
 def pattern_of(form: fem.Form) -> "CsrPattern | BlockPattern":
     """The sparsity pattern of a form, which serves all forms with these nonzeros.
@@ -49,9 +51,10 @@ class CsrPattern:
             for csr in (own, (foreign_starts, foreign_columns[order]))
         )
         self._unused.append(work)
+        self._is_small = rows.size_global * self._block <= _KEPT_ROWS * form.mesh.comm.size
 
     def _work(self) -> la.MatrixCSR:
-        """A matrix of zeros. Fresh memory is slow, so the first one serves again."""
+        """A matrix of zeros. Making one is slow, so the first serves again, and a small one always."""
         return self._unused.pop() if self._unused else la.matrix_csr(self._sparsity, la.BlockMode.expanded)
 
     def fill(self, form: fem.Form, matrix: PETSc.Mat | None) -> PETSc.Mat:
@@ -59,6 +62,9 @@ class CsrPattern:
         work.scatter_reverse()
         values = work.data[: self._count]
         own, foreign = _without(values, self._foreign), values[self._foreign]
+        if matrix is not None and self._is_small:
+            work.data[:] = 0
+            self._unused.append(work)
         if matrix is None:
             starts, columns = self._foreign_csr
             csr = ((*self._own_csr, own), (starts, columns.copy(), foreign))  # PETSc renumbers these columns.
@@ -74,7 +80,7 @@ class CsrPattern:
 
     def destroy(self) -> None:
         """Give back the communicators of the sparsity pattern."""
-        del self._sparsity
+        del self._sparsity, self._unused
 
 
 class BlockPattern:

@@ -23,6 +23,9 @@ from ocp_dolfinx._runtime.exceptions import OutOfMemoryError, SolverError
 from ocp_dolfinx._runtime.reporting import report
 
 _SINGULAR_CONDITION = 1e14  # A matrix whose estimated condition number reaches this counts as singular.
+_BYTES_PER_ENTRY = 12
+_COPIES = 3  # Of a matrix, among its summands and its scaled form.
+_PRECONDITIONER = 3  # The memory of multigrid, over that of its matrix.
 _COARSENING = 6  # The least ratio of unknowns at which a coarse level is a cheap stand-in.
 
 
@@ -81,6 +84,12 @@ class LinearSolver:
         if failures != self._failures:
             self.release()
         return present
+
+    def bytes_of_set_up(self, matrix: PETSc.Mat) -> float:
+        """Roughly what a rank needs for such a matrix, its summands and its factors, by nested dissection."""
+        size, dim = self.structure.size, self.structure.dim
+        fill = {1: 1, 2: np.log2(size) / 2, 3: size ** (1 / 3)}[dim] if self.is_direct else _PRECONDITIONER
+        return _BYTES_PER_ENTRY * matrix.getInfo()["nz_used"] * (_COPIES + fill) / self._fields.comm.size
 
     @property
     def symmetric(self) -> bool:

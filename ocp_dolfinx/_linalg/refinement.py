@@ -15,8 +15,7 @@ _NEGLIGIBLE_CHANGE = 1e-9  # A relative correction below this is small, whatever
 _CANCELLATION = 100  # A correction this many times the result leaves too much of its error in it.
 _MAX_CORRECTIONS = 30  # After these, the solve has failed.
 _SAFETY = 0.01  # A field split's correction aims at this share of the allowed backward error.
-# The Jacobian is kept while each correction is this many times smaller than the last.
-_FAST_CONTRACTION = 100
+FAST_CONTRACTION = 100
 # After a small correction, the backward error may exceed the allowed one by this factor.
 _RESIDUAL_MARGIN = 5
 
@@ -31,13 +30,17 @@ class Solution:
 
 @dataclass(frozen=True)
 class Equation:
-    """What `refine` solves. A linear one has its matrix's `product`, a nonlinear one `relinearize`."""
+    """What `refine` solves. A linear one has its matrix's `product`, a nonlinear one `relinearize`.
+
+    The Jacobian is kept while each correction is `contraction` times smaller than the last.
+    """
 
     name: str
     residual: Callable[[np.ndarray], np.ndarray]
     transpose: bool = False
     product: Callable[[np.ndarray], np.ndarray] | None = None
     relinearize: Callable[[np.ndarray], object] | None = None
+    contraction: float = FAST_CONTRACTION
 
 
 def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: float) -> Solution:
@@ -87,7 +90,7 @@ def refine(solver: LinearSolver, equation: Equation, start: Solution, accuracy: 
         residual = equation.residual(values)
         if change > _CANCELLATION and not fields.maxima(residual).any():
             return Solution(values, residual)
-        if equation.relinearize and change > last_change / _FAST_CONTRACTION:
+        if equation.relinearize and change > last_change / equation.contraction:
             equation.relinearize(values)
         last_change = change
     where = "" if fields.count == 1 else f" in its component {np.argmax(backward_errors())}"

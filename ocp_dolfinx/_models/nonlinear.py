@@ -19,6 +19,7 @@ from ocp_dolfinx._runtime.reporting import report
 
 _NEAR = 1e-4  # From this relative error on, corrections with the last Jacobian gain digits fast.
 _NEAR_ROUND_OFF = 1e-12  # A backward error this small counts too: a field of round-off has no relative error.
+_CHORD_CONTRACTION = 8  # Steps with an old Jacobian must shrink by this factor each.
 _LARGE_JUMP = 0.1  # From the guess to the Dirichlet values, relative to the field's size.
 _SHIFTS = 10.0 ** np.arange(-24, 25)  # The constants that are tried as a start.
 _MERIT_TIE = 0.1  # Residuals whose logarithms differ by less count as equal.
@@ -65,6 +66,23 @@ class NonlinearState:
         return bool(
             is_near.all() or self.solver.row_sums().backward_errors(residual, state).max() <= _NEAR_ROUND_OFF
         )
+
+    def chord_steps(self, start: Solution) -> Solution | None:
+        """Steps with the last Jacobian until the solution is near; None unless they contract fast."""
+        state, residual, last = start.values, start.residual, np.inf
+        with self._optional("steps with the last Jacobian"):
+            while self._is_finite(residual):
+                step = self.solver.solve(residual, _NEAR)
+                state, size = state - step, self.solver.scaled_norm(step)
+                if not size < last / _CHORD_CONTRACTION:
+                    break
+                residual = self.residual(state)
+                # The next step is about as much smaller again.
+                ahead = self._fields.norms(step) * (size / last if last < np.inf else 1.0)
+                if (ahead <= _NEAR * self._fields.norms(state)).all() and self._is_finite(residual):
+                    return Solution(state, residual)
+                last = size
+        return None
 
     def approach(self, guess: np.ndarray, start: Solution, is_first: bool) -> Solution:
         """Newton's method from `start`, which is `guess` with the Dirichlet values put in.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.matrices import Values, multiply
-from ocp_dolfinx._linalg.refinement import ROUND_OFF, Equation, Solution, refine
+from ocp_dolfinx._linalg.refinement import FAST_CONTRACTION, ROUND_OFF, Equation, Solution, refine
 from ocp_dolfinx._models.net_flux import require_no_net_flux
 from ocp_dolfinx._models.nonlinear import NonlinearState
 from ocp_dolfinx._models.state_operator import StateOperator
@@ -30,6 +30,8 @@ class Guess:
 class StateEquation(StateOperator):
     """`F(y, u) = 0`, and its adjoint."""
 
+    _contraction: float = FAST_CONTRACTION  # As in an `Equation`.
+
     def solve(self, control: np.ndarray, guess: Guess, accuracy: float, is_first: bool = True) -> Solution:
         """The state to a relative accuracy. The first solve tries harder, and blames the data for a NaN."""
         system, state = NonlinearState(self, control), guess.values.copy()
@@ -39,13 +41,20 @@ class StateEquation(StateOperator):
             system.require_finite(start.residual, is_first)
             equation = Equation("state", system.residual, product=partial(multiply, system.linearize(state)))
         else:
-            start = system.approach(guess.values, start, is_first)
-            equation = Equation("state", system.residual, relinearize=system.linearize)
+            start = self._approach(system, guess.values, start, is_first)
+            equation = Equation(
+                "state", system.residual, relinearize=system.linearize, contraction=self._contraction
+            )
         solution = self._refine(equation, start, guess.residual, accuracy)
         if is_first and self.solver.constants:
             point = Point(solution.values, control)
             require_no_net_flux(self, point, self._all_rows(point), is_final=False)
         return solution
+
+    def _approach(
+        self, system: NonlinearState, guess: np.ndarray, start: Solution, is_first: bool
+    ) -> Solution:
+        return system.approach(guess, start, is_first)
 
     def solve_adjoint(self, point: Point, load: Values, guess: Guess | None, accuracy: float) -> Solution:
         """Without a `guess` it starts from zero, whose residual takes no product."""

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ocp_dolfinx._fem.operators import AffineVector, Assembled, ByControl, Matrix, Variables
+from ocp_dolfinx._fem.operators import AffineVector, Assembled, Assembly, ByControl, Matrix, Variables
 from ocp_dolfinx._interfaces import Point
 from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
 from ocp_dolfinx._linalg.plan import wants_split
@@ -36,7 +36,8 @@ class StateOperator:
         self._by_control = ByControl(variables, self.nonlinear_form)
         self._has_fixed_dofs = anywhere(self.assembler.comm, len(self.assembler.fixed_dofs))
         self.jacobian: PETSc.Mat = None
-        self.is_linearized, self._linearized_assembly = False, 0
+        self.is_linearized = False
+        self._linearized_assembly: Assembly | None = None
 
     def constrained(self, values: Values) -> np.ndarray:
         """A copy that vanishes at the Dirichlet dofs."""
@@ -72,10 +73,13 @@ class StateOperator:
 
     def linearize(self, point: Point) -> PETSc.Mat:
         """Bring the solver to this point. Gives the Jacobian, which the next call may overwrite."""
-        parts = self.by_state(point)  # Others may have had it assembled for this point already.
-        if self.is_linearized and self._linearized_assembly == self._by_state.assemblies:
+        return self._linearized(self.by_state(point))
+
+    def _linearized(self, parts: list[PETSc.Mat]) -> PETSc.Mat:
+        """Others may have had the `parts` assembled for this point already."""
+        if self.is_linearized and self._linearized_assembly is self._by_state.latest:
             return self.jacobian
-        self.is_linearized, self._linearized_assembly = False, self._by_state.assemblies
+        self.is_linearized, self._linearized_assembly = False, self._by_state.latest
         if not parts:
             raise InputError("F does not depend on the state y")
         if len(parts) == 1 and not self._has_fixed_dofs and self._may_share_matrix:

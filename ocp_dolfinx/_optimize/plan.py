@@ -104,6 +104,9 @@ def why_not_cg(facts: Facts) -> str | None:
     )
     if is_cheap and not facts.is_warm and (facts.has_coarse_hessian or facts.condition > LOW_RANK_PAYS):
         return "it finds the active set without PDE solves"
+    is_dear = not (traits.is_quadratic or facts.is_factorizable or facts.has_coarse_hessian)
+    if is_dear and facts.dimension < 3 and facts.condition > LOW_RANK_PAYS:
+        return "its actions serve the next steps too"
     return None
 
 

@@ -60,17 +60,26 @@ def by_place(values):
     return values.values[:, np.lexsort(values._template.function_space.tabulate_dof_coordinates().round(9).T)]
 
 
-def assert_holds(stored, result):
-    pairs = [(stored.series[name], result.series[name]) for name in ("state", "adjoint")]
+def series_of(result):
+    found = {name: result.series[name] for name in ("state", "adjoint")}
     for part in ("values", "postprocessed", "active_set"):
-        pairs += [
-            [getattr(each.controls[name], part) for each in (stored, result)] for name in ("rim", "lamps")
-        ]
-    for found, expected in pairs:
+        found |= {f"{name} {part}": getattr(result.controls[name], part) for name in ("rim", "lamps")}
+    return found
+
+
+def numbers_of(result):
+    return {name: by_place(each) for name, each in series_of(result).items()} | {
+        "offset": result.controls["offset"].values
+    }
+
+
+def assert_holds(stored, result, numbers=None):
+    """The times of a `result`, and its numbers or the given ones."""
+    for found, expected in zip(series_of(stored).values(), series_of(result).values(), strict=True):
         assert (found.end, found.is_piecewise_constant) == (2, expected.is_piecewise_constant)
         assert np.array_equal(found.times, expected.times)
-        np.testing.assert_allclose(by_place(found), by_place(expected), atol=1e-6)
-    assert stored.controls["offset"].values == pytest.approx(result.controls["offset"].values)
+    for name, found in numbers_of(stored).items():
+        np.testing.assert_allclose(found, (numbers or numbers_of(result))[name], atol=1e-6, err_msg=name)
     assert stored.time == {"end": 2, "steps": 4, "scheme": "midpoint"}
     assert stored.fits[0].times.tolist() == [0.3, 2] and stored.fits[0].values.tolist() == [1, 3]
 
@@ -102,13 +111,16 @@ def test_a_result_loads_on_one_rank_and_opens_in_other_programs(serial, shared_t
 
 @pytest.mark.parallel
 def test_the_stored_sample_loads_and_resumes(serial):
-    """It was saved on two ranks."""
-    assert_holds(ocp.load_result(SELF, SAMPLE), serial)
+    """It was saved on two ranks. expected.json has what that release solves on one."""
+    assert_holds(ocp.load_result(SELF, SAMPLE), serial, json.loads((SAMPLE / "expected.json").read_text()))
     problem = sample_problem(WORLD)
     resumed = ocp.solve(
         problem, start=read_start(Archive(WORLD, SAMPLE / "result.ocp"), blank_start(problem))
     )
-    assert resumed.history[0].residual < 1e-6 and resumed.objective == pytest.approx(serial.objective)
+    assert resumed.objective == pytest.approx(serial.objective)
+    # That release interpolated readings between other states, so its optimum is only near.
+    assert resumed.history[0].objective == pytest.approx(serial.objective, rel=0.01)
+    assert serial.history[0].objective > 1.5 * serial.objective
     assert (SAMPLE / "result.ocp").read_bytes()[12] == 2  # Readers of format 1 refuse it.
 
 

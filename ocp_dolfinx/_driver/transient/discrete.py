@@ -45,8 +45,6 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 
 _LEAST_COARSE_STEPS = 12  # Nested iteration halves the number of steps down to this.
-_BYTES_PER_UNKNOWN = 2000  # Roughly, of a matrix with the set-up of its solver.
-_SET_UPS = (2, 100)  # The least and the most that are kept. Each may take one of MPI's few communicators.
 
 
 class TransientProblem(DiscreteProblem):
@@ -138,10 +136,7 @@ class TransientProblem(DiscreteProblem):
         mass = self._prepared(rate.form(problem, inputs, assembler.clock.weights))
         self.F = ufl.Form([*mass.integrals(), *self.F.integrals()])
         self.variables = Variables(assembler, [*(unknown.u for unknown in self.unknowns), *inputs])
-        affordable = (
-            float(self.grid.memory) / _BYTES_PER_UNKNOWN / assembler.comm.allreduce(assembler.size, op=max)
-        )
-        return StageEquation(self.variables, self.F, rate, int(np.clip(affordable, *_SET_UPS)))
+        return StageEquation(self.variables, self.F, rate, float(self.grid.memory))
 
     def penalized_bounds(self) -> BoundedValues:
         """Those at the end of each step, one after the other."""

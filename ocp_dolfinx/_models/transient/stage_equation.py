@@ -4,8 +4,9 @@ To a stage, earlier results are further controls, its *inputs*. If `mass` is aff
 one. Otherwise each is one, so that the stage takes the differences of `mass`, and conserves it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,19 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ocp_dolfinx._fem.operators import Variables
+from ocp_dolfinx._fem.operators import Assembly, Variables
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.linear import SetUp
+from ocp_dolfinx._linalg.refinement import Solution
+from ocp_dolfinx._models.nonlinear import NonlinearState
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._problem.schemes import Stage
 from ocp_dolfinx._problem.statement import Statement, mass_form
 from ocp_dolfinx._ufl.integrals import derivative
 
 type History = tuple[Vector, ...]  # The results of the latest stages, the newest first.
+
+_SET_UPS = (2, 300)  # The least and the most that are kept. Each may take one of MPI's few communicators.
 
 
 @dataclass(frozen=True)
@@ -81,46 +86,82 @@ type Rate = RateOfState | RateOfMass
 class _Aside(NamedTuple):
     jacobian: PETSc.Mat
     set_up: SetUp
+    assembly: Assembly | None
 
 
 class StageEquation(StateEquation):
     """`F` holds the `rate`'s form with the clock's weights.
 
-    If the operator depends on nothing else, up to `capacity` set-ups of the solver are kept, one for each
-    length of step.
+    Within `memory` bytes it keeps set-ups of the solver: one for each length of step if the operator depends
+    on nothing else, and else one for each stage.
     """
 
     _may_share_matrix = False
+    _contraction = 20  # A new Jacobian costs about as much as ten corrections, and serves for a few steps.
 
-    def __init__(self, variables: Variables, F: ufl.Form, rate: Rate, capacity: int) -> None:
+    def __init__(self, variables: Variables, F: ufl.Form, rate: Rate, memory: float) -> None:
         super().__init__(variables, F)
         assert self.assembler.clock is not None and self.assembler.clock.weights is not None
-        self.rate, self.capacity, self._weights = rate, capacity, self.assembler.clock.weights
+        self.rate, self._memory, self._weights = rate, memory, self.assembler.clock.weights
         self._is_constant = derivative(self.nonlinear_form, variables.y).empty()
-        self._aside: dict[tuple[float, ...], _Aside] = {}
+        self._aside: dict[Hashable, _Aside] = {}
+        self._present: Hashable = None  # The key of the set-up in use. None is that which is overwritten.
+        self._stages_kept: set[Stage] = set()
         self.assembler.own(self)
+
+    @cached_property
+    def capacity(self) -> int:
+        """The number of set-ups that are kept. It needs a Jacobian to judge by."""
+        return int(np.clip(self._memory / self.solver.bytes_of_set_up(self.jacobian), *_SET_UPS))
+
+    def slot_of(self, stage: Stage) -> Stage | None:
+        """The stage, if its matrices are kept. Sweeps go round in cycles, so the first to ask are."""
+        if self.jacobian is not None and len(self._stages_kept) + _SET_UPS[0] < self.capacity:
+            self._stages_kept.add(stage)
+        return stage if stage in self._stages_kept else None
 
     def weigh_for(self, stage: Stage) -> None:
         """Make this the equation of a stage, but for its time."""
-        old, new = tuple(self._weights.value.tolist()), self.rate.weights(stage)
-        if new == old:
+        if (new := self.rate.weights(stage)) == tuple(self._weights.value.tolist()):
             return
         self._weights.value = np.array(new)
         self._affine.follow_weights()
         if not self._is_constant:
+            self._take_up(None)
             self.is_linearized = False
+
+    def _approach(self, system: NonlinearState, guess: Vector, start: Solution, is_first: bool) -> Solution:
+        """The operator changes little from step to step, so its last factors may do."""
+        near = (
+            system.chord_steps(start)
+            if self.is_linearized and self.solver.is_direct and not is_first
+            else None
+        )
+        return near or system.approach(guess, start, is_first)
+
+    def _linearized(self, parts: list[PETSc.Mat]) -> PETSc.Mat:
+        assert self._by_state.latest is not None
+        slot, weights = self._by_state.latest.slot, tuple(self._weights.value.tolist())
+        self._take_up((slot, weights) if slot or self._is_constant else None, parts)
+        return super()._linearized(parts)
+
+    def _take_up(self, key: Hashable, parts: Sequence[PETSc.Mat] = ()) -> None:
+        """Put the present set-up aside, and go on with that of this key, or with a new one."""
+        if key == self._present:
             return
-        found = self._aside.pop(new, None)
+        found = self._aside.pop(key, None)
         # Sweeps come round in cycles, so the set-up that was used last is the one to give up.
-        is_kept = self.is_linearized and len(self._aside) + 1 < self.capacity
+        is_kept = self.jacobian is not None and len(self._aside) + 1 < self.capacity
         if not is_kept:
             self.solver.destroy()
             if self.jacobian is not None:
                 self.jacobian.destroy()
-        present = self.solver.exchange(found.set_up if found else None, self._affine.by_state)
+        present = self.solver.exchange(found.set_up if found else None, parts)
         if is_kept:
-            self._aside[old] = _Aside(self.jacobian, present)
-        self.jacobian, self.is_linearized = found.jacobian if found else None, found is not None
+            assembly = self._linearized_assembly if self.is_linearized else None
+            self._aside[self._present] = _Aside(self.jacobian, present, assembly)
+        self.jacobian, self._linearized_assembly = (found.jacobian, found.assembly) if found else (None, None)
+        self._present, self.is_linearized = key, self._linearized_assembly is not None
 
     def destroy(self) -> None:
         while self._aside:

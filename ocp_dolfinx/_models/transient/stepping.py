@@ -105,7 +105,8 @@ class TimeStepping:
         # Each Hessian action would solve for the states again, so they have the first claim.
         self.has_room_for_states = len(stages) + 1 + (self.checkpoints or 0) * stages.depth <= self.vectors
         assert self.equation.assembler.clock is not None
-        self.equation.assembler.clock.room = max(spare, 0)
+        self._clock = self.equation.assembler.clock
+        self._clock.room = max(spare, 0)
 
     @property
     def is_exact(self) -> bool:
@@ -164,10 +165,13 @@ class TimeStepping:
         self.pulse(sweep, stage.step)
         self.equation.weigh_for(stage)
         self.equation.assembler.set_time(stage.time)
+        # The state is still being sought in a sweep forwards.
+        self._clock.slot = None if sweep == "forward" else self.equation.slot_of(stage)
 
     def enter_end(self) -> None:
         """Bring the assembler to the time of the final term."""
         self.equation.assembler.set_time(self.stages.steps.end)
+        self._clock.slot = None
 
     def stage_vector(self, stage: Stage, controls: Vector, before: History) -> Vector:
         return self.layout.stage_vector(stage.step, controls, self.equation.rate.inputs(stage, before))
