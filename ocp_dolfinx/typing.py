@@ -24,7 +24,7 @@ The aliases stand for these values:
 - `Target`: the path of a picture, or None for no file.
 - `Weight`: a number or a `fem.Constant`.
 
-The classes are the keywords of meshes, the protocols of `HpElements` and of a start, and what functions return.
+The classes are the keywords of meshes, two protocols, and what functions return.
 """
 
 from ocp_dolfinx._driver.functional import Controls, TaylorTest

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ocp_dolfinx._linalg.matrices import injected, set_near_null_space
 from ocp_dolfinx._linalg.options import MEMORY_ADVICE, in_database
 from ocp_dolfinx._linalg.stopping import StepTest
 from ocp_dolfinx._runtime.exceptions import OutOfMemoryError
@@ -62,6 +63,24 @@ class Ksp:
             raise OutOfMemoryError(
                 f"the factorization of {matrix.getSize()[0]:,} unknowns ran out of memory. {MEMORY_ADVICE}"
             )
+
+    def set_up_with_coarse_modes(self, matrix: PETSc.Mat, modes: np.ndarray) -> None:
+        """The first `set_up` of multigrid, with near null `modes` for the algebraic one on its coarse grid.
+
+        That grid's matrix exists only after a set-up, so the first leaves its preconditioner out.
+        """
+        method, self._method = self._method, {**self._method, "mg_coarse_pc_type": "none"}
+        try:
+            self.set_up(matrix)
+        finally:
+            self._method = self._unread = method
+        for prolongation in reversed(self._prolongations):
+            modes = injected(prolongation, modes)
+        coarse = self.petsc.pc.getMGCoarseSolve()
+        set_near_null_space(coarse.getOperators()[1], modes)
+        with in_database(self._prefix, method):
+            coarse.setFromOptions()
+            coarse.pc.setUp()
 
     def _was_refused_memory(self) -> bool:
         pc = self.petsc.pc

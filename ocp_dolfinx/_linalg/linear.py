@@ -221,9 +221,18 @@ class LinearSolver:
             return SplitKsp(prefix, method, matrix, split, schur)
         if coarse and not prolongations:
             method = coarse_method(self.structure, self.symmetric, matrix.getSize()[0])
-        if method["pc_type"] == "gamg" and not coarse and len(modes := self.structure.rigid_motions()):
-            set_near_null_space(matrix, self._matrix.times(modes, 1 / self._matrix.scales(transposed)[1]))
-        return Ksp(prefix, method, matrix, prolongations, by_steps=not self.options.choices)
+        ksp = Ksp(prefix, method, matrix, prolongations, by_steps=not self.options.choices)
+        is_algebraic = "gamg" in (
+            method["pc_type"],
+            method["pc_type"] == "mg" and method.get("mg_coarse_pc_type"),
+        )
+        if is_algebraic and not coarse and len(modes := self.structure.rigid_motions()):
+            modes = self._matrix.times(modes, 1 / self._matrix.scales(transposed)[1])
+            if method["pc_type"] == "gamg":
+                set_near_null_space(matrix, modes)
+            else:
+                ksp.set_up_with_coarse_modes(matrix, modes)
+        return ksp
 
     def _check_condition(self, ksp: Ksp) -> None:
         """Refuse a singular matrix. Round-off lets it be factorized, but its inverse is enormous."""

@@ -92,6 +92,13 @@ def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, np.abs(entries)), comm=matrix.comm)
 
 
+def injected(prolongation: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+    """The values of some fine vectors at the coarse nodes, which the prolongation copies."""
+    starts, _, entries = prolongation.getValuesCSR()
+    is_copy = np.diff(np.append(0, np.cumsum(entries == 1))[starts]) > 0
+    return np.array([multiply(prolongation, is_copy * row, transpose=True) for row in rows])
+
+
 def set_near_null_space(matrix: PETSc.Mat, modes: np.ndarray) -> None:
     """Tell algebraic multigrid which vectors, the rows of `modes`, the matrix nearly maps to zero."""
     gram = matrix.comm.tompi4py().allreduce(modes @ modes.T)

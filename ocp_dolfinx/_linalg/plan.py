@@ -26,6 +26,13 @@ _NATIVE: Method = {
 }
 # Also where PETSc has hypre, which is slower: see benchmarks/algebraic_multigrid.py.
 ALGEBRAIC_MULTIGRID: Method = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+# BoomerAMG coarsens along the strong couplings. These options keep its coarse grids sparse.
+_CLASSICAL_MULTIGRID: Method = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+}
 _NATIVE_FACTORS = 300_000  # The most unknowns for which PETSc's own LU is tried.
 # Convection makes the coarsest grids unstable, so the velocity's multigrid ends at up to this size.
 _COARSE_GRID_WITH_CONVECTION = 10_000
@@ -61,6 +68,11 @@ def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> l
         if preconditioner
         else []
     )
+    if iterative and symmetric and tuned and _suits_classical_multigrid(structure):
+        # Our own levels and GAMG degrade on stretched cells, and with anisotropic diffusion.
+        patience = _HOPELESS_ITERATIONS * (1 if structure.prolongations else 2)
+        rescue = {"ksp_type": "cg", "ksp_max_it": _MAX_ITERATIONS} | _CLASSICAL_MULTIGRID
+        iterative[:1] = [iterative[0] | {"ksp_max_it": patience}, rescue]
     # LU is the last resort, as it presumes nothing.
     is_plain = structure.fields.count == ranks == 1 and dim < 3 and size <= _NATIVE_FACTORS and tuned
     native = [_NATIVE] if structure.has_many_solves and is_plain and not iterative else []
@@ -68,6 +80,11 @@ def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> l
     if structure.fields.count > 1 and structure.user_options.get("pc_type") in ("lu", "cholesky"):
         return [direct | structure.user_options]  # PETSc's own factorization does not pivot.
     return _overridden(defaults, structure.user_options, symmetric)
+
+
+def _suits_classical_multigrid(structure: Structure) -> bool:
+    is_large = structure.size > DIRECT_BELOW_AMG[structure.dim]
+    return is_large and structure.fields.count == 1 and PETSc.Sys.hasExternalPackage("hypre")
 
 
 def wants_split(structure: Structure) -> bool:

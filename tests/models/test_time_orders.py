@@ -49,7 +49,7 @@ def test_a_control_of_the_initial_value_has_order_two():
     study = ocp.study(
         lambda domain: initial_value(domain, 4)[0], square(8, np.pi), [0, 1, 2], exact=exact, refine="time"
     )
-    assert last_rates(study)["state_l2"] == pytest.approx(2, abs=0.1)
+    assert 2 < study.rates["state_l2"][2] < study.rates["state_l2"][1] < 2.4  # It falls to 2.
     assert study.rates["control_l2"][1] > 2  # After that the error in space is the larger.
 
 
