@@ -5,11 +5,10 @@ the scale: each row is compared with its own terms, where each field counts with
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ocp_dolfinx._fem.operators import Assembled
 from ocp_dolfinx._interfaces import ObjectiveTerm, Point
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.linear import LinearSolver
@@ -23,6 +22,8 @@ from ocp_dolfinx._optimize.constants import BEST_ACCURACY
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
+
+type Fresh = Callable[[Point], Values]  # Assembles a linear form.
 
 
 class VerificationError(SolverError):
@@ -38,22 +39,33 @@ def sturdier_accuracy(solver: LinearSolver, accuracy: float, error: Verification
     return BEST_ACCURACY
 
 
-def verify_state(F: Assembled, equation: StateEquation, point: Point, tolerance: float) -> float:
+def verify_state(F: Fresh, equation: StateEquation, point: Point, tolerance: float) -> float:
     """Check the state equation. Returns the backward error, or raises `VerificationError`."""
+    verify_dirichlet_values(equation, point)
+    return verify_residual(F, equation, point, tolerance)
+
+
+def verify_dirichlet_values(equation: StateEquation, point: Point) -> None:
     assembler = equation.assembler
     if anywhere(
         assembler.comm,
         not np.array_equal(point.state[assembler.fixed_dofs], equation.dirichlet_values(point.control)),
     ):
         raise VerificationError("the state misses its Dirichlet values")
+
+
+def verify_residual(F: Fresh, equation: StateEquation, point: Point, tolerance: float) -> float:
+    """`verify_state`, but for the Dirichlet values."""
     residual = F(point)
     require_no_net_flux(equation, point, residual, is_final=True)
-    loads = total(largest_terms(assembler.comm, part, point.control) for part in equation.by_control(point))
+    loads = total(
+        largest_terms(equation.assembler.comm, part, point.control) for part in equation.by_control(point)
+    )
     return _verify(equation, point.state, residual, loads, tolerance, transpose=False)
 
 
 def verify_adjoint(
-    lagrangian_by_state: Assembled,
+    lagrangian_by_state: Fresh,
     model: SteadyModel,
     point_terms: Sequence[ObjectiveTerm],
     point: Point,

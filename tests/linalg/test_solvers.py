@@ -4,10 +4,12 @@ import json
 from functools import partial
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 from problems import lshape, state_iterations, tracking, unknowns
 
@@ -15,6 +17,7 @@ import ocp_dolfinx as ocp
 from ocp_dolfinx._fem.assembler import Assembler, Options
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.seams import SeamSmoother
+from ocp_dolfinx._linalg.structure import DIRECT_BELOW_AMG
 
 DIRECT = {"pc_type": "lu"}
 TESTS = Path(__file__).parents[1]
@@ -226,3 +229,29 @@ def test_a_thousand_solves_neither_recompile_nor_leak(run):
     assert report["communicators_lost"] == 0
     assert report["megabytes_gained"] < 10
     assert report["mean_steps"] < 3
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="it needs BoomerAMG")
+@pytest.mark.parallel
+def test_stretched_cells_take_few_iterations():
+    domain = ocp.mesh.box(MPI.COMM_WORLD, 5)
+    domain.mesh.geometry.x[:, 2] *= 0.02
+    y, v, x = unknowns(domain)
+    u = ocp.BoundaryControl(domain, cost=0.1, upper=0.3)
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - u.function * v * u.measure
+    result = ocp.solve(ocp.Problem(F, (y - x[0]) ** 2 / 2 * ufl.dx, y, u))
+    assert 1 < per_solve(result) < 8
+
+
+def test_the_coarse_grid_of_quadratic_elasticity_gets_the_rigid_motions(monkeypatch):
+    V = fem.functionspace(
+        mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [10, 1, 1]], [40, 4, 4]), ("P", 2, (3,))
+    )
+    clamp, counts = fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V), []
+    for limit in (4000, 2500):  # The coarse grid has 3,075 unknowns, so it is factorized only at first.
+        monkeypatch.setitem(DIRECT_BELOW_AMG, 3, limit)
+        y, v = fem.Function(V), ufl.TestFunction(V)
+        strain, test = ufl.sym(ufl.grad(y)), ufl.sym(ufl.grad(v))
+        F = (2 * ufl.inner(strain, test) + 1.5 * ufl.div(y) * ufl.div(v) + 1e-6 * v[2]) * ufl.dx
+        counts.append(ocp.solve(ocp.Problem(F, None, y, bcs=[clamp])).iterations["linear"])
+    assert counts[0] < counts[1] < 4 * counts[0]  # Without them it takes ten times as many.

@@ -15,7 +15,8 @@ from time_problems import dimmer, heated_block, heating, square, stiffness
 from ufl import dx
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._driver.transient import verification
+from ocp_dolfinx._fem.clock import Clock
+from ocp_dolfinx._fem.operators import AffineVector
 from ocp_dolfinx._linalg.linear import LinearSolver
 
 WORLD = MPI.COMM_WORLD
@@ -172,18 +173,35 @@ def test_each_distinct_length_takes_one_set_up(monkeypatch):
     assert len(updates) <= 6  # The estimate of the error halves each.
 
 
-def test_the_last_check_sees_every_stage_and_takes_no_solve(monkeypatch):
-    problem, times, verify = heating(square(4), 20, {"scheme": "euler"}), [], verification.verify_state
+@pytest.mark.parametrize("step", [1, 8, 20])
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_the_last_check_finds_wrong_data_in_any_one_step(monkeypatch, step, is_linear):
+    problem, remembered = heating(square(4), 20, {"scheme": "euler"}), Clock.remembered
+    y, v = problem.y, problem.F.arguments()[0]
+    F = problem.F - problem.time.t * v * dx
+    problem = replace(problem, F=F if is_linear else F + y**3 * v * ufl.ds)
 
-    def recorded(F, equation, *arguments):
-        verify(F, equation, *arguments)
-        times.append((float(problem.time.t.value), equation.solver.solves))
+    def spoilt(clock, key, compute, is_long=False):
+        is_wrong = isinstance(key, AffineVector) and np.isclose(clock.now, step / 20)
+        return remembered(clock, key, compute, is_long) * (1.001 if is_wrong else 1)
 
-    problem = replace(problem, F=problem.F - problem.time.t * problem.F.arguments()[0] * dx)
-    monkeypatch.setattr(verification, "verify_state", recorded)
-    ocp.solve(problem)
-    seen, solves = zip(*times, strict=True)
-    assert sorted(seen) == pytest.approx(np.arange(1, 21) / 20) and len(set(solves)) == 1
+    monkeypatch.setattr(Clock, "remembered", spoilt)
+    with pytest.raises(ocp.SolverError, match="the state equation, assembled afresh"):
+        ocp.solve(problem)
+
+
+@pytest.mark.parallel
+def test_a_nonlinear_problem_factorizes_far_less_often_than_it_solves(monkeypatch):
+    def solved(memory):
+        problem = heating(square(4), 10, {"memory": memory}, cost=1e-4)
+        updates.clear()
+        result = ocp.solve(replace(problem, F=problem.F + problem.y**4 * problem.F.arguments()[0] * ufl.ds))
+        return result.objective, len(updates) / result.iterations["pde_solves"]
+
+    updates, update = [], LinearSolver.update
+    monkeypatch.setattr(LinearSolver, "update", lambda *arguments: updates.append(update(*arguments)))
+    (objective, share), (without_memory, its_share) = solved(1e9), solved(2e4 / WORLD.size)
+    assert objective == pytest.approx(without_memory, rel=1e-9) and share < 0.1 < its_share
 
 
 @pytest.mark.parametrize("scheme", ORDERS)
