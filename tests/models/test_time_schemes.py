@@ -214,3 +214,14 @@ def test_the_postprocessed_control_stays_near_the_discrete_one_at_a_small_cost(s
     assert (
         max(abs(result.postprocessed(t) - result.control(t)) for t in np.linspace(0, 1, 101)) <= 1.5 * reach
     )
+
+
+def test_an_unstable_last_step_does_not_excuse_a_large_gradient():
+    """Where the state is negative, its square feeds it. That must not count as the round-off of all steps."""
+    (y, v, _), time = unknowns(domain := square(2)), ocp.TimeGrid(domain, 1.0, 20, scheme="euler")
+    u = ocp.ParameterControl(domain, cost=1e-3)
+    F = stiffness(y, v) + (y**2 - u.function) * v * dx
+    problem = ocp.Problem(F, (y - 1) ** 2 * dx, y, u, time=time, mass=y * v * dx)
+    results = [ocp.solve(problem, start={"control": start}) for start in (0, [0] * 19 + [-96])]
+    assert results[1].objective == pytest.approx(results[0].objective, rel=1e-8)
+    assert results[1].history[0].residual > 0.1

@@ -11,7 +11,7 @@ import numpy as np
 from ocp_dolfinx._interfaces import BoundedValues, Point, Vector
 from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
 from ocp_dolfinx._models.steady import CONSTRAINT_ACCURACY, SteadyModel
-from ocp_dolfinx._models.transient.linear_stage import ExactStage
+from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
 from ocp_dolfinx._models.transient.readers import Reader, Reading
 from ocp_dolfinx._models.transient.stage_equation import History
 from ocp_dolfinx._models.transient.stepping import TimeStepping, TimeTerms
@@ -235,8 +235,23 @@ class Sweeps:
         accuracy = _ROUND_OFF if self.model.is_exact else _ERROR_PER_ACCURACY * self.accuracy
         return accuracy * self._derivatives.sensitivity + _ROUND_OFF * abs(self.value)
 
+    def _rough_stages(self, last: LinearStage) -> Iterator[tuple[int, LinearStage]]:
+        """The `last` stands for all only if the operator is constant, as it alone might be unstable."""
+        model = self.model
+        if not model.equation.is_constant:
+            for index, point, _ in self.points(backwards=True):
+                yield index, ExactStage(model.stage, point, _MAGNITUDE_ACCURACY)
+            return
+        for index, stage in reversed(list(enumerate(model.stages.solved))):
+            model.pulse("backward", stage.step)
+            if model.has_coarse_stages:
+                yield index, model.coarse_stage(stage)
+            else:
+                model.equation.weigh_for(stage)
+                yield index, last
+
     def gradient_magnitude(self) -> Vector:
-        """The gradient if no terms cancelled: one sweep with the last operators and loads of one sign."""
+        """The gradient if no terms cancelled: one sweep with loads of one sign."""
         model, derivatives, stages = self.model, self._derivatives, self.model.stages
         sizes = [
             np.abs(readings) + np.abs(each.values)
@@ -255,15 +270,11 @@ class Sweeps:
         ]
         model.enter(stages[-1], "backward")
         exact, direct = ExactStage(model.stage, self.last, _MAGNITUDE_ACCURACY), np.zeros(len(self.control))
-        linear = model.coarse_stage(stages[-1]) if model.has_coarse_stages else exact
-        load = linear.restricted(derivatives.typical_load)
-        sweep.begin(linear.restricted(sum(map(np.abs, final), 0.0)), 0.0)
-        for index, stage in reversed(list(enumerate(stages.solved))):
-            model.pulse("backward", stage.step)
-            if model.has_coarse_stages:
-                linear = model.coarse_stage(stage)
-            else:
-                model.equation.weigh_for(stage)
+        last = model.coarse_stage(stages[-1]) if model.has_coarse_stages else exact
+        load = last.restricted(derivatives.typical_load)
+        sweep.begin(last.restricted(sum(map(np.abs, final), 0.0)), 0.0)
+        for index, linear in self._rough_stages(last):
+            stage = stages[index]
             sweep.add(index, linear.pull_back(bool(stage.weight) * load + sweep.later_load(index, linear)))
             model.layout.add(stage.step, direct, stage.weight * derivatives.direct)
         corrections = [term.by_control(self._whole) for term in model.terms.corrections]

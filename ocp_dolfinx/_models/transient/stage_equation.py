@@ -103,7 +103,7 @@ class StageEquation(StateEquation):
         super().__init__(variables, F)
         assert self.assembler.clock is not None and self.assembler.clock.weights is not None
         self.rate, self._memory, self._weights = rate, memory, self.assembler.clock.weights
-        self._is_constant = derivative(self.nonlinear_form, variables.y).empty()
+        self.is_constant = derivative(self.nonlinear_form, variables.y).empty()
         self._aside: dict[Hashable, _Aside] = {}
         self._present: Hashable = None  # The key of the set-up in use. None is that which is overwritten.
         self._stages_kept: set[Stage] = set()
@@ -126,7 +126,7 @@ class StageEquation(StateEquation):
             return
         self._weights.value = np.array(new)
         self._affine.follow_weights()
-        if not self._is_constant:
+        if not self.is_constant:
             self._take_up(None)
             self.is_linearized = False
 
@@ -142,7 +142,7 @@ class StageEquation(StateEquation):
     def _linearized(self, parts: list[PETSc.Mat]) -> PETSc.Mat:
         assert self._by_state.latest is not None
         slot, weights = self._by_state.latest.slot, tuple(self._weights.value.tolist())
-        self._take_up((slot, weights) if slot or self._is_constant else None, parts)
+        self._take_up((slot, weights) if slot or self.is_constant else None, parts)
         return super()._linearized(parts)
 
     def _take_up(self, key: Hashable, parts: Sequence[PETSc.Mat] = ()) -> None:
