@@ -98,6 +98,20 @@ def test_a_loaded_result_needs_no_further_step(shared_tmp_path, is_steady):
         assert starts[0] == pytest.approx(starts[1], rel=1e-9) and starts[0] > 1.001 * result.objective
 
 
+@pytest.mark.parallel
+def test_a_loaded_result_brings_its_multipliers_and_they_do_not_hold_a_raised_cap(shared_tmp_path):
+    plan = ocp.solve(replace(dimmed_plate(), state_upper=1.1))
+    ocp.save_result(plan, shared_tmp_path)
+    problem, loaded = advanced(plan, 0.1), ocp.load_result(WORLD, shared_tmp_path)
+    starts = [first_iterate(problem, each.shifted(0.1)).history[0].objective for each in (plan, loaded)]
+    without = first_iterate(problem, replace(plan.shifted(0.1), multiplier=None)).history[0].objective
+    assert starts[1] == pytest.approx(starts[0], rel=1e-7) and starts[0] > (1 + 1e-5) * without
+    raised = replace(problem, state_upper=50)
+    assert ocp.solve(raised, start=loaded.shifted(0.1)).objective == pytest.approx(
+        ocp.solve(raised).objective
+    )
+
+
 def ramp(t):
     return [100 * t, 7.0]
 

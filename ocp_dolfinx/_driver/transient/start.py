@@ -9,12 +9,12 @@ from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._driver.series import Series, knots_of, template_of
 from ocp_dolfinx._driver.start import FirstIterate
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
-from ocp_dolfinx._fem.transfer import same_dofs
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._models.transient.stages import linear_interpolation, step_at
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 
+_INTERPOLATION_ERROR = 1e-6  # Of the multipliers, on the mesh of a loaded result.
 _SAME_TIME = 1e-9  # Times that differ by less than this share of a step count as equal.
 
 
@@ -52,10 +52,13 @@ class FirstIterateInTime(FirstIterate):
         start, discrete, series = self._start, self._discrete, self._start.multiplier
         if start.shift is None or series is None or discrete.state_bounds is None:
             return super()._contact()
-        template = template_of(series)
-        if template is None or not same_dofs(template.function_space, discrete.problem.y.function_space):
+        assembler, steps = discrete.assembler, step_at(knots_of(series), discrete.steps.middles + start.shift)
+        try:
+            rows = np.array([assembler.transfer(series[step]) for step in steps])
+        except InputError:  # The start has another kind of state, and only its controls serve.
             return super()._contact()
-        return series.values[step_at(knots_of(series), discrete.steps.middles + start.shift)].ravel()
+        largest = assembler.comm.allreduce(np.abs(rows).max(initial=0), op=max)
+        return np.where(np.abs(rows) > _INTERPOLATION_ERROR * largest, rows, 0.0).ravel()
 
     def _curvature(self) -> np.ndarray | None:
         parts, fits = [], True

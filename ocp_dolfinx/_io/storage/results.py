@@ -1,5 +1,6 @@
 """Storing a result in a folder, and loading it back."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -156,6 +157,7 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
     controls, fits = read_controls(archive, fields | series), read_fits(archive)
     states = {name.removeprefix(SERIES): own for name, own in series.items() if name.startswith(SERIES)}
     restart = loaded_start(archive, fields, {name: control.values for name, control in controls.items()})
+    restart = replace(restart, multiplier=states.get("multiplier"))
     return StoredResult(content["record"], mesh, fields, entity_maps, controls, fits, states, restart)
 
 
