@@ -49,7 +49,8 @@ def test_ranks_change_neither_the_objective_nor_the_counts(run):
     assert rows[:, 3].max() <= rows[1, 3] + 1
     # Grading 0.3 stretches the cells at the corner, where many ranks meet: that may cost one more.
     assert (rows[:, 3:] <= rows[0, 3:] + [1, 2, 1]).all()
-    assert rows[:4, 2].max() <= 2 and rows[4, 2] <= 3
+    # The start and three steps with the coarse Hessian, each with a state and an adjoint.
+    assert rows[:, 2].max() <= 8
 
 
 @pytest.mark.parallel
