@@ -92,12 +92,14 @@ class BoundedValues:
 class Response(NamedTuple):
     """A change du of the control, with the changes of the dual gradient and the state that it causes.
 
-    The optimizer reads `state` only if the model has bounded values: it is then their change.
+    The optimizer reads `state` only if the model has bounded values: it is then their change. `defect` is
+    what a solve has left of its equations, if it knows. The optimizer only forms linear combinations of those.
     """
 
     control: Vector
     gradient: Vector
     state: Vector
+    defect: np.ndarray | None = None
 
 
 class NewtonSolve(Protocol):
@@ -108,8 +110,8 @@ class NewtonSolve(Protocol):
     ) -> Response:
         """Solve `du = offset - inverse_hessian dg` for `dg = H du + Sᵀ(barrier_weights S du + state_rhs)`.
 
-        `S du` is the change of the bounded values. The response also makes up for the round-off by which
-        the state of an earlier one, `after`, misses its control.
+        `S du` is the change of the bounded values. The response also makes up for the errors of an earlier
+        one, `after`. As a later one can do the same for it, it need have only a few digits.
         """
 
 

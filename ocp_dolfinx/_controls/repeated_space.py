@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._interfaces import Vector
+from ocp_dolfinx._linalg.matrices import from_rows, own_rows
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._pointwise.region_space import Bound, RegionSpace, require_ordered
 from ocp_dolfinx._problem.schemes import Steps
@@ -120,15 +121,11 @@ class RepeatedSpace:
         """The Kronecker product of a SciPy matrix for the steps and a PETSc one for the base."""
         import scipy.sparse
 
-        starts, columns, entries = in_space.getValuesCSR()
         width, ranges = in_space.getSize()[1], in_space.getOwnershipRangesColumn().astype(np.int64)
-        local = scipy.sparse.csr_array((entries, columns, starts), shape=(self.base.size, width))
-        whole = scipy.sparse.kron(in_time, local, format="csr")
+        whole = scipy.sparse.kron(in_time, own_rows(in_space), format="csr")
         # Each rank holds its own dofs of all steps.
         steps, dofs = np.divmod(whole.indices, width)
         owners = np.searchsorted(ranges, dofs, side="right") - 1
         renumbered = self.count * ranges[owners] + steps * np.diff(ranges)[owners] + dofs - ranges[owners]
         whole = scipy.sparse.csr_array((whole.data, renumbered, whole.indptr), shape=whole.shape)
-        whole.sort_indices()
-        csr = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data)
-        return PETSc.Mat().createAIJ([(self.size, None)] * 2, csr=csr, comm=self.comm)
+        return from_rows(self.comm, whole, self.size)

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -21,7 +21,35 @@ _WORKSPACES = (20, 100, 400, 3000)
 _LEAST_GAIN = 100  # Refinement ends if a solve lowers the squared residual by less than this factor.
 
 
-class Entries(NamedTuple):
+class Block(NamedTuple):
+    """A summand of a symmetric system, on or below its diagonal. An array is a diagonal `matrix`.
+
+    One with the `factor` zero only widens the pattern.
+    """
+
+    row: int
+    column: int
+    matrix: PETSc.Mat | np.ndarray
+    factor: float = 1.0
+
+
+class SystemSolver(Protocol):
+    """A solver for symmetric systems of blocks."""
+
+    @property
+    def first_residual(self) -> np.ndarray:
+        """What the last solve has left of the first block's load, but for round-off."""
+
+    def set_up(self, blocks: Sequence[Block], scales: Sequence[np.ndarray], fixed: np.ndarray) -> None:
+        """The unknowns are in units of `scales`, and those at the local indices `fixed` are zero."""
+
+    def solve(self, loads: Sequence[np.ndarray], accuracy: float = 0.0) -> list[np.ndarray]:
+        """The solution of each block, with at least that relative `accuracy` or as much as can be had."""
+
+    def destroy(self) -> None: ...
+
+
+class _Entries(NamedTuple):
     """The entries of a block in coordinate form, by its own global numbers. Equal places are added."""
 
     rows: np.ndarray
@@ -29,17 +57,12 @@ class Entries(NamedTuple):
     values: np.ndarray
 
 
-def entries_of(matrix: PETSc.Mat, factor: float = 1.0) -> Entries:
-    starts, columns, values = matrix.getValuesCSR()
-    return Entries(np.arange(*matrix.getOwnershipRange()).repeat(np.diff(starts)), columns, factor * values)
-
-
 def _checksum(numbers: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(numbers).data)
 
 
 class BlockSystem:
-    """Each rank holds its `sizes` unknowns of each block, one block after the other."""
+    """The direct `SystemSolver`. Each rank holds its `sizes` unknowns of each block, one block after the other."""
 
     def __init__(self, comm: MPI.Comm, sizes: Sequence[int], method: Method) -> None:
         self._comm, self._sizes, self._method = comm, sizes, method
@@ -48,42 +71,43 @@ class BlockSystem:
         self._starts = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
         self._matrix: PETSc.Mat = None
         self._ksp: Ksp | None = None
+        self.first_residual = np.zeros(sizes[0])
         self._workspaces = list(_WORKSPACES)
         self._pattern: list[tuple[int, int, int, int]] = []
 
-    def diagonal(self, block: int, values: np.ndarray) -> Entries:
-        numbers = self._block_starts[self._comm.rank, block] + np.arange(self._sizes[block])
-        return Entries(numbers, numbers, values)
+    def _entries(self, block: Block) -> _Entries:
+        if isinstance(block.matrix, np.ndarray):
+            numbers = self._block_starts[self._comm.rank, block.row] + np.arange(self._sizes[block.row])
+            return _Entries(numbers, numbers, block.factor * block.matrix)
+        starts, columns, values = block.matrix.getValuesCSR()
+        rows = np.arange(*block.matrix.getOwnershipRange()).repeat(np.diff(starts))
+        return _Entries(rows, columns, block.factor * values)
 
     def _renumbered(self, block: int, numbers: np.ndarray) -> np.ndarray:
         """The system's global numbers for those of one block."""
         owners = np.searchsorted(self._block_starts[:, block], numbers, side="right") - 1
         return numbers + (self._starts - self._block_starts)[owners, block]
 
-    def factorize(
-        self, blocks: Sequence[tuple[int, int, Entries]], scales: Sequence[np.ndarray], fixed: np.ndarray
-    ) -> None:
-        """Assemble and factorize the `blocks` on and below the diagonal, keeping the ordering if possible.
-
-        The unknowns are in units of `scales`, and those at the local indices `fixed` are zero.
-        """
-        pattern = [(i, j, _checksum(e.rows), _checksum(e.columns)) for i, j, e in blocks]
-        blocks = [*blocks, *((j, i, Entries(e.columns, e.rows, e.values)) for i, j, e in blocks if i != j)]
+    def set_up(self, blocks: Sequence[Block], scales: Sequence[np.ndarray], fixed: np.ndarray) -> None:
+        """Assemble and factorize, keeping the ordering if possible."""
+        parts = [(block.row, block.column, self._entries(block)) for block in blocks]
+        pattern = [(i, j, _checksum(e.rows), _checksum(e.columns)) for i, j, e in parts]
+        parts += [(j, i, _Entries(e.columns, e.rows, e.values)) for i, j, e in parts if i != j]
         if self._comm.allreduce(pattern != self._pattern, op=MPI.LOR):
             self.destroy()
-            self._allocate(blocks)
+            self._allocate(parts)
             self._pattern = pattern
         self._scales = np.concatenate(scales)
         self._scales[fixed] = 0
-        self._matrix.setValuesCOO(np.concatenate([*(part.values for *_, part in blocks), 0 * self._scales]))
+        self._matrix.setValuesCOO(np.concatenate([*(part.values for *_, part in parts), 0 * self._scales]))
         scale(self._matrix, self._scales, self._scales)
         ones = self._matrix.createVecLeft()
         ones.array_w[:] = self._scales == 0
         self._matrix.setDiagonal(ones, PETSc.InsertMode.ADD)
         ones.destroy()
-        self._set_up()
+        self._factorize()
 
-    def _allocate(self, blocks: Sequence[tuple[int, int, Entries]]) -> None:
+    def _allocate(self, blocks: Sequence[tuple[int, int, _Entries]]) -> None:
         own = self._starts[self._comm.rank, 0] + np.arange(sum(self._sizes))
         rows = [self._renumbered(block, part.rows) for block, _, part in blocks]
         columns = [self._renumbered(block, part.columns) for _, block, part in blocks]
@@ -94,7 +118,7 @@ class BlockSystem:
             *(np.concatenate([*part, own]).astype(PETSc.IntType) for part in (rows, columns))
         )
 
-    def _set_up(self) -> None:
+    def _factorize(self) -> None:
         """Factorize, and try again with more workspace if that fails."""
         if self._ksp is None:
             method = dict(self._method)
@@ -108,10 +132,10 @@ class BlockSystem:
             if len(self._workspaces) == 1:
                 raise SolverError("the optimality system could not be factorized")
             del self._workspaces[0]
-            self._set_up()
+            self._factorize()
 
-    def solve(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The solution of each block, by the factors and iterative refinement."""
+    def solve(self, loads: Sequence[np.ndarray], accuracy: float = 0.0) -> list[np.ndarray]:
+        """By the factors and iterative refinement."""
         assert self._ksp is not None
         residual = load = self._scales * np.concatenate(loads)
         solution, sizes = np.zeros_like(load), [self._comm.allreduce(float(load @ load))]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ocp_dolfinx._linalg.block_system import BlockSystem, Entries
+from ocp_dolfinx._linalg.block_system import Block, BlockSystem
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.plan import Method
 
@@ -23,15 +23,13 @@ class BorderedSystem(BlockSystem):
         super().__init__(solver.structure.fields.comm, sizes, method)
         self._constants = solver.constants
 
-    def factorize(
-        self, blocks: Sequence[tuple[int, int, Entries]], scales: Sequence[np.ndarray], fixed: np.ndarray
-    ) -> None:
+    def set_up(self, blocks: Sequence[Block], scales: Sequence[np.ndarray], fixed: np.ndarray) -> None:
         constants = self._constants
         if not constants:
-            return super().factorize(blocks, scales, fixed)
+            return super().set_up(blocks, scales, fixed)
         pins = {field: constants.pin(field) for field in constants.weights}
-        pinning = self.diagonal(_STATE, sum(pins.values()) / (scales[_STATE] * scales[_ADJOINT]))
-        super().factorize([*blocks, (_ADJOINT, _STATE, pinning)], scales, fixed)
+        pinning = sum(pins.values()) / (scales[_STATE] * scales[_ADJOINT])
+        super().set_up([*blocks, Block(_ADJOINT, _STATE, pinning)], scales, fixed)
 
         vectors = [vector for field, pin in pins.items() for vector in (constants.weights[field], pin)]
         self._border = np.array(
@@ -51,7 +49,7 @@ class BorderedSystem(BlockSystem):
     def _solve_pinned(self, load: np.ndarray) -> np.ndarray:
         return np.concatenate(super().solve([load]))
 
-    def solve(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def solve(self, loads: Sequence[np.ndarray], accuracy: float = 0.0) -> list[np.ndarray]:
         if not self._constants:
             return super().solve(loads)
         balanced = [*map(self._constants.balanced, loads[:2]), *loads[2:]]

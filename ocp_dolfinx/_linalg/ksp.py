@@ -52,11 +52,16 @@ class Ksp:
         self._is_configured = False
         self._test = StepTest(self._solution) if by_steps and method["ksp_type"] == "cg" else None
 
-    def set_up(self, matrix: PETSc.Mat) -> None:
+    def set_up(self, matrix: PETSc.Mat, levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]] = ()) -> None:
+        """Multigrid without Galerkin products takes a matrix and a preconditioner's for each of its `levels`."""
         with in_database(self._prefix, self._method):
             self.petsc.setOperators(matrix)
             if not self._is_configured:
                 self._configure()
+            for level, own in enumerate(levels):
+                smoother = self.petsc.pc.getMGSmoother(level)
+                smoother.setOperators(*own)
+                smoother.destroy()  # Our reference to it.
             self.petsc.setUp()
         self._unread = self._method  # Inner solvers read their options when they are first applied.
         if self._was_refused_memory():

@@ -96,6 +96,11 @@ class LinearSolver:
         return self._matrix.symmetric
 
     @property
+    def is_saddle_point(self) -> bool:
+        """Whether the last matrix has a field of multipliers, such as a pressure."""
+        return bool(self._matrix.multipliers)
+
+    @property
     def constants(self) -> FreeConstants:
         return self._matrix.constants
 

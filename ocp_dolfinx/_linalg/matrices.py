@@ -52,6 +52,21 @@ def selection_matrix(comm: Any, columns: np.ndarray, width: int) -> PETSc.Mat:
     return PETSc.Mat().createAIJ([(count, None), (width, None)], csr=csr, comm=comm)
 
 
+def own_rows(matrix: PETSc.Mat) -> Any:
+    """A rank's rows in SciPy's CSR form, with global columns."""
+    import scipy.sparse
+
+    starts, columns, entries = matrix.getValuesCSR()
+    return scipy.sparse.csr_array((entries, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def from_rows(comm: Any, rows: Any, width: int) -> PETSc.Mat:
+    """The matrix with a rank's `own_rows`. The rank owns `width` columns."""
+    rows.sort_indices()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ([(rows.shape[0], None), (width, None)], csr=csr, comm=comm)
+
+
 def multiply_sum(matrices: Iterable[Any], values: np.ndarray, transpose: bool = False) -> Values:
     """The sum of the matrices times a vector; the number zero if there are none."""
     return total(multiply(matrix, values, transpose) for matrix in matrices)

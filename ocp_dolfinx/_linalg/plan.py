@@ -40,6 +40,8 @@ _OWN_SPLIT = re.compile(r"fieldsplit_(\d|detect_saddle_point|block_size)")
 _MAX_ITERATIONS = 200  # After these, a Krylov method has failed.
 _MAX_SPLIT_ITERATIONS = 600  # The same with the field split.
 _SPLIT_RESTART = 120  # The restart length of its GMRES.
+_MAX_PAIR_ITERATIONS = 100  # The same for the pair of state and adjoint.
+_JACOBI_DAMPING = 0.7  # Stable for the mass matrix of tetrahedra too.
 _MAX_SWEEPS = 4  # Of the multigrid smoother, on the most strongly graded meshes.
 _MAX_FILL = 3  # The fill level of its incomplete factorization there.
 _MUMPS_WORKSPACE = 50  # ICNTL(14): extra memory, in per cent.
@@ -156,6 +158,24 @@ def _multigrid(structure: Structure, symmetric: bool, prolongations: list[PETSc.
     return method | _prefixed(
         "mg_coarse_", coarse_method(structure, symmetric, prolongations[0].getSize()[1])
     )
+
+
+def pair_multigrid(by_lines: bool, ranks: int) -> Method:
+    """GMRES and V-cycles for the optimality system. Jacobi's method `by_lines` is a weaker smoother than ILU."""
+    return {
+        "ksp_type": "gmres",
+        "ksp_max_it": _MAX_PAIR_ITERATIONS,
+        "ksp_gmres_restart": _MAX_PAIR_ITERATIONS,
+        "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+        "pc_type": "mg",
+        "pc_mg_galerkin": "none",
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 2 if by_lines else 1,
+        "mg_levels_ksp_richardson_scale": _JACOBI_DAMPING if by_lines else DAMPING,
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_type": "ilu",
+        "mg_levels_sub_pc_factor_zeropivot": 0.0,
+    } | _prefixed("mg_coarse_", factorization(False, 3, ranks))
 
 
 def factorization(symmetric: bool, dim: int, ranks: int) -> Method:

@@ -9,7 +9,14 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ocp_dolfinx._linalg.matrices import absolute_row_sums, multiply, scale, selection_matrix
+from ocp_dolfinx._linalg.matrices import (
+    absolute_row_sums,
+    from_rows,
+    multiply,
+    own_rows,
+    scale,
+    selection_matrix,
+)
 from ocp_dolfinx._runtime.exchange import offset
 
 
@@ -72,6 +79,14 @@ def explicit_sum(comm: MPI.Comm, operators: Sequence[Any]) -> PETSc.Mat:
         whole.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         part.destroy()
     return whole
+
+
+def kronecker(matrix: PETSc.Mat, copies: int) -> PETSc.Mat:
+    """`matrix ⊗ I`, for vectors in which each dof has so many values side by side."""
+    import scipy.sparse
+
+    rows = scipy.sparse.kron(own_rows(matrix), scipy.sparse.eye_array(copies), "csr")
+    return from_rows(matrix.comm, rows, copies * matrix.getLocalSize()[1])
 
 
 def _explicit(comm: MPI.Comm, operator: Any) -> PETSc.Mat:

@@ -22,7 +22,7 @@ from ocp_dolfinx._interfaces import (
 )
 from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
 from ocp_dolfinx._linalg.products import product, transposed
-from ocp_dolfinx._models.optimality_system import FactorizedHessian, OptimalitySystem
+from ocp_dolfinx._models.optimality_system import FactorizedHessian, Linearization, OptimalitySystem
 from ocp_dolfinx._models.state_equation import Guess, StateEquation
 from ocp_dolfinx._objectives.integrals import Weighted
 from ocp_dolfinx._objectives.state_bounds import StatePenalty
@@ -102,7 +102,7 @@ class SteadyModel:
             variables, forms.lagrangian(equation.nonlinear_form, ufl.Form([]), variables.p)
         )
         self.system = OptimalitySystem(equation, variables)
-        self.is_factorizable = self.system.is_affordable and not has_many_parameters(variables)
+        self.has_many_parameters = has_many_parameters(variables)
         self.traits = Traits(
             is_quadratic=equation.is_affine and all(term.is_quadratic for term in self.summands),
             is_convex=equation.is_affine and all(term.is_convex for term in misfit),
@@ -314,16 +314,17 @@ class SteadyEvaluation:
 
     def _hessian(self, model: SteadyModel) -> Hessian:
         apply = partial(self._response, model, coarse=False)
+        second = partial(self._second_derivatives, model)
+        is_solvable = not model.has_many_parameters and model.system.is_solvable(second)
         factorized = FactorizedHessian(
             model.system,
-            self._point,
-            partial(self._second_derivatives, model),
+            lambda: Linearization.at(self._equation, self._point, second()),
             partial(apply, accuracy=_FULL_ACCURACY),
         )
         return Hessian(
             apply,
             partial(self._response, model, coarse=True) if self._equation.solver.has_coarse_level else None,
-            factorized if model.is_factorizable else None,
+            factorized if is_solvable else None,
         )
 
     def _second_derivatives(self, model: SteadyModel) -> SecondDerivatives:

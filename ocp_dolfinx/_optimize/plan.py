@@ -134,4 +134,8 @@ def _model_solvers(facts: Facts, reason: str) -> list[Choice]:
         [Choice(LowRank(rank), reason, _coarse_error(facts))] if rank and facts.has_coarse_hessian else []
     )
     choices += [Choice(low_rank(), reason)] if rank else []
-    return choices + ([Choice(AllAtOnce(), reason)] if facts.is_factorizable else [])
+    choices += [Choice(AllAtOnce(), reason)] if facts.is_factorizable else []
+    # Only in a volume may an all-at-once step find neither a multigrid cycle nor a factorization that works.
+    if facts.dimension == 3 and rank < facts.affordable_rank:
+        choices.append(Choice(LowRank(facts.affordable_rank), reason))
+    return choices

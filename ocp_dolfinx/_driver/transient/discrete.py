@@ -18,6 +18,8 @@ from ocp_dolfinx._fem.operators import Variables
 from ocp_dolfinx._interfaces import BoundedValues, Point, Vector
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.products import Selection, product, transposed
+from ocp_dolfinx._models.optimality_system import OptimalitySystem
+from ocp_dolfinx._models.transient.all_stages import AllStages
 from ocp_dolfinx._models.transient.closing import needed_closing
 from ocp_dolfinx._models.transient.measurements import Measurements
 from ocp_dolfinx._models.transient.model import TransientModel
@@ -113,7 +115,22 @@ class TransientProblem(DiscreteProblem):
         ]
         layout = Layout([part.start for part in self.parts], sizes, strides)
         stage = self._steady_model(equation, [])
-        return TransientModel(stage, self.stages, layout, terms, initial, liftings, float(self.grid.memory))
+        model = TransientModel(stage, self.stages, layout, terms, initial, liftings, float(self.grid.memory))
+        if self._suits_all_at_once(model):
+            system = OptimalitySystem(equation, variables, len(self.stages))
+            model.all_stages = AllStages(model, system, float(self.grid.memory))
+        return model
+
+    def _suits_all_at_once(self, model: TransientModel) -> bool:
+        """Whether nothing couples distant steps, and the Hessian may be far from one of low rank."""
+        terms, equation = model.terms, model.equation
+        if self._is_bare or terms.measurements or terms.corrections or equation.liftings:
+            return False
+        if equation.rate.count > 1 or not all(type(each) is VaryingUnknown for each in self.unknowns):
+            return False
+        dimensions = [each.space.base.dimension for each in self.unknowns]
+        is_distributed = self.assembler.mesh.topology.dim in dimensions and model.traits.readings == np.inf
+        return min(dimensions, default=0) > 0 and (is_distributed or terms.bounded is not None)
 
     def _read_steps(self, is_bounded: bool) -> Container[int]:
         """The steps at whose ends the optimizer reads the state. The last one gives the final state."""

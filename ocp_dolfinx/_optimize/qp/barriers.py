@@ -73,6 +73,10 @@ class Box:
         self.slacks = self.slacks + length * changes[0]
         self.multipliers = self.multipliers + length * changes[1]
 
+    def closing_within(self, values: Vector) -> int:
+        """How many of the bounds that seem active these other `values` keep."""
+        return int(np.count_nonzero(self._is_closing & (_SIDES * (values - self._bounds) > 0)))
+
     def snapped(self, cost: float) -> Vector:
         """The values, with those on their bounds that the multiplier would push there."""
         is_active = self._is_closing & (self.multipliers > cost * self.slacks)
@@ -90,6 +94,10 @@ class ElasticBounds:
     @property
     def values(self) -> Vector:
         return self.box.values + self.excess
+
+    def undecided(self) -> int:
+        """The number of values that press on a bound, but have not passed it yet."""
+        return self.box.closing_within(self.values)
 
     def adapt_penalty(self, control: ControlSet, allowed: float) -> bool:
         """Aim at a violation somewhat below `allowed`, and tell whether the penalty had to change."""

@@ -5,16 +5,18 @@ The iterate is a control v that need not be admissible, with `z = -∇f(v) / cos
 but no Hessian action. So the line search is nearly exact, and the method converges from any start.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import Projection, Vector
-from ocp_dolfinx._optimize.qp.program import QuadraticProgram
+from ocp_dolfinx._interfaces import Projection, Response, Vector
+from ocp_dolfinx._optimize.qp.program import QuadraticProgram, left_after
 
 _SLOPE_REDUCTION = 0.2  # The line search ends at this share of the first slope (Wolfe's curvature condition).
 _MAX_TRIALS = 60  # Of the line search.
 _SHORT_STEP = 0.02  # A step length below this counts as very short.
+_GAINFUL = 0.9  # A step that leaves less than this share of the distance of v and Π(z) gains much.
 _LONGEST_STEP = 4  # The line search extends a step up to this length.
 _NEAR_ROUND_OFF = 1e-8  # A relative distance of v and Π(z) that stops falling below this is noise.
 _FIRST_CUT = 100  # Without a lower end, geometric bisection divides the step length by this.
@@ -37,46 +39,57 @@ def dual_newton(
 ) -> DualSolution:
     """Step from the control `values` with its `gradient`, until the normal map's norm is below `goal`.
 
-    It gives up early once `max_steps / 4` steps were very short.
+    It gives up after `max_steps` that gain little, or once a quarter as many were very short.
     """
     control, cost = program.control, program.cost
     defect: Vector | None = cost * projection.z + gradient
     if control.norm(cost * projection.z + gradient) <= goal / 4:
         defect = None
-    best, short = np.inf, 0
-    for steps in range(max_steps + 1):
+    best, short, gainful = np.inf, 0, 0
+    unsolved: Response | None = None
+    for steps in itertools.count():
         gap = projection.values - values
         distance = control.norm(gap)
         is_round_off = best / 2 < distance <= _NEAR_ROUND_OFF * control.norm(projection.values)
+        gainful += distance < _GAINFUL * best < np.inf
         best = min(best, distance)
         if defect is None and (program.curvature * distance <= goal / 2 or is_round_off):
             return DualSolution(projection, steps, True)
-        if steps == max_steps or short > max_steps / 4 or not np.isfinite(distance):
+        if steps - gainful >= max_steps or short > max_steps / 4 or not np.isfinite(distance):
             break
-        step, change = _newton_step(program, projection, gap, defect)
+        step, change, response = _newton_step(program, projection, gap, defect, unsolved)
         moved, length = projection.moved(step), 1.0
         if defect is not None:  # A full step makes z and v consistent, which the dual presumes.
             defect, best = None, np.inf
         elif control.norm(moved.values - values - change) > best / 10:
             moved, length = _line_search(program, projection, moved, step, values, change)
         projection, values = moved, values + length * change
+        unsolved = left_after(unsolved, response.defect, length)
         short += length < _SHORT_STEP
     return DualSolution(projection, steps, False)
 
 
 def _newton_step(
-    program: QuadraticProgram, projection: Projection, gap: Vector, defect: Vector | None
-) -> tuple[Vector, Vector]:
-    """The changes of z and v that close the `gap = Π(z) - v` and the `defect = cost z + ∇f(v)`."""
+    program: QuadraticProgram,
+    projection: Projection,
+    gap: Vector,
+    defect: Vector | None,
+    unsolved: Response | None,
+) -> tuple[Vector, Vector, Response]:
+    """The changes of z and v that close the `gap = Π(z) - v` and the `defect = cost z + ∇f(v)`.
+
+    The last response comes with them.
+    """
     control, cost = program.control, program.cost
     solve, load = program.hessian.factorize(projection.inverse_hessian()), 0.0 if defect is None else defect
-    response = solve(gap if defect is None else gap - projection.derivative(defect) / cost)
+    response = solve(gap if defect is None else gap - projection.derivative(defect) / cost, after=unsolved)
     gradient = control.riesz(response.gradient)
     step = -(gradient + load) / cost
     if program.needs_refinement:
         mismatch = gap + projection.derivative(step) - response.control
-        step -= control.riesz(solve(mismatch, after=response).gradient) / cost
-    return step, gap + projection.derivative(step)
+        response = solve(mismatch, after=response)
+        step -= control.riesz(response.gradient) / cost
+    return step, gap + projection.derivative(step), response
 
 
 def _line_search(

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import BoundedValues, NewtonSolve, Projection, Vector
+from ocp_dolfinx._interfaces import BoundedValues, NewtonSolve, Projection, Response, Vector
 from ocp_dolfinx._optimize.qp.barriers import Box, ElasticBounds
-from ocp_dolfinx._optimize.qp.program import QuadraticProgram
+from ocp_dolfinx._optimize.qp.program import QuadraticProgram, left_after
 
 MAX_ITERATIONS = 100  # Each takes one factorization.
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
@@ -63,6 +63,7 @@ class _Step:
     bounded: Vector
     longest: float
     undamped: float
+    defect: np.ndarray | None
 
 
 class InteriorPoint:
@@ -82,6 +83,7 @@ class InteriorPoint:
         self._program, self._control, self._allowed = program, program.control, allowed
         self._samples = self._control.samples()
         self._state: ElasticBounds | None = None
+        self._unsolved: Response | None = None
         self._signs = np.array([[1.0], [-1.0]] if self._control.has_sparsity else [[1.0]])
         self._start(bounded, *((_NEARER, _SMOOTHING) if is_warm else (_FARTHER, 1.0)))
 
@@ -144,7 +146,19 @@ class InteriorPoint:
         square = max(square, (_LEAST_SIZE * self._size) ** 2 * self._control.volume)
         return gap <= (_GAP_WITH_STATE_BOUNDS if self._state else _GAP) * self._program.cost * square
 
-    def solve(self) -> InteriorSolution:
+    def _is_settled(self, needs_contact: bool) -> bool:
+        """A stiff penalty would magnify what snapping to the bounds does to the state."""
+        control, parts = self._control, self._parts
+        moved = control.max(np.abs(parts.snapped(self._program.cost) - parts.values).max(initial=0))
+        if moved > _SNAP * control.max(np.abs(parts.values).max(initial=0)):
+            return False
+        return not (needs_contact and self._state and control.sum(self._state.undecided()))
+
+    def solve(self, needs_contact: bool = False) -> InteriorSolution:
+        """If it `needs_contact`, the state passes its bounds wherever the minimum does.
+
+        Active-set steps would find each missing node by a short step of its own.
+        """
         control, cost, state = self._control, self._program.cost, self._state
         # Each step shrinks the residuals of the linear equations by its length. A new penalty adds to them.
         infeasibility = first_gap = self._gap()
@@ -160,10 +174,8 @@ class InteriorPoint:
             if not self._gap() <= _DIVERGED * first_gap:  # As it does if the bounds cannot be met.
                 break
             converged = penalty_lag <= _PENALTY_LAG and self._is_converged(max(self._gap(), infeasibility))
-        # A stiff penalty would magnify what snapping to the bounds does to the state.
         for _ in range(_MAX_EXTRA_ITERATIONS if converged and state else 0):
-            moved = control.max(np.abs(self._parts.snapped(cost) - self._parts.values).max(initial=0))
-            if moved <= _SNAP * control.max(np.abs(self._parts.values).max(initial=0)) or not self._iterate():
+            if self._is_settled(needs_contact) or not self._iterate():
                 break
             iterations += 1
         snapped = self._signed_sum(self._parts.snapped(cost))
@@ -214,6 +226,7 @@ class InteriorPoint:
         for box, values, duals in zip(self._boxes, step.values, step.duals, strict=True):
             box.advance(values, duals, length)
         self._gradient = self._gradient + length * step.gradient
+        self._unsolved = left_after(self._unsolved, step.defect, length)
         return length
 
     def _step(self, solve: NewtonSolve, inverse_weights: Vector, targets: list[Any]) -> _Step:
@@ -222,17 +235,18 @@ class InteriorPoint:
         slope = self._program.cost * parts.values + self._offset + self._by_part(self._gradient)
         slope -= parts.barrier_rhs(targets[0])
         state_rhs = state.box.weights * state.multiplier_change(0.0, targets[1]) if state else None
-        response = solve(self._dofs(-inverse_weights * slope), state_rhs)
+        response = solve(self._dofs(-inverse_weights * slope), state_rhs, self._unsolved)
         gradient, state_change = control.riesz(response.gradient), response.state
         values = [-inverse_weights * (slope + self._by_part(gradient))]
         if self._program.needs_refinement:
             more = solve(self._dofs(values[0]) - response.control, after=response)
             values[0] -= inverse_weights * self._by_part(control.riesz(more.gradient))
             gradient, state_change = gradient + control.riesz(more.gradient), state_change + more.state
+            response = more
         if state:
             values.append(state.box_change(state_change, targets[1]))
         duals = [box.changes(*pair) for box, *pair in zip(self._boxes, values, targets, strict=True)]
         falls = [control.max(box.steepest_fall(pair)) for box, pair in zip(self._boxes, duals, strict=True)]
         undamped = 1 / max(falls) if max(falls) else np.inf
         longest = undamped if undamped > _NEARLY_FULL else 1 / max(falls[0], falls[-1] / _OVERSHOOT)
-        return _Step(values, duals, gradient, state_change, longest, undamped)
+        return _Step(values, duals, gradient, state_change, longest, undamped, response.defect)

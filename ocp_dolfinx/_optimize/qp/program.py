@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from ocp_dolfinx._interfaces import ControlSet, FactorizableHessian, Vector
+import numpy as np
+
+from ocp_dolfinx._interfaces import ControlSet, FactorizableHessian, Response, Vector
 
 WARM_STEPS = 10  # Active-set steps from a guess, before the interior point method takes over.
 _CANCELLATION = 1e7  # Beyond this ‖H‖ / cost, Newton steps get iterative refinement.
@@ -31,3 +33,14 @@ class QuadraticProgram:
         Its error would move the state. A step of iterative refinement leaves it in the gradient instead.
         """
         return self.curvature > _CANCELLATION * self.cost
+
+
+def left_after(unsolved: Response | None, defect: np.ndarray | None, length: float) -> Response | None:
+    """What the next solve must make up for, after a step of that `length` whose own solve left the `defect`.
+
+    That solve made up for `unsolved`. So errors do not add up, and no solve need be accurate.
+    """
+    if defect is None:
+        return None
+    earlier = 0.0 if unsolved is None or unsolved.defect is None else (1 - length) * unsolved.defect
+    return Response(*np.zeros((3, 0)), earlier + length * defect)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import Hessian, Vector
 from ocp_dolfinx._optimize import stopping
-from ocp_dolfinx._optimize.constants import PATIENCE, SHORT_STEP, TIGHT_FORCING
+from ocp_dolfinx._optimize.constants import LOOSE_FORCING, PATIENCE, SHORT_STEP, TIGHT_FORCING
 from ocp_dolfinx._optimize.line_search import chord_slope
 from ocp_dolfinx._optimize.qp.dual_newton import dual_newton
 from ocp_dolfinx._optimize.qp.interior_point import InteriorPoint
@@ -29,8 +29,11 @@ class AllAtOnce:
     def __init__(self) -> None:
         self._solve_program = ProgramSolver()
         self._linearizations, self._short_steps, self._knows_contact = 0, 0, False
+        self._mismatch = np.inf
 
     def step(self, model: QuadraticModel) -> Step | GaveUp:
+        if model.hessian.all_at_once is None:
+            return GaveUp("its system cannot be solved any more")
         if self._seeks_contact(model) and (step := self._interior_point_step(model)):
             return step
         program = _program(model, model.hessian, model.gradient, model.iterate.magnitude.curvature)
@@ -66,8 +69,10 @@ class AllAtOnce:
         hessian, gradient = free.gauss_newton or free.hessian, control.riesz(free.lagrangian.gradient())
         curvature = float(np.linalg.norm(stopping.row_norms(control, hessian)))
         program = _program(model, hessian, model.changed(gradient), curvature)
-        is_warm = bool(model.last_length)
-        found = InteriorPoint(program, free.bounded, iterate.problem.allowed_violation, is_warm).solve()
+        is_warm, is_exact = bool(model.last_length), iterate.problem.composite.model.traits.is_quadratic
+        found = InteriorPoint(program, free.bounded, iterate.problem.allowed_violation, is_warm).solve(
+            is_exact
+        )
         self._linearizations, self._short_steps = self._linearizations + 1, 0
         if not found.converged:  # The linearized bounds may be impossible.
             self._linearizations = _MAX_LINEARIZATIONS
@@ -81,8 +86,12 @@ class AllAtOnce:
         penalty = max(
             found.penalty * (expected / mismatch if mismatch > expected else 1), found.least_penalty
         )
-        is_exact = iterate.problem.composite.model.traits.is_quadratic
-        self._knows_contact = is_exact or not expected or mismatch <= TIGHT_FORCING * expected
+        # With iterative solves the mismatch stops falling earlier.
+        allowed = LOOSE_FORCING if mismatch > self._mismatch / 2 else TIGHT_FORCING
+        self._knows_contact, self._mismatch = (
+            is_exact or not expected or mismatch <= allowed * expected,
+            mismatch,
+        )
         origin = iterate.with_penalty(penalty)
         if chord_slope(origin, segment.end) >= 0:  # The samples of a variational control may miss much.
             self._knows_contact = True
