@@ -93,7 +93,7 @@ class Response(NamedTuple):
     """A change du of the control, with the changes of the dual gradient and the state that it causes.
 
     The optimizer reads `state` only if the model has bounded values: it is then their change. `defect` is
-    what a solve has left of its equations, if it knows. The optimizer only forms linear combinations of those.
+    what a solve has left of its equations, if it knows. The optimizer only combines those linearly.
     """
 
     control: Vector

@@ -182,3 +182,14 @@ def pytest_runtest_makereport():
         time.sleep(0.5)  # The launcher drops output that it has not yet passed on.
         comm.Abort(1)
     return report
+
+
+@pytest.fixture
+def with_pair_multigrid(monkeypatch):
+    """A function after which even the smallest optimality systems are solved by multigrid."""
+
+    def switch():
+        monkeypatch.setattr("ocp_dolfinx._models.optimality_system._FASTEST", {1: 0, 2: 0, 3: 0})
+        monkeypatch.setattr("ocp_dolfinx._linalg.pair_multigrid._COARSEST", 100)
+
+    return switch

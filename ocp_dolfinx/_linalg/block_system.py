@@ -44,7 +44,7 @@ class SystemSolver(Protocol):
         """The unknowns are in units of `scales`, and those at the local indices `fixed` are zero."""
 
     def solve(self, loads: Sequence[np.ndarray], accuracy: float = 0.0) -> list[np.ndarray]:
-        """The solution of each block, with at least that relative `accuracy` or as much as can be had."""
+        """The solution of each block, to that relative `accuracy` or as near as it gets."""
 
     def destroy(self) -> None: ...
 
@@ -62,7 +62,7 @@ def _checksum(numbers: np.ndarray) -> int:
 
 
 class BlockSystem:
-    """The direct `SystemSolver`. Each rank holds its `sizes` unknowns of each block, one block after the other."""
+    """The direct `SystemSolver`. Each rank holds its `sizes` unknowns, block after block."""
 
     def __init__(self, comm: MPI.Comm, sizes: Sequence[int], method: Method) -> None:
         self._comm, self._sizes, self._method = comm, sizes, method

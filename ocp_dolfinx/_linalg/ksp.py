@@ -53,7 +53,7 @@ class Ksp:
         self._test = StepTest(self._solution) if by_steps and method["ksp_type"] == "cg" else None
 
     def set_up(self, matrix: PETSc.Mat, levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]] = ()) -> None:
-        """Multigrid without Galerkin products takes a matrix and a preconditioner's for each of its `levels`."""
+        """Multigrid without Galerkin products takes two matrices for each of its `levels`, as a KSP does."""
         with in_database(self._prefix, self._method):
             self.petsc.setOperators(matrix)
             if not self._is_configured:

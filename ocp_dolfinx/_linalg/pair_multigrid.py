@@ -24,6 +24,7 @@ _BEST_ACCURACY = 1e-9
 _COARSEST = 3_000  # A level with up to this many dofs is factorized.
 _OVERSHOOT = 100  # The preconditioned residual may be this many times the error that the accuracy allows.
 _RESTARTS = 2  # The most runs of GMRES in a solve.
+_LINEAR_RATIO = 2.5  # A row's sum over its diagonal, in the mass matrix of linear tetrahedra.
 _PLACES = _FIRST, _OPERATOR, _SECOND = (0, 0), (1, 0), (1, 1)
 
 
@@ -91,8 +92,15 @@ class PairMultigrid:
             return whole, whole
         lines = np.arange(*operator.getOwnershipRange(), dtype=PETSc.IntType) // self._line
         is_within = lines.repeat(np.diff(starts)) == columns // self._line
-        starts = np.append(0, np.cumsum(is_within))[starts]
-        return whole, self._of_blocks(starts, columns[is_within], entries[is_within])
+        own_starts, own = np.append(0, np.cumsum(is_within))[starts], entries[is_within]
+        # Where other nodes weigh more than with linear elements, Jacobi's method needs more damping.
+        sums, own_sums = (
+            np.add.reduceat(np.abs(values[:, ::2]), firsts[:-1])
+            for values, firsts in ((entries, starts), (own, own_starts))
+        )
+        ratios = np.divide(sums, own_sums, out=0 * sums, where=own_sums > 0).max(axis=1)
+        own *= np.maximum(ratios / _LINEAR_RATIO, 1).repeat(np.diff(own_starts))[:, None]
+        return whole, self._of_blocks(own_starts, columns[is_within], own)
 
     def _of_blocks(self, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray) -> PETSc.Mat:
         csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), entries.ravel()
@@ -127,7 +135,7 @@ class PairMultigrid:
 
 
 def _side_by_side(parts: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The joint pattern of SciPy's CSR matrices, as row starts and columns, with a column of entries for each."""
+    """The row starts and columns of all these CSR matrices together, and a column of entries for each."""
     pattern: Any = sum(each.astype(bool) for each in parts)
     entries = np.empty((pattern.nnz, len(parts)))
     marks = pattern * 1j  # SciPy's sums drop zeros, and an imaginary part keeps their places.

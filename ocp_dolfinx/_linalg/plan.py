@@ -161,7 +161,7 @@ def _multigrid(structure: Structure, symmetric: bool, prolongations: list[PETSc.
 
 
 def pair_multigrid(by_lines: bool, ranks: int) -> Method:
-    """GMRES and V-cycles for the optimality system. Jacobi's method `by_lines` is a weaker smoother than ILU."""
+    """GMRES and V-cycles for the optimality system. Jacobi's method `by_lines` smooths less than ILU."""
     return {
         "ksp_type": "gmres",
         "ksp_max_it": _MAX_PAIR_ITERATIONS,

@@ -67,7 +67,7 @@ class Linearization(NamedTuple):
 
 
 class OptimalitySystem:
-    """The solver that all evaluations of a model share. Each dof of the state has a value in so many `stages`.
+    """The solver that all evaluations of a model share. Each dof has a value in so many `stages`.
 
     `price` is about the number of Hessian actions that a solve by it is worth.
     """
@@ -188,7 +188,7 @@ class OptimalitySystem:
                 *(Block(_STATE, _STATE, part) for part in tracking),
                 Block(_ADJOINT, _STATE, jacobian, -1.0),
             ]
-            # With equal patterns a dof's state and adjoint are eliminated together, as one stable 2 x 2 pivot.
+            # With equal patterns a dof's state and adjoint are eliminated as one stable 2 x 2 pivot.
             blocks += [Block(_STATE, _STATE, jacobian, 0.0), Block(_ADJOINT, _ADJOINT, jacobian, 0.0)]
             if is_eliminated:
                 blocks.append(

@@ -123,6 +123,10 @@ class Schedule:
             try:
                 iterate, is_warm = (yield from steps), True
             except Stalled as stall:
+                if easier := self._retreat(stall.iterate):
+                    self._log(f"the stages begin again, as {stall}")
+                    iterate = stall.iterate.under(easier.problem, easier.projection)
+                    continue
                 causes = [str(stall), *self._shortfalls(stall.iterate)]
                 raise SolverError(", and ".join(causes)) from stall
             if self._start is not None and _is_lower(self._start, iterate):
@@ -174,6 +178,10 @@ class Schedule:
                 raise SolverError(". Besides, ".join(filter(None, [str(verdict), *others]))) from verdict
         self._weights = stage.weights
         return iterate.under(stage.problem, stage.projection)
+
+    def _retreat(self, iterate: Iterate) -> Stage | None:
+        stage = Stage(iterate.problem, iterate.projection, self._weights)
+        return next(filter(None, (each.retreat(stage) for each in self._continuations)), None)
 
     def _from_start(self, start: Iterate, last: Iterate) -> Iterate:
         """The start in the stage of the `last` iterate, with a penalty that no step may change."""

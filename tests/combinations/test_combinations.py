@@ -31,6 +31,16 @@ def test_the_result_is_a_feasible_local_minimum(case_id):
     assert complaints_about(answer_to(draw_case(case_id))) == {}
 
 
+@pytest.mark.parametrize("case_id", ["2:4", "11:1", "32:2", "39:2", "46:4", "58:2"])
+def test_so_it_is_with_multigrid_for_the_optimality_system(case_id, with_pair_multigrid):
+    with_pair_multigrid()
+    assert complaints_about(answer_to(draw_case(case_id))) == {}
+
+
+def test_a_shifted_start_whose_penalty_is_too_stiff_still_converges():
+    assert complaints_about(answer_to(draw_case("70:3"))) == {}
+
+
 class Stopped(Exception):
     """Carries the iterate out of a solve, as a checkpoint does out of a killed job."""
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 from problems import unknowns
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._linalg.block_system import BlockSystem
+from ocp_dolfinx._linalg.block_system import Block, BlockSystem
 from ocp_dolfinx._linalg.plan import factorization
 
 WORLD = MPI.COMM_WORLD
@@ -24,10 +24,8 @@ def test_a_block_system_follows_a_change_of_its_pattern():
     system = BlockSystem(WORLD, [size, size], factorization(True, 2, WORLD.size))
     ones, load = np.ones(size), np.arange(size) + 1.0
     for matrix in ([[2, 0], [0, 3]], [[2, 1], [1, 3]], [[0, 1], [1, 3]], [[2, 1], [1, 0]], [[4, 0], [0, 3]]):
-        diagonal = system.diagonal(0, ones)
-        places = [(i, j) for i, j in ((0, 0), (1, 0), (1, 1)) if matrix[i][j]]
-        blocks = [(i, j, diagonal._replace(values=matrix[i][j] * ones)) for i, j in places]
-        system.factorize(blocks, [ones, ones], none)
+        blocks = [Block(i, j, ones, matrix[i][j]) for i, j in ((0, 0), (1, 0), (1, 1)) if matrix[i][j]]
+        system.set_up(blocks, [ones, ones], none)
         assert system.solve([load, -load]) == pytest.approx(np.linalg.solve(matrix, [load, -load]))
     system.destroy()
 

@@ -40,6 +40,7 @@ IN_TIME = replace(DISTRIBUTED, is_factorizable=False)
         (DISTRIBUTED, {"condition": 1e6}, "all-at-once, cg"),
         (DISTRIBUTED, {"condition": 100, "has_smoothing": True}, "low-rank, cg"),
         (DISTRIBUTED, {"condition": 100, "has_smoothing": True, "traits": NONLINEAR}, "cg, low-rank, cg"),
+        (DISTRIBUTED, {"condition": 1e6, "dimension": 3}, "all-at-once, low-rank, cg"),
         (IN_TIME, {"condition": 1e6}, "low-rank, cg"),
         (IN_TIME, {"has_state_bounds": True}, "cg, low-rank, cg"),
     ],

@@ -61,7 +61,7 @@ class _Sum:
 
 
 class AllStages:
-    """The `OptimalitySystem` of a `model`, and the matrices of the latest evaluation that has asked for it."""
+    """The `OptimalitySystem` of a `model`, and the matrices of the last evaluation that has used it."""
 
     def __init__(self, model: TimeStepping, system: OptimalitySystem, memory: float) -> None:
         self._model, self.system, self._memory = model, system, memory

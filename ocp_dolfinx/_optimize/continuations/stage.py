@@ -63,3 +63,7 @@ class Continuation:
     def advance(self, stage: Stage, iterate: Iterate) -> Stage:
         """Its part of the next stage, which follows if any continuation has a shortfall."""
         return stage
+
+    def retreat(self, stage: Stage) -> Stage | None:
+        """An easier stage to go on with after this one has stalled, if it has skipped one."""
+        return None

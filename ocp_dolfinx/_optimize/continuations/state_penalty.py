@@ -28,6 +28,7 @@ class StatePenalty(Continuation):
     def __init__(self, tolerance: float | None, penalty: float, knows_contact: bool = False) -> None:
         self._knows_contact = knows_contact
         self._tolerance, self._start_penalty, self._least_size = tolerance, penalty, 0.0
+        self._skipped: float | None = None  # The first penalty of a cold start, if this one is higher.
         self._squares: list[float] = []  # Of the violation in the L² norm, after each stage.
 
     def begin(self, stage: Stage, iterate: Iterate) -> Stage:
@@ -54,6 +55,7 @@ class StatePenalty(Continuation):
         is_free = is_sought or self._knows_contact or stage.problem.composite.model.traits.is_state_affine
         inherited = self._start_penalty if is_free else min(self._start_penalty, _STIFF * first)
         composite = stage.problem.composite.with_penalty(max(inherited, first))
+        self._skipped = first if inherited > first else None
         return replace(
             stage,
             problem=replace(
@@ -97,6 +99,14 @@ class StatePenalty(Continuation):
             raise cannot_be_met("the bounds on the state", evidence, composite.has_convex_constraints)
         raised = stage.problem.composite.with_penalty(GROWTH * bounded.penalty)
         return replace(stage, problem=replace(stage.problem, composite=raised, allowed_violation=None))
+
+    def retreat(self, stage: Stage) -> Stage | None:
+        """A start's penalty may be too stiff for the distance to the minimum."""
+        penalty, self._skipped = self._skipped, None
+        if penalty is None:
+            return None
+        self._squares.clear()
+        return stage.with_composite(stage.problem.composite.with_penalty(penalty))
 
 
 class PredictedContact(Continuation):

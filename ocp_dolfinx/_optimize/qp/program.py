@@ -43,4 +43,5 @@ def left_after(unsolved: Response | None, defect: np.ndarray | None, length: flo
     if defect is None:
         return None
     earlier = 0.0 if unsolved is None or unsolved.defect is None else (1 - length) * unsolved.defect
-    return Response(*np.zeros((3, 0)), earlier + length * defect)
+    nothing = np.zeros(0)
+    return Response(nothing, nothing, nothing, earlier + length * defect)

@@ -92,6 +92,8 @@ class AllAtOnce:
             is_exact or not expected or mismatch <= allowed * expected,
             mismatch,
         )
+        if is_exact:  # Another run would end at the same point.
+            self._linearizations = _MAX_LINEARIZATIONS
         origin = iterate.with_penalty(penalty)
         if chord_slope(origin, segment.end) >= 0:  # The samples of a variational control may miss much.
             self._knows_contact = True
