@@ -100,6 +100,7 @@ class Response(NamedTuple):
     gradient: Vector
     state: Vector
     defect: np.ndarray | None = None
+    is_of_earlier_steps: bool = False  # Then it has nothing but their defect.
 
 
 class NewtonSolve(Protocol):
@@ -111,7 +112,7 @@ class NewtonSolve(Protocol):
         """Solve `du = offset - inverse_hessian dg` for `dg = H du + Sᵀ(barrier_weights S du + state_rhs)`.
 
         `S du` is the change of the bounded values. The response also makes up for the errors of an earlier
-        one, `after`. As a later one can do the same for it, it need have only a few digits.
+        one, `after`. If that `is_of_earlier_steps`, the next step will do the same, and a few digits suffice.
         """
 
 

@@ -1,10 +1,11 @@
-"""A whole control solve against one state solve, on nine workloads as users bring them.
+"""A whole control solve against one state solve, on workloads as users bring them.
 
     python benchmarks/workloads [NAME ...] [--repeats 2] [--small] [--scaling]
 
 A ratio is our solve over the yardstick: one solve of the linear state equation on the same space in
-plain DOLFINx, by CG and GAMG to 1e-8. Neither includes meshing or compilation. Our time is the
-result's own, which for a plain `solve(build(domain))` leaves out `build`.
+plain DOLFINx, by CG and GAMG to 1e-8. With time it is one simulation of the linear heat equation by implicit
+Euler steps, with one factorization. Neither includes meshing or compilation. Our time is the result's own,
+which for a plain `solve(build(domain))` leaves out `build`.
 
 Every solve has a process of its own, on one rank, and the yardstick follows it there. So the two take
 turns, and a drifting machine slows both alike. Each time is the best of `--repeats`. Run nothing else
@@ -45,6 +46,11 @@ SIZES = {
     "semilinear": Sizes(3, 5, 8),
     "state-bounds": Sizes(3, 5, 7),
     "nearly-reached": Sizes(3, 5, 8),
+    "state-bounds-3d": Sizes(2, 4, 6),
+    "nearly-reached-3d": Sizes(2, 4, 6),
+    "heat-radiation": Sizes(3, 4, 7),
+    "heat-nearly-reached": Sizes(3, 4, 7),
+    "heat-state-bounds": Sizes(3, 4, 7),
 }
 SCALABLE = [name for name, sizes in SIZES.items() if sizes.tenfold]
 

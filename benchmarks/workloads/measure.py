@@ -9,16 +9,37 @@ from mpi4py import MPI  # noqa: F401  (The DOLFINx wheel needs it loaded first.)
 
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
+from petsc4py import PETSc
 from problems import WORKLOADS, operator
 from ufl import dx, sin
 
 import ocp_dolfinx as ocp
 
 
+def simulation(V, steps):
+    """The seconds of implicit Euler steps for the linear heat equation, in plain DOLFINx."""
+    y, w, v, x = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    rate = fem.Constant(V.mesh, float(steps))
+    a, load = fem.form([operator(w, v) + rate * w * v * dx, (rate * y + sin(3 * x[0])) * v * dx(degree=3)])
+    began = time.perf_counter()
+    matrix = assemble_matrix(a)
+    matrix.assemble()
+    solver = PETSc.KSP().create(V.mesh.comm)
+    solver.setOperators(matrix)
+    solver.setType("preonly")
+    solver.pc.setType("cholesky")
+    solver.pc.setFactorSolverType("mumps")
+    for _ in range(steps):
+        solver.solve(assemble_vector(load), y.x.petsc_vec)
+    return time.perf_counter() - began
+
+
 def yardstick(problem):
     """The seconds of one linear state solve on the problem's space, in plain DOLFINx."""
     V = problem.y.function_space
+    if problem.time:
+        return simulation(V, problem.time.steps)
     v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     a, load = operator(ufl.TrialFunction(V), v), sin(3 * x[0]) * (v[2] if v.ufl_shape else v) * dx(degree=3)
     fem.form([a, load])

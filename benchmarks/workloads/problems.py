@@ -43,6 +43,22 @@ def elastic(domain):
     return ocp.Problem(F, 0.5 * (y[2] - 0.05 * sin(5 * x[0])) ** 2 * dx, y, control, [clamp])
 
 
+def heating(cost, kind, bound, radiation=0, **keywords):
+    """The heat equation, with half as many steps as a side has cells."""
+
+    def build(domain):
+        V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain.mesh)
+        grid = ocp.TimeGrid(domain, end=1.0, steps=2 ** (domain.level - 1))
+        control = kind(domain, cost=cost, lower=bound and -bound, upper=bound)
+        F = operator(y, v) - control.function * v * control.measure
+        F = F + radiation * ((1 + y) ** 4 - 1) * v * ufl.ds if radiation else F
+        J = 0.5 * (y - sin(pi * grid.t / 2) * waves(x)) ** 2 * dx
+        return ocp.Problem(F, J, y, control, time=grid, mass=y * v * dx, initial=0, **keywords)
+
+    return build
+
+
 def bitten_cube(n):
     with tempfile.TemporaryDirectory() as folder, open(f"{folder}/cube.geo", "w") as script:
         script.write(
@@ -88,4 +104,9 @@ WORKLOADS = {  # What builds the problem on a domain, and what makes the domain 
     "semilinear": (tracking(1e-6, cubic=True), graded_lshape),
     "state-bounds": (tracking(1e-4, 1, ocp.DistributedControl, None, state_upper=0.8), rectangle),
     "nearly-reached": (tracking(1e-8, 1, ocp.DistributedControl, 30, target=waves), rectangle),
+    "state-bounds-3d": (tracking(1e-4, 1, ocp.DistributedControl, None, state_upper=0.8), box),
+    "nearly-reached-3d": (tracking(1e-8, 1, ocp.DistributedControl, 30, target=waves), box),
+    "heat-radiation": (heating(1e-4, ocp.BoundaryControl, 5, radiation=0.5), rectangle),
+    "heat-nearly-reached": (heating(1e-8, ocp.DistributedControl, 30), rectangle),
+    "heat-state-bounds": (heating(1e-4, ocp.DistributedControl, None, state_upper=0.5), rectangle),
 }

@@ -25,6 +25,7 @@ _COARSEST = 3_000  # A level with up to this many dofs is factorized.
 _OVERSHOOT = 100  # The preconditioned residual may be this many times the error that the accuracy allows.
 _RESTARTS = 2  # The most runs of GMRES in a solve.
 _LINEAR_RATIO = 2.5  # A row's sum over its diagonal, in the mass matrix of linear tetrahedra.
+_ROWS_AT_ONCE = 10_000  # In sums of matrices, which bounds their temporary memory.
 _PLACES = _FIRST, _OPERATOR, _SECOND = (0, 0), (1, 0), (1, 1)
 
 
@@ -138,9 +139,13 @@ def _side_by_side(parts: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     """The row starts and columns of all these CSR matrices together, and a column of entries for each."""
     pattern: Any = sum(each.astype(bool) for each in parts)
     entries = np.empty((pattern.nnz, len(parts)))
-    marks = pattern * 1j  # SciPy's sums drop zeros, and an imaginary part keeps their places.
-    for index in reversed(range(len(parts))):
-        entries[:, index] = (marks + parts.pop()).data.real
+    for first in range(0, pattern.shape[0], _ROWS_AT_ONCE):
+        last = min(first + _ROWS_AT_ONCE, pattern.shape[0])
+        marks = pattern[first:last] * 1j  # SciPy's sums drop zeros, and an imaginary part keeps their places.
+        for index, part in enumerate(parts):
+            entries[pattern.indptr[first] : pattern.indptr[last], index] = (
+                marks + part[first:last]
+            ).data.real
     return pattern.indptr, pattern.indices, entries
 
 

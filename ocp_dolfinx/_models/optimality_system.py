@@ -1,69 +1,30 @@
-"""Newton systems solved all at once: one factorization for the changes of state, adjoint and control.
-
-With A and B the derivatives of F, L those of the Lagrangian, and the inverse Hessian C = R R of the cost
-term, the change `du = offset + R w` of the control solves the symmetric system
-
-    [ Lyy + barrier_weights   -Aᵀ      Lyu R       ] [ dy ]   [ -state_rhs - Lyu offset ]
-    [ -A                       0       -B R        ] [ dp ] = [  B offset               ]
-    [ R Luy                   -R Bᵀ    I + R Luu R ] [ w  ]   [ -R Luu offset           ]
-
-Where Lyu and Luu vanish, w is eliminated, which leaves `-B C Bᵀ` in the middle.
-"""
+"""Newton systems solved all at once, by a factorization or by multigrid."""
 
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._fem.operators import Variables
-from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, NewtonSolve, Point, Response, SecondDerivatives
-from ocp_dolfinx._linalg.block_system import Block, SystemSolver
+from ocp_dolfinx._interfaces import BlockDiagonal, NewtonSolve, Response, SecondDerivatives
+from ocp_dolfinx._linalg.block_system import SystemSolver
 from ocp_dolfinx._linalg.bordered import BorderedSystem
-from ocp_dolfinx._linalg.matrices import absolute_row_sums, multiply, multiply_sum, total
+from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
 from ocp_dolfinx._linalg.pair_multigrid import PairMultigrid, completed
 from ocp_dolfinx._linalg.plan import factorization
-from ocp_dolfinx._linalg.products import explicit_sum
+from ocp_dolfinx._models.optimality_blocks import ADJOINT, STATE, Linearization, OptimalityBlocks, square_root
 from ocp_dolfinx._models.state_equation import StateEquation
-from ocp_dolfinx._runtime import exchange
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.reporting import report
 
-_STATE, _ADJOINT, _CONTROL = range(3)
 # The state's unknowns, by dimension, up to which the factors take a few gigabytes,
 _AFFORDABLE = {1: 10**8, 2: 2_000_000, 3: 150_000}
 _FASTEST = {1: 10**8, 2: 50_000, 3: 4_000}  # and up to which they beat multigrid.
 _STEP_ACCURACY = 1e-3  # Of a solve whose error the next one makes up for.
 _LEAST_PRICE = 80  # In Hessian actions.
-
-
-class Linearization(NamedTuple):
-    """A, the summands of B, and L. In the `units` of state and adjoint, A is near one."""
-
-    jacobian: PETSc.Mat
-    couplings: list[Any]
-    second: SecondDerivatives
-    fixed: np.ndarray
-    units: tuple[np.ndarray, np.ndarray]
-
-    @staticmethod
-    def at(equation: StateEquation, point: Point, second: SecondDerivatives) -> "Linearization":
-        jacobian, solver, fields = (
-            equation.linearize(point),
-            equation.solver,
-            equation.solver.structure.fields,
-        )
-        rows, columns = np.abs(solver.field_scales)
-        sums = np.sqrt(fields.spread(rows) * (columns @ solver.row_sums().by_field))
-        units = fields.spread(columns) / sums, fields.spread(rows) / sums
-        return Linearization(
-            jacobian, equation.by_control(point), second, equation.assembler.fixed_dofs, units
-        )
 
 
 class OptimalitySystem:
@@ -79,14 +40,12 @@ class OptimalitySystem:
         controls = self._comm.allreduce(variables.control_size)
         # Eliminating a parameter would couple all dofs with each other.
         self._has_parameters = any(u.function.ufl_element().is_real for u in variables.controls)
-        self._temporaries: list[PETSc.Mat] = []
         # For a distributed control, the algebra of a low-rank model outweighs its solves.
         is_distributed = controls > max(_LEAST_PRICE, (2 if structure.dim == 3 else 0.5) * structure.size)
         self.price = 0 if is_distributed else _LEAST_PRICE
         self._suits_multigrid = not (structure.needs_factorization or self._has_parameters)
-        if (
-            structure.dim == 3 and not is_distributed
-        ):  # A factorization's work grows like the square of the size.
+        if structure.dim == 3 and not is_distributed:
+            # A factorization's work grows like the square of the size.
             self.price = max(self.price, structure.size // 100)
         self._solver: SystemSolver | None = None
         self._kind = (False, False)  # Whether that is iterative, and whether the control is eliminated.
@@ -127,9 +86,9 @@ class OptimalitySystem:
     ) -> NewtonSolve:
         """Assemble the system and set its solver up. Returns the function that solves it."""
         jacobian, couplings, second, _, units = linear
-        size = len(units[_STATE])
+        size = len(units[STATE])
         is_eliminated = bool(couplings) and not (second.yu or second.uu or self._has_parameters)
-        root = inverse_hessian if is_eliminated else _square_root(inverse_hessian)
+        root = inverse_hessian if is_eliminated else square_root(inverse_hessian)
         set_up = partial(self._set_up, linear, inverse_hessian, root, barrier_weights, is_eliminated)
         solver = set_up()
 
@@ -153,7 +112,7 @@ class OptimalitySystem:
                 np.zeros(size) + multiply_sum(couplings, offset),
             ]
             # The next step makes up for an iterative solve's error, which leaves nothing to refine.
-            accuracy = 0.0 if after is None else 1.0 if len(after.control) else _STEP_ACCURACY
+            accuracy = 0.0 if after is None else _STEP_ACCURACY if after.is_of_earlier_steps else 1.0
             earlier = np.zeros((2, size)) if after is None or after.defect is None else after.defect
             loads = list(loads + earlier)
             if not is_eliminated:
@@ -162,7 +121,7 @@ class OptimalitySystem:
             self._equation.solver.solves += 2 * self._stages
             gradient = multiply_sum(second.yu, state, True) - multiply_sum(couplings, adjoint, True)
             change = offset - inverse_hessian(gradient) if is_eliminated else offset + root(control[0])
-            missed = earlier[_ADJOINT] + multiply(jacobian, state) + multiply_sum(couplings, change)
+            missed = earlier[ADJOINT] + multiply(jacobian, state) + multiply_sum(couplings, change)
             defect = np.array([solver.first_residual, missed])
             return Response(change, gradient + multiply_sum(second.uu, change), state, defect)
 
@@ -176,114 +135,18 @@ class OptimalitySystem:
         barrier_weights: np.ndarray | None,
         is_eliminated: bool,
     ) -> SystemSolver:
-        jacobian, second, size = linear.jacobian, linear.second, len(linear.units[_STATE])
-        solver = self._solver_for(second, [size, size] + [root.size] * (not is_eliminated))
-        try:
-            coupling, factor = self._explicit(linear.couplings), self._as_matrix(root)
-            matrices = second._replace(yu=self._explicit(second.yu), uu=self._explicit(second.uu))
-            if not all(isinstance(part, PETSc.Mat | np.ndarray) for part in second.yy):
-                matrices = matrices._replace(yy=self._explicit(second.yy))
-            tracking = [*matrices.yy, np.zeros(size) if barrier_weights is None else barrier_weights]
-            blocks = [
-                *(Block(_STATE, _STATE, part) for part in tracking),
-                Block(_ADJOINT, _STATE, jacobian, -1.0),
-            ]
-            # With equal patterns a dof's state and adjoint are eliminated as one stable 2 x 2 pivot.
-            blocks += [Block(_STATE, _STATE, jacobian, 0.0), Block(_ADJOINT, _ADJOINT, jacobian, 0.0)]
-            if is_eliminated:
-                blocks.append(
-                    Block(_ADJOINT, _ADJOINT, self._product(factor, coupling[0], symmetric=True), -1.0)
-                )
-            else:
-                blocks += self._control_blocks(factor, coupling, matrices)
-            factor.destroy()
-            scales = self._scales(linear, matrices.yy or tracking, inverse_hessian)
-            fixed = np.concatenate([linear.fixed, size + linear.fixed])
-            solver.set_up(blocks, scales + [np.ones(root.size)] * (not is_eliminated), fixed)
-        except SolverError:
-            self._drop_temporaries()
-            raise
-        self._drop_temporaries()
+        size = len(linear.units[STATE])
+        solver = self._solver_for(linear.second, [size, size] + [root.size] * (not is_eliminated))
+        with OptimalityBlocks(
+            self._comm, linear, inverse_hessian, root, barrier_weights, is_eliminated
+        ) as system:
+            solver.set_up(system.blocks, system.scales, np.concatenate([linear.fixed, size + linear.fixed]))
         return solver
-
-    def _temporary(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        self._temporaries.append(matrix)
-        return matrix
-
-    def _drop_temporaries(self) -> None:
-        while self._temporaries:
-            self._temporaries.pop().destroy()
 
     def destroy(self) -> None:
         if self._solver is not None:
             self._solver.destroy()
         self._solver = None
-
-    def _explicit(self, parts: list[Any]) -> list[PETSc.Mat]:
-        """The sum of operators as a list of one assembled matrix; an empty list stays empty."""
-        is_plain = len(parts) == 1 and isinstance(parts[0], PETSc.Mat) and parts[0].getBlockSizes() == (1, 1)
-        return [self._temporary(explicit_sum(self._comm, parts))] if parts and not is_plain else parts
-
-    def _as_matrix(self, matrix: BlockDiagonal) -> PETSc.Mat:
-        """A PETSc matrix that stores the zeros too, so that patterns do not depend on the active set."""
-        starts = np.zeros(matrix.size + 1, dtype=PETSc.IntType)
-        for dofs, _ in matrix.groups:
-            starts[dofs + 1] = dofs.shape[1]
-        np.cumsum(starts, out=starts)
-        first = exchange.offset(self._comm, matrix.size)
-        columns, entries = np.empty(starts[-1], dtype=PETSc.IntType), np.empty(starts[-1])
-        for dofs, matrices in matrix.groups:
-            places = starts[dofs][:, :, None] + np.arange(dofs.shape[1])
-            columns[places], entries[places] = first + dofs[:, None], matrices
-        return PETSc.Mat().createAIJ(
-            [(matrix.size, None)] * 2, csr=(starts, columns, entries), comm=self._comm
-        )
-
-    def _product(self, factor: PETSc.Mat, matrix: PETSc.Mat, symmetric: bool = False) -> PETSc.Mat:
-        """`factor matrixᵀ`, or if `symmetric` `matrix factor matrixᵀ`."""
-        transposed = matrix.transpose(PETSc.Mat())
-        product = factor.ptap(transposed) if symmetric else factor.matMult(transposed)
-        plain = self._temporary(product.copy())  # The product keeps its factors and work space.
-        product.destroy()
-        transposed.destroy()
-        return plain
-
-    def _control_blocks(
-        self, factor: PETSc.Mat, couplings: list[PETSc.Mat], second: SecondDerivatives
-    ) -> list[Block]:
-        """The last row of the system."""
-        return [
-            *(Block(_CONTROL, _STATE, self._product(factor, part)) for part in second.yu),
-            *(Block(_CONTROL, _ADJOINT, self._product(factor, part), -1.0) for part in couplings),
-            Block(_CONTROL, _CONTROL, np.ones(factor.getLocalSize()[0])),
-            *(Block(_CONTROL, _CONTROL, self._product(part, factor, symmetric=True)) for part in second.uu),
-        ]
-
-    def _scales(
-        self, linear: Linearization, tracking: list, inverse_hessian: BlockDiagonal
-    ) -> list[np.ndarray]:
-        """Units of state and adjoint in which A is near one, and the blocks beside it are of one size."""
-        state, adjoint = linear.units
-        pushed = inverse_hessian(
-            multiply_sum(linear.couplings, adjoint, transpose=True) + np.zeros(inverse_hessian.size)
-        )
-        sizes = (
-            state**2 * total(map(absolute_row_sums, tracking)),
-            adjoint * multiply_sum(linear.couplings, pushed),
-        )
-        first, second = (self._comm.allreduce(np.abs(each).max(initial=0), MPI.MAX) for each in sizes)
-        balance = (second / first) ** 0.25 if first and second else (second or 1 / (first or 1.0)) ** 0.5
-        return [state * balance, adjoint / balance]
-
-
-def _square_root(matrix: BlockDiagonal) -> BlockDiagonal:
-    """The symmetric square root of a positive semidefinite matrix, block by block."""
-
-    def root(dofs: np.ndarray, matrices: np.ndarray) -> Blocks:
-        values, vectors = np.linalg.eigh(matrices)
-        return Blocks(dofs, (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2))
-
-    return BlockDiagonal(*(root(*group) for group in matrix.groups))
 
 
 @dataclass(frozen=True)

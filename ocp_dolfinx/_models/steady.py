@@ -22,7 +22,8 @@ from ocp_dolfinx._interfaces import (
 )
 from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
 from ocp_dolfinx._linalg.products import product, transposed
-from ocp_dolfinx._models.optimality_system import FactorizedHessian, Linearization, OptimalitySystem
+from ocp_dolfinx._models.optimality_blocks import Linearization
+from ocp_dolfinx._models.optimality_system import FactorizedHessian, OptimalitySystem
 from ocp_dolfinx._models.state_equation import Guess, StateEquation
 from ocp_dolfinx._objectives.integrals import Weighted
 from ocp_dolfinx._objectives.state_bounds import StatePenalty

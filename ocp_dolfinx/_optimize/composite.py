@@ -223,7 +223,7 @@ class _Updated:
     def factorize(self, inverse_hessian: BlockDiagonal, barrier_weights: Vector | None = None) -> NewtonSolve:
         solve_plain, rows = self.plain.factorize(inverse_hessian, barrier_weights), self.update.rows
         units = [solve_plain(-inverse_hessian(row)) for row in rows]
-        controls, gradients, states, defects = (np.array(parts) for parts in zip(*units, strict=True))
+        controls, gradients, states, defects, _ = (np.array(parts) for parts in zip(*units, strict=True))
         capacitance = np.eye(len(rows)) - self.update.factors(controls.T)
 
         def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:

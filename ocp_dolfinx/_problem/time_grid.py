@@ -32,7 +32,8 @@ class TimeGrid:
         scheme: "midpoint", which has order 2 and takes damped half steps at both ends; "crank-nicolson",
             the same without damping, for waves; "bdf2"; or "euler", the implicit Euler method.
         memory: The bytes that each rank may spend on the states of a sweep. Beyond that, states are
-            computed again from checkpoints, and a result keeps fewer of them.
+            computed again from checkpoints, and a result keeps fewer of them. All-at-once steps are taken
+            only if the matrix of all time steps fits into it too.
 
     Attributes:
         t: The time, a `fem.Constant` for use in forms, bounds, priors and Dirichlet conditions.

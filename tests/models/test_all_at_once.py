@@ -145,6 +145,20 @@ def test_a_factorization_takes_over_where_multigrid_fails(with_pair_multigrid, m
     assert ("multigrid for the optimality system failed" in caplog.text) == (WORLD.rank == 0)
 
 
+@pytest.mark.parallel
+def test_multigrid_serves_ranks_that_own_no_control(with_pair_multigrid, counts):
+    def build():
+        domain = ocp.mesh.rectangle(WORLD, 4, corners=[[0, 0], [8, 1]])
+        y, v, x = unknowns(domain)
+        u = ocp.BoundaryControl(domain, on="left", cost=1e-4)
+        F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - u.function * v * u.measure
+        return ocp.Problem(F, (y - x[1]) ** 2 * ufl.dx, y, u, state_upper=0.6)
+
+    direct = ocp.solve(build())
+    with_pair_multigrid()
+    assert ocp.solve(build()).objective == pytest.approx(direct.objective, rel=1e-5) and counts
+
+
 def test_hessian_actions_take_over_where_no_solver_is_left(with_pair_multigrid, monkeypatch):
     domain = ocp.mesh.box(WORLD, 3)
     direct = ocp.solve(heated(domain, cost=1e-5, bound=30))

@@ -4,6 +4,7 @@ Its state has the results of all stages, with those of one dof side by side. So 
 solves exactly along time, and multigrid needs to coarsen in space alone.
 """
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,11 +23,13 @@ from ocp_dolfinx._interfaces import (
 )
 from ocp_dolfinx._linalg.matrices import from_rows, own_rows
 from ocp_dolfinx._linalg.products import explicit_sum
-from ocp_dolfinx._models.optimality_system import Linearization, OptimalitySystem
+from ocp_dolfinx._models.optimality_blocks import Linearization
+from ocp_dolfinx._models.optimality_system import OptimalitySystem
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._models.transient.evaluation import Sweeps
 from ocp_dolfinx._models.transient.stepping import TimeStepping, model_of
 from ocp_dolfinx._problem.schemes import Stage
+from ocp_dolfinx._runtime.reporting import report
 
 _BYTES_PER_ENTRY = 108  # For each entry of a stage's matrix: three blocks of 2 x 2, with their columns.
 _FULL_ACCURACY = 1e-12
@@ -83,10 +86,12 @@ class AllStages:
             entries = equation.linearize(point).getInfo()["nz_used"] * len(model.stages) / model.comm.size
             model.enter_end()
             parts += [term.second_derivatives(evaluation.final) for term in model.terms.final]
-            self._is_pair = (
-                not (any(part.yu or part.uu for part in parts) or equation.solver.is_saddle_point)
-                and _BYTES_PER_ENTRY * entries <= self._memory
-            )
+            self._is_pair = not (any(part.yu or part.uu for part in parts) or equation.solver.is_saddle_point)
+            if self._is_pair and (needed := _BYTES_PER_ENTRY * entries) > self._memory:
+                report(
+                    model.comm, logging.INFO, f"all-at-once steps would need the grid's memory={needed:.2g}"
+                )
+                self._is_pair = False
         return self._is_pair and self.system.is_solvable(lambda: SecondDerivatives([], [], []))
 
     def linearization(self, evaluation: Sweeps, stage_model: SteadyModel) -> Linearization:

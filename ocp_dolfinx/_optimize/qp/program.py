@@ -44,4 +44,4 @@ def left_after(unsolved: Response | None, defect: np.ndarray | None, length: flo
         return None
     earlier = 0.0 if unsolved is None or unsolved.defect is None else (1 - length) * unsolved.defect
     nothing = np.zeros(0)
-    return Response(nothing, nothing, nothing, earlier + length * defect)
+    return Response(nothing, nothing, nothing, earlier + length * defect, is_of_earlier_steps=True)

@@ -58,7 +58,8 @@ class AllAtOnce:
         self._short_steps += (model.last_length or 1.0) < SHORT_STEP
         if self._knows_contact or (model.last_length and not self._linearizations):
             is_violated = _largest(model, bounded.excess) > allowed(bounded.values)
-            return self._short_steps >= PATIENCE or (is_violated and not self._knows_contact)
+            is_blocked = is_violated or (model.last_length or 1.0) < 1
+            return self._short_steps >= PATIENCE or (is_blocked and not self._knows_contact)
         return True
 
     def _interior_point_step(self, model: QuadraticModel) -> Step | None:
