@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ocp_dolfinx._fem.hierarchy import is_lagrange, vertex_dofs
-from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._linalg.matrices import from_rows, multiply, scale
 from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx.mesh._domain import Domain
 
@@ -37,8 +37,7 @@ def quadratic_prolongation(
     scalar = sparse.csr_array(entries, shape=(space.dofmap.index_map.size_local, vertices.size_global))
     scalar.eliminate_zeros()
     blocked = sparse.kron(scalar, sparse.eye_array(block), format="csr")
-    csr = (blocked.indptr.astype(PETSc.IntType), blocked.indices.astype(PETSc.IntType), blocked.data)
-    matrix = PETSc.Mat().createAIJ(linear.getSizes(), csr=csr, comm=linear.comm)
+    matrix = from_rows(linear.comm, blocked, linear.getLocalSize()[1])
     scale(matrix, ~fixed, multiply(linear, 1.0 * fixed, transpose=True) == 0)
     matrix.axpy(1.0, linear, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     return matrix

@@ -16,7 +16,7 @@ from ocp_dolfinx._linalg.block_system import Block
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import injected, multiply, own_rows, scale, set_near_null_space
 from ocp_dolfinx._linalg.options import in_database
-from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, pair_multigrid
+from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, from_small_level, pair_multigrid
 from ocp_dolfinx._linalg.products import explicit_sum, kronecker, product
 from ocp_dolfinx._runtime.exceptions import SolverError
 
@@ -26,7 +26,8 @@ _OVERSHOOT = 100  # The preconditioned residual may be this many times the error
 _RESTARTS = 2  # The most runs of GMRES in a solve.
 _LINEAR_RATIO = 2.5  # A row's sum over its diagonal, in the mass matrix of linear tetrahedra.
 _ROWS_AT_ONCE = 10_000  # In sums of matrices, which bounds their temporary memory.
-_PLACES = _FIRST, _OPERATOR, _SECOND = (0, 0), (1, 0), (1, 1)
+_OPERATOR = (1, 0)  # Its row and column among the blocks.
+_PLACES = (0, 0), _OPERATOR, (1, 1)
 
 
 class PairMultigrid:
@@ -165,9 +166,8 @@ def completed(
             fine.destroy()
             modes = injected(prolongation, modes) if len(modes) else modes
         algebraic = _aggregated(coarse, modes)
-    levels = [*algebraic, *prolongations]
-    small = sum(copies * each.getSize()[1] <= _COARSEST for each in levels)
-    found = [kronecker(each, copies) for each in levels[max(small - 1, 0) :]]
+    levels = from_small_level([*algebraic, *prolongations], _COARSEST / copies)
+    found = [kronecker(each, copies) for each in levels]
     for each in algebraic:
         each.destroy()
     return found

@@ -40,7 +40,7 @@ _OWN_SPLIT = re.compile(r"fieldsplit_(\d|detect_saddle_point|block_size)")
 _MAX_ITERATIONS = 200  # After these, a Krylov method has failed.
 _MAX_SPLIT_ITERATIONS = 600  # The same with the field split.
 _SPLIT_RESTART = 120  # The restart length of its GMRES.
-_MAX_PAIR_ITERATIONS = 100  # The same for the pair of state and adjoint.
+_MAX_PAIR_ITERATIONS = 100  # For the pair of state and adjoint, without a restart.
 _JACOBI_DAMPING = 0.7  # Stable for the mass matrix of tetrahedra too.
 _MAX_SWEEPS = 4  # Of the multigrid smoother, on the most strongly graded meshes.
 _MAX_FILL = 3  # The fill level of its incomplete factorization there.
@@ -100,8 +100,13 @@ def wants_split(structure: Structure) -> bool:
 def without_needless_levels(split: Split, symmetric: bool) -> Split:
     """The velocity's multigrid ends at the finest grid that is small enough to be factorized."""
     limit = _SMALL_COARSE_GRID if symmetric else _COARSE_GRID_WITH_CONVECTION
-    small = sum(matrix.getSize()[1] <= limit for matrix in split.prolongations)
-    return replace(split, prolongations=split.prolongations[max(small - 1, 0) :])
+    return replace(split, prolongations=from_small_level(split.prolongations, limit))
+
+
+def from_small_level(prolongations: list[PETSc.Mat], limit: float) -> list[PETSc.Mat]:
+    """The prolongations from the finest level with at most `limit` unknowns on; all if there is none."""
+    small = sum(matrix.getSize()[1] <= limit for matrix in prolongations)
+    return prolongations[max(small - 1, 0) :]
 
 
 def _field_split(structure: Structure, symmetric: bool, split: Split) -> Method:

@@ -54,9 +54,12 @@ class OptimalitySystem:
     def is_solvable(self, second: Callable[[], SecondDerivatives]) -> bool:
         return self._size <= _AFFORDABLE[self._dim] or self._is_iterative(second())
 
+    def is_pair(self, second: SecondDerivatives) -> bool:
+        """Whether these derivatives leave a system of state and adjoint alone, without a pressure."""
+        return not (second.yu or second.uu or self._equation.solver.is_saddle_point)
+
     def _is_iterative(self, second: SecondDerivatives) -> bool:
-        is_pair = not (second.yu or second.uu or self._equation.solver.is_saddle_point)
-        return self._suits_multigrid and self._size > _FASTEST[self._dim] and is_pair
+        return self._suits_multigrid and self._size > _FASTEST[self._dim] and self.is_pair(second)
 
     @cached_property
     def _hierarchy(self) -> list[PETSc.Mat]:

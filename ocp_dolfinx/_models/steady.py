@@ -31,7 +31,7 @@ from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.interruption import raise_deferred_ctrl_c
 from ocp_dolfinx._runtime.parallel import anywhere
 
-_FULL_ACCURACY = 1e-12
+FULL_ACCURACY = 1e-12
 CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
 _SMALL = 5_000  # Unknowns of the state.
 _VALUE_ROUND_OFF = 1e-13  # Of the objective, relative to it.
@@ -288,7 +288,7 @@ class SteadyEvaluation:
         return self.model.comm.allreduce(float(np.sum(np.abs(self._adjoint_load() * self.state))))
 
     def value_error(self) -> float:
-        accuracy = _FULL_ACCURACY if self.model.is_exact else 10 * self._accuracy
+        accuracy = FULL_ACCURACY if self.model.is_exact else 10 * self._accuracy
         return accuracy * self._sensitivity + _VALUE_ROUND_OFF * abs(self.value)
 
     def gradient_magnitude(self) -> np.ndarray:
@@ -320,7 +320,7 @@ class SteadyEvaluation:
         factorized = FactorizedHessian(
             model.system,
             lambda: Linearization.at(self._equation, self._point, second()),
-            partial(apply, accuracy=_FULL_ACCURACY),
+            partial(apply, accuracy=FULL_ACCURACY),
         )
         return Hessian(
             apply,

@@ -126,7 +126,8 @@ class TransientProblem(DiscreteProblem):
         terms, equation = model.terms, model.equation
         if self._is_bare or terms.measurements or terms.corrections or equation.liftings:
             return False
-        if equation.rate.count > 1 or not all(type(each) is VaryingUnknown for each in self.unknowns):
+        controls = self.problem.controls.values()
+        if equation.rate.count > 1 or any(each.steady or each.rate is not None for each in controls):
             return False
         dimensions = [each.space.base.dimension for each in self.unknowns]
         is_distributed = self.assembler.mesh.topology.dim in dimensions and model.traits.readings == np.inf

@@ -25,14 +25,13 @@ from ocp_dolfinx._linalg.matrices import from_rows, own_rows
 from ocp_dolfinx._linalg.products import explicit_sum
 from ocp_dolfinx._models.optimality_blocks import Linearization
 from ocp_dolfinx._models.optimality_system import OptimalitySystem
-from ocp_dolfinx._models.steady import SteadyModel
+from ocp_dolfinx._models.steady import FULL_ACCURACY, SteadyModel
 from ocp_dolfinx._models.transient.evaluation import Sweeps
 from ocp_dolfinx._models.transient.stepping import TimeStepping, model_of
 from ocp_dolfinx._problem.schemes import Stage
 from ocp_dolfinx._runtime.reporting import report
 
 _BYTES_PER_ENTRY = 108  # For each entry of a stage's matrix: three blocks of 2 x 2, with their columns.
-_FULL_ACCURACY = 1e-12
 
 
 class _Sum:
@@ -79,14 +78,13 @@ class AllStages:
         model, equation = self._model, self._model.equation
         if self._is_pair is None:
             model.enter(model.stages[-1], "backward")
-            point = replace(
-                evaluation.last, adjoint=evaluation.last.state
-            )  # Only the blocks' presence counts.
+            # Any adjoint will do, as only the blocks' presence counts.
+            point = replace(evaluation.last, adjoint=evaluation.last.state)
             parts = [model.stage.second_derivatives(point)]
             entries = equation.linearize(point).getInfo()["nz_used"] * len(model.stages) / model.comm.size
             model.enter_end()
             parts += [term.second_derivatives(evaluation.final) for term in model.terms.final]
-            self._is_pair = not (any(part.yu or part.uu for part in parts) or equation.solver.is_saddle_point)
+            self._is_pair = all(map(self.system.is_pair, parts))
             if self._is_pair and (needed := _BYTES_PER_ENTRY * entries) > self._memory:
                 report(
                     model.comm, logging.INFO, f"all-at-once steps would need the grid's memory={needed:.2g}"
@@ -206,7 +204,7 @@ class AllStagesHessian:
     plain: Hessian
 
     def apply(self, direction: Vector) -> Response:
-        return self.plain.apply(direction, _FULL_ACCURACY)
+        return self.plain.apply(direction, FULL_ACCURACY)
 
     def _spread(self, bounded: Vector | None) -> Vector | None:
         """Numbers for the bounded values, as a vector of the system."""

@@ -71,9 +71,8 @@ class AllAtOnce:
         curvature = float(np.linalg.norm(stopping.row_norms(control, hessian)))
         program = _program(model, hessian, model.changed(gradient), curvature)
         is_warm, is_exact = bool(model.last_length), iterate.problem.composite.model.traits.is_quadratic
-        found = InteriorPoint(program, free.bounded, iterate.problem.allowed_violation, is_warm).solve(
-            is_exact
-        )
+        method = InteriorPoint(program, free.bounded, iterate.problem.allowed_violation, is_warm)
+        found = method.solve(needs_contact=is_exact)
         self._linearizations, self._short_steps = self._linearizations + 1, 0
         if not found.converged:  # The linearized bounds may be impossible.
             self._linearizations = _MAX_LINEARIZATIONS
@@ -89,10 +88,8 @@ class AllAtOnce:
         )
         # With iterative solves the mismatch stops falling earlier.
         allowed = LOOSE_FORCING if mismatch > self._mismatch / 2 else TIGHT_FORCING
-        self._knows_contact, self._mismatch = (
-            is_exact or not expected or mismatch <= allowed * expected,
-            mismatch,
-        )
+        self._knows_contact = not expected or mismatch <= allowed * expected
+        self._mismatch = mismatch
         if is_exact:  # Another run would end at the same point.
             self._linearizations = _MAX_LINEARIZATIONS
         origin = iterate.with_penalty(penalty)
