@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._driver.diagnosis import kink_advice, undetermined_parameters
+from ocp_dolfinx._driver.diagnosis import divergence_advice, kink_advice, undetermined_parameters
 from ocp_dolfinx._driver.discretization import discretization_of
 from ocp_dolfinx._driver.postprocessing import control_terms
 from ocp_dolfinx._driver.result import ConstraintResult, Result, Start, Step
@@ -123,11 +123,10 @@ class ControlRun:
     def _failure(self, cause: str) -> ConvergenceError:
         result, discrete = self.result(converged=False), self._discrete
         message = f"not converged: {cause}; the residual is {result.residual:.2e}"
-        advice = [adviser(discrete, self._iterate) for adviser in self._discretization.advisers]
+        advice = [kink_advice(discrete.problem), divergence_advice(self._history)]
+        advice += [adviser(discrete, self._iterate) for adviser in self._discretization.advisers]
         discrete.publish(self._iterate.evaluation.lagrangian.point)
-        return ConvergenceError(
-            ". ".join(filter(None, [message, kink_advice(discrete.problem), *advice])), result
-        )
+        return ConvergenceError(". ".join(filter(None, [message, *advice])), result)
 
     def _curvature(self) -> dict[str, np.ndarray]:
         """Each control's part, with an axis for its steps."""

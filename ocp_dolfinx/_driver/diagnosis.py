@@ -1,12 +1,14 @@
 """What may be the cause if the optimizer fails."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem
+from ocp_dolfinx._driver.result import Step
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._optimize.normal_map import Iterate
@@ -20,6 +22,7 @@ _SAMPLED_VALUES = 16  # Of a parameter u(t). Each takes an action of the Hessian
 _HESSIAN_ACCURACY = 1e-13
 _NAMED_SHARE = 0.3  # A message names the parameters with this share of the null vector's largest entry.
 _MOST_NAMED = 6
+_DIVERGED = 1e6
 
 
 def kink_advice(problem: Problem) -> str | None:
@@ -32,6 +35,19 @@ def kink_advice(problem: Problem) -> str | None:
                     "where it is not differentiable, smooth it, as sqrt(s**2 + width**2) does abs(s)"
                 )
     return None
+
+
+def divergence_advice(history: Sequence[Step]) -> str | None:
+    """Advice for an error message, if a negative objective has grown by many orders in the last steps."""
+    if not history:
+        return None
+    earlier, last = history[len(history) // 2].objective, history[-1].objective
+    if not last < _DIVERGED * earlier < 0:
+        return None
+    return (
+        f"The objective has fallen to {last:.1e}, so it is probably unbounded below: check its sign, or give "
+        "the controls bounds or a higher cost"
+    )
 
 
 def round_off_advice(discrete: DiscreteProblem, iterate: Iterate) -> str | None:

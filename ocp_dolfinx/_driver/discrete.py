@@ -182,10 +182,8 @@ class DiscreteProblem:
         pieces, first = [], 0
         for unknown, part in zip(self.unknowns, self.parts, strict=True):
             # With smoothing each entry of a parameter is a factor, though they are one piece.
-            own = slice(
-                first,
-                first := first + (len(unknown.costs) if unknown.has_sobolev_norm else len(unknown.pieces)),
-            )
+            count = len(unknown.costs if unknown.has_sobolev_norm else unknown.pieces)
+            own, first = slice(first, first + count), first + count
             parts = list(projection.parts[own])
             pieces.append(parts if len(parts) == len(unknown.pieces) else [projection.of_control(part, own)])
         return pieces

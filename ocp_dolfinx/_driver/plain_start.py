@@ -43,9 +43,7 @@ def _by_step(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarr
     """What is given for each step; None if it is one thing for all."""
     if isinstance(given, Series):
         return map(given, np.minimum(times, given.end))
-    if _is_expression(given):
-        return None
-    if isinstance(given, fem.Function):
+    if _is_expression(given) or isinstance(given, fem.Function):
         return None
     if callable(given) and not unknown.is_field:
         return map(given, times.tolist())

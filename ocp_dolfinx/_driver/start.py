@@ -105,10 +105,8 @@ class FirstIterate:
         """The start as an iterate of the optimizer. This uses up the guess, which takes much memory."""
         discrete = self._discrete
         problem = first_problem(discrete, self.values, tolerance, discrete.memory)
-        projection, pairs = (
-            self._projection(problem.control),
-            zip(discrete.unknowns, self._stored, strict=True),
-        )
+        projection = self._projection(problem.control)
+        pairs = zip(discrete.unknowns, self._stored, strict=True)
         is_from_adjoint = self._has_adjoint and all(u.follows_gradient and z is None for u, z in pairs)
         is_rough = is_from_adjoint and problem.composite.is_quadratic
         try:

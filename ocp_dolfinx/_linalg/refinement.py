@@ -15,7 +15,7 @@ _NEGLIGIBLE_CHANGE = 1e-9  # A relative correction below this is small, whatever
 _CANCELLATION = 100  # A correction this many times the result leaves too much of its error in it.
 _MAX_CORRECTIONS = 30  # After these, the solve has failed.
 _SAFETY = 0.01  # A field split's correction aims at this share of the allowed backward error.
-FAST_CONTRACTION = 100
+FAST_CONTRACTION = 100  # The usual `contraction` of an `Equation`.
 # After a small correction, the backward error may exceed the allowed one by this factor.
 _RESIDUAL_MARGIN = 5
 

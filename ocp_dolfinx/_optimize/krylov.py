@@ -104,9 +104,8 @@ def conjugate_gradients(
             return Direction(step[0], iterations, search[1] / length, curvature / length**2)
         step, left = step + slope / curvature * search, residual[0] - slope / curvature * image
         searches[memory - 1 :], images[memory - 1 :] = [search / curvature**0.5], [image / curvature**0.5]
-        if (
-            slope < _REPROJECT_BELOW * size**2
-        ):  # Inexact solves have left a part of the residual in the old directions.
+        if slope < _REPROJECT_BELOW * size**2:
+            # Inexact solves have left a part of the residual in the old directions.
             lengths = products([pair[1] for pair in searches], control.mass(left))
             step, left = step + _combined(lengths, searches), left - _combined(lengths, images)
         if slope < _RESTART_BELOW * size**2:  # Conjugacy is lost: restart.

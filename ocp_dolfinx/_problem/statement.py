@@ -156,13 +156,8 @@ def named_bounds(problem: Statement) -> dict[str, Any]:
             "the bound upper": control.upper,
             "the prior": control.prior,
             "the previous value": control.previous,
-            **dict(
-                zip(
-                    ("the lower bound on the rate", "the upper bound on the rate"),
-                    rate_ends(control),
-                    strict=True,
-                )
-            ),
+            "the lower bound on the rate": rate_ends(control)[0],
+            "the upper bound on the rate": rate_ends(control)[1],
         }
         bounds |= {key + f" of '{name}'" * (len(problem.controls) > 1): data for key, data in own.items()}
     return {name: bound for name, bound in bounds.items() if bound is not None}

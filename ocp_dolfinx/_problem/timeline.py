@@ -14,7 +14,7 @@ from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.private_api import identity, same
+from ocp_dolfinx._runtime.private_api import drop_unused, identity, same
 
 # Each `t`, function of time and part of one on a mesh. A Dirichlet condition may outlive all that it was
 # made from but the C++ object, so those are kept.
@@ -23,7 +23,9 @@ _IS_UPDATING = ContextVar("is_updating", default=False)  # Then a user's functio
 
 
 def _register(holder: fem.Constant | fem.Function, mesh: Any) -> None:
-    _MEANT_TO_VARY.setdefault(mesh.ufl_domain(), []).append(identity(holder))
+    known = _MEANT_TO_VARY.setdefault(mesh.ufl_domain(), [])
+    drop_unused(known)  # Each function holds some of MPI's few communicators.
+    known.append(identity(holder))
 
 
 class _Time(fem.Constant):

@@ -80,6 +80,13 @@ def cache_entry_name(form: ufl.Form, options: Mapping[str, Any], build: Mapping[
     return "libffcx_forms_" + ffcx.naming.compute_signature([form], tag)
 
 
+def drop_unused(objects: list[Any]) -> None:
+    """Remove those that nothing else refers to. C++ objects of DOLFINx cannot be held weakly."""
+    objects.append(object())
+    *counts, unused = map(sys.getrefcount, objects)
+    objects[:] = [each for each, count in zip(objects, counts, strict=False) if count > unused]
+
+
 def calling_frame() -> FrameType:
     """The frame from which the caller was called."""
     return sys._getframe(2)

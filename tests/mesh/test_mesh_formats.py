@@ -311,7 +311,7 @@ def test_node_sets_and_side_sets_with_one_number_can_both_be_had(tmp_path, caplo
 
 
 @pytest.mark.parametrize("sides", [[1, 3], [3, 5]])
-def test_the_edges_of_a_triangle_in_space_in_both_numberings(tmp_path, sides):
+def test_the_edges_of_a_triangle_in_space_in_both_numberings(tmp_path, sides, caplog):
     sets = {
         "ss_prop1": [1, 2],
         "elem_ss1": [1],
@@ -322,6 +322,7 @@ def test_the_edges_of_a_triangle_in_space_in_both_numberings(tmp_path, sides):
     path = exodus_square(tmp_path / "a.e", "TRI3", coordz=[0.0] * 4, connect1=[[1, 2, 4]], **sets)
     domain = mesh.read(WORLD, path)
     assert [centre(domain, k).tolist() for k in (1, 2)] == [[0.5, 0, 0], [0, 0.5, 0]]
+    assert ("numbered 1, 2 and 3" in caplog.text) == (max(sides) == 3)  # Only then is it a guess.
 
 
 def test_a_med_file_with_9_node_quadrilaterals(tmp_path):

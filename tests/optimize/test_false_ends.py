@@ -172,6 +172,14 @@ def test_a_bound_that_a_constant_control_meets_is_not_called_impossible():
     assert result.state.x.array.max() < -0.8144 and result.objective == pytest.approx(0.2673, abs=5e-4)
 
 
+def test_an_objective_without_a_minimum_is_called_unbounded():
+    domain = ocp.mesh.rectangle(WORLD, level=2)
+    (y, v), u = symbols(domain), ocp.DistributedControl(domain, cost=1e-3)
+    F = (dot(grad(y), grad(v)) + (y - u.function) * v) * dx
+    with pytest.raises(ocp.ConvergenceError, match="probably unbounded below"):
+        ocp.solve(ocp.Problem(F, -(y**2) * dx, y, u), max_iterations=50)
+
+
 LAMP = """mesh = { shape = "rectangle", level = 2 }
 time = { end = 1, steps = 6 }
 state = { source = "lamp * x1", dirichlet = { left = "t" } }

@@ -1,5 +1,6 @@
 """Data that should follow the time do so, or are refused."""
 
+import gc
 import math
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from dolfinx import fem
 from time_problems import heated_block, square
 
 import ocp_dolfinx as ocp
+from ocp_dolfinx._problem import timeline
 
 
 @pytest.fixture
@@ -38,6 +40,25 @@ def test_the_time_of_another_grid_is_refused(time):
     for source in (2 * other.t, other.function(space_of(time), 2 * other.t)):
         with pytest.raises(ocp.InputError, match="another"):
             ocp.solve(heated_block(time, source))
+
+
+def test_a_condition_that_has_outlived_its_grid_is_refused(time):
+    block, other = heated_block(time, 1.0), ocp.TimeGrid(time.domain, 1.0, 8)
+    bcs = with_walls(replace(block, time=other), other.t).bcs
+    del other
+    gc.collect()
+    time.function(space_of(time), time.t)
+    with pytest.raises(ocp.InputError, match="another"):
+        replace(block, bcs=bcs)
+
+
+@pytest.mark.parallel
+def test_the_functions_of_old_grids_give_their_communicators_back(time):
+    """As in a long receding horizon. MPICH has 2,048, and on several ranks each function takes two."""
+    V = space_of(time)
+    for _ in range(1100):
+        ocp.TimeGrid(time.domain, 1.0, 4).function(V, 0.0)
+    assert len(timeline._MEANT_TO_VARY[V.mesh.ufl_domain()]) < 100
 
 
 def test_a_part_of_a_function_of_time_is_refused_and_a_component_follows(time):

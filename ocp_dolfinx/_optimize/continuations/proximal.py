@@ -59,9 +59,8 @@ class ProximalTerms(Continuation):
         with np.errstate(all="ignore"):
             substitutes = [self._curvatures / weights, slopes / sizes, slopes**2 / objective]
             own_size = np.nan_to_num(2 * objective / sizes**2, posinf=0.0)
-        if (
-            not evaluation.composite.is_piecewise_quadratic
-        ):  # What has little effect here may have more nearby.
+        if not evaluation.composite.is_piecewise_quadratic:
+            # What has little effect here may have more nearby.
             found = np.clip(own_size, found, found / TIGHT_FORCING**2)
         for substitute in (*substitutes, own_size, iterate.cost):
             found = np.where((found > 0) & (found < np.inf), found, substitute)

@@ -64,9 +64,8 @@ class AllAtOnce:
 
     def _interior_point_step(self, model: QuadraticModel) -> Step | None:
         """A step of sequential quadratic programming, which is exact for a linear-quadratic problem."""
-        control = model.control
-        iterate = model.iterate
-        free = model.iterate.evaluation.without_state_penalty()
+        control, iterate = model.control, model.iterate
+        free = iterate.evaluation.without_state_penalty()
         hessian, gradient = free.gauss_newton or free.hessian, control.riesz(free.lagrangian.gradient())
         curvature = float(np.linalg.norm(stopping.row_norms(control, hessian)))
         program = _program(model, hessian, model.changed(gradient), curvature)

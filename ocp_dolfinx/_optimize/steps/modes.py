@@ -125,8 +125,7 @@ class Modes:
 
     def _lanczos(self, model: QuadraticModel, action: Action) -> LowRankHessian:
         """Where the Hessian with the cost is negative, the model has its magnitude (saddle-free Newton)."""
-        control = model.control
-        vector = model.control.probe()
+        control, vector = model.control, model.control.probe()
         cost = max(model.iterate.cost, LOOSE_FORCING * model.cost)
         basis, projected = np.empty((self._rank, len(vector))), np.zeros((self._rank, self._rank))
         count, small, size, remaining, largest = 0, 0, control.norm(vector), np.inf, 0.0
@@ -143,10 +142,8 @@ class Modes:
         eigenvalues, modes = np.linalg.eigh(projected[:count, :count], UPLO="U")
         eigenvalues = np.abs(eigenvalues + cost) - cost
         kept = eigenvalues > ESTIMATE * _WEAK_MODE * cost
-        self._origin = model.anchor
-        self._largest = largest
-        self._cutoff = cost
-        self._actions = self._actions + count
+        self._origin, self._largest, self._cutoff = model.anchor, largest, cost
+        self._actions += count
         return LowRankHessian.of_modes(control, modes[:, kept].T @ basis[:count], eigenvalues[kept])
 
 

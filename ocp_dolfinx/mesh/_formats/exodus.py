@@ -55,6 +55,9 @@ def read_exodus(path: Path) -> tuple[np.ndarray, list[Block]]:
             cell = _CELLS.get(kind[:3], kind)
             blocks.append(vtk_block(cell, nodes, parts))
             is_shell = "SHELL" in kind or (cell == "triangle" and x.shape[1] == 3 and not has_three_sides)
+            if cell == "triangle" and x.shape[1] == 3 and "SHELL" not in kind and max(used, default=0) == 2:
+                guess = "1, 2 and 3" if has_three_sides else "3, 4 and 5"
+                warn_of(path, f"Check the side sets. The edges are taken to be numbered {guess} in", parts)
             for elements, sides, names in side_sets:
                 own = (first <= elements) & (elements < first + len(nodes))
                 if is_shell and (is_face := own & (sides < _FACES_OF_A_SHELL)).any():
