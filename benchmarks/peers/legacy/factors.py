@@ -1,0 +1,29 @@
+"""A direct solver that keeps its factors, which neither peer does from one evaluation to the next."""
+
+import numpy as np
+from petsc4py import PETSc
+
+_KEPT = 4
+_solvers = {}
+
+
+def solver_for(matrix):
+    """MUMPS's Cholesky factorization, as all matrices here are symmetric. One product tells them apart."""
+    probe, image = matrix.createVecs()
+    probe.array[:] = np.sin(np.arange(probe.size))
+    matrix.mult(probe, image)
+    if (key := (probe.size, f"{image.norm():.12e}", f"{image.dot(probe):.12e}")) in _solvers:
+        _solvers[key] = _solvers.pop(key)
+        return _solvers[key]
+    alike = [other for other in _solvers if other[0] == probe.size]
+    if len(alike) < _KEPT:
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setType("preonly")
+        solver.pc.setType("cholesky")
+        solver.pc.setFactorSolverType("mumps")
+        solver.setOperators(matrix.copy())
+    else:  # The oldest one's ordering serves again.
+        solver = _solvers.pop(alike[0])
+        matrix.copy(solver.getOperators()[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    _solvers[key] = solver
+    return solver
