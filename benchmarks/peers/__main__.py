@@ -83,8 +83,7 @@ if __name__ == "__main__":
     if unknown := set(options.names) - set(CONTENDERS):
         parser.error(f"unknown problems: {', '.join(sorted(unknown))}")
     command = legacy_python(options.peer_environment.resolve())
-    print(
-        "| Problem | The faster peer | Its time over ours, on a plain mesh | With a hierarchy |\n|---|---|---|---|"
-    )
+    print("| Problem | The faster peer | Its time over ours, on a plain mesh | With a hierarchy |")
+    print("|---|---|---|---|")
     for case in options.names or CONTENDERS:
         print("|", " | ".join(row(case, command)), "|", flush=True)
