@@ -77,6 +77,7 @@ def test_the_fichera_corner_has_the_optimal_rate():
     assert signed(run)[:-1] / errors[:-1] == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(
     ("discretization", "sparsity"), [("constant", 0), ("constant", 0.3), ("linear", 0.3)]
 )

@@ -89,6 +89,7 @@ def test_a_run_that_gets_one_step_at_a_time_on_changing_ranks_finishes(cli, opti
     assert contents(shared_tmp_path) == before and "checkpoint.ocp" not in before
 
 
+@pytest.mark.slow
 def test_a_run_resumes_from_a_coarse_level(run, cli, tmp_path):
     run("ocp-dolfinx", *NESTED, "--output", tmp_path, "--time-limit", 0, ranks=2, code=3)
     resumed = cli(*NESTED, "--output", tmp_path, "--resume")
@@ -128,6 +129,7 @@ def test_a_run_resumes_after_its_launcher_was_terminated(start, cli, optimum, tm
     assert "resuming" in resumed.stderr and resumed.document["objective"] == optimum
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(
     ("program", "name", "ranks", "module"),
     [
@@ -154,6 +156,7 @@ def test_a_users_program_keeps_its_signals(run, tmp_path):
     run("python", "-m", "program", "ocp_dolfinx", env=env, cwd=tmp_path, code=-signal.SIGUSR1)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("name", ["USR1", "TERM"])
 def test_a_signal_that_reaches_the_c_compiler_too_gives_exit_code_3(run, tmp_path, name):
     compiler = tmp_path / "cc"
@@ -181,6 +184,7 @@ def test_a_closed_pipe_changes_nothing_else(run, arguments, closed):
     assert not re.search("PETSC|Abort|Traceback|pipe", done.stderr or "")
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(
     ("writing", "ranks"),
     [("checkpoint.ocp", 2), ("adjoint.vtu", 1), ("result.json", 1)],
@@ -203,6 +207,7 @@ def test_a_kill_in_the_midst_of_writing_damages_nothing(start, cli, optimum, tmp
     assert not any(tmp_path.glob("*.partial"))
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("room", [1000, 20_000])  # for no checkpoint; for a checkpoint but no result
 def test_a_full_disk_keeps_the_earlier_files(run, cli, tmp_path, room):
     command = (
@@ -266,6 +271,7 @@ def test_a_changed_mesh_file_is_another_problem(cli, tmp_path):
     assert "the mesh file has changed" in solve(2, code=2)
 
 
+@pytest.mark.slow
 def test_a_second_job_is_kept_out_of_a_folder(start, cli, tmp_path):
     job = start(*SLOWED, *SMALL, "--output", tmp_path)
     wait_for(job, (tmp_path / "checkpoint.ocp").exists)
@@ -315,7 +321,7 @@ def test_files_of_format_1_still_load_and_resume(cli, shared_tmp_path):
 
 
 @pytest.mark.parametrize("script", ["native.sbatch", "apptainer.sbatch"])
-@pytest.mark.slow_variants
+@pytest.mark.slow
 def test_the_slurm_scripts_requeue_until_the_run_is_done(run, tmp_path, script):
     plugin = "pmix" if MPI.get_vendor()[0] == "Open MPI" and script == "native.sbatch" else "pmi2"
     stand_ins = {

@@ -192,6 +192,7 @@ def test_bad_input_gets_one_message_under_mpirun(run):
     assert done.stderr.count("error:") == 1 and "Traceback" not in done.stderr and not done.stdout
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("victim", ["wording.step", "Session.record"])
 def test_an_unexpected_exception_on_one_rank_ends_all(run, tmp_path, victim):
     script = (

@@ -31,12 +31,14 @@ def test_the_result_is_a_feasible_local_minimum(case_id):
     assert complaints_about(answer_to(draw_case(case_id))) == {}
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("case_id", ["2:4", "11:1", "32:2", "39:2", "46:4", "58:2"])
 def test_so_it_is_with_multigrid_for_the_optimality_system(case_id, with_pair_multigrid):
     with_pair_multigrid()
     assert complaints_about(answer_to(draw_case(case_id))) == {}
 
 
+@pytest.mark.slow
 def test_a_shifted_start_whose_penalty_is_too_stiff_still_converges():
     assert complaints_about(answer_to(draw_case("70:3"))) == {}
 
@@ -56,6 +58,7 @@ def snapshot_after(problem, steps):
 
 
 # Shrinking would take minutes, and a smaller id is no simpler case.
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=6, database=None, phases=[Phase.generate])
 @given(st.sampled_from(case_ids(QUICK_STRUCTURES, range(50))), st.data())
 def test_a_resumed_solve_ends_like_an_uninterrupted_one(case_id, data):

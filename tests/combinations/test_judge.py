@@ -43,6 +43,7 @@ FORGERIES = {
 }
 
 
+@pytest.mark.slow
 def test_a_control_that_jumps_is_rejected():
     right = answer_to(draw_case("55:43"))
     jumps = np.random.default_rng(0).normal(size=len(right.controls))

@@ -99,7 +99,7 @@ ON_SEVERAL_RANKS = ("priors and sparsity at tiny costs", "parameters without a c
 @pytest.mark.parametrize(
     "name", [in_parallel(name) if name in ON_SEVERAL_RANKS else name for name in SETTINGS]
 )
-@pytest.mark.slow_variants
+@pytest.mark.slow
 def test_four_kinds_at_once(name):
     result = assert_is_dense_minimum(lambda domain: four_kinds(domain, **SETTINGS[name]))
     assert result.iterations["newton"] <= 40

@@ -70,6 +70,7 @@ def demo(name, folder, monkeypatch):
     return names
 
 
+@pytest.mark.slow
 def test_the_lshape_demo_has_its_pole(tmp_path, monkeypatch):
     names = demo("dirichlet_lshape", tmp_path, monkeypatch)
     u = names["free"].control

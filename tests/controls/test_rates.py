@@ -60,6 +60,7 @@ def test_no_admissible_chain_descends_from_the_projection(seed, steps, is_whole)
         assert slopes @ [*u, *abs(u)] <= scipy.optimize.linprog(slopes, rows, ends, bounds=box).fun + 1e-9
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(
     ("cap", "rate", "objective", "hottest"),
     [
@@ -82,6 +83,7 @@ def test_recomputed_states_give_the_same_minimum():
     assert result.objective == pytest.approx(40_662_139.44, abs=1) and not result.series["state"].is_complete
 
 
+@pytest.mark.slow
 def test_the_multiplier_of_a_cap_is_the_objectives_slope():
     result, nearby = (
         ocp.solve(slab(905)),

@@ -45,6 +45,7 @@ def dimmed_plate():
     return ocp.Problem(F, (y - 1) ** 2 / 2 * ufl.dx, y, u, time=time, mass=y * v * ufl.dx)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(
     "build",
     [
@@ -98,6 +99,7 @@ def test_a_loaded_result_needs_no_further_step(shared_tmp_path, is_steady):
         assert starts[0] == pytest.approx(starts[1], rel=1e-9) and starts[0] > 1.001 * result.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_loaded_result_brings_its_multipliers_and_they_do_not_hold_a_raised_cap(shared_tmp_path):
     plan = ocp.solve(replace(dimmed_plate(), state_upper=1.1))

@@ -48,6 +48,7 @@ def test_the_result_does_not_depend_on_the_ranks():
         assert norms[0] == pytest.approx(norms[1], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_order_two_with_unknowns_that_double():
     file = example("mixed-exact")
     names = ["control_l2", "state_l2", "state_boundary_l2", "adjoint_boundary_l2"]

@@ -162,6 +162,7 @@ def test_an_error_on_one_rank_ends_those_that_wait_for_it(run, model):
     assert f"model.py, line {line_of(DOMAIN)}, in domain: AssertionError: not here" in done.stderr
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("domain", [DOMAIN, PLAIN_MESH], ids=["domain", "plain mesh"])
 def test_a_signal_stops_two_ranks_and_one_resumes(run, cli, model, tmp_path, domain):
     asking = "    import os; os.environ.get('SIGNAL') and os.kill(os.getpid(), int(os.environ['SIGNAL']))\n"

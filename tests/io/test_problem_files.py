@@ -309,6 +309,7 @@ def test_independent_values_on_the_lshape():
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("name", ["neumann-lshape", "noncoercive-lshape", "distributed-sector"])
 def test_exact_solutions_follow_angle_cost_and_bounds(name):
     overrides = ["mesh.angle=3*pi/4", "mesh.grading=0.7", "control.cost=0.5", "control.lower=-0.1"]

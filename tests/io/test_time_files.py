@@ -89,6 +89,7 @@ def test_the_examples_are_near_their_exact_solutions(name):
         assert distance(result, control, exact["control"], time) < 0.03
 
 
+@pytest.mark.slow
 def test_bounds_follow_the_time_and_constraints_are_integrated_over_it():
     coarse = ["mesh.level=2", "time.steps=4"]
     result, _ = solved("heat-dimmer", *coarse, "controls.u.upper=t/4", "controls.u.lower=t/4 - 1e-9")

@@ -185,6 +185,7 @@ def optimum():
     return ocp.solve(heating(ocp.mesh.rectangle(WORLD, 5), 14, cost=0.3)).objective
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(("level", "steps_before"), [(3, 1), (5, 0), (5, 2)])
 def test_a_signal_stops_within_a_sweep_and_the_last_step_is_saved(
     cli, optimum, tmp_path, monkeypatch, level, steps_before

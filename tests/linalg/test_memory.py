@@ -27,6 +27,7 @@ except ocp.SolverError as error:
 """
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(("power", "limit", "ranks"), [(1, "system", 1), (3, "mumps", 2)])
 def test_a_factorization_without_memory_says_so_and_what_helps(run, pytestconfig, power, limit, ranks):
     done = run("python", "-c", PROGRAM, power, limit, ranks=ranks, cwd=pytestconfig.rootpath / "tests")

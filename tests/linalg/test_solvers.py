@@ -110,6 +110,7 @@ def test_an_unstable_preconditioner_cannot_fake_convergence(sign, grading, wind,
     assert found == pytest.approx(expected, abs=1e-7 * np.abs(expected).max())
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parallel
 @pytest.mark.parametrize("has_dirichlet_data", [False, True])
 def test_the_sign_of_a_nonlinear_equation_does_not_matter_to_the_optimizer(has_dirichlet_data):
@@ -203,13 +204,14 @@ def test_the_smoother_is_symmetric_and_positive_as_cg_needs(has_seams):
 
 
 @pytest.mark.parametrize("kind", ["robin", "distributed"])
-@pytest.mark.slow_variants
+@pytest.mark.slow
 def test_the_coarse_hessian_does_not_change_the_answer(kind):
     build, domain = partial(tracking, kind=kind, cubic=True, cost=1e-2), lshape(7)
     direct = ocp.solve(build, domain, petsc_options=DIRECT)
     assert ocp.solve(build, domain).control.x.array == pytest.approx(direct.control.x.array, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_mesh_without_a_hierarchy_gets_algebraic_multigrid(caplog):
     domain = ocp.mesh.box(lshape(0).mesh.comm, level=5)
     caplog.set_level("DEBUG", "ocp_dolfinx")
@@ -232,6 +234,7 @@ def test_a_thousand_solves_neither_recompile_nor_leak(run):
     assert report["mean_steps"] < 3
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="it needs BoomerAMG")
 @pytest.mark.parallel
 def test_stretched_cells_take_few_iterations():

@@ -149,6 +149,7 @@ def test_interior_facets_give_the_serial_answer(build, name):
     assert found == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("build", [with_jumps, interior_penalty])
 def test_a_solve_over_levels_and_its_stored_result(build, shared_tmp_path):
     spread, whole = (ocp.solve(build, mesh.lshape(comm, 5, regions=EAST)) for comm in (WORLD, SELF))

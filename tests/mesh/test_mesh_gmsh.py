@@ -58,6 +58,7 @@ def is_running(pid):
         return False
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
 def test_gmsh_ends_with_a_script(start, endless, name):
     script = "import logging, ocp_dolfinx as ocp; from mpi4py import MPI; logging.basicConfig(level='INFO')"

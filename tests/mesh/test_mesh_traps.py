@@ -51,6 +51,7 @@ def test_text_as_editors_and_other_programs_leave_it(shared_tmp_path, version):
         assert_tagged(mesh.read(WORLD, write(shared_tmp_path / "changed.msh", changed)))
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(
     ("script", "place"),
     [

@@ -84,5 +84,6 @@ def errors(unit, offset):
     return {name: found[name] / unit**power for name, power in powers.items()}
 
 
+@pytest.mark.slow_variants
 def test_errors_against_a_reference(unit, offset):
     assert errors(unit, offset) == pytest.approx(errors(1, 0), rel=1e-4)

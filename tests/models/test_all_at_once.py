@@ -46,6 +46,7 @@ def counts(monkeypatch):
     return found
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parallel
 @pytest.mark.parametrize("scheme", ["midpoint", "euler", "bdf2", "crank-nicolson"])
 def test_one_step_solves_a_linear_quadratic_problem_in_time(scheme):
@@ -72,6 +73,7 @@ def test_one_step_solves_a_linear_quadratic_problem_in_time(scheme):
     assert [step.method for step in ocp.solve(problem).history] == ["", "all-at-once"]
 
 
+@pytest.mark.slow
 def test_steps_in_time_converge_quadratically():
     domain = ocp.mesh.rectangle(WORLD, 2)
     problem = heated(domain, cost=1e-6, cubic=100, grid=ocp.TimeGrid(domain, end=1.0, steps=6))
@@ -95,6 +97,7 @@ def in_time(**keywords):
     return heated(domain, grid=ocp.TimeGrid(domain, end=1.0, steps=8), **keywords)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     "build",

@@ -45,6 +45,7 @@ def test_a_quadratic_functional_has_no_third_order_remainder():
     assert max(test.hessian_remainders) < 1e-12 and test.hessian_order == np.inf
 
 
+@pytest.mark.slow
 def test_the_forms_give_the_functionals_derivatives_in_plain_dolfinx():
     problem, fixed = coupled_problem()
     F, y, control = problem.F, problem.y, problem.control

@@ -232,6 +232,7 @@ def test_the_body_force_has_the_values_of_multiphenicsx():
     assert result.objective == pytest.approx(0.0052941, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_flow_past_a_cylinder_has_the_value_of_dolfin_adjoint(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = runpy.run_path(str(Path(__file__).parents[2] / "demos/flow_past_cylinder.py"))["result"]

@@ -113,6 +113,7 @@ def test_quadratic_states_converge_faster():
     assert min(rates("triangle", (4, 16), ["adjoint_l2", "control_l2"], degree=2)) > 2.6
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("mixed", [False, True])
 def test_a_system_of_two_copies_has_the_scalar_problems_control(mixed):
     domain = lshape(3)

@@ -105,6 +105,7 @@ def rectangle():
     return ocp.mesh.rectangle(MPI.COMM_WORLD, 2)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(
     "grid",
     [{}, {"memory": 1}, {"scheme": "euler"}, {"scheme": "bdf2", "memory": 1}, {"scheme": "crank-nicolson"}],

@@ -24,6 +24,7 @@ def exact_dimmer(domain, t):
     return {"state": state * bump(domain), "adjoint": adjoint * bump(domain), "control": 1 - t}
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(("scheme", "order"), [("midpoint", 2), ("euler", 1)])
 def test_a_control_in_time_only_has_the_order_of_the_scheme(scheme, order):
     study = ocp.study(
@@ -61,7 +62,7 @@ def test_a_control_of_the_initial_value_has_order_two():
         ("constant", "euler", 8, {"state_l2": 1, "postprocessed_l2": 1}),
     ],
 )
-@pytest.mark.slow_variants
+@pytest.mark.slow
 def test_active_bounds_keep_the_orders_in_time(discretization, scheme, steps, orders):
     """The differences between successive grids fall like the errors."""
     problem, results = bounded_heating(square(4), 1, discretization=discretization, scheme=scheme)[0], []
@@ -91,6 +92,7 @@ def corner(domain):
     return ocp.Problem(F, J, y, control, time=time, mass=y * v * ufl.dx)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(("grading", "level", "order"), [(0.5, 4, 2), (1, 3, 7 / 6)])
 def test_grading_keeps_order_two_in_space_for_the_postprocessed_control(grading, level, order):
     study = ocp.study(

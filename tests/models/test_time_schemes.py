@@ -173,6 +173,7 @@ def test_each_distinct_length_takes_one_set_up(monkeypatch):
     assert len(updates) <= 6  # The estimate of the error halves each.
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("step", [1, 8, 20])
 @pytest.mark.parametrize("is_linear", [True, False])
 def test_the_last_check_finds_wrong_data_in_any_one_step(monkeypatch, step, is_linear):

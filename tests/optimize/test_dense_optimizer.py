@@ -148,6 +148,7 @@ def test_the_objective_never_rises_on_the_way_to_a_local_minimum(offer, cost, se
     assert found.objective <= slsqp_minimum(program, found.projection.values) * (1 + 1e-8)
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize(
     ("is_factorizable", "cubic", "smoothing"),
     [

@@ -190,6 +190,7 @@ objective = { target = "sin(5*t)*x2" }
 """
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("steps", [1, 2])
 def test_a_run_with_a_bound_on_an_integral_resumes_from_amid_a_stage(cli, tmp_path, steps):
     (tmp_path / "a.toml").write_text(LAMP)

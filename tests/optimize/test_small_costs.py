@@ -56,6 +56,7 @@ def test_a_heat_sink_in_si_units_takes_few_solves(heat_sink, cost, upper, object
         )
 
 
+@pytest.mark.slow
 def test_a_nearly_reached_target_takes_as_many_factorizations_on_each_level():
     file = load(MPI.COMM_WORLD, INPUTS / "nearly-reached.toml")
     results = [ocp.solve(file.build(file.domain(level)), start=Start({})) for level in (5, 6, 7)]
@@ -91,6 +92,7 @@ def test_ranks_change_nothing_at_a_tiny_cost(kind, state_upper, discretization):
     )
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parallel
 @pytest.mark.parametrize("term", ["prior", "mixed", "quartic"])
 def test_other_convex_terms_converge_beside_a_negligible_cost(term):

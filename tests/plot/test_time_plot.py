@@ -63,6 +63,7 @@ def test_measurements_are_drawn_over_time_beside_their_fit():
     assert fitted.get_ydata() == pytest.approx(result.fits[0].fitted[[3, 5, 1]])
 
 
+@pytest.mark.slow
 def test_the_demo_moves_the_warm_spot_around_the_corner(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = runpy.run_path(str(Path(__file__).parents[2] / "demos/heating_in_time.py"))["result"]

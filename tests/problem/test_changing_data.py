@@ -195,6 +195,7 @@ def test_a_function_on_another_mesh_is_refused(constants):
         replace(constants.problem, J=(constants.y - target) ** 2 * dx(domain=constants.domain.mesh))
 
 
+@pytest.mark.slow_variants
 @pytest.mark.parametrize("term", ["flux", "jumps"])
 def test_a_control_in_the_domain_may_stand_under_facet_integrals(constants, term):
     y, v, u, square = constants.y, constants.v, constants.control.function, constants.domain.mesh

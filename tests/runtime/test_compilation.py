@@ -65,6 +65,7 @@ def test_errors_reach_all_ranks(square):
         integral(square, jit_options={"cffi_extra_compile_args": ["--no-such-flag"]})
 
 
+@pytest.mark.slow
 def test_jobs_start_together_on_the_cache_of_a_killed_one(start, run, tmp_path):
     env = {"XDG_CACHE_HOME": tmp_path}
     killed = start("python", "-c", AREA, env=env)
