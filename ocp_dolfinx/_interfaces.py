@@ -100,19 +100,32 @@ class Response(NamedTuple):
     gradient: Vector
     state: Vector
     defect: np.ndarray | None = None
-    is_of_earlier_steps: bool = False  # Then it has nothing but their defect.
+
+
+class Forcing(NamedTuple):
+    """The relative `accuracy` that suffices for an inexact Newton step, and earlier steps' `defect`."""
+
+    accuracy: float = 0.0
+    defect: np.ndarray | None = None
+
+
+EXACT = Forcing()
 
 
 class NewtonSolve(Protocol):
     """A solver for one factorized Newton system."""
 
     def __call__(
-        self, offset: Vector, state_rhs: Vector | None = None, after: Response | None = None
+        self,
+        offset: Vector,
+        state_rhs: Vector | None = None,
+        after: Response | None = None,
+        forcing: Forcing = EXACT,
     ) -> Response:
         """Solve `du = offset - inverse_hessian dg` for `dg = H du + Sᵀ(barrier_weights S du + state_rhs)`.
 
-        `S du` is the change of the bounded values. The response also makes up for the errors of an earlier
-        one, `after`. If that `is_of_earlier_steps`, the next step will do the same, and a few digits suffice.
+        `S du` is the change of the bounded values. The response also makes up for the round-off in an
+        earlier one, `after`, which it refines, or for the defect in its `forcing`.
         """
 
 

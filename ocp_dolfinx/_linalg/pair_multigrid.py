@@ -4,8 +4,7 @@ A dof's state and adjoint are one block of 2 x 2, so they are smoothed collectiv
 prolongations, and the coarse matrices are Galerkin products.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -13,19 +12,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.block_system import Block
+from ocp_dolfinx._linalg.interleaving import Interleaving
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import injected, multiply, own_rows, scale, set_near_null_space
 from ocp_dolfinx._linalg.options import in_database
 from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, from_small_level, pair_multigrid
 from ocp_dolfinx._linalg.products import explicit_sum, kronecker, product
 from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.exchange import offset
 
 _BEST_ACCURACY = 1e-9
 _COARSEST = 3_000  # A level with up to this many dofs is factorized.
 _OVERSHOOT = 100  # The preconditioned residual may be this many times the error that the accuracy allows.
 _RESTARTS = 2  # The most runs of GMRES in a solve.
 _LINEAR_RATIO = 2.5  # A row's sum over its diagonal, in the mass matrix of linear tetrahedra.
-_ROWS_AT_ONCE = 10_000  # In sums of matrices, which bounds their temporary memory.
 _OPERATOR = (1, 0)  # Its row and column among the blocks.
 _PLACES = (0, 0), _OPERATOR, (1, 1)
 
@@ -39,25 +39,29 @@ class PairMultigrid:
     def __init__(self, comm: MPI.Comm, prolongations: list[PETSc.Mat], line: int) -> None:
         self._comm, self._prolongations, self._line = comm, prolongations, line
         self._objects: list[PETSc.Object | Ksp] = []
+        self._levels: list[_Level] = []  # Finest first.
         self.first_residual = np.zeros(0)
 
     def set_up(self, blocks: Sequence[Block], scales: Sequence[np.ndarray], fixed: np.ndarray) -> None:
         self.destroy()
         comm, size = self._comm, len(scales[0])
+        if not self._levels:
+            sizes = [size, *(each.getLocalSize()[1] for each in self._prolongations[::-1])]
+            self._levels = [_Level(comm, offset(comm, each), self._line) for each in sizes]
         self._is_free = np.ones(size)
         self._is_free[fixed[fixed < size]] = 0
         # One unit for each block, so that constants are still prolonged to constants.
         self._units = np.exp(comm.allreduce(np.log(scales).sum(axis=1)) / comm.allreduce(size))
         parts, levels = [self._summed(blocks, place) for place in _PLACES], []
-        for prolongation in reversed(self._prolongations):
-            levels.append(self._level(*parts))
-            fine, parts = parts, [part.ptap(prolongation) for part in parts]
+        for level, prolongation in zip(self._levels, [*self._prolongations[::-1], None], strict=True):
+            matrices = level.matrices(*parts)
+            self._objects += matrices
+            levels.append((matrices[0], matrices[-1]))
+            fine, parts = parts, [part.ptap(prolongation) for part in parts if prolongation]
             for part in fine:
                 part.destroy()
-        coarsest = self._level(*parts)[0].convert("aij")
-        for part in parts:
-            part.destroy()
-        levels.append((coarsest, coarsest))
+        coarsest = levels[-1][0].convert("aij")
+        levels[-1] = coarsest, coarsest
         doubled = [kronecker(matrix, 2) for matrix in self._prolongations]
         self._matrix = levels[0][0]
         self._ksp = Ksp("ocp_pair_", pair_multigrid(self._line > 1, comm.size), self._matrix, doubled, False)
@@ -76,38 +80,6 @@ class PairMultigrid:
             kept.array[:] *= 1 - is_free
             matrix.setDiagonal(kept, PETSc.InsertMode.ADD)
         kept.destroy()
-        return matrix
-
-    def _level(self, first: PETSc.Mat, operator: PETSc.Mat, second: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """The matrix of a level, and that which its smoother factorizes.
-
-        In time that has the couplings within each line alone. An incomplete factorization of all would
-        be unstable with the midpoint rule, which does not damp.
-        """
-        adjoint = operator.transpose(PETSc.Mat())
-        starts, columns, entries = _side_by_side(
-            [own_rows(each) for each in (first, adjoint, operator, second)]
-        )
-        adjoint.destroy()
-        whole = self._of_blocks(starts, columns, entries)
-        if self._line == 1:
-            return whole, whole
-        lines = np.arange(*operator.getOwnershipRange(), dtype=PETSc.IntType) // self._line
-        is_within = lines.repeat(np.diff(starts)) == columns // self._line
-        own_starts, own = np.append(0, np.cumsum(is_within))[starts], entries[is_within]
-        # Where other nodes weigh more than with linear elements, Jacobi's method needs more damping.
-        sums, own_sums = (
-            np.add.reduceat(np.abs(values[:, ::2]), firsts[:-1])
-            for values, firsts in ((entries, starts), (own, own_starts))
-        )
-        ratios = np.divide(sums, own_sums, out=0 * sums, where=own_sums > 0).max(axis=1)
-        own *= np.maximum(ratios / _LINEAR_RATIO, 1).repeat(np.diff(own_starts))[:, None]
-        return whole, self._of_blocks(own_starts, columns[is_within], own)
-
-    def _of_blocks(self, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray) -> PETSc.Mat:
-        csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), entries.ravel()
-        matrix = PETSc.Mat().createBAIJ([(2 * (len(starts) - 1), None)] * 2, 2, csr=csr, comm=self._comm)
-        self._objects.append(matrix)
         return matrix
 
     def solve(self, loads: Sequence[np.ndarray], accuracy: float = 0.0) -> list[np.ndarray]:
@@ -136,18 +108,42 @@ class PairMultigrid:
             self._objects.pop().destroy()
 
 
-def _side_by_side(parts: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row starts and columns of all these CSR matrices together, and a column of entries for each."""
-    pattern: Any = sum(each.astype(bool) for each in parts)
-    entries = np.empty((pattern.nnz, len(parts)))
-    for first in range(0, pattern.shape[0], _ROWS_AT_ONCE):
-        last = min(first + _ROWS_AT_ONCE, pattern.shape[0])
-        marks = pattern[first:last] * 1j  # SciPy's sums drop zeros, and an imaginary part keeps their places.
-        for index, part in enumerate(parts):
-            entries[pattern.indptr[first] : pattern.indptr[last], index] = (
-                marks + part[first:last]
-            ).data.real
-    return pattern.indptr, pattern.indices, entries
+class _Level:
+    """Makes the matrices of a level, on which the rank's dofs begin at the global number `first`."""
+
+    def __init__(self, comm: MPI.Comm, first: int, line: int) -> None:
+        self._comm, self._line = comm, line
+        self._upper = Interleaving(lambda rows, columns: first + rows <= columns)
+        self._lines = Interleaving(lambda rows, columns: (first + rows) // line == columns // line)
+
+    def matrices(self, first: PETSc.Mat, operator: PETSc.Mat, second: PETSc.Mat) -> list[PETSc.Mat]:
+        """The level's own, of which the upper half is stored, and one for the smoother if that differs.
+
+        In time that has the couplings within each line alone. An incomplete factorization of all would
+        be unstable with the midpoint rule, which does not damp.
+        """
+        adjoint = operator.transpose(PETSc.Mat())
+        parts = [own_rows(each) for each in (first, adjoint, operator, second)]
+        adjoint.destroy()
+        whole = self._created(PETSc.Mat().createSBAIJ, self._upper, self._upper.entries(parts))
+        if self._line == 1:
+            return [whole]
+        entries, starts = self._lines.entries(parts), self._lines.starts
+        # Where other nodes weigh more than with linear elements, Jacobi's method needs more damping.
+        sums = np.column_stack([abs(part).sum(axis=1) for part in parts[::2]])
+        own_sums = np.add.reduceat(np.abs(entries[:, ::2]), starts[:-1])
+        ratios = np.divide(sums, own_sums, out=0 * sums, where=own_sums > 0).max(axis=1)
+        entries *= np.maximum(ratios / _LINEAR_RATIO, 1).repeat(np.diff(starts))[:, None]
+        return [whole, self._created(PETSc.Mat().createBAIJ, self._lines, entries)]
+
+    def _created(
+        self, create: Callable[..., PETSc.Mat], pattern: Interleaving, entries: np.ndarray
+    ) -> PETSc.Mat:
+        sizes, csr = (
+            [(2 * (len(pattern.starts) - 1), None)] * 2,
+            (pattern.starts, pattern.columns, entries.ravel()),
+        )
+        return create(sizes, 2, csr=csr, comm=self._comm)
 
 
 def completed(

@@ -178,7 +178,7 @@ def pair_multigrid(by_lines: bool, ranks: int) -> Method:
         "mg_levels_ksp_max_it": 2 if by_lines else 1,
         "mg_levels_ksp_richardson_scale": _JACOBI_DAMPING if by_lines else DAMPING,
         "mg_levels_pc_type": "bjacobi",
-        "mg_levels_sub_pc_type": "ilu",
+        "mg_levels_sub_pc_type": "ilu" if by_lines else "icc",
         "mg_levels_sub_pc_factor_zeropivot": 0.0,
     } | _prefixed("mg_coarse_", factorization(False, 3, ranks))
 

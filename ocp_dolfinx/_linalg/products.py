@@ -109,6 +109,8 @@ def _explicit(comm: MPI.Comm, operator: Any) -> PETSc.Mat:
                 left.destroy()
                 right.destroy()
             matrix.scale(float(np.prod(numbers)))
+        case PETSc.Mat() if operator.getBlockSizes() == (1, 1):
+            matrix = operator.copy()
         case _:  # Without block sizes, which PETSc's products would require to agree.
             matrix = PETSc.Mat().createAIJ(operator.getSizes(), csr=operator.getValuesCSR(), comm=comm)
     return matrix

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._fem.operators import Variables
-from ocp_dolfinx._interfaces import BlockDiagonal, NewtonSolve, Response, SecondDerivatives
+from ocp_dolfinx._interfaces import EXACT, BlockDiagonal, Forcing, NewtonSolve, Response, SecondDerivatives
 from ocp_dolfinx._linalg.block_system import SystemSolver
 from ocp_dolfinx._linalg.bordered import BorderedSystem
 from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
@@ -23,7 +23,6 @@ from ocp_dolfinx._runtime.reporting import report
 # The state's unknowns, by dimension, up to which the factors take a few gigabytes,
 _AFFORDABLE = {1: 10**8, 2: 2_000_000, 3: 150_000}
 _FASTEST = {1: 10**8, 2: 50_000, 3: 4_000}  # and up to which they beat multigrid.
-_STEP_ACCURACY = 1e-3  # Of a solve whose error the next one makes up for.
 _LEAST_PRICE = 80  # In Hessian actions.
 
 
@@ -72,7 +71,9 @@ class OptimalitySystem:
     def _solver_for(self, second: SecondDerivatives, sizes: list[int]) -> SystemSolver:
         """Gauss-Newton's Hessian lacks blocks that the full one has, and so may get another."""
         kind = self._is_iterative(second), len(sizes) == 2
-        if self._solver is None or kind != self._kind or all(kind):  # Only a factorization reuses anything.
+        if self._solver is not None and kind == self._kind == (True, True):
+            self._solver.destroy()  # It keeps its patterns, and the next blocks need the memory.
+        elif self._solver is None or kind != self._kind:
             self.destroy()
             if all(kind):
                 self._solver = PairMultigrid(self._comm, self._hierarchy, self._stages)
@@ -108,15 +109,18 @@ class OptimalitySystem:
                 return solver.solve(loads, accuracy)
 
         def solve(
-            offset: np.ndarray, state_rhs: np.ndarray | None = None, after: Response | None = None
+            offset: np.ndarray,
+            state_rhs: np.ndarray | None = None,
+            after: Response | None = None,
+            forcing: Forcing = EXACT,
         ) -> Response:
             loads = [
                 np.zeros(size) - total([state_rhs, multiply_sum(second.yu, offset)]),
                 np.zeros(size) + multiply_sum(couplings, offset),
             ]
             # The next step makes up for an iterative solve's error, which leaves nothing to refine.
-            accuracy = 0.0 if after is None else _STEP_ACCURACY if after.is_of_earlier_steps else 1.0
-            earlier = np.zeros((2, size)) if after is None or after.defect is None else after.defect
+            accuracy, inherited = forcing if after is None else (1.0, after.defect)
+            earlier = np.zeros((2, size)) if inherited is None else inherited
             loads = list(loads + earlier)
             if not is_eliminated:
                 loads.append(-root(np.zeros(len(offset)) + multiply_sum(second.uu, offset)))

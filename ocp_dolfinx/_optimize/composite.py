@@ -12,11 +12,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ocp_dolfinx._interfaces import (
+    EXACT,
     Action,
     BlockDiagonal,
     BoundedValues,
     Evaluation,
     FactorizableHessian,
+    Forcing,
     Hessian,
     Model,
     NewtonSolve,
@@ -223,11 +225,16 @@ class _Updated:
     def factorize(self, inverse_hessian: BlockDiagonal, barrier_weights: Vector | None = None) -> NewtonSolve:
         solve_plain, rows = self.plain.factorize(inverse_hessian, barrier_weights), self.update.rows
         units = [solve_plain(-inverse_hessian(row)) for row in rows]
-        controls, gradients, states, defects, _ = (np.array(parts) for parts in zip(*units, strict=True))
+        controls, gradients, states, defects = (np.array(parts) for parts in zip(*units, strict=True))
         capacitance = np.eye(len(rows)) - self.update.factors(controls.T)
 
-        def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:
-            found = solve_plain(offset, state_rhs, after)
+        def solve(
+            offset: Vector,
+            state_rhs: Vector | None = None,
+            after: Response | None = None,
+            forcing: Forcing = EXACT,
+        ) -> Response:
+            found = solve_plain(offset, state_rhs, after, forcing)
             weights = np.linalg.solve(capacitance, self.update.factors(found.control))
             return Response(
                 found.control + weights @ controls,

@@ -129,7 +129,7 @@ class DenseHessian:
         )
         matrix = np.diag(1 / curvature) + jacobian @ inverse_hessian(jacobian.T)
 
-        def solve(offset, state_rhs=None, after=None):
+        def solve(offset, state_rhs=None, after=None, forcing=None):
             state_rhs = 0 if state_rhs is None else state_rhs
             missed = jacobian @ after.control - after.state if after else 0
             adjoint = np.linalg.solve(matrix, jacobian @ offset + missed + state_rhs / curvature)

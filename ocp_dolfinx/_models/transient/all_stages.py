@@ -13,7 +13,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._interfaces import (
+    EXACT,
     BlockDiagonal,
+    Forcing,
     Hessian,
     NewtonSolve,
     Point,
@@ -222,8 +224,13 @@ class AllStagesHessian:
         if not evaluation.model.terms.bounded:
             return solve_all
 
-        def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:
-            found = solve_all(offset, self._spread(state_rhs), after)
+        def solve(
+            offset: Vector,
+            state_rhs: Vector | None = None,
+            after: Response | None = None,
+            forcing: Forcing = EXACT,
+        ) -> Response:
+            found = solve_all(offset, self._spread(state_rhs), after, forcing)
             states = found.state.reshape(-1, len(evaluation.model.stages))
             return found._replace(state=states[:, self.stages.bounded_stages].T.ravel())
 

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import Projection, Response, Vector
-from ocp_dolfinx._optimize.qp.program import QuadraticProgram, left_after
+from ocp_dolfinx._interfaces import EXACT, Forcing, Projection, Response, Vector
+from ocp_dolfinx._optimize.qp.program import STEP_ACCURACY, QuadraticProgram, left_after
 
 _SLOPE_REDUCTION = 0.2  # The line search ends at this share of the first slope (Wolfe's curvature condition).
 _MAX_TRIALS = 60  # Of the line search.
 _SHORT_STEP = 0.02  # A step length below this counts as very short.
+_DAMPED_STEP, _DAMPED_ACCURACY = 0.5, 0.02  # After a shorter step, the next solve need be no better.
 _GAINFUL = 0.9  # A step that leaves less than this share of the distance of v and Π(z) gains much.
 _LONGEST_STEP = 4  # The line search extends a step up to this length.
 _NEAR_ROUND_OFF = 1e-8  # A relative distance of v and Π(z) that stops falling below this is noise.
@@ -46,7 +47,7 @@ def dual_newton(
     if control.norm(cost * projection.z + gradient) <= goal / 4:
         defect = None
     best, short, gainful = np.inf, 0, 0
-    unsolved: Response | None = None
+    forcing = EXACT  # The first step may be the last, and then no other makes up for its error.
     for steps in itertools.count():
         gap = projection.values - values
         distance = control.norm(gap)
@@ -57,14 +58,15 @@ def dual_newton(
             return DualSolution(projection, steps, True)
         if steps - gainful >= max_steps or short > max_steps / 4 or not np.isfinite(distance):
             break
-        step, change, response = _newton_step(program, projection, gap, defect, unsolved)
+        step, change, response = _newton_step(program, projection, gap, defect, forcing)
         moved, length = projection.moved(step), 1.0
         if defect is not None:  # A full step makes z and v consistent, which the dual presumes.
             defect, best = None, np.inf
         elif control.norm(moved.values - values - change) > best / 10:
             moved, length = _line_search(program, projection, moved, step, values, change)
         projection, values = moved, values + length * change
-        unsolved = left_after(unsolved, response.defect, length)
+        accuracy = _DAMPED_ACCURACY if length < _DAMPED_STEP else STEP_ACCURACY
+        forcing = Forcing(accuracy, left_after(forcing.defect, response.defect, length))
         short += length < _SHORT_STEP
     return DualSolution(projection, steps, False)
 
@@ -74,7 +76,7 @@ def _newton_step(
     projection: Projection,
     gap: Vector,
     defect: Vector | None,
-    unsolved: Response | None,
+    forcing: Forcing,
 ) -> tuple[Vector, Vector, Response]:
     """The changes of z and v that close the `gap = Π(z) - v` and the `defect = cost z + ∇f(v)`.
 
@@ -82,7 +84,7 @@ def _newton_step(
     """
     control, cost = program.control, program.cost
     solve, load = program.hessian.factorize(projection.inverse_hessian()), 0.0 if defect is None else defect
-    response = solve(gap if defect is None else gap - projection.derivative(defect) / cost, after=unsolved)
+    response = solve(gap if defect is None else gap - projection.derivative(defect) / cost, forcing=forcing)
     gradient = control.riesz(response.gradient)
     step = -(gradient + load) / cost
     if program.needs_refinement:

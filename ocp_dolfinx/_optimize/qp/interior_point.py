@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import BoundedValues, NewtonSolve, Projection, Response, Vector
+from ocp_dolfinx._interfaces import BoundedValues, Forcing, NewtonSolve, Projection, Vector
 from ocp_dolfinx._optimize.qp.barriers import Box, ElasticBounds
-from ocp_dolfinx._optimize.qp.program import QuadraticProgram, left_after
+from ocp_dolfinx._optimize.qp.program import STEP_ACCURACY, QuadraticProgram, left_after
 
 MAX_ITERATIONS = 100  # Each takes one factorization.
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
@@ -23,6 +23,7 @@ _FARTHER = 50  # A cold start lies this many gradient steps from the bounds. Too
 _NEARER = 0.15  # The same for a warm start.
 _SMOOTHING = 0.03  # A warm start's error is rough, so it moves state and gradient by this part only.
 _TRUSTED_PREDICTOR = 0.3  # The second-order term of a shorter predictor is damped.
+_PREDICTOR_ACCURACY = 0.1  # Of its solve, as it only steers the corrector.
 _OVERSHOOT = 2  # How many times as long as s and its multipliers allow, a damped step may be.
 _NEARLY_FULL = 0.95  # An undamped step of this length gains more than a damped one.
 _LEAST_SIZE = 1e-6  # Of a control that is nearly zero, relative to the distance of the start.
@@ -83,7 +84,7 @@ class InteriorPoint:
         self._program, self._control, self._allowed = program, program.control, allowed
         self._samples = self._control.samples()
         self._state: ElasticBounds | None = None
-        self._unsolved: Response | None = None
+        self._unsolved: np.ndarray | None = None
         self._signs = np.array([[1.0], [-1.0]] if self._control.has_sparsity else [[1.0]])
         self._start(bounded, *((_NEARER, _SMOOTHING) if is_warm else (_FARTHER, 1.0)))
 
@@ -202,8 +203,8 @@ class InteriorPoint:
         )
 
         targets: list[Any] = [0.0] * len(self._boxes)
-        step = self._step(solve, inverse_weights, targets)
         if gap:
+            step = self._step(solve, inverse_weights, targets, _PREDICTOR_ACCURACY)
             length = min(step.longest, 1.0)
             predicted = sum(
                 box.gap(duals, length) for box, duals in zip(self._boxes, step.duals, strict=True)
@@ -213,7 +214,8 @@ class InteriorPoint:
                 centring * gap * share - min(length / _TRUSTED_PREDICTOR, 1.0) * slacks * multipliers
                 for share, (slacks, multipliers) in zip(self._shares, step.duals, strict=True)
             ]
-            step = self._step(solve, inverse_weights, targets)
+        # The start is so far off that the error of the first step would outlast several others.
+        step = self._step(solve, inverse_weights, targets, 0.0 if self._unsolved is None else STEP_ACCURACY)
         if not np.isfinite(self._control.norm(step.gradient)):
             return None
         reach = 1 - float(np.clip(centring, *_MARGINS))
@@ -229,13 +231,17 @@ class InteriorPoint:
         self._unsolved = left_after(self._unsolved, step.defect, length)
         return length
 
-    def _step(self, solve: NewtonSolve, inverse_weights: Vector, targets: list[Any]) -> _Step:
+    def _step(
+        self, solve: NewtonSolve, inverse_weights: Vector, targets: list[Any], accuracy: float
+    ) -> _Step:
         """The Newton step towards products of slack and multiplier that equal `targets`."""
         control, parts, state = self._control, self._parts, self._state
         slope = self._program.cost * parts.values + self._offset + self._by_part(self._gradient)
         slope -= parts.barrier_rhs(targets[0])
         state_rhs = state.box.weights * state.multiplier_change(0.0, targets[1]) if state else None
-        response = solve(self._dofs(-inverse_weights * slope), state_rhs, self._unsolved)
+        response = solve(
+            self._dofs(-inverse_weights * slope), state_rhs, forcing=Forcing(accuracy, self._unsolved)
+        )
         gradient, state_change = control.riesz(response.gradient), response.state
         values = [-inverse_weights * (slope + self._by_part(gradient))]
         if self._program.needs_refinement:

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp_dolfinx._interfaces import (
+    EXACT,
     BlockDiagonal,
     BoundedValues,
     FactorizableHessian,
+    Forcing,
     Links,
     NewtonSolve,
     Response,
@@ -52,7 +54,12 @@ class _LinkedHessian:
         matrix, inverse = self.links.matrix, _LinkedInverse(inverse_hessian, self.links, barrier_weights)
         solve_plain, last = self.plain.factorize(inverse), list[Response]()  # type: ignore[arg-type]
 
-        def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:
+        def solve(
+            offset: Vector,
+            state_rhs: Vector | None = None,
+            after: Response | None = None,
+            forcing: Forcing = EXACT,
+        ) -> Response:
             preload = 0.0 if state_rhs is None else state_rhs / barrier_weights
             stretch = matrix @ offset + preload + (matrix @ after.control - after.state if after else 0.0)
             moved = offset - inverse_hessian(matrix.T @ inverse.forces(stretch))

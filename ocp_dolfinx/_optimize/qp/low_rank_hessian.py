@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import ControlSet, InverseHessian, NewtonSolve, Response, Vector
+from ocp_dolfinx._interfaces import EXACT, ControlSet, Forcing, InverseHessian, NewtonSolve, Response, Vector
 
 _LARGEST_UPDATE = 100  # An update beyond this many times the Hessian's norm is refused.
 _LEAST_EIGENVALUE = 1e-16  # Of the capacitance matrix with a unit diagonal. Less is round-off.
@@ -108,7 +108,12 @@ class LowRankHessian:
         eigenvalues, eigenvectors = np.linalg.eigh(scales[:, None] * capacitance * scales)
         root = scales[:, None] * eigenvectors / np.maximum(eigenvalues, _LEAST_EIGENVALUE) ** 0.5
 
-        def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:
+        def solve(
+            offset: Vector,
+            state_rhs: Vector | None = None,
+            after: Response | None = None,
+            forcing: Forcing = EXACT,
+        ) -> Response:
             missed = total(columns @ after.control) - after.state if after else 0.0
             weights, change = np.zeros(self.rank), offset
             for _ in range(2):  # Refine once, as the capacitance matrix has the condition ‖H‖ / cost.

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp_dolfinx._interfaces import (
+    EXACT,
     BlockDiagonal,
     ControlSet,
+    Forcing,
     NewtonSolve,
     Projection,
     Response,
@@ -48,9 +50,14 @@ class SmoothedHessian:
         smoothed = self.smoothing.inverse_hessian(inverse_hessian, self.cost)
         solve_low_rank = self.low_rank.factorize(smoothed)
 
-        def solve(offset: Vector, state_rhs: Vector | None = None, after: Response | None = None) -> Response:
+        def solve(
+            offset: Vector,
+            state_rhs: Vector | None = None,
+            after: Response | None = None,
+            forcing: Forcing = EXACT,
+        ) -> Response:
             offset = offset - smoothed(self.cost * self.smoothing.apply(offset))
-            return self._with_smoothing(solve_low_rank(offset, state_rhs, after))
+            return self._with_smoothing(solve_low_rank(offset, state_rhs, after, forcing))
 
         return solve
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import ControlSet, FactorizableHessian, Response, Vector
+from ocp_dolfinx._interfaces import ControlSet, FactorizableHessian, Vector
 
 WARM_STEPS = 10  # Active-set steps from a guess, before the interior point method takes over.
+STEP_ACCURACY = 1e-3  # Of a solve whose error the next one makes up for.
 _CANCELLATION = 1e7  # Beyond this ‖H‖ / cost, Newton steps get iterative refinement.
 
 
@@ -35,13 +36,11 @@ class QuadraticProgram:
         return self.curvature > _CANCELLATION * self.cost
 
 
-def left_after(unsolved: Response | None, defect: np.ndarray | None, length: float) -> Response | None:
+def left_after(unsolved: np.ndarray | None, defect: np.ndarray | None, length: float) -> np.ndarray | None:
     """What the next solve must make up for, after a step of that `length` whose own solve left the `defect`.
 
     That solve made up for `unsolved`. So errors do not add up, and no solve need be accurate.
     """
     if defect is None:
         return None
-    earlier = 0.0 if unsolved is None or unsolved.defect is None else (1 - length) * unsolved.defect
-    nothing = np.zeros(0)
-    return Response(nothing, nothing, nothing, earlier + length * defect, is_of_earlier_steps=True)
+    return length * defect + (0.0 if unsolved is None else (1 - length) * unsolved)
