@@ -16,6 +16,8 @@ def steady_entries(
 ) -> dict[str, Any]:
     """A result's `misfit` and `restart`, and if it `is_shown` its controls, fits and multiplier."""
     assembler, evaluation = discrete.assembler, iterate.evaluation
+    if is_done:
+        discrete.model.system.destroy()  # The postprocessing needs its memory.
     pieces = discrete.pieces_of(iterate.projection)
     point = evaluation.lagrangian.point
     entries = {

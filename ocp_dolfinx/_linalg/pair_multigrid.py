@@ -5,6 +5,7 @@ prolongations, and the coarse matrices are Galerkin products.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,7 +18,7 @@ from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import injected, multiply, own_rows, scale, set_near_null_space
 from ocp_dolfinx._linalg.options import in_database
 from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, from_small_level, pair_multigrid
-from ocp_dolfinx._linalg.products import explicit_sum, kronecker, product
+from ocp_dolfinx._linalg.products import detached, explicit_sum, kronecker, product
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.exchange import offset
 
@@ -54,12 +55,10 @@ class PairMultigrid:
         self._units = np.exp(comm.allreduce(np.log(scales).sum(axis=1)) / comm.allreduce(size))
         parts, levels = [self._summed(blocks, place) for place in _PLACES], []
         for level, prolongation in zip(self._levels, [*self._prolongations[::-1], None], strict=True):
-            matrices = level.matrices(*parts)
+            fine, parts = parts, [detached(part.ptap(prolongation)) for part in parts if prolongation]
+            matrices = level.matrices(*fine)
             self._objects += matrices
             levels.append((matrices[0], matrices[-1]))
-            fine, parts = parts, [part.ptap(prolongation) for part in parts if prolongation]
-            for part in fine:
-                part.destroy()
         coarsest = levels[-1][0].convert("aij")
         levels[-1] = coarsest, coarsest
         doubled = [kronecker(matrix, 2) for matrix in self._prolongations]
@@ -119,22 +118,23 @@ class _Level:
     def matrices(self, first: PETSc.Mat, operator: PETSc.Mat, second: PETSc.Mat) -> list[PETSc.Mat]:
         """The level's own, of which the upper half is stored, and one for the smoother if that differs.
 
-        In time that has the couplings within each line alone. An incomplete factorization of all would
-        be unstable with the midpoint rule, which does not damp.
+        It destroys the given ones as it goes, for this is where a solve takes the most memory.
         """
-        adjoint = operator.transpose(PETSc.Mat())
-        parts = [own_rows(each) for each in (first, adjoint, operator, second)]
-        adjoint.destroy()
-        whole = self._created(PETSc.Mat().createSBAIJ, self._upper, self._upper.entries(parts))
-        if self._line == 1:
-            return [whole]
+        parts = list(map(_taken_rows, (first, operator.transpose(PETSc.Mat()), operator, second)))
+        smoothing = [self._within_lines(parts)] if self._line > 1 else []
+        entries = self._upper.entries(parts)
+        parts.clear()
+        return [self._created(PETSc.Mat().createSBAIJ, self._upper, entries), *smoothing]
+
+    def _within_lines(self, parts: list[Any]) -> PETSc.Mat:
+        """ILU of all couplings would be unstable with the midpoint rule, which does not damp."""
         entries, starts = self._lines.entries(parts), self._lines.starts
         # Where other nodes weigh more than with linear elements, Jacobi's method needs more damping.
         sums = np.column_stack([abs(part).sum(axis=1) for part in parts[::2]])
         own_sums = np.add.reduceat(np.abs(entries[:, ::2]), starts[:-1])
         ratios = np.divide(sums, own_sums, out=0 * sums, where=own_sums > 0).max(axis=1)
         entries *= np.maximum(ratios / _LINEAR_RATIO, 1).repeat(np.diff(starts))[:, None]
-        return [whole, self._created(PETSc.Mat().createBAIJ, self._lines, entries)]
+        return self._created(PETSc.Mat().createBAIJ, self._lines, entries)
 
     def _created(
         self, create: Callable[..., PETSc.Mat], pattern: Interleaving, entries: np.ndarray
@@ -144,6 +144,12 @@ class _Level:
             (pattern.starts, pattern.columns, entries.ravel()),
         )
         return create(sizes, 2, csr=csr, comm=self._comm)
+
+
+def _taken_rows(matrix: PETSc.Mat) -> Any:
+    rows = own_rows(matrix)
+    matrix.destroy()
+    return rows
 
 
 def completed(

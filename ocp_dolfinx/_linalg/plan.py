@@ -38,8 +38,8 @@ _NATIVE_FACTORS = 300_000  # The most unknowns for which PETSc's own LU is tried
 _COARSE_GRID_WITH_CONVECTION = 10_000
 _OWN_SPLIT = re.compile(r"fieldsplit_(\d|detect_saddle_point|block_size)")
 _MAX_ITERATIONS = 200  # After these, a Krylov method has failed.
-_MAX_SPLIT_ITERATIONS = 600  # The same with the field split.
-_SPLIT_RESTART = 120  # The restart length of its GMRES.
+_MAX_SLOW_ITERATIONS = 600  # The same with the field split, or without a coarse grid.
+_SPLIT_RESTART, _SCHWARZ_RESTART = 120, 60  # The restart lengths of their GMRES.
 _MAX_PAIR_ITERATIONS = 100  # For the pair of state and adjoint, without a restart.
 _JACOBI_DAMPING = 0.7  # Stable for the mass matrix of tetrahedra too.
 _MAX_SWEEPS = 4  # Of the multigrid smoother, on the most strongly graded meshes.
@@ -70,10 +70,8 @@ def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> l
         if preconditioner
         else []
     )
-    if iterative and symmetric and tuned and _suits_classical_multigrid(structure):
-        # Our own levels and GAMG degrade on stretched cells, and with anisotropic diffusion.
+    if iterative and tuned and (rescue := _after_multigrid(structure, symmetric)):
         patience = _HOPELESS_ITERATIONS * (1 if structure.prolongations else 2)
-        rescue = {"ksp_type": "cg", "ksp_max_it": _MAX_ITERATIONS} | _CLASSICAL_MULTIGRID
         iterative[:1] = [iterative[0] | {"ksp_max_it": patience}, rescue]
     # LU is the last resort, as it presumes nothing.
     is_plain = structure.fields.count == ranks == 1 and dim < 3 and size <= _NATIVE_FACTORS and tuned
@@ -84,9 +82,24 @@ def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> l
     return _overridden(defaults, structure.user_options, symmetric)
 
 
-def _suits_classical_multigrid(structure: Structure) -> bool:
-    is_large = structure.size > DIRECT_BELOW_AMG[structure.dim]
-    return is_large and structure.fields.count == 1 and PETSc.Sys.hasExternalPackage("hypre")
+def _after_multigrid(structure: Structure, symmetric: bool) -> Method | None:
+    """For a large scalar problem on which our own levels or GAMG degrade."""
+    if structure.size <= DIRECT_BELOW_AMG[structure.dim] or structure.fields.count > 1:
+        return None
+    if not symmetric:  # Convection makes the coarse grids unstable, but suits an incomplete factorization.
+        return {
+            "ksp_type": "gmres",
+            "ksp_max_it": _MAX_SLOW_ITERATIONS,
+            "ksp_gmres_restart": _SCHWARZ_RESTART,
+            "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+            "pc_type": "asm",
+            "sub_pc_type": "ilu",
+            "sub_pc_factor_levels": 2 if structure.degree == 1 else 1,
+            "sub_pc_factor_zeropivot": 0.0,
+        }
+    if PETSc.Sys.hasExternalPackage("hypre"):  # For stretched cells and anisotropic diffusion.
+        return {"ksp_type": "cg", "ksp_max_it": _MAX_ITERATIONS} | _CLASSICAL_MULTIGRID
+    return None
 
 
 def wants_split(structure: Structure) -> bool:
@@ -116,7 +129,7 @@ def _field_split(structure: Structure, symmetric: bool, split: Split) -> Method:
     else:
         velocity = ALGEBRAIC_MULTIGRID
     return {
-        "ksp_max_it": _MAX_SPLIT_ITERATIONS,
+        "ksp_max_it": _MAX_SLOW_ITERATIONS,
         "ksp_gmres_restart": _SPLIT_RESTART,
         "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
         "pc_type": "fieldsplit",

@@ -81,6 +81,13 @@ def explicit_sum(comm: MPI.Comm, operators: Sequence[Any]) -> PETSc.Mat:
     return whole
 
 
+def detached(result: PETSc.Mat) -> PETSc.Mat:
+    """A copy of one of PETSc's products, which is destroyed: it would keep its factors and work space."""
+    plain = result.copy()
+    result.destroy()
+    return plain
+
+
 def kronecker(matrix: PETSc.Mat, copies: int) -> PETSc.Mat:
     """`matrix ⊗ I`, for vectors in which each dof has so many values side by side."""
     import scipy.sparse

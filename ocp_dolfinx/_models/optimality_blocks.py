@@ -20,7 +20,7 @@ from petsc4py import PETSc
 from ocp_dolfinx._interfaces import BlockDiagonal, Blocks, Point, SecondDerivatives
 from ocp_dolfinx._linalg.block_system import Block
 from ocp_dolfinx._linalg.matrices import absolute_row_sums, multiply_sum, total
-from ocp_dolfinx._linalg.products import explicit_sum
+from ocp_dolfinx._linalg.products import detached, explicit_sum
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._runtime import exchange
 from ocp_dolfinx._runtime.parallel import is_collective
@@ -120,11 +120,9 @@ class OptimalityBlocks:
     def _product(self, factor: PETSc.Mat, matrix: PETSc.Mat, symmetric: bool = False) -> PETSc.Mat:
         """`factor matrixᵀ`, or if `symmetric` `matrix factor matrixᵀ`."""
         transposed = matrix.transpose(PETSc.Mat())
-        product = factor.ptap(transposed) if symmetric else factor.matMult(transposed)
-        plain = self._temporary(product.copy())  # The product keeps its factors and work space.
-        product.destroy()
+        product = detached(factor.ptap(transposed) if symmetric else factor.matMult(transposed))
         transposed.destroy()
-        return plain
+        return self._temporary(product)
 
     def _control_blocks(
         self, factor: PETSc.Mat, couplings: list[PETSc.Mat], second: SecondDerivatives

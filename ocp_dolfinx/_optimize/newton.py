@@ -46,7 +46,7 @@ class Stalled(SolverError):
 class Newton:
     """The steps of one stage, by the solvers in `choices`. `log` gets each change of method.
 
-    `curvature` is that of the last `Step` that had one.
+    `curvature` is that of the last `Step` that had one. `rejects_coarse` is set when a coarse Hessian fails.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Newton:
         log: Callable[[str], None],
         curvature: np.ndarray | None = None,
     ) -> None:
-        self.curvature = curvature
+        self.curvature, self.rejects_coarse = curvature, False
         self._choices, self._trust, self._log = list(choices), trust, log
         self._gains, self._coarse_misses = Gains(), 0
 
@@ -90,6 +90,7 @@ class Newton:
         if self._gains.stalls and not self._gains.stalls % PATIENCE:
             self._move_on("it gains nothing")
         elif self._coarse_misses > 1:  # One step may just move a rough error into smooth modes.
+            self.rejects_coarse = True
             self._move_on("the coarse Hessian is too poor")
         return outcome
 

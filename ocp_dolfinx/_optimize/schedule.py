@@ -68,6 +68,7 @@ class Schedule:
         self._weights, self._plan = first_weights(program), ""
         self._start: Iterate | None = None
         self._newton: Newton | None = None
+        self._rejects_coarse = False
         self._multipliers = Multipliers(
             AugmentedLagrangian(program.constraints, origin.multipliers, 0 * origin.multipliers)
         )
@@ -138,7 +139,10 @@ class Schedule:
         raise SolverError(", and ".join(self._shortfalls(iterate)) or "the stages do not end")
 
     def _planned(self, iterate: Iterate, is_warm: bool) -> Newton:
-        choices = plan(Facts.of(iterate, iterate.cost, is_warm))
+        facts = Facts.of(iterate, iterate.cost, is_warm)
+        # Later stages are stiffer, and would trust it in vain.
+        self._rejects_coarse |= bool(self._newton and self._newton.rejects_coarse)
+        choices = plan(replace(facts, has_coarse_hessian=False) if self._rejects_coarse else facts)
         if (methods := ", then ".join(choice.method for choice in choices)) != self._plan:
             self._log(f"plan: {methods}; the first because {choices[0].reason}")
         self._plan = methods

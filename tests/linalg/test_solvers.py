@@ -16,6 +16,7 @@ from problems import lshape, state_iterations, tracking, unknowns
 import ocp_dolfinx as ocp
 from ocp_dolfinx._fem.assembler import Assembler, Options
 from ocp_dolfinx._linalg.matrices import multiply
+from ocp_dolfinx._linalg.plan import plan
 from ocp_dolfinx._linalg.seams import SeamSmoother
 from ocp_dolfinx._linalg.structure import DIRECT_BELOW_AMG
 
@@ -245,6 +246,34 @@ def test_stretched_cells_take_few_iterations():
     F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - u.function * v * u.measure
     result = ocp.solve(ocp.Problem(F, (y - x[0]) ** 2 / 2 * ufl.dx, y, u))
     assert 1 < per_solve(result) < 8
+
+
+def windy_cube(diffusion):
+    domain = ocp.mesh.box(MPI.COMM_WORLD, 4)
+    y, v, x = unknowns(domain)
+    u, wind = ocp.DistributedControl(domain, cost=1e-3, lower=0, upper=5), ufl.as_vector([1, 0.3, 0.2])
+    F = fem.Constant(domain.mesh, diffusion) * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx
+    F += (ufl.dot(wind, ufl.grad(y)) - u.function) * v * ufl.dx
+    walls = fem.locate_dofs_topological(y.function_space, 2, domain.facets())
+    return ocp.Problem(
+        F, (y - x[0] * x[1]) ** 2 / 2 * ufl.dx, y, u, [fem.dirichletbc(0.0, walls, y.function_space)]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_convection_in_a_volume_needs_no_factorization(monkeypatch):
+    direct = ocp.solve(windy_cube(2e-3), petsc_options=DIRECT)
+    monkeypatch.setitem(DIRECT_BELOW_AMG, 3, 1000)
+    monkeypatch.setattr("ocp_dolfinx._linalg.linear.plan", lambda *given: plan(*given)[:-1])  # Without LU.
+    assert ocp.solve(windy_cube(2e-3)).objective == pytest.approx(direct.objective, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_coarse_hessian_that_has_failed_is_not_tried_again(monkeypatch):
+    monkeypatch.setattr("ocp_dolfinx._linalg.structure.DIRECT_BELOW_MULTIGRID", 1000)
+    methods = [step.method for step in ocp.solve(windy_cube(2e-2)).history[1:]]
+    assert methods[0] == "coarse cg" and "coarse cg" not in methods[methods.index("cg") :]
 
 
 def test_the_coarse_grid_of_quadratic_elasticity_gets_the_rigid_motions(monkeypatch):

@@ -16,12 +16,13 @@ class Box:
     """Values strictly between their bounds, with a slack and a multiplier for each finite bound."""
 
     def __init__(self, values: Vector, lower: Vector, upper: Vector, weights: Vector, margin: float) -> None:
-        self._bounds, self.weights = np.array([lower, upper]), weights
-        self.is_movable = upper > lower
+        has_side = [np.isfinite(lower).any(), np.isfinite(upper).any()]
+        self._sides, self._bounds = _SIDES[has_side], np.array([lower, upper])[has_side]
+        self.weights, self.is_movable = weights, upper > lower
         self._is_bounded = np.isfinite(self._bounds) & self.is_movable
         margins = np.minimum(margin, (upper - lower) / 2)
         self.values = np.clip(values, lower + margins, np.maximum(upper - margins, lower + margins))
-        distances = np.maximum(_SIDES * (self.values - self._bounds), margins)
+        distances = np.maximum(self._sides * (self.values - self._bounds), margins)
         self.slacks = np.where(self._is_bounded, distances, 1.0)
         self.multipliers = np.zeros_like(self.slacks)
         self._is_closing = np.zeros_like(self._is_bounded)
@@ -30,16 +31,19 @@ class Box:
         """Put the multipliers on the central path: slack times multiplier equals `barrier`."""
         self.multipliers = self._is_bounded * barrier / self.slacks
 
+    def net_multiplier(self) -> Vector:
+        return np.sum(self._sides * self.multipliers, axis=0)
+
     def barrier_curvature(self) -> Vector:
         return np.sum(self.multipliers / self.slacks, axis=0)
 
     def barrier_rhs(self, targets: Any) -> Vector:
         """The barriers' part of the right-hand side, if slack times multiplier is to be the target."""
-        return np.sum(_SIDES * self._is_bounded * targets / self.slacks, axis=0)
+        return np.sum(self._sides * self._is_bounded * targets / self.slacks, axis=0)
 
     def changes(self, change: Vector, targets: Any) -> tuple[np.ndarray, np.ndarray]:
         """The Newton changes of slacks and multipliers that belong to a change of the values."""
-        slacks = _SIDES * self._is_bounded * change
+        slacks = self._sides * self._is_bounded * change
         return slacks, self._is_bounded * (
             targets - self.multipliers * slacks
         ) / self.slacks - self.multipliers
@@ -62,9 +66,14 @@ class Box:
     ) -> tuple[Vector, tuple[np.ndarray, np.ndarray]]:
         """The changes, cut pointwise so that a step of that length keeps a part of slack and multiplier."""
         reach = (1 - _KEPT_PART) / length
-        room = np.where(self._is_bounded, reach * self.slacks, np.inf)
-        change = np.clip(change, -room[0], room[1])
-        return change, (_SIDES * self._is_bounded * change, np.maximum(changes[1], -reach * self.multipliers))
+        for side, room in zip(
+            self._sides, np.where(self._is_bounded, reach * self.slacks, np.inf), strict=True
+        ):
+            change = side * np.maximum(side * change, -room)
+        return change, (
+            self._sides * self._is_bounded * change,
+            np.maximum(changes[1], -reach * self.multipliers),
+        )
 
     def advance(self, change: Vector, changes: tuple[np.ndarray, np.ndarray], length: float) -> None:
         self.values = self.values + length * change
@@ -75,12 +84,15 @@ class Box:
 
     def closing_within(self, values: Vector) -> int:
         """How many of the bounds that seem active these other `values` keep."""
-        return int(np.count_nonzero(self._is_closing & (_SIDES * (values - self._bounds) > 0)))
+        return int(np.count_nonzero(self._is_closing & (self._sides * (values - self._bounds) > 0)))
 
     def snapped(self, cost: float) -> Vector:
         """The values, with those on their bounds that the multiplier would push there."""
         is_active = self._is_closing & (self.multipliers > cost * self.slacks)
-        return np.where(is_active[0], self._bounds[0], np.where(is_active[1], self._bounds[1], self.values))
+        values = self.values
+        for is_here, bound in zip(is_active, self._bounds, strict=True):
+            values = np.where(is_here, bound, values)
+        return values
 
 
 class ElasticBounds:
@@ -101,9 +113,7 @@ class ElasticBounds:
 
     def adapt_penalty(self, control: ControlSet, allowed: float) -> bool:
         """Aim at a violation somewhat below `allowed`, and tell whether the penalty had to change."""
-        multipliers = np.abs(
-            np.where(self.box.is_movable, np.sum(_SIDES * self.box.multipliers, 0), self.multiplier)
-        )
+        multipliers = np.abs(np.where(self.box.is_movable, self.box.net_multiplier(), self.multiplier))
         wanted = max(
             control.max(multipliers.max(initial=0)) / (_AIMED_VIOLATION * allowed), self.least_penalty
         )

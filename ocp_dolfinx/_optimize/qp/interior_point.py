@@ -214,6 +214,7 @@ class InteriorPoint:
                 centring * gap * share - min(length / _TRUSTED_PREDICTOR, 1.0) * slacks * multipliers
                 for share, (slacks, multipliers) in zip(self._shares, step.duals, strict=True)
             ]
+            del step  # It is as large as the iterate.
         # The start is so far off that the error of the first step would outlast several others.
         step = self._step(solve, inverse_weights, targets, 0.0 if self._unsolved is None else STEP_ACCURACY)
         if not np.isfinite(self._control.norm(step.gradient)):
