@@ -88,7 +88,7 @@ def plain_state_solve(domain):
         split = without_needless_levels(structure.parts.split(PRESSURE), symmetric=True)
         schur = SchurInverse(structure, split.mass, np.zeros(len(split.velocity)), is_free=True)
         matrix = assembler.own(without_zeros(assembler.own(matrix)))
-        ksp = assembler.own(SplitKsp("plain_", plan(structure, True, split)[0], matrix, split, schur))
+        ksp = assembler.own(SplitKsp("plain_", plan(structure, True, True, split)[0], matrix, split, schur))
         ksp.set_up(matrix)
         ksp.solve(assembler.own(load).array_r, TOLERANCE, 0.0)
         assert not ksp.failure, ksp.failure

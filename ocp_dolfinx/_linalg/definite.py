@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import scale
-from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, factorization
+from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, definite_factorizations, factorization
 from ocp_dolfinx._linalg.structure import DIRECT_BELOW_AMG
 from ocp_dolfinx._runtime.exceptions import SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -24,11 +24,9 @@ class DefiniteSolver:
     def __init__(self, matrix: PETSc.Mat, dim: int) -> None:
         self._given, self._comm = matrix, matrix.comm.tompi4py()
         is_large = matrix.getSize()[0] > _DIRECT_BELOW[dim]
-        self._method = (
-            {"ksp_type": "cg"} | ALGEBRAIC_MULTIGRID
-            if is_large
-            else factorization(True, dim, self._comm.size)
-        )
+        ranks = self._comm.size
+        direct = [*definite_factorizations(ranks), factorization(True, dim, ranks)]
+        self._methods = [{"ksp_type": "cg"} | ALGEBRAIC_MULTIGRID] if is_large else direct
         self._matrix: PETSc.Mat = None
         self._ksp: Ksp | None = None
         self._known: tuple[np.ndarray | bool, np.ndarray | float] | None = None
@@ -53,7 +51,7 @@ class DefiniteSolver:
     ) -> np.ndarray:
         """Factors serve many loads at once several times faster."""
         assert self._ksp is not None
-        if self._method["ksp_type"] != "preonly" or not len(loads):
+        if self._methods[0]["ksp_type"] != "preonly" or not len(loads):
             return np.reshape([self.solve(load, is_free, added) for load in loads], loads.shape)
         sizes = (self._matrix.getSizes()[0], (None, len(loads)))
         given, found = (PETSc.Mat().createDense(sizes, comm=self._comm).setUp() for _ in range(2))
@@ -67,9 +65,8 @@ class DefiniteSolver:
         return solutions
 
     def _set_up(self, is_free: np.ndarray | bool, added: np.ndarray | float) -> None:
-        if self._ksp is None:
+        if self._matrix is None:
             self._matrix = self._given.copy()
-            self._ksp = Ksp("ocp_smoothing_", self._method, self._matrix, [], by_steps=False)
         else:
             self._given.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         scale(self._matrix, np.asarray(is_free), np.asarray(is_free))
@@ -77,8 +74,19 @@ class DefiniteSolver:
         diagonal.array_w[:] = added
         self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD)
         diagonal.destroy()
-        self._ksp.set_up(self._matrix)
+        self._factorize()
         self._known = (is_free, added)
+
+    def _factorize(self) -> None:
+        self._ksp = self._ksp or Ksp("ocp_smoothing_", self._methods[0], self._matrix, [], by_steps=False)
+        try:
+            self._ksp.set_up(self._matrix)
+        except SolverError:  # Round-off may have left a nearly singular matrix indefinite.
+            if len(self._methods) == 1:
+                raise
+            self._ksp.destroy()
+            self._ksp, self._methods = None, self._methods[1:]
+            self._factorize()
 
     def destroy(self) -> None:
         for petsc_object in (self._ksp, self._matrix):

@@ -14,7 +14,14 @@ from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import multiply, set_near_null_space
 from ocp_dolfinx._linalg.multipliers import FreeConstants
 from ocp_dolfinx._linalg.options import UserOptions
-from ocp_dolfinx._linalg.plan import Method, coarse_method, plan, wants_split, without_needless_levels
+from ocp_dolfinx._linalg.plan import (
+    Method,
+    coarse_method,
+    definite_factorizations,
+    plan,
+    wants_split,
+    without_needless_levels,
+)
 from ocp_dolfinx._linalg.scaled_matrix import ScaledMatrix
 from ocp_dolfinx._linalg.scaling import RowSums
 from ocp_dolfinx._linalg.schur import SchurInverse
@@ -126,7 +133,7 @@ class LinearSolver:
 
     @cached_property
     def _plan(self) -> list[Method]:
-        return plan(self.structure, self.symmetric, self._split)
+        return plan(self.structure, self.symmetric, self.is_saddle_point, self._split)
 
     @property
     def _method(self) -> Method:
@@ -199,6 +206,11 @@ class LinearSolver:
             self._ksps[key].set_up(matrix)
         except OutOfMemoryError:
             self.release()
+            raise
+        except SolverError:
+            if self._method in definite_factorizations(self._fields.comm.size):
+                self.fall_back("a matrix that is not positive definite")
+                return self._ksp(transposed, coarse)
             raise
         if coarse:
             matrix.destroy()  # Our reference to it; the KSP holds its own.

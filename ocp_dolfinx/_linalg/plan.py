@@ -24,6 +24,13 @@ _NATIVE: Method = {
     "pc_factor_mat_solver_type": "petsc",
     "pc_factor_zeropivot": 0.0,
 }
+# It solves twice as fast as MUMPS. Its other kind of factors would go on past a negative pivot, unstably.
+_SUPERNODAL: Method = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "cholmod",
+    "mat_cholmod_factor": "supernodal",
+}
 # Also where PETSc has hypre, which is slower: see benchmarks/algebraic_multigrid.py.
 ALGEBRAIC_MULTIGRID: Method = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
 # BoomerAMG coarsens along the strong couplings. These options keep its coarse grids sparse.
@@ -48,7 +55,7 @@ _MUMPS_WORKSPACE = 50  # ICNTL(14): extra memory, in per cent.
 _MUMPS_MINIMUM_FILL = 2  # ICNTL(7): the approximate minimum fill ordering.
 
 
-def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> list[Method]:
+def plan(structure: Structure, symmetric: bool, is_saddle_point: bool, split: Split | None) -> list[Method]:
     """The methods to try in turn. The first ones may fail on an indefinite operator.
 
     With any user option, multigrid has the plain parts that such options expect to find.
@@ -76,7 +83,8 @@ def plan(structure: Structure, symmetric: bool, split: Split | None = None) -> l
     # LU is the last resort, as it presumes nothing.
     is_plain = structure.fields.count == ranks == 1 and dim < 3 and size <= _NATIVE_FACTORS and tuned
     native = [_NATIVE] if structure.has_many_solves and is_plain and not iterative else []
-    defaults = [*iterative, *native, direct] + [factorization(False, dim, ranks)] * symmetric
+    definite = definite_factorizations(ranks) if symmetric and tuned and not is_saddle_point else []
+    defaults = [*iterative, *native, *definite, direct] + [factorization(False, dim, ranks)] * symmetric
     if structure.fields.count > 1 and structure.user_options.get("pc_type") in ("lu", "cholesky"):
         return [direct | structure.user_options]  # PETSc's own factorization does not pivot.
     return _overridden(defaults, structure.user_options, symmetric)
@@ -210,6 +218,11 @@ def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
     elif ranks > 1:
         method["pc_type"] = "redundant"
     return method
+
+
+def definite_factorizations(ranks: int) -> list[Method]:
+    """Those that beat `factorization`, but refuse a matrix that is not positive definite."""
+    return [_SUPERNODAL] if ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod") else []
 
 
 def algebraic_multigrid(size: int, dim: int) -> Method | None:

@@ -8,7 +8,7 @@ _solvers = {}
 
 
 def solver_for(matrix):
-    """MUMPS's Cholesky factorization, as all matrices here are symmetric. One product tells them apart."""
+    """The Cholesky factorization that ours takes too: all are symmetric. A product tells them apart."""
     probe, image = matrix.createVecs()
     probe.array[:] = np.sin(np.arange(probe.size))
     matrix.mult(probe, image)
@@ -20,7 +20,7 @@ def solver_for(matrix):
         solver = PETSc.KSP().create(matrix.comm)
         solver.setType("preonly")
         solver.pc.setType("cholesky")
-        solver.pc.setFactorSolverType("mumps")
+        solver.pc.setFactorSolverType("cholmod" if matrix.getDiagonal().min()[1] > 0 else "mumps")
         solver.setOperators(matrix.copy())
     else:  # The oldest one's ordering serves again.
         solver = _solvers.pop(alike[0])
