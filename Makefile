@@ -6,7 +6,7 @@ OPEN_MPI := build/open-mpi
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 MPIRUN ?= mpirun
 
-.PHONY: demo test test-slow test-open-mpi test-cluster lint docs check-install install
+.PHONY: demo test test-slow test-open-mpi test-cluster lint docs benchmark check-install install
 
 # Open MPI would refuse root, as in a container, and a machine with one core.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
@@ -41,6 +41,12 @@ docs: $(VENV)/.has-docs
 	$(VENV)/bin/python docs/site/pages.py build/site-source
 	$(VENV)/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/site-source/.doctrees build/site-source build/site
 	@echo "The site is at build/site/index.html"
+
+benchmark: $(VENV)/.has-run
+	python benchmarks/workloads --repeats 1
+	python benchmarks/workloads --repeats 1 --scaling
+	python benchmarks/time_dependent --peer none
+	python benchmarks/peers
 
 check-install: $(VENV)/.has-dev
 	bash .ci/check-install

@@ -33,26 +33,26 @@ class Sizes(NamedTuple):
     tiny: int  # Compiles the forms.
     small: int
     standard: int
-    tenfold: int | None = None  # With about ten times the unknowns of the standard size.
+    scaled: tuple[int, int] | None = None  # The second has about ten times the unknowns of the first.
 
 
 SIZES = {
     "quadratic": Sizes(3, 5, 8),
-    "bisection": Sizes(3, 5, 8, tenfold=10),
+    "bisection": Sizes(3, 5, 8, scaled=(8, 10)),
     "elastic": Sizes(2, 3, 5),
-    "quadratic-3d": Sizes(2, 3, 4, tenfold=5),
-    "own-3d": Sizes(5, 12, 50, tenfold=122),
+    "quadratic-3d": Sizes(2, 3, 4, scaled=(4, 5)),
+    "own-3d": Sizes(5, 12, 50, scaled=(50, 122)),
     "own-2d": Sizes(8, 64, 512),
     "semilinear": Sizes(3, 5, 8),
     "state-bounds": Sizes(3, 5, 7),
     "nearly-reached": Sizes(3, 5, 8),
-    "state-bounds-3d": Sizes(2, 4, 6),
-    "nearly-reached-3d": Sizes(2, 4, 6),
-    "heat-radiation": Sizes(3, 4, 7),
-    "heat-nearly-reached": Sizes(3, 4, 7),
-    "heat-state-bounds": Sizes(3, 4, 7),
+    "state-bounds-3d": Sizes(2, 4, 6, scaled=(5, 6)),
+    "nearly-reached-3d": Sizes(2, 4, 6, scaled=(5, 6)),
+    "heat-radiation": Sizes(3, 4, 7, scaled=(6, 7)),
+    "heat-nearly-reached": Sizes(3, 4, 7, scaled=(6, 7)),
+    "heat-state-bounds": Sizes(3, 4, 7, scaled=(6, 7)),
 }
-SCALABLE = [name for name, sizes in SIZES.items() if sizes.tenfold]
+SCALABLE = [name for name, sizes in SIZES.items() if sizes.scaled]
 
 
 class RunFailed(Exception):
@@ -100,8 +100,8 @@ def print_ratios(name, options):
 
 def print_scaling(name, options):
     sizes = SIZES[name]
-    smaller, larger = (sizes.tiny, sizes.small) if options.small else (sizes.standard, sizes.tenfold)
-    both = best_in_turns(name, options.repeats, (smaller,), (larger,))
+    smaller, larger = (sizes.tiny, sizes.small) if options.small else sizes.scaled
+    both = best_in_turns(name, options.repeats, (smaller, "--yardstick"), (larger, "--yardstick"))
 
     def growth(figures, style):
         before, after = figures
@@ -110,6 +110,7 @@ def print_scaling(name, options):
     print_row(
         f"`{name}`",
         growth([record["unknowns"] for record in both], ","),
+        " → ".join(f"{record['seconds'] / record['yardstick']:.1f}" for record in both),
         growth([record["seconds"] / record["unknowns"] * 1e6 for record in both], ".1f"),
         growth([record["peak_bytes"] / record["unknowns"] / 1e3 for record in both], ".2f"),
         growth(
@@ -132,7 +133,7 @@ def parse_options():
         "--scaling",
         action="store_true",
         help=f"for {', '.join(SCALABLE)}: the time of solve(build, domain) and the peak memory of its "
-        "process per unknown, at the standard size and at about ten times as many unknowns",
+        "process per unknown and step, at two sizes that differ about tenfold",
     )
     options = parser.parse_args()
     available = SCALABLE if options.scaling else list(SIZES)
@@ -148,7 +149,7 @@ def main():
     options = parse_options()
     if options.scaling:
         memory = "Peak kB per unknown", "The same without the imports", "Imports, MB"
-        print_header("Workload", "Unknowns", "µs per unknown", *memory, "PDE solves")
+        print_header("Workload", "Unknowns", "Ratio", "µs per unknown", *memory, "PDE solves")
     else:
         ratios = "Ratio, `solve(build, domain)`", "Ratio, `solve(build(domain))`"
         print_header("Workload", "Unknowns", *ratios, "Seconds of each", "PDE solves of each")

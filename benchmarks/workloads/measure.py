@@ -68,7 +68,7 @@ domain = make_domain(options.size)
 result = ocp.solve(build(domain)) if options.plain else ocp.solve(build, domain)
 record = {
     "seconds": result.seconds["solve"],
-    "unknowns": result.dofs["state"],
+    "unknowns": result.dofs["state"] * (result.problem.time.steps if result.problem.time else 1),
     "pde_solves": result.iterations["pde_solves"],
     "peak_bytes": peak_bytes(),
     "import_bytes": import_bytes,

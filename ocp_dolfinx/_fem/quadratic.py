@@ -62,8 +62,11 @@ def _edge_nodes(space: fem.FunctionSpace, cells: int) -> tuple[np.ndarray, np.nd
     topology = space.mesh.topology
     dim, edges = topology.dim, np.array(basix.topology(space.mesh.basix_cell())[1])
     corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
-    nodes, first = np.unique(space.dofmap.list[:cells, dim + 1 :], return_index=True)
-    cell, edge = np.divmod(first, len(edges))
+    dofs = space.dofmap.list[:cells, dim + 1 :].ravel()
+    places = np.full(dofs.max(initial=0) + 1, -1)
+    places[dofs] = np.arange(len(dofs))  # Any of an edge's cells will do.
+    nodes = np.flatnonzero(places >= 0)
+    cell, edge = np.divmod(places[nodes], len(edges))
     return nodes, corners[cell[:, None], edges[edge]]
 
 
@@ -76,10 +79,13 @@ def _own_edge_nodes(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
 
 def _find_pairs(pairs: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The rows of `pairs` that hold `first` and `second`, in either order."""
-    count = np.int64(pairs.max(initial=0)) + 1
-    keys, wanted = (np.minimum(*ends) * count + np.maximum(*ends) for ends in (pairs.T, (first, second)))
-    order = np.argsort(keys)
-    return order[np.searchsorted(keys[order], wanted)]
+    from scipy import sparse
+
+    if not first.size:
+        return first
+    places = np.minimum(*pairs.T), np.maximum(*pairs.T)
+    table = sparse.csr_array((np.arange(len(pairs), dtype=np.int32), places))
+    return table[np.minimum(first, second).ravel(), np.maximum(first, second).ravel()].reshape(first.shape)
 
 
 def _stencils(domain: Domain, ends: np.ndarray) -> np.ndarray:
