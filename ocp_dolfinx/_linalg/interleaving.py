@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-_ROWS_AT_ONCE = 10_000  # In sums of matrices, which bounds their temporary memory.
+_ROWS_AT_ONCE, _BLOCKS_AT_ONCE = 10_000, 30_000  # So that temporaries stay small, and in the cache.
 
 
 class Interleaving:
@@ -29,9 +29,11 @@ class Interleaving:
             self._find_pattern(parts)
             self._checksums = checksums
         entries = np.zeros((len(self.columns), len(parts)))
-        for index, (part, sources) in enumerate(zip(parts, self._sources, strict=True)):
-            if part.nnz:
-                entries[:, index] = part.data[sources] * (sources >= 0)
+        for first in range(0, len(entries), _BLOCKS_AT_ONCE):
+            some = slice(first, first + _BLOCKS_AT_ONCE)
+            for index, (part, sources) in enumerate(zip(parts, self._sources[:, some], strict=True)):
+                if part.nnz:
+                    entries[some, index] = part.data.take(sources) * (sources >= 0)
         return entries
 
     def _find_pattern(self, parts: Sequence[Any]) -> None:

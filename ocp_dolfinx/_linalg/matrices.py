@@ -91,13 +91,17 @@ def scale(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> None:
 def absolute_row_sums(matrix: PETSc.Mat | np.ndarray) -> np.ndarray:
     if isinstance(matrix, np.ndarray):
         return np.abs(matrix)
-    sums = np.zeros(matrix.getLocalSize()[0])
-    for starts, entries in matrix.getAttr(STORED_ROWS) or [matrix.getValuesCSR()[::2]]:
-        filled = np.flatnonzero(starts[1:] > starts[:-1])
-        # In pieces: fresh memory for all magnitudes would take longer than their sums.
-        for rows in np.array_split(filled, len(filled) // _ROWS_AT_ONCE + 1) if len(filled) else ():
-            first, last = starts[rows[0]], starts[rows[-1] + 1]
-            sums[rows] += np.add.reduceat(np.abs(entries[first:last]), starts[rows] - first)
+    stored = matrix.getAttr(STORED_ROWS) or [matrix.getValuesCSR()[::2]]
+    return np.sum([absolute_sums(starts, entries) for starts, entries in stored], axis=0)
+
+
+def absolute_sums(starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Those of the rows of a matrix in CSR form."""
+    sums, filled = np.zeros(len(starts) - 1), np.flatnonzero(starts[1:] > starts[:-1])
+    # In pieces: fresh memory for all magnitudes would take longer than their sums.
+    for rows in np.array_split(filled, len(filled) // _ROWS_AT_ONCE + 1) if len(filled) else ():
+        first, last = starts[rows[0]], starts[rows[-1] + 1]
+        sums[rows] = np.add.reduceat(np.abs(entries[first:last]), starts[rows] - first)
     return sums
 
 

@@ -15,7 +15,14 @@ from petsc4py import PETSc
 from ocp_dolfinx._linalg.block_system import Block
 from ocp_dolfinx._linalg.interleaving import Interleaving
 from ocp_dolfinx._linalg.ksp import Ksp
-from ocp_dolfinx._linalg.matrices import injected, multiply, own_rows, scale, set_near_null_space
+from ocp_dolfinx._linalg.matrices import (
+    absolute_sums,
+    injected,
+    multiply,
+    own_rows,
+    scale,
+    set_near_null_space,
+)
 from ocp_dolfinx._linalg.options import in_database
 from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, from_small_level, pair_multigrid
 from ocp_dolfinx._linalg.products import detached, explicit_sum, kronecker, product
@@ -130,8 +137,8 @@ class _Level:
         """ILU of all couplings would be unstable with the midpoint rule, which does not damp."""
         entries, starts = self._lines.entries(parts), self._lines.starts
         # Where other nodes weigh more than with linear elements, Jacobi's method needs more damping.
-        sums = np.column_stack([abs(part).sum(axis=1) for part in parts[::2]])
-        own_sums = np.add.reduceat(np.abs(entries[:, ::2]), starts[:-1])
+        sums = np.column_stack([absolute_sums(part.indptr, part.data) for part in parts[::2]])
+        own_sums = np.column_stack([absolute_sums(starts, column) for column in entries.T[::2]])
         ratios = np.divide(sums, own_sums, out=0 * sums, where=own_sums > 0).max(axis=1)
         entries *= np.maximum(ratios / _LINEAR_RATIO, 1).repeat(np.diff(starts))[:, None]
         return self._created(PETSc.Mat().createBAIJ, self._lines, entries)
