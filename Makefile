@@ -45,8 +45,8 @@ docs: $(VENV)/.has-docs
 benchmark: $(VENV)/.has-run
 	python benchmarks/workloads --repeats 1
 	python benchmarks/workloads --repeats 1 --scaling
-	python benchmarks/time_dependent --peer none
 	python benchmarks/peers
+	python benchmarks/time_dependent --peer none
 
 check-install: $(VENV)/.has-dev
 	bash .ci/check-install

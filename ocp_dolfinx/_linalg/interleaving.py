@@ -51,9 +51,8 @@ class Interleaving:
         for part, rows in zip(parts, numbered, strict=True):
             rows.data = 1 + np.arange(part.indptr[first], part.indptr[last])
         union: Any = sum(numbered)
-        union.data[:] = (
-            1  # SciPy's sums drop zeros, and these keep the places of the entries that a part lacks.
-        )
+        # SciPy's sums drop zeros, and these ones keep the places of the entries that a part lacks.
+        union.data[:] = 1
         sources = np.array([(union + rows).data - 2 for rows in numbered], dtype=PETSc.IntType)
         own_rows = np.arange(first, last).repeat(np.diff(union.indptr))
         is_kept = self._keeps(own_rows, union.indices)

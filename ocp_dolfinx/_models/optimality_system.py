@@ -22,7 +22,7 @@ from ocp_dolfinx._runtime.reporting import report
 
 # The state's unknowns, by dimension, up to which the factors take a few gigabytes,
 _AFFORDABLE = {1: 10**8, 2: 2_000_000, 3: 150_000}
-_FASTEST = {1: 10**8, 2: 50_000, 3: 4_000}  # and up to which they beat multigrid.
+_FASTEST = {1: 10**8, 2: 10_000, 3: 4_000}  # and up to which they beat multigrid.
 _LEAST_PRICE = 80  # In Hessian actions.
 
 

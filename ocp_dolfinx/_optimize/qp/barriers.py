@@ -66,14 +66,11 @@ class Box:
     ) -> tuple[Vector, tuple[np.ndarray, np.ndarray]]:
         """The changes, cut pointwise so that a step of that length keeps a part of slack and multiplier."""
         reach = (1 - _KEPT_PART) / length
-        for side, room in zip(
-            self._sides, np.where(self._is_bounded, reach * self.slacks, np.inf), strict=True
-        ):
+        rooms = np.where(self._is_bounded, reach * self.slacks, np.inf)
+        for side, room in zip(self._sides, rooms, strict=True):
             change = side * np.maximum(side * change, -room)
-        return change, (
-            self._sides * self._is_bounded * change,
-            np.maximum(changes[1], -reach * self.multipliers),
-        )
+        slacks = self._sides * self._is_bounded * change
+        return change, (slacks, np.maximum(changes[1], -reach * self.multipliers))
 
     def advance(self, change: Vector, changes: tuple[np.ndarray, np.ndarray], length: float) -> None:
         self.values = self.values + length * change
