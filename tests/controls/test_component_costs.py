@@ -67,9 +67,11 @@ def test_each_component_has_its_own_cost(make, options, costs):
 @pytest.mark.parametrize("make", [ocp.ParameterControl, ocp.DistributedControl])
 @pytest.mark.parametrize("cost", [1e-30, 1e-13, 1e7])
 def test_one_cost_for_entries_in_any_units_leaves_none_at_its_start(make, cost):
-    assert np.allclose(
-        rows_of(ocp.solve(pointwise(make, cost=cost)).control) * (1 + cost * UNITS**2), 1, rtol=1e-5
-    )
+    result, shrinking = ocp.solve(pointwise(make, cost=cost)), 1 + cost * UNITS**2
+    assert np.allclose(result.state.x.array.reshape(-1, 3) * shrinking, 1, rtol=1e-5)
+    # A checkerboard does not move the state, so it is not determined where the cost is below round-off.
+    is_determined, rows = cost * UNITS**2 > 1e-15, rows_of(result.control) * shrinking
+    assert np.allclose(np.where(is_determined, rows, rows.mean(axis=0)), 1, rtol=1e-5)
 
 
 def test_the_cost_form_and_the_reduced_functional_follow_the_costs():
