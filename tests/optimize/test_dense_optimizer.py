@@ -165,9 +165,10 @@ def test_bounds_on_the_state_give_the_constrained_minimum(is_factorizable, cubic
         NEARLY_REACHED, cubic=cubic, powers=(1,) * len(constraints), is_factorizable=is_factorizable
     )
     program = DenseProgram(model, 1e-5, -1.0, 1.0, smoothing=smoothing, ceiling=0.1, constraints=constraints)
-    found, history = program.solve(state_tolerance=1e-8)
+    allowed = 1e-7 if smoothing else 1e-8  # At 1e-8 round-off stalls one run in eight with smoothing.
+    found, history = program.solve(state_tolerance=allowed)
     assert methods(history)[0] == ("all-at-once" if is_factorizable and not smoothing else "low-rank")
-    assert 0 < found.evaluation.inner.state.max() - 0.1 <= 1e-8
+    assert 0 < found.evaluation.inner.state.max() - 0.1 <= allowed
     assert found.objective == pytest.approx(slsqp_minimum(program, 0 * X), rel=1e-5)
 
 
