@@ -15,7 +15,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 sys.path.insert(1, str(HERE.parents[1]))
 
-from benchmarks.shared.processes import CACHE, timed  # noqa: E402
+from benchmarks.shared.processes import add_peer_option, timed  # noqa: E402
 
 ACCURACY, LIMIT = 1e-6, 200
 PACKAGES = ["fenics=2019", "python=3.11", "pip", "meshio", "matplotlib-base", "scipy", "gmsh"]
@@ -72,13 +72,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"of {', '.join(CONTENDERS)}; by default all"
     )
-    parser.add_argument(
-        "--peer-environment",
-        type=Path,
-        default=CACHE / "ocp-dolfinx" / "legacy-fenics",
-        metavar="FOLDER",
-        help="where the peers are installed; by default %(default)s",
-    )
+    add_peer_option(parser, "legacy-fenics")
     options = parser.parse_args()
     if unknown := set(options.names) - set(CONTENDERS):
         parser.error(f"unknown problems: {', '.join(sorted(unknown))}")

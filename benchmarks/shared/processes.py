@@ -25,11 +25,11 @@ def timed(*command):
     return time.perf_counter() - began, output.stdout
 
 
-def add_peer_option(parser):
+def add_peer_option(parser, name="peer-venv"):
     parser.add_argument(
         "--peer-environment",
         type=Path,
-        default=CACHE / "ocp-dolfinx" / "peer-venv",
+        default=CACHE / "ocp-dolfinx" / name,
         metavar="FOLDER",
         help="where the peer is installed; by default %(default)s",
     )

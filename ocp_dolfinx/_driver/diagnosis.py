@@ -22,7 +22,7 @@ _SAMPLED_VALUES = 16  # Of a parameter u(t). Each takes an action of the Hessian
 _HESSIAN_ACCURACY = 1e-13
 _NAMED_SHARE = 0.3  # A message names the parameters with this share of the null vector's largest entry.
 _MOST_NAMED = 6
-_DIVERGED = 1e6
+_DIVERGED = 1e6  # A negative objective that grows by this factor in the later half of the steps.
 
 
 def kink_advice(problem: Problem) -> str | None:

@@ -146,10 +146,8 @@ class _Level:
     def _created(
         self, create: Callable[..., PETSc.Mat], pattern: Interleaving, entries: np.ndarray
     ) -> PETSc.Mat:
-        sizes, csr = (
-            [(2 * (len(pattern.starts) - 1), None)] * 2,
-            (pattern.starts, pattern.columns, entries.ravel()),
-        )
+        sizes = [(2 * (len(pattern.starts) - 1), None)] * 2
+        csr = pattern.starts, pattern.columns, entries.ravel()
         return create(sizes, 2, csr=csr, comm=self._comm)
 
 

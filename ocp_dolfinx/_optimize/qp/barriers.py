@@ -32,6 +32,7 @@ class Box:
         self.multipliers = self._is_bounded * barrier / self.slacks
 
     def net_multiplier(self) -> Vector:
+        """That of the lower bound less that of the upper one."""
         return np.sum(self._sides * self.multipliers, axis=0)
 
     def barrier_curvature(self) -> Vector:
