@@ -54,7 +54,9 @@ class StateEquation(StateOperator):
     def _approach(
         self, system: NonlinearState, guess: np.ndarray, start: Solution, is_first: bool
     ) -> Solution:
-        return system.approach(guess, start, is_first)
+        """The operator changes little from one control or time step to the next, so its factors may do."""
+        has_factors = self.is_linearized and self.solver.is_direct and not is_first
+        return (has_factors and system.chord_steps(start)) or system.approach(guess, start, is_first)
 
     def solve_adjoint(self, point: Point, load: Values, guess: Guess | None, accuracy: float) -> Solution:
         """Without a `guess` it starts from zero, whose residual takes no product."""

@@ -17,8 +17,6 @@ from petsc4py import PETSc
 from ocp_dolfinx._fem.operators import Assembly, Variables
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.linear import SetUp
-from ocp_dolfinx._linalg.refinement import Solution
-from ocp_dolfinx._models.nonlinear import NonlinearState
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._problem.schemes import Stage
 from ocp_dolfinx._problem.statement import Statement, mass_form
@@ -129,15 +127,6 @@ class StageEquation(StateEquation):
         if not self.is_constant:
             self._take_up(None)
             self.is_linearized = False
-
-    def _approach(self, system: NonlinearState, guess: Vector, start: Solution, is_first: bool) -> Solution:
-        """The operator changes little from step to step, so its last factors may do."""
-        near = (
-            system.chord_steps(start)
-            if self.is_linearized and self.solver.is_direct and not is_first
-            else None
-        )
-        return near or system.approach(guess, start, is_first)
 
     def _linearized(self, parts: list[PETSc.Mat]) -> PETSc.Mat:
         assert self._by_state.latest is not None

@@ -32,23 +32,28 @@ class ConjugateGradients:
 
     def __init__(self, is_last: bool = False, tightest: float = BEST_ACCURACY**0.5) -> None:
         self._is_last, self._tightest = is_last, tightest
-        self._steps = self._short_steps = self._iterations = 0
+        self._steps, self._short_steps, self._has_crawled = 0, 0, False
         self._was_newton_step = False  # One along negative curvature has no length of its own.
 
     def step(self, model: QuadraticModel) -> Step | GaveUp:
         iterate = model.iterate
         self._short_steps += self._was_newton_step and (model.last_length or 1.0) < SHORT_STEP
-        if not self._is_last and max(self._steps, self._iterations) >= CRAWLING:
+        if not self._is_last and (self._steps >= CRAWLING or self._has_crawled):
             return GaveUp("it takes many iterations")
         if not self._is_last and self._short_steps > PATIENCE:
             return GaveUp("its steps are short")
         enough = float(np.clip(model.enough, self._tightest, LOOSE_FORCING))
         # Near the end, go all the way in one step: an evaluation costs more than the extra iterations.
-        reduction = enough if iterate.residual < TIGHT_FORCING else LOOSE_FORCING
+        # So it does for a linear system, where a restart would also lose the directions.
+        composite = iterate.problem.composite
+        is_linear = composite.is_quadratic and model.control.is_smooth and composite.model.is_exact
+        reduction = enough if is_linear or iterate.residual < TIGHT_FORCING else LOOSE_FORCING
         system = newton_system(iterate, model.projection, model.hessian.apply, SAFETY * reduction)
-        limit = _LAST_RESORT if self._is_last else CRAWLING
+        # A linear system's run stands for several steps, and gets their iterations.
+        steps = np.log(reduction) / np.log(LOOSE_FORCING) if is_linear else 1
+        limit = _LAST_RESORT if self._is_last else round(CRAWLING * steps**0.5)
         found = conjugate_gradients(system, -model.defect, reduction, enough, limit)
-        self._steps, self._iterations, step = self._steps + 1, found.iterations, found.step
+        self._steps, self._has_crawled, step = self._steps + 1, found.iterations >= limit, found.step
         self._was_newton_step = found.downhill is None
         if found.downhill is not None:
             step = step + downhill_step(iterate, found)
