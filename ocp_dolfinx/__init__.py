@@ -14,15 +14,19 @@ from ocp_dolfinx._io.data import read_function, read_points
 from ocp_dolfinx._io.storage import load_result, save_result
 from ocp_dolfinx._problem.controls import BoundaryControl, Control, DistributedControl
 from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.dirichlet_value import DirichletValue
 from ocp_dolfinx._problem.initial import InitialControl
+from ocp_dolfinx._problem.matern import Matern
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.tables import table
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import ConvergenceError, InputError, OcpError, SolverError, StopSolve
 from ocp_dolfinx._studies.levels import Study, study
 from ocp_dolfinx._studies.norms import errors
 from ocp_dolfinx._studies.sweep import Sweep, sweep
+from ocp_dolfinx._uncertainty import Uncertainty, uncertainty
 
 __all__ = [
     "Adaptation",
@@ -32,12 +36,14 @@ __all__ = [
     "ControlResult",
     "ConvergenceError",
     "DirichletControl",
+    "DirichletValue",
     "DistributedControl",
     "Fit",
     "HpElements",
     "InitialControl",
     "InputError",
     "IntegralBound",
+    "Matern",
     "OcpError",
     "ParameterControl",
     "PointMisfit",
@@ -51,6 +57,7 @@ __all__ = [
     "Study",
     "Sweep",
     "TimeGrid",
+    "Uncertainty",
     "adapt",
     "errors",
     "forms",
@@ -64,5 +71,7 @@ __all__ = [
     "solve",
     "study",
     "sweep",
+    "table",
     "taylor_test",
+    "uncertainty",
 ]

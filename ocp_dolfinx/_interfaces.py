@@ -177,7 +177,7 @@ class Evaluation(Protocol):
 
     @property
     def gauss_newton(self) -> Hessian | None:
-        """The Hessian without the state equation's curvature; None if that has none."""
+        """The Hessian without the curvature of the state equation and of readings; None if they have none."""
 
     def gradient(self) -> Vector:
         """The dual gradient."""
@@ -467,6 +467,10 @@ class ObjectiveTerm(Protocol):
     def has_constant_matrices(self) -> bool:
         """Whether its second derivatives depend on neither the point nor the time."""
 
+    @property
+    def gauss_newton(self) -> Callable[[Point], SecondDerivatives] | None:
+        """A convex stand-in for `second_derivatives`, if the term knows one."""
+
     def value(self, point: Point) -> float: ...
 
     def by_state(self, point: Point) -> Any:
@@ -476,3 +480,7 @@ class ObjectiveTerm(Protocol):
         """The partial derivative in the control, as a dual vector."""
 
     def second_derivatives(self, point: Point) -> SecondDerivatives: ...
+
+
+def second_derivatives_of(term: ObjectiveTerm, point: Point, is_gauss_newton: bool) -> SecondDerivatives:
+    return ((is_gauss_newton and term.gauss_newton) or term.second_derivatives)(point)

@@ -2,7 +2,7 @@
 
 The aliases stand for these values:
 
-- `Build`: a function from a `Domain` to a `Problem`.
+- `Build`: a function from a `Domain` to `Problems`.
 - `Callback`: `callback(step, snapshot)`, where `snapshot()` gives the iterate as a `Result`.
 - `Condition`: a function from points of shape (3, n) to n truth values.
 - `Controls`: the values of a control, or a list or a dict with those of several.
@@ -19,6 +19,7 @@ The aliases stand for these values:
 - `On`: the name or number of a part, a list of these, or None for everywhere.
 - `Origin`: the path of a file or of a stored result, a result, or a `fem.Function`.
 - `Parts`: the labels that make up each part of a mesh, by its dimension and name.
+- `Problems`: a `Problem`, or a list or a dict of experiments.
 - `Rate`: a lower and an upper bound, each of them `Data`; or None.
 - `Scalar`: a number, a UFL expression, a function of points of shape (3, n), or None.
 - `Target`: the path of a picture, or None for no file.
@@ -29,12 +30,13 @@ The classes are the keywords of meshes, two protocols, and what functions return
 
 from ocp_dolfinx._driver.functional import Controls, TaylorTest
 from ocp_dolfinx._driver.nested import Build, HasRestart
-from ocp_dolfinx._driver.result import ControlValues, Start
+from ocp_dolfinx._driver.result import ControlValues, Experiments, Start
 from ocp_dolfinx._driver.settings import Callback
 from ocp_dolfinx._io.data._measurements import Measurements
 from ocp_dolfinx._io.data._sources import Origin
 from ocp_dolfinx._io.storage.stored import StoredControl, StoredResult
 from ocp_dolfinx._problem.controls import Cost, Data, Rate, Scalar, Weight
+from ocp_dolfinx._problem.experiments import Problems
 from ocp_dolfinx._problem.problem import Elements
 from ocp_dolfinx._problem.statement import Objective
 from ocp_dolfinx._studies.levels import Exact
@@ -61,6 +63,7 @@ __all__ = [
     "Elements",
     "Exact",
     "ExactSolution",
+    "Experiments",
     "Functions",
     "GradingStrength",
     "HasRestart",
@@ -72,6 +75,7 @@ __all__ = [
     "On",
     "Origin",
     "Parts",
+    "Problems",
     "Rate",
     "Scalar",
     "Start",

@@ -19,6 +19,7 @@ from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._driver.record import describe, plain
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._fem.assembler import Options
+from ocp_dolfinx._problem.experiments import LONE, named_problems
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -156,9 +157,10 @@ def run_cycles(
     meshing = 0.0  # The seconds that it took to make this cycle's mesh.
     compiling = Options(**{option.name: keywords.get(option.name) for option in fields(Options)})
     require_refinable(domain.mesh.topology.cell_name(), domain.mesh.geometry.cmaps[0].degree)
-    if isinstance(problem := build(domain), Problem):
-        require_estimable(problem)
-        checked_names(names, problem)
+    if (problem := named_problems(build(domain)).get(LONE)) is None:
+        raise InputError("the error estimate does not cover several experiments; use a study instead")
+    require_estimable(problem)
+    checked_names(names, problem)
 
     for number in count(first):
         result = solve(domain, start) if solve else nested.solve(build, domain, start=start, **keywords)

@@ -1,9 +1,8 @@
 """The problem with a state of one degree more, whose solutions weight the residuals."""
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -12,25 +11,12 @@ from petsc4py import PETSc
 from ocp_dolfinx._adaptivity.carrying import interpolate_to_refined
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._fem.enrichment import EXTRA_QUADRATURE, enriched_element
 from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import raise_quadrature
 from ocp_dolfinx.mesh._domain import Domain
-
-EXTRA_QUADRATURE = 2  # One degree more for each of the state and the test function.
-
-
-def enriched_element(element: Any) -> Any:
-    """A continuous Lagrange element, or a product of such, with one degree more."""
-    if element.is_mixed:
-        return basix.ufl.mixed_element([enriched_element(part) for part in element.sub_elements])
-    if element.family_name != "P" or element.discontinuous or element.is_symmetric:
-        raise InputError(f"adaptivity needs a state of continuous Lagrange elements, not {element}")
-    return basix.ufl.element(
-        "P", element.cell_type, element.degree + 1, shape=element.reference_value_shape or None
-    )
 
 
 class EnrichedAssembler(Assembler):
@@ -84,7 +70,7 @@ class EnrichedAssembler(Assembler):
         dofmap = plain.problem.y.function_space.dofmap
         cells = np.flatnonzero(plain.is_fixed.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1))
         refined = domain.refine_marked(cells)
-        finer = build(refined)
+        finer = cast(Problem, build(refined))
         values = interpolate_to_refined(plain.problem.y, refined, finer.y.function_space)
         flags = fem.Function(finer.y.function_space)
         for condition in finer.bcs:

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp_dolfinx._adaptivity.control_gap import control_gap
-from ocp_dolfinx._adaptivity.enriched import EnrichedAssembler, enriched_element
+from ocp_dolfinx._adaptivity.enriched import EnrichedAssembler
 from ocp_dolfinx._adaptivity.quadrature import quadrature_error
 from ocp_dolfinx._adaptivity.residuals import adjoint_of, energy_residuals, weighted_residuals
 from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._fem.assembler import Assembler, Options
-from ocp_dolfinx._problem.controls import control_weights
+from ocp_dolfinx._fem.enrichment import enriched_element
+from ocp_dolfinx._problem.controls import control_weights, is_smoothed
 from ocp_dolfinx._problem.dirichlet import DirichletControl
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._problem.statement import has_state_bounds, misfits_of
+from ocp_dolfinx._problem.statement import dirichlet_expressions, has_state_bounds, misfits_of
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx.mesh._domain import Domain
 
@@ -53,7 +54,8 @@ def require_estimable(problem: Problem) -> None:
         "parameters": any(isinstance(control, ParameterControl) for control in controls),
         "Dirichlet control": any(isinstance(control, DirichletControl) for control in controls),
         "vector-valued controls": any(control.shape for control in controls),
-        "smoothing": any(control_weights(control).smoothing for control in controls),
+        "smoothing or a covariance": any(map(is_smoothed, controls)),
+        "a DirichletValue": dirichlet_expressions(problem),
         "a cost of 0": not all(control_weights(control).cost for control in controls),
         "bounds on integrals": problem.constraints,
         "point measurements": misfits_of(problem),

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx import forms
-from ocp_dolfinx._adaptivity.enriched import EXTRA_QUADRATURE
 from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._fem.enrichment import EXTRA_QUADRATURE
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._ufl.integrals import cheapen_quadrature, entities_of, raise_quadrature
 from ocp_dolfinx.mesh._domain import Domain

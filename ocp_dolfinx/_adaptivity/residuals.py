@@ -12,6 +12,8 @@ from dolfinx import fem
 from ocp_dolfinx import forms
 from ocp_dolfinx._adaptivity.enriched import EnrichedAssembler
 from ocp_dolfinx._driver.control_run import ControlRun
+from ocp_dolfinx._driver.discrete import DiscreteProblem
+from ocp_dolfinx._driver.joint import alone
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._driver.settings import Settings
 from ocp_dolfinx._fem.assembler import Assembler
@@ -77,7 +79,7 @@ def _optimum(rich: EnrichedAssembler, result: Result) -> tuple[np.ndarray, np.nd
     kept = control.x.array.copy()
     settings = Settings(_CHANGE_ACCURACY, max_iterations=_MAX_STEPS, is_final=False)
     try:
-        fields = ControlRun(rich, settings, result.restart).solve().restart.fields
+        fields = ControlRun(alone(DiscreteProblem(rich)), settings, result.restart).solve().restart.fields
     finally:
         control.x.array[:] = kept
     return rich.read(fields["state"]), rich.read(fields["adjoint"])

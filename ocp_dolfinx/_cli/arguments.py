@@ -55,7 +55,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             _add_run_options(command, has_table=name != "solve")
         return command
 
-    add("solve", "solve a problem", solves=True)
+    solve = add("solve", "solve a problem", solves=True).add_argument
+    solve("--uncertainty", action="store_true", help="give the controls error bars")
     study = add("study", "solve on several levels, and tabulate errors and rates", solves=True).add_argument
     study("--levels", type=_levels, required=True, metavar="FIRST:LAST", help="such as 1:7, or a list: 2,4,6")
     study("--reference-level", type=_count, metavar="N", help="compare with the solution on this finer level")

@@ -16,7 +16,7 @@ from ocp_dolfinx._io.storage.atomic import require_free, staged, writing
 from ocp_dolfinx._io.storage.checkpoints import write_checkpoint
 from ocp_dolfinx._io.storage.folder import CHECKPOINT
 from ocp_dolfinx._io.storage.results import file_names
-from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.experiments import Problems, named_problems
 from ocp_dolfinx._runtime.interruption import interruptible
 from ocp_dolfinx._runtime.parallel import anywhere, on_root
 from ocp_dolfinx.mesh import Domain
@@ -73,10 +73,10 @@ class Checkpoints:
         unsaved: Snapshot | None = None
         must_advance = self._output is not None and on_root(self._comm, (self._output / _STALLED).exists)
 
-        def build_level(domain: Domain) -> Problem:
+        def build_level(domain: Domain) -> Problems:
             nonlocal has_time, unsaved
             problem, unsaved = build(domain), None  # A snapshot ends with its level.
-            if problem.time is not None and not has_time:
+            if not has_time and any(each.time for each in named_problems(problem).values()):
                 has_time = True
                 stack.enter_context(interruptible(self._comm, between_stages))
             return problem

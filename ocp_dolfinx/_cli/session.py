@@ -25,6 +25,7 @@ from ocp_dolfinx._driver.start import blank_start
 from ocp_dolfinx._io.model_files import ModelFile
 from ocp_dolfinx._io.model_files._overrides import with_overrides
 from ocp_dolfinx._io.problem_files import ProblemFile, solver_keywords
+from ocp_dolfinx._io.problem_files._joint_file import JointFile
 from ocp_dolfinx._io.storage.archive import Archive
 from ocp_dolfinx._io.storage.checkpoints import cell_count, read_start
 from ocp_dolfinx._io.storage.folder import (
@@ -90,7 +91,7 @@ class Session:
     Each solve has a `place`: the name of its folder within the output folder, "" for that itself.
     """
 
-    file: ProblemFile | ModelFile
+    file: ProblemFile | JointFile | ModelFile
     identity: dict[str, Any]
     _options: Namespace
     console: Console
@@ -117,7 +118,7 @@ class Session:
         key, options = self.identity["vary"], self._options
         overrides = [*options.set, f"{key}={typed}"]
         if isinstance(self.file, ModelFile):
-            file: ProblemFile | ModelFile = with_overrides(self.file, overrides)
+            file: ProblemFile | JointFile | ModelFile = with_overrides(self.file, overrides)
         else:
             file = load_file(self.comm, options.problem, overrides)
         entries = identity(file, options.name) | {"vary": key, "value": value, "typed": typed}
@@ -200,10 +201,12 @@ class Session:
                 record["smallest_eigenvalue"] = second_order_check(result)
         return plain(record | more | {"seconds": record["seconds"] | more.get("seconds", {})})
 
-    def store(self, result: Result, record: dict[str, Any], place: str = "", marked: Any = None) -> None:
+    def store(
+        self, result: Result, record: dict[str, Any], place: str = "", marked: Any = None, more: Any = None
+    ) -> None:
         if (folder := self.folder(place)) is not None:
             self.console.doing(f"writing to {folder}")
-            write_result(result, folder, record, marked)
+            write_result(result, folder, record, marked, more)
             self._checkpoints.discard(folder)
 
     def draw(self, result: Result, record: dict[str, Any]) -> None:

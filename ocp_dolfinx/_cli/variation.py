@@ -7,6 +7,7 @@ from typing import Any
 from ocp_dolfinx._cli.loading import is_number, listed
 from ocp_dolfinx._io.model_files import ModelFile
 from ocp_dolfinx._io.problem_files import ProblemFile, number_value, parse_value, shown
+from ocp_dolfinx._io.problem_files._joint_file import JointFile
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies.sweep import checked_values
 
@@ -27,7 +28,7 @@ def _value(typed: str) -> float | str:
     return parsed if isinstance(parsed, str) else typed
 
 
-def mesh_settings(file: ProblemFile | ModelFile) -> Any:
+def mesh_settings(file: ProblemFile | JointFile | ModelFile) -> Any:
     """The settings that the domain may depend on. Runs in which they are equal share a mesh."""
     settings = file.settings
     if isinstance(file, ModelFile):

@@ -78,9 +78,7 @@ class _SmoothedInverse:
         image = self.plain(values)
         for f in self.smoothed:
             cost = self.cost * f.weight
-            image[f.dofs] = (
-                f.control.obstacle.solve_shifted(values[f.dofs].T, cost * self.diagonal[f.dofs]).T / cost
-            )
+            image[f.dofs] = f.control.solve_shifted(values[f.dofs].T, cost * self.diagonal[f.dofs]).T / cost
         return image
 
     def on_span(self, rows: np.ndarray) -> tuple[np.ndarray, Callable[[Vector], Vector]]:

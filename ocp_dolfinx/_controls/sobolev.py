@@ -5,29 +5,64 @@ obstacle problem. So neither CG's nor Newton's counts depend on the mesh.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._controls.nodal import NodalControlSet
 from ocp_dolfinx._controls.obstacle import Contact, Obstacle
+from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._linalg.matrices import multiply
 
 
-class SobolevControlSet:
-    """A factor of a `SmoothedProduct`: the bounds, prior and sparsity of `nodal`, in the norm of `matrix`.
+class SobolevProduct(Protocol):
+    """A sparse `matrix` that exceeds the lumped masses. `constrained` solves its obstacle problem."""
 
-    `inverse` solves with that matrix, and `constrained` does for the obstacle problem.
+    @property
+    def matrix(self) -> PETSc.Mat: ...
+
+    @property
+    def constrained(self) -> DefiniteSolver: ...
+
+    def apply(self, values: Vector) -> Vector: ...
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """For a vector, or for each row of an array."""
+
+
+class H1Product:
+    """The `SobolevProduct` whose `matrix` is the lumped `weights` plus a stiffness matrix.
+
+    The mean is split off, or round-off would hide its mass.
     """
 
-    def __init__(
-        self, nodal: NodalControlSet, matrix: PETSc.Mat, inverse: DefiniteSolver, constrained: DefiniteSolver
-    ) -> None:
-        self.nodal, self._matrix, self._inverse = nodal, matrix, inverse
-        self.obstacle = Obstacle(nodal, matrix, constrained)
+    def __init__(self, assembler: Assembler, matrix: PETSc.Mat, weights: Vector, dimension: int) -> None:
+        self.matrix, self._weights, self._sum = matrix, weights, assembler.comm.allreduce
+        self._inverse, self.constrained = (assembler.own(DefiniteSolver(matrix, dimension)) for _ in range(2))
+        self._volume = self._sum(float(weights.sum()))
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self._sum(values @ self._weights))[..., None] / self._volume
+
+    def apply(self, values: Vector) -> Vector:
+        mean = self._mean(values)
+        return multiply(self.matrix, values - mean) + mean * self._weights
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        mean = self._sum(loads.sum(axis=-1, keepdims=True)) / self._volume
+        rest = self._inverse.solve(loads - mean * self._weights)
+        return rest - self._mean(rest) + mean
+
+
+class SobolevControlSet:
+    """A factor of a `SmoothedProduct`: the bounds, prior and sparsity of `nodal`, in another `product`."""
+
+    def __init__(self, nodal: NodalControlSet, product: SobolevProduct) -> None:
+        self.nodal, self._product = nodal, product
+        self.obstacle = Obstacle(nodal, product.matrix, product.constrained)
         self.has_sparsity, self.is_smooth = nodal.has_sparsity, nodal.is_smooth
         self.volume, self.dimension, self.size = nodal.volume, nodal.dimension, nodal.size
 
@@ -38,20 +73,18 @@ class SobolevControlSet:
         return self.nodal.max(local)
 
     def mass(self, values: Vector) -> Vector:
-        """`A values`. Here and in `riesz` the mean is split off, or round-off would hide its mass."""
-        mean = self._mean(values)
-        return multiply(self._matrix, values - mean) + mean * self.nodal.weights
+        return self._product.apply(values)
 
     def riesz(self, dual: Vector) -> Vector:
-        total, count = self.sum(np.array([dual.sum(), np.count_nonzero(dual)]))
-        if not count:
-            return np.zeros(len(dual))
-        mean = total / self.volume
-        rest = self._inverse.solve(dual - mean * self.nodal.weights)
-        return rest - self._mean(rest) + mean
+        return self._product.solve(dual) if self.max(float(dual.any())) else np.zeros(len(dual))
 
-    def _mean(self, values: Vector) -> float:
-        return self.sum(float(self.nodal.weights @ values)) / self.volume
+    def solve_shifted(self, loads: np.ndarray, inverse_weights: Vector) -> np.ndarray:
+        """As in `Obstacle`. Without bounds and sparsity nothing is shifted, which saves a factorization."""
+        return (
+            self._product.solve(loads)
+            if self.is_smooth
+            else self.obstacle.solve_shifted(loads, inverse_weights)
+        )
 
     def inner(self, first: Vector, second: Vector) -> float:
         return self.sum(float(self.mass(first) @ second))

@@ -12,12 +12,11 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._controls.nodal import Bound, NodalControlSet
 from ocp_dolfinx._controls.product import Factor
-from ocp_dolfinx._controls.sobolev import SobolevControlSet
+from ocp_dolfinx._controls.sobolev import H1Product, SobolevControlSet, SobolevProduct
 from ocp_dolfinx._controls.variational import VariationalControlSet
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._interfaces import BoundedValues, Vector
-from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.products import explicit_sum, product
 from ocp_dolfinx._pointwise.region_space import require_ordered
@@ -55,6 +54,10 @@ class Unknown:
     `state_bounds` are those of the state, which a Dirichlet control inherits at its nodes.
     """
 
+    is_shared = (
+        False  # Whether other experiments have it too, so that one adjoint does not give its gradient.
+    )
+
     def __init__(
         self,
         assembler: Assembler,
@@ -75,7 +78,7 @@ class Unknown:
         self.trace = next((trace for trace in assembler.traces if trace.control is declared), None)
         bounds, priors = bounds_in(declared, space), data_pieces(declared, "prior")
         self.given_bounds, self.size = bounds, len(bounds) * space.size
-        self._products: dict[int, tuple[PETSc.Mat, DefiniteSolver, DefiniteSolver]] = {}
+        self._products: dict[int, SobolevProduct] = {}
         self.pieces = []
         for index, (ends, prior) in enumerate(zip(bounds, priors, strict=True)):
             dofs = slice(index, self.size, len(bounds))
@@ -217,16 +220,14 @@ class Unknown:
         """On a boundary it has the tangential gradient."""
         return self._matrix(ufl.grad)
 
-    def _sobolev(self, component: int) -> tuple[PETSc.Mat, DefiniteSolver, DefiniteSolver]:
-        """The matrix of a component's product, a solver for it, and one for its obstacle problem."""
+    def _sobolev(self, component: int) -> SobolevProduct:
         own, cost = self._assembler.own, self.metric_costs[component]
         if component not in self._products:
             stiffness, weights = self._smoothing_of_one_component
             matrix = own(
                 explicit_sum(self.space.comm, [product(float(self.smoothing / cost), stiffness), weights])
             )
-            solvers = (own(DefiniteSolver(matrix, self.space.dimension)) for _ in range(2))
-            self._products[component] = (matrix, next(solvers), next(solvers))
+            self._products[component] = H1Product(self._assembler, matrix, weights, self.space.dimension)
         return self._products[component]
 
     @cached_property
@@ -279,7 +280,7 @@ class Unknown:
             prior,
         )
         dofs = slice(component, self.size, len(self.costs))
-        return Factor(SobolevControlSet(nodal, *self._sobolev(component)), dofs, weights[component], 1)
+        return Factor(SobolevControlSet(nodal, self._sobolev(component)), dofs, weights[component], 1)
 
     @property
     def missed_cost(self) -> float:
@@ -299,12 +300,20 @@ class Unknown:
             [part / self.weights if self.space.continuous else self.space.riesz(part) for part in parts]
         )
 
-    def roughness(self, values: Vector) -> Vector:
-        """The stiffness matrix times the values; zero without smoothing."""
+    def smoothing_gradient(self, deviation: Vector) -> Vector:
+        """That of the terms that couple the control's values; zero without any."""
         if not self.smoothing:
             return np.zeros(self.size)
-        return self.joined([multiply(self.stiffness, values[piece.dofs]) for piece in self.pieces])
+        return self.smoothing * self.joined(
+            [multiply(self.stiffness, deviation[p.dofs]) for p in self.pieces]
+        )
+
+    def smoothing_square(self, deviation: Vector) -> float:
+        """The rank's part of twice those terms. They ignore a constant, but their round-off does not."""
+        total = self.space.comm.allreduce
+        varying = deviation - total(float(deviation.sum())) / total(len(deviation))
+        return float(varying @ self.smoothing_gradient(varying))
 
     def regularization(self, change: Vector) -> Vector:
         """The Hessian of cost and smoothing times a vector. At the `deviation`, that is their gradient."""
-        return self.at_dofs(self.costs) * self.mass(change) + self.smoothing * self.roughness(change)
+        return self.at_dofs(self.costs) * self.mass(change) + self.smoothing_gradient(change)

@@ -17,10 +17,11 @@ from ufl.classes import Argument, Coefficient, Constant, GeometricQuantity
 from ufl.core.expr import Expr
 
 from ocp_dolfinx._fem.transfer import coarsen
-from ocp_dolfinx._problem.controls import Control, DistributedControl, control_weights, prior_in
+from ocp_dolfinx._problem.controls import Control, DistributedControl, control_weights, original_of, prior_in
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import (
+    dirichlet_expressions,
     final_integrals,
     final_misfits,
     has_state_bounds,
@@ -120,6 +121,8 @@ class _Twins:
             raise InputError("functions that follow the time have no counterparts on a coarser mesh")
         if time is not None and time.timeline.held_by(list(problem.bcs)):
             raise InputError("conditions that vary in time have no counterparts on a coarser mesh")
+        if dirichlet_expressions(problem):
+            raise InputError("a DirichletValue has no counterpart on a coarser mesh")
         held |= {time.t} if time else set()
         owners = {control.function: control for control in problem.controls.values()}
         for holder in sorted(
@@ -156,7 +159,7 @@ class _Twins:
     def _objective(self, integrals: ufl.Form, misfits: list[PointMisfit]) -> list[Any] | None:
         terms: list[Any] = [] if integrals.empty() else [self._form(integrals)]
         terms += [
-            PointMisfit(self._carry(m.expression), m.points, m.values, m.weights, times=m.times)
+            PointMisfit(self._carry(m.expression), m.points, m.values, m.weights, times=m.times, loss=m.loss)
             for m in misfits
         ]
         return terms or None
@@ -170,7 +173,7 @@ class _Twins:
     def _new_control(self, control: Control) -> Control:
         """The same control on the coarse domain. Its attributes have the names of its kind's arguments."""
         weights, keywords = control_weights(control)._asdict(), dict[str, Any]()
-        for name in list(signature(type(control)).parameters)[1:]:
+        for name in list(signature(kind := type(original_of(control))).parameters)[1:]:
             given = (
                 weights[name]
                 if name in weights
@@ -183,7 +186,7 @@ class _Twins:
             elif name in ("lower", "upper", "prior", "rate", "previous"):
                 given = self._carry(given)
             keywords[name] = given
-        return type(control)(self._coarse, **keywords)
+        return kind(self._coarse, **keywords)
 
     def _carry(self, given: Any) -> Any:
         """A UFL expression on the coarse mesh. Numbers and Python functions serve on any mesh."""

@@ -1,6 +1,5 @@
 """What may be the cause if the optimizer fails."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +8,11 @@ from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem
 from ocp_dolfinx._driver.result import Step
+from ocp_dolfinx._driver.unknowns import Outcome, Unknowns
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._optimize.normal_map import Iterate
+from ocp_dolfinx._problem.controls import entry_labels
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import named_forms, variables_of
 from ocp_dolfinx._runtime.exceptions import SolverError
@@ -50,9 +51,9 @@ def divergence_advice(history: Sequence[Step]) -> str | None:
     )
 
 
-def round_off_advice(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
+def round_off_advice(discrete: DiscreteProblem, outcome: Outcome, tolerance: float) -> str | None:
     """Advice for an error message, if rounding the equation's terms moves the state beyond the tolerance."""
-    equation, point = discrete.model.equation, iterate.evaluation.lagrangian.point
+    equation, point = discrete.model.equation, outcome.evaluation.point
     fields = equation.solver.structure.fields
     try:
         equation.linearize(point)
@@ -63,7 +64,7 @@ def round_off_advice(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
         return None
     errors = ratio(fields.norms(correction), fields.norms(point.state))
     errors = np.where(errors < 0.1, errors, 0)  # A field that should be zero is all round-off.
-    if errors.max() <= iterate.problem.tolerance:
+    if errors.max() <= tolerance:
         return None
     return (
         f"Round-off leaves {fields.name(int(errors.argmax()))} with a relative error of {errors.max():.0e}: "
@@ -73,8 +74,7 @@ def round_off_advice(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
 
 def _examined(unknown: Unknown, free: Vector) -> list[tuple[int, str]]:
     """The places and names of free parameters. Of u(t) a sample: if that is undetermined, so is the whole."""
-    shape = unknown.declared.shape
-    names = [f"{unknown.name}[{k}]" for k in range(math.prod(shape))] if shape else [unknown.name]
+    names = entry_labels(unknown.name, unknown.declared)
     if not isinstance(unknown, VaryingUnknown):
         return [(index, names[index]) for index in np.flatnonzero(unknown.space.shared(free)).tolist()]
     indices = np.flatnonzero([unknown.base.shared(row) for row in unknown.space.rows(free)])
@@ -82,7 +82,7 @@ def _examined(unknown: Unknown, free: Vector) -> list[tuple[int, str]]:
     return [(index, f"{names[index % len(names)]}(t)") for index in indices[sample].tolist()]
 
 
-def undetermined_parameters(discrete: DiscreteProblem, iterate: Iterate) -> str | None:
+def undetermined_parameters(discrete: Unknowns, iterate: Iterate) -> str | None:
     """An error message, if the Hessian in the free parameters without a cost is singular."""
     comm = discrete.assembler.comm
     free = iterate.projection.derivative(np.ones(len(iterate.gradient)))

@@ -8,29 +8,27 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from ocp_dolfinx import forms
-from ocp_dolfinx._controls.product import Factor, ProductControlSet, ProductProjection
-from ocp_dolfinx._controls.smoothed import SmoothedProduct
+from ocp_dolfinx._controls.matern import MaternUnknown
 from ocp_dolfinx._controls.unknown import Unknown
+from ocp_dolfinx._driver.unknowns import Outcome, Unknowns
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.operators import Variables
 from ocp_dolfinx._interfaces import (
     BoundedValues,
     Constraint,
-    ControlSet,
     ObjectiveTerm,
     Point,
-    Projection,
     Vector,
 )
-from ocp_dolfinx._linalg.products import Selection
 from ocp_dolfinx._models.state_equation import StateEquation
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._objectives.integrals import integral_terms
 from ocp_dolfinx._objectives.points import PointTerm
-from ocp_dolfinx._objectives.quadratic import QuadraticTerm
 from ocp_dolfinx._objectives.state_bounds import penalized_state_bounds, state_bounds
+from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._pointwise.region_space import RegionSpace
 from ocp_dolfinx._problem.controls import Control, FieldControl
+from ocp_dolfinx._problem.experiments import LONE
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import (
     final_integrals,
@@ -70,27 +68,30 @@ def unknown_space(problem: Problem, control: Control) -> Any:
     return gradient_space(problem, control) if is_variational else control.layout.space  # type: ignore[arg-type]
 
 
-class DiscreteProblem:
+def steady_unknown(assembler: Assembler, name: str, control: Control, *more: Any) -> Unknown:
+    return (MaternUnknown if control.covariance else Unknown)(assembler, name, control, *more)
+
+
+class DiscreteProblem(Unknowns):
     """The optimizer's `Program`. `F`, `J` and the forms in `integrals` are in the `variables`.
 
     If `is_bare`, the controls stay in their declared spaces, and the model is J alone. The mesh is
-    `levels_below` the finest one of a nested iteration.
+    `levels_below` the finest one of a nested iteration. If it `is_member` of a `JointProblem`, that has its
+    controls' own terms.
     """
 
-    def __init__(self, assembler: Assembler, is_bare: bool = False, levels_below: int = 0) -> None:
+    def __init__(
+        self, assembler: Assembler, is_bare: bool = False, levels_below: int = 0, is_member: bool = False
+    ) -> None:
         self.assembler, self.problem, self._is_bare = assembler, assembler.problem, is_bare
-        self.unknowns = [
+        self._is_member = is_member
+        unknowns = [
             self._unknown(
                 name, control, control.layout.space if is_bare else unknown_space(self.problem, control)
             )
             for name, control in self.problem.controls.items()
         ]
-        ends = np.cumsum([0, *(unknown.size for unknown in self.unknowns)]).tolist()
-        self.parts, self.size = list(map(slice, ends, ends[1:])), ends[-1]
-        costs = np.concatenate([np.zeros(0), *(unknown.metric_costs for unknown in self.unknowns)])
-        self.cost = float(costs.max(initial=0)) or 1.0
-        self.weights = costs / self.cost
-        self.declared_cost = max((float(unknown.costs.max()) for unknown in self.unknowns), default=0.0)
+        super().__init__(assembler, unknowns, is_bare)
         self.F, self.J = self._prepared(self.problem.F), self._prepared(objective_integrals(self.problem))
         bounds = {} if is_bare else named_constraints(self.problem)
         self.integrals = [self._prepared(bound.form) for bound in bounds.values()]
@@ -116,13 +117,13 @@ class DiscreteProblem:
 
     def _unknown(self, name: str, control: Control, space: Any) -> Unknown:
         inherits = has_state_bounds(self.problem) and self.assembler.traces and not self._is_bare
-        return Unknown(
+        return steady_unknown(
             self.assembler, name, control, space, state_bounds(self.assembler) if inherits else None
         )
 
     def _model(self) -> Any:
         self.variables = Variables(self.assembler, [unknown.u for unknown in self.unknowns])
-        return self._steady_model(StateEquation(self.variables, self.F), self._corrections())
+        return self._steady_model(StateEquation(self.variables, self.F), self.corrections())
 
     def _steady_model(self, equation: StateEquation, corrections: list[ObjectiveTerm]) -> SteadyModel:
         variables = self.variables
@@ -147,46 +148,27 @@ class DiscreteProblem:
             form = control.layout.with_true_gradients(form)
         return self.assembler.prepare(form)
 
-    def _places(self, index: int) -> list[slice]:
-        """The dofs of each piece of control number `index`, in the vector of all controls."""
-        part = self.parts[index]
-        return [slice(part.start + p.dofs.start, part.stop, p.dofs.step) for p in self.unknowns[index].pieces]
+    def corrections(self) -> list[ObjectiveTerm]:
+        return [] if self._is_member else super().corrections()
 
-    def _corrections(self) -> list[ObjectiveTerm]:
-        """What the control set lacks of the controls' terms."""
-        comm, terms = self.assembler.comm, list[ObjectiveTerm]()
-        is_whole = sum(len(unknown.pieces) for unknown in self.unknowns) == 1
-        for index, unknown in enumerate(self.unknowns):
-            for number, place in enumerate(self._places(index)):
-                missed = [] if self._is_bare else unknown.missed_by_norm(number)
-                for term in (*missed, *unknown.first_change(number)):
-                    selection = None if is_whole else Selection(comm, place, self.size)
-                    terms.append(QuadraticTerm(comm, selection, *term))
-        return terms
+    @property
+    def all_point_terms(self) -> list[PointTerm]:
+        return self.point_terms
 
-    def control_set(self, weights: Vector, centre: Vector) -> ControlSet:
-        factors: list[Factor] = []
-        smoothed: list[Factor] = []
-        ends = np.cumsum([len(unknown.costs) for unknown in self.unknowns])
-        for unknown, part, own in zip(self.unknowns, self.parts, np.split(weights, ends[:-1]), strict=True):
-            found = [factor.moved(part.start) for factor in unknown.factors(own, centre[part])]
-            factors, smoothed = factors + found, smoothed + found * unknown.has_sobolev_norm
-        if smoothed:
-            return SmoothedProduct(factors, smoothed, self.size)
-        return factors[0].control if weights.tolist() == [1] else ProductControlSet(factors, self.size)
+    @property
+    def members(self) -> dict[str, "DiscreteProblem"]:
+        return {LONE: self}
 
-    def pieces_of(self, projection: Projection) -> list[list[Any]]:
-        """For each control, the projections of its pieces."""
-        if not isinstance(projection, ProductProjection):
-            return [[projection]]
-        pieces, first = [], 0
-        for unknown, part in zip(self.unknowns, self.parts, strict=True):
-            # With smoothing each entry of a parameter is a factor, though they are one piece.
-            count = len(unknown.costs if unknown.has_sobolev_norm else unknown.pieces)
-            own, first = slice(first, first + count), first + count
-            parts = list(projection.parts[own])
-            pieces.append(parts if len(parts) == len(unknown.pieces) else [projection.of_control(part, own)])
-        return pieces
+    def outcomes(self, iterate: Iterate) -> dict[str, Outcome]:
+        """That of each of the `members`."""
+        evaluation, controls = (
+            iterate.evaluation,
+            zip(self.unknowns, self.pieces_of(iterate.projection), strict=True),
+        )
+        found = Outcome(
+            evaluation.lagrangian, evaluation.outer.slope, evaluation.bounded, list(controls), slice(None)
+        )
+        return {LONE: found}
 
     def lagrangian(self, multipliers: Vector) -> ufl.Form:
         """The Lagrangian of J, F and the bounds on integrals; it lacks the point misfits."""
@@ -201,3 +183,4 @@ class DiscreteProblem:
         for unknown in self.unknowns:
             if unknown.u is not unknown.declared.function:
                 unknown.declared.function.interpolate(unknown.u)
+            unknown.declared.layout.publish()

@@ -14,9 +14,11 @@ from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._driver.transient.result import transient_entries
 from ocp_dolfinx._driver.transient.simulation import simulate
 from ocp_dolfinx._driver.transient.start import FirstIterateInTime
-from ocp_dolfinx._driver.transient.verification import verify_optimum_in_time
-from ocp_dolfinx._driver.verification import verify_optimum
+from ocp_dolfinx._driver.transient.verification import gradient_error_in_time, verify_optimum_in_time
+from ocp_dolfinx._driver.unknowns import Outcome
+from ocp_dolfinx._driver.verification import steady_gradient_error, verify_optimum
 from ocp_dolfinx._fem.assembler import Assembler
+from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._problem.problem import Problem
 
@@ -25,23 +27,39 @@ class Discretization(NamedTuple):
     """How a kind of problem is discretized, started, verified and recorded, and solved without a control.
 
     The `advisers` may each name a cause of a failure. Coarser levels are solved to `coarse_tolerance`.
+    One of several experiments is checked by its `gradient_error`.
     """
 
     discrete: type[DiscreteProblem]
     first_iterate: type[FirstIterate]
     verify: Callable[[Any, Iterate, float], None]
-    entries: Callable[[Any, Iterate, bool, bool], dict[str, Any]]
+    gradient_error: Callable[[Any, Outcome, float], Vector]
+    entries: Callable[[Any, Outcome, bool, bool], dict[str, Any]]
     simulate: Callable[[Assembler, Settings, Start | None], Result]
-    advisers: tuple[Callable[[DiscreteProblem, Iterate], str | None], ...]
+    advisers: tuple[Callable[[DiscreteProblem, Outcome, float], str | None], ...]
     coarse_tolerance: float
 
 
 _STEADY = Discretization(
-    DiscreteProblem, FirstIterate, verify_optimum, steady_entries, solve_state, (round_off_advice,), 1e-5
+    DiscreteProblem,
+    FirstIterate,
+    verify_optimum,
+    steady_gradient_error,
+    steady_entries,
+    solve_state,
+    (round_off_advice,),
+    1e-5,
 )
 # The longer steps of a coarser level leave a larger error anyway.
 _IN_TIME = Discretization(
-    TransientProblem, FirstIterateInTime, verify_optimum_in_time, transient_entries, simulate, (), 1e-3
+    TransientProblem,
+    FirstIterateInTime,
+    verify_optimum_in_time,
+    gradient_error_in_time,
+    transient_entries,
+    simulate,
+    (),
+    1e-3,
 )
 
 

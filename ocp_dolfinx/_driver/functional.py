@@ -12,7 +12,8 @@ from dolfinx import fem
 
 from ocp_dolfinx._driver.discrete import DiscreteProblem, require_controls
 from ocp_dolfinx._driver.discretization import discretization_of
-from ocp_dolfinx._driver.result import ControlValues, Result, changed_data
+from ocp_dolfinx._driver.joint import discretized
+from ocp_dolfinx._driver.result import ControlValues, Result, problems_of, require_current
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._driver.start import first_state
 from ocp_dolfinx._fem.assembler import Options, assembler_for
@@ -337,13 +338,11 @@ def second_order_check(result: Result, *, tolerance: float = 1e-3, **options: An
         1.0
     """
     require_controls(result.problem)
-    if (changed := changed_data(result)) is not None:
-        raise InputError(f"the result is no longer a solution of its problem, as {changed} has changed since")
-    with assembler_for(result.problem, Options(**options)) as assembler:
-        discretization = discretization_of(result.problem)
-        discrete = discretization.discrete(assembler)
-        first = discretization.first_iterate(discrete, result.restart)
+    require_current(result)
+    with discretized(problems_of(result), Options(**options)) as (discrete, first_iterate, _):
+        first = first_iterate(discrete, result.restart)
         start = first.evaluated(_TOLERANCE)
         lowest, weight = lowest_curvature(discrete, start, first.origin(start), tolerance)
-        discrete.publish(start.evaluation.lagrangian.point)
+        for name, outcome in discrete.outcomes(start).items():
+            discrete.members[name].publish(outcome.evaluation.point)
     return lowest / discrete.cost if len(discrete.unknowns) > 1 else lowest * weight

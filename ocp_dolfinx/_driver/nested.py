@@ -12,9 +12,12 @@ from typing import Any, Protocol
 from ocp_dolfinx._driver.coarsening import coarsened, domain_to_coarsen
 from ocp_dolfinx._driver.control_run import ControlRun
 from ocp_dolfinx._driver.discretization import discretization_of
+from ocp_dolfinx._driver.joint import discretized
+from ocp_dolfinx._driver.notebook import notebook_progress
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._driver.settings import Callback, Settings
 from ocp_dolfinx._fem.assembler import Options, assembler_for
+from ocp_dolfinx._problem.experiments import LONE, Named, Problems, joint_controls, named_problems
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import variables_of
 from ocp_dolfinx._runtime.compilation import compile_seconds
@@ -25,7 +28,7 @@ from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._refinement.nesting import level_below
 
-type Build = Callable[[Domain], Problem]
+type Build = Callable[[Domain], Problems]
 
 
 class HasRestart(Protocol):
@@ -37,7 +40,7 @@ class HasRestart(Protocol):
 
 
 def solve(
-    problem: Problem | Build,
+    problem: Problems | Build,
     domain: MeshLike | None = None,
     *,
     tolerance: float = 1e-8,
@@ -55,7 +58,9 @@ def solve(
     Args:
         problem: A `Problem`, or a function from a `Domain` to one, which is solved on the coarser
             levels of `domain` first. A large `Problem` with a control is carried to those levels too,
-            if there is no `start`, and `y` and `control.function` are constant.
+            if there is no `start`, and `y` and `control.function` are constant. A list or a dictionary of
+            problems, given or built, are experiments: their objectives are summed, and a control that is the
+            same object in several is shared, with its own terms counted once.
         domain: Where the function builds the problem.
         tolerance: For the relative defect of the optimality condition.
         state_tolerance: How far the state may violate its bounds, in its own units. By default 1e-5 of
@@ -101,9 +106,12 @@ def solve(
     options = Options(petsc_options, petsc_options_prefix, jit_options, form_compiler_options)
     settings = Settings(tolerance, state_tolerance, max_iterations, callback, _stopwatch())
     try:
-        return _solve(
-            problem, None if domain is None else as_domain(domain), options, settings, _as_start(start)
-        )
+        with notebook_progress() as progress:
+            domain, settings = (
+                None if domain is None else as_domain(domain),
+                replace(settings, progress=progress),
+            )
+            return _solve(problem, domain, options, settings, _as_start(start))
     except _Stopped as stop:
         return stop.result
 
@@ -126,25 +134,35 @@ class _Stopped(Exception):
 
 
 def _solve(
-    problem: Problem | Build, domain: Domain | None, options: Options, settings: Settings, start: Start | None
+    problem: Problems | Build,
+    domain: Domain | None,
+    options: Options,
+    settings: Settings,
+    start: Start | None,
 ) -> Result:
-    if isinstance(problem, Problem):
-        if start is None and (coarse_start := _start_from_twins(problem, options, settings)):
-            try:
-                return _solve_level(problem, domain, options, settings, coarse_start)
-            except SolverError as error:  # Before the first step: that start may have no state.
-                if isinstance(error, ConvergenceError):
-                    raise
-                report(
-                    problem.y.function_space.mesh.comm,
-                    logging.INFO,
-                    f"the start from coarser levels fails: {error}",
-                )
-        return _solve_level(problem, domain, options, settings, start)
+    if (
+        isinstance(problem, Problem)
+        and start is None
+        and (coarse_start := _start_from_twins(problem, options, settings))
+    ):
+        try:
+            return _solve_level({LONE: problem}, domain, options, settings, coarse_start)
+        except SolverError as error:  # Before the first step: that start may have no state.
+            if isinstance(error, ConvergenceError):
+                raise
+            report(
+                problem.y.function_space.mesh.comm,
+                logging.INFO,
+                f"the start from coarser levels fails: {error}",
+            )
+    if isinstance(problem, Problem | list | tuple | Mapping):
+        return _solve_level(named_problems(problem), domain, options, settings, start)
     if domain is None or not callable(problem):
-        raise InputError("solve takes a Problem, or a function from a domain to a Problem and that domain")
+        raise InputError(
+            "solve takes a Problem, a list of them, or a function from a domain to a Problem and that domain"
+        )
     start = _nested_start(problem, _coarse_levels(domain, start), domain, options, settings, start)
-    return _solve_level(_built(problem(domain)), domain, options, settings, start)
+    return _solve_level(named_problems(problem(domain)), domain, options, settings, start)
 
 
 def _nested_start(
@@ -159,12 +177,14 @@ def _nested_start(
     for coarse in levels:
         # A coarse mesh may miss a region, or make the operator singular. The finest one decides.
         with _dispensable(coarse):
-            problem = _built(build(coarse))
-            tolerance = max(settings.tolerance, discretization_of(problem).coarse_tolerance)
+            problems = named_problems(build(coarse))
+            tolerance = max(
+                settings.tolerance, *(discretization_of(p).coarse_tolerance for p in problems.values())
+            )
             loose = replace(
                 settings, tolerance=tolerance, is_final=False, levels_below=finest.level - coarse.level
             )
-            start = _solve_level(problem, coarse, options, loose, start).restart
+            start = _solve_level(problems, coarse, options, loose, start).restart
     return start
 
 
@@ -175,12 +195,6 @@ def _dispensable(domain: Domain) -> Iterator[None]:
         yield
     except (InputError, SolverError) as error:
         report(domain.mesh.comm, logging.INFO, f"level {domain.level} gives no start: {error}")
-
-
-def _built(problem: Any) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, not {type(problem).__name__}")
-    return problem
 
 
 def _start_from_twins(problem: Problem, options: Options, settings: Settings) -> Start | None:
@@ -221,18 +235,22 @@ def _coarse_levels(domain: Domain, start: Start | None) -> list[Domain]:
 
 
 def _solve_level(
-    problem: Problem,
+    problems: Named,
     domain: Domain | None,
     options: Options,
     settings: Settings,
     start: Start | None,
 ) -> Result:
-    _require_fitting(start or Start({}), problem)
-    with assembler_for(problem, options, domain) as assembler, _restored_on_failure(problem):
-        if problem.control is None:
+    _require_fitting(start or Start({}), problems)
+    if (problem := problems.get(LONE)) and problem.control is None:
+        with assembler_for(problem, options, domain) as assembler, _restored_on_failure(problems):
             return discretization_of(problem).simulate(assembler, settings, start)
-        run = ControlRun(assembler, settings, start)
-        with ctrl_c_together(assembler.comm) as are_ranks_in_step:
+    with (
+        _restored_on_failure(problems),
+        discretized(problems, options, False, settings.levels_below) as discrete,
+    ):
+        run = ControlRun(discrete, settings, start)
+        with ctrl_c_together(discrete.program.comm) as are_ranks_in_step:
             try:
                 return run.solve()
             except StopSolve:
@@ -243,19 +261,20 @@ def _solve_level(
                 raise
 
 
-def _require_fitting(start: Start, problem: Problem) -> None:
+def _require_fitting(start: Start, problems: Named) -> None:
     for name in start.values:
-        if name not in problem.controls:
-            known = ", ".join(map(repr, problem.controls)) or "none"
+        if name not in (controls := joint_controls(problems)):
+            known = ", ".join(map(repr, controls)) or "none"
             raise InputError(f"start has values for {name!r}, but the problem's controls are: {known}")
-    if start.shift is not None and problem.time is None:
+    if start.shift is not None and all(problem.time is None for problem in problems.values()):
         raise InputError("a shifted start needs a problem with time")
 
 
 @contextmanager
-def _restored_on_failure(problem: Problem) -> Iterator[None]:
+def _restored_on_failure(problems: Named) -> Iterator[None]:
     """Without a last iterate to leave in them, the user's functions get their values back."""
-    kept = [(f, f.x.array.copy() if f.x.array.any() else 0.0) for f in variables_of(problem).values()]
+    functions = [f for problem in problems.values() for f in variables_of(problem).values()]
+    kept = [(f, f.x.array.copy() if f.x.array.any() else 0.0) for f in functions]
     try:
         yield
     except (InputError, SolverError) as error:

@@ -13,7 +13,7 @@ from ocp_dolfinx._fem.operators import Assembled
 from ocp_dolfinx._interfaces import Point, Vector
 from ocp_dolfinx._linalg.matrices import multiply_sum
 from ocp_dolfinx._problem.controls import Control, FieldControl, bounds_in, data_pieces
-from ocp_dolfinx._problem.statement import measured_expressions
+from ocp_dolfinx._problem.statement import dirichlet_expressions, measured_expressions
 from ocp_dolfinx._ufl.dependencies import holds, is_pointwise_in
 from ocp_dolfinx._ufl.integrals import derivative, has_degree, raise_quadrature
 
@@ -49,8 +49,15 @@ def has_pointwise_gradient(discrete: DiscreteProblem, unknown: Unknown, lagrangi
     is_local = unknown.follows_gradient and is_pointwise_in(lagrangian, u, kind)
     return (
         (is_local or (not unknown.is_field and unknown.is_projected_gradient))
+        and not unknown.is_shared
         and has_degree(lagrangian, [u], 1)
-        and not any(holds(expression, u) for expression in measured_expressions(discrete.problem))
+        and not any(
+            holds(expression, u)
+            for expression in (
+                *measured_expressions(discrete.problem),
+                *dirichlet_expressions(discrete.problem),
+            )
+        )
     )
 
 
@@ -89,13 +96,18 @@ def as_expression(values: np.ndarray) -> ufl.core.expr.Expr:
     return ufl.as_vector(values.tolist()) if values.shape else ufl.as_ufl(values.item())
 
 
+def named_entries(declared: Control) -> dict[str, Any]:
+    return {"names": list(declared.names)} if declared.names else {}
+
+
 def control_result(unknown: Unknown, pieces: list[Any], gradient: tuple[Any, Vector] | None) -> ControlResult:
     """The result of a control that does not vary in time. `gradient` is a space with values in it."""
     values, active = nodal_values(unknown, pieces)
     terms = control_terms(unknown, pieces)
     if not isinstance(declared := unknown.declared, FieldControl):
         values, active = (unknown.space.shared(part).reshape(declared.shape) for part in (values, active))
-        return ControlResult(values, values, active, as_expression(values), {"value": values.tolist()}, terms)
+        numbers = {"value": values.tolist()} | named_entries(declared)
+        return ControlResult(values, values, active, as_expression(values), numbers, terms)
 
     space, threshold = unknown.space, unknown.sparsity / costs_of(unknown, pieces)
     z, postprocessed = unknown.joined([piece.unprojected for piece in pieces]), values
@@ -150,7 +162,7 @@ def summary(unknown: Unknown, pieces: list[Any], at_nodes: Vector) -> dict[str, 
         "integral": comm.allreduce(weighted.reshape(-1, count).sum(axis=0)),
     }
     shaped = {name: column.reshape(unknown.declared.shape).tolist() for name, column in columns.items()}
-    return shaped | {"l2": max(square, 0.0) ** 0.5}
+    return shaped | {"l2": max(square, 0.0) ** 0.5} | named_entries(unknown.declared)
 
 
 def control_terms(unknown: Unknown, pieces: list[Any]) -> dict[str, float]:
@@ -161,9 +173,7 @@ def control_terms(unknown: Unknown, pieces: list[Any]) -> dict[str, float]:
         cost = unknown.costs @ [piece.square for piece in pieces]
     else:
         cost = total(float((unknown.at_dofs(unknown.costs) * deviation) @ unknown.mass(deviation)))
-    # The smoothing ignores a constant, but its round-off does not.
-    varying = deviation - total(float(deviation.sum())) / total(len(deviation))
-    smoothing = unknown.smoothing * float(varying @ unknown.roughness(varying))
+    smoothing = unknown.smoothing_square(deviation)
     for index, piece in enumerate(pieces):
         for matrices, centre in unknown.first_change(index):
             smoothing += float((piece.values - centre) @ multiply_sum(matrices, piece.values - centre))

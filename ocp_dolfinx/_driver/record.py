@@ -17,8 +17,8 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ocp_dolfinx._driver.overview import figures_of
 from ocp_dolfinx._driver.result import Result
-from ocp_dolfinx._problem.time_grid import steps_of
 
 FORMAT = 1
 
@@ -54,23 +54,11 @@ def to_json(record: dict) -> str:
 
 def describe(result: Result) -> dict[str, Any]:
     """The entries of result.json that come from the result alone."""
-    attributes = ("converged", "objective", "residual", "violation", "h", "dofs", "iterations", "seconds")
-    grid: dict[str, Any] = {}
-    if (time := result.problem.time) is not None:
-        grid = {"time": {"end": float(time.end), "steps": time.steps, "scheme": time.scheme}}
-        grid["time"] |= {"times": time.times} if np.ptp(steps_of(time).lengths) else {}
-        grid["time_error"] = result.time_error
     return plain(
         {
             "format": FORMAT,
-            **{name: getattr(result, name) for name in attributes},
-            **grid,
-            "terms": result.terms,
-            "state_range": result.state_range,
-            "controls": {name: control.summary for name, control in result.controls.items()},
-            "constraints": {name: asdict(constraint) for name, constraint in result.constraints.items()},
+            **figures_of(result),
             "ranks": result.state.function_space.mesh.comm.size,
-            "errors": {},
             "history": [asdict(step) for step in result.history],
             "versions": versions(),
         }

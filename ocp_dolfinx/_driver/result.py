@@ -1,6 +1,6 @@
 """What a solve returns, and what it can start from."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,9 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ocp_dolfinx._driver.overview import aligned, figures_of, html_table, overview
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._problem.controls import as_number
+from ocp_dolfinx._problem.experiments import LONE, Named
 from ocp_dolfinx._problem.fingerprint import Fingerprint
+from ocp_dolfinx._problem.losses import OUTLIER
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 
@@ -71,6 +74,7 @@ class Start:
         values: Plain values for some controls, by name.
         curvature: With time, a guess of the Hessian, as each control's part of some rows R with RᵀR near it.
         multiplier: With time, that of the bounds on the state.
+        experiments: That of each experiment by its name, if there are several.
     """
 
     fields: Mapping[str, fem.Function]
@@ -81,6 +85,16 @@ class Start:
     values: Mapping[str, Any] = field(default_factory=dict)
     curvature: Mapping[str, np.ndarray] = field(default_factory=dict)
     multiplier: Series | None = None
+    experiments: Mapping[str, "Start"] = field(default_factory=dict)
+
+
+def joint_start(parts: Mapping[str, Start]) -> Start:
+    """That of several experiments. For a lone problem it is the first's."""
+    first = next(iter(parts.values()))
+    penalty = {
+        key: value for each in parts.values() for key, value in each.scalars.items() if key == "penalty"
+    }
+    return replace(first, scalars={**first.scalars, **penalty}, experiments=parts)
 
 
 def shifted_start(start: Start, dt: float) -> Start:
@@ -90,7 +104,10 @@ def shifted_start(start: Start, dt: float) -> Start:
     shift, end = as_number("dt", dt), next(iter(start.series.values())).end
     if not 0 <= shift <= end:
         raise InputError(f"dt must be a time in [0, {end:g}], not {shift:g}")
-    return replace(start, shift=shift)
+    parts = {
+        name: replace(part, shift=shift) if part.series else part for name, part in start.experiments.items()
+    }
+    return replace(start, shift=shift, experiments=parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +123,8 @@ class ControlResult:
         active_set: -1 at the lower bound, 1 at the upper bound, else 0.
         projection: `postprocessed` with its kinks, as a UFL expression.
         summary: `min`, `max` and `integral`, for a vector as lists, and `l2`; for parameters `value`.
-        terms: Its own `cost`, `smoothing` and `sparsity` in the objective.
+            With `names` for their entries, those too.
+        terms: Its own `cost`, `smoothing` and `sparsity` in the objective. A covariance counts as smoothing.
 
     Example:
         >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
@@ -161,6 +179,9 @@ class Fit:
         weights: Their n weights.
         fitted: The n values of the measured expression.
         times: The n times of the measurements, or None.
+        sensors: The point of each sensor that has a name.
+        has_sigma: Whether the term was given a sigma or a robust loss. Only then files and pictures mark
+            outliers.
 
     Example:
         >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
@@ -177,9 +198,45 @@ class Fit:
     weights: np.ndarray
     fitted: np.ndarray
     times: np.ndarray | None = None
+    sensors: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    has_sigma: bool = False
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """`fitted - values` in units of sigma, which is one over the root of the weight."""
+        return np.sqrt(self.weights) * (self.fitted - self.values)
+
+    @property
+    def outliers(self) -> np.ndarray:
+        """For each measurement, whether the result misses it by more than 4 sigma."""
+        return np.abs(self.residuals) > OUTLIER
 
 
-@dataclass(frozen=True, eq=False)
+class Experiments[T](tuple[T, ...]):
+    """A tuple with an item for each experiment, which takes their `names` as indices too."""
+
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, items: Mapping[str, T]) -> "Experiments[T]":
+        """From the `items` by name."""
+        found = cls(items.values())
+        found.names = tuple(items)
+        return found
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str) and key not in self.names:
+            raise KeyError(
+                f"there is no experiment {key!r}, but only {', '.join(self.names) or 'one problem'}"
+            )
+        return super().__getitem__(self.names.index(key) if isinstance(key, str) else key)
+
+    def items(self) -> list[tuple[str, T]]:
+        """Each name with its item."""
+        return list(zip(self.names, self, strict=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What `solve` returns. Its numbers are equal on all ranks. Without a control it has no adjoint.
 
@@ -211,6 +268,8 @@ class Result:
             With bounds on the state also `multiplier`, which is constant on each step.
         time_error: With time, the estimated error of the states from the length of the steps, over their
             largest change since the start. None if it is not known.
+        experiments: If several were solved together, the result of each, by its place or its name. The whole
+            then has all controls, terms, constraints and fits, and the problem and the fields of the first.
 
     Example:
         >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
@@ -249,6 +308,16 @@ class Result:
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
     _fingerprint: Fingerprint | None = None
     time_error: float | None = None
+    experiments: Experiments["Result"] = Experiments()
+
+    def __repr__(self) -> str:
+        return aligned(self._overview())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._overview())
+
+    def _overview(self) -> list[tuple[str, str]]:
+        return list(overview(figures_of(self)).items())
 
     def shifted(self, dt: float) -> Start:
         """A start for a problem that begins later, as in receding-horizon control.
@@ -280,9 +349,27 @@ class Result:
         )
 
 
+def experiments_of(result: Result) -> dict[str, Result]:
+    """The result of each experiment, or the lone one."""
+    return dict(result.experiments.items()) or {LONE: result}
+
+
+def first_experiment(result: Result) -> Result:
+    return result.experiments[0] if result.experiments else result
+
+
+def problems_of(result: Result) -> Named:
+    return {name: part.problem for name, part in experiments_of(result).items()}
+
+
 def changed_data(result: Result) -> str | None:
     """The name of something in the problem that has changed since the solve, if that is known. Collective."""
     return result._fingerprint.change() if result._fingerprint else None
+
+
+def require_current(result: Result) -> None:
+    if (changed := changed_data(result)) is not None:
+        raise InputError(f"the result is no longer a solution of its problem, as {changed} has changed since")
 
 
 def unprojected_of(control: ControlResult) -> fem.Function | None:

@@ -28,6 +28,7 @@ class Settings:
     seconds: Callable[[], dict[str, float]] = dict
     is_final: bool = True
     levels_below: int = 0  # Below the finest mesh. Each level halves the number of time steps.
+    progress: Callable[[Step], object] = id  # It shows a step, and does not communicate.
 
 
 def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, steps: int) -> dict[str, Any]:
@@ -56,4 +57,12 @@ def fit_of(misfit: PointMisfit, rows: np.ndarray, at_rows: np.ndarray, comm: MPI
     fitted[rows] = at_rows
     comm.Allreduce(MPI.IN_PLACE, fitted)
     times = None if misfit.times is None else misfit.times.copy()
-    return Fit(misfit.points.copy(), misfit.values.copy(), misfit.weights.copy(), fitted, times)
+    return Fit(
+        misfit.points.copy(),
+        misfit.values.copy(),
+        misfit.weights.copy(),
+        fitted,
+        times,
+        dict(misfit.sensors),
+        misfit.source.has_sigma,
+    )

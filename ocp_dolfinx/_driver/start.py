@@ -10,7 +10,7 @@ import numpy as np
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem, unknown_space
 from ocp_dolfinx._driver.plain_start import plain_start
-from ocp_dolfinx._driver.result import Start
+from ocp_dolfinx._driver.result import Start, joint_start
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._fem.assembler import Assembler, Options, assembler_for
 from ocp_dolfinx._fem.transfer import same_dofs
@@ -21,6 +21,7 @@ from ocp_dolfinx._optimize.continuations.cost import cost_with_resolved_bands
 from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._optimize.schedule import Origin, first_problem
 from ocp_dolfinx._problem.controls import FieldControl
+from ocp_dolfinx._problem.experiments import LONE, Problems, named_problems
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -43,8 +44,13 @@ def restart_values(unknown: Unknown, pieces: list[Any]) -> Vector:
     return unknown.joined([getattr(piece, kept) for piece in pieces])
 
 
-def blank_start(problem: Problem) -> Start:
+def blank_start(problems: Problems) -> Start:
     """Zeroed functions to read a checkpoint into."""
+    parts = {name: _blank_start(problem) for name, problem in named_problems(problems).items()}
+    return parts.get(LONE) or joint_start(parts)
+
+
+def _blank_start(problem: Problem) -> Start:
     with assembler_for(problem, Options()) as assembler:
         names = ("state", "adjoint") if problem.controls else ("state",)
         fields = {name: assembler.function(np.zeros(assembler.size), name) for name in names}
@@ -86,17 +92,17 @@ class FirstIterate:
         adjoint = (
             assembler.transfer(start.fields["adjoint"]) if self._has_adjoint else np.zeros(assembler.size)
         )
-        self._guesses = [FirstGuess(first_state(assembler, start), adjoint)]
-        self._multipliers = np.array(
+        self.guesses: list[Any] = [FirstGuess(first_state(assembler, start), adjoint)]
+        self.multipliers = np.array(
             [start.scalars.get(f"multiplier:{c.name}", 0.0) for c in discrete.constraints]
         )
-        self._stored = [self._stored_field(unknown) for unknown in discrete.unknowns]
+        self.stored = [self._stored_field(unknown) for unknown in discrete.unknowns]
         self.values = np.concatenate(
             [
                 plain_start(assembler, unknown, start.values[unknown.name], self._times(unknown))
                 if unknown.name in start.values
                 else self._values(unknown, stored)
-                for unknown, stored in zip(discrete.unknowns, self._stored, strict=True)
+                for unknown, stored in zip(discrete.unknowns, self.stored, strict=True)
             ]
         )
         _require_finite(assembler, self.values)
@@ -106,15 +112,15 @@ class FirstIterate:
         discrete = self._discrete
         problem = first_problem(discrete, self.values, tolerance, discrete.memory)
         projection = self._projection(problem.control)
-        pairs = zip(discrete.unknowns, self._stored, strict=True)
+        pairs = zip(discrete.unknowns, self.stored, strict=True)
         is_from_adjoint = self._has_adjoint and all(u.follows_gradient and z is None for u, z in pairs)
         is_rough = is_from_adjoint and problem.composite.is_quadratic
         try:
-            return problem.start(projection, self._guesses.pop, is_rough * _ROUGH_ACCURACY)
+            return problem.start(projection, self.guesses.pop, is_rough * _ROUGH_ACCURACY)
         except MemoryError:
             raise
         except SolverError as error:
-            if discrete.model.equation.is_affine:
+            if discrete.model.traits.is_state_affine:
                 raise
             raise SolverError(
                 f"{error}. This is at the starting control; other values in control.function, or for the "
@@ -128,10 +134,10 @@ class FirstIterate:
             unknown.follows_gradient for unknown in discrete.unknowns
         )
         is_useful = self._is_from_result and not (is_plain and iterate.residual >= _USELESS_START)
-        is_same_mesh = any(stored is not None for stored in self._stored)
+        is_same_mesh = any(stored is not None for stored in self.stored)
         penalty = start.scalars.get("penalty", 0.0) / (1 if is_same_mesh else _PENALTY_RELIEF)
         return Origin(
-            self._multipliers,
+            self.multipliers,
             penalty,
             start.is_resumed or is_useful,
             start.is_resumed,
@@ -188,7 +194,7 @@ class FirstIterate:
         if stored is not None:
             return stored
         if unknown.trace and "state" in start.fields:
-            return multiply(unknown.trace.matrix, self._guesses[0].state)
+            return multiply(unknown.trace.matrix, self.guesses[0].state)
         if (given := start.fields.get(restart_name(assembler.problem.controls, unknown.name))) is not None:
             with self._if_it_fits(unknown):
                 return unknown.carried(given)
@@ -202,14 +208,14 @@ class FirstIterate:
         z = {
             i: discrete.unknowns[i].deviation(given)
             for i in following
-            if (given := self._stored[i]) is not None
+            if (given := self.stored[i]) is not None
         }
         if following and len(z) == len(following):
             projection = self._joined(control, z, scalars.get("cost", cost))
             projection = projection if projection.cost == cost else projection.with_cost(cost)
         elif following and self._has_adjoint:
-            point = Point(self._guesses[0].state, self.values, self._guesses[0].adjoint)
-            gradient = control.riesz(discrete.model.with_multipliers(self._multipliers).gradient_at(point))
+            point = Point(self.guesses[0].state, self.values, self.guesses[0].adjoint)
+            gradient = control.riesz(discrete.model.with_multipliers(self.multipliers).gradient_at(point))
             if len(following) == len(discrete.unknowns):
                 cost = cost_with_resolved_bands(control, gradient, cost)
             projection = self._joined(

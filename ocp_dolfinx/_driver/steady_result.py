@@ -8,25 +8,23 @@ from ocp_dolfinx._driver.postprocessing import PointwiseGradient, control_result
 from ocp_dolfinx._driver.result import Start
 from ocp_dolfinx._driver.settings import fit_of
 from ocp_dolfinx._driver.start import restart_name, restart_values
-from ocp_dolfinx._optimize.normal_map import Iterate
+from ocp_dolfinx._driver.unknowns import Outcome
 
 
 def steady_entries(
-    discrete: DiscreteProblem, iterate: Iterate, is_shown: bool, is_done: bool
+    discrete: DiscreteProblem, outcome: Outcome, is_shown: bool, is_done: bool
 ) -> dict[str, Any]:
     """A result's `misfit` and `restart`, and if it `is_shown` its controls, fits and multiplier."""
-    assembler, evaluation = discrete.assembler, iterate.evaluation
+    assembler, point = discrete.assembler, outcome.evaluation.point
     if is_done:
         discrete.model.system.destroy()  # The postprocessing needs its memory.
-    pieces = discrete.pieces_of(iterate.projection)
-    point = evaluation.lagrangian.point
     entries = {
         "misfit": sum(term.value(point) for term in discrete.model.misfit),
-        "restart": _restart(discrete, iterate),
+        "restart": _restart(discrete, outcome),
     }
     if not is_shown:
         return entries
-    lagrangian = discrete.lagrangian(evaluation.outer.slope)
+    lagrangian = discrete.lagrangian(outcome.multipliers)
 
     def gradient(unknown: Unknown) -> Any:
         if (
@@ -38,29 +36,27 @@ def steady_entries(
         pointwise = PointwiseGradient(discrete, unknown, lagrangian)
         return pointwise.space, pointwise(point)
 
-    pairs = zip(discrete.unknowns, pieces, strict=True)
-    entries["controls"] = {
-        unknown.name: control_result(unknown, own, gradient(unknown)) for unknown, own in pairs
-    }
+    pairs = zip(discrete.unknowns, outcome.controls, strict=True)
+    entries["controls"] = {own.name: control_result(*found, gradient(own)) for own, found in pairs}
     entries["fits"] = tuple(
         fit_of(term.misfit, term.rows, term.fitted(point), assembler.comm) for term in discrete.point_terms
     )
-    if bounded := evaluation.bounded:
+    if bounded := outcome.bounded:
         entries["multiplier"] = assembler.function(bounded.penalty * bounded.excess, "multiplier")
         entries["violation"] = assembler.comm.allreduce(float(abs(bounded.excess).max(initial=0)), op=max)
     return entries
 
 
-def _restart(discrete: DiscreteProblem, iterate: Iterate) -> Start:
-    assembler, point = discrete.assembler, iterate.evaluation.lagrangian.point
+def _restart(discrete: DiscreteProblem, outcome: Outcome) -> Start:
+    assembler, point = discrete.assembler, outcome.evaluation.point
     fields = {name: assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
-    scalars = {"penalty": bounded.penalty} if (bounded := iterate.evaluation.bounded) else {}
-    for unknown, pieces in zip(discrete.unknowns, discrete.pieces_of(iterate.projection), strict=True):
+    scalars = {"penalty": bounded.penalty} if (bounded := outcome.bounded) else {}
+    for own, (unknown, pieces) in zip(discrete.problem.controls, outcome.controls, strict=True):
         values = restart_values(unknown, pieces)
         if unknown.is_field:
-            name = restart_name(assembler.problem.controls, unknown.name)
+            name = restart_name(assembler.problem.controls, own)
             fields[name] = unknown.function(values, name)
         else:
             numbers = unknown.space.shared(values).tolist()
-            scalars |= {f"parameter:{unknown.name}:{k}": value for k, value in enumerate(numbers)}
+            scalars |= {f"parameter:{own}:{k}": value for k, value in enumerate(numbers)}
     return Start(fields, scalars)

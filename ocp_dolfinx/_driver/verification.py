@@ -1,5 +1,6 @@
 """The last check of an optimum: state, adjoint and optimality equations, assembled afresh."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,15 @@ from dolfinx import fem
 
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.discrete import DiscreteProblem
+from ocp_dolfinx._driver.unknowns import Outcome
 from ocp_dolfinx._fem.operators import Assembled, ControlGradient
+from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.fields import ratio
-from ocp_dolfinx._linalg.matrices import multiply_sum, total
+from ocp_dolfinx._linalg.matrices import as_vector, multiply_sum, total
 from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, verify_state
 from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._problem.controls import bounds_in
+from ocp_dolfinx._problem.experiments import LONE
 from ocp_dolfinx._problem.statement import named_bounds
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
@@ -22,28 +26,52 @@ from ocp_dolfinx._ufl.integrals import derivative
 _ROUND_OFF = 1e-12  # Of the gradient's formula, relative to the residual's scale.
 
 
-def verify_optimum(discrete: DiscreteProblem, iterate: Iterate, tolerance: float) -> None:
-    """Raises `VerificationError` unless all three equations hold to the tolerance."""
-    variables, control, evaluation = discrete.variables, iterate.problem.control, iterate.evaluation
-    point, model = (
-        evaluation.lagrangian.point,
-        discrete.model.with_multipliers(evaluation.outer.slope, evaluation.bounded),
-    )
+def _fresh_gradient(
+    discrete: DiscreteProblem, outcome: Outcome, tolerance: float, more: Sequence[Any]
+) -> Vector:
+    """Check state and adjoint, and give the gradient of J and of `more` integrals."""
+    variables, point = discrete.variables, outcome.evaluation.point
+    model = discrete.model.with_multipliers(outcome.multipliers, outcome.bounded)
     model.equation.solver.release()  # Otherwise the assembly below would set the peak of the memory.
-    lagrangian = discrete.lagrangian(evaluation.outer.slope)
+    lagrangian = discrete.lagrangian(outcome.multipliers)
     verify_state(Assembled(variables, discrete.F), model.equation, point, tolerance)
     lagrangian_by_state = Assembled(variables, derivative(lagrangian, variables.y))
     by_state = verify_adjoint(lagrangian_by_state, model, discrete.point_terms, point, tolerance)
+    parts = [ControlGradient(variables, ufl.Form([*lagrangian.integrals(), *more]))(point)]
+    parts += [term.by_control(point) for term in discrete.point_terms]
+    parts.append(
+        multiply_sum(variables.liftings.at(point.control), as_vector(by_state, len(point.state)), True)
+    )
+    _require_fixed_bounds(discrete, outcome)
+    return total(parts) + np.zeros(len(point.control))
 
+
+def steady_gradient_error(member: DiscreteProblem, outcome: Outcome, tolerance: float) -> Vector:
+    """Check state and adjoint, and give what the model's gradient misses of one that is assembled afresh."""
+    return _fresh_gradient(member, outcome, tolerance, ()) - outcome.evaluation.gradient()
+
+
+def require_small_error(iterate: Iterate, error: Vector, tolerance: float) -> None:
+    """`error` is that of the dual gradient."""
+    control = iterate.problem.control
+    residual = ratio(control.norms(control.riesz(error)), iterate.scales).max()
+    if not residual <= tolerance:
+        raise VerificationError(f"the gradient, assembled afresh, differs by {residual:.1e}")
+
+
+def verify_optimum(discrete: DiscreteProblem, iterate: Iterate, tolerance: float) -> None:
+    """Raises `VerificationError` unless all three equations hold to the tolerance."""
+    control, outcome, deviation = (
+        iterate.problem.control,
+        discrete.outcomes(iterate)[LONE],
+        iterate.projection.deviation,
+    )
     # With the problem's own costs, and DOLFINx's own mass matrix.
     costs = [part for unknown in discrete.unknowns for part in _cost_form(unknown).integrals()]
-    parts = [ControlGradient(variables, ufl.Form([*lagrangian.integrals(), *costs]))(point)]
-    parts += [term.by_control(point) for term in discrete.point_terms]
-    parts.append(multiply_sum(variables.liftings, by_state + np.zeros(len(point.state)), transpose=True))
-    gradient, deviation = total(parts) + np.zeros(len(point.control)), iterate.projection.deviation
+    gradient = _fresh_gradient(discrete, outcome, tolerance, costs)
     for unknown, part in zip(discrete.unknowns, discrete.parts, strict=True):
-        own = unknown.deviation(point.control[part])
-        gradient[part] += unknown.smoothing * unknown.roughness(own) + (
+        own = unknown.deviation(outcome.evaluation.control[part])
+        gradient[part] += unknown.smoothing_gradient(own) + (
             0 if unknown.is_field else unknown.at_dofs(unknown.costs) * own
         )
     # `cost (z - deviation)` is the multiplier of the bounds.
@@ -58,7 +86,6 @@ def verify_optimum(discrete: DiscreteProblem, iterate: Iterate, tolerance: float
         raise VerificationError(
             f"the optimality condition, assembled afresh, has the residual {residual:.1e}"
         )
-    _require_fixed_bounds(discrete, iterate)
 
 
 def _cost_form(unknown: Unknown) -> ufl.Form:
@@ -85,20 +112,20 @@ def _geometric_round_off(discrete: DiscreteProblem) -> float:
     return np.finfo(float).eps * farthest / min(widths)
 
 
-def _require_fixed_bounds(discrete: DiscreteProblem, iterate: Iterate) -> None:
+def _require_fixed_bounds(discrete: DiscreteProblem, outcome: Outcome) -> None:
     """Refuse bounds whose values have changed, as those of a Python function that reads the state."""
     given = named_bounds(discrete.problem).values()
     bounds = [part for bound in given for part in (bound if isinstance(bound, list | tuple) else [bound])]
     if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):
         return
-    discrete.publish(iterate.evaluation.lagrangian.point)
+    discrete.publish(outcome.evaluation.point)
     before: list[Any] = [
         end for unknown in discrete.unknowns for ends in unknown.given_bounds for end in ends
     ]
     now = [
         end for u in discrete.unknowns for ends in bounds_in(u.declared, u.space, check=False) for end in ends
     ]
-    if bounded := iterate.evaluation.bounded:
+    if bounded := outcome.bounded:
         fresh = discrete.penalized_bounds()
         before, now = [*before, bounded.lower, bounded.upper], [*now, fresh.lower, fresh.upper]
     if anywhere(discrete.assembler.comm, not all(map(np.array_equal, before, now))):

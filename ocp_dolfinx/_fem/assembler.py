@@ -24,7 +24,8 @@ from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._linalg.linear import LinearSolver
 from ocp_dolfinx._linalg.options import read_options
 from ocp_dolfinx._linalg.structure import Structure
-from ocp_dolfinx._problem.controls import control_weights
+from ocp_dolfinx._problem.controls import is_smoothed
+from ocp_dolfinx._problem.dirichlet_value import value_of_condition
 from ocp_dolfinx._problem.problem import Problem, refresh
 from ocp_dolfinx._problem.statement import has_state_bounds, misfits_of
 from ocp_dolfinx._runtime.compilation import compile_form
@@ -78,12 +79,17 @@ class Assembler:
         self._owned: list[Any] = []
         self._entity_maps = list({id(m): m for control in controls for m in control.entity_maps}.values())
         self.size = owned_size(problem.y.function_space)
-        self.is_fixed = np.zeros(len(problem.y.x.array), dtype=bool)
-        for condition in problem.bcs:
-            self.is_fixed[condition.dof_indices()[0]] = True
+        holding = np.full(len(problem.y.x.array), -1, dtype=np.int16)
+        for index, condition in enumerate(problem.bcs):
+            holding[condition.dof_indices()[0]] = index
+        self.is_fixed, self.condition_of_dof = holding >= 0, holding[: self.size]  # The last, or -1.
+        expressed = [k for k, each in enumerate(problem.bcs) if value_of_condition(each) is not None]
+        self.is_expressed = np.isin(self.condition_of_dof, expressed)  # By a `DirichletValue`.
         self._in_conditions = self.held_in_time(list(problem.bcs))
         prescribed = self.prescribed()
-        self.traces = traces_of(controls, self.is_fixed[: self.size], prescribed[: self.size])
+        self.traces = traces_of(
+            controls, self.is_fixed[: self.size], prescribed[: self.size], self.is_expressed
+        )
         self._owned += [trace.matrix for trace in self.traces]
         self.fixed_dofs = np.flatnonzero(self.is_fixed[: self.size])
         self.fixed_values = prescribed[self.fixed_dofs]  # Zero where a control sets them.
@@ -230,8 +236,7 @@ class Assembler:
 
     def _has_many_modes(self) -> bool:
         """With smoothing each measured point may add one to the Hessian, and coarse levels blur those."""
-        is_smoothed = any(control_weights(control).smoothing for control in self.problem.controls.values())
-        return is_smoothed and bool(misfits_of(self.problem))
+        return any(map(is_smoothed, self.problem.controls.values())) and bool(misfits_of(self.problem))
 
     def _stretching_grading(self) -> float:
         """The strongest grading that moves nodes, and so stretches cells; 1 if there is none."""

@@ -26,9 +26,11 @@ class Clock:
 
     def show(self, holders: list[Any]) -> None:
         """Bring `t`, and the functions of time that `Timeline.held_by` has found, to the time `now`."""
+        if self.grid.timeline.shown_by is not self._shown:  # Another experiment has the same grid.
+            self._shown = self.grid.timeline.shown_by = {}
         stale = [f for f in holders if f is not self.grid.t and self._shown.get(f) != self.now]
         self.grid.timeline.set(self.now, stale)
-        self._shown |= dict.fromkeys(stale, self.now)
+        self._shown.update(dict.fromkeys(stale, self.now))
 
     def forget_shown(self) -> None:
         """Let `show` interpolate all functions again, as others may have set the time."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ocp_dolfinx._fem.assembler import Assembler, owned_size
+from ocp_dolfinx._fem.liftings import Liftings, ParametricValues, dirichlet_expressions_at_nodes
 from ocp_dolfinx._interfaces import Point, SecondDerivatives
 from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
 from ocp_dolfinx._linalg.products import Selection, product, transposed
@@ -53,13 +55,21 @@ class Variables:
         self.state = Variable(self.y, "state", slice(None))
         self._all = [self.state, Variable(self.p, "adjoint", slice(None)), *self.controls]
         self.unknowns = [self.y, *controls]
-        # The summands of the map from the control to the Dirichlet values that it sets.
-        self.liftings = [
+
+    @cached_property
+    def liftings(self) -> Liftings:
+        """The map from the control to the Dirichlet values that it sets."""
+        assembler, places = self.assembler, [(u.function, u.part) for u in self.controls]
+        matrices = [
             product(transposed(trace.matrix), control.selection)
             for control in self.controls
             for trace in assembler.traces
             if trace.control.function is control.function
         ]
+        pieces = dirichlet_expressions_at_nodes(assembler)
+        return Liftings(
+            matrices, [ParametricValues(assembler, pieces, places, self.control_size)] if pieces else []
+        )
 
     def used_in(self, form: ufl.Form) -> list[Variable]:
         used = form.coefficients()

@@ -10,6 +10,8 @@ from ocp_dolfinx._linalg.matrices import multiply, scale
 from ocp_dolfinx._problem.controls import Control
 from ocp_dolfinx._problem.dirichlet import DirichletControl
 from ocp_dolfinx._problem.state_values import restriction_of
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import anywhere
 
 
 @dataclass(eq=False)
@@ -26,16 +28,24 @@ class Trace:
     pinned: np.ndarray
 
 
-def traces_of(controls: Iterable[Control], fixed: np.ndarray, prescribed: np.ndarray) -> list[Trace]:
+def traces_of(
+    controls: Iterable[Control], fixed: np.ndarray, prescribed: np.ndarray, is_expressed: np.ndarray
+) -> list[Trace]:
     """The trace of each Dirichlet control.
 
     `fixed` marks the own dofs that are `prescribed`. The dofs that the controls set are added to it, in
-    place.
+    place. A `DirichletValue` gives those that `is_expressed` marks.
     """
     traces, by_conditions = [], 1.0 * fixed
     for control in controls:
         if isinstance(control, DirichletControl):
             matrix = restriction_of(control)
+            if anywhere(control.domain.mesh.comm, multiply(matrix, 1.0 * is_expressed).any()):
+                matrix.destroy()
+                raise InputError(
+                    "a Dirichlet control has nodes in common with a DirichletValue. Leave a gap between "
+                    "them, or put a condition of DOLFINx for those nodes last"
+                )
             pinned = np.where(multiply(matrix, by_conditions) > 0, multiply(matrix, prescribed), np.nan)
             scale(matrix, multiply(matrix, 1.0 * fixed) == 0, np.ones(len(fixed)))
             fixed |= multiply(matrix, np.ones(len(pinned)), transpose=True) > 0

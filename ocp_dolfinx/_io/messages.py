@@ -2,27 +2,11 @@
 
 import difflib
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 
 from ocp_dolfinx._runtime.exceptions import InputError
 
 _LONGEST_QUOTE = 72  # The characters of a value that a message shows in full.
-
-
-@contextmanager
-def about(place: str | Callable[[str], str]) -> Iterator[None]:
-    """Put `place`, a file or a key, in front of an InputError's message, unless it stands there.
-
-    A callable finds the place from the message.
-    """
-    try:
-        yield
-    except InputError as error:
-        prefix = f"{place if isinstance(place, str) else place(str(error))}: "
-        if not str(error).startswith(prefix):
-            error.args = (prefix + str(error),)
-        raise
 
 
 def blame(keys: Mapping[str, str], message: str) -> str | None:

@@ -25,7 +25,7 @@ class StateOperator:
     def __init__(self, variables: Variables, F: ufl.Form) -> None:
         self.assembler, y, self.liftings = variables.assembler, variables.y, variables.liftings
         affine, self.nonlinear_form = variables.split(F, 1)
-        self.is_affine = has_degree(self.nonlinear_form, variables.unknowns, 1)
+        self.is_affine = has_degree(self.nonlinear_form, variables.unknowns, 1) and self.liftings.is_affine
         self._is_linear = has_degree(self.nonlinear_form, [y], 1)
         self.solver = self.assembler.linear_solver()
         # Sums of matrices and factorizations are faster with the full pattern.
@@ -62,14 +62,25 @@ class StateOperator:
 
     def by_control(self, point: Point) -> list[Any]:
         """The summands of F's derivative in the control, which may also act through Dirichlet values."""
-        lifted = [product(matrix, lifting) for lifting in self.liftings for matrix in self.by_state(point)]
+        liftings = self.liftings.at(point.control)
+        lifted = [product(matrix, lifting) for lifting in liftings for matrix in self.by_state(point)]
         return self._affine.by_control + self._by_control.at(point) + lifted
 
     def dirichlet_values(self, control: np.ndarray) -> np.ndarray:
         """The values at the assembler's `fixed_dofs`, with those that the control sets."""
         if not self.liftings:
             return self.assembler.fixed_values
-        return self.assembler.fixed_values + multiply_sum(self.liftings, control)[self.assembler.fixed_dofs]
+        return self.assembler.fixed_values + self.liftings.values(control)[self.assembler.fixed_dofs]
+
+    def lifting_curvature(self, point: Point, load: Values) -> list[Any]:
+        """What Dirichlet values that are nonlinear in the control add to the Lagrangian's Hessian.
+
+        Their multipliers are what the point's adjoint leaves of its `load` in their rows.
+        """
+        assert point.adjoint is not None
+        return self.liftings.curvature(
+            point.control, load - multiply_sum(self.by_state(point), point.adjoint, True)
+        )
 
     def linearize(self, point: Point) -> PETSc.Mat:
         """Bring the solver to this point. Gives the Jacobian, which the next call may overwrite."""

@@ -19,6 +19,7 @@ from ocp_dolfinx._interfaces import (
     Response,
     SecondDerivatives,
     Traits,
+    second_derivatives_of,
 )
 from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
 from ocp_dolfinx._linalg.products import product, transposed
@@ -103,7 +104,7 @@ class SteadyModel:
             variables, forms.lagrangian(equation.nonlinear_form, ufl.Form([]), variables.p)
         )
         self.system = OptimalitySystem(equation, variables)
-        self.has_many_parameters = has_many_parameters(variables)
+        self.is_matrix_free = has_many_parameters(variables) or bool(equation.liftings.parametric)
         self.traits = Traits(
             is_quadratic=equation.is_affine and all(term.is_quadratic for term in self.summands),
             is_convex=equation.is_affine and all(term.is_convex for term in misfit),
@@ -140,6 +141,10 @@ class SteadyModel:
     def is_exact(self) -> bool:
         return self.equation.solver.is_direct
 
+    @property
+    def has_gauss_newton(self) -> bool:
+        return not self.equation.is_affine or any(term.gauss_newton for term in self.summands)
+
     def gauss_newton(self) -> "SteadyModel":
         model = copy(self)
         model.is_gauss_newton = True
@@ -169,18 +174,23 @@ class SteadyModel:
 
     def second_derivatives(self, point: Point) -> SecondDerivatives:
         """The Lagrangian's second derivatives in the free dofs of the state and in the control."""
-        return with_liftings(self.partial_second_derivatives(point), self.equation.liftings)
+        liftings = self.equation.liftings
+        second = with_liftings(self.partial_second_derivatives(point), liftings.at(point.control))
+        if not (liftings.is_affine or self.is_gauss_newton):
+            load = total(term.by_state(point) for term in self.terms)
+            second.uu.extend(self.equation.lifting_curvature(point, load))
+        return second
 
     def partial_second_derivatives(self, point: Point) -> SecondDerivatives:
         """The Lagrangian's second derivatives in all dofs of the state, as if no control set any."""
-        parts = [term.second_derivatives(point) for term in self.terms]
+        parts = [second_derivatives_of(term, point, self.is_gauss_newton) for term in self.terms]
         parts += [] if self.is_gauss_newton else [self._curvature.at(point)]
         return SecondDerivatives(*(sum((part[block] for part in parts), []) for block in range(3)))
 
     def gradient_at(self, point: Point, terms: Sequence[ObjectiveTerm] | None = None) -> np.ndarray:
         """The gradient's formula for a given state and adjoint, which needs no solve."""
         assert point.adjoint is not None
-        terms, liftings = self.terms if terms is None else terms, self.equation.liftings
+        terms, liftings = self.terms if terms is None else terms, self.equation.liftings.at(point.control)
         direct = [term.by_control(point) for term in terms]
         if liftings and isinstance(by_state := total(term.by_state(point) for term in terms), np.ndarray):
             direct.append(multiply_sum(liftings, by_state, transpose=True))
@@ -302,7 +312,7 @@ class SteadyEvaluation:
         parts: list[Values] = [term.by_control(point) for term in self.model.terms]
         parts += [multiply(part, self.control) for part in second.uu]
         parts.append(multiply_sum(equation.by_control(point), adjoint, transpose=True))
-        parts.append(multiply_sum(equation.liftings, load, transpose=True))
+        parts.append(multiply_sum(equation.liftings.at(self.control), load, transpose=True))
         return np.zeros(len(self.control)) + sum(map(np.abs, parts))
 
     @property
@@ -311,12 +321,12 @@ class SteadyEvaluation:
 
     @property
     def gauss_newton(self) -> Hessian | None:
-        return None if self._equation.is_affine else self._hessian(self.model.gauss_newton())
+        return self._hessian(self.model.gauss_newton()) if self.model.has_gauss_newton else None
 
     def _hessian(self, model: SteadyModel) -> Hessian:
         apply = partial(self._response, model, coarse=False)
         second = partial(self._second_derivatives, model)
-        is_solvable = not model.has_many_parameters and model.system.is_solvable(second)
+        is_solvable = not model.is_matrix_free and model.system.is_solvable(second)
         factorized = FactorizedHessian(
             model.system,
             lambda: Linearization.at(self._equation, self._point, second()),

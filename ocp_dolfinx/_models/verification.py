@@ -29,6 +29,8 @@ type Fresh = Callable[[Point], Values]  # Assembles a linear form.
 class VerificationError(SolverError):
     """A result that the solver took for converged does not solve the user's equations."""
 
+    experiment: str | None = None  # The one that is to blame, if that is known.
+
 
 def sturdier_accuracy(solver: LinearSolver, accuracy: float, error: VerificationError) -> float:
     """The accuracy to try after a failed check. If that was the best, switch to the next solver or raise."""

@@ -60,7 +60,7 @@ def _is_convex(variables: Variables, form: ufl.Form) -> bool:
 class Integral:
     """The `ObjectiveTerm` of any functional. It is assembled at each point."""
 
-    has_constant_matrices = False
+    has_constant_matrices, gauss_newton = False, None
 
     def __init__(self, variables: Variables, form: ufl.Form) -> None:
         self.reads_state, self.is_convex = holds(form, variables.y), _is_convex(variables, form)
@@ -77,6 +77,7 @@ class QuadraticIntegral:
     """The `ObjectiveTerm` of a functional of degree two, whose matrices are assembled only once."""
 
     is_quadratic = has_constant_matrices = True
+    gauss_newton = None
 
     def __init__(self, variables: Variables, form: ufl.Form, origin: str) -> None:
         self._variables, self._comm = variables, variables.assembler.comm
@@ -125,6 +126,8 @@ class QuadraticIntegral:
 
 class Weighted:
     """A term times a number."""
+
+    gauss_newton = None
 
     def __init__(self, term: ObjectiveTerm, weight: float) -> None:
         self._term, self._weight = term, float(weight)

@@ -4,10 +4,11 @@ The measured expression reads a few *features* at each point: components of the 
 their gradients. A sparse matrix gives each feature at all points, and the chain rule does the rest.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -19,10 +20,12 @@ from ocp_dolfinx._interfaces import Point, SecondDerivatives
 from ocp_dolfinx._linalg.matrices import Values, multiply, total
 from ocp_dolfinx._linalg.products import product, transposed
 from ocp_dolfinx._objectives.sensors import locate
+from ocp_dolfinx._pointwise import Points
 from ocp_dolfinx._pointwise.points import global_dofs
+from ocp_dolfinx._problem.losses import LOSSES
 from ocp_dolfinx._problem.terms import PointMisfit
-from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
+from ocp_dolfinx._ufl.symbols import as_tensor, is_zero, partial_derivative, scalar_symbols
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,62 +38,72 @@ class _Feature:
 
 
 class PointTerm:
-    """The `ObjectiveTerm` of a `PointMisfit`."""
+    """The `ObjectiveTerm` of a `PointMisfit`. It reads the given `controls`, or else the variables'."""
 
-    def __init__(self, variables: Variables, misfit: PointMisfit) -> None:
-        self.misfit, self._assembler = misfit, variables.assembler
+    is_affine, reads_state = False, True
+
+    def __init__(
+        self, variables: Variables, misfit: PointMisfit, controls: Sequence[Variable] | None = None
+    ) -> None:
+        self.misfit, self._assembler, self._loss = misfit, variables.assembler, LOSSES[misfit.loss]
         sensors = locate(self._assembler, misfit)
         self.rows, self._points, self._mean = sensors.rows, sensors.points, sensors.mean
-        self._in_time = self._assembler.held_in_time(misfit.expression)
-        self.values, self.weights = misfit.values[self.rows], misfit.weights[self.rows]
-        self._expression = expand_derivatives(misfit.expression)
+        self._place_rows, self._values = sensors.place_rows, misfit.values[self.rows]
+        self.weigh(misfit.weights)
+        self._data: dict[ufl.Coefficient, np.ndarray] = {}  # Of the symbols that are no features.
+        self._expression = self._with_time(expand_derivatives(misfit.expression))
+        self._in_time = self._assembler.held_in_time(self._expression)
         self._features: list[_Feature] = []
-        self._symbols: list[ufl.Coefficient] = []
-        for variable in (variables.state, *variables.controls):
+        for variable in (variables.state, *(variables.controls if controls is None else controls)):
             if any(variable.function is f for f in extract_coefficients(self._expression)):
                 self._features += self._take_features(variable)
         symbols = [feature.symbol for feature in self._features]
-        self._slopes = [_partial(self._expression, symbol) for symbol in symbols]
-        self._curvatures = [[_partial(slope, symbol) for symbol in symbols] for slope in self._slopes]
-        self.is_quadratic = all(_is_zero(entry) for row in self._curvatures for entry in row)
-        self.is_affine = False
-        self.is_convex = self.is_quadratic
-        self.reads_state = True
+        self._slopes = [partial_derivative(self._expression, symbol) for symbol in symbols]
+        self._curvatures = [
+            [partial_derivative(slope, symbol) for symbol in symbols] for slope in self._slopes
+        ]
+        self.is_convex = all(is_zero(entry) for row in self._curvatures for entry in row)
+        self.is_quadratic = self.is_convex and self._loss.is_quadratic
+        self.gauss_newton = None if self.is_quadratic else partial(self.second_derivatives, is_exact=False)
         self.has_constant_matrices = self.is_quadratic and not self._in_time
-        self._known: tuple[Point, SecondDerivatives] | None = None
+
+    def weigh(self, weights: np.ndarray) -> None:
+        """Go on with these weights for all rows of the misfit."""
+        self._roots = np.sqrt(weights[self.rows])
+        self._known: dict[bool, tuple[Point, SecondDerivatives]] = {}
+
+    def _with_time(self, expression: Any) -> Any:
+        """The time is that of the assembler's clock."""
+        return expression
+
+    def _points_for(self, variable: Variable) -> Points:
+        return self._points
 
     def _take_features(self, variable: Variable) -> list[_Feature]:
         """Replace a function and its gradient in the expression by symbols, and give those that matter."""
         function, mesh = variable.function, self._assembler.mesh
-        scalars = ufl.FunctionSpace(mesh.ufl_domain(), basix.ufl.element("P", mesh.basix_cell(), 1))
         count, directions = int(np.prod(function.ufl_shape)), [None, *range(mesh.geometry.dim)]
-        symbols = np.empty((count, len(directions)), dtype=object)
-        for at in np.ndindex(symbols.shape):
-            symbols[at] = ufl.Coefficient(scalars)
-
-        def tensor(entries: np.ndarray, shape: tuple[int, ...]) -> Any:
-            return ufl.as_tensor(entries.reshape(shape).tolist()) if shape else entries.item()
-
-        swaps = {function: tensor(symbols[:, 0], function.ufl_shape)}
+        symbols = scalar_symbols(mesh.ufl_domain(), (count, len(directions)))
+        swaps = {function: as_tensor(symbols[:, 0], function.ufl_shape)}
         if not function.ufl_element().is_real:
-            swaps[ufl.classes.Grad(function)] = tensor(
+            swaps[ufl.classes.Grad(function)] = as_tensor(
                 symbols[:, 1:], (*function.ufl_shape, mesh.geometry.dim)
             )
         self._expression = ufl.replace(self._expression, swaps)
-        self._symbols += symbols.ravel().tolist()
+        self._data |= dict.fromkeys(symbols.ravel().tolist(), np.zeros((1, 1)))
         return [
             _Feature(
-                symbol, variable.name, product(self._matrix(function, k, directions[d]), variable.selection)
+                symbol, variable.name, product(self._matrix(variable, k, directions[d]), variable.selection)
             )
             for (k, d), symbol in np.ndenumerate(symbols)
-            if not _is_zero(_partial(self._expression, symbol))
+            if not is_zero(partial_derivative(self._expression, symbol))
         ]
 
-    def _matrix(self, function: Any, component: int, direction: int | None) -> PETSc.Mat:
+    def _matrix(self, variable: Variable, component: int, direction: int | None) -> PETSc.Mat:
         """The matrix from a function's dofs to one component, or its derivative, at this rank's points."""
-        space, count = function.function_space, len(self._points.cells)
+        space, points = variable.function.function_space, self._points_for(variable)
         with shared_failure(self._assembler.comm):
-            basis, dofs = self._points.basis(space, component, direction)
+            basis, dofs = points.basis(space, component, direction)
         columns = global_dofs(space, dofs)
         order = np.argsort(columns, axis=1)
         entries = np.broadcast_to(basis.reshape(-1, dofs.shape[1]), dofs.shape)
@@ -99,13 +112,14 @@ class PointTerm:
             np.take_along_axis(columns, order, 1).ravel().astype(PETSc.IntType),
             np.take_along_axis(entries, order, 1).ravel(),
         )
-        sizes = [(count, None), (owned_size(space), None)]
+        sizes = [(len(points.cells), None), (owned_size(space), None)]
         return self._assembler.own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._assembler.comm))
 
     def _evaluate(self, point: Point, *expressions: Any) -> list[np.ndarray]:
         """The values at this rank's points of expressions in the features' symbols."""
-        given: dict[Any, Any] = dict.fromkeys(self._symbols, np.zeros((1, 1)))
-        given |= {f.symbol: multiply(f.matrix, getattr(point, f.name))[:, None] for f in self._features}
+        given = self._data | {
+            f.symbol: multiply(f.matrix, getattr(point, f.name))[:, None] for f in self._features
+        }
         if self._in_time and (clock := self._assembler.clock):
             clock.show(self._in_time)
         with shared_failure(self._assembler.comm):
@@ -115,25 +129,17 @@ class PointTerm:
         """The expression at this rank's sensors."""
         return multiply(product(self._mean), self._evaluate(point, self._expression)[0])
 
+    def _residuals(self, fitted: np.ndarray) -> np.ndarray:
+        """Those of the sensors in units of their noise, from the expression's values at the points."""
+        return self._roots * (multiply(product(self._mean), fitted) - self._values)
+
     def _forces(self, fitted: np.ndarray) -> np.ndarray:
         """The term's derivative in the expression at each point, from its values there."""
-        mean = product(self._mean)
-        return multiply(mean, self.weights * (multiply(mean, fitted) - self.values), transpose=True)
-
-    def linear_part(self) -> list[Any]:
-        """The matrices whose sum takes a state to the expression, if that is affine in the state alone."""
-        if not self.is_quadratic or any(feature.name != "state" for feature in self._features):
-            raise InputError("a PointMisfit with times must be linear in the state, and hold no control")
-        slopes = self._evaluate(Point(np.zeros(self._assembler.size), np.zeros(0)), *self._slopes)
-        return [
-            product(self._mean, slope, feature.matrix)
-            for slope, feature in zip(slopes, self._features, strict=True)
-        ]
+        return multiply(product(self._mean), self._roots * self._loss.slope(self._residuals(fitted)), True)
 
     def value(self, point: Point) -> float:
-        return (
-            self._assembler.comm.allreduce(float(self.weights @ (self.fitted(point) - self.values) ** 2)) / 2
-        )
+        residuals = self._residuals(self._evaluate(point, self._expression)[0])
+        return self._assembler.comm.allreduce(float(self._loss.value(residuals).sum()))
 
     def _derivative(self, point: Point, name: str) -> Values:
         """The term's derivative in the point's vector `name`, by the chain rule."""
@@ -152,14 +158,19 @@ class PointTerm:
     def by_control(self, point: Point) -> Values:
         return self._derivative(point, "control")
 
-    def second_derivatives(self, point: Point) -> SecondDerivatives:
-        if self._known is None or self._in_time or not (self.is_quadratic or self._known[0] is point):
-            self._known = point, self._second_derivatives(point)
-        return self._known[1]
+    def second_derivatives(self, point: Point, is_exact: bool = True) -> SecondDerivatives:
+        """Unless they are to be exact: without the expression's curvature, and with the loss's secants."""
+        known = self._known.get(is_exact)
+        if known is None or self._in_time or not (self.is_quadratic or _is_same(known[0], point)):
+            known = self._known[is_exact] = point, self._second_derivatives(point, is_exact)
+        return known[1]
 
-    def _second_derivatives(self, point: Point) -> SecondDerivatives:
+    def _second_derivatives(self, point: Point, is_exact: bool) -> SecondDerivatives:
         fitted, *slopes = self._evaluate(point, self._expression, *self._slopes)
-        found, forces = SecondDerivatives([], [], []), self._forces(fitted)
+        found, forces = SecondDerivatives([], [], []), is_exact * self._forces(fitted)
+        weights = self._roots**2 * (self._loss.curvature if is_exact else self._loss.secant)(
+            self._residuals(fitted)
+        )
         blocks = {
             ("state", "state"): found.yy,
             ("state", "control"): found.yu,
@@ -171,22 +182,19 @@ class PointTerm:
             ):
                 blocks.get((left.name, right.name), []).extend(
                     product(transposed(left.matrix), middle, right.matrix)
-                    for middle in self._between_features(slope, other, forces * curvature)
+                    for middle in self._between_features(slope, weights, other, forces * curvature)
                 )
         return found
 
-    def _between_features(self, left: np.ndarray, right: np.ndarray, curvature: np.ndarray) -> list[Any]:
+    def _between_features(
+        self, left: np.ndarray, weights: np.ndarray, right: np.ndarray, curvature: np.ndarray
+    ) -> list[Any]:
         """The summands of the second derivative in two features, from the slopes in these."""
         if self._mean is None:
-            return [left * self.weights * right + curvature]
-        gauss_newton = product(left, transposed(self._mean), self.weights, self._mean, right)
-        return [gauss_newton] if self.is_quadratic else [gauss_newton, curvature]
+            return [left * weights * right + curvature]
+        gauss_newton = product(left, transposed(self._mean), weights, self._mean, right)
+        return [gauss_newton] if self.is_convex else [gauss_newton, curvature]
 
 
-def _partial(expression: Any, symbol: ufl.Coefficient) -> Any:
-    """The partial derivative of an expression by a symbol."""
-    return expand_derivatives(ufl.diff(expression, symbol))
-
-
-def _is_zero(expression: Any) -> bool:
-    return isinstance(expression, ufl.classes.Zero)
+def _is_same(first: Point, second: Point) -> bool:
+    return first.state is second.state and first.control is second.control

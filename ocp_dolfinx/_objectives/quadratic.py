@@ -17,6 +17,7 @@ class QuadraticTerm:
 
     has_constant_matrices = True
     is_quadratic = True
+    gauss_newton = None
     is_affine = is_convex = reads_state = False
 
     def __init__(

@@ -28,11 +28,13 @@ class Sensors:
     Attributes:
         rows: The sensors that this rank answers for. Each has exactly one rank.
         points: The places in this rank's cells, of any rank's sensors.
+        place_rows: The sensor of each place.
         mean: The matrix from values at the places to those of the sensors. None if each has one place.
     """
 
     rows: np.ndarray
     points: Points
+    place_rows: np.ndarray
     mean: PETSc.Mat | None
 
 
@@ -41,21 +43,32 @@ def locate(assembler: Assembler, misfit: PointMisfit) -> Sensors:
     mesh, comm = assembler.mesh, assembler.comm
     rows = np.array_split(np.arange(len(misfit.points)), comm.size)[comm.rank]
     locator = Locator(Region.of_cells(mesh), _SEARCHED)
-    places = locator.nearest_places(np.ascontiguousarray(misfit.points[rows, : mesh.geometry.dim].T))
+    distinct, numbers = np.unique(misfit.points[rows, : mesh.geometry.dim], axis=0, return_inverse=True)
+    places = _repeated(locator.nearest_places(np.ascontiguousarray(distinct.T)), numbers)
     _require_near(assembler, misfit, rows, places)
 
     route = Route(comm, places.ranks)
     arrived = route.send(np.column_stack([rows[places.points], places.entities, places.reference]))
     points = Points(mesh, arrived[:, 1].astype(np.int32), arrived[:, None, 2:])
+    place_rows = arrived[:, 0].astype(int)
     counts = np.bincount(places.points, minlength=len(rows))
     if not anywhere(comm, (counts > 1).any()):
-        return Sensors(arrived[:, 0].astype(int), points, None)
+        return Sensors(place_rows, points, place_rows, None)
     columns = route.answer(offset(comm, len(arrived)) + np.arange(len(arrived)))
     order = np.lexsort((columns, places.points))
     starts = np.append(0, np.cumsum(counts))
     csr = starts.astype(PETSc.IntType), columns[order].astype(PETSc.IntType), 1 / counts[places.points[order]]
     mean = PETSc.Mat().createAIJ([(len(rows), None), (len(arrived), None)], csr=csr, comm=comm)
-    return Sensors(rows, points, assembler.own(mean))
+    return Sensors(rows, points, place_rows, assembler.own(mean))
+
+
+def _repeated(places: Places, numbers: np.ndarray) -> Places:
+    """The places of points that have these `numbers` among those that were searched for."""
+    order = np.argsort(places.points, kind="stable")
+    first, last = (np.searchsorted(places.points[order], numbers, side) for side in ("left", "right"))
+    points = np.arange(len(numbers)).repeat(last - first)
+    taken = order[np.arange(len(points)) + (last - np.cumsum(last - first))[points]]
+    return Places(**{name: column[taken] for name, column in vars(places).items()} | {"points": points})
 
 
 def _require_near(assembler: Assembler, misfit: PointMisfit, rows: np.ndarray, places: Places) -> None:

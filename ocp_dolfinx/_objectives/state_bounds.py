@@ -23,6 +23,7 @@ class StatePenalty:
     bounded: BoundedValues
     is_quadratic = is_convex = reads_state = True
     is_affine = has_constant_matrices = False
+    gauss_newton = None
 
     def value(self, point: Point) -> float:
         """Zero: the optimizer adds the value."""
@@ -66,6 +67,7 @@ def penalized_state_bounds(assembler: Assembler, are_inherited: bool = True) -> 
         is_set |= multiply(trace.matrix, np.ones(len(trace.pinned)), transpose=True) > 0
     if are_inherited:
         lower[is_set], upper[is_set] = -np.inf, np.inf
+    is_set[np.flatnonzero(assembler.is_expressed)] = True
 
     def largest(values: np.ndarray) -> float:
         return comm.allreduce(float(np.abs(values[np.isfinite(values)]).max(initial=0)), op=MPI.MAX)

@@ -103,7 +103,9 @@ class Newton:
     def _attempt(self, iterate: Iterate) -> Progress | GaveUp:
         """The exact Hessian's step, damped until it is positive; else, or far off, Gauss-Newton's."""
         exact, simplified, trust = iterate.evaluation.hessian, iterate.evaluation.gauss_newton, self._trust
-        is_settled = iterate.problem.composite.is_convex or (simplified and trust.is_far)
+        is_convex = iterate.problem.composite.is_convex
+        simplified = None if is_convex and not trust.is_far else simplified
+        is_settled = is_convex or (simplified and trust.is_far)
         for _ in range(0 if is_settled else PATIENCE):
             outcome = self._attempt_with(iterate, exact, has_fallback=True)
             if isinstance(outcome, Progress) or not outcome.is_indefinite:

@@ -29,7 +29,7 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
     elif isinstance(data, int | float | np.number):
         function.x.array[:] = data
     elif space.ufl_element().is_mixed or isinstance(data, list | tuple | np.ndarray):
-        for index, part in enumerate(_by_subspace(space, data, name)):
+        for index, part in enumerate(by_subspace(space, data, name)):
             piece = function.sub(index).collapse()
             interpolate(piece, part, name)
             function.sub(index).interpolate(piece)
@@ -51,7 +51,7 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
     function.x.scatter_forward()
 
 
-def _by_subspace(space: fem.FunctionSpace, data: Any, name: str) -> list[Any]:
+def by_subspace(space: fem.FunctionSpace, data: Any, name: str) -> list[Any]:
     """Split the data into one entry for each subspace of a mixed or vector-valued space."""
     shapes = [part.reference_value_shape for part in space.ufl_element().sub_elements]
     if isinstance(data, ufl.core.expr.Expr):

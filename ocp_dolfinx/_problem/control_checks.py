@@ -21,6 +21,8 @@ from ocp_dolfinx._problem.state_values import StateValues
 from ocp_dolfinx._problem.statement import (
     Statement,
     control_label,
+    dirichlet_expressions,
+    expressions_in,
     goal_integrals,
     measured_expressions,
     named_forms,
@@ -36,10 +38,15 @@ from ocp_dolfinx._ufl.integrals import has_degree
 def check_controls(problem: Statement) -> None:
     """Raise `InputError` unless each control lives on the state's mesh, and enters the forms properly."""
     space, forms = problem.y.function_space, named_forms(problem).values()
+    nodal = [*expressions_in(problem.initial), *dirichlet_expressions(problem)]
     for name, control in problem.controls.items():
         u, label = control.function, control_label(problem, name)
         if not same(control.domain.mesh, space.mesh):
-            raise InputError("the control and the state y live on different meshes")
+            raise InputError(
+                "the control and the state y live on different meshes; only a ParameterControl serves on any"
+            )
+        if control.covariance is not None and not isinstance(control, FieldControl):
+            raise InputError(f"{label} has no covariance: give parameters the cost 1 / std**2")
         if isinstance(control, StateValues):
             if not is_subspace(control.space, space):
                 raise InputError(
@@ -51,7 +58,7 @@ def check_controls(problem: Statement) -> None:
             and len(problem.controls) == 1
         ):
             raise InputError(f"F does not depend on {label}")
-        elif not any(holds(part, u) for part in (*forms, *measured_expressions(problem))):
+        elif not any(holds(part, u) for part in (*forms, *measured_expressions(problem), *nodal)):
             raise InputError(f"neither F, J nor a constraint depends on {label}")
         if isinstance(control, FieldControl):
             _check_field(problem, control, label)
@@ -89,7 +96,8 @@ def require_well_posed(problem: Statement) -> None:
             continue
         require_smoothable(control)
         cost, *others = control_weights(control)
-        if np.all(cost) or any(others) or _is_bounded(control) or not control.layout.space.dimension:
+        is_held = np.all(cost) or any(others) or control.covariance or _is_bounded(control)
+        if is_held or not control.layout.space.dimension:
             continue
         sees_trace = isinstance(control, DirichletControl) and any(
             is_differentiated(part.integrand(), problem.y) or part.integral_type() == "exterior_facet"

@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._problem.layout import FieldLayout, Layout
+from ocp_dolfinx._problem.matern import Matern
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, require_communicators
@@ -41,7 +42,15 @@ _ADJUSTABLE = (
     "rate",
     "previous",
     "steady",
+    "covariance",
 )
+
+
+class _DefaultCost(float):
+    """The cost 1 that nobody has asked for. Beside a covariance it stands for 0."""
+
+
+DEFAULT_COST = _DefaultCost(1)
 
 
 class Weights(NamedTuple):
@@ -81,7 +90,7 @@ class Control:
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
         name: The key in `result.controls`.
         shape: () for a scalar, or (n,) for a vector.
-        data: `lower`, `upper` and `prior`, and if the kind has them `rate` and `previous`.
+        data: `lower`, `upper` and `prior`, and if the kind has them `rate`, `previous` and `covariance`.
         weights: `cost` and `sparsity`, and if the kind has them `smoothing` and `time_smoothing`.
         steady: In a problem with time, whether the control stays the same.
 
@@ -100,6 +109,7 @@ class Control:
     function: fem.Function
     measure: ufl.Measure
     discretization: str
+    names: tuple[str, ...] | None = None  # Of the entries of a vector of parameters.
     layout: Layout  # For the package, not for users.
 
     def __init__(
@@ -119,7 +129,8 @@ class Control:
         shapes = {"cost": self.shape, "smoothing": ()}
         self._in_forms = {name: fem.Constant(self.domain.mesh, np.zeros(shapes[name])) for name in shapes}
         self.steady = bool(steady)
-        self.cost = weights["cost"]
+        self.covariance: Matern | None = data.get("covariance")
+        self.cost = float(self.covariance is None) if weights["cost"] is DEFAULT_COST else weights["cost"]
         self.sparsity = weights["sparsity"]
         self.smoothing = weights.get("smoothing", 0.0)
         self.time_smoothing = weights.get("time_smoothing", 0.0)
@@ -193,6 +204,8 @@ class FieldControl(Control):
 
     @property
     def cost_form(self) -> ufl.Form:
+        if self.covariance is not None:
+            raise InputError("a Matern prior is no integral, so it has no cost_form; use a ReducedFunctional")
         deviation, space = self.function, self.layout.space
         if self.prior is not None:
             deviation = deviation - self._prior_in_forms()
@@ -290,11 +303,28 @@ def prior_in(control: Control, space: Any) -> np.ndarray:
     return np.column_stack(pieces).ravel()
 
 
+def is_smoothed(control: Control) -> bool:
+    """Whether its own terms couple its values in space."""
+    return bool(control_weights(control).smoothing) or control.covariance is not None
+
+
+def original_of(control: Control) -> Control:
+    """The control that the user has made. Experiments that have the same one share it."""
+    return vars(control).get("host", control)
+
+
+def entry_labels(name: str, control: Control) -> list[str]:
+    """What tables and messages call each component of the control `name`."""
+    return list(control.names or [f"{name}[{k}]" for k in range(*control.shape or [0])] or [name])
+
+
 def require_smoothable(control: FieldControl) -> None:
-    if control_weights(control).smoothing and not control.layout.space.continuous:
+    if not isinstance(control.covariance, Matern | None):
+        raise InputError(f"covariance must be an ocp.Matern, not {type(control.covariance).__name__}")
+    if is_smoothed(control) and not control.layout.space.continuous:
         raise InputError(
-            "smoothing needs a control with a gradient: choose the discretization 'linear', on a region "
-            "that is more than points"
+            f"{'covariance' if control.covariance else 'smoothing'} needs a control with a gradient: choose "
+            f"the discretization 'linear', on a region that is more than points"
         )
 
 
@@ -316,7 +346,7 @@ class _DiscretizedControl(FieldControl):
         domain: MeshLike,
         *,
         on: On = None,
-        cost: Cost = 1.0,
+        cost: Cost = DEFAULT_COST,
         lower: Data = None,
         upper: Data = None,
         discretization: str | None = None,
@@ -329,10 +359,18 @@ class _DiscretizedControl(FieldControl):
         time_smoothing: Weight = 0.0,
         rate: Rate = None,
         previous: Data = None,
+        covariance: Matern | None = None,
     ) -> None:
         if discretization is not None and discretization not in _ELEMENTS:
             raise InputError(f"unknown discretization {discretization!r}; choose from {', '.join(_ELEMENTS)}")
-        data = {"lower": lower, "upper": upper, "prior": prior, "rate": rate, "previous": previous}
+        data: dict[str, Any] = {
+            "lower": lower,
+            "upper": upper,
+            "prior": prior,
+            "rate": rate,
+            "previous": previous,
+        }
+        data |= {"covariance": covariance}
         weights = {
             "cost": cost,
             "sparsity": sparsity,
@@ -340,7 +378,7 @@ class _DiscretizedControl(FieldControl):
             "time_smoothing": time_smoothing,
         }
         super().__init__(domain, name, shape, data, weights, steady)
-        self.discretization = discretization or ("linear" if control_weights(self).smoothing else "constant")
+        self.discretization = discretization or ("linear" if is_smoothed(self) else "constant")
         self._discretize(on, *_ELEMENTS[self.discretization])
 
 
@@ -365,7 +403,7 @@ class BoundaryControl(_DiscretizedControl):
             It may depend on neither the state nor a control.
         upper: The upper bound, likewise.
         discretization: "constant" on each facet, continuous and "linear", or "variational". By default
-            "linear" with smoothing, and else "constant".
+            "linear" with smoothing or a covariance, and else "constant".
         sparsity: The weight of ‖u‖₁, summed over the components.
         smoothing: The weight of ½‖∇(u - prior)‖², with the tangential gradient.
         prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
@@ -377,6 +415,7 @@ class BoundaryControl(_DiscretizedControl):
         rate: (lower, upper) for the change between two steps over the distance of their middles, each
             given like a bound.
         previous: The control at t = 0, from which `rate` and `time_smoothing` count too; given like a bound.
+        covariance: A `Matern` prior around `prior`, for a steady control. The cost is then 0 by default.
 
     Raises:
         InputError: A value is not valid, or the region is empty.
@@ -407,7 +446,7 @@ class DistributedControl(_DiscretizedControl):
             It may depend on neither the state nor a control.
         upper: The upper bound, likewise.
         discretization: "constant" on each cell, continuous and "linear", or "variational". By default
-            "linear" with smoothing, and else "constant".
+            "linear" with smoothing or a covariance, and else "constant".
         sparsity: The weight of ‖u‖₁, summed over the components.
         smoothing: The weight of ½‖∇(u - prior)‖².
         prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
@@ -419,6 +458,7 @@ class DistributedControl(_DiscretizedControl):
         rate: (lower, upper) for the change between two steps over the distance of their middles, each
             given like a bound.
         previous: The control at t = 0, from which `rate` and `time_smoothing` count too; given like a bound.
+        covariance: A `Matern` prior around `prior`, for a steady control. The cost is then 0 by default.
 
     Raises:
         InputError: A value is not valid, or the region is empty.

@@ -38,7 +38,7 @@ def require_known_meshes(form: ufl.Form, name: str, mesh: Any, controls: Iterabl
 
 
 def require_independent_bound(bound: Any, name: str, variables: Mapping[str, fem.Function]) -> None:
-    """Refuse a bound, a prior or an initial value that holds the state or a control."""
+    """Refuse a bound or a prior that holds the state or a control."""
     for part in bound if isinstance(bound, list | tuple) else ():
         require_independent_bound(part, name, variables)
     for variable, function in variables.items() if isinstance(bound, ufl.core.expr.Expr) else ():
@@ -47,6 +47,20 @@ def require_independent_bound(bound: Any, name: str, variables: Mapping[str, fem
                 f"{name} depends on {variable}, but must be fixed data. For its present values "
                 f"pass {variable}.copy(); for a mixed constraint such as u <= g(y), add a penalty like "
                 "weight * max_value(u - g(y), 0)**2 to J"
+            )
+
+
+def require_parameters_alone(
+    expression: Any, name: str, variables: Mapping[str, fem.Function], kind: str
+) -> None:
+    """Refuse values at nodes that hold another variable than parameters. `kind` is their sort of control."""
+    for variable, function in variables.items():
+        if has_view(expression, function) or (
+            holds(expression, function) and not function.ufl_element().is_real
+        ):
+            raise InputError(
+                f"{name} depends on {variable}, but may hold data and parameters alone. For its present "
+                f"values pass {variable}.copy(); to find a function use {kind}"
             )
 
 
@@ -71,7 +85,8 @@ def require_independent_conditions(
         if anywhere(y.function_space.mesh.comm, has_followed.any()):
             raise InputError(
                 f"a Dirichlet value depends on {variable}, but such values are fixed data; use a "
-                "DirichletControl, or a penalty in F such as 1e10 * (y - value) * v * ds"
+                "DirichletValue for parameters, a DirichletControl, or a penalty in F such as "
+                "1e10 * (y - value) * v * ds"
             )
 
 

@@ -1,11 +1,14 @@
 """A control of the state's values on the boundary."""
 
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._linalg.matrices import multiply
-from ocp_dolfinx._problem.controls import Cost, Data, Rate, Weight, locate_on_boundary
+from ocp_dolfinx._problem.controls import DEFAULT_COST, Cost, Data, Rate, Weight, locate_on_boundary
+from ocp_dolfinx._problem.matern import Matern
 from ocp_dolfinx._problem.regions import ControlRegion
 from ocp_dolfinx._problem.state_values import StateValues, restriction_of, shape_of
 from ocp_dolfinx.mesh._domain import MeshLike
@@ -39,6 +42,7 @@ class DirichletControl(StateValues):
         rate: (lower, upper) for the change between two steps over the distance of their middles, each
             given like a bound.
         previous: The control at t = 0, from which `rate` and `time_smoothing` count too; given like a bound.
+        covariance: A `Matern` prior around `prior`, for a steady control. The cost is then 0 by default.
 
     Raises:
         InputError: A value is not valid, the region is empty, or the space has no nodes on it.
@@ -56,7 +60,7 @@ class DirichletControl(StateValues):
         space: fem.FunctionSpace,
         on: On = None,
         *,
-        cost: Cost = 1.0,
+        cost: Cost = DEFAULT_COST,
         lower: Data = None,
         upper: Data = None,
         sparsity: Weight = 0.0,
@@ -68,8 +72,16 @@ class DirichletControl(StateValues):
         time_smoothing: Weight = 0.0,
         rate: Rate = None,
         previous: Data = None,
+        covariance: Matern | None = None,
     ) -> None:
-        data = {"lower": lower, "upper": upper, "prior": prior, "rate": rate, "previous": previous}
+        data: dict[str, Any] = {
+            "lower": lower,
+            "upper": upper,
+            "prior": prior,
+            "rate": rate,
+            "previous": previous,
+        }
+        data |= {"covariance": covariance}
         weights = {
             "cost": cost,
             "sparsity": sparsity,

@@ -1,7 +1,8 @@
 """Whether the data of a problem are still those that something was computed from."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from hashlib import sha1
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._problem.controls import control_weights
+from ocp_dolfinx._problem.losses import LOSSES
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.schemes import SCHEMES
 from ocp_dolfinx._problem.statement import (
+    dirichlet_expressions,
     final_misfits,
     measured_expressions,
     misfits_of,
@@ -29,21 +32,21 @@ from ocp_dolfinx._runtime.parallel import anywhere
 
 
 class Fingerprint:
-    """Digests of all that a user can change in a problem, but for the state and the control."""
+    """Digests of all that a user can change in some problems, but for the states and the controls."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._digests = problem, _digests(problem)
+    def __init__(self, *problems: Problem) -> None:
+        self._problems, self._digests = problems, _digests(problems)
 
     def change(self) -> str | None:
         """The name of something that has changed since, on any rank. Collective."""
-        now, comm = _digests(self._problem), self._problem.y.function_space.mesh.comm
+        now, comm = _digests(self._problems), self._problems[0].y.function_space.mesh.comm
         changed = [name for name in self._digests | now if self._digests.get(name) != now.get(name)]
         return min(comm.allreduce(changed)) if anywhere(comm, changed) else None
 
 
-def _digests(problem: Problem) -> dict[str, bytes]:
+def _digests(problems: Sequence[Problem]) -> dict[str, bytes]:
     digests: dict[str, Any] = {}
-    for name, data in _data(problem):
+    for name, data in chain(*map(_data, problems)):
         digests.setdefault(name, sha1(usedforsecurity=False)).update(np.ascontiguousarray(data, dtype=float))
     return {name: digest.digest() for name, digest in digests.items()}
 
@@ -59,6 +62,7 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
         changing += [time.t, *time.timeline.followers]
         data["a function of time"] = list(time.timeline.followers.values())
     measured = [("a PointMisfit", expression) for expression in measured_expressions(problem)]
+    measured += [("a Dirichlet value", expression) for expression in dirichlet_expressions(problem)]
     for name, form in (*named_forms(problem).items(), *measured):
         for holder in _constants_and_functions(form):
             if not any(holder is variable for variable in changing):
@@ -70,6 +74,7 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
                 condition.set(prescribed)
         yield "a Dirichlet value", prescribed
     for misfit in (*misfits_of(problem), *final_misfits(problem)):
+        yield "the loss of a PointMisfit", list(LOSSES).index(misfit.loss) if misfit.loss in LOSSES else -1
         yield "the data of a PointMisfit", [] if misfit.times is None else misfit.times
         yield from (
             ("the data of a PointMisfit", part) for part in (misfit.points, misfit.values, misfit.weights)
@@ -78,6 +83,7 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
         yield "a bound on an integral", range_of(constraint)
     for control in problem.controls.values():
         yield "the control's cost, smoothing or sparsity", np.hstack(control_weights(control))
+        yield "the control's covariance", [getattr(control.covariance, key, 0) for key in ("std", "length")]
     for name, given in data.items():
         for bound in given if isinstance(given, list | tuple) else [given]:
             if isinstance(bound, ufl.core.expr.Expr):

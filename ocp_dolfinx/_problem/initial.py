@@ -3,7 +3,8 @@
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._problem.controls import Cost, Data, Weight
+from ocp_dolfinx._problem.controls import DEFAULT_COST, Cost, Data, Weight
+from ocp_dolfinx._problem.matern import Matern
 from ocp_dolfinx._problem.regions import ControlRegion, control_region
 from ocp_dolfinx._problem.state_values import StateValues, shape_of
 from ocp_dolfinx.mesh._domain import MeshLike
@@ -26,6 +27,7 @@ class InitialControl(StateValues):
         smoothing: The weight of ½‖∇(u - prior)‖².
         prior: What cost and smoothing pull the control towards, given like a bound; zero by default.
         name: The key in `result.controls`.
+        covariance: A `Matern` prior around `prior`. The cost is then 0 by default.
 
     Raises:
         InputError: A value or the space is not valid.
@@ -42,15 +44,16 @@ class InitialControl(StateValues):
         domain: MeshLike,
         space: fem.FunctionSpace,
         *,
-        cost: Cost = 1.0,
+        cost: Cost = DEFAULT_COST,
         lower: Data = None,
         upper: Data = None,
         sparsity: Weight = 0.0,
         smoothing: Weight = 0.0,
         prior: Data = None,
         name: str | None = None,
+        covariance: Matern | None = None,
     ) -> None:
-        data = {"lower": lower, "upper": upper, "prior": prior}
+        data = {"lower": lower, "upper": upper, "prior": prior, "covariance": covariance}
         weights = {"cost": cost, "sparsity": sparsity, "smoothing": smoothing}
         super().__init__(domain, name, shape_of(space, None), data, weights, steady=True)
         self._discretize_like(space, None)

@@ -25,6 +25,9 @@ class Layout:
     def follow_mesh(self) -> None:
         """Take over the mesh's coordinates if they have changed."""
 
+    def publish(self) -> None:
+        """Pass the function's values on to a control that this one stands for."""
+
 
 @dataclass(eq=False)
 class FieldLayout(Layout):

@@ -1,6 +1,7 @@
 """Controls that are numbers."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import basix.ufl
@@ -12,7 +13,7 @@ from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._pointwise.region_space import Bound, checked, require_ordered
-from ocp_dolfinx._problem.controls import Control, Cost, Data, Rate, Weight, as_number, prior_in
+from ocp_dolfinx._problem.controls import Control, Cost, Data, Rate, Weight, as_number, checked_name, prior_in
 from ocp_dolfinx._problem.layout import Layout
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import MeshLike
@@ -87,10 +88,20 @@ def _evaluated(name: str, data: Any) -> Any:
     return evaluate_at(data, np.zeros((3, 1)))[0]
 
 
-class ParameterControl(Control):
-    """One number, or a vector of them. `control.function` may stand in any integral. Collective.
+def checked_entry_names(names: Any) -> tuple[str, ...]:
+    if not isinstance(names, list | tuple) or not names or None in names:
+        raise InputError(f'names must list a name for each entry, such as ["k", "h"], not {names!r}')
+    if len({str(checked_name(name)).casefold() for name in names}) < len(names):
+        raise InputError(f"the names of the entries must differ, but are {', '.join(names)}")
+    return tuple(names)
 
-    Its norms are plain sums. Set `control.function.x.array` for another start than the prior.
+
+class ParameterControl(Control):
+    """One number, or a vector of them. Collective.
+
+    `control.function` may stand in any integral, in the initial value, in a `DirichletValue` and in a
+    `PointMisfit`, also in problems on other meshes. Its norms are plain sums. Set `control.function.x.array`
+    for another start than the prior.
 
     Args:
         domain: A `Domain`, a DOLFINx mesh or a `MeshData`.
@@ -108,6 +119,7 @@ class ParameterControl(Control):
         rate: (lower, upper) for the change between two steps over the distance of their middles, each
             given like a bound.
         previous: The control at t = 0, from which `rate` and `time_smoothing` count too; given like a bound.
+        names: One for each entry, in place of `shape`. `control["k"]` is then that entry of `function`.
 
     Raises:
         InputError: A value is not valid.
@@ -135,12 +147,26 @@ class ParameterControl(Control):
         time_smoothing: Weight = 0.0,
         rate: Rate = None,
         previous: Data = None,
+        names: Sequence[str] | None = None,
     ) -> None:
+        self.names = None if names is None else checked_entry_names(names)
+        if self.names and shape not in ((), len(self.names), (len(self.names),)):
+            raise InputError(f"there are {len(self.names)} names, but the shape is {shape}")
+        shape = (len(self.names),) if self.names else shape
         data = {"lower": lower, "upper": upper, "prior": prior, "rate": rate, "previous": previous}
         weights = {"cost": cost, "sparsity": sparsity, "time_smoothing": time_smoothing}
         super().__init__(domain, name, shape, data, weights, steady)
         self.measure, self.layout = self.domain.dx(), Layout(ParameterSpace(self.domain.mesh, self.shape))
         self._make_function()
+
+    def __getitem__(self, name: str) -> ufl.core.expr.Expr:
+        """The entry of `function` that has this one of the `names`."""
+        if name not in (self.names or ()):
+            known = ", ".join(self.names) if self.names else "none; take an entry as control.function[0]"
+            raise InputError(f"the parameters have no entry {name!r}. Their names: {known}")
+        return self.function[list(self.names or ()).index(name)]
+
+    __iter__ = None  # Python would otherwise try the indices 0, 1, 2.
 
     @property
     def cost_form(self) -> ufl.Form:

@@ -1,6 +1,7 @@
 """An optimal control problem, checked for the mistakes that would give a wrong answer silently."""
 
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 from zlib import crc32
 
@@ -10,14 +11,18 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._problem.control_checks import check_controls, require_well_posed
-from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.controls import Control, original_of
 from ocp_dolfinx._problem.dependencies import (
     require_independent_bound,
     require_independent_conditions,
     require_known_meshes,
+    require_parameters_alone,
 )
+from ocp_dolfinx._problem.guests import guest_fields, with_guests
 from ocp_dolfinx._problem.statement import (
     Statement,
+    dirichlet_expressions,
+    expressions_in,
     final_misfits,
     has_state_bounds,
     listed,
@@ -55,7 +60,7 @@ class Problem(Statement):
             these. A boundary value problem may have None.
         y: The state. Take its parts with `ufl.split(y)` or `y[i]`.
         control: A control, or a list of controls of any kinds. None for a boundary value problem.
-        bcs: Dirichlet conditions on the space of `y`.
+        bcs: Dirichlet conditions on the space of `y`: those of DOLFINx, or a `DirichletValue`.
         state_lower: A lower bound on a scalar state, given like that of a control.
         state_upper: An upper bound, likewise.
         elements: `HpElements`, which replace the space of `y` in the solve.
@@ -64,7 +69,8 @@ class Problem(Statement):
         mass: A form in `y` and the test function, such as `capacity * y * v * dx`. It may leave out
             algebraic parts of the state. A bilinear form is applied to the time derivative of `y`.
         initial: The state at the time zero: a number, a UFL expression, a `fem.Function`, a function of
-            points of shape (3, n), or a list with one for each subspace. Zero by default.
+            points of shape (3, n), or a list with one for each subspace. Zero by default. An expression may
+            hold steady parameters.
         final: The objective's term at the final time, given like `J`. With it, `J` may be None.
 
     Raises:
@@ -88,6 +94,8 @@ class Problem(Statement):
             object.__setattr__(self, "control", controls[0] if controls else None)
         require_real_scalars()
         self._check_kinds()
+        for name, value in guest_fields(self).items() if isinstance(self.y, fem.Function) else ():
+            object.__setattr__(self, name, value)
         if isinstance(self.J, list | tuple) and not misfits_of(self):
             object.__setattr__(self, "J", objective_integrals(self) if self.J else None)
         if self.time is not None and isinstance(self.y, fem.Function):
@@ -157,12 +165,30 @@ def refresh(problem: Problem) -> None:
     _check_data(problem)
 
 
+def with_objective(problem: Problem, term: ufl.Form | PointMisfit | None) -> Problem:
+    """The problem with this term as its whole objective, in which some controls may have no effect."""
+    swaps = {
+        original_of(c).function: c.function for c in problem.controls.values() if original_of(c) is not c
+    }
+    terms = with_guests(listed(term), swaps)
+    if terms:
+        replace(problem, J=[*listed(problem.J), *terms])  # It checks them.
+    changed = copy(problem)
+    vars(changed).update(J=terms, final=None, constraints=())
+    return changed
+
+
 def _check_data(problem: Problem) -> None:
     """The checks of what a user may change between solves."""
     check_time(problem)
     check_time_data(problem)
     require_well_posed(problem)
-    require_independent_bound(problem.initial, "the initial value", variables_of(problem))
+    for expression in expressions_in(problem.initial):
+        require_parameters_alone(expression, "the initial value", variables_of(problem), "an InitialControl")
+    for expression in dirichlet_expressions(problem):
+        require_parameters_alone(expression, "a DirichletValue", variables_of(problem), "a DirichletControl")
+        if problem.elements:
+            raise InputError("hp elements cannot take a DirichletValue; use a condition of DOLFINx")
     for misfit in (*misfits_of(problem), *final_misfits(problem)):
         _check_points(misfit, problem.y.function_space.mesh)
     for name, bound in named_bounds(problem).items():

@@ -53,15 +53,15 @@ def restriction_of(control: StateValues) -> PETSc.Mat:
     return selection_matrix(control.domain.mesh.comm, control.layout.state_dofs, width)
 
 
-def shape_of(space: Any, given: Any) -> tuple[int, ...]:
+def shape_of(space: Any, given: Any, user: str = "this control") -> tuple[int, ...]:
     """The shape of a control in `space`, which must have continuous Lagrange elements and fit `given`."""
     if not isinstance(space, fem.FunctionSpace):
-        raise InputError(f"this control needs the state's function space, not {type(space).__name__}")
+        raise InputError(f"{user} needs the state's function space, not {type(space).__name__}")
     element = space.ufl_element()
     if element.is_mixed:
-        raise InputError("this control acts on one part of a mixed space: pass space.sub(i)")
+        raise InputError(f"{user} acts on one part of a mixed space: pass space.sub(i)")
     if element.family_name != "P" or element.discontinuous or len(element.reference_value_shape) > 1:
-        raise InputError(f"this control needs continuous Lagrange elements, not {element}")
+        raise InputError(f"{user} needs continuous Lagrange elements, not {element}")
     if given is not None and tuple(np.atleast_1d(given)) != element.reference_value_shape:
         raise InputError(f"the shape {given} is not that of the space, {element.reference_value_shape}")
     return element.reference_value_shape

@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._problem.controls import Control, Data, Scalar, rate_ends
+from ocp_dolfinx._problem.dirichlet_value import value_of_condition
+from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit, at_one_time
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -88,6 +90,22 @@ def final_misfits(problem: Statement) -> list[PointMisfit]:
 def measured_expressions(problem: Statement) -> list[ufl.core.expr.Expr]:
     """The expression of each `PointMisfit`."""
     return [misfit.expression for misfit in (*misfits_of(problem), *final_misfits(problem))]
+
+
+def expressions_in(data: Any) -> list[ufl.core.expr.Expr]:
+    """The UFL among data, or among nested lists of them."""
+    if isinstance(data, list | tuple):
+        return [expression for part in data for expression in expressions_in(part)]
+    return [data] if isinstance(data, ufl.core.expr.Expr) else []
+
+
+def dirichlet_expressions(problem: Statement) -> list[ufl.core.expr.Expr]:
+    """The value of each `DirichletValue`."""
+    return expressions_in(list(map(value_of_condition, problem.bcs)))
+
+
+def parameter_functions(problem: Statement) -> list[fem.Function]:
+    return [c.function for c in problem.controls.values() if isinstance(c, ParameterControl)]
 
 
 @_cached

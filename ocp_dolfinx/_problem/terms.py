@@ -1,15 +1,16 @@
 """What a problem may hold besides integrals: point measurements, and bounds on integrals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
 from ocp_dolfinx._problem.controls import Weight, as_number, checked_name
+from ocp_dolfinx._problem.losses import LOSSES
 from ocp_dolfinx._problem.timed import carried_times
 from ocp_dolfinx._runtime.exceptions import InputError
 
@@ -19,10 +20,11 @@ class RowSource(NamedTuple):
 
     describe_row: Callable[[int], str]  # For messages.
     has_implied_times: bool  # Whether the arrays are from a table with times, and none were given.
+    has_sigma: bool  # Whether the weights are known to stand for the noise.
 
 
 class PointMisfit:
-    """The term `½ Σ weight (expression(point) - value)²`, for a list of terms that stands for `J`.
+    """The term `½ Σ weight (expression(point) - value)²`, or a robust one, for a list that stands for `J`.
 
     All ranks pass all points. Each counts once. On the border between cells it reads the mean of the
     expression in these.
@@ -34,9 +36,13 @@ class PointMisfit:
             a cell, as on a curved wall, reads the nearest point of the mesh.
         values: The measurements, of shape (n,). A row in which anything is masked is left out.
         weights: A number, or one for each point; zero or positive.
-        times: In a problem with time, that of each measurement, of shape (n,). The expression must then be
-            linear in the state, and hold neither controls nor the time. Arrays from `read_points` bring
-            their own. Without times, the term is integrated over time like the rest of J.
+        times: In a problem with time, that of each measurement, of shape (n,). The expression may then hold
+            `time.t`, and controls that are steady. Arrays from `read_points` bring their own. Without
+            times, the term is integrated over time like the rest of J.
+        sigma: The standard deviation of the noise, for all points or for each. It divides the weights by its
+            square.
+        loss: "squares", or "huber", which is linear beyond 1.345 sigma and so resists outliers.
+        sensors: Names for the pictures, each with its point. Arrays from `read_points` bring their own.
 
     Raises:
         InputError: The shapes do not fit, or a number is not finite.
@@ -44,7 +50,7 @@ class PointMisfit:
     Example:
         >>> domain = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2)
         >>> y = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
-        >>> J = [ocp.PointMisfit(y, [[0.5, 0.5], [0.2, 1.0]], [293.4, 301.0], weights=1 / 0.1**2)]
+        >>> J = [ocp.PointMisfit(y, [[0.5, 0.5], [0.2, 1.0]], [293.4, 301.0], sigma=0.1)]
     """
 
     def __init__(
@@ -55,6 +61,9 @@ class PointMisfit:
         weights: ArrayLike = 1,
         *,
         times: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        loss: str = "squares",
+        sensors: Mapping[str, ArrayLike] | None = None,
         _describe_row: Callable[[int], str] = "row {} of the points, counted from 0".format,
     ) -> None:
         if (
@@ -63,7 +72,9 @@ class PointMisfit:
             or expression.ufl_free_indices
         ):
             raise InputError("a PointMisfit measures a scalar UFL expression; use one for each component")
-        self.expression, has_implied_times = expression, False
+        self.expression, self.loss, has_implied_times = expression, loss, False
+        given = getattr(points, "sensors", None) if sensors is None else sensors
+        self.sensors = {} if given is None else checked_sensors(given)
         if times is None:
             has_implied_times, times = carried_times(points, values, weights)
         self.points, self.values = _array("points", points), np.atleast_1d(_array("values", values))
@@ -74,9 +85,15 @@ class PointMisfit:
             self.weights = np.ma.repeat(self.weights, len(self.values))
         self.times = None if times is None else np.atleast_1d(_array("times", times))
         _check_shapes(self)
+        if sigma is not None:
+            self.weights = self.weights / _checked_sigma(sigma, len(self.values)) ** 2
         kept = self._leave_out_masked_rows()
         # For the package, not for users.
-        self.source = RowSource(lambda row: _describe_row(int(kept[row])), has_implied_times)
+        self.source = RowSource(
+            lambda row: _describe_row(int(kept[row])),
+            has_implied_times,
+            sigma is not None or loss != "squares",
+        )
         check_misfit(self)
 
     def _leave_out_masked_rows(self) -> np.ndarray:
@@ -88,6 +105,34 @@ class PointMisfit:
         self.points, self.values, self.weights, *times = (np.asarray(column)[kept] for column in columns)
         self.times = times[0] if times else None
         return kept
+
+
+def _checked_sigma(given: ArrayLike, count: int) -> np.ndarray:
+    sigma = _array("sigma", given)
+    if sigma.shape not in ((), (count,)):
+        raise InputError(f"sigma must be one number or {count}, not of the shape {sigma.shape}")
+    if not np.ma.filled((sigma > 0) & (sigma < np.inf), True).all():
+        raise InputError("sigma must be positive and finite")
+    return sigma
+
+
+def checked_sensors(given: Any) -> dict[str, tuple[float, ...]]:
+    """The point of each sensor by its name. All have equally many coordinates."""
+    example = 'such as {"TC1": [0.1, 0.2]}'
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError(f"sensors must give a point for each name, {example}")
+    sensors = {}
+    for name, point in given.items():
+        try:
+            x = np.atleast_1d(np.array(point, dtype=float))
+        except (TypeError, ValueError):
+            x = np.zeros(0)
+        if x.ndim != 1 or not 1 <= len(x) <= 3 or not np.isfinite(x).all():
+            raise InputError(f"the sensor {name!r} needs one to three finite coordinates, {example}")
+        sensors[name] = tuple(x.tolist())
+    if len({len(point) for point in sensors.values()}) > 1:
+        raise InputError("all sensors need the same number of coordinates")
+    return sensors
 
 
 def at_one_time(misfit: PointMisfit) -> PointMisfit:
@@ -118,6 +163,8 @@ def _check_shapes(misfit: PointMisfit) -> None:
 
 
 def check_misfit(misfit: PointMisfit) -> None:
+    if not isinstance(misfit.loss, str) or misfit.loss not in LOSSES:
+        raise InputError(f"unknown loss {misfit.loss!r}; choose from {', '.join(LOSSES)}")
     _check_shapes(misfit)
     faults = {
         "a coordinate is not finite": ~np.isfinite(misfit.points).all(axis=1),

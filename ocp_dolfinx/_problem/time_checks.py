@@ -11,6 +11,7 @@ from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._problem.statement import (
     Statement,
     control_label,
+    expressions_in,
     final_integrals,
     final_misfits,
     misfits_of,
@@ -40,6 +41,8 @@ def check_time(problem: Statement) -> None:
         if control.steady and time.timeline.held_by([control.lower, control.upper, control.prior]):
             raise InputError(f"{label} is steady, so it has no bounds or prior that vary")
         _check_changes(control, label)
+        if not control.steady:
+            _require_varying_allowed(problem, control, label)
         final = [final_integrals(problem), *(misfit.expression for misfit in final_misfits(problem))]
         if not control.steady and any(holds(term, control.function) for term in final):
             raise InputError(f"the final term holds {label}, which varies in time and has no final value")
@@ -63,6 +66,20 @@ def check_time(problem: Statement) -> None:
             if is_outside.any():
                 row, describe = int(is_outside.argmax()), misfit.source.describe_row
                 raise InputError(f"{describe(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]")
+
+
+def _require_varying_allowed(problem: Statement, control: Control, label: str) -> None:
+    timed = [misfit.expression for misfit in misfits_of(problem) if misfit.times is not None]
+    uses = {
+        "has a covariance": control.covariance is not None,
+        "stands in the initial value": any(
+            holds(e, control.function) for e in expressions_in(problem.initial)
+        ),
+        "stands in a PointMisfit with times": any(holds(e, control.function) for e in timed),
+    }
+    for use, is_made in uses.items():
+        if is_made:
+            raise InputError(f"{label} {use}, so it cannot vary in time: give it steady=True")
 
 
 def _terms_on_changes(control: Control) -> list[str]:
@@ -100,8 +117,8 @@ def check_time_data(problem: Statement) -> None:
             if _reads(problem.time, follower, function):
                 raise InputError(
                     f"a function of time depends on {variable}, but must be fixed data. Write that term into "
-                    "the form itself; for a Dirichlet value use a DirichletControl, or a penalty in F "
-                    "such as 1e10 * (y - value) * v * ds"
+                    "the form itself; for a Dirichlet value use a DirichletValue, which may hold parameters "
+                    "and the time, or a DirichletControl"
                 )
 
 

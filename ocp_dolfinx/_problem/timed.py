@@ -1,11 +1,20 @@
-"""The columns of a table of measurements, which carry its times to a `PointMisfit`."""
+"""The columns of a table of measurements, which carry its times and sensors to a `PointMisfit`."""
 
 from typing import Any
 
 import numpy as np
 
 
-class TimedArray(np.ndarray):
+class Column(np.ndarray):
+    """An array that knows the `sensors` of its table: the point of each name."""
+
+    sensors: dict[str, tuple[float, ...]] | None = None
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.sensors = getattr(source, "sensors", None)
+
+
+class TimedArray(Column):
     """An array with the time of each row as `times`.
 
     Indexing and arithmetic keep them. After any other operation they are None, which means lost.
@@ -32,6 +41,12 @@ class TimedArray(np.ndarray):
             return np.asarray(array)[()]
         is_elementwise = context is not None and array.shape == self.shape
         return timed(array, self.times) if is_elementwise else array.view(TimedArray)
+
+
+def with_sensors(points: np.ndarray, sensors: dict[str, tuple[float, ...]]) -> Column:
+    column = points if isinstance(points, Column) else points.view(Column)
+    column.sensors = sensors
+    return column
 
 
 def timed(array: np.ndarray, times: np.ndarray | None) -> TimedArray:

@@ -13,6 +13,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise.interpolation import interpolate
+from ocp_dolfinx._problem.dirichlet_value import value_of_condition
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.private_api import drop_unused, identity, same
 
@@ -90,7 +91,7 @@ def _holders(data: Any) -> list[Any]:
     if isinstance(data, list | tuple):
         return [holder for part in data for holder in _holders(part)]
     if isinstance(data, fem.DirichletBC):
-        return [data.g]
+        return [data.g, *_holders(value_of_condition(data))]
     if isinstance(data, ufl.Form | ufl.core.expr.Expr):
         return list(extract_type(data, (fem.Constant, fem.Function)))
     return []
@@ -102,6 +103,7 @@ class Timeline:
     def __init__(self, mesh: Any) -> None:
         self._mesh, self.t = mesh, _Time(mesh, 0.0)
         self.followers: dict[fem.Function, Any] = {}
+        self.shown_by: object = None  # The mark of the clock that has last set them.
         _register(self.t, mesh)
 
     def function(self, space: fem.FunctionSpace, values: Any) -> fem.Function:

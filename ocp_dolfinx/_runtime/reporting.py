@@ -2,9 +2,12 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
+
+from ocp_dolfinx._runtime.exceptions import InputError
 
 _SOLVER = "ocp_dolfinx.solver"
 SWEEPS = f"{_SOLVER}.sweeps"
@@ -26,3 +29,18 @@ def point_text(x: Iterable[float], digits: int = 6, extent: float = 0.0) -> str:
         return f"{value + 0:.{min(max(digits, needed), 15)}g}"
 
     return f"({', '.join(map(shown, x))})"
+
+
+@contextmanager
+def about(place: str | Callable[[str], str]) -> Iterator[None]:
+    """Put `place`, a file or a key, in front of an InputError's message, unless it stands there.
+
+    A callable finds the place from the message.
+    """
+    try:
+        yield
+    except InputError as error:
+        prefix = f"{place if isinstance(place, str) else place(str(error))}: "
+        if not str(error).startswith(prefix):
+            error.args = (prefix + str(error),)
+        raise

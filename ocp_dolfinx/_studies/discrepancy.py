@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.experiments import Problems, named_problems
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies.noise import expected_misfit
 from ocp_dolfinx._studies.weights import proportional, weights_of
@@ -29,6 +29,12 @@ _SOLVER_ERROR = 1e-6  # A relative change of the misfit below this may be no rea
 _MARGIN = 0.02  # A new weight keeps this share of the bracket, in logarithms, from each of its ends.
 
 
+class NoiseMissed(InputError):
+    """No weight gives the misfit of the noise. In Python, `sweep` holds what was found."""
+
+    sweep: Any = None
+
+
 @dataclass(frozen=True)
 class Discrepancy:
     """A search for the misfit `aim` that `noise` causes, from the `given` values of the weight `name`."""
@@ -39,21 +45,23 @@ class Discrepancy:
     aim: float
 
     @classmethod
-    def of(cls, name: str, build: Callable[[float], Problem], values: Sequence[Any], noise: float) -> Self:
+    def of(cls, name: str, build: Callable[[float], Problems], values: Sequence[Any], noise: float) -> Self:
         """Refuse what the principle does not apply to, before anything is solved. Collective."""
         if isinstance(noise, bool) or not isinstance(noise, Real) or not 0 < float(noise) < math.inf:
             raise InputError(f"the noise must be a positive number, not {noise!r}")
         if any(isinstance(value, str) or value <= 0 for value in values):
             raise InputError(f"with a noise level the values of {name} must be positive numbers")
         probes = [2 * values[0], values[0]]
-        doubled = weights_of(build(probes[0]))
-        problem = build(probes[1])
-        if not proportional(probes, [doubled, weights_of(problem)]):
+        doubled = weights_of(named_problems(build(probes[0])))
+        problems = named_problems(build(probes[1]))
+        if not proportional(probes, [doubled, weights_of(problems)]):
             raise InputError(
                 f"a noise level finds the cost or the smoothing of a control, and none of those is "
                 f"proportional to {name}"
             )
-        return cls(name, values, float(noise), expected_misfit(problem, float(noise)))
+        return cls(
+            name, values, float(noise), sum(expected_misfit(each, float(noise)) for each in problems.values())
+        )
 
     def further_values(self, records: Records) -> Iterator[float]:
         """Weights to try until one meets the aim. Add the record of each to `records` before the next."""
@@ -67,7 +75,7 @@ class Discrepancy:
             )
             value = float(f"{value:.{_DIGITS}g}")
             if value in weights or len(records) >= len(self.given) + _MOST_SOLVES:
-                raise InputError(
+                raise NoiseMissed(
                     f"{self._failure} It jumps over that near {self.name} = {value:g}. The problem may have "
                     "several local minima, or need a smaller tolerance."
                 )
@@ -116,7 +124,7 @@ class Discrepancy:
         last_given = min(self.given) if is_too_large else max(self.given)
         decades = abs(math.log10(weights[-1] / last_given))
         if (has_levelled and decades > 0) or decades >= _MOST_DECADES:
-            raise InputError(self._out_of_reach(weights[-1], misfits[-1]))
+            raise NoiseMissed(self._out_of_reach(weights[-1], misfits[-1]))
         step = 2 if len(slopes) and slopes[-1] <= blur else 1
         return weights[-1] * 10.0 ** (-step if is_too_large else step)
 

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
 
+from ocp_dolfinx._problem.losses import LOSSES
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import (
     final_integrals,
@@ -16,6 +18,7 @@ from ocp_dolfinx._problem.statement import (
     objective_integrals,
     variables_of,
 )
+from ocp_dolfinx._problem.terms import PointMisfit
 from ocp_dolfinx._problem.time_grid import stages_of
 from ocp_dolfinx._runtime.compilation import compile_form
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -35,11 +38,14 @@ def expected_misfit(problem: Problem, noise: float) -> float:
     integrated over it, unless the points have times or the term is final.
     """
     duration = 1.0 if problem.time is None else float(problem.time.end)
+
+    def of_points(misfit: PointMisfit) -> float:
+        return float(LOSSES[misfit.loss].mean(noise * np.sqrt(misfit.weights)).sum()) / noise**2
+
     total = sum(
-        float(misfit.weights.sum()) / 2 * (duration if misfit.times is None else 1)
-        for misfit in misfits_of(problem)
+        of_points(misfit) * (duration if misfit.times is None else 1) for misfit in misfits_of(problem)
     )
-    total += sum(float(misfit.weights.sum()) / 2 for misfit in final_misfits(problem))
+    total += sum(map(of_points, final_misfits(problem)))
     total += _integral(objective_integrals(problem), problem, is_final=False)
     total += _integral(final_integrals(problem), problem, is_final=True)
     if not total > 0:

@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
 from ocp_dolfinx._driver.postprocessing import as_expression
-from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.result import Result, first_experiment
 from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -46,7 +46,7 @@ def errors(
     With time, the L² norms are those in space and time, and `state_final_l2` is that at the final time.
 
     Args:
-        result: What `solve` has returned.
+        result: What `solve` has returned. Of experiments it takes the first; pass another by itself.
         state: The exact state, if it is known, as a UFL expression. A vector may be a list of its
             components. With time it may hold the problem's `time.t`.
         adjoint: The exact adjoint, likewise.
@@ -76,6 +76,7 @@ def errors(
     """
     if not isinstance(result, Result) or not isinstance(reference, Result | None):
         raise InputError("errors takes a Result of solve, and another one as its reference")
+    result, reference = first_experiment(result), reference and first_experiment(reference)
     wanted = checked_names(names, result.problem)
     exact = {name: value for name, value in zip(FIELDS, (state, adjoint), strict=True) if value is not None}
     exact |= _exact_controls(result, control)

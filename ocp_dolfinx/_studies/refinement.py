@@ -7,6 +7,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from ocp_dolfinx._driver.nested import Build
+from ocp_dolfinx._problem.experiments import Problems, named_problems
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.time_grid import TimeGrid, check_grid
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -38,17 +39,16 @@ class Refinement:
     def on_level(self, build: Build, level: int) -> Build:
         """Builds the problem with the steps of a level."""
 
-        def with_steps(domain: Domain) -> Problem:
-            problem = build(domain)
-            if not isinstance(problem, Problem):  # The solve refuses it.
-                return problem
-            if (grid := problem.time) is not None:
+        def with_steps(domain: Domain) -> Problems:
+            built = build(domain)
+            grids = [problem.time for problem in named_problems(built).values() if problem.time is not None]
+            for grid in grids:
                 own = self._own_steps.setdefault(grid, grid.steps)  # Several builds may share a grid.
                 grid.steps = math.ceil(own * 2.0 ** min(self._doublings(level), _MOST_DOUBLINGS))
                 check_grid(grid)
-            elif self.asked in ("time", "both"):
+            if not grids and self.asked in ("time", "both"):
                 raise InputError(f"the problem has no time, so a study cannot refine '{self.asked}'")
-            return problem
+            return built
 
         return with_steps
 

@@ -1,7 +1,7 @@
 """`sweep`: one problem for several values of one of its numbers."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,10 +12,11 @@ from typing import Any
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._driver.record import FORMAT, describe, plain, to_json
 from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._problem.experiments import Problems
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 from ocp_dolfinx._studies import sweep_tables
-from ocp_dolfinx._studies.discrepancy import Discrepancy
+from ocp_dolfinx._studies.discrepancy import Discrepancy, NoiseMissed
 from ocp_dolfinx._studies.weights import weighted_terms, with_norms
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 
@@ -67,7 +68,7 @@ class Sweep:
 
 
 def sweep(
-    build: Callable[[Domain, Any], Problem],
+    build: Callable[[Domain, Any], Problems],
     domain: MeshLike,
     values: Iterable[float | str],
     *,
@@ -78,8 +79,8 @@ def sweep(
     """Solve for each value in turn, starting from the result before. Collective.
 
     Args:
-        build: A function from the domain and a value to a `Problem`. It may return the same one each time,
-            with a changed cost or constant.
+        build: A function from the domain and a value to a `Problem`, or to experiments. It may return the
+            same one each time, with a changed cost or constant.
         domain: Where the problem is built.
         values: Distinct numbers or words. Weights are best given from large to small.
         name: What tables and messages call the value.
@@ -92,7 +93,8 @@ def sweep(
         The records of all solves, and one result.
 
     Raises:
-        InputError: An argument is wrong, or no weight gives the misfit of the noise.
+        InputError: An argument is wrong, or no weight gives the misfit of the noise. The error's `sweep`
+            then holds all solves, with the result that came nearest.
         SolverError: A solve failed; the message names its value.
 
     Example:
@@ -112,12 +114,16 @@ def sweep(
     search = None if noise is None else Discrepancy.of(name, built, given, noise)
     records: list[dict[str, Any]] = []
     last = options.pop("start", None)
-    for value in chain(given, search.further_values(records) if search else ()):
-        with naming(name, value):
-            last = solve(built(value), domain, start=last, **options)
-        records.append(plain(describe(last) | {"value": value} | weighted_terms(last)))
-        if search is None or search.best(records) == len(records) - 1:
-            chosen = value, last  # Each result that is kept holds on to MPI's communicators.
+    try:
+        for value in chain(given, search.further_values(records) if search else ()):
+            with naming(name, value):
+                last = solve(built(value), domain, start=last, **options)
+            records.append(plain(describe(last) | {"value": value} | weighted_terms(last)))
+            if search is None or search.best(records) == len(records) - 1:
+                chosen = value, last  # Each result that is kept holds on to MPI's communicators.
+    except NoiseMissed as error:
+        error.sweep = Sweep(name, tuple(with_norms(records)), *chosen)
+        raise
     return Sweep(name, tuple(with_norms(records)), *chosen, search.outcome(records) if search else None)
 
 
@@ -142,7 +148,7 @@ def naming(name: str, value: Any) -> Iterator[None]:
         raise
 
 
-def _built(build: Callable[[Domain, Any], Problem], domain: Domain, value: Any) -> Problem:
-    if not isinstance(problem := build(domain, value), Problem):
+def _built(build: Callable[[Domain, Any], Problems], domain: Domain, value: Any) -> Problems:
+    if not isinstance(problem := build(domain, value), Problem | list | tuple | Mapping):
         raise InputError(f"build must return a Problem, not {type(problem).__name__}")
     return problem

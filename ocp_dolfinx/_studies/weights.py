@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.result import Result, problems_of
 from ocp_dolfinx._problem.controls import control_weights
-from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.experiments import Named, declared_controls
 
 _KINDS = ("cost", "smoothing")
 
 
-def weights_of(problem: Problem) -> dict[str, float]:
+def weights_of(problems: Named) -> dict[str, float]:
     """Each control's cost and smoothing, as NAME.cost and NAME.smoothing.
 
     The smoothings in space and in time share one term, and so their sum stands for both. So does that
     of the components' costs.
     """
     weights: dict[str, float] = {}
-    for name, control in problem.controls.items():
+    for name, (_, control) in declared_controls(problems).items():
         own = control_weights(control)
         weights |= {
             f"{name}.cost": float(np.sum(own.cost)),
@@ -32,7 +32,7 @@ def weights_of(problem: Problem) -> dict[str, float]:
 def weighted_terms(result: Result) -> dict[str, dict[str, float]]:
     """The entries of a sweep's record: the `weights`, and the `weighted_terms` of the objective."""
     terms = {f"{name}.{kind}": own.terms[kind] for name, own in result.controls.items() for kind in _KINDS}
-    return {"weights": weights_of(result.problem), "weighted_terms": terms}
+    return {"weights": weights_of(problems_of(result)), "weighted_terms": terms}
 
 
 def proportional(values: Sequence[Any], weights: Sequence[Mapping[str, float]]) -> list[str]:

@@ -8,6 +8,7 @@ from ocp_dolfinx.plot._charts import convergence, history
 from ocp_dolfinx.plot._l_curve import l_curve
 from ocp_dolfinx.plot._parts import parts
 from ocp_dolfinx.plot._pictures import control, field, fit, mesh, save_all, solution
+from ocp_dolfinx.plot._uncertainty import uncertainty
 
 __all__ = [
     "control",
@@ -20,4 +21,5 @@ __all__ = [
     "parts",
     "save_all",
     "solution",
+    "uncertainty",
 ]

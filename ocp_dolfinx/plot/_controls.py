@@ -101,10 +101,12 @@ def _parameter_chart(name: str, declared: Control, found: ControlResult) -> Pane
     space = declared.layout.space
     bounds = [space.shared(bound) for bound in space.bounds(declared.lower, declared.upper)]
     values, active = (np.asarray(part).ravel() for part in (found.values, found.active_set))
-    return Panel(partial(_draw_parameters, values, active, bounds), name)
+    return Panel(partial(_draw_parameters, values, active, bounds, declared.names), name)
 
 
-def _draw_parameters(values: np.ndarray, active: np.ndarray, bounds: list[np.ndarray], axes: Any) -> None:
+def _draw_parameters(
+    values: np.ndarray, active: np.ndarray, bounds: list[np.ndarray], names: Any, axes: Any
+) -> None:
     indices = np.arange(len(values))
     for label, colour, chosen in (("free", BLUE, active == 0), ("at a bound", ORANGE, active != 0)):
         if chosen.any():
@@ -120,4 +122,7 @@ def _draw_parameters(values: np.ndarray, active: np.ndarray, bounds: list[np.nda
             axes.hlines(ends[given], places[given] - 0.5, places[given] + 0.5, **style)
     axes.set(xlabel="index", xlim=(-0.8, len(values) - 0.2))
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    if names:
+        axes.set_xticks(indices, names, rotation=90 * (len(names) > _LABELLED_PARAMETERS))
+        axes.set_xlabel("")
     _curves.legend_below(axes)

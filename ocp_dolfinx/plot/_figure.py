@@ -4,6 +4,7 @@ import io
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -89,6 +90,8 @@ def _compose(rows: Sequence[Sequence[Panel]], title: str | None) -> Any:
             panel.draw(axes)
     if title:
         figure.suptitle(title, fontweight="bold", **VERBATIM)
+    # A notebook shows a figure that has this, even if Matplotlib's own support is not switched on.
+    vars(figure)["_repr_png_"] = partial(_encode, figure, Path("figure.png"))
     return figure
 
 

@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
 
-from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.result import Result, experiments_of, problems_of
 from ocp_dolfinx._driver.series import Series, template_of
 from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
 from ocp_dolfinx._io.storage.stored import StoredResult
 from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._problem.experiments import declared_controls
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx.mesh._domain import MeshLike, as_domain
 from ocp_dolfinx.plot import _curves
 from ocp_dolfinx.plot._charts import history
 from ocp_dolfinx.plot._controls import control_blocks
 from ocp_dolfinx.plot._figure import Block, Panel, Target, packed, render, side_by_side
-from ocp_dolfinx.plot._fits import fit_panels
+from ocp_dolfinx.plot._fits import fit_block
 from ocp_dolfinx.plot._maps import Layer, maps
 from ocp_dolfinx.plot._snapshots import snapshot_block, snapshot_indices
 from ocp_dolfinx.plot._time_controls import varying_blocks
@@ -88,7 +89,7 @@ def field(
         )
     if times is not None:
         raise InputError('times need a series of functions, such as result.series["state"]')
-    block = _field_block(function, function.name if title is None else title)
+    block = field_block(function, function.name if title is None else title)
     rows = block if function.ufl_element().is_mixed else [[panel for row in block for panel in row]]
     return render(function.function_space.mesh.comm, rows, path, None)
 
@@ -126,7 +127,7 @@ def control(result: Result, path: Target = None, *, title: str | None = None) ->
 def fit(result: Result, path: Target = None, *, title: str | None = None) -> "Figure | None":
     """For each `PointMisfit` its points, coloured by their misfit, and the fitted over the measured values.
 
-    Collective.
+    With times, also the curves and their residuals. Collective.
 
     Args:
         result: The solution of a problem with point measurements.
@@ -174,12 +175,14 @@ def solution(result: Result, path: Target = None, *, title: str | None = None) -
         >>> figure = ocp.plot.solution(result, title="Reaction and diffusion")
     """
     comm = _comm(result)
-    blocks = [side_by_side([_mesh_panels(result.state.function_space.mesh)])]
-    for name in ("state", "adjoint"):
-        if name in result.series:
-            blocks.append(_series_block(result.series[name], name))
-        elif name in result.fields:
-            blocks.append(_field_block(result.fields[name], name))
+    blocks = []
+    for where, part in experiments_of(result).items():
+        blocks.append(side_by_side([_mesh_panels(part.state.function_space.mesh)]))
+        for name in ("state", "adjoint"):
+            if name in part.series:
+                blocks.append(_series_block(part.series[name], _of(where, name)))
+            elif name in part.fields:
+                blocks.append(field_block(part.fields[name], _of(where, name)))
     return render(comm, packed(blocks) + packed(_control_blocks(result)) + _fit_rows(result), path, title)
 
 
@@ -205,10 +208,13 @@ def save_all(result: Result, folder: str | os.PathLike) -> list[Path]:
         ['mesh.png', 'state.png']
     """
     _comm(result)
-    pictures: dict[str, tuple[Any, Any]] = {"mesh": (mesh, result)}
-    for name in ("state", "adjoint", "multiplier", "degree"):
-        if name in result.fields:
-            pictures[name] = (field, result.series.get(name, result.fields[name]))
+    pictures: dict[str, tuple[Any, Any]] = {}
+    for where, part in experiments_of(result).items():
+        prefix = f"experiment-{where}/" * bool(where)
+        pictures[f"{prefix}mesh"] = (mesh, part)
+        for name in ("state", "adjoint", "multiplier", "degree"):
+            if name in part.fields:
+                pictures[prefix + name] = (field, part.series.get(name, part.fields[name]))
     if result.controls:
         pictures["control"] = (control, result)
     if result.fits:
@@ -233,7 +239,7 @@ def _mesh_panels(mesh: Any) -> list[Panel]:
     return maps(mesh, None, f"mesh, {mesh.topology.index_map(mesh.topology.dim).size_global:,} cells")
 
 
-def _field_block(function: fem.Function, title: str) -> Block:
+def field_block(function: fem.Function, title: str) -> Block:
     """A column for each part of a mixed function."""
     return side_by_side([_field_panels(part, name) for name, part in unmixed({title: function})])
 
@@ -265,18 +271,26 @@ def _field_panels(function: fem.Function, title: str) -> list[Panel]:
     return maps(space.mesh, layer, title)
 
 
+def _of(experiment: str, title: str) -> str:
+    return f"experiment {experiment}, {title}" if experiment else title
+
+
 def _control_blocks(result: Result) -> list[Block]:
-    declared, grid, blocks = result.problem.controls, result.problem.time, []
-    for name, found in result.controls.items():
-        if grid is not None and isinstance(found.values, Series):
-            blocks += varying_blocks(name, declared[name], found, grid)
+    blocks = []
+    for name, (problem, declared) in declared_controls(problems_of(result)).items():
+        if problem.time is not None and isinstance((found := result.controls[name]).values, Series):
+            blocks += varying_blocks(name, declared, found, problem.time)
         else:
-            blocks += control_blocks(name, declared[name], found)
+            blocks += control_blocks(name, declared, result.controls[name])
     return blocks
 
 
 def _fit_rows(result: Result) -> Block:
-    mesh, is_alone = result.state.function_space.mesh, len(result.fits) == 1
     return [
-        fit_panels(mesh, each, "fit" if is_alone else f"fit {k}") for k, each in enumerate(result.fits, 1)
+        row
+        for where, part in experiments_of(result).items()
+        for k, each in enumerate(part.fits, 1)
+        for row in fit_block(
+            part.state.function_space.mesh, each, _of(where, "fit" + f" {k}" * (len(part.fits) > 1))
+        )
     ]

@@ -69,7 +69,7 @@ def _parameter_panel(name: str, declared: Control, found: ControlResult, grid: T
         bounds.append([space.shared(bound) for bound in space.bounds(declared.lower, declared.upper, False)])
     smooth = np.array([np.ravel(postprocessed(time)) for time in times])
     labels = [f"[{index}]" for index in range(rows.shape[1])] if declared.shape else ["discrete"]
-    steps = dict(zip(labels, rows.T, strict=True))
+    steps = dict(zip(declared.names or labels, rows.T, strict=True))
     draw = partial(_draw_curves, knots_of(values), steps, times, smooth, np.array(bounds))
     return Panel(draw, name, 7.5)
 

@@ -15,10 +15,10 @@ from ocp_dolfinx._driver.record import FORMAT, to_json
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.results import RECORD
-from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._problem.experiments import Problems
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies import sweep_tables
-from ocp_dolfinx._studies.discrepancy import Discrepancy
+from ocp_dolfinx._studies.discrepancy import Discrepancy, NoiseMissed
 from ocp_dolfinx._studies.norms import errors
 from ocp_dolfinx._studies.sweep import naming
 from ocp_dolfinx._studies.weights import weighted_terms, with_norms
@@ -34,14 +34,19 @@ def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
         search = None
         if options.noise is not None:
             search = Discrepancy.of(key, runs.build, given, options.noise)
-        for value in chain(given, search.further_values(runs.records) if search else ()):
-            runs.add(value)
+        try:
+            for value in chain(given, search.further_values(runs.records) if search else ()):
+                runs.add(value)
+        except NoiseMissed:
+            if options.plot and search:
+                runs.draw(runs.document, search.best(runs.records))
+            raise
         document = runs.document | {"converged": True}
         if search:
             document["discrepancy"] = search.outcome(runs.records)
         runs.write(document)
         if options.plot:
-            runs.draw(document)
+            runs.draw(document, search.best(runs.records) if search else -1)
     console.result(to_json(document) if options.json else _table(document, options.table))
 
 
@@ -68,7 +73,7 @@ class _Runs:
         self.document: dict[str, Any] = {"format": FORMAT, "converged": False, **names, "runs": []}
         job.console.reached = self.document
 
-    def build(self, value: Value) -> Problem:
+    def build(self, value: Value) -> Problems:
         job = self._job(value)
         return job.file.build(self._domain(job))
 
@@ -98,9 +103,9 @@ class _Runs:
                 staging.write_text(folder / "sweep.tex", _table(document, "latex"))
                 staging.write_text(folder / RECORD, to_json(document))
 
-    def draw(self, document: dict[str, Any]) -> None:
-        """The L-curve if there is one, and the result that the noise has chosen or else the last."""
-        record = self.records[document["discrepancy"]["run"] if "discrepancy" in document else -1]
+    def draw(self, document: dict[str, Any], run: int) -> None:
+        """The L-curve if there is one, and the result of the run with that position."""
+        record = self.records[run]
         job, result = self._job(record["value"]), self._result if record is self.records[-1] else None
         job.draw(result or job.solve(self._domain(job), record["folder"]), record)
         if any(run["norm"] is not None for run in document["runs"]):

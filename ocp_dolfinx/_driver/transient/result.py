@@ -19,40 +19,38 @@ from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._driver.transient.gradients import SteadyGradient, VaryingGradient
 from ocp_dolfinx._driver.transient.states import AdjointRecorder, StateRecorder
 from ocp_dolfinx._driver.transient.time_error import time_error
-from ocp_dolfinx._driver.transient.verification import lagrangians_of, sweeps_of
-from ocp_dolfinx._interfaces import BoundedValues, Vector
+from ocp_dolfinx._driver.transient.verification import lagrangians_of
+from ocp_dolfinx._driver.unknowns import Outcome
+from ocp_dolfinx._interfaces import BoundedValues, Point, Vector
 from ocp_dolfinx._models.transient.evaluation import Sweeps
-from ocp_dolfinx._optimize.normal_map import Iterate
 
 
 def transient_entries(
-    discrete: TransientProblem, iterate: Iterate, is_shown: bool, is_done: bool
+    discrete: TransientProblem, outcome: Outcome, is_shown: bool, is_done: bool
 ) -> dict[str, Any]:
     """The counterpart of `steady_entries`. Unless the solve `is_done`, it skips the costly sweeps."""
-    evaluation, pieces = sweeps_of(iterate), discrete.pieces_of(iterate.projection)
+    evaluation = outcome.evaluation
     entries: dict[str, Any] = {"misfit": evaluation.misfit}
-    gradients = _gradients(discrete, iterate) if is_done else {}
+    gradients = _gradients(discrete, outcome) if is_done else {}
     if is_done and is_shown:
         entries |= _series_entries(discrete, evaluation, list(gradients.values()))
     elif gradients:
         _add_adjoints(evaluation, list(gradients.values()), None)
     restart, controls, scalars = {}, {}, {}
-    for unknown, own in zip(discrete.unknowns, pieces, strict=True):
-        gradient = gradients.get(unknown.name)
-        restart[unknown.name] = stepwise(discrete, unknown, restart_values(unknown, own))
+    for name, (unknown, own) in zip(discrete.problem.controls, outcome.controls, strict=True):
+        gradient = gradients.get(name)
+        restart[name] = stepwise(discrete, unknown, restart_values(unknown, own))
         if not isinstance(unknown, VaryingUnknown):
-            controls[unknown.name] = control_result(
-                unknown, own, gradient and (gradient.space, gradient.total)
-            )
+            controls[name] = control_result(unknown, own, gradient and (gradient.space, gradient.total))
             continue
         unprojected = gradient and _unprojected(
             discrete, unknown, gradient, postprocessing.costs_of(unknown, own)
         )
         if is_shown:
-            controls[unknown.name] = _varying_result(discrete, unknown, own, unprojected)
+            controls[name] = _varying_result(discrete, unknown, own, unprojected)
         elif unprojected and unknown.is_field:  # It is the better start on a finer mesh.
-            restart[unknown.name] = unprojected[1]
-    if bounded := iterate.evaluation.bounded:
+            restart[name] = unprojected[1]
+    if bounded := outcome.bounded:
         scalars["penalty"] = bounded.penalty
         entries["violation"] = discrete.assembler.comm.allreduce(
             float(abs(bounded.excess).max(initial=0)), op=max
@@ -75,7 +73,10 @@ def fits_of(discrete: TransientProblem, evaluation: Sweeps) -> tuple[Fit, ...]:
     comm = discrete.assembler.comm
     pairs = zip(discrete.model.terms.measurements, evaluation.readings, strict=True)
     discrete.model.enter_end()
-    timed = [fit_of(each.misfit, each.rows, readings, comm) for each, readings in pairs]
+    timed = [
+        fit_of(each.misfit, each.rows, each.fitted(Point(readings, evaluation.control)), comm)
+        for each, readings in pairs
+    ]
     return (
         *timed,
         *(
@@ -85,9 +86,9 @@ def fits_of(discrete: TransientProblem, evaluation: Sweeps) -> tuple[Fit, ...]:
     )
 
 
-def _gradients(discrete: TransientProblem, iterate: Iterate) -> dict[str, Any]:
+def _gradients(discrete: TransientProblem, outcome: Outcome) -> dict[str, Any]:
     """For each control that has a pointwise gradient, what adds that up."""
-    lagrangians, final = lagrangians_of(discrete, iterate), sweeps_of(iterate).final
+    lagrangians, final = lagrangians_of(discrete, outcome), outcome.evaluation.final
     return {
         unknown.name: SteadyGradient(discrete, unknown, lagrangians, final)
         if unknown.declared.steady

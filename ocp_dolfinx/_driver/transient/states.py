@@ -32,7 +32,7 @@ class StateRecorder(_Rows):
         super().__init__(discrete)
         self.control, self.accuracy = control, accuracy
         self._low, self._high = np.inf, -np.inf
-        self._keep(0, discrete.model.initial_state(control))
+        self._keep(0, discrete.model.initial.at(control))
 
     def add(self, index: int, history: History) -> None:
         """Take in a stage, with its result followed by the history before."""

@@ -63,7 +63,7 @@ def _differences(
     """Those of the `compared` states, whose keys number the steps' ends, from a run with half steps."""
     model = discrete.model
     halved = Stages.of(discrete.scheme, discrete.steps.halved(), discrete.stages.closing)
-    history: History = (model.initial_state(control),)
+    history: History = (model.initial.at(control),)
     for index, stage in enumerate(halved.solved):
         step = stage.step // 2  # Whose controls it takes.
         result = model.solved(control, accuracy, True, stage._replace(step=step), history)

@@ -16,9 +16,10 @@ import ufl
 
 from ocp_dolfinx import forms
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
+from ocp_dolfinx._driver.unknowns import Outcome
+from ocp_dolfinx._driver.verification import require_small_error
 from ocp_dolfinx._fem.operators import Assembled, ControlGradient, Variables
 from ocp_dolfinx._interfaces import Point, Vector
-from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
 from ocp_dolfinx._models.transient.model import TransientEvaluation, TransientModel
 from ocp_dolfinx._models.transient.stepping import model_of
@@ -31,17 +32,13 @@ from ocp_dolfinx._models.verification import (
     verify_residual,
 )
 from ocp_dolfinx._optimize.normal_map import Iterate
+from ocp_dolfinx._problem.experiments import LONE
 from ocp_dolfinx._ufl.integrals import derivative
 
 
-def sweeps_of(iterate: Iterate) -> TransientEvaluation:
-    """The model's own evaluation, with the iterate's multipliers."""
-    return cast(TransientEvaluation, iterate.evaluation.lagrangian)
-
-
-def lagrangians_of(discrete: TransientProblem, iterate: Iterate) -> dict[bool, ufl.Form]:
+def lagrangians_of(discrete: TransientProblem, outcome: Outcome) -> dict[bool, ufl.Form]:
     """The Lagrangian of a stage, by whether that has a weight in the objective."""
-    found = {True: discrete.lagrangian(iterate.evaluation.outer.slope)}
+    found = {True: discrete.lagrangian(outcome.multipliers)}
     if not all(stage.weight for stage in discrete.stages.solved):
         found[False] = forms.lagrangian(discrete.F, ufl.Form([]), discrete.variables.p)
     return found
@@ -78,6 +75,7 @@ def _batches(evaluation: TransientEvaluation) -> Iterator[list[int]]:
     """The stages that are checked together, from the last to the first."""
     model, terms = evaluation.model, evaluation.stage_model.terms
     are_alike = model.equation.nonlinear_form.empty() and all(term.has_constant_matrices for term in terms)
+    are_alike &= model.equation.liftings.has_constant_matrices
 
     def key(index: int) -> object:
         stage = model.stages[index]
@@ -105,14 +103,20 @@ def _mean_stage(
 
 def verify_optimum_in_time(discrete: TransientProblem, iterate: Iterate, tolerance: float) -> None:
     """Raises `VerificationError` unless the equations hold to the tolerance."""
-    model, variables, control = discrete.model, discrete.variables, iterate.problem.control
-    evaluation, error, F = sweeps_of(iterate), np.zeros(discrete.size), _MeanForm(variables, discrete.F)
+    error = gradient_error_in_time(discrete, discrete.outcomes(iterate)[LONE], tolerance)
+    require_small_error(iterate, error, tolerance)
+
+
+def gradient_error_in_time(discrete: TransientProblem, outcome: Outcome, tolerance: float) -> Vector:
+    """Check states and adjoints, and give what the model's gradient misses of a freshly assembled one."""
+    model, variables = discrete.model, discrete.variables
+    evaluation, error, F = outcome.evaluation, np.zeros(discrete.size), _MeanForm(variables, discrete.F)
     derivatives = {
         is_weighted: (
             _MeanForm(variables, derivative(form, variables.y)),
             _MeanForm(variables, form, ControlGradient),
         )
-        for is_weighted, form in lagrangians_of(discrete, iterate).items()
+        for is_weighted, form in lagrangians_of(discrete, outcome).items()
     }
 
     def largest(values: Vector) -> float:
@@ -129,13 +133,13 @@ def verify_optimum_in_time(discrete: TransientProblem, iterate: Iterate, toleran
         rows = verify_adjoint(
             by_state, model_of(stage, evaluation.stage_model), point_terms, point, tolerance, later
         )
-        lifted = multiply_sum(variables.liftings, rows + np.zeros(len(load)), transpose=True)
+        lifted = multiply_sum(
+            variables.liftings.at(point.control), rows + np.zeros(len(load)), transpose=True
+        )
         fresh = total([by_control(point), lifted, *(term.by_control(point) for term in point_terms)])
         missed, controls = fresh - slope, sum(model.layout.sizes)
         if not largest(missed[controls:]) <= tolerance * largest(slope[controls:]):
             raise VerificationError("the mass form, assembled afresh, passes another adjoint back in time")
         for index in batch:
             model.layout.add(model.stages[index].step, error, model.stages[index].length * missed[:controls])
-    residual = ratio(control.norms(control.riesz(error)), iterate.scales).max()
-    if not residual <= tolerance:
-        raise VerificationError(f"the gradient, assembled afresh, differs by {residual:.1e}")
+    return error

@@ -1,8 +1,9 @@
 """Values that were measured at points."""
 
+import dataclasses
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
@@ -11,13 +12,18 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ocp_dolfinx._io.data._tables import COORDINATES, read_table
-from ocp_dolfinx._io.messages import about
-from ocp_dolfinx._problem.timed import timed
+from ocp_dolfinx._io.data._columns import Gaps
+from ocp_dolfinx._io.data._csv import bytes_of
+from ocp_dolfinx._io.data._tables import COORDINATES, parse_table
+from ocp_dolfinx._io.data._wide import sensor_table
+from ocp_dolfinx._problem.statement import listed
+from ocp_dolfinx._problem.terms import checked_sensors
+from ocp_dolfinx._problem.timed import timed, with_sensors
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
-from ocp_dolfinx._runtime.reporting import DATA
+from ocp_dolfinx._runtime.reporting import DATA, about
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +39,9 @@ class Measurements:
         times: Of shape (n,), or None if the table has no column t or time.
         rows: The row of the file in which each measurement stands, counted from 1.
         path: The file.
+        sensors: The point of each sensor, if the table has a column for each.
+        names: Then the sensor of each measurement, of shape (n,).
+        skipped: The number of readings that were left out as gaps.
     """
 
     points: np.ndarray
@@ -41,6 +50,9 @@ class Measurements:
     times: np.ndarray | None
     rows: np.ndarray
     path: Path
+    sensors: Mapping[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)
+    names: np.ndarray | None = None
+    skipped: int = 0
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.points, self.values, self.weights))
@@ -70,22 +82,35 @@ def require_one_time(table: Measurements) -> None:
 
 
 def read_points(
-    comm: MPI.Comm, path: str | PathLike, field: str | None = None, *, scale: float = 1.0
+    comm: MPI.Comm,
+    path: str | PathLike,
+    field: str | None = None,
+    *,
+    scale: float = 1.0,
+    sensors: Mapping[str, ArrayLike] | None = None,
+    time: str | Sequence[str] | None = None,
+    missing: str | float | Sequence[float] = "error",
 ) -> Measurements:
-    """Read measurements from a CSV file, as spreadsheets save it. Collective.
+    """Read measurements from a CSV file, as spreadsheets and loggers save it. Collective.
 
     Args:
         comm: The ranks that get the measurements. Rank 0 reads the file.
         path: A table with the columns x1, x2, x3 (or x, y, z) and t (or time) as needed, value, and
-            perhaps weight. A warning names all others.
+            perhaps weight. A warning names all others. Lines above the header and rows of units below it
+            are passed over.
         field: The name of the column with the values, if it is not "value".
         scale: Multiplies the coordinates: 1e-3 for millimetres.
+        sensors: For a table with a column for each sensor instead: the point of each, by the column's name.
+        time: The name of the column with the times, or those of a date's and a clock's. Timestamps count in
+            seconds from the earliest, and numbers are taken as they are.
+        missing: "skip" leaves out readings that are no numbers, and a warning says how many. Numbers, such as
+            -9999, do the same, and are left out themselves.
 
     Returns:
         `points`, `values`, `weights` and `times`, the same on all ranks.
 
     Raises:
-        InputError: The file cannot be read or is ambiguous, a cell is empty or no finite number, or a
+        InputError: The file cannot be read or is ambiguous, a cell is no finite number, or a
             weight is negative. The message names the row.
 
     Example:
@@ -99,13 +124,21 @@ def read_points(
     if not isinstance(comm, MPI.Comm):
         raise InputError(f"the first argument must be a communicator such as MPI.COMM_WORLD, not {comm!r}")
     require_scale(scale)
-    file = Path(path).expanduser().absolute()
+    file, gaps = Path(path).expanduser().absolute(), Gaps.of(missing)
+    points = {
+        k: tuple(scale * x for x in point)
+        for k, point in checked_sensors({} if sensors is None else sensors).items()
+    }
+    if sensors is not None and (field is not None or not points):
+        raise InputError("sensors must name one or more columns, and so field has nothing to choose")
+    if not all(isinstance(name, str) for name in listed(time)):
+        raise InputError(f"time must be the name of a column, not {time!r}")
     with about(str(path)):
-        read = on_root(comm, lambda: _read(file, field, scale))
-    if read.times is None:
-        return read
-    points, values, weights = (timed(column, read.times) for column in read)
-    return replace(read, points=points, values=values, weights=weights)
+        read = on_root(comm, lambda: _read(file, field, scale, points, listed(time), gaps))
+    if read.times is not None:
+        x, values, weights = (timed(column, read.times) for column in read)
+        read = replace(read, points=x, values=values, weights=weights)
+    return replace(read, points=with_sensors(read.points, points)) if points else read
 
 
 def require_scale(scale: float) -> None:
@@ -113,8 +146,16 @@ def require_scale(scale: float) -> None:
         raise InputError(f"scale must be a positive number, not {scale!r}")
 
 
-def _read(path: Path, field: str | None, scale: float) -> Measurements:
-    table = read_table(path, field)
+def _read(
+    path: Path,
+    field: str | None,
+    scale: float,
+    sensors: dict[str, tuple[float, ...]],
+    time: Sequence[str],
+    gaps: Gaps,
+) -> Measurements:
+    data = bytes_of(path)
+    table = sensor_table(data, sensors, time, gaps) if sensors else parse_table(data, field, time, gaps)
     weights = table.columns.get("weight", np.ones(len(table.rows)))
     if len(negative := np.flatnonzero(weights < 0)):
         raise InputError(f"row {table.rows[negative[0]]}: the weight {weights[negative[0]]:g} is negative")
@@ -126,4 +167,32 @@ def _read(path: Path, field: str | None, scale: float) -> Measurements:
             "%s: these columns are not used: %s%s.", path.name, ", ".join(table.unused), advice
         )
     values, times = table.columns["value"], table.columns.get("t")
-    return Measurements(scale * table.points, values, weights, times, table.rows, path)
+    names = np.array(list(sensors))[table.columns["sensor"]] if sensors else None
+    is_valid = ~np.isnan(values if times is None else values + times)
+    _report_gaps(
+        path, np.full(len(values), field or "value") if names is None else names, table.rows, is_valid
+    )
+    return Measurements(
+        (1.0 if sensors else scale) * table.points[is_valid],
+        values[is_valid],
+        weights[is_valid],
+        None if times is None else times[is_valid],
+        table.rows[is_valid],
+        path,
+        sensors,
+        None if names is None else names[is_valid],
+        int(np.count_nonzero(~is_valid)),
+    )
+
+
+def _report_gaps(path: Path, columns: np.ndarray, rows: np.ndarray, is_valid: np.ndarray) -> None:
+    if is_valid.all():
+        return
+    lacking = []
+    for name in dict.fromkeys(columns[~is_valid].tolist()):
+        own = rows[(columns == name) & ~is_valid]
+        if not is_valid[columns == name].any():
+            raise InputError(f"the column {name} has no valid reading")
+        lacking.append(f"{len(own):,} of {name} from row {own[0]} on")
+    counts = f"{np.count_nonzero(~is_valid):,} of {len(rows):,}"
+    logging.getLogger(DATA).warning("%s: %s readings are skipped: %s.", path.name, counts, ", ".join(lacking))

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -23,15 +24,24 @@ class NumberReader:
         self._first_with: dict[str, str] = {}  # for each decimal mark, the first cell that has it
         self._is_comma_certain = False
 
-    def column(self, name: str, cells: Sequence[str], rows: Sequence[int]) -> np.ndarray:
-        """The finite numbers in `cells`, which stand in those `rows` of the file."""
+    def column(
+        self, name: str, cells: Sequence[str], rows: Sequence[int], may_lack: bool = False, advice: str = ""
+    ) -> np.ndarray:
+        """The finite numbers in `cells`, which stand in those `rows` of the file.
+
+        If it `may_lack` some, those are NaN. Otherwise the error for one ends with the `advice`.
+        """
         plain = cells
         if (values := _floats(plain)) is None:
             plain = [_without_formatting(cell) for cell in cells]
             values = _floats(plain)
         if values is None:
-            index = next(index for index, cell in enumerate(plain) if _floats([cell]) is None)
-            raise InputError(f"row {rows[index]}, column {name}: {_fault(cells[index])}")
+            is_gap = np.array([_floats([cell]) is None for cell in plain])
+            if not may_lack:
+                index = int(is_gap.argmax())
+                raise InputError(f"row {rows[index]}, column {name}: {_fault(cells[index])}{advice}")
+            plain = ["0" if lacks else cell for cell, lacks in zip(plain, is_gap, strict=True)]
+            values = np.where(is_gap, np.nan, cast(np.ndarray, _floats(plain)))
         for mark in {".", ","} - self._first_with.keys():
             if mark in "".join(plain):
                 index = next(index for index, cell in enumerate(plain) if mark in cell)

@@ -20,16 +20,16 @@ from ocp_dolfinx._io.data._mesh_data import REGION_SLACK, MeshData
 from ocp_dolfinx._io.data._scattered import ScatteredData
 from ocp_dolfinx._io.data._vtu import read_vtu
 from ocp_dolfinx._io.data._xdmf import read_xdmf
-from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.storage.nodal import unmixed
-from ocp_dolfinx._io.storage.results import FIELDS, RECORD, StoredResult, fields_file, load_result
+from ocp_dolfinx._io.storage.results import FIELDS, RECORD, fields_file, load_result
+from ocp_dolfinx._io.storage.stored import StoredResult
 from ocp_dolfinx._pointwise.bounding_boxes import bounding_box
 from ocp_dolfinx._pointwise.locator import ARC_SLACK
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.inputs import as_input
 from ocp_dolfinx._runtime.parallel import on_root, shared_failure
 from ocp_dolfinx._runtime.private_api import same
-from ocp_dolfinx._runtime.reporting import DATA, point_text, report
+from ocp_dolfinx._runtime.reporting import DATA, about, point_text, report
 
 type Origin = str | PathLike | Result | StoredResult | fem.Function
 

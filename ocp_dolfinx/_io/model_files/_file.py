@@ -15,6 +15,7 @@ from ocp_dolfinx._io.model_files._inputs import inputs_of
 from ocp_dolfinx._io.model_files._parameters import Parameters, parameters_of
 from ocp_dolfinx._io.model_files._program import Program, read_code, run_program
 from ocp_dolfinx._io.problem_files import about
+from ocp_dolfinx._problem.experiments import Problems, named_problems
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.inputs import Digests, named_from
@@ -55,16 +56,22 @@ class ModelFile:
         with about(self.watch.source), about("mesh.level"):
             return _on_level(domain, level, self.makes_each_level)
 
-    def build(self, domain: Domain) -> Problem:
-        problem = self._call("build", domain)
+    def build(self, domain: Domain) -> Problems:
+        """The problem, or experiments. Of those, the first is on the domain."""
+        built = self._call("build", domain)
         with self.watch():
-            if not isinstance(problem, Problem):
-                raise InputError(f"`build` must return an ocp.Problem, not {type(problem).__name__}.")
+            if not isinstance(built, Problem | list | tuple | Mapping):
+                raise InputError(f"`build` must return an ocp.Problem, not {type(built).__name__}.")
+            problem = next(iter(named_problems(built).values()))
             if not same(problem.y.function_space.mesh, domain.mesh):
                 raise InputError("`build` must make its problem on domain.mesh, the mesh that it is given.")
         if problem.time is not None:
             self._times[domain.mesh.ufl_domain().ufl_id()] = problem.time.t
-        return problem
+        return built
+
+    def questions(self, result: Any) -> dict[str, Any]:
+        """A model has no section [uncertainty]."""
+        return {}
 
     def exact(self, domain: Domain) -> dict[str, Any]:
         """The exact solution as keywords for `errors`, in the `t` of the last problem on this domain."""

@@ -6,16 +6,20 @@ _finite), and the problem (_nodal, _forms, _building). An expression becomes a t
 (_definitions) and evaluated (_scope, _operations). Model files read settings alike (_values).
 """
 
-from ocp_dolfinx._io.messages import about, shown, unknown
+from ocp_dolfinx._io.messages import shown, unknown
 from ocp_dolfinx._io.problem_files._decoding import decode, parse_value
 from ocp_dolfinx._io.problem_files._examples import example_description, example_names, example_text
-from ocp_dolfinx._io.problem_files._file import ProblemFile, load
+from ocp_dolfinx._io.problem_files._file import ProblemFile
+from ocp_dolfinx._io.problem_files._joint_file import JointFile
 from ocp_dolfinx._io.problem_files._kinds import flag
+from ocp_dolfinx._io.problem_files._loading import load
 from ocp_dolfinx._io.problem_files._lookup import Settings
 from ocp_dolfinx._io.problem_files._settings import solver_keywords
 from ocp_dolfinx._io.problem_files._values import key_value, number_value, solver_settings
+from ocp_dolfinx._runtime.reporting import about
 
 __all__ = [
+    "JointFile",
     "ProblemFile",
     "Settings",
     "about",

@@ -1,6 +1,6 @@
 """The data of a problem file to a `Problem`: its controls, its objective and its constraints."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,14 +10,13 @@ from dolfinx import fem
 
 from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._fem.hp import HpElements
-from ocp_dolfinx._io.data._measurements import points_in, require_one_time
-from ocp_dolfinx._io.messages import about, blame
+from ocp_dolfinx._io.messages import blame
 from ocp_dolfinx._io.problem_files._data import Data, Piece
 from ocp_dolfinx._io.problem_files._finite import check_data, stage_times
 from ocp_dolfinx._io.problem_files._forms import CONTROL_TERMS, Forms
-from ocp_dolfinx._io.problem_files._inputs import POINTS
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_by_control, keys_using
-from ocp_dolfinx._io.problem_files._nodal import condition, set_at_nodes, zero_condition
+from ocp_dolfinx._io.problem_files._nodal import condition, set_at_nodes, with_parameters, zero_condition
+from ocp_dolfinx._io.problem_files._readings import point_misfits
 from ocp_dolfinx._io.problem_files._time_settings import rate_of
 from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._problem.controls import (
@@ -26,11 +25,15 @@ from ocp_dolfinx._problem.controls import (
     DistributedControl,
 )
 from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.guests import GuestParameter
 from ocp_dolfinx._problem.initial import InitialControl
+from ocp_dolfinx._problem.matern import Matern
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
-from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx._problem.terms import IntegralBound
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._runtime.reporting import about
 from ocp_dolfinx.mesh import Domain
 
 # Words in the messages of a control, and its keys that they point to.
@@ -41,7 +44,7 @@ _BLAMED = {
     "prior": "{0}.prior",
     "smoothing": "{0}.smoothing",
 }
-_OPTIONS = ("cost", "smoothing", "time_smoothing", "sparsity", "steady", "discretization")
+_OPTIONS = ("cost", "smoothing", "time_smoothing", "sparsity", "steady", "discretization", "names")
 
 
 def new_state(settings: Settings, domain: Domain) -> fem.Function:
@@ -50,19 +53,26 @@ def new_state(settings: Settings, domain: Domain) -> fem.Function:
     return fem.Function(space, name="state")
 
 
-def build_problem(data: Data, solver: dict[str, Any]) -> Problem:
-    """The `Problem` of a file. Collective. `solver` has the keywords of the solve for a target state."""
+def build_problem(data: Data, solver: dict[str, Any], shared: Mapping[str, Control]) -> Problem:
+    """The `Problem` of a file. Collective. `solver` has the keywords of the solve for a target state.
+
+    The `shared` controls are those of an earlier experiment.
+    """
     y, state = data.state, data.settings["state"]
     for piece in data["state.start"]:
         set_at_nodes(data, y, piece)
     initial = _start_time(data)
     check_data(data)
-    # Where parts meet, the later condition holds.
-    bcs = [condition(data, piece) for piece in data["state.dirichlet"]]
     elements = HpElements(state["slope"]) if state["degree"] == "hp" else None
-    controls = {name: _control(data, name) for name in data.controls}
+    controls = {
+        name: _adopted(data, shared[name]) if name in shared else _control(data, name)
+        for name in data.controls
+    }
     forms = Forms(data, {name: control.function for name, control in controls.items()})
-    F = forms.state_equation()
+    F, bcs = forms.state_equation(), _conditions(data, forms)
+    for piece in data["time.initial"]:
+        if data.controls_in(piece.names):
+            initial = with_parameters(data, piece, forms, np.arange(len(y.x.array)))
     in_time: dict[str, Any] = (
         {"time": data.time, "mass": forms.mass(), "initial": initial} if data.time else {}
     )
@@ -74,11 +84,11 @@ def build_problem(data: Data, solver: dict[str, Any]) -> Problem:
 
     targets = [forms.expression(piece) for piece in data["objective.target"]]
     if "target_control" in data.settings["objective"]:
-        targets = [solve(_target_problem(data, bcs, elements), **solver).state]
+        targets = [solve(_target_problem(data, elements), **solver).state]
     J = sum(forms.integral(0.5 * (y - target) ** 2, data.observed) for target in targets)
     J += forms.terms("objective.boundary_weight", lambda weight, y, v: weight * y)
-    if data.inputs.measurements is not None:
-        J = [J, _point_misfit(data)] if isinstance(J, ufl.Form) else [_point_misfit(data)]
+    if misfits := point_misfits(data, forms):
+        J = [J, *misfits] if isinstance(J, ufl.Form) else misfits
     for piece in data["objective.final_target"]:
         in_time["final"] = forms.integral(0.5 * (y - forms.expression(piece)) ** 2, data.observed)
 
@@ -93,6 +103,23 @@ def build_problem(data: Data, solver: dict[str, Any]) -> Problem:
         **{f"state_{key}": _value(piece) for key in ("lower", "upper") for piece in data[f"state.{key}"]},
         **in_time,
     )
+
+
+def _conditions(data: Data, forms: Forms) -> list[fem.DirichletBC]:
+    """Where parts meet, the later condition holds."""
+    return [condition(data, piece, forms) for piece in data["state.dirichlet"]]
+
+
+def _adopted(data: Data, control: Control) -> Control:
+    """An earlier experiment's control, for use in this one."""
+    if same(control.domain.mesh, data.domain.mesh):
+        return control
+    if not isinstance(control, ParameterControl):
+        raise InputError(
+            f"the control {control.name} is a function, so only experiments on one mesh can share it; a key "
+            f"of its section in this experiment would make it its own"
+        )
+    return GuestParameter(control, data.domain)
 
 
 def _start_time(data: Data) -> fem.Function | None:
@@ -129,6 +156,8 @@ def _control(data: Data, name: str) -> Control:
     }
     if rate := rate_of(keys):
         options["rate"] = rate
+    if "covariance" in keys:
+        options["covariance"] = Matern(**keys["covariance"])
     if "components" in keys:
         options["shape"] = (keys["components"],)
     if keys["kind"] == "parameter":
@@ -157,7 +186,7 @@ def _set_start(control: Control, piece: Piece) -> None:
     control.function.x.scatter_forward()
 
 
-def _target_problem(data: Data, bcs: list[fem.DirichletBC], elements: HpElements | None) -> Problem:
+def _target_problem(data: Data, elements: HpElements | None) -> Problem:
     """The state equation for the controls of objective.target_control."""
     keys, y = keys_by_control(data.settings, "objective.target_control"), data.state
     values = {
@@ -174,33 +203,17 @@ def _target_problem(data: Data, bcs: list[fem.DirichletBC], elements: HpElements
             F += forms.terms(key, term)
         elif _kind(data, name) == "dirichlet":
             # An earlier control holds where two meet, and so its conditions come later.
-            own = [condition(data, piece) for piece in data[key]]
+            own = [condition(data, piece, forms) for piece in data[key]]
             controlled = [zero_condition(data.control_places[name], y.function_space), *own, *controlled]
     target = fem.Function(y.function_space, name="target")
     target.x.array[:] = y.x.array
     return Problem(
-        ufl.replace(F, {y: target}), None, target, None, bcs=[*controlled, *bcs], elements=elements
-    )
-
-
-def _point_misfit(data: Data) -> PointMisfit:
-    measured = data.inputs.measurements
-    assert measured is not None
-    with about(POINTS), about(str(measured.path)):
-        if data.time is None:
-            require_one_time(measured)
-        elif measured.times is None:
-            raise InputError(
-                "has no column t or time, but in a problem with time each measurement needs its time"
-            )
-        points = points_in(measured, data.domain.mesh.geometry.dim)
-
-    def describe_row(index: int) -> str:
-        return f"{POINTS}: {measured.path}: row {measured.rows[index]}"
-
-    times = measured.times if data.time else None
-    return PointMisfit(
-        data.state, points, measured.values, measured.weights, times=times, _describe_row=describe_row
+        ufl.replace(F, {y: target}),
+        None,
+        target,
+        None,
+        bcs=[*controlled, *_conditions(data, forms)],
+        elements=elements,
     )
 
 

@@ -1,9 +1,11 @@
 """The checks and defaults of controls and constraints that need no mesh."""
 
+from collections.abc import Collection
 from typing import Any
 
-from ocp_dolfinx._io.messages import about, spelling, unknown
-from ocp_dolfinx._io.problem_files._keys import COEFFICIENT_KINDS, CONTROL_KINDS
+from ocp_dolfinx._io.messages import spelling, unknown
+from ocp_dolfinx._io.problem_files._definitions import TIME, check_name
+from ocp_dolfinx._io.problem_files._keys import COEFFICIENT_KINDS, CONTROL_KINDS, INTEGRALS
 from ocp_dolfinx._io.problem_files._lookup import (
     BY_CONTROL,
     Settings,
@@ -16,14 +18,16 @@ from ocp_dolfinx._io.problem_files._lookup import (
     pieces,
 )
 from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE
+from ocp_dolfinx._problem.parameters import checked_entry_names
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 _INAPPLICABLE = {
-    **dict.fromkeys(("neumann", "robin", "distributed"), ("components",)),
-    "dirichlet": ("components",),
-    "field": (),
-    "parameter": ("on", "smoothing"),
-    "initial": ("on", "components", "time_smoothing"),
+    **dict.fromkeys(("neumann", "robin", "distributed"), ("components", "names")),
+    "dirichlet": ("components", "names"),
+    "field": ("names",),
+    "parameter": ("on", "smoothing", "covariance"),
+    "initial": ("on", "components", "names", "time_smoothing"),
 }
 # A number has no discretization, and values of the state have that of the state.
 _WITHOUT_DISCRETIZATION = ("dirichlet", "initial", "parameter")
@@ -42,12 +46,41 @@ def check_controls(settings: Settings) -> None:
         for key in _INAPPLICABLE[control["kind"]]:
             if key in control:
                 raise InputError(f"{section}.{key}: does not apply to a control of kind {control['kind']}")
-        if control["kind"] == "parameter" or control.keys() & {"smoothing", "time_smoothing"}:
+        if control["kind"] == "parameter" or control.keys() & {"smoothing", "time_smoothing", "covariance"}:
             control.setdefault("cost", 0.0)
+        if "names" in control:
+            _check_names_of_entries(settings, section)
         if "cost" not in control:
             raise InputError(f"{section}.cost is missing: give a positive number, or 0")
     for key in BY_CONTROL:
         _check_by_control(settings, key)
+
+
+def _check_names_of_entries(settings: Settings, section: str) -> None:
+    control, sections = entry(settings, section), controls_of(settings)
+    others = [
+        name
+        for each in sections.values()
+        if each != section
+        for name in entry(settings, each).get("names", ())
+    ]
+    with about(f"{section}.names"):
+        for name in checked_entry_names(control["names"]):
+            check_name(name)
+            if name in (*others, *sections, *settings.get("parameters", {})) or (
+                name == TIME and "time" in settings
+            ):
+                raise InputError(f"{name} has another meaning in this file; choose another name")
+        if control.setdefault("components", float(len(control["names"]))) != len(control["names"]):
+            raise InputError("there must be as many as components")
+
+
+def drop_unused_controls(settings: Settings, optional: Collection[str]) -> None:
+    """A control of the file need not act in each of its experiments."""
+    for name, section in controls_of(settings).items():
+        is_unused = entry(settings, section)["kind"] in COEFFICIENT_KINDS and not keys_using(settings, name)
+        if name in optional and is_unused and len(controls_of(settings)) > 1:
+            del settings["controls"][name]
 
 
 def _check_by_control(settings: Settings, key: str) -> None:
@@ -97,7 +130,7 @@ def choose_discretizations(settings: Settings, document: dict[str, Any]) -> None
             del control["discretization"]
         elif is_given:
             continue
-        elif control.get("smoothing"):
+        elif control.get("smoothing") or "covariance" in control:
             control["discretization"] = "linear"
         elif settings["state"]["degree"] == "hp" and control["kind"] != "field":
             control["discretization"] = "variational"
@@ -108,7 +141,9 @@ def check_controls_act(settings: Settings) -> None:
     usable = definitions_of(settings).controls
     for name, section in controls_of(settings).items():
         kind = entry(settings, section)["kind"]
-        if kind in COEFFICIENT_KINDS and not (name in usable and keys_using(settings, name)):
+        if kind in COEFFICIENT_KINDS and not (
+            name in usable and keys_using(settings, name).keys() - {INTEGRALS}
+        ):
             raise InputError(
                 f"{section}: a {kind} adds no term by itself, and no expression uses it; "
                 f'write for instance state.source = "{name} * x1"'

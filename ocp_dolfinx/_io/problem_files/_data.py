@@ -12,7 +12,6 @@ import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._io.data import Source, indicator, on_cells, on_facets
-from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files._definitions import TIME
 from ocp_dolfinx._io.problem_files._inputs import Inputs
 from ocp_dolfinx._io.problem_files._keys import Datum
@@ -37,6 +36,7 @@ from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE, DataFile, Expres
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.reporting import about
 from ocp_dolfinx.mesh import Domain
 
 
@@ -128,11 +128,11 @@ class Data:
         datum, given, found = self.keys[key], list(pieces(self.settings, key)), []
         for dotted, part, expression in given:
             place = self._default_place(datum, expression)
-            if part is not None:
+            if part is not None and datum.where != "named":
                 place = named_place(self.domain, dotted, [part], place.on_boundary, inside=datum.nodal)
             with about(dotted):
                 found.append(self._piece(dotted, datum, place, expression))
-        if not datum.nodal and any(part is not None for _, part, _ in given):
+        if not datum.nodal and datum.where != "named" and any(part is not None for _, part, _ in given):
             _check_partition(key, [piece.place for piece in found], must_cover=datum.default is not None)
         return found
 
@@ -162,6 +162,8 @@ class Data:
 
     def _require_values_of(self, name: str, place: Place, datum: Datum) -> None:
         own = self.control_places[name]
+        if datum.nodal and entry(self.settings, controls_of(self.settings)[name])["kind"] != "parameter":
+            raise InputError(f"depends on the control {name}, but values at nodes may hold parameters alone")
         if not own.holds(place):
             parts = ", ".join(own.on or ["the boundary"])
             if datum.where in ("objective", "constraints"):

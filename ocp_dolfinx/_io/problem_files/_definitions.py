@@ -3,10 +3,10 @@
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ocp_dolfinx._io.messages import about, shown, spelling, unknown
-from ocp_dolfinx._io.problem_files._operations import DERIVATIVES, FUNCTIONS
+from ocp_dolfinx._io.messages import shown, spelling, unknown
+from ocp_dolfinx._io.problem_files._operations import DERIVATIVES, FUNCTIONS, TABLE
 from ocp_dolfinx._io.problem_files._syntax import (
     KEYWORDS,
     MAX_DEPTH,
@@ -19,6 +19,7 @@ from ocp_dolfinx._io.problem_files._syntax import (
     parse,
 )
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 MAX_SIZE = 10_000  # The nodes of an expression's tree, with all parameters written out.
 _DERIVATIVE_GROWTH = 4  # A derivative counts as this many times its operand's size.
@@ -66,11 +67,12 @@ class Resolved(NamedTuple):
 
 @dataclass(frozen=True)
 class Definitions:
-    """The named expressions of one problem, and the names of its controls."""
+    """The named expressions of one problem, the names of its controls, and its tables."""
 
     entries: Mapping[str, Definition]
     controls: tuple[str, ...] = ()
     has_time: bool = False
+    tables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     _resolved: dict[str, Resolved] = field(default_factory=dict)
 
     @property
@@ -95,7 +97,8 @@ class Definitions:
             if name in resolved.names:
                 raise InputError(
                     f"depends on the control {name}, which may stand only in the terms of the state "
-                    "equation, of the objective and of constraints"
+                    f"equation, of the objective and of constraints, and as a parameter in Dirichlet and "
+                    f"initial values"
                 )
         return resolved
 
@@ -129,6 +132,7 @@ class Definitions:
             inner = self.lookup(name, path, level + 1)
             resolved = Resolved(name, inner.names | {name}, inner.size, inner.depth + 1, inner.files)
         else:
+            tree = self._with_table(tree)
             name = self._function(tree, text)
             operands = [self._walk(operand, path, level + 1, text) for operand in tree.operands]
             resolved = Resolved(
@@ -147,6 +151,18 @@ class Definitions:
             )
         return resolved
 
+    def _with_table(self, call: Call) -> Call:
+        """The call of a table as an operation on its argument, its nodes and its values."""
+        if (table := self.tables.get(spelling(call.name, self.tables))) is None or call.name in FUNCTIONS:
+            return call
+        if len(call.operands) != 1:
+            raise InputError(f"the table {call.name} takes 1 argument, not {len(call.operands)}")
+        columns = (table["nodes"], table["values"])
+        trees = (
+            Call("[]", tuple(map(_tree, each))) if isinstance(each, list) else _tree(each) for each in columns
+        )
+        return Call(TABLE, (*call.operands, *trees))
+
     def _spelt(self, name: str) -> str:
         # An undefined R, N or T is more likely a forgotten parameter than r, n or t.
         known = [*self.entries, *self.controls, *self._built_in]
@@ -155,7 +171,7 @@ class Definitions:
             name = spelling(name, [each for each in known if each not in letters])
         if name in known:
             return name
-        if name.casefold() in FUNCTIONS:
+        if name.casefold() in FUNCTIONS or name in self.tables:
             raise InputError(f"{name} is a function; write {name}(...)")
         raise _unknown("name", name, known)
 
@@ -166,7 +182,7 @@ class Definitions:
         if name not in FUNCTIONS:
             if call.name in (*self.entries, *self.controls) or name in self._built_in:
                 raise InputError(f"{call.name} is not a function; for a product write {call.name}*(...)")
-            raise _unknown("function", call.name, FUNCTIONS)
+            raise _unknown("function", call.name, [*self.tables, *FUNCTIONS])
         if count != FUNCTIONS[name] and not (name in ("min", "max") and count > 2):
             advice = f"; {decimal_comma(text)}" if count > FUNCTIONS[name] and decimal_comma(text) else ""
             plural = "s" * (FUNCTIONS[name] > 1)

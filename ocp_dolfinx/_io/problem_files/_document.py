@@ -2,22 +2,25 @@
 
 import re
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
-from ocp_dolfinx._io.messages import about, shown, spelling, unknown
+from ocp_dolfinx._io.messages import shown, spelling, unknown
 from ocp_dolfinx._io.problem_files._decoding import parse_value
 from ocp_dolfinx._io.problem_files._keys import (
     KEYS,
     NAMED_SECTIONS,
+    POINTS,
     REPEATED_SECTIONS,
     SECTIONS,
     SOLIDS,
     SYNONYMS,
     mesh_keys,
 )
-from ocp_dolfinx._io.problem_files._kinds import FILE_KEYS, is_data_file, text, word
+from ocp_dolfinx._io.problem_files._kinds import FILE_KEYS, POINTS_KEYS, is_data_file, text, word
 from ocp_dolfinx._io.problem_files._syntax import tidy
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 
 def assemble(tables: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
@@ -29,6 +32,41 @@ def assemble(tables: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str
             raise InputError(f"{section}: this is given twice")
         document[section] = _entries(section, entries)
     changed = [key for override in overrides for key in _override(document, override)]
+    _drop_replaced(document, changed)
+    return document, changed
+
+
+def replaced(
+    common: dict[str, Any], tables: dict[str, Any], overrides: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """A copy of a document with the keys of these tables and overrides, and their dotted names."""
+    document, changed = deepcopy(common), list[str]()
+
+    def take(holder: dict[str, Any], name: str, entries: dict[str, Any], section: str) -> None:
+        table = holder.setdefault(spelling(name, holder), {})
+        for key, value in entries.items():
+            if section in REPEATED_SECTIONS:
+                take(table, key, value, f"{section}.{spelling(key, table)}")
+                continue
+            changed.append(f"{section}.{(key := spelling(key, table))}")
+            if changed[-1] == POINTS and key in table:  # Another file has the same sensors.
+                value = _points(table[key]) | _points(value)
+            table[key] = value
+
+    for typed, entries in tables.items():
+        if (section := _section(typed)) != "description":
+            take(document, section, _entries(section, entries), section)
+    changed += [key for override in overrides for key in _override(document, override)]
+    _drop_replaced(document, changed)
+    return document, changed
+
+
+def _points(value: Any) -> dict[str, Any]:
+    return {word(key): item for key, item in value.items()} if isinstance(value, dict) else {"file": value}
+
+
+def _drop_replaced(document: dict[str, Any], changed: list[str]) -> None:
+    """Drop the keys that the `changed` ones stand in for."""
     if "mesh" in document:
         _change_shape(document, [key.removeprefix("mesh.") for key in changed if key.startswith("mesh.")])
     # A target on the command line replaces the file's, in whichever way each is given.
@@ -40,12 +78,11 @@ def assemble(tables: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str
         for other in others if {f"time.{name}" for name in names} <= set(changed) else ():
             if f"time.{other}" not in changed:
                 document.get("time", {}).pop(other, None)
-    return document, changed
 
 
 def _section(typed: str) -> str:
     if word(typed) not in SECTIONS:
-        raise _misplaced(typed, typed) or unknown("section", typed, SECTIONS)
+        raise _misplaced(typed, typed) or unknown("section", typed, (*SECTIONS, "experiments"))
     return word(typed)
 
 
@@ -127,12 +164,16 @@ def _adds_one(steps: list[str], value: Any) -> bool:
 def _set_entry(table: dict[str, Any], key: str, steps: list[str], value: Any) -> None:
     """`steps` lead into a table such as state.dirichlet. The name of a part may hold dots."""
     while steps:
-        is_part = is_data_file(table.get(key)) and word(steps[0]) not in FILE_KEYS
+        is_part = is_data_file(table.get(key)) and word(steps[0]) not in (
+            POINTS_KEYS if key == "points" else FILE_KEYS
+        )
         if is_part or not isinstance(table.get(key), dict):
             table[key] = {}
         table = table[key]
         key = spelling(steps[0], table)
-        if len(steps) > 1 and (isinstance(table.get(key), dict) or word(steps[-1]) == "file"):
+        if len(steps) > 1 and (
+            key == "sensors" or isinstance(table.get(key), dict) or word(steps[-1]) == "file"
+        ):
             steps = steps[1:]
         else:
             key, steps = spelling(".".join(steps), table), []

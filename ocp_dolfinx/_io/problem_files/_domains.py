@@ -12,13 +12,14 @@ import numpy as np
 import ufl
 
 from ocp_dolfinx import mesh
-from ocp_dolfinx._io.messages import about, blame
+from ocp_dolfinx._io.messages import blame
 from ocp_dolfinx._io.problem_files._interfaces import interfaces
 from ocp_dolfinx._io.problem_files._keys import SHAPES
 from ocp_dolfinx._io.problem_files._lookup import Settings, definitions_of
 from ocp_dolfinx._io.problem_files._places import dirichlet_parts, part_names
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._pointwise import evaluate_at
+from ocp_dolfinx._runtime.reporting import about
 
 # Words in the messages of the mesh package, and the keys that they point to.
 _BLAMED = {

@@ -1,7 +1,6 @@
 """A problem file, read and checked."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
@@ -11,26 +10,25 @@ from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
-from ocp_dolfinx._io.messages import about, blame
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._io.messages import blame
 from ocp_dolfinx._io.problem_files._building import build_problem, new_state
 from ocp_dolfinx._io.problem_files._data import Data
-from ocp_dolfinx._io.problem_files._decoding import MAX_BYTES, decode, parse_toml
-from ocp_dolfinx._io.problem_files._document import assemble
 from ocp_dolfinx._io.problem_files._domains import make_domain
-from ocp_dolfinx._io.problem_files._examples import example_name, example_text
 from ocp_dolfinx._io.problem_files._finite import check_data
-from ocp_dolfinx._io.problem_files._inputs import Inputs, data_files, read_inputs
+from ocp_dolfinx._io.problem_files._inputs import Inputs
 from ocp_dolfinx._io.problem_files._keys import SECTIONS
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, keys_by_control
-from ocp_dolfinx._io.problem_files._settings import normalise, solver_keywords
-from ocp_dolfinx._io.problem_files._syntax import DataFile
-from ocp_dolfinx._problem.problem import Problem, require_real_scalars
+from ocp_dolfinx._io.problem_files._readings import Questions, questions
+from ocp_dolfinx._io.problem_files._settings import solver_keywords
+from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.experiments import LONE
+from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.inputs import as_input, named_from, recorded_inputs
-from ocp_dolfinx._runtime.parallel import on_root
+from ocp_dolfinx._runtime.inputs import named_from, recorded_inputs
+from ocp_dolfinx._runtime.reporting import about
 from ocp_dolfinx.mesh import Domain
-from ocp_dolfinx.mesh._formats.suffixes import SUFFIXES, suffix_of
 from ocp_dolfinx.mesh._formats.tag_files import named_files
 
 # Words in the engine's messages, and the keys that they point to.
@@ -85,11 +83,17 @@ class ProblemFile:
             self.inputs.update(self.comm.bcast(named_from(self.input_folder, read)) | self.inputs)
         return domain
 
-    def build(self, domain: Domain) -> Problem:
+    def build(self, domain: Domain, shared: Mapping[str, Control] | None = None) -> Problem:
+        """The `shared` controls are those of an earlier experiment."""
         with self.explained():
             data = self._data(domain)
             self._latest[:] = [data]
-            return build_problem(data, self.solver)
+            return build_problem(data, self.solver, shared or {})
+
+    def questions(self, result: Result) -> dict[str, Questions]:
+        """What the section [uncertainty] asks of a result of the last problem that was built."""
+        with self.explained():
+            return {LONE: questions(self._latest[0], result.problem)}
 
     def exact(self, domain: Domain) -> dict[str, Any]:
         """The exact solution as keywords for `errors`. With several controls, `control` maps their names.
@@ -129,59 +133,3 @@ class ProblemFile:
                     check_data(self._latest[0], everywhere=True)
                 with about(blame(_BLAMED, str(error)) or self.source):
                     raise
-
-
-def load(comm: MPI.Comm, name_or_path: str | os.PathLike, overrides: Sequence[str] = ()) -> ProblemFile:
-    """Read a problem file or a packaged example, and apply overrides of the form KEY=VALUE. Collective."""
-    require_real_scalars()
-    source = os.fspath(name_or_path)
-    with about(source):
-        name, description, settings, mesh_file, tag_files, paths = on_root(
-            comm, lambda: _read(source, overrides)
-        )
-        inputs = read_inputs(comm, settings, paths)
-    return ProblemFile(comm, name, source, description, settings, mesh_file, tag_files, inputs)
-
-
-def _read(
-    source: str, overrides: Sequence[str]
-) -> tuple[str, str, Settings, Path | None, list[Path] | None, dict[DataFile, Path]]:
-    """The name, description and settings, and where the mesh, its tags and the data are."""
-    path = Path(os.path.expanduser(source))
-    # A folder with an example's name is most likely the output of an earlier run.
-    if os.path.exists(path) and not os.path.isdir(path):
-        name, text = path.stem, _text_of(path)
-    elif path.name != source:
-        raise InputError("this is a folder, not a problem file" if os.path.isdir(path) else "no such file")
-    else:
-        with about("this is no file"):
-            name = example_name(source)
-        text = example_text(name)
-    document, changed = assemble(parse_toml(text), overrides)
-    settings = normalise(document, changed)
-
-    def located(key: str, given: str, exists: Callable[[Path], bool] = os.path.isfile) -> Path:
-        typed = Path(os.path.expanduser(given.replace("\\", "/")))
-        file = path.parent / typed
-        is_changed = any(f"{key}.".startswith(f"{each}.") for each in changed)
-        if is_changed and not os.path.exists(file) and os.path.exists(typed):
-            file = typed
-        if not exists(file):
-            raise InputError(f"{key}: no such file: {file}")
-        return file.absolute()
-
-    mesh = settings["mesh"]
-    mesh_file = located("mesh.file", mesh["file"]) if "file" in mesh else None
-    tag_files = [located("mesh.tags", given) for given in mesh["tags"]] if "tags" in mesh else None
-    paths = {file: located(key, file.file, os.path.exists) for key, file in data_files(settings)}
-    return name, str(document.get("description", "")), settings, mesh_file, tag_files, paths
-
-
-def _text_of(path: Path) -> str:
-    if suffix_of(path) in SUFFIXES:
-        raise InputError("this is a mesh; name it as mesh.file in a problem file")
-    try:
-        with as_input(path).open("rb") as file:
-            return decode(file.read(MAX_BYTES + 1))
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None

@@ -46,7 +46,7 @@ def check_data(data: Data, everywhere: bool = False) -> None:
     """
     for key, datum in data.keys.items():
         # Nodal data are checked at the nodes.
-        for piece in data[key] if not datum.nodal else ():
+        for piece in data[key] if not datum.nodal and datum.where != "named" else ():
             if not piece.place.interior and (piece.number is None or key in _SIGNED):
                 for _ in _at_times(data, piece, _TIMES_EVERYWHERE if everywhere else _TIMES):
                     _check_piece(data, key, piece, everywhere)

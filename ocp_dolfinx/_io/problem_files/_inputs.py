@@ -7,12 +7,14 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ocp_dolfinx._io.data import Measurements, Source, open_source, read_points
-from ocp_dolfinx._io.messages import about
+from ocp_dolfinx._io.problem_files._keys import POINTS
+from ocp_dolfinx._io.problem_files._kinds import FILE_KEYS
 from ocp_dolfinx._io.problem_files._lookup import Settings, data_keys, definitions_of, entry, pieces
 from ocp_dolfinx._io.problem_files._syntax import DataFile
 from ocp_dolfinx._runtime.inputs import recorded_inputs
+from ocp_dolfinx._runtime.reporting import about
 
-POINTS = "objective.points"
+_OF_THE_TERM = ("file", "sigma", "loss")  # The keys of the points that `read_points` does not take.
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ def data_files(settings: Settings) -> Iterator[tuple[str, DataFile]]:
                 if isinstance(value, dict):
                     yield place, DataFile(**value)
     if points := entry(settings, POINTS):
-        yield POINTS, DataFile(**points)
+        yield POINTS, DataFile(**{key: points[key] for key in FILE_KEYS if key in points})
 
 
 def read_inputs(comm: MPI.Comm, settings: Settings, paths: Mapping[DataFile, Path]) -> Inputs:
@@ -43,7 +45,10 @@ def read_inputs(comm: MPI.Comm, settings: Settings, paths: Mapping[DataFile, Pat
     for key, file in data_files(settings):
         with about(key), recorded_inputs() as read:
             if key == POINTS:
-                measurements = read_points(comm, paths[file], file.field, scale=file.scale or 1.0)
+                keys = {
+                    name: value for name, value in entry(settings, POINTS).items() if name not in _OF_THE_TERM
+                }
+                measurements = read_points(comm, paths[file], **keys)
             elif file not in sources:
                 sources[file] = open_source(comm, paths[file], file.field, file.scale)
         first, rest = list(read)[:1], list(read)[1:]

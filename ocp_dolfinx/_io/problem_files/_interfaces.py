@@ -8,11 +8,12 @@ import ufl
 from ufl import classes
 from ufl.algorithms import extract_type
 
-from ocp_dolfinx._io.messages import about, spelling
+from ocp_dolfinx._io.messages import spelling
 from ocp_dolfinx._io.problem_files._data import control_symbols
 from ocp_dolfinx._io.problem_files._lookup import Settings, definitions_of, pieces
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._pointwise import evaluate_at
+from ocp_dolfinx._runtime.reporting import about
 from ocp_dolfinx.mesh import Domain
 
 _IN_CELLS = ("state.diffusion", "state.convection", "state.reaction", "state.source")

@@ -23,10 +23,11 @@ class Key:
 class Datum(Key):
     """A key whose expression may vary in space.
 
-    `where` is "cells", "boundary", or the section whose region it lives on; `ranks` are the allowed
-    numbers of indices, and `names` what it may use besides coordinates and files. If it is `nodal`, it counts
-    at the state's nodes and not in an integral. `owner` names the control or constraint that it belongs to.
-    It cannot vary in space if it `is_constant`, nor in time if it `is_steady`.
+    `where` is "cells", "boundary", the section whose region it lives on, or "named" if the keys of its table
+    are no parts of the mesh. `ranks` are the allowed numbers of indices, and `names` what it may use besides
+    coordinates and files. If it is `nodal`, it counts at the state's nodes and not in an integral. `owner`
+    names the control or constraint that it belongs to. It cannot vary in space if it `is_constant`, nor in
+    time if it `is_steady`.
     """
 
     where: str = "cells"
@@ -69,11 +70,14 @@ SHAPES: dict[str, tuple[str, ...]] = {
 }
 SOLIDS = ("box", "fichera")
 DEFAULT_LEVEL = 4
+POINTS, READING, INTEGRALS = "objective.points", "objective.reading", "uncertainty.integrals"
 
 _CONTROL_KEYS: dict[str, Key] = {
     "kind": Key(kinds.choice(*CONTROL_KINDS)),
     "on": Key(kinds.parts),
     "components": Key(_whole(2, 1000)),
+    "names": Key(kinds.names),
+    "covariance": Key(kinds.NamedNumbers("a positive number", _POSITIVE.accepts, keys=("std", "length"))),
     "cost": Key(kinds.Numbers(_WEIGHT.wanted, _WEIGHT.accepts)),
     "smoothing": Key(_WEIGHT),
     "time_smoothing": Key(_WEIGHT),
@@ -110,7 +114,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "times": Key(
             kinds.Coordinates("a list of the steps' ends, such as [0, 10, 30]", math.isfinite, depth=1)
         ),
-        "initial": Datum(kinds.function, nodal=True),
+        "initial": Datum(kinds.function, nodal=True, names=(CONTROLS,)),
         "scheme": Key(kinds.choice(*SCHEMES), "midpoint"),
         "memory": Key(_POSITIVE),
     },
@@ -126,7 +130,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "source": Datum(kinds.piecewise, names=(CONTROLS,)),
         "boundary_reaction": Datum(kinds.piecewise, where="boundary", names=("y", "n", CONTROLS)),
         "flux": Datum(kinds.piecewise, where="boundary", names=("n", CONTROLS)),
-        "dirichlet": Datum(kinds.piecewise, where="boundary", nodal=True),
+        "dirichlet": Datum(kinds.piecewise, where="boundary", nodal=True, names=(CONTROLS,)),
         "start": Datum(kinds.function, nodal=True),
         "lower": Datum(kinds.function),
         "upper": Datum(kinds.function),
@@ -139,7 +143,8 @@ KEYS: dict[str, dict[str, Key]] = {
         "target": Datum(kinds.function, where="objective", names=("n", CONTROLS)),
         "final_target": Datum(kinds.function, where="objective", names=("n", CONTROLS)),
         "target_control": Datum(kinds.for_each_control, where="control", names=("n",)),
-        "points": Key(kinds.data_file),
+        "points": Key(kinds.points_file),
+        "reading": Datum(kinds.piecewise, where="named", names=("y", CONTROLS)),
         "boundary_weight": Datum(kinds.piecewise, where="boundary", names=("n", CONTROLS)),
     },
     "constraints": {
@@ -147,6 +152,19 @@ KEYS: dict[str, dict[str, Key]] = {
         "on": Key(kinds.parts),
         "lower": Key(_FINITE),
         "upper": Key(_FINITE),
+    },
+    "tables": {
+        "nodes": Key(kinds.Coordinates("a list of numbers, such as [20, 400, 900]", math.isfinite, depth=1)),
+        "values": Key(kinds.heights),
+        "file": Key(kinds.text),
+        "columns": Key(kinds.files),
+    },
+    "uncertainty": {
+        "integrals": Datum(kinds.table(kinds.expression), where="named", names=("y", CONTROLS)),
+        "sensors": Key(kinds.sensors),
+        "sigma": Key(_POSITIVE),
+        "samples": Key(_whole(1, 1_000_000)),
+        "seed": Key(_whole(0, 2**32)),
     },
     "exact": {
         "state": Datum(kinds.function),
@@ -163,7 +181,7 @@ KEYS: dict[str, dict[str, Key]] = {
 }
 NAMED_SECTIONS = ("parameters", "regions")
 # Each of these holds tables of keys, under names that the user chooses.
-REPEATED_SECTIONS = ("controls", "constraints")
+REPEATED_SECTIONS = ("controls", "constraints", "tables")
 SECTIONS = ("description", *NAMED_SECTIONS, *KEYS)
 # What people call a key when they do not use its name.
 SYNONYMS = {
@@ -172,6 +190,8 @@ SYNONYMS = {
     "bounds": "control.lower and control.upper",
     "dt": "time.steps",
     "mu": "mesh.grading",
+    "loss": "objective.points.loss",
+    "noise": "objective.points.sigma",
     "neumann": "state.flux",
     **dict.fromkeys(("ramp", "slew"), "control.rate"),
     "tol": "solver.tolerance",

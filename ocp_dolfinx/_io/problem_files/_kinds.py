@@ -3,18 +3,22 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ocp_dolfinx._io.messages import about, shown, unknown
+from ocp_dolfinx._io.messages import shown, unknown
 from ocp_dolfinx._io.problem_files._syntax import MAX_DEPTH, NUMBER, SWEEP_ADVICE, parse, tidy
 from ocp_dolfinx._io.text import UNREADABLE
+from ocp_dolfinx._problem.losses import LOSSES
+from ocp_dolfinx._problem.terms import checked_sensors
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 type Kind = Callable[[Any], Any]
 
 FILE_KEYS = ("file", "field", "scale")
+POINTS_KEYS = (*FILE_KEYS, "sensors", "time", "missing", "sigma", "loss")
 
 
 def word(value: Any) -> str:
@@ -112,15 +116,71 @@ def is_data_file(value: Any) -> bool:
 
 def data_file(value: Any) -> dict[str, Any]:
     """The name of a file, or a table with that, and perhaps a field and a scale."""
-    value, normal = _inline_table(value), {}
-    for typed, item in value.items() if isinstance(value, dict) else [("file", value)]:
-        if (name := word(typed)) not in FILE_KEYS:
-            raise unknown("key", typed, FILE_KEYS)
+    value, kinds = _inline_table(value), dict(zip(FILE_KEYS, (text, text, _scale), strict=True))
+    return keyed(
+        value if isinstance(value, dict) else {"file": value}, kinds, ["file"], '{ file = "scan.csv" }'
+    )
+
+
+def keyed(value: Any, kinds: Mapping[str, Kind], needed: Sequence[str], example: str) -> dict[str, Any]:
+    """A table with some of these keys, in their order."""
+    entries = {word(typed): (typed, item) for typed, item in value.items()} if isinstance(value, dict) else {}
+    for name in entries.keys() - kinds.keys():
+        raise unknown("key", entries[name][0], kinds)
+    for name in needed:
+        if name not in entries:
+            raise InputError(f"needs a {name}, such as {example}")
+    normal = {}
+    for name in filter(entries.__contains__, kinds):
         with about(name):
-            normal[name] = _scale(item) if name == "scale" else text(item)
-    if "file" not in normal:
-        raise InputError('needs a file, such as { file = "scan.csv" }')
+            normal[name] = kinds[name](entries[name][1])
     return normal
+
+
+def points_file(value: Any) -> dict[str, Any]:
+    """A `data_file` of measurements, with the keywords of `read_points` and `PointMisfit`."""
+    value = _inline_table(value)
+    kinds = (text, text, _scale, sensors, _columns, _missing, _sigma, choice(*LOSSES))
+    return keyed(
+        value if isinstance(value, dict) else {"file": value},
+        dict(zip(POINTS_KEYS, kinds, strict=True)),
+        ["file"],
+        '{ file = "scan.csv" }',
+    )
+
+
+def sensors(value: Any) -> dict[str, list[float]]:
+    """The point of each name."""
+    points = table(lambda point: [_plain_number(x) for x in _listed(point)])(value)
+    return {name: list(point) for name, point in checked_sensors(points).items()}
+
+
+def _plain_number(value: Any) -> float:
+    if not isinstance(number := expression(value), float):
+        raise InputError(f"must be a plain number, not {shown(value)}")
+    return number
+
+
+def _columns(value: Any) -> str | list[str]:
+    return list(map(text, value)) if isinstance(value, list) else text(value)
+
+
+def _missing(value: Any) -> str | list[float]:
+    is_word = isinstance(value, str) and value.strip().isalpha()
+    return choice("error", "skip")(value) if is_word else list(map(_plain_number, _listed(value)))
+
+
+def _sigma(value: Any) -> float | dict[str, float]:
+    return table(_scale)(value) if isinstance(value, dict) else _scale(value)
+
+
+def names(value: Any) -> list[str]:
+    return [tidy(text(item)) for item in _listed(value)]
+
+
+def heights(value: Any) -> Any:
+    """The values of a table: an expression for each, or one for the vector of all."""
+    return list(map(expression, value)) if isinstance(value, list) else expression(value)
 
 
 def _scale(value: Any) -> float:
@@ -195,6 +255,21 @@ class Numbers(Number):
     def checked(self, value: Any) -> Any:
         one = super().checked
         return list(map(one, value)) if isinstance(value, tuple) else one(value)
+
+
+@dataclass(frozen=True)
+class NamedNumbers(Number):
+    """A table with a number for each of some `keys`."""
+
+    keys: tuple[str, ...] = ()
+
+    def __call__(self, value: Any) -> Any:
+        example = "{ " + ", ".join(f"{key} = 1" for key in self.keys) + " }"
+        return keyed(value, dict.fromkeys(self.keys, expression), self.keys, example)
+
+    def checked(self, value: Any) -> Any:
+        one = super().checked
+        return {key: one(number) for key, number in value.items()}
 
 
 @dataclass(frozen=True)

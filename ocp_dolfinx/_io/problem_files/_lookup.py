@@ -106,7 +106,13 @@ def definitions_of(settings: Settings) -> Definitions:
     entries = {name: definition for name, definition in entries.items() if name not in controls}
     for name, expression in settings.get("parameters", {}).items():
         entries[name] = Definition(f"parameters.{name}", expression)
-    return Definitions(entries, tuple(name for name in controls if name not in entries), "time" in settings)
+    for control, section in controls.items():
+        names = entry(settings, section).get("names", ())
+        for name in names:
+            unit = ", ".join(str(int(other == name)) for other in names)
+            entries[name] = Definition(f"{section}.names", f"dot({control}, [{unit}])")
+    usable = tuple(name for name in controls if name not in entries)
+    return Definitions(entries, usable, "time" in settings, settings.get("tables", {}))
 
 
 def keys_using(settings: Settings, name: str) -> dict[str, Datum]:

@@ -1,18 +1,23 @@
 """Data that count at the nodes of the state: Dirichlet values, and its start."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import default_scalar_type, fem
 from ufl import classes
 
-from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files._data import Data, Piece
 from ocp_dolfinx._io.problem_files._finite import check_values, when
+from ocp_dolfinx._io.problem_files._forms import Forms
 from ocp_dolfinx._io.problem_files._places import Place
 from ocp_dolfinx._pointwise.interpreter import Component, interpret
+from ocp_dolfinx._problem.dirichlet_value import DirichletValue
+from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
+from ocp_dolfinx._runtime.reporting import about
 
 _ROUND_OFF = 1e-15  # A dof's coordinate within this share of the largest from a node's is set to that.
 
@@ -21,12 +26,15 @@ def zero_condition(place: Place, space: fem.FunctionSpace) -> fem.DirichletBC:
     return fem.dirichletbc(default_scalar_type(0), _dofs(place, space), space)
 
 
-def condition(data: Data, piece: Piece) -> fem.DirichletBC:
+def condition(data: Data, piece: Piece, forms: Forms) -> fem.DirichletBC:
     """The Dirichlet condition of a piece. Its values follow the time if they depend on it."""
     space = data.state.function_space
     dofs = _dofs(piece.place, space)
     if piece.number is not None:
         return fem.dirichletbc(default_scalar_type(piece.number), dofs, space)
+    if data.controls_in(piece.names):
+        value = with_parameters(data, piece, forms, dofs)
+        return DirichletValue(data.domain, space, value, piece.place.entities())
     values = fem.Function(space)
     fill = _filling(data, values, piece, dofs)
     fill()
@@ -35,8 +43,19 @@ def condition(data: Data, piece: Piece) -> fem.DirichletBC:
     return fem.dirichletbc(values, dofs)
 
 
+def with_parameters(data: Data, piece: Piece, forms: Forms, dofs: np.ndarray) -> Any:
+    """The expression of a piece that holds parameters. Data from files get functions, set at the `dofs`."""
+    functions = {symbol: fem.Function(data.state.function_space) for symbol in piece.sources}
+    for symbol, function in functions.items():
+        if symbol.ufl_shape:
+            raise InputError(f"{piece.key}: beside a parameter, data from a file must be scalar")
+        _filling(data, function, replace(piece, symbol=symbol), dofs)()
+    return ufl.replace(forms.expression(piece), functions)
+
+
 def set_at_nodes(data: Data, function: fem.Function, piece: Piece) -> None:
-    """Interpolate a piece into `function`. Collective."""
+    """Interpolate a piece into `function`, with its parameters at their starts. Collective."""
+    piece = replace(piece, symbol=ufl.replace(piece.symbol, data.starts(piece)))
     _filling(data, function, piece, np.arange(len(function.x.array)))()
 
 

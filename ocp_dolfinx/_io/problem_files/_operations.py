@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 from ufl.classes import Abs, Coefficient, Condition, FacetNormal, ScalarValue, SpatialCoordinate, Zero
 
+from ocp_dolfinx._problem.tables import checked_nodes, table
 from ocp_dolfinx._runtime.exceptions import InputError
 
 # A float, a bool, a tuple of values (a list in the text), or a UFL expression or condition.
@@ -115,6 +117,7 @@ OPERATIONS = {
     "where": Operation("caa", lambda condition, a, b: a if condition else b, _where),
     "dot": Operation("aa", operator.mul, _dot),
 }
+TABLE = "{ table }"  # The operation that a table's name stands for.
 DERIVATIVES = ("grad", "div", "dn")
 # The number of arguments of each function; min and max take more too.
 FUNCTIONS = {
@@ -138,6 +141,8 @@ def apply(name: str, operands: list[Value], symbol: Callable[[Value], Any]) -> V
         if len({shape(item) for item in operands}) > 1:
             raise InputError("the entries of a list must all have one shape")
         return tuple(map(quantity, operands))
+    if name == TABLE:
+        return _interpolated(*operands, symbol=symbol)
     if name == "!=":
         return apply("not", [apply("==", operands, symbol)], symbol)
     if name == "clip":
@@ -163,6 +168,20 @@ def apply(name: str, operands: list[Value], symbol: Callable[[Value], Any]) -> V
         operands[1] = int(operands[1])  # y^3 is a polynomial, and has all derivatives at y <= 0.
     result = operation.symbolic(*(value if is_condition(value) else symbol(value) for value in operands))
     return result if is_condition(result) else quantity(result)
+
+
+def _interpolated(*operands: Value, symbol: Callable[[Value], Any]) -> Value:
+    x, nodes, values = operands
+    x, nodes = _checked("a table", "s", x), checked_nodes(nodes)
+    if shape(values) != (len(nodes),):
+        raise InputError(
+            f"a table with {len(nodes)} nodes needs as many values, not {describe(shape(values))}"
+        )
+    if isinstance(values, tuple) and all(isinstance(number, float) for number in (x, *values)):
+        return float(np.interp(x, nodes, values))
+    return quantity(
+        table(symbol(x), nodes, list(map(symbol, values)) if isinstance(values, tuple) else values)
+    )
 
 
 def _checked(name: str, kind: str, value: Value) -> Value:

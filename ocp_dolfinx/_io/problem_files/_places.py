@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from ocp_dolfinx._io.messages import about, spelling, unknown
+from ocp_dolfinx._io.messages import spelling, unknown
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_using, pieces
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.reporting import about
 from ocp_dolfinx.mesh import Domain
 
 _log = logging.getLogger("ocp_dolfinx.problem_files")

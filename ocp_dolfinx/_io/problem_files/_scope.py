@@ -9,12 +9,12 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
-from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files import _operations as operations
 from ocp_dolfinx._io.problem_files._definitions import COORDINATES, Definitions
 from ocp_dolfinx._io.problem_files._operations import Tunable, Value
 from ocp_dolfinx._io.problem_files._syntax import DataFile, Expression, Tree
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 _SHEAR = 1e-10  # The angle by which the branch cut of phi lies below the positive x1 axis.
 

@@ -5,7 +5,6 @@ from collections.abc import Collection
 from typing import Any
 
 from ocp_dolfinx._fem.hp import HpElements
-from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files import _kinds as kinds
 from ocp_dolfinx._io.problem_files._control_settings import (
     check_constraints,
@@ -13,6 +12,7 @@ from ocp_dolfinx._io.problem_files._control_settings import (
     check_controls_act,
     check_costs,
     choose_discretizations,
+    drop_unused_controls,
 )
 from ocp_dolfinx._io.problem_files._definitions import COORDINATES, check_name
 from ocp_dolfinx._io.problem_files._keys import (
@@ -33,17 +33,28 @@ from ocp_dolfinx._io.problem_files._lookup import (
     pieces,
     tables,
 )
+from ocp_dolfinx._io.problem_files._measurement_settings import (
+    check_measurements,
+    check_table_numbers,
+    check_tables,
+)
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._io.problem_files._syntax import SWEEP_ADVICE
 from ocp_dolfinx._io.problem_files._time_settings import check_time, check_time_numbers
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 
-def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settings:
-    """The settings of a document, with defaults. They are a valid document of the same problem."""
+def normalise(
+    document: dict[str, Any], changed: Collection[str] = (), optional: Collection[str] = ()
+) -> Settings:
+    """The settings of a document, with defaults. They are a valid document of the same problem.
+
+    The `optional` controls are left out if nothing uses them.
+    """
     settings: Settings = {}
     present = {"mesh", "state", "solver"} | {
-        name for name in document if document[name] or name in ("control", "time")
+        name for name in document if document[name] or name in ("control", "time", "uncertainty")
     }
     for section in (*NAMED_SECTIONS, *KEYS):
         if section in present:
@@ -52,12 +63,16 @@ def normalise(document: dict[str, Any], changed: Collection[str] = ()) -> Settin
         del settings["exact"]
     _check_mesh(settings["mesh"])
     check_time(settings, document)
+    check_tables(settings)
     check_controls(settings)
+    drop_unused_controls(settings, optional)
+    check_measurements(settings)
     _check_sections(settings)
     if settings["state"]["degree"] == "hp":
         settings["state"].setdefault("slope", HpElements.slope)
     used = _check_names(settings) | _compute_numbers(settings)
     check_costs(settings)
+    check_table_numbers(settings)
     check_time_numbers(settings)
     choose_discretizations(settings, document)
     check_controls_act(settings)
@@ -82,7 +97,7 @@ def normal_section(section: str, entries: dict[str, Any]) -> dict[str, Any]:
     if section in REPEATED_SECTIONS:
         for name in entries:
             with about(f"{section}.{name}"):
-                check_name(name if section == "controls" else f"_{name.replace('-', '_')}")
+                check_name(name if section != "constraints" else f"_{name.replace('-', '_')}")
         return {name: normal_section(f"{section}.{name}", table) for name, table in entries.items()}
     normal, keys = {}, KEYS.get(section.partition(".")[0], {})
     for name in entries if section in NAMED_SECTIONS else keys:
@@ -121,7 +136,7 @@ def _check_sections(settings: Settings) -> None:
     if not controls_of(settings):
         needy = [
             f"{section}.{name}"
-            for section in ("objective", "constraints")
+            for section in ("objective", "constraints", "uncertainty")
             for name in settings.get(section, {})
         ]
         needy += [f"state.{name}" for name in ("lower", "upper") if name in state]
@@ -160,6 +175,8 @@ def _compute_numbers(settings: Settings) -> set[str]:
     def computed(value: Any) -> Any:
         if isinstance(value, list):
             return [computed(item) for item in value]
+        if isinstance(value, dict):
+            return {key: computed(item) for key, item in value.items()}
         used.update(scope.definitions.resolve(value, ()).names)
         return scope.value(value, ())
 

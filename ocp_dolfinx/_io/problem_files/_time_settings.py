@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._io.messages import about
 from ocp_dolfinx._io.problem_files._definitions import TIME
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry
 from ocp_dolfinx._problem.time_grid import checked_times
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 _NEEDED = {"end": "the final time", "steps": "the number of time steps"}
 _CHANGES = ("time_smoothing", "rate", "previous")  # The keys about a control's change in time.

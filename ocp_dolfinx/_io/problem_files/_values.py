@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ocp_dolfinx._io.messages import about, shown
+from ocp_dolfinx._io.messages import shown
 from ocp_dolfinx._io.problem_files import _kinds as kinds
 from ocp_dolfinx._io.problem_files._definitions import Definitions
 from ocp_dolfinx._io.problem_files._document import assemble
@@ -11,6 +11,7 @@ from ocp_dolfinx._io.problem_files._keys import KEYS
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._io.problem_files._settings import normal_section
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 
 def number_value(value: Any) -> float:

@@ -8,6 +8,7 @@ import os
 import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +21,16 @@ from ocp_dolfinx._io.storage.network import refresh_lookup
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 
-FORMAT = 2  # The newest format that can be read. It has series in time.
-# Files without series are written in this one, so that older releases can read them.
-_FORMAT_WITHOUT_SERIES = 1
+FORMAT = 3  # The newest format that can be read.
+# A file has the oldest format that knows its entries, so that older releases can read it.
+_FIRST_FORMAT_WITH = {"series": 2, "experiments": 3}
 _MAGIC = b"ocp_dolfinx\n"
 _PREFIX = struct.Struct("<12sIQI")  # magic, format, length and checksum of the header
 _CHUNK_ROWS = 1 << 18  # The rows that are filtered at once, which bounds the memory.
 
 # A rank's rows, or a collective function that gives them in batches, of which all ranks have equally many.
 type Table = np.ndarray | Callable[[], Iterable[np.ndarray]]
+type Contents = tuple[dict[str, Any], dict[str, Table]]  # What JSON holds of an archive, and its tables.
 
 
 def own_share(comm: MPI.Comm, table: np.ndarray) -> np.ndarray:
@@ -56,7 +58,7 @@ def write_archive(staging: Staging, path: Path, content: dict, tables: Mapping[s
         layout[name] = row_type | {"offset": position, "blocks": blocks}
         position += row_size * sum(block["rows"] for block in blocks)
     header = comm.bcast(json.dumps({"content": content, "tables": layout}).encode())
-    version = FORMAT if "series" in content else _FORMAT_WITHOUT_SERIES
+    version = max(_FIRST_FORMAT_WITH.get(key, 1) for key in ("", *content))
     head = _PREFIX.pack(_MAGIC, version, len(header), zlib.crc32(header)) + header
     pieces: list[Piece] = [
         (len(head) + starts[name], _as_stored(table)) for name, table in tables.items() if not callable(table)
@@ -67,6 +69,19 @@ def write_archive(staging: Staging, path: Path, content: dict, tables: Mapping[s
         for batch in map(_as_stored, table()) if callable(table) else ():
             staging.extend(path, [(position, batch)])
             position += batch.nbytes
+
+
+def with_experiments(record: dict[str, Any], parts: Mapping[str, Contents]) -> Contents:
+    """An archive that holds others."""
+    content = {"record": record, "cells": next(iter(parts.values()))[0]["cells"]}
+    tables = {
+        _prefix(k) + name: table for k, (_, own) in enumerate(parts.values()) for name, table in own.items()
+    }
+    return content | {"experiments": {name: own for name, (own, _) in parts.items()}}, tables
+
+
+def _prefix(experiment: int) -> str:
+    return f"experiment/{experiment}/"
 
 
 def _as_stored(rows: np.ndarray) -> np.ndarray:
@@ -97,6 +112,18 @@ class Archive:
                 self._open()
             except OSError as error:
                 raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+    def experiments(self) -> dict[str, "Archive"]:
+        """Each that it holds, as an archive of its own."""
+        parts = {}
+        for number, (name, content) in enumerate(self.content.get("experiments", {}).items()):
+            part, prefix = copy(self), _prefix(number)
+            tables = {
+                key.removeprefix(prefix): own for key, own in self._tables.items() if key.startswith(prefix)
+            }
+            vars(part).update(content=content, _tables=tables)
+            parts[name] = part
+        return parts
 
     def __contains__(self, name: str) -> bool:
         return name in self._tables

@@ -7,10 +7,10 @@ from typing import Any
 from dolfinx import fem
 
 from ocp_dolfinx._driver.record import plain
-from ocp_dolfinx._driver.result import Result, Start
+from ocp_dolfinx._driver.result import Result, Start, joint_start
 from ocp_dolfinx._driver.series import Series, template_of
 from ocp_dolfinx._driver.start import restart_name
-from ocp_dolfinx._io.storage.archive import Archive, Table, write_archive
+from ocp_dolfinx._io.storage.archive import Archive, Table, with_experiments, write_archive
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.fields import field_tables, read_field
 from ocp_dolfinx._io.storage.nodal import Lagrange
@@ -42,12 +42,16 @@ def restart_tables(
 
 def write_checkpoint(result: Result, path: Path, record: dict[str, Any]) -> None:
     """Store an iterate without its mesh, which the problem describes. Collective."""
+    parts = {name: restart_tables(part, {}, {}) for name, part in result.experiments.items()}
+    contents = with_experiments(record, parts) if parts else restart_tables(result, record, {})
     with staged(result.state.function_space.mesh.comm) as staging:
-        write_archive(staging, path, *restart_tables(result, record, {}))
+        write_archive(staging, path, *contents)
 
 
 def read_start(archive: Archive, blank: Start) -> Start:
     """Fill a blank start, made on the mesh that the archive was written from. Collective."""
+    if parts := archive.experiments():
+        return joint_start({name: read_start(part, blank.experiments[name]) for name, part in parts.items()})
     for name, function in blank.fields.items():
         read_field(archive, RESTART + name, function)
     series = {

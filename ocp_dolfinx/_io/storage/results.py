@@ -1,5 +1,6 @@
 """Storing a result in a folder, and loading it back."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,13 +12,14 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from ocp_dolfinx._driver.overview import figures_of
 from ocp_dolfinx._driver.record import describe, plain, to_json
-from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._driver.result import Experiments, Result, joint_start, problems_of
 from ocp_dolfinx._driver.series import template_of
-from ocp_dolfinx._io.storage.archive import Archive, write_archive
+from ocp_dolfinx._io.storage.archive import Archive, Contents, with_experiments, write_archive
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.checkpoints import RESTART, loaded_start, restart_tables
-from ocp_dolfinx._io.storage.exports import exports
+from ocp_dolfinx._io.storage.exports import Writer, exports
 from ocp_dolfinx._io.storage.fields import read_field
 from ocp_dolfinx._io.storage.meshes import cell_table, mesh_tables, read_entities, read_mesh
 from ocp_dolfinx._io.storage.network import refresh_lookup
@@ -32,6 +34,7 @@ from ocp_dolfinx._io.storage.stored import (
     read_controls,
     read_fits,
 )
+from ocp_dolfinx._problem.experiments import joint_controls
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
 
@@ -71,18 +74,40 @@ def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = Fal
 
 def file_names(result: Result) -> list[str]:
     """The files that a result is stored in. Collective."""
-    return [RECORD, FIELDS, *exports(result, dict(unmixed(result.fields)))]
+    return [RECORD, FIELDS, *exports(result)]
 
 
 def write_result(
-    result: Result, folder: Path, record: dict[str, Any], marked: np.ndarray | None = None
+    result: Result,
+    folder: Path,
+    record: dict[str, Any],
+    marked: np.ndarray | None = None,
+    more: Mapping[str, Writer] | None = None,
 ) -> None:
-    """Write all files of a result, result.json last. `marked` are the cells to refine next. Collective."""
+    """Write all files of a result, and `more`, result.json last. Collective.
+
+    `marked` are the cells to refine next.
+    """
+    parts = {
+        name: _contents(part, plain(figures_of(part)), None) for name, part in result.experiments.items()
+    }
+    content, tables = with_experiments(record, parts) if parts else _contents(result, record, marked)
+    if parts:
+        content["owners"] = {name: uses[0] for name, uses in joint_controls(problems_of(result)).items()}
+    with staged(result.state.function_space.mesh.comm) as staging:
+        for name, write in (exports(result) | dict(more or {})).items():
+            write(staging, folder / name)
+        write_archive(staging, folder / FIELDS, content, tables)
+        staging.write_text(folder / RECORD, to_json(record))
+
+
+def _contents(result: Result, record: dict[str, Any], marked: np.ndarray | None) -> Contents:
     mesh = result.state.function_space.mesh
     functions = dict(unmixed(result.fields))
     content, tables = restart_tables(result, record, functions)
     content["mesh"], geometry = mesh_tables(mesh)
     content["controls"] = plain(control_entries(result))
+    content["fits"] = plain([{"sensors": fit.sensors, "has_sigma": fit.has_sigma} for fit in result.fits])
     tables |= geometry | fit_tables(result)
     if marked is not None:
         tables["mesh/marked"] = cell_table(mesh, marked)
@@ -99,11 +124,7 @@ def write_result(
             table = content["located"][name] = submeshes.setdefault(id(part), f"submesh/{len(submeshes)}")
             content["submeshes"][table], tables[table] = part.topology.dim, cell_table(part)
 
-    with staged(mesh.comm) as staging:
-        for name, write in exports(result, functions).items():
-            write(staging, folder / name)
-        write_archive(staging, folder / FIELDS, content, tables)
-        staging.write_text(folder / RECORD, to_json(record))
+    return content, tables
 
 
 def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
@@ -132,9 +153,26 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
         (0.25, True)
     """
     archive = Archive(comm, on_root(comm, lambda: fields_file(Path(path))))
-    content = archive.content
-    if "mesh" not in content:
+    if not archive.content.keys() & {"mesh", "owners"}:
         raise InputError(f"{path} is a checkpoint, not a result. Finish its run with --resume.")
+    if not (parts := {name: _loaded(part) for name, part in archive.experiments().items()}):
+        return _loaded(archive)
+    record, owners = archive.content["record"], archive.content["owners"]
+    return replace(
+        next(iter(parts.values())),
+        record=record,
+        controls={
+            k: replace(parts[where].controls[own], summary=record["controls"][k])
+            for k, (where, own) in owners.items()
+        },
+        fits=tuple(fit for part in parts.values() for fit in part.fits),
+        restart=joint_start({name: part.restart for name, part in parts.items()}),
+        experiments=Experiments.of(parts),
+    )
+
+
+def _loaded(archive: Archive) -> StoredResult:
+    content = archive.content
     mesh = read_mesh(archive)
     meshes, entity_maps = {None: mesh}, []
     for table, dim in content["submeshes"].items():

@@ -78,8 +78,8 @@ def write_fit(staging: Staging, path: Path, fit: Fit, dim: int) -> None:
     columns = {} if fit.times is None else {"t": fit.times}
     columns |= dict(zip(_coordinates(dim), fit.points.T, strict=False))
     columns |= {"value": fit.values, "fitted": fit.fitted, "residual": fit.fitted - fit.values}
-    table = np.column_stack([*columns.values(), fit.weights])
-    _write(staging, path, [*columns, "weight"], [own_share(staging.comm, table)])
+    columns |= {"weight": fit.weights} | ({"outlier": fit.outliers} if fit.has_sigma else {})
+    _write(staging, path, list(columns), [own_share(staging.comm, np.column_stack(list(columns.values())))])
 
 
 def _exponent(base: float, sizes: np.ndarray | float) -> np.ndarray:

@@ -8,7 +8,15 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._driver.result import ConstraintResult, ControlValues, Fit, Result, Start, shifted_start
+from ocp_dolfinx._driver.result import (
+    ConstraintResult,
+    ControlValues,
+    Experiments,
+    Fit,
+    Result,
+    Start,
+    shifted_start,
+)
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._io.storage.archive import Archive, own_share
 
@@ -47,6 +55,7 @@ class StoredResult:
         fits: One for each `PointMisfit`.
         series: With time, the `Series` of `state` and `adjoint`; for a mixed state `state_0` and so on.
         restart: What a solve starts from, if it gets this result as `start`.
+        experiments: If several were solved together, each by its place or its name.
     """
 
     record: dict[str, Any]
@@ -57,6 +66,7 @@ class StoredResult:
     fits: tuple[Fit, ...] = ()
     series: dict[str, Series] = field(default_factory=dict)
     restart: Start = field(default_factory=lambda: Start({}))
+    experiments: Experiments["StoredResult"] = Experiments()
 
     def shifted(self, dt: float) -> Start:
         """A start for a problem that begins later, as from `Result.shifted`.
@@ -148,10 +158,12 @@ def fit_tables(result: Result) -> dict[str, np.ndarray]:
 
 
 def read_fits(archive: Archive) -> tuple[Fit, ...]:
-    fits: list[Fit] = []
+    fits, described = list[Fit](), archive.content.get("fits")
     while (name := f"fit/{len(fits)}") in archive:
         table = np.array(archive.table(name))
         times = np.array(archive.table(f"{name}/times")[:, 0]) if f"{name}/times" in archive else None
         values, weights, fitted = table[:, -3:].T
-        fits.append(Fit(table[:, :-3], values, weights, fitted, times))
+        fits.append(
+            Fit(table[:, :-3], values, weights, fitted, times, **(described[len(fits)] if described else {}))
+        )
     return tuple(fits)

@@ -22,6 +22,7 @@ from ocp_dolfinx._interfaces import (
     Response,
     SecondDerivatives,
     Vector,
+    second_derivatives_of,
 )
 from ocp_dolfinx._linalg.matrices import from_rows, own_rows
 from ocp_dolfinx._linalg.products import explicit_sum
@@ -124,7 +125,9 @@ class AllStages:
             units[:, :, index] = np.array(linear.units) / stage.length**0.5
         model.enter_end()
         if final := [
-            part for term in model.terms.final for part in term.second_derivatives(evaluation.final).yy
+            part
+            for term in model.terms.final
+            for part in second_derivatives_of(term, evaluation.final, stage_model.is_gauss_newton).yy
         ]:
             curvature.add_states(self._rows(final), {count - 1: 1.0}, {count - 1: 1.0})
         comm, height = model.comm, count * size

@@ -8,8 +8,9 @@ from ocp_dolfinx._interfaces import Point, Vector
 from ocp_dolfinx._models.state_equation import NO_CONTROL
 from ocp_dolfinx._models.transient.stages import Closing
 from ocp_dolfinx._problem.schemes import Scheme, Steps
-from ocp_dolfinx._problem.statement import mass_form
+from ocp_dolfinx._problem.statement import dirichlet_expressions, mass_form
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._ufl.dependencies import holds
 
 
 def needed_closing(assembler: Assembler, scheme: Scheme, steps: Steps, initial: Vector) -> Closing:
@@ -19,9 +20,11 @@ def needed_closing(assembler: Assembler, scheme: Scheme, steps: Steps, initial: 
     problem = assembler.problem
     if _has_algebraic_part(assembler, initial):
         return Closing.PARABOLA if assembler.held_in_time([problem.F, *problem.bcs]) else Closing.HALF_STEP
-    return (
-        Closing.HALF_STEP if assembler.traces or _do_walls_ring(assembler, scheme, steps) else Closing.NOTHING
-    )
+    values, varying = dirichlet_expressions(problem), [c for c in problem.controls.values() if not c.steady]
+    may_jump = assembler.held_in_time(values) or any(holds(g, c.function) for g in values for c in varying)
+    if assembler.traces or may_jump or _do_walls_ring(assembler, scheme, steps):
+        return Closing.HALF_STEP
+    return Closing.NOTHING
 
 
 def _has_algebraic_part(assembler: Assembler, initial: Vector) -> bool:

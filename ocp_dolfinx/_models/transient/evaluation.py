@@ -9,14 +9,15 @@ from typing import Self
 import numpy as np
 
 from ocp_dolfinx._interfaces import BoundedValues, Point, Vector
-from ocp_dolfinx._linalg.matrices import multiply, multiply_sum, total
+from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
 from ocp_dolfinx._models.steady import CONSTRAINT_ACCURACY, SteadyModel
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
-from ocp_dolfinx._models.transient.readers import Reader, Reading
+from ocp_dolfinx._models.transient.readers import Reader, ReadTerm
 from ocp_dolfinx._models.transient.stage_equation import History
 from ocp_dolfinx._models.transient.stepping import TimeStepping, TimeTerms
 from ocp_dolfinx._models.transient.sweeps import AdjointStage, AdjointSweep, Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
+from ocp_dolfinx._objectives.state_bounds import StatePenalty
 from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 
 _SAMPLES = 6  # The stages that give the sizes of terms.
@@ -65,9 +66,9 @@ class Sweeps:
         self.model, self.stage_model, self.control, self.accuracy = model, model.stage, control, accuracy
         advance = partial(model.advance, control, accuracy, is_first)
         checkpoints = None if model.has_room_for_states and not visit else model.checkpoints
-        initial, terms = model.initial_state(control), model.terms
+        initial, terms = model.initial.at(control), model.terms
         self.memory = _Memory(Trajectory[History]((initial,), advance, len(model.stages), checkpoints))
-        self.readings = [measurements.offsets.copy() for measurements in terms.measurements]
+        self.readings = [np.zeros(measurements.size) for measurements in terms.measurements]
         self.bounded: BoundedValues | None = None
         read: list[tuple[Reader, Vector]] = list(zip(terms.measurements, self.readings, strict=True))
         read += [(terms.bounded, np.zeros(terms.bounded.size))] if terms.bounded else []
@@ -88,13 +89,8 @@ class Sweeps:
         self.last, self.integrals = point, sums[1:]
         self.final = point = Point(history[0], point.control)
         self.state = read[-1][1] if terms.bounded else point.state
-        pairs = list(zip(model.terms.measurements, self.readings, strict=True))
-        measured = sum(float(each.weights @ (readings - each.values) ** 2) for each, readings in pairs) / 2
-        self.misfit = (
-            float(sums[0])
-            + model.comm.allreduce(measured)
-            + sum(term.value(point) for term in model.terms.final)
-        )
+        measured = sum(each.term.value(each.point) for each in self.read_terms())
+        self.misfit = float(sums[0]) + measured + sum(term.value(point) for term in model.terms.final)
         self._whole = Point(point.state, control)
         self.value = self.misfit + sum(term.value(self._whole) for term in model.terms.corrections)
         if not np.isfinite([self.value, *self.integrals]).all():
@@ -114,22 +110,24 @@ class Sweeps:
             self.model.enter(stage := self.model.stages[index], "backward" if backwards else "forward")
             yield index, self.model.point(stage, self.control, before, after[0]), (after[0], *before)
 
-    def read_terms(self) -> list[Reading]:
-        """The derivatives of the measurements' misfits, and last of the penalty for bounds on the state."""
+    def read_terms(self) -> list[ReadTerm]:
+        """The measurements' misfits, and last the penalty for bounds on the state."""
         terms, bounded = self.model.terms, self.bounded
-        found = [
-            Reading(each, each.weights * (readings - each.values), each.weights)
-            for each, readings in zip(terms.measurements, self.readings, strict=True)
-        ]
-        return found + (
-            [Reading(terms.bounded, bounded.slope, bounded.curvature)] if terms.bounded and bounded else []
-        )
+        pairs = zip(terms.measurements, self.readings, strict=True)
+        found = [ReadTerm(each, each, Point(readings, self.control)) for each, readings in pairs]
+        if terms.bounded and bounded:
+            found.append(ReadTerm(terms.bounded, StatePenalty(bounded), Point(self.state, self.control)))
+        return found
 
     def adjoint_sweep(self) -> AdjointSweep:
         """A new adjoint sweep that has taken in the final term, and is ready for the last stage."""
         model = self.model
         sweep = AdjointSweep(
-            model, len(self.control), self.stage_model.terms, self.accuracy, self.read_terms()
+            model,
+            self.control,
+            self.stage_model.terms,
+            self.accuracy,
+            [each.with_forces(each.term.by_state(each.point)) for each in self.read_terms()],
         )
         model.enter_end()
         sweep.begin(
@@ -177,9 +175,7 @@ class Sweeps:
                 ]
                 directs.append(np.zeros(len(point.control)) + sum(map(np.abs, parts)))
         self.memory.adjoints = adjoints or None
-        gradient = total(
-            [sweep.finished(), *(term.by_control(self._whole) for term in model.terms.corrections)]
-        )
+        gradient = total([sweep.finished(), *self._direct_slopes()])
         assert found.point.adjoint is not None
         return _Derivatives(
             gradient,
@@ -188,6 +184,11 @@ class Sweeps:
             np.mean(loads, axis=0),
             np.mean(directs, axis=0),
         )
+
+    def _direct_slopes(self) -> list[Values]:
+        """Those of the terms in the controls of all times."""
+        slopes = [term.by_control(self._whole) for term in self.model.terms.corrections]
+        return slopes + [each.term.by_control(each.point) for each in self.read_terms()]
 
     @cached_property
     def _derivatives(self) -> _Derivatives:
@@ -224,7 +225,7 @@ class Sweeps:
         model = self.model
         if index in model.constant_gradients:
             return model.constant_gradients[index]
-        sweep = AdjointSweep(model, len(self.control), model.integrals[index], CONSTRAINT_ACCURACY)
+        sweep = AdjointSweep(model, self.control, model.integrals[index], CONSTRAINT_ACCURACY)
         for stage, point, _ in self.points(backwards=True):
             sweep.step(stage, point)
         if model.is_affine(index):
@@ -253,15 +254,15 @@ class Sweeps:
     def gradient_magnitude(self) -> Vector:
         """The gradient if no terms cancelled: one sweep with loads of one sign."""
         model, derivatives, stages = self.model, self._derivatives, self.model.stages
-        sizes = [
-            np.abs(readings) + np.abs(each.values)
-            for each, readings in zip(model.terms.measurements, self.readings, strict=True)
-        ]
-        sizes += [np.abs(self.state)] if model.terms.bounded and self.bounded else []
-        pairs = zip(self.read_terms(), sizes, strict=True)
-        sweep = Backward(
-            model, len(self.control), [term._replace(forces=term.curvature * size) for term, size in pairs]
-        )
+        readings, by_control = [], list[Values]()
+        for each in self.read_terms():
+            term, point = each.term, each.point
+            second = term.second_derivatives(point)
+            forces = [term.by_state(point), *(multiply(part, point.state) for part in second.yy)]
+            readings.append(each.with_forces(sum(map(np.abs, forces))))
+            by_control += [multiply(part, point.control) for part in second.uu]
+            by_control += [multiply(part, point.state, transpose=True) for part in second.yu]
+        sweep = Backward(model, self.control, readings)
         model.enter_end()
         final = [term.by_state(self.final) for term in model.terms.final]
         final += [
@@ -277,5 +278,4 @@ class Sweeps:
             stage = stages[index]
             sweep.add(index, linear.pull_back(bool(stage.weight) * load + sweep.later_load(index, linear)))
             model.layout.add(stage.step, direct, stage.weight * derivatives.direct)
-        corrections = [term.by_control(self._whole) for term in model.terms.corrections]
-        return np.abs(sweep.finished()) + direct + sum(map(np.abs, corrections))
+        return np.abs(sweep.finished()) + direct + sum(map(np.abs, [*self._direct_slopes(), *by_control]))

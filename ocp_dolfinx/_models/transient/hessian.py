@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocp_dolfinx._interfaces import Point, SecondDerivatives, Vector
+from ocp_dolfinx._interfaces import Point, SecondDerivatives, Vector, second_derivatives_of
 from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._models.transient.evaluation import Sweeps
@@ -31,9 +31,11 @@ def hessian_action(
     """The Hessian times a direction, and the change of bounded states. If `coarse`, on a coarser level."""
     model, control, stages = evaluation.model, evaluation.control, evaluation.model.stages
     # If no matrix depends on the point, any will do, and no state need be known.
+    is_exact = not stage_model.is_gauss_newton
+    needs_loads = is_exact and not (model.equation.liftings.is_affine and model.initial.liftings.is_affine)
     is_constant = model.equation.is_affine and all(term.is_quadratic for term in stage_model.terms)
-    states = None if is_constant else evaluation.states
-    needs_adjoints = not (model.equation.is_affine or stage_model.is_gauss_newton)
+    states = None if is_constant and not needs_loads else evaluation.states
+    needs_adjoints = is_exact and not model.equation.is_affine
 
     def entered(stage: Stage, sweep: str, before: _Pair, after: _Pair) -> Point:
         if coarse:
@@ -60,7 +62,7 @@ def hessian_action(
         )
 
     any_stage = linearized(stages[-1], evaluation.last)
-    first_change = np.zeros(any_stage.size) + multiply_sum(model.initial_liftings, direction)
+    first_change = np.zeros(any_stage.size) + multiply_sum(model.initial.liftings.at(control), direction)
     first = _Pair(states.first if states else (), (first_change,))
     checkpoints = model.checkpoints
     if coarse and checkpoints:  # Its states are smaller.
@@ -74,26 +76,38 @@ def hessian_action(
             for term, changes in read:
                 term.reader.add_readings(end, any_stage.prolonged(change), changes)
 
-    sweep = Backward(model, len(control), [term._replace(forces=term.curvature * dy) for term, dy in read])
-    adjoints = evaluation.stored_adjoints
-    first_order = evaluation.adjoint_sweep() if needs_adjoints and not adjoints else None
+    readings, direct = [], list[Values]()
+    for each, changes in read:
+        forces, slope = _action(
+            second_derivatives_of(each.term, each.point, not is_exact), changes, direction
+        )
+        readings.append(each.with_forces(forces))
+        direct.append(slope)
+    sweep, adjoints = Backward(model, control, readings), evaluation.stored_adjoints or {}
+    first_order = evaluation.adjoint_sweep() if needs_loads or (needs_adjoints and not adjoints) else None
     for index, before, after in pairs.backwards():
         stage = stages[index]
         if index == len(stages) - 1 and model.terms.final:
-            sweep.begin(*_final_action(evaluation, any_stage, after.changes[0], direction))
+            sweep.begin(*_final_action(evaluation, any_stage, after.changes[0], direction, is_exact))
         point = entered(stage, "second adjoint", before, after)
-        if needs_adjoints:
-            point = (
-                first_order.step(index, point).point
-                if first_order
-                else replace(point, adjoint=(adjoints or {})[index])
-            )
+        lifted: list[Any] = []
+        if first_order:
+            point, first_load, *_ = first_order.step(index, point, adjoints.get(index))
+            lifted = model.equation.lifting_curvature(point, first_load) if needs_loads else []
+        elif needs_adjoints:
+            point = replace(point, adjoint=adjoints[index])
         linear, change = linearized(stage, point), value_of(stage, before.changes, after.changes[0])
         second = linear.second_derivatives() if stage.weight or not coarse else SecondDerivatives([], [], [])
+        second = second._replace(uu=second.uu + lifted)
         by_state, by_control = _action(second, change, model.stage_vector(stage, direction, before.changes))
         load = as_vector(total([by_state, sweep.later_load(index, linear)]), linear.size)
         sweep.add(index, total([linear.pull_back(load), by_control]))
-    return sweep.finished(), read[-1][1] if model.terms.bounded and evaluation.bounded else np.zeros(0)
+    if first_order and needs_loads:
+        curvature = model.initial.liftings.curvature(control, first_order.initial_pull())
+        direct.append(multiply_sum(curvature, direction))
+    return total([sweep.finished(), *direct]), read[-1][
+        1
+    ] if model.terms.bounded and evaluation.bounded else np.zeros(0)
 
 
 def _action(second: SecondDerivatives, state: Vector, control: Vector) -> tuple[Values, Values]:
@@ -103,7 +117,7 @@ def _action(second: SecondDerivatives, state: Vector, control: Vector) -> tuple[
 
 
 def _final_action(
-    evaluation: Sweeps, linear: LinearStage, change: Vector, direction: Vector
+    evaluation: Sweeps, linear: LinearStage, change: Vector, direction: Vector, is_exact: bool
 ) -> tuple[Values, Values]:
     """The final term's second derivatives times the change of the final state."""
     model, state = evaluation.model, linear.prolonged(change)
@@ -111,5 +125,6 @@ def _final_action(
         model.stages[-1].step, direction, [0 * state] * model.equation.rate.count
     )
     model.enter_end()
-    parts = [_action(term.second_derivatives(evaluation.final), state, vector) for term in model.terms.final]
+    blocks = (second_derivatives_of(term, evaluation.final, not is_exact) for term in model.terms.final)
+    parts = [_action(second, state, vector) for second in blocks]
     return linear.restricted(total(part[0] for part in parts)), total(part[1] for part in parts)

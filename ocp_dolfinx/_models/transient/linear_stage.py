@@ -57,7 +57,7 @@ class ExactStage:
 
     def tangent(self, change: Vector) -> Vector:
         free = self._solve(multiply_sum(self._equation.by_control(self._point), -change), transpose=False)
-        return total([free, multiply_sum(self._equation.liftings, change)])
+        return total([free, multiply_sum(self._equation.liftings.at(self._point.control), change)])
 
     def second_derivatives(self) -> SecondDerivatives:
         return self._model.partial_second_derivatives(self._point)
@@ -67,7 +67,7 @@ class ExactStage:
 
     def pulled(self, load: Values, adjoint: Vector) -> Vector:
         """`pull_back`, for a load whose adjoint is known."""
-        lifted = multiply_sum(self._equation.liftings, load, transpose=True)
+        lifted = multiply_sum(self._equation.liftings.at(self._point.control), load, transpose=True)
         return lifted - multiply_sum(self._equation.by_control(self._point), adjoint, transpose=True)
 
     def prolonged(self, state: Vector) -> Vector:

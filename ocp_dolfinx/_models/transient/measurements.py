@@ -1,65 +1,85 @@
 """Point measurements that carry times. The state between the ends of the steps is interpolated."""
 
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
-from ocp_dolfinx._fem.operators import Variables
-from ocp_dolfinx._interfaces import Point, Vector
-from ocp_dolfinx._linalg.matrices import Values, multiply_sum
+import numpy as np
+import ufl
+
+from ocp_dolfinx._fem.operators import Variable, Variables
+from ocp_dolfinx._interfaces import Vector
+from ocp_dolfinx._linalg.matrices import Values, multiply, total
+from ocp_dolfinx._linalg.products import Selection
 from ocp_dolfinx._models.transient.stages import Stages, state_interpolation
 from ocp_dolfinx._objectives.points import PointTerm
+from ocp_dolfinx._pointwise import Points
 from ocp_dolfinx._problem.terms import PointMisfit
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._ufl.symbols import scalar_symbols
 
 
-class Measurements:
-    """The `Reader` of a `misfit` at this rank's sensors: its `rows`, `values` and `weights`.
+class Measurements(PointTerm):
+    """A term in the controls of all times and in the readings, and the `Reader` of those.
 
-    The expression there is `offsets` plus what each end of a step adds.
+    They are the features of the state, each at the place and the time of a measurement. `controls` are the
+    steady ones, as parts of the vector of all times.
     """
 
-    def __init__(self, variables: Variables, misfit: PointMisfit, stages: Stages) -> None:
+    def __init__(
+        self, variables: Variables, misfit: PointMisfit, stages: Stages, controls: Sequence[Variable]
+    ) -> None:
         assert misfit.times is not None
-        if variables.assembler.held_in_time(misfit.expression):
-            raise InputError(
-                "the expression of a PointMisfit with times cannot hold the time; put it into the values"
-            )
-        points, first_rows, sensor_of_row = np.unique(
-            misfit.points, axis=0, return_index=True, return_inverse=True
-        )
-        sensors = PointTerm(
-            variables,
-            PointMisfit(
-                misfit.expression,
-                points,
-                np.zeros(len(points)),
-                _describe_row=lambda sensor: misfit.source.describe_row(int(first_rows[sensor])),
-            ),
-        )
-        self.misfit, self._matrices, self._count = misfit, sensors.linear_part(), len(sensors.rows)
-        places = np.full(len(points), -1)
-        places[sensors.rows] = np.arange(self._count)
-        self.rows = np.flatnonzero(places[sensor_of_row] >= 0)
-        self._sensors = places[sensor_of_row][self.rows]
-        self.values, self.weights = misfit.values[self.rows], misfit.weights[self.rows]
-        self.offsets = sensors.fitted(Point(np.zeros(variables.assembler.size), np.zeros(0)))[self._sensors]
-        self.size = len(self.rows)
-
-        around, shares = state_interpolation(stages.scheme, stages.steps, misfit.times[self.rows])
+        super().__init__(variables, misfit, controls)
+        places, comm = len(self._points.cells), variables.assembler.comm
+        self._matrices = [feature.matrix for feature in self._features if feature.name == "state"]
+        self.size = len(self._matrices) * places
+        for k in range(len(self._matrices)):  # The state's features come first.
+            reading = Selection(comm, slice(k * places, (k + 1) * places), self.size)
+            self._features[k] = replace(self._features[k], matrix=reading)
+        around, shares = state_interpolation(stages.scheme, stages.steps, misfit.times[self._place_rows])
         order = np.argsort(around.ravel(), kind="stable")
         self._entries, self._shares = order // 2, shares.ravel()[order]
         self._starts = np.searchsorted(around.ravel()[order], np.arange(stages.steps.count + 2))
 
-    def _of(self, end: int) -> tuple[np.ndarray, np.ndarray]:
-        """The own rows that read an end, and with which weights."""
+    def _with_time(self, expression: Any) -> Any:
+        """Each place has a time of its own, so a symbol stands for it."""
+        clock, times = self._assembler.clock, self.misfit.times
+        assert clock is not None and times is not None
+        if clock.grid.timeline.read_by(expression):
+            raise InputError("a PointMisfit with times cannot hold a function of time; write it with time.t")
+        (symbol,) = scalar_symbols(self._assembler.mesh.ufl_domain(), (1,))
+        self._data[symbol] = times[self._place_rows, None]
+        return ufl.replace(expression, {clock.grid.t: symbol})
+
+    @cached_property
+    def _distinct(self) -> tuple[Points, np.ndarray]:
+        """The places without repeats, and the number among them of each. A sensor has many readings."""
+        points = self._points
+        table = np.column_stack([points.cells, points.reference[:, 0]])
+        _, first, numbers = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return Points(points.mesh, points.cells[first], points.reference[first]), numbers
+
+    def _points_for(self, variable: Variable) -> Points:
+        return self._distinct[0] if variable.name == "state" else self._points
+
+    def _of(self, end: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The own places that read an end, their numbers among the distinct ones, and their weights."""
         span = slice(*self._starts[end : end + 2])
-        return self._entries[span], self._shares[span]
+        return self._entries[span], self._distinct[1][self._entries[span]], self._shares[span]
 
     def add_readings(self, end: int, state: Vector, readings: Vector) -> None:
-        entries, shares = self._of(end)
-        at_sensors = multiply_sum(self._matrices, state) + np.zeros(self._count)
-        np.add.at(readings, entries, shares * at_sensors[self._sensors[entries]])
+        entries, distinct, shares = self._of(end)
+        for k, matrix in enumerate(self._matrices):
+            np.add.at(
+                readings, k * len(self._place_rows) + entries, shares * multiply(matrix, state)[distinct]
+            )
 
     def load(self, end: int, forces: Vector) -> Values:
-        entries, shares = self._of(end)
-        at_sensors = np.bincount(self._sensors[entries], shares * forces[entries], self._count)
-        return multiply_sum(self._matrices, at_sensors.astype(float), transpose=True)
+        (entries, distinct, shares), count = self._of(end), len(self._distinct[0].cells)
+        sums = (
+            np.bincount(distinct, shares * forces[k * len(self._place_rows) + entries], count).astype(float)
+            for k in range(len(self._matrices))
+        )
+        return total(multiply(matrix, own, True) for matrix, own in zip(self._matrices, sums, strict=True))

@@ -38,7 +38,7 @@ class TransientEvaluation(Sweeps):
 
     @property
     def gauss_newton(self) -> Hessian | None:
-        if self.model.equation.is_affine:
+        if not self.model.has_gauss_newton:
             return None
         stage_model = self.stage_model.gauss_newton()
         return self._with_all_stages(Hessian(partial(self._response, stage_model)), stage_model)

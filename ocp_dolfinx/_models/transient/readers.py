@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from ocp_dolfinx._interfaces import Vector
-from ocp_dolfinx._linalg.matrices import Values, total
+from ocp_dolfinx._interfaces import ObjectiveTerm, Point, Vector
+from ocp_dolfinx._linalg.matrices import Values, as_vector, total
 
 
 class Reader(Protocol):
@@ -22,11 +22,21 @@ class Reader(Protocol):
 
 
 class Reading(NamedTuple):
-    """The derivatives of a term in the readings of a `reader`: `forces`, and a diagonal `curvature`."""
+    """The `forces` on the readings of a `reader`: the derivative of a term in them."""
 
     reader: Reader
     forces: Vector
-    curvature: Vector
+
+
+class ReadTerm(NamedTuple):
+    """A `term` at a `point`, whose state is the readings of a `reader`, and its control that of all times."""
+
+    reader: Reader
+    term: ObjectiveTerm
+    point: Point
+
+    def with_forces(self, forces: Values) -> Reading:
+        return Reading(self.reader, as_vector(forces, self.reader.size))
 
 
 def load_at(end: int | None, readings: Sequence[Reading]) -> Values:

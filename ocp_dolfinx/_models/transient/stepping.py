@@ -8,9 +8,9 @@ from typing import Any, cast
 import numpy as np
 
 from ocp_dolfinx._interfaces import ObjectiveTerm, Point, Traits, Vector
-from ocp_dolfinx._linalg.matrices import multiply_sum
 from ocp_dolfinx._models.state_equation import Guess
 from ocp_dolfinx._models.steady import SteadyModel
+from ocp_dolfinx._models.transient.initial import InitialState
 from ocp_dolfinx._models.transient.linear_stage import CoarseStage, stand_in_levels
 from ocp_dolfinx._models.transient.measurements import Measurements
 from ocp_dolfinx._models.transient.readers import AllStates
@@ -66,10 +66,7 @@ class TimeTerms:
 
 
 class TimeStepping:
-    """The stages with their terms. `stage` is the steady model of one stage.
-
-    The initial state is `initial` plus the `initial_liftings` of the controls of all times.
-    """
+    """The stages with their terms. `stage` is the steady model of one stage."""
 
     def __init__(
         self,
@@ -77,28 +74,32 @@ class TimeStepping:
         stages: Stages,
         layout: Layout,
         terms: TimeTerms,
-        initial: Vector,
-        initial_liftings: Sequence[Any],
+        initial: InitialState,
         memory: float,
     ) -> None:
         self.stage, self.stages, self.layout, self.terms = stage, stages, layout, terms
-        self._initial, self.initial_liftings = initial, initial_liftings
+        self.initial, is_affine = initial, initial.liftings.is_affine
+        self._outer_terms = [*terms.final, *terms.measurements]
         self.comm, self.equation, self.integrals = (
             stage.comm,
             cast(StageEquation, stage.equation),
             stage.integrals,
         )
         self.traits = Traits(
-            is_quadratic=stage.traits.is_quadratic and all(term.is_quadratic for term in terms.final),
-            is_convex=stage.traits.is_convex and all(term.is_convex for term in terms.final),
-            is_state_affine=stage.traits.is_state_affine,
+            is_quadratic=is_affine
+            and stage.traits.is_quadratic
+            and all(t.is_quadratic for t in self._outer_terms),
+            is_convex=is_affine and stage.traits.is_convex and all(t.is_convex for t in self._outer_terms),
+            is_state_affine=is_affine and stage.traits.is_state_affine,
             readings=stage.traits.readings,
         )
         self.pulse, self.constant_gradients = Pulse(self.comm, stages.steps.count), stage.constant_gradients
         self._coarse_stages: dict[float, CoarseStage] = {}
         self._holder: list[Callable[[], None]] = []
 
-        self.vectors = max(int(memory / (8 * self.comm.allreduce(len(initial), op=max))), _LEAST_VECTORS)
+        self.vectors = max(
+            int(memory / (8 * self.comm.allreduce(len(initial.given), op=max))), _LEAST_VECTORS
+        )
         spare = self.vectors - _TRAJECTORIES * (len(stages) + 1)
         # A Hessian action keeps two histories in each checkpoint, and a result's series takes the other half.
         self.checkpoints = None if spare >= 0 else max(self.vectors // (4 * stages.depth), 2)
@@ -122,7 +123,7 @@ class TimeStepping:
         if (
             not (self.traits.is_quadratic and has_constant_matrices)
             or equation.liftings
-            or self.initial_liftings
+            or self.initial.liftings
             or len({stage.reach for stage in self.stages.solved}) > equation.capacity
         ):
             return []
@@ -139,16 +140,21 @@ class TimeStepping:
         """A stage on the coarser level."""
         if stage.reach not in self._coarse_stages:
             self.equation.weigh_for(stage)
-            zeros = np.zeros(len(self._initial))
+            zeros = np.zeros(len(self.initial.given))
             point = Point(zeros, np.zeros(sum(self.layout.sizes) + len(zeros)))
             self._coarse_stages[stage.reach] = CoarseStage(self.stage, point, self._coarse_levels)
         return self._coarse_stages[stage.reach]
 
     def is_affine(self, integral: int) -> bool:
-        return self.stage.is_affine(integral)
+        return self.stage.is_affine(integral) and self.initial.liftings.is_affine
 
     def is_convex(self, integral: int) -> bool:
-        return self.stage.is_convex(integral)
+        return self.stage.is_convex(integral) and self.initial.liftings.is_affine
+
+    @property
+    def has_gauss_newton(self) -> bool:
+        is_curved = self.stage.has_gauss_newton or not self.initial.liftings.is_affine
+        return is_curved or any(term.gauss_newton for term in self._outer_terms)
 
     def hand_over_memory(self, release: Callable[[], None]) -> None:
         """Free the trajectory of any other evaluation. `release` frees the caller's when its turn comes."""
@@ -156,9 +162,6 @@ class TimeStepping:
             for earlier in self._holder:
                 earlier()
             self._holder[:] = [release]
-
-    def initial_state(self, controls: Vector) -> Vector:
-        return self._initial + multiply_sum(self.initial_liftings, controls)
 
     def enter(self, stage: Stage, sweep: str) -> None:
         """Bring the equation to a stage, report progress, and stop if asked to."""

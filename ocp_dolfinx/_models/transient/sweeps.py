@@ -20,8 +20,9 @@ class Backward:
     `pulls` are the derivatives of all later terms in the history after the current stage.
     """
 
-    def __init__(self, model: TimeStepping, length: int, readings: Sequence[Reading] = ()) -> None:
-        self._model, self._readings, self.gradient = model, readings, np.zeros(length)
+    def __init__(self, model: TimeStepping, controls: Vector, readings: Sequence[Reading] = ()) -> None:
+        self._model, self._controls, self._readings = model, controls, readings
+        self.gradient = np.zeros(len(controls))
         self.pulls: list[Values] = [0.0] * model.stages.depth
 
     def begin(self, by_state: Values, by_control: Values) -> None:
@@ -50,10 +51,13 @@ class Backward:
 
     def finished(self) -> Vector:
         """The whole gradient, with the part that passes through the initial state."""
-        if not self._model.initial_liftings:
+        if not (liftings := self._model.initial.liftings):
             return self.gradient
-        pull = total([self.pulls[0], load_at(0, self._readings)])
-        return self.gradient + multiply_sum(self._model.initial_liftings, pull, transpose=True)
+        return self.gradient + multiply_sum(liftings.at(self._controls), self.initial_pull(), transpose=True)
+
+    def initial_pull(self) -> Vector:
+        """After the first stage, the derivative in the initial state."""
+        return as_vector(total([self.pulls[0], load_at(0, self._readings)]), len(self._model.initial.given))
 
 
 class AdjointStage(NamedTuple):
@@ -75,12 +79,12 @@ class AdjointSweep(Backward):
     def __init__(
         self,
         model: TimeStepping,
-        length: int,
+        controls: Vector,
         terms: Sequence[ObjectiveTerm],
         accuracy: float,
         readings: Sequence[Reading] = (),
     ) -> None:
-        super().__init__(model, length, readings)
+        super().__init__(model, controls, readings)
         self._terms, self._accuracy, self._last = terms, accuracy, np.zeros(model.equation.assembler.size)
 
     def step(self, index: int, point: Point, adjoint: Vector | None = None) -> AdjointStage:

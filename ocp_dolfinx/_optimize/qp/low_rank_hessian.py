@@ -44,12 +44,13 @@ class LowRankHessian:
         return len(self._columns) + len(self._guess)
 
     @cached_property
-    def _factor(self) -> np.ndarray:
+    def factor(self) -> np.ndarray:
+        """The rows of Lᵀ."""
         return np.vstack([self._columns, self._guess]) if len(self._guess) else self._columns
 
     def leading(self, least: float, count: int) -> np.ndarray:
         """Rows of Lᵀ for at most `count` of the largest eigenvalues, of those above `least`."""
-        control, rows = self._control, self._factor
+        control, rows = self._control, self.factor
         images = np.reshape([control.riesz(row) for row in rows], rows.shape)
         eigenvalues, modes = np.linalg.eigh(control.sum(rows @ images.T))
         return modes[:, eigenvalues > least][:, -count:].T @ rows
@@ -81,7 +82,7 @@ class LowRankHessian:
         self._columns = np.vstack([self._columns, action / energy**0.5])
         if len(self._guess):
             self._guess = self._rest_of_guess(self._directions[-1], self._columns[-1])
-        vars(self).pop("_factor", None)
+        vars(self).pop("factor", None)
         return square / energy
 
     def _rest_of_guess(self, direction: Vector, action: Vector) -> np.ndarray:
@@ -95,13 +96,13 @@ class LowRankHessian:
         return rows[:-1] - np.outer(weights[:-1], 2 * (weights @ rows) / (weights @ weights))
 
     def apply(self, direction: Vector) -> Response:
-        weights = self._control.sum(self._factor @ direction)
-        return Response(direction, weights @ self._factor, weights)
+        weights = self._control.sum(self.factor @ direction)
+        return Response(direction, weights @ self.factor, weights)
 
     def factorize(
         self, inverse_hessian: InverseHessian, barrier_weights: Vector | None = None
     ) -> NewtonSolve:
-        columns, total = self._factor, self._control.sum
+        columns, total = self.factor, self._control.sum
         gram, yielding = inverse_hessian.on_span(columns)
         capacitance = np.eye(self.rank) + total(gram)
         scales = np.diag(capacitance) ** -0.5

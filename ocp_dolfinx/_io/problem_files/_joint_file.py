@@ -1,0 +1,83 @@
+"""A problem file with experiments."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+from ocp_dolfinx._driver.result import Result
+from ocp_dolfinx._io.problem_files._file import ProblemFile
+from ocp_dolfinx._io.problem_files._lookup import definitions_of
+from ocp_dolfinx._io.problem_files._places import dirichlet_parts
+from ocp_dolfinx._io.problem_files._readings import Questions
+from ocp_dolfinx._problem.controls import Control
+from ocp_dolfinx._problem.experiments import LONE
+from ocp_dolfinx._problem.problem import Problem
+from ocp_dolfinx._runtime.reporting import about
+from ocp_dolfinx.mesh._domain import Domain
+from ocp_dolfinx.mesh._refinement.nesting import level_below
+
+
+class JointFile:
+    """It offers the command line what a `ProblemFile` does. Its domain and exact solution are the first's.
+
+    Each of the `files` has the controls in its entry of `shared` in common with the others.
+    """
+
+    makes_each_level = False
+
+    def __init__(self, files: dict[str, ProblemFile], shared: dict[str, list[str]]) -> None:
+        self.files, self._shared, self._first = files, shared, next(iter(files.values()))
+        self.settings = self._first.settings | {
+            "experiments": {name: file.settings for name, file in files.items()}
+        }
+        self._domains: dict[str, Domain] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._first, name)
+
+    def _domain_of(self, name: str, first: Domain) -> Domain:
+        """That of an experiment, as many levels from its own as the `first` is."""
+        file, meshes = self.files[name], [_defining(each) for each in self.files.values()]
+        twin = list(self.files)[meshes.index(_defining(file))]
+        if self.files[twin] is self._first:
+            return first
+        level = file.settings["mesh"]["level"] + first.level - self._first.settings["mesh"]["level"]
+        domain = self._domains[twin] = self._domains.get(twin) or file.domain()
+        while domain.level < level:
+            domain = self._domains[twin] = domain.refine()
+        while domain.level > level and (below := level_below(domain)) is not None:
+            domain = below
+        return domain
+
+    def build(self, domain: Domain) -> dict[str, Problem]:
+        problems, made = {}, dict[str, Control]()
+        for name, file in self.files.items():
+            shared = self._shared[name]
+            problems[name] = file.build(
+                self._domain_of(name, domain), {k: made[k] for k in shared if k in made}
+            )
+            made = {control: problems[name].controls[control] for control in shared} | made
+        return problems
+
+    def explained(self) -> AbstractContextManager[None]:
+        return about(self._first.source.rpartition(": ")[0])
+
+    def questions(self, result: Result) -> dict[str, Questions]:
+        return {name: self.files[name].questions(part)[LONE] for name, part in result.experiments.items()}
+
+
+def _defining(file: ProblemFile) -> Any:
+    """What a file's domain is made from. Experiments in which that is equal have the same one."""
+    settings, definitions = file.settings, definitions_of(file.settings)
+    regions = settings.get("regions", {})
+    used = {
+        name: definitions.entries.get(name)
+        for text in regions.values()
+        for name in definitions.resolve(text).names
+    }
+    is_adapted = settings["state"]["degree"] == "hp" or settings["mesh"].get("grading") == "auto"
+    return (
+        settings["mesh"],
+        regions,
+        used,
+        is_adapted and (settings["state"]["degree"], [parts for _, parts in dirichlet_parts(settings)]),
+    )

@@ -1,0 +1,89 @@
+"""Parameters that were made on another mesh. DOLFINx ties even a real number to one mesh."""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+
+from ocp_dolfinx._problem.controls import Control, original_of
+from ocp_dolfinx._problem.dirichlet_value import DirichletValue
+from ocp_dolfinx._problem.layout import Layout
+from ocp_dolfinx._problem.parameters import ParameterControl, ParameterSpace
+from ocp_dolfinx._problem.statement import Statement, listed
+from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
+from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._ufl.dependencies import holds
+from ocp_dolfinx.mesh._domain import Domain, as_domain
+
+
+@dataclass(eq=False)
+class _GuestLayout(Layout):
+    """It keeps the values of a `function` and of the `host` equal."""
+
+    function: fem.Function
+    host: Control
+
+    def follow_mesh(self) -> None:
+        space = self.host.layout.space
+        self.function.x.array[:] = space.shared(self.host.function.x.array[: space.size])
+
+    def publish(self) -> None:
+        self.host.function.x.array[:] = self.space.shared(self.function.x.array[: self.space.size])
+
+
+class GuestParameter(ParameterControl):
+    """Stands for the `host` in a problem on another `domain`. It has the host's attributes as they change."""
+
+    def __init__(self, host: Control, domain: Domain) -> None:
+        space = ParameterSpace(domain.mesh, host.shape)
+        layout = _GuestLayout(space, space.function(None, host.function.name), host)
+        vars(self).update(
+            host=host, domain=domain, measure=domain.dx(), layout=layout, function=layout.function
+        )
+        vars(self).update(names=host.names)
+        layout.follow_mesh()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("host"), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self.host, name, value)
+
+
+def guest_fields(problem: Statement) -> dict[str, Any]:
+    """The fields of a problem that change if each parameter of another mesh gets a `GuestParameter`."""
+    mesh, controls = problem.y.function_space.mesh, listed(problem.control)
+    foreign = [c for c in controls if isinstance(c, ParameterControl) and not same(c.domain.mesh, mesh)]
+    if not foreign:
+        return {}
+    if any(
+        control.domain.mesh.comm.Compare(mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT) for control in foreign
+    ):
+        raise InputError("a parameter and the state y live on different communicators")
+    domains = [each.domain for each in (*controls, problem.time) if each is not None]
+    domain = next((each for each in domains if same(each.mesh, mesh)), None) or as_domain(mesh)
+    guests = {control: GuestParameter(original_of(control), domain) for control in foreign}
+    swaps = {control.function: guest.function for control, guest in guests.items()}
+
+    names = ("F", "J", "mass", "initial", "final", "constraints", "bcs")
+    own = [guests.get(control, control) for control in controls]
+    return {name: with_guests(getattr(problem, name), swaps) for name in names} | {
+        "control": own if own[1:] else own[0]
+    }
+
+
+def with_guests(given: Any, swaps: dict[fem.Function, fem.Function]) -> Any:
+    """A part of a problem with the functions of guests. What holds none of their hosts stays as it is."""
+    if isinstance(given, list | tuple):
+        return type(given)(with_guests(part, swaps) for part in given)
+    if isinstance(given, ufl.Form | ufl.core.expr.Expr):
+        return ufl.replace(given, swaps) if any(holds(given, function) for function in swaps) else given
+    for kind, name in ((PointMisfit, "expression"), (IntegralBound, "form"), (DirichletValue, "value")):
+        if isinstance(given, kind) and (new := with_guests(old := getattr(given, name), swaps)) is not old:
+            setattr(given := copy(given), name, new)
+    return given
