@@ -1,4 +1,4 @@
-"""Six problems against cashocs and hIPPYlib, at equal accuracy of the objective.
+"""Six problems against cashocs and hIPPYlib, at equal accuracy of the objective, and a Bayesian inversion.
 
     python benchmarks/peers [NAME ...]
 
@@ -67,17 +67,35 @@ def row(name, python):
     return [f"`{name}`", f"{winner}, {best:.1f} s", *(f"{best / own:.1f} ({own:.2f} s)" for own in seconds)]
 
 
+def bayesian_rows(python):
+    ours = answer(sys.executable, HERE / "our_posterior.py", ACCURACY)
+    peer = answer(*python, HERE / "legacy/posterior.py", ours["minimum"], ACCURACY)
+    squares = len(ours["variance"]) - 1
+    found = [ours["variance"][round(squares * x1)][round(squares * x2)] for x1, x2 in peer["x"]]
+    ours["error"] = max(abs(own / exact - 1) for own, exact in zip(found, peer["exact"], strict=True))
+    yield (
+        "\n| Bayesian inversion | Seconds | Largest error of the variance | Time over ours "
+        "|\n|---|---|---|---|"
+    )
+    for name, side in (("Ours", ours), (f"hIPPYlib, rank {peer['rank']}", peer)):
+        parts = ", ".join(f"{part} {seconds:.1f}" for part, seconds in side["seconds"].items())
+        ratio = sum(side["seconds"].values()) / sum(ours["seconds"].values())
+        yield f"| {name} | {parts} | {side['error']:.2%} | {ratio:.1f} |"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"of {', '.join(CONTENDERS)}; by default all"
+        "names", nargs="*", metavar="NAME", help=f"of {', '.join(CONTENDERS)} and bayes; by default all"
     )
     add_peer_option(parser, "legacy-fenics")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(CONTENDERS):
+    if unknown := set(options.names) - {*CONTENDERS, "bayes"}:
         parser.error(f"unknown problems: {', '.join(sorted(unknown))}")
     command = legacy_python(options.peer_environment.resolve())
     print("| Problem | The faster peer | Its time over ours, on a plain mesh | With a hierarchy |")
     print("|---|---|---|---|")
-    for case in options.names or CONTENDERS:
+    for case in (name for name in CONTENDERS if name in (options.names or CONTENDERS)):
         print("|", " | ".join(row(case, command)), "|", flush=True)
+    if "bayes" in (options.names or ["bayes"]):
+        print(*bayesian_rows(command), sep="\n")

@@ -47,3 +47,13 @@ def noisy_hill(x):
     bump = 0.3 * np.exp(-25 * ((x[0] - 0.5) ** 2 + (x[1] - 0.45) ** 2))
     noise = 1e-4 * np.sin(311 * x[0] + 7) * np.sin(273 * x[1] + 1)
     return 0.16 * x[0] * (1 - x[0]) * x[1] * (1 - x[1]) * (1 + bump) + noise
+
+
+# The Bayesian inversion of a flow's coefficient, with the prior's operator -GAMMA Δ + DELTA.
+BAYES_SQUARES, GAMMA, DELTA, SIGMA, VARIANCE_ERROR = 256, 0.1, 0.5, 0.02, 0.01
+SENSORS = np.array([(0.11 + 0.19 * i, 0.13 + 0.18 * j) for i in range(5) for j in range(5)])
+
+
+def readings():
+    x1, x2 = SENSORS.T
+    return x2 + 0.1 * np.sin(pi * x2) * np.cos(pi * x1) + 0.03 * np.sin(2 * pi * x2)

@@ -30,7 +30,7 @@ class MaternField:
     def __init__(
         self, assembler: Assembler, operator: PETSc.Mat, mass: PETSc.Mat, weights: Vector, dimension: int
     ) -> None:
-        self.operator, self.mass, self.weights = operator, mass, weights
+        self.operator, self.mass, self.weights, self.dimension = operator, mass, weights, dimension
         self.inverse, self._inverse_mass = (
             assembler.own(DefiniteSolver(m, dimension)) for m in (operator, mass)
         )
@@ -51,7 +51,7 @@ class _LumpedProduct:
         self.factors = product(field.operator, 1 / self._weights, field.operator)
         self.matrix = assembler.own(explicit_sum(assembler.comm, [self.factors]))
         # Algebraic multigrid fails on an operator of fourth order.
-        self.constrained = assembler.own(DefiniteSolver(self.matrix, dim=1))
+        self.constrained = assembler.own(DefiniteSolver(self.matrix, field.dimension, suits_multigrid=False))
 
     def apply(self, values: Vector) -> Vector:
         return multiply(self.factors, values)

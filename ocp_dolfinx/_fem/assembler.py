@@ -230,6 +230,7 @@ class Assembler:
             has_many_solves=self.clock is not None
             or has_state_bounds(self.problem)
             or self._has_many_modes(),
+            has_time=self.clock is not None,
             user_options=options.choices,
         )
         return self.own(LinearSolver(structure, options))

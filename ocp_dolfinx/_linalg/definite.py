@@ -21,11 +21,11 @@ class DefiniteSolver:
     `dim` is the dimension of the matrix's mesh.
     """
 
-    def __init__(self, matrix: PETSc.Mat, dim: int) -> None:
+    def __init__(self, matrix: PETSc.Mat, dim: int, suits_multigrid: bool = True) -> None:
         self._given, self._comm = matrix, matrix.comm.tompi4py()
-        is_large = matrix.getSize()[0] > _DIRECT_BELOW[dim]
+        is_large = suits_multigrid and matrix.getSize()[0] > _DIRECT_BELOW[dim]
         ranks = self._comm.size
-        direct = [*definite_factorizations(ranks), factorization(True, dim, ranks)]
+        direct = [*definite_factorizations(dim, ranks), factorization(True, dim, ranks)]
         self._methods = [{"ksp_type": "cg"} | ALGEBRAIC_MULTIGRID] if is_large else direct
         self._matrix: PETSc.Mat = None
         self._ksp: Ksp | None = None
@@ -54,12 +54,13 @@ class DefiniteSolver:
         if self._methods[0]["ksp_type"] != "preonly" or not len(loads):
             return np.reshape([self.solve(load, is_free, added) for load in loads], loads.shape)
         sizes = (self._matrix.getSizes()[0], (None, len(loads)))
-        given, found = (PETSc.Mat().createDense(sizes, comm=self._comm).setUp() for _ in range(2))
-        given.getDenseArray()[:] = loads.T
+        solutions = np.empty(loads.shape)
+        # PETSc stores by columns, so these matrices lie on the arrays themselves.
+        arrays = np.ascontiguousarray(loads, dtype=float), solutions
+        given, found = (PETSc.Mat().createDense(sizes, array=rows.T, comm=self._comm) for rows in arrays)
         for matrix in (given, found):
             matrix.assemble()
         self._ksp.petsc.matSolve(given, found)
-        solutions = found.getDenseArray().T.copy()
         given.destroy()
         found.destroy()
         return solutions

@@ -208,7 +208,7 @@ class LinearSolver:
             self.release()
             raise
         except SolverError:
-            if self._method in definite_factorizations(self._fields.comm.size):
+            if self._method in definite_factorizations(self.structure.dim, self._fields.comm.size):
                 self.fall_back("a matrix that is not positive definite")
                 return self._ksp(transposed, coarse)
             raise

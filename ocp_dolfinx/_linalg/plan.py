@@ -40,7 +40,8 @@ _CLASSICAL_MULTIGRID: Method = {
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 4,
 }
-_NATIVE_FACTORS = 300_000  # The most unknowns for which PETSc's own LU is tried.
+# The most unknowns for which PETSc's own LU is tried, by whether there are time steps to repay it.
+_NATIVE_FACTORS = {True: 300_000, False: 100_000}
 # Convection makes the coarsest grids unstable, so the velocity's multigrid ends at up to this size.
 _COARSE_GRID_WITH_CONVECTION = 10_000
 _OWN_SPLIT = re.compile(r"fieldsplit_(\d|detect_saddle_point|block_size)")
@@ -52,6 +53,7 @@ _JACOBI_DAMPING = 0.7  # Stable for the mass matrix of tetrahedra too.
 _MAX_SWEEPS = 4  # Of the multigrid smoother, on the most strongly graded meshes.
 _MAX_FILL = 3  # The fill level of its incomplete factorization there.
 _MUMPS_WORKSPACE = 50  # ICNTL(14): extra memory, in per cent.
+_CHOLMOD_MINIMUM_DEGREE = 2  # Its orderings to try: a given one, and AMD.
 _MUMPS_MINIMUM_FILL = 2  # ICNTL(7): the approximate minimum fill ordering.
 
 
@@ -81,9 +83,14 @@ def plan(structure: Structure, symmetric: bool, is_saddle_point: bool, split: Sp
         patience = _HOPELESS_ITERATIONS * (1 if structure.prolongations else 2)
         iterative[:1] = [iterative[0] | {"ksp_max_it": patience}, rescue]
     # LU is the last resort, as it presumes nothing.
-    is_plain = structure.fields.count == ranks == 1 and dim < 3 and size <= _NATIVE_FACTORS and tuned
+    is_plain = (
+        structure.fields.count == ranks == 1
+        and dim < 3
+        and size <= _NATIVE_FACTORS[structure.has_time]
+        and tuned
+    )
     native = [_NATIVE] if structure.has_many_solves and is_plain and not iterative else []
-    definite = definite_factorizations(ranks) if symmetric and tuned and not is_saddle_point else []
+    definite = definite_factorizations(dim, ranks) if symmetric and tuned and not is_saddle_point else []
     defaults = [*iterative, *native, *definite, direct] + [factorization(False, dim, ranks)] * symmetric
     if structure.fields.count > 1 and structure.user_options.get("pc_type") in ("lu", "cholesky"):
         return [direct | structure.user_options]  # PETSc's own factorization does not pivot.
@@ -220,9 +227,11 @@ def factorization(symmetric: bool, dim: int, ranks: int) -> Method:
     return method
 
 
-def definite_factorizations(ranks: int) -> list[Method]:
+def definite_factorizations(dim: int, ranks: int) -> list[Method]:
     """Those that beat `factorization`, but refuse a matrix that is not positive definite."""
-    return [_SUPERNODAL] if ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod") else []
+    # In the plane, minimum degree is as good as the default ordering, and is found three times faster.
+    ordering = {"mat_cholmod_nmethods": _CHOLMOD_MINIMUM_DEGREE} if dim < 3 else {}
+    return [_SUPERNODAL | ordering] if ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod") else []
 
 
 def algebraic_multigrid(size: int, dim: int) -> Method | None:

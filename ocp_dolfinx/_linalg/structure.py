@@ -66,6 +66,7 @@ class Structure:
         needs_factorization: Whether iterative methods are known to fail.
         has_many_solves: Whether each operator gets dozens of accurate solves, which repay a factorization.
         user_options: The PETSc options that change the method.
+        has_time: Whether those solves are thousands.
     """
 
     fields: Fields
@@ -81,6 +82,7 @@ class Structure:
     needs_factorization: bool
     has_many_solves: bool
     user_options: dict[str, Any]
+    has_time: bool = False
 
     @cached_property
     def prolongations(self) -> list[PETSc.Mat]:

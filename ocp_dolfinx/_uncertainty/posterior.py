@@ -16,6 +16,7 @@ from ocp_dolfinx._optimize.qp.low_rank_hessian import LowRankHessian
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._uncertainty.priors import Prior, flat_and_root
 from ocp_dolfinx._uncertainty.variance import can_be_exact, prior_variance, sampled_variance
+from ocp_dolfinx._uncertainty.white_noise import standard_normal
 
 EXACT_ENERGY = 1e-9  # The energy that may be missed while the rank is small,
 _LOOSE_ENERGY = 1e-3  # and afterwards.
@@ -133,12 +134,13 @@ class Posterior:
         """A sample with the mean zero. That of the fields is a sample of the prior, corrected by the data."""
         dense = self._dense_root(prior.dense_noise(stream))
         noise = np.random.default_rng(stream).standard_normal(len(self._gram)) + self._on_dense @ dense
-        fields = self.unseen(prior.fields.solve(prior.fields.white_noise([stream])))[0]
+        fields = self.unseen(prior.fields.solve(prior.fields.white_noise(standard_normal, stream)))[0]
         return prior.joined(dense, fields - self._over_capacitance(noise) @ self._pushed)
 
     def unseen(self, rows: np.ndarray) -> np.ndarray:
         """What the data leave of deviations of the fields."""
-        return rows - self._over_capacitance(self._sum(self._on_fields @ rows.T)).T @ self._pushed
+        seen = self._over_capacitance(self._sum(self._on_fields @ rows.T)).T @ self._pushed
+        return np.subtract(rows, seen, out=seen)
 
     def variance(self, prior: Prior) -> tuple[Vector, float]:
         """That of each value, and a bound on its relative error."""

@@ -1,7 +1,7 @@
 """The controls' own terms as a Gaussian: a dense precision for few values, and Matérn fields for many."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import cast
 
@@ -39,7 +39,8 @@ class MaternFields:
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         """With the operator A."""
-        return np.hstack([rows[:, :0], *(field.inverse.solve(rows[:, part]) for field, part in self._parts)])
+        parts = [field.inverse.solve(rows[:, part]) for field, part in self._parts]
+        return parts[0] if len(parts) == 1 else np.hstack([rows[:, :0], *parts])
 
     def mass(self, rows: np.ndarray) -> np.ndarray:
         images = np.empty_like(rows)
@@ -50,9 +51,11 @@ class MaternFields:
     def covariance(self, dual: Vector) -> Vector:
         return self.solve(self.mass(self.solve(dual[None])))[0]
 
-    def white_noise(self, streams: Sequence[Sequence[int]]) -> np.ndarray:
-        """A row with the covariance M for each stream."""
-        rows = np.array([standard_normal(self._keys, stream) for stream in streams])
+    def white_noise(
+        self, draw: Callable[[np.ndarray, Sequence[int]], np.ndarray], stream: Sequence[int]
+    ) -> np.ndarray:
+        """Rows with the covariance M, from those with the identity's that `draw` gives for the keys."""
+        rows = np.atleast_2d(draw(self._keys, stream))
         for (root, (_, part)), row in itertools.product(zip(self._roots, self._parts, strict=True), rows):
             row[part] = root(row[part])
         return rows

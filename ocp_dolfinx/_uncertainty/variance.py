@@ -8,11 +8,12 @@ import numpy as np
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._runtime.exchange import offset
 from ocp_dolfinx._uncertainty.priors import MaternFields
+from ocp_dolfinx._uncertainty.white_noise import random_signs
 
 VARIANCE_ERROR = 0.01  # The relative error that sampling aims at.
 _SIGMAS = 3  # So many standard errors count as a bound.
 _MOST_EXACT = 10_000  # Up to this many nodes, each gets a solve.
-_BLOCK = 64  # Solves at once.
+_BLOCK = 64  # Solves at once: the rows of `random_signs`.
 _MOST_MODES, _MOST_SAMPLES = 512, 4096
 _KEPT_NUMBERS = 4e7  # Of the modes, on each rank.
 
@@ -45,9 +46,10 @@ def sampled_variance(
     most_modes, numbers = min(_MOST_MODES, _KEPT_NUMBERS / comm.allreduce(size, op=max)), itertools.count()
     squares, samples, count = np.zeros(size), list[np.ndarray](), 0
     while True:
-        noise = fields.white_noise([(stream, next(numbers)) for _ in range(_BLOCK)])
-        drawn = fields.solve(noise - comm.allreduce(noise @ modes.T) @ weighted)
-        squares, count = squares + np.sum(correct(drawn) ** 2, axis=0), count + _BLOCK
+        noise = fields.white_noise(random_signs, (stream, next(numbers)))
+        noise -= comm.allreduce(noise @ modes.T) @ weighted
+        drawn = fields.solve(noise)
+        squares, count = squares + _squares(correct(drawn)), count + _BLOCK
         variance = known + squares / count
         error = _SIGMAS * (2 / count) ** 0.5 * comm.allreduce((1 - known / variance).max(initial=0), op=max)
         if error <= VARIANCE_ERROR or count >= _MOST_SAMPLES:
@@ -58,15 +60,19 @@ def sampled_variance(
             new, images = _orthonormalized(fields, np.vstack(samples), modes, weighted)
             modes, weighted = np.vstack([modes, new]), np.vstack([weighted, images])
             for block in np.array_split(images, len(samples)):
-                known = known + np.sum(correct(fields.solve(block)) ** 2, axis=0)
+                known = known + _squares(correct(fields.solve(block)))
             squares, samples, count = np.zeros(size), [], 0
+
+
+def _squares(rows: np.ndarray) -> Vector:
+    return np.einsum("ki,ki->i", rows, rows)
 
 
 def _orthonormalized(
     fields: MaternFields, rows: np.ndarray, modes: np.ndarray, weighted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Further modes in the span of the rows, and M times them."""
-    rows = rows - fields.comm.allreduce(rows @ weighted.T) @ modes
+    """Further modes in the span of the rows, which it overwrites, and M times them."""
+    rows -= fields.comm.allreduce(rows @ weighted.T) @ modes
     images = fields.mass(rows)
     values, vectors = np.linalg.eigh(fields.comm.allreduce(rows @ images.T))
     is_kept = values > np.finfo(float).eps ** 0.5 * values[-1]

@@ -18,7 +18,7 @@ from ocp_dolfinx._pointwise.points import tabulate
 
 _GRID = 2.0**36  # Places are rounded to this many steps across the mesh, far above their round-off.
 _OFF_THE_HALF = 0.137  # Keeps round numbers away from the points where rounding changes.
-_ROOT_ERROR = 1e-2  # Chebyshev's bound for the root of the mass matrix. Its true error is ten times less.
+_ROOT_ERROR = 0.05  # Chebyshev's bound for the root of the mass matrix. Its true error is 30 times less.
 _CURVED = 1.3  # The spectrum of a curved cell may be wider by this factor.
 
 
@@ -45,12 +45,21 @@ def keys_of(unknown: Unknown, number: int) -> np.ndarray:
     return _mixed(in_time, np.arange(len(unknown.pieces))).ravel()
 
 
+def _hashes(keys: np.ndarray, stream: Sequence[int]) -> np.ndarray:
+    return _mixed(keys, reduce(_mixed, stream, np.zeros(1, dtype=np.uint64)))
+
+
+def random_signs(keys: np.ndarray, stream: Sequence[int]) -> np.ndarray:
+    """64 rows with ±1 for each key: the bits of one hash. They serve where only the covariance counts."""
+    bits = np.unpackbits(np.ascontiguousarray(_hashes(keys, stream).view(np.uint8).reshape(-1, 8).T), axis=0)
+    return 2.0 * bits - 1
+
+
 def standard_normal(keys: np.ndarray, stream: Sequence[int]) -> np.ndarray:
     """A standard normal number for each key. Other streams give independent ones."""
     from scipy.special import ndtri
 
-    salt = reduce(_mixed, stream, np.zeros(1, dtype=np.uint64))
-    return ndtri(((_mixed(keys, salt) >> np.uint64(12)) + 0.5) / 2.0**52)
+    return ndtri(((_hashes(keys, stream) >> np.uint64(12)) + 0.5) / 2.0**52)
 
 
 class MassRoot:

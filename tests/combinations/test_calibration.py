@@ -9,7 +9,9 @@ pytestmark = pytest.mark.parallel
 
 
 @pytest.mark.slow_variants
-@pytest.mark.parametrize("features", [FEATURES, ["wall", "reading", "huber", "matern"]], ids=["all", "steady"])
+@pytest.mark.parametrize(
+    "features", [FEATURES, ["wall", "reading", "huber", "matern"]], ids=["all", "steady"]
+)
 def test_minimum_and_error_bars(features):
     judge(Case(0, features))
 
@@ -20,4 +22,6 @@ def test_parameters_in_walls_initial_values_and_readings_have_exact_hessians(sch
     (problem,) = Case(1, ["time", "wall", "initial", "reading", "u(t)"]).problems()
     problem.time.scheme = scheme
     test = ocp.taylor_test(problem, step=0.02)
-    assert test.gradient_order == pytest.approx(2, abs=0.1) and test.hessian_order == pytest.approx(3, abs=0.15)
+    assert test.gradient_order == pytest.approx(2, abs=0.1) and test.hessian_order == pytest.approx(
+        3, abs=0.15
+    )

@@ -6,18 +6,20 @@ from factors import solver_for
 from fenics import dx, inner
 
 
-class _Solver:
-    """It stands in for DOLFIN's LU solver."""
+class Solver:
+    """It stands in for DOLFIN's LU solver. If the matrix `is_fixed`, its factors need not be looked up."""
 
-    def __init__(self, matrix=None):
+    def __init__(self, matrix=None, is_fixed=False):
         self._matrix = matrix
+        self._fixed = solver_for(fenics.as_backend_type(matrix).mat(), is_kept=False) if is_fixed else None
 
     def set_operator(self, matrix):
         self._matrix = matrix
 
     def solve(self, solution, load):
         vectors = (fenics.as_backend_type(each).vec() for each in (load, solution))
-        solver_for(fenics.as_backend_type(self._matrix).mat()).solve(*vectors)
+        (self._fixed or solver_for(fenics.as_backend_type(self._matrix).mat())).solve(*vectors)
+        return 1  # The iterations.
 
     def init_vector(self, vector, dim):
         self._matrix.init_vector(vector, dim)
@@ -25,9 +27,9 @@ class _Solver:
     solve_transpose = solve
 
 
-class _Equation(hp.PDEVariationalProblem):
+class Equation(hp.PDEVariationalProblem):
     def _createLUSolver(self):
-        return _Solver()
+        return Solver()
 
     def solveFwd(self, state, x):
         """Newton's method from the last state, with the kept factors."""
@@ -37,7 +39,7 @@ class _Equation(hp.PDEVariationalProblem):
         residual, step = self.varf_handler(y, u, fenics.TestFunction(y.function_space())), state.copy()
         while True:
             matrix, load = fenics.assemble_system(fenics.derivative(residual, y), residual, self.bc0)
-            _Solver(matrix).solve(step, load)
+            Solver(matrix).solve(step, load)
             y.vector().axpy(-1.0, step)
             if step.norm("l2") <= 1e-4 * y.vector().norm("l2"):  # The next step would be its square.
                 break
@@ -84,7 +86,7 @@ class _Prior(hp.LaplacianPrior):
         self.R = cost * self.M
         if forms.smoothing:
             self.R.axpy(forms.smoothing, fenics.assemble(inner(fenics.grad(u), fenics.grad(w)) * dx), True)
-        self.Rsolver, self.Msolver = _Solver(self.R), _Solver(self.M)
+        self.Rsolver, self.Msolver = Solver(self.R), Solver(self.M)
         self.mean = fenics.Function(forms.control_space).vector()
         self.mean[:] = forms.prior
 
@@ -95,9 +97,13 @@ def minimize(forms, case, algorithm, on_iterate):
     for condition in homogeneous:
         condition.homogenize()
     spaces = [forms.state_space, forms.control_space, forms.state_space]
-    equation = _Equation(spaces, lambda *at: forms.residual(*at, 0), forms.bcs, homogeneous, forms.is_linear)
+    equation = Equation(spaces, lambda *at: forms.residual(*at, 0), forms.bcs, homogeneous, forms.is_linear)
     prior = _Prior(forms, case.cost)
     model = hp.Model(equation, prior, _Misfit(forms, homogeneous))
+    newton_cg(model, algorithm, lambda _, x: on_iterate(model.cost(x)[0]))
+
+
+def newton_cg(model, algorithm, callback):
     settings = hp.ReducedSpaceNewtonCG_ParameterList()
     for name, value in {
         "rel_tolerance": 1e-12,
@@ -109,5 +115,5 @@ def minimize(forms, case, algorithm, on_iterate):
         "print_level": -1,
     }.items():
         settings[name] = value
-    solver = hp.ReducedSpaceNewtonCG(model, settings, lambda _, x: on_iterate(model.cost(x)[0]))
-    solver.solve([None, prior.mean.copy(), None])
+    solver = hp.ReducedSpaceNewtonCG(model, settings, callback)
+    solver.solve([None, model.prior.mean.copy(), None])
