@@ -13,7 +13,14 @@ ROOT = Path(__file__).resolve().parents[2]
 WRITTEN_PAGES = ["README.md", "CONTRIBUTING.md", "docs/*.md", "benchmarks/**/*.md"]
 # A bare name is a page under docs/. Sphinx warns of a page that is missing here.
 NAVIGATION = {
-    "Get started": ["installation", "tutorial", "tutorial-measurements", "coming-from", "/demos/README"],
+    "Get started": [
+        "installation",
+        "tutorial",
+        "tutorial-measurements",
+        "tutorial-coefficient",
+        "coming-from",
+        "/demos/README",
+    ],
     "State a problem": [
         "api",
         "problem-files",
@@ -23,11 +30,12 @@ NAVIGATION = {
         "time",
         "flow",
         "inverse-problems",
+        "calibration",
         "data",
     ],
     "Make a mesh": ["meshes", "adaptivity", "hp-elements"],
     "Solve": ["command-line", "choosing-a-solver", "clusters", "forms"],
-    "Use the results": ["results", "pictures", "studies", "sweeps"],
+    "Use the results": ["results", "uncertainty", "pictures", "studies", "sweeps"],
     "Background": ["theory", "performance", "published-results"],
     "Measurements": ["/benchmarks/README", "/benchmarks/published/README"],
     "API reference": [f"/reference/{name}" for name in reference()],

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from test_docs import ROOT, blocks
 
-PAGE, FILES = ROOT / "docs/tutorial-measurements.md", ROOT / "demos/cooled_plate"
+PAGE, FILES = ROOT / "docs/tutorial-coefficient.md", ROOT / "demos/cooled_plate"
 
 
 def test_the_page_shows_the_files():
