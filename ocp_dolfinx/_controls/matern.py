@@ -73,12 +73,8 @@ class MaternUnknown(Unknown):
     @cached_property
     def field(self) -> MaternField:
         space = self.space.space
-        u, v, dx, ds = (
-            ufl.TrialFunction(space),
-            ufl.TestFunction(space),
-            ufl.dx(space.mesh),
-            ufl.ds(space.mesh),
-        )
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        dx, ds = ufl.dx(space.mesh), ufl.ds(space.mesh)
         gamma, delta, robin = (fem.Constant(space.mesh, number) for number in self._coefficients)
         form = (gamma * ufl.inner(ufl.grad(u), ufl.grad(v)) + delta * u * v) * dx + robin * u * v * ds
         operator = self._assembler.matrix(form)()

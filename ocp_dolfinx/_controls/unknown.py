@@ -54,9 +54,7 @@ class Unknown:
     `state_bounds` are those of the state, which a Dirichlet control inherits at its nodes.
     """
 
-    is_shared = (
-        False  # Whether other experiments have it too, so that one adjoint does not give its gradient.
-    )
+    is_shared = False  # With other experiments, so that one adjoint does not give its gradient.
 
     def __init__(
         self,

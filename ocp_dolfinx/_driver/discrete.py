@@ -161,10 +161,8 @@ class DiscreteProblem(Unknowns):
 
     def outcomes(self, iterate: Iterate) -> dict[str, Outcome]:
         """That of each of the `members`."""
-        evaluation, controls = (
-            iterate.evaluation,
-            zip(self.unknowns, self.pieces_of(iterate.projection), strict=True),
-        )
+        evaluation = iterate.evaluation
+        controls = zip(self.unknowns, self.pieces_of(iterate.projection), strict=True)
         found = Outcome(
             evaluation.lagrangian, evaluation.outer.slope, evaluation.bounded, list(controls), slice(None)
         )

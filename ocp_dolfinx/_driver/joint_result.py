@@ -38,14 +38,7 @@ def joint_result(parts: Mapping[str, Result], constraint_names: Sequence[str], c
     return replace(
         first,
         **lone_control_entries(controls),
-        **{
-            name: largest(name)
-            for name in (
-                "h",
-                "violation",
-                "time_error",
-            )
-        },
+        **{name: largest(name) for name in ("h", "violation", "time_error")},
         objective=sum(terms.values()),
         terms=terms,
         controls=controls,

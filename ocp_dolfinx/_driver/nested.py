@@ -107,11 +107,8 @@ def solve(
     settings = Settings(tolerance, state_tolerance, max_iterations, callback, _stopwatch())
     try:
         with notebook_progress() as progress:
-            domain, settings = (
-                None if domain is None else as_domain(domain),
-                replace(settings, progress=progress),
-            )
-            return _solve(problem, domain, options, settings, _as_start(start))
+            domain = None if domain is None else as_domain(domain)
+            return _solve(problem, domain, options, replace(settings, progress=progress), _as_start(start))
     except _Stopped as stop:
         return stop.result
 

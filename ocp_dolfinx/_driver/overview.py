@@ -93,7 +93,7 @@ def _solution(record: dict[str, Any]) -> dict[str, str]:
     for number, fit in enumerate(fits := record.get("fits", []), start=1):
         beyond = f", {fit['outliers']:,} beyond 4 sigma" * bool(fit["outliers"])
         rows["fit" + f" {number}" * (len(fits) > 1)] = (
-            f"{fit['readings']:,} readings, rms {fit['rms']:.3g} sigma{beyond}"
+            f"{fit['readings']:,} reading{'s' * (fit['readings'] != 1)}, rms {fit['rms']:.3g} sigma{beyond}"
         )
     for name, part in record.get("experiments", {}).items():
         rows[f"experiment {name}"] = (

@@ -61,11 +61,8 @@ def require_small_error(iterate: Iterate, error: Vector, tolerance: float) -> No
 
 def verify_optimum(discrete: DiscreteProblem, iterate: Iterate, tolerance: float) -> None:
     """Raises `VerificationError` unless all three equations hold to the tolerance."""
-    control, outcome, deviation = (
-        iterate.problem.control,
-        discrete.outcomes(iterate)[LONE],
-        iterate.projection.deviation,
-    )
+    control, deviation = iterate.problem.control, iterate.projection.deviation
+    outcome = discrete.outcomes(iterate)[LONE]
     # With the problem's own costs, and DOLFINx's own mass matrix.
     costs = [part for unknown in discrete.unknowns for part in _cost_form(unknown).integrals()]
     gradient = _fresh_gradient(discrete, outcome, tolerance, costs)

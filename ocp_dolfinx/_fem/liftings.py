@@ -136,11 +136,8 @@ class ParametricValues:
 
     def _evaluated(self, name: str, control: np.ndarray, columns: Sequence[list[Any]]) -> np.ndarray:
         """A row for each dof. Each of the `columns` has an expression for each piece."""
-        assembler, clock, numbers = (
-            self._assembler,
-            self._assembler.clock,
-            self._entries.apply(control, False),
-        )
+        assembler, clock = self._assembler, self._assembler.clock
+        numbers = self._entries.apply(control, False)
         time = (clock.now if self._time is None else self._time) if clock and self._varies else None
         key = None if name == "slopes" and self.has_constant_matrices else (time, numbers.tolist())
         if name in self._known and self._known[name][0] == key:

@@ -363,14 +363,8 @@ class _DiscretizedControl(FieldControl):
     ) -> None:
         if discretization is not None and discretization not in _ELEMENTS:
             raise InputError(f"unknown discretization {discretization!r}; choose from {', '.join(_ELEMENTS)}")
-        data: dict[str, Any] = {
-            "lower": lower,
-            "upper": upper,
-            "prior": prior,
-            "rate": rate,
-            "previous": previous,
-        }
-        data |= {"covariance": covariance}
+        data: dict[str, Any] = {"lower": lower, "upper": upper, "prior": prior, "covariance": covariance}
+        data |= {"rate": rate, "previous": previous}
         weights = {
             "cost": cost,
             "sparsity": sparsity,

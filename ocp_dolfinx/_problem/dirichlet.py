@@ -74,14 +74,8 @@ class DirichletControl(StateValues):
         previous: Data = None,
         covariance: Matern | None = None,
     ) -> None:
-        data: dict[str, Any] = {
-            "lower": lower,
-            "upper": upper,
-            "prior": prior,
-            "rate": rate,
-            "previous": previous,
-        }
-        data |= {"covariance": covariance}
+        data: dict[str, Any] = {"lower": lower, "upper": upper, "prior": prior, "covariance": covariance}
+        data |= {"rate": rate, "previous": previous}
         weights = {
             "cost": cost,
             "sparsity": sparsity,

@@ -1,7 +1,6 @@
 """A Dirichlet condition whose value is an expression."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import ufl
@@ -40,7 +39,11 @@ class DirichletValue(fem.DirichletBC):
     """
 
     def __init__(
-        self, domain: MeshLike, space: fem.FunctionSpace, value: Any, on: On | np.ndarray = None
+        self,
+        domain: MeshLike,
+        space: fem.FunctionSpace,
+        value: ufl.core.expr.Expr | float,
+        on: On | np.ndarray = None,
     ) -> None:
         self.domain, self.space, self.on = as_domain(domain), space, on
         shape, mesh = shape_of(space, None, "a DirichletValue"), self.domain.mesh

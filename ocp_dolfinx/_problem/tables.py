@@ -1,6 +1,7 @@
 """Tables of material data, as UFL."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -12,7 +13,11 @@ from numpy.typing import ArrayLike
 from ocp_dolfinx._runtime.exceptions import InputError
 
 
-def table(x: Any, nodes: ArrayLike, values: Any) -> ufl.core.expr.Expr:
+def table(
+    x: ufl.core.expr.Expr,
+    nodes: ArrayLike,
+    values: ufl.core.expr.Expr | Sequence[ufl.core.expr.Expr] | ArrayLike,
+) -> ufl.core.expr.Expr:
     """The function of `x` that is linear between the nodes, and constant beyond the first and the last.
 
     Args:

@@ -148,10 +148,8 @@ class Uncertainty:
         shares = ratio(np.abs(shift), np.sqrt(variance))
         if not (labels := marked_entries(at.program, shares > 1)):
             return []
-        largest, steps = (
-            prior.comm.allreduce(shares.max(initial=0), op=max),
-            " or more time steps" * bool(orders),
-        )
+        largest = prior.comm.allreduce(shares.max(initial=0), op=max)
+        steps = " or more time steps" * bool(orders)
         return [
             f"The discretization moves {named(labels)} by up to {largest:.2g} standard deviations, which "
             f"the error bars leave out. Take a finer mesh{steps}."
@@ -184,9 +182,8 @@ class Uncertainty:
         problems = problems_of(self.result)
         held = term if isinstance(term, ufl.Form) else term.expression
         if experiment is None:
-            owners = [name for name, problem in problems.items() if holds(held, problem.y)] or [
-                next(iter(problems))
-            ]
+            owners = [name for name, problem in problems.items() if holds(held, problem.y)]
+            owners = owners or list(problems)[:1]
         else:
             owners = [name for k, name in enumerate(problems) if name and experiment in (k, name)]
         if len(owners) != 1:

@@ -92,10 +92,8 @@ def _joined(numbers: list[tuple[Any, ...]]) -> tuple[list[str], np.ndarray, np.n
 
 def _draw_bars(labels: list[str], values: np.ndarray, std: np.ndarray, axes: Any) -> None:
     """Parameters have different units, so each bar is relative to its value."""
-    places, shares = (
-        np.arange(len(values)),
-        100 * _SIGMAS * ratio(std, np.maximum(np.abs(values), _SIGMAS * std)),
-    )
+    places = np.arange(len(values))
+    shares = 100 * _SIGMAS * ratio(std, np.maximum(np.abs(values), _SIGMAS * std))
     axes.errorbar(0 * places, places, xerr=shares, fmt="o", color=BLUE, capsize=3, markersize=4)
     if len(values) <= 2 * _MOST_LABELLED:
         texts = [

@@ -1,5 +1,7 @@
 """Inverse problems: point measurements, smoothing, coefficients and parameters."""
 
+from types import SimpleNamespace
+
 from mpi4py import MPI
 
 import dolfinx
@@ -16,7 +18,7 @@ from problems import unknowns
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._controls.nodal import NodalControlSet
-from ocp_dolfinx._controls.sobolev import SobolevControlSet
+from ocp_dolfinx._controls.sobolev import H1Product, SobolevControlSet
 from ocp_dolfinx._linalg import definite
 
 WORLD = MPI.COMM_WORLD
@@ -105,9 +107,10 @@ def test_the_projection_solves_the_obstacle_problem(size, seed, exponent, sparsi
     slopes = np.diff(np.eye(size), axis=0)
     dense = np.diag(weights) + 10**exponent * slopes.T @ slopes
     matrix = PETSc.Mat().createDense(dense.shape, array=dense, comm=MPI.COMM_SELF).convert("aij")
-    solvers = [definite.DefiniteSolver(matrix, 1) for _ in range(2)]
+    solvers = []
+    owner = SimpleNamespace(comm=MPI.COMM_SELF, own=lambda solver: solvers.append(solver) or solver)
     nodal = NodalControlSet(MPI.COMM_SELF, weights, (lower, upper), sparsity, 1, None, prior)
-    found = SobolevControlSet(nodal, matrix, *solvers).project(z, 1.0).values
+    found = SobolevControlSet(nodal, H1Product(owner, matrix, weights, 1)).project(z, 1.0).values
     for petsc_object in (*solvers, matrix):
         petsc_object.destroy()
 

@@ -236,7 +236,7 @@ def test_a_model_file_notes_the_data_that_it_reads(write):
         (["controls.x1.kind=field"], "controls.x1: x1 has a fixed meaning"),
         (["parameters.a=1"], "controls.a: parameters.a has the same name"),
         (["state.source=1"], "controls.a: a parameter adds no term by itself"),
-        (["state.dirichlet.left=a"], "state.dirichlet.left: depends on the control a"),
+        (["state.start=a"], "state.start: depends on the control a"),
         (["state.diffusion=a"], "state.diffusion: must be positive.*see controls.a.start"),
         (
             ["controls.b={kind='field', on='top', cost=1}"],
@@ -287,7 +287,7 @@ VALUES += ["{file = 'f'}", "{file = 1}", "{a = {top = 1}, B = {file = 'f'}}", "{
 )
 def test_any_overrides_are_normalised_or_refused(overrides):
     try:
-        found = normalise(*assemble(parse_toml(ROD), overrides))
+        found, _ = normalise(assemble(parse_toml(ROD), overrides)[0])
     except ocp.InputError:
         return
-    assert normalise(json.loads(json.dumps(found, allow_nan=False))) == found
+    assert normalise(json.loads(json.dumps(found, allow_nan=False)))[0] == found

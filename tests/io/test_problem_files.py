@@ -230,10 +230,10 @@ DOTTED = [
 def test_any_document_is_normalised_or_refused(overrides, insertion):
     place, inserted = insertion
     try:
-        found = normalise(*assemble(parse_toml(CLEAN[:place] + inserted + CLEAN[place:]), overrides))
+        found, _ = normalise(assemble(parse_toml(CLEAN[:place] + inserted + CLEAN[place:]), overrides)[0])
     except ocp.InputError:
         return
-    assert normalise(json.loads(json.dumps(found, allow_nan=False))) == found
+    assert normalise(json.loads(json.dumps(found, allow_nan=False)))[0] == found
 
 
 def test_the_manual_lists_every_key_and_example(tmp_path):

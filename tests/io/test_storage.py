@@ -78,7 +78,13 @@ def store(fields, folder):
     restart = SimpleNamespace(fields={}, scalars={}, series={})
     write_result(
         SimpleNamespace(
-            state=fields["state"], fields=fields, restart=restart, controls={}, fits=(), series={}
+            state=fields["state"],
+            fields=fields,
+            restart=restart,
+            controls={},
+            fits=(),
+            series={},
+            experiments={},
         ),
         folder,
         {"h": 0.5},

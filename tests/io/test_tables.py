@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ocp_dolfinx as ocp
-from ocp_dolfinx._io.data import _tables
+from ocp_dolfinx._io.data import _csv
 from ocp_dolfinx._io.data._tables import parse_table
 
 COMM = MPI.COMM_WORLD
@@ -110,7 +110,7 @@ def test_faults_name_the_row_and_the_cause(text, message):
 
 
 def test_the_limit_of_size(monkeypatch):
-    monkeypatch.setattr(_tables, "MAX_BYTES", 10)
+    monkeypatch.setattr(_csv, "MAX_BYTES", 10)
     with pytest.raises(ocp.InputError, match="too large"):
         columns("x,value\n0,1\n1,2\n")
 

@@ -155,7 +155,7 @@ def test_without_time_a_file_may_define_t():
         ("tracking-lshape", "state.source=t", r"state.source: unknown name 't'.*\[time\]"),
         ("tracking-lshape", "state.capacity=1", r"state.capacity: needs a section \[time\]"),
         ("tracking-lshape", "objective.final_target=1", r"final_target: needs a section \[time\]"),
-        ("tracking-lshape", "control.steady=true", r"control.steady: needs a section \[time\]"),
+        ("tracking-lshape", "control.steady=false", r"control.steady = false: needs a section \[time\]"),
         ("tracking-lshape", "control.kind=initial", r"initial.: needs a section \[time\]"),
         ("tracking-lshape", "time.end=1", "time.steps is missing"),
         ("heating-lshape", "time.steps=0", "time.steps: must be a whole number"),

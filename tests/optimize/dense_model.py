@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -12,9 +13,8 @@ from petsc4py import PETSc
 from ocp_dolfinx._controls.nodal import NodalControlSet
 from ocp_dolfinx._controls.product import Factor, ProductControlSet
 from ocp_dolfinx._controls.smoothed import SmoothedProduct
-from ocp_dolfinx._controls.sobolev import SobolevControlSet
+from ocp_dolfinx._controls.sobolev import H1Product, SobolevControlSet
 from ocp_dolfinx._interfaces import BoundedValues, Hessian, Response, Traits
-from ocp_dolfinx._linalg.definite import DefiniteSolver
 from ocp_dolfinx._optimize.schedule import Origin, Schedule, first_problem
 
 SIZE = 80
@@ -179,10 +179,8 @@ class DenseProgram:
         rows = scipy.sparse.csr_matrix(np.diag(WEIGHTS) + self.smoothing / self.cost * STIFFNESS)
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         matrix = PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=MPI.COMM_SELF)
-        factor = replace(
-            factor,
-            control=SobolevControlSet(nodal, matrix, DefiniteSolver(matrix, 1), DefiniteSolver(matrix, 1)),
-        )
+        owner = SimpleNamespace(comm=MPI.COMM_SELF, own=lambda solver: solver)
+        factor = replace(factor, control=SobolevControlSet(nodal, H1Product(owner, matrix, WEIGHTS, 1)))
         return SmoothedProduct([factor], [factor], SIZE)
 
     def objective(self, u):

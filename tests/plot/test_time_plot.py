@@ -58,7 +58,9 @@ def test_measurements_are_drawn_over_time_beside_their_fit():
     points, times = np.tile([[0.2, 0.3], [0.9, 0.5]], (3, 1)), np.repeat([1.0, 0.25, 0.5], 2)
     J = ocp.PointMisfit(plain.y, points, times * points[:, 0], times=times)
     result = ocp.solve(ocp.Problem(plain.F, J, plain.y, plain.control, time=plain.time, mass=plain.mass))
-    measured, fitted = ocp.plot.fit(result).axes[-1].lines[2:]
+    *_, values, residuals = ocp.plot.fit(result).axes
+    measured, fitted = values.lines[2:]
+    assert residuals.lines[1].get_ydata() == pytest.approx(fitted.get_ydata() - measured.get_ydata())
     assert measured.get_xydata() == pytest.approx(np.outer([0.25, 0.5, 1], [1, 0.9]))
     assert fitted.get_ydata() == pytest.approx(result.fits[0].fitted[[3, 5, 1]])
 

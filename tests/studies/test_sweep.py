@@ -130,8 +130,26 @@ def test_the_misfit_of_the_noise_follows_the_weights_of_the_squares():
     [({}, 2.5, r"noise 2\. The data lie within"), ({"upper": 1.5}, 0.4, r"noise 0.5\. The noise is larger")],
 )
 def test_a_noise_that_no_cost_reaches(keywords, noise, message):
-    with pytest.raises(ocp.InputError, match=message):
+    with pytest.raises(ocp.InputError, match=message) as raised:
         ocp.sweep(partial(build, **keywords), rectangle(), [1], noise=noise)
+    assert raised.value.sweep.records[0]["value"] == 1 and raised.value.sweep.result.converged
+
+
+@pytest.mark.slow
+def test_a_sweep_that_misses_its_noise_still_draws(cli, problem, tmp_path):
+    cli(
+        "sweep",
+        problem,
+        "--vary",
+        "control.cost=1",
+        "--noise",
+        3,
+        "--output",
+        tmp_path / "run",
+        "--plot",
+        code=2,
+    )
+    assert {"l-curve.png", "control.png"} <= {path.name for path in (tmp_path / "run").iterdir()}
 
 
 def searched(misfit_of, first, aim):

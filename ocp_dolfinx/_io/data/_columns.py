@@ -19,6 +19,7 @@ from ocp_dolfinx._runtime.reporting import DATA
 _ROWS_PER_BATCH = 500  # Few enough that the garbage collector hardly ever meets them.
 _MOST_UNIT_ROWS = 3
 _OTHER_TIME_UNIT = re.compile(r"[mμun]s|min(ute)?s?|h|hrs?|hours?|d|days?", re.IGNORECASE)
+_DATUM = re.compile(r"[-+−\s]*([.,]?\d(?!/)|#|(n/?a|nan|inf|null|none)$)", re.IGNORECASE)  # And so no unit.
 _SKIP_ADVICE = '; to leave out such readings give missing="skip"'
 
 
@@ -89,9 +90,8 @@ def _below_units(
     """The first rows if they have units and no data, and all the others."""
     units: list[list[str]] = []
     for row, cells in below:
-        if len(units) == _MOST_UNIT_ROWS or any(
-            re.match(r"[-+−\s]*[.,]?\d(?!/)", cells[k]) or is_timestamp(cells[k]) for k in positions
-        ):
+        read = [cell for k in positions if (cell := cells[k].strip())]
+        if len(units) == _MOST_UNIT_ROWS or not read or any(_DATUM.match(c) or is_timestamp(c) for c in read):
             return units, chain([(row, cells)], below)
         units.append(cells)
     return units, below

@@ -28,6 +28,7 @@ from ocp_dolfinx._io.problem_files._places import (
     Place,
     constraint_place,
     control_place,
+    integral_place,
     named_place,
     observed_place,
 )
@@ -139,9 +140,11 @@ class Data:
     def _default_place(self, datum: Datum, expression: Expression) -> Place:
         if datum.where == "control":
             return self.control_places[datum.owner]
-        if datum.where == "constraints":
+        if datum.where in ("constraints", "named"):
             names = self.controls_in(self._scope.definitions.resolve(expression).names)
             of_controls = [self.control_places[name] for name in names]
+            if datum.where == "named":
+                return integral_place(self.domain, of_controls)
             return constraint_place(self.settings, self.domain, datum.owner, of_controls)
         return self.observed if datum.where == "objective" else Place(self.domain, datum.where == "boundary")
 

@@ -18,7 +18,7 @@ from ocp_dolfinx._io.problem_files._file import ProblemFile
 from ocp_dolfinx._io.problem_files._inputs import data_files, read_inputs
 from ocp_dolfinx._io.problem_files._joint_file import JointFile
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of
-from ocp_dolfinx._io.problem_files._settings import normal_section, normalise
+from ocp_dolfinx._io.problem_files._settings import check_used, normal_section, normalise
 from ocp_dolfinx._io.problem_files._syntax import DataFile
 from ocp_dolfinx._problem.experiments import LONE
 from ocp_dolfinx._problem.problem import require_real_scalars
@@ -30,9 +30,10 @@ from ocp_dolfinx.mesh._formats.suffixes import SUFFIXES, suffix_of
 
 
 class _Found(NamedTuple):
-    """The settings of one problem, and where its mesh, the tags of that and its data are."""
+    """The settings of one problem, the names that they have `used`, and the paths of its files."""
 
     settings: Settings
+    used: set[str]
     mesh_file: Path | None
     tag_files: list[Path] | None
     paths: dict[DataFile, Path]
@@ -47,7 +48,7 @@ def load(
     with about(source):
         name, description, found, shared = on_root(comm, lambda: _read(source, overrides))
         times: WeakValueDictionary = WeakValueDictionary()
-        for where, (settings, mesh_file, tag_files, paths) in found.items():
+        for where, (settings, _, mesh_file, tag_files, paths) in found.items():
             with _about_experiment(where):
                 inputs = read_inputs(comm, settings, paths)
             place = f"{source}: experiments.{where}" if where else source
@@ -77,7 +78,9 @@ def _read(source: str, overrides: Sequence[str]) -> tuple[str, str, dict[str, _F
     for where, each in documents.items():
         with _about_experiment(where):
             found[where] = _found(path.parent, each, is_lone=where == LONE)
-    first = next(iter(documents.values())).document
+    first, changed, _ = next(iter(documents.values()))
+    parameters = {name: None for each in found.values() for name in each.settings.get("parameters", {})}
+    check_used(parameters, set().union(*(each.used for each in found.values())), changed)
     for control in first.get("controls", ()):
         if not any(control in controls_of(each.settings) for each in found.values()):
             raise InputError(f"controls.{control}: no expression of any experiment uses it")
@@ -86,7 +89,7 @@ def _read(source: str, overrides: Sequence[str]) -> tuple[str, str, dict[str, _F
 
 
 def _found(folder: Path, given: Documents, is_lone: bool) -> _Found:
-    document, changed, _ = given
+    document, changed, own = given
 
     def located(key: str, name: str, exists: Callable[[Path], bool] = os.path.isfile) -> Path:
         typed = Path(os.path.expanduser(name.replace("\\", "/")))
@@ -105,12 +108,13 @@ def _found(folder: Path, given: Documents, is_lone: bool) -> _Found:
     optional = [
         name for name in document.get("controls", ()) if not is_lone and given.shares(f"controls.{name}")
     ]
-    settings = normalise(document, changed if is_lone else (), optional)
+    settings, used = normalise(document, optional)
+    check_used(settings.get("parameters", {}), used, own)
     mesh = settings["mesh"]
     mesh_file = located("mesh.file", mesh["file"]) if "file" in mesh else None
     tag_files = [located("mesh.tags", name) for name in mesh["tags"]] if "tags" in mesh else None
     paths = {file: located(key, file.file, os.path.exists) for key, file in data_files(settings)}
-    return _Found(settings, mesh_file, tag_files, paths)
+    return _Found(settings, used, mesh_file, tag_files, paths)
 
 
 def _table_in(path: Path, name: str, keys: dict[str, Any]) -> dict[str, Any]:

@@ -135,14 +135,18 @@ def observed_place(settings: Settings, domain: Domain) -> Place:
     return named_place(domain, "objective.on", objective["on"], on_facets, inside=True)
 
 
+def integral_place(domain: Domain, of_controls: list[Place]) -> Place:
+    """Where an integrand with these controls is integrated by default: on their region, or everywhere."""
+    narrow = (place for place in of_controls if place.on_boundary or place.on is not None)
+    return next(narrow, Place(domain, False))
+
+
 def constraint_place(settings: Settings, domain: Domain, name: str, of_controls: list[Place]) -> Place:
-    """Where a constraint is integrated: by default on its controls' region, or the whole domain."""
     constraint, key = settings["constraints"][name], f"constraints.{name}.on"
-    narrow = [place for place in of_controls if place.on_boundary or place.on is not None]
     if "on" not in constraint:
-        return narrow[0] if narrow else Place(domain, False)
+        return integral_place(domain, of_controls)
     first = _first_part(domain, key, constraint["on"])
-    on_facets = _is_side(domain, first) or any(place.on_boundary for place in narrow)
+    on_facets = _is_side(domain, first) or any(place.on_boundary for place in of_controls)
     return named_place(domain, key, constraint["on"], on_facets, inside=True)
 
 

@@ -45,12 +45,10 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.reporting import about
 
 
-def normalise(
-    document: dict[str, Any], changed: Collection[str] = (), optional: Collection[str] = ()
-) -> Settings:
-    """The settings of a document, with defaults. They are a valid document of the same problem.
+def normalise(document: dict[str, Any], optional: Collection[str] = ()) -> tuple[Settings, set[str]]:
+    """The settings of a document with defaults, and the names that they use.
 
-    The `optional` controls are left out if nothing uses them.
+    They are a valid document of the same problem. The `optional` controls are left out if nothing uses them.
     """
     settings: Settings = {}
     present = {"mesh", "state", "solver"} | {
@@ -80,11 +78,10 @@ def normalise(
     for section in ("state", *controls_of(settings).values()):
         _check_bounds(settings, section)
     _check_reactions(settings)
-    _check_used(settings.get("parameters", {}), used, changed)
     mesh = settings["mesh"]
     if mesh.get("shape") == "lshape" and not math.isclose(mesh.pop("angle", LSHAPE_ANGLE), LSHAPE_ANGLE):
         raise InputError('mesh.angle: an lshape has the angle 3*pi/2; for others use shape = "corner"')
-    return settings
+    return settings, used
 
 
 def solver_keywords(settings: Settings) -> dict[str, Any]:
@@ -237,11 +234,11 @@ def _check_reactions(settings: Settings) -> None:
         )
 
 
-def _check_used(parameters: Collection[str], used: Collection[str], changed: Collection[str]) -> None:
-    """A misspelt parameter on the command line must not pass for a sweep."""
+def check_used(parameters: Collection[str], used: Collection[str], changed: Collection[str]) -> None:
+    """A misspelt parameter must not pass for a sweep, or for another experiment."""
     for name in parameters:
         if f"parameters.{name}" in changed and name not in used:
             others = ", ".join(each for each in parameters if each in used) or "none"
             raise InputError(
-                f"parameters.{name}: no expression uses it, so --set has no effect. In use: {others}"
+                f"parameters.{name}: no expression uses it, so setting it has no effect. In use: {others}"
             )

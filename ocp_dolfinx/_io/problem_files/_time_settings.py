@@ -85,8 +85,10 @@ def _check_control(settings: Settings, section: str) -> None:
 def _require_steady(settings: Settings, document: dict[str, Any]) -> None:
     sections = controls_of(settings).values()
     keys = ["state.capacity", "state.enthalpy", "objective.final_target"]
-    keys += [f"{section}.{name}" for section in sections for name in ("steady", *_CHANGES)]
+    keys += [f"{section}.{name}" for section in sections for name in _CHANGES]
     given = [key for key in keys if entry(document, key) is not None]
+    # `steady = true` holds here, and another experiment may need it.
+    given += [f"{each}.steady = false" for each in sections if entry(settings, f"{each}.steady") is False]
     given += [f'{each}.kind = "initial"' for each in sections if entry(settings, f"{each}.kind") == "initial"]
     if given:
         raise InputError(f"{given[0]}: needs a section [time], with end and steps")

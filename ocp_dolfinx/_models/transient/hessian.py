@@ -105,9 +105,8 @@ def hessian_action(
     if first_order and needs_loads:
         curvature = model.initial.liftings.curvature(control, first_order.initial_pull())
         direct.append(multiply_sum(curvature, direction))
-    return total([sweep.finished(), *direct]), read[-1][
-        1
-    ] if model.terms.bounded and evaluation.bounded else np.zeros(0)
+    bounded_changes = read[-1][1] if model.terms.bounded and evaluation.bounded else np.zeros(0)
+    return total([sweep.finished(), *direct]), bounded_changes
 
 
 def _action(second: SecondDerivatives, state: Vector, control: Vector) -> tuple[Values, Values]:
