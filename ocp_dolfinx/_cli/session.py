@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.checkpointing import Checkpoints
 from ocp_dolfinx._cli.console import Console
+from ocp_dolfinx._cli.error_bars import wants_error_bars
 from ocp_dolfinx._cli.identity import identity, require_same_problem
 from ocp_dolfinx._cli.library_log import log_shown
 from ocp_dolfinx._cli.loading import load_file
@@ -66,6 +67,8 @@ def session(
             run = Session(file, identity(file, options.name) | defining, options, console, requests)
         if options.plot:
             require_matplotlib()
+        if options.name != "solve" and wants_error_bars(file.settings):
+            console.say(f"warning: `{options.name}` gives no error bars; only `solve` reads [uncertainty]")
         if folder is not None:
             names = _TABLES[options.name] + ["mesh.png", "state.png", *_PICTURES[options.name]] * options.plot
             claim = claimed(comm, folder, names, inputs, resume=options.resume, overwrite=options.overwrite)

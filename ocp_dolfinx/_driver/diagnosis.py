@@ -33,7 +33,8 @@ def kink_advice(problem: Problem) -> str | None:
             if kinks := set().union(*(kinks_in(part.integrand(), function) for part in form.integrals())):
                 return (
                     f"{name} applies {' and '.join(sorted(kinks))} to {variable}: if that leaves a kink, "
-                    "where it is not differentiable, smooth it, as sqrt(s**2 + width**2) does abs(s)"
+                    f"where it is not differentiable, smooth it, as sqrt(s**2 + width**2) does abs(s). "
+                    f"Those within a table leave none"
                 )
     return None
 

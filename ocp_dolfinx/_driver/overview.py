@@ -46,7 +46,8 @@ def figures_of(result: Any) -> dict[str, Any]:
 def _fit_figures(fit: Any) -> dict[str, Any]:
     residuals = fit.residuals[fit.weights > 0]
     spread = float(np.sqrt(np.mean(residuals**2))) if len(residuals) else 0.0
-    return {"readings": len(residuals), "rms": spread, "outliers": int(fit.outliers.sum())}
+    figures = {"readings": len(residuals), "rms": spread, "outliers": int(fit.outliers.sum())}
+    return figures | {"sensors": list(fit.sensors)}
 
 
 def overview(record: dict[str, Any]) -> dict[str, str]:
@@ -92,8 +93,10 @@ def _solution(record: dict[str, Any]) -> dict[str, str]:
         rows["next sensor"] = ", ".join(f"{name} gains {gains[name]:.4g}" for name in best)
     for number, fit in enumerate(fits := record.get("fits", []), start=1):
         beyond = f", {fit['outliers']:,} beyond 4 sigma" * bool(fit["outliers"])
+        sensors = " of " + ", ".join(names) if len(fits) > 1 and (names := fit.get("sensors")) else ""
         rows["fit" + f" {number}" * (len(fits) > 1)] = (
-            f"{fit['readings']:,} reading{'s' * (fit['readings'] != 1)}, rms {fit['rms']:.3g} sigma{beyond}"
+            f"{fit['readings']:,} reading{'s' * (fit['readings'] != 1)}{sensors}, rms {fit['rms']:.3g} "
+            f"sigma{beyond}"
         )
     for name, part in record.get("experiments", {}).items():
         rows[f"experiment {name}"] = (

@@ -1,6 +1,7 @@
 """Tables of material data, as UFL."""
 
 import math
+import operator
 from collections.abc import Sequence
 from itertools import pairwise
 from numbers import Real
@@ -9,8 +10,11 @@ from typing import Any
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from ufl.algorithms import extract_coefficients
 
 from ocp_dolfinx._runtime.exceptions import InputError
+
+_ROUNDING = 1e-4  # The reach of a rounded corner, over the least distance of two nodes.
 
 
 def table(
@@ -19,6 +23,8 @@ def table(
     values: ufl.core.expr.Expr | Sequence[ufl.core.expr.Expr] | ArrayLike,
 ) -> ufl.core.expr.Expr:
     """The function of `x` that is linear between the nodes, and constant beyond the first and the last.
+
+    If `x` holds a function, the corners are rounded within 1e-4 of the least distance of two nodes.
 
     Args:
         x: A scalar UFL expression, such as the state or the time.
@@ -43,8 +49,19 @@ def table(
     if len(heights) != len(knots):
         raise InputError(f"a table with {len(knots)} nodes needs as many values, not {len(heights)}")
     # In this order of the operands, the derivative at a node is that on its right.
-    ramps = [(ufl.min_value(ufl.max_value(a, argument), b) - a) / (b - a) for a, b in pairwise(knots)]
-    return _sum([heights[0], *((heights[k + 1] - heights[k]) * ramp for k, ramp in enumerate(ramps))])
+    ramps = [ufl.min_value(ufl.max_value(a, argument), b) - a for a, b in pairwise(knots)]
+    if extract_coefficients(argument):
+        fillets = [_fillet(argument - node, _ROUNDING * min(np.diff(knots))) for node in knots]
+        ramps = [
+            ramp + first - second for ramp, (first, second) in zip(ramps, pairwise(fillets), strict=True)
+        ]
+    slopes = [(heights[k + 1] - heights[k]) / (b - a) for k, (a, b) in enumerate(pairwise(knots))]
+    return _sum([heights[0], *map(operator.mul, slopes, ramps)])
+
+
+def _fillet(x: ufl.core.expr.Expr, reach: float) -> ufl.core.expr.Expr:
+    """What makes max(x, 0) differentiable. A minimum may lie at a kink, where no gradient vanishes."""
+    return ufl.max_value(reach - ufl.conditional(ufl.lt(x, 0), -x, x), 0) ** 2 / (4 * reach)
 
 
 def checked_nodes(nodes: Any) -> list[float]:

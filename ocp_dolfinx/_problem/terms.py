@@ -14,6 +14,8 @@ from ocp_dolfinx._problem.losses import LOSSES
 from ocp_dolfinx._problem.timed import carried_times
 from ocp_dolfinx._runtime.exceptions import InputError
 
+_FARTHEST = 1e10
+
 
 class RowSource(NamedTuple):
     """Where the measurements of a `PointMisfit` come from."""
@@ -162,6 +164,19 @@ def _check_shapes(misfit: PointMisfit) -> None:
         raise InputError(f"{count} values need {count} times, not the shape {misfit.times.shape}")
 
 
+def _require_resolved(misfit: PointMisfit) -> None:
+    """A robust loss would pass over such a reading, but its term rounds all others away."""
+    if LOSSES[misfit.loss].is_quadratic:
+        return
+    distances = np.sqrt(misfit.weights) * np.abs(misfit.values - np.median(misfit.values))
+    if distances.max() > _FARTHEST:
+        row = int(distances.argmax())
+        raise InputError(
+            f"{misfit.source.describe_row(row)}: the value {misfit.values[row]:g} is over {_FARTHEST:g} "
+            f"sigma from the others. If it marks a gap, list it in `missing`"
+        )
+
+
 def check_misfit(misfit: PointMisfit) -> None:
     if not isinstance(misfit.loss, str) or misfit.loss not in LOSSES:
         raise InputError(f"unknown loss {misfit.loss!r}; choose from {', '.join(LOSSES)}")
@@ -178,6 +193,7 @@ def check_misfit(misfit: PointMisfit) -> None:
     for cause, is_faulty in faults.items():
         if is_faulty.any():
             raise InputError(f"{misfit.source.describe_row(int(is_faulty.argmax()))}: {cause}")
+    _require_resolved(misfit)
 
 
 def _array(name: str, given: ArrayLike) -> np.ndarray:

@@ -68,11 +68,23 @@ def _entries(record: Record) -> Iterator[tuple[str, Any]]:
     }.items()
     yield from _flat("terms", terms)
     for name, entries in (*record["controls"].items(), *record["constraints"].items()):
-        yield from _flat(name, entries)
+        yield from _flat(name, _by_names(entries))
     yield from zip(("state.min", "state.max"), record["state_range"], strict=True)
     yield from record["errors"].items()
     for section in ("dofs", "iterations"):
         yield from _flat(section, record[section])
+
+
+def _by_names(summary: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A control's figures, with those of each entry under its name if it has one."""
+    if not (names := summary.get("names")):
+        return summary
+    figures = {
+        key: dict(zip(names, own, strict=True)) if isinstance(own, list) else own
+        for key, own in summary.items()
+        if key != "names"
+    }
+    return figures.get("value", figures)
 
 
 def _flat(head: str, entry: Any) -> Iterator[tuple[str, Any]]:

@@ -32,7 +32,7 @@ from ocp_dolfinx._uncertainty.posterior import SAMPLING, Posterior
 from ocp_dolfinx._uncertainty.priors import Prior
 from ocp_dolfinx._uncertainty.refined import refined_gradient
 from ocp_dolfinx._uncertainty.sensors import candidate_readings, sensor_gains
-from ocp_dolfinx._uncertainty.validity import marked_entries, named, of_bounds, of_misfit
+from ocp_dolfinx._uncertainty.validity import marked_entries, named, of_bounds, of_misfit, of_priors
 from ocp_dolfinx._uncertainty.variance import VARIANCE_ERROR
 
 
@@ -107,7 +107,7 @@ class Uncertainty:
             variance, error = self._posterior.variance(prior)
             self.std = by_control(result, at.program, np.sqrt(variance))
             self.names, self.covariance = self._of_parameters(at.program, prior)
-            found = [*of_bounds(result, at), *of_misfit(result, self.eigenvalues)]
+            found = [*of_bounds(result, at), *of_priors(at.program), *of_misfit(result, self.eigenvalues)]
             if error > 2 * VARIANCE_ERROR:
                 found.append(f"A variance may be off by {error:.0%}, as the controls have very many modes.")
             self.discretization_error: dict[str, ControlValues] = {}

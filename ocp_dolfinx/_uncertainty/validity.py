@@ -15,6 +15,7 @@ from ocp_dolfinx._uncertainty.priors import free_dofs
 
 _CHANCE = 1e-3  # A misfit that sigma makes less likely than this is suspect,
 _NOISE_MARGIN = 1.15  # if it also puts the noise off by this factor.
+_MOST_OUTLIERS = 0.1  # The share of readings that a robust loss may pass over.
 _MOST_NAMED = 6
 
 
@@ -58,6 +59,20 @@ def of_bounds(result: Result, at: Linearized) -> Iterator[str]:
         yield "A bound on the state is active. The error bars leave it out, and do not hold."
 
 
+def of_priors(program: Unknowns) -> Iterator[str]:
+    for unknown in program.unknowns:
+        if not (prior := unknown.declared.covariance):
+            continue
+        mesh = unknown.space.space.mesh
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        size = program.comm.allreduce(mesh.h(mesh.topology.dim, cells).max(initial=0), op=max)
+        if prior.length < size:
+            yield (
+                f"The prior of {unknown.name} has the length {prior.length:g}, but its cells measure up to "
+                f"{size:.3g}, so its error bars are too narrow. Take a finer mesh."
+            )
+
+
 def of_misfit(result: Result, eigenvalues: np.ndarray) -> Iterator[str]:
     """Pearson's χ² test. A robust loss leaves its outliers out of it."""
     from scipy.stats import chi2
@@ -73,8 +88,16 @@ def of_misfit(result: Result, eigenvalues: np.ndarray) -> Iterator[str]:
             )
         for misfit, fit in zip([*read, *final_misfits(problem)], part.fits, strict=True):
             is_robust = not LOSSES[misfit.loss].is_quadratic
+            count, marked = np.count_nonzero(fit.weights), int(fit.outliers.sum())
+            if is_robust and marked > max(_MOST_OUTLIERS * count, 1):
+                yield (
+                    f"{marked:,} of {count:,} readings lie beyond 4 sigma, so the error bars are too narrow: "
+                    "the noise is larger, or the model is wrong."
+                )
+            if not fit.has_sigma and (fit.weights == 1).all():
+                yield "Some measurements have no sigma, so the error bars take their noise to be 1."
             residuals.append(fit.residuals[(fit.weights > 0) & ~(is_robust & fit.outliers)])
-            outliers += 0 if is_robust else int(fit.outliers.sum())
+            outliers += 0 if is_robust else marked
     counted = np.concatenate(residuals)
     square, freedom = float(counted @ counted), len(counted) - float(np.sum(1 - 1 / (1 + eigenvalues)))
     if freedom < 1 / 2:

@@ -65,7 +65,7 @@ def uncertainty(found: Uncertainty, path: Target = None, *, title: str | None = 
         else:
             numbers.append((entry_labels(name, declared), *(_numbers(comm, each) for each in (values, std))))
     charts = (
-        [Panel(partial(_draw_bars, *_joined(numbers)), "parameters, with bars of 95%", 6.5)]
+        [Panel(partial(_draw_bars, *_joined(numbers)), "± one standard deviation; bars of 95%", 6.5)]
         if numbers
         else []
     )
@@ -96,9 +96,7 @@ def _draw_bars(labels: list[str], values: np.ndarray, std: np.ndarray, axes: Any
     shares = 100 * _SIGMAS * ratio(std, np.maximum(np.abs(values), _SIGMAS * std))
     axes.errorbar(0 * places, places, xerr=shares, fmt="o", color=BLUE, capsize=3, markersize=4)
     if len(values) <= 2 * _MOST_LABELLED:
-        texts = [
-            f"{name} = {v:.5g} ± {_SIGMAS * s:.2g}" for name, v, s in zip(labels, values, std, strict=True)
-        ]
+        texts = [f"{name} = {v:.5g} ± {s:.2g}" for name, v, s in zip(labels, values, std, strict=True)]
         axes.set_yticks(places, texts, **VERBATIM)
     axes.set(xlabel="% of the value, up to 100", ylim=(len(values) - 0.5, -0.5))
 

@@ -37,8 +37,14 @@ def assert_is_whole(stored):
 
 @pytest.mark.parallel
 def test_a_steady_and_a_timed_experiment_on_two_meshes_get_there_in_short_runs(cli, shared_tmp_path):
-    asked = ('uncertainty.integrals={ sum = "wall + offset" }', "uncertainty.samples=3")
-    document = in_short_runs(cli, "solve", *with_keys(*asked), "--json", "--output", shared_tmp_path)
+    keys = (
+        'uncertainty.integrals={ sum = "wall + offset" }',
+        "uncertainty.samples=3",
+        "controls.p.start={ k = 2.01, wall = 20, offset = 0 }",
+        "controls.p.lower={ K = 0 }",
+        "experiments.ramp.objective.points=ramp.csv",
+    )
+    document = in_short_runs(cli, "solve", *with_keys(*keys), "--json", "--output", shared_tmp_path)
     assert_is_whole(ocp.load_result(WORLD, shared_tmp_path))
     spread = COVARIANCE[1:, 1:].sum() ** 0.5
     for name, duration in (("sum-steady", 1), ("sum-ramp", 2)):
@@ -54,7 +60,7 @@ def test_a_result_of_format_3_still_loads_and_starts_a_solve(cli, tmp_path):
     assert_is_whole(ocp.load_result(WORLD, SAMPLE))
     folder = shutil.copytree(SAMPLE, tmp_path / "run")
     done = cli("solve", PROBLEM, "--output", folder, "--resume", "--uncertainty", "--json")
-    assert done.document["iterations"]["newton"] == 0
+    assert "step  1" not in done.stderr and done.document["history"] == ocp.load_result(WORLD, SAMPLE).history
 
 
 @pytest.mark.slow
@@ -67,6 +73,7 @@ def test_experiments_are_drawn_swept_and_studied(cli, tmp_path):
         "runs"
     ]
     assert [run["controls"]["p"]["value"][0] for run in runs] == pytest.approx([2, 2.5])
+    assert "p.offset" in cli("sweep", PROBLEM, "--vary", "mesh.level=1", "--table", "latex").stdout
     levels = cli("study", PROBLEM, "--levels", "1:2", "--reference-level", 3, "--json").document["levels"]
     assert [level["experiments"]["ramp"]["dofs"]["state"] for level in levels] == [25, 81]
 
@@ -111,7 +118,9 @@ def test_a_table_is_fitted_and_an_experiment_may_have_its_own_control(cli, tmp_p
         ("experiments.rmap.mesh.level=1", "unknown experiment 'rmap'"),
         ("experiments.ramp.parameters.flx=1", "experiments.ramp: parameters.flx: no expression uses it"),
         ("parameters.flx=1", "parameters.flx: no expression uses it"),
-        ("experiments.ramp.solver.tolerance=1e-3", "belong to the file"),
+        ("experiments.ramp.solver.tolerance=1e-3", "belongs to the file"),
+        ("experiments.ramp.uncertainty.samples=7", "belongs to the file"),
+        ("controls.p.lower={ kk = 0 }", "unknown name 'kk'"),
         ("objective.reading.C=y", "unknown sensor 'C'"),
         ("objective.points.sigma={ A = 1 }", "needs a value for B"),
         ("uncertainty.seed=1", "no effect without uncertainty.samples"),

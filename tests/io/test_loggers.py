@@ -72,6 +72,12 @@ def test_any_timestamps_count_from_the_first(first, pauses, spelling):
         ),
         ("time,A,B\n12/24/2026 11:59 AM,1,2\n12/24/2026 12:00 PM,3,4\n", {}),
         ("time,A,B\n2026-10-25 02:59:30+02:00,1,2\n2026-10-25 02:00:30+01:00,3,4\n", {}),
+        ("time,A,B\n26/01/31 23:59:30,1,2\n26/02/01 00:00:30,3,4\n", {}),
+        ("t;A;B\n0;1,000;2,000\n60;3,000;4,000\n", {"decimal": ","}),
+        (
+            "t [min],A,B\n4,,9\n5,1,2\n6,3,4\n7,9,9\n",
+            {"time_origin": 5, "time_scale": 60, "time_end": 60, "missing": "skip"},
+        ),
         ("t,A,B\n0,1,2\n30,-9999,\n60,3,4\n", {"missing": -9999}),
     ],
 )
@@ -93,6 +99,18 @@ def test_exports_of_other_loggers(tmp_path, text, keywords):
 def test_faults_name_the_row_and_the_cause(tmp_path, text, cause):
     with pytest.raises(ocp.InputError, match=cause):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("t,A,B\nmin,K,K\n0,1,2\n", "are in min"),
+        ("time,A,B\n01:58,1,2\n01:59,1,2\n03:00,1,2\n", "row 4, column time: the time jumps by an hour"),
+    ],
+)
+def test_doubtful_times_get_a_warning(tmp_path, caplog, text, warning):
+    read(tmp_path, text)
+    assert warning in caplog.text
 
 
 def test_a_dead_sensor_is_refused(tmp_path):

@@ -126,6 +126,15 @@ def test_far_from_data_and_edges_the_spread_is_that_of_the_prior(dimension):
     ) == pytest.approx(2e4, rel=0.1)
 
 
+def test_a_prior_that_is_finer_than_the_mesh_gets_a_warning():
+    problem = inversion("source", 4)
+    problem.control.covariance = ocp.Matern(1, 0.2)
+    assert (
+        "has the length 0.2, but its cells measure up to 0.354"
+        in ocp.uncertainty(ocp.solve(problem)).warnings[0]
+    )
+
+
 @pytest.mark.parametrize("terms", [{"cost": 0, "smoothing": 1}, {"cost": 1}])
 def test_a_field_without_a_covariance_is_refused(terms):
     domain = ocp.mesh.rectangle(WORLD, 2)

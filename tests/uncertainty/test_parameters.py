@@ -74,6 +74,8 @@ def test_bars_of_95_per_cent_cover_the_truth_that_often():
         ({"upper": [100, 4.9]}, "A bound is active for flux."),
         ({"sigma": SIGMA / 3}, "too narrow"),
         ({"sigma": SIGMA * 3}, "too wide"),
+        ({"sigma": SIGMA / 50, "loss": "huber"}, "beyond 4 sigma, so the error bars are too narrow"),
+        ({"sigma": None}, "have no sigma"),
         ({"values": LINE + 3 * (X > 0.88)}, 'use loss="huber"'),
         ({"source": 40.0, "values": LINE + 40 * (X - X**2 / 2)}, "The discretization moves wall"),
         ({"bounds": lambda y: {"state_upper": 24.9}}, "A bound on the state is active"),
@@ -107,6 +109,8 @@ def test_hubers_loss_resists_outliers_and_marks_them():
     assert result.objective == pytest.approx(expected.cost)
     assert result.fits[0].outliers.tolist() == is_wild.tolist()
     assert ocp.uncertainty(result).warnings == ()
+    with pytest.raises(ocp.InputError, match=r"row 3 .*9\.9e\+37.*missing"):
+        rod(np.where(is_wild, 9.9e37, LINE), loss="huber")
 
 
 def test_the_band_of_a_control_in_time_is_that_of_a_dense_solve():

@@ -20,12 +20,12 @@ def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
     with session(comm, options, console) as job:
         record, result = job.finished(), None
         has_bars = options.uncertainty or wants_error_bars(job.file.settings)
-        if record is None or has_bars:
+        if record is None:
             record, result = _solve(job)
         if options.plot:
-            job.draw(result or job.solve(job.domain()), record)
-        if result and has_bars:  # The result is stored by now, whatever they run into.
-            record = _with_error_bars(job, result, record, options.plot)
+            job.draw(result := result or job.solve(job.domain()), record)
+        if has_bars:  # The result is stored by now, whatever they run into.
+            record = _with_error_bars(job, result or job.solve(job.domain()), record, options.plot)
     console.result(to_json(record) if options.json else wording.summary(record))
 
 

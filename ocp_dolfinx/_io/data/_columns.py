@@ -41,6 +41,21 @@ class Gaps(NamedTuple):
         return Gaps(True, tuple(map(float, codes)))
 
 
+class Dialect(NamedTuple):
+    """What the user says of a file: its columns with the `time`, its `gaps`, and its `decimal` mark.
+
+    If it `has_time_scale`, the unit of its times has been thought of.
+    """
+
+    time: Sequence[str] = ()
+    gaps: Gaps = Gaps()
+    decimal: str | None = None
+    has_time_scale: bool = False
+
+
+PLAIN = Dialect()
+
+
 class Columns(NamedTuple):
     """The `numbers` by their position, with NaN for a gap; the `times`; and each entry's row in the file."""
 
@@ -55,22 +70,20 @@ def read_columns(
     exact: Sequence[int],
     readings: Sequence[int],
     time: Sequence[int],
-    gaps: Gaps,
+    dialect: Dialect,
 ) -> Columns:
     """The columns at these positions. Only the `readings` and the `time` may have gaps."""
-    reader, rows, stamps = NumberReader(), [np.zeros(0, dtype=int)], list[str]()
+    reader, rows, stamps = NumberReader(dialect.decimal), [np.zeros(0, dtype=int)], list[str]()
     pieces: dict[int, list[np.ndarray]] = {position: [] for position in (*exact, *readings)}
     units, below = _below_units(records(lines, header), [*pieces, *time])
     while batch := list(islice(below, _ROWS_PER_BATCH)):
         row_numbers, cells = zip(*batch, strict=True)
         columns = list(zip(*cells, strict=True))
         for position, own in pieces.items():
-            advice, may_lack = (
-                _SKIP_ADVICE * (position in readings),
-                gaps.are_skipped and position in readings,
-            )
+            advice = _SKIP_ADVICE * (position in readings)
+            may_lack = dialect.gaps.are_skipped and position in readings
             values = reader.column(header.names[position], columns[position], row_numbers, may_lack, advice)
-            own.append(np.where(np.isin(values, gaps.codes) & may_lack, np.nan, values))
+            own.append(np.where(np.isin(values, dialect.gaps.codes) & may_lack, np.nan, values))
         stamps += map(" ".join, zip(*(columns[position] for position in time), strict=True))
         rows.append(np.array(row_numbers))
     if len(rows) == 1:
@@ -79,7 +92,7 @@ def read_columns(
     if time:
         names = [header.names[position] for position in time]
         in_units = [unit_of(names[0]), *(row[time[0]].strip("()[] ") for row in units)]
-        times = _times(reader, " and ".join(names), in_units, stamps, numbers, gaps)
+        times = _times(reader, " and ".join(names), in_units, stamps, numbers, dialect)
     reader.require_one_reading()
     return Columns({position: np.concatenate(own) for position, own in pieces.items()}, times, numbers)
 
@@ -98,16 +111,19 @@ def _below_units(
 
 
 def _times(
-    reader: NumberReader, name: str, units: list[str], cells: list[str], rows: np.ndarray, gaps: Gaps
+    reader: NumberReader, name: str, units: list[str], cells: list[str], rows: np.ndarray, dialect: Dialect
 ) -> np.ndarray:
     if not is_timestamp(next(filter(str.strip, cells), "")):
-        for unit in filter(_OTHER_TIME_UNIT.fullmatch, units):
-            logging.getLogger(DATA).info(
-                "The times in the column %s are in %s, and so must be the model's.", name, unit
+        for unit in filter(_OTHER_TIME_UNIT.fullmatch, () if dialect.has_time_scale else units):
+            logging.getLogger(DATA).warning(
+                "The times in the column %s are in %s, and so must be the model's, unless a time_scale "
+                "converts them.",
+                name,
+                unit,
             )
-        return reader.column(name, cells, rows.tolist(), gaps.are_skipped)
+        return reader.column(name, cells, rows.tolist(), dialect.gaps.are_skipped)
     is_given = np.array(list(map(is_timestamp, cells)))
-    if not (gaps.are_skipped or is_given.all()):
+    if not (dialect.gaps.are_skipped or is_given.all()):
         first = int(is_given.argmin())
         raise InputError(f"row {rows[first]}, column {name}: {shown(cells[first])} is not a timestamp")
     times, given = np.full(len(cells), np.nan), rows[is_given]

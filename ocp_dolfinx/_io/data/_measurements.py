@@ -14,9 +14,10 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp_dolfinx._io.data._columns import Gaps
+from ocp_dolfinx._io.data._columns import Dialect, Gaps
 from ocp_dolfinx._io.data._csv import bytes_of
 from ocp_dolfinx._io.data._tables import COORDINATES, parse_table
+from ocp_dolfinx._io.data._time_window import TimeWindow
 from ocp_dolfinx._io.data._wide import sensor_table
 from ocp_dolfinx._problem.statement import listed
 from ocp_dolfinx._problem.terms import checked_sensors
@@ -90,6 +91,10 @@ def read_points(
     sensors: Mapping[str, ArrayLike] | None = None,
     time: str | Sequence[str] | None = None,
     missing: str | float | Sequence[float] = "error",
+    decimal: str | None = None,
+    time_origin: float | None = None,
+    time_scale: float | None = None,
+    time_end: float | None = None,
 ) -> Measurements:
     """Read measurements from a CSV file, as spreadsheets and loggers save it. Collective.
 
@@ -105,6 +110,10 @@ def read_points(
             seconds from the earliest, and numbers are taken as they are.
         missing: "skip" leaves out readings that are no numbers, and a warning says how many. Numbers, such as
             -9999, do the same, and are left out themselves.
+        decimal: "," or ".", if the numbers alone do not tell which is the decimal mark.
+        time_origin: The time in the file that is the model's 0. Earlier readings are left out.
+        time_scale: Multiplies the times from there on: 60 for minutes.
+        time_end: The model's time after which readings are left out.
 
     Returns:
         `points`, `values`, `weights` and `times`, the same on all ranks.
@@ -124,7 +133,7 @@ def read_points(
     if not isinstance(comm, MPI.Comm):
         raise InputError(f"the first argument must be a communicator such as MPI.COMM_WORLD, not {comm!r}")
     require_scale(scale)
-    file, gaps = Path(path).expanduser().absolute(), Gaps.of(missing)
+    file, window = Path(path).expanduser().absolute(), TimeWindow(time_origin, time_scale, time_end)
     points = {
         k: tuple(scale * x for x in point)
         for k, point in checked_sensors({} if sensors is None else sensors).items()
@@ -133,8 +142,11 @@ def read_points(
         raise InputError("sensors must name one or more columns, and so field has nothing to choose")
     if not all(isinstance(name, str) for name in listed(time)):
         raise InputError(f"time must be the name of a column, not {time!r}")
+    if decimal not in (None, ",", "."):
+        raise InputError(f'decimal must be "," or ".", not {decimal!r}')
+    dialect = Dialect(listed(time), Gaps.of(missing), decimal, time_scale is not None)
     with about(str(path)):
-        read = on_root(comm, lambda: _read(file, field, scale, points, listed(time), gaps))
+        read = on_root(comm, lambda: _read(file, field, scale, points, dialect, window))
     if read.times is not None:
         x, values, weights = (timed(column, read.times) for column in read)
         read = replace(read, points=x, values=values, weights=weights)
@@ -151,11 +163,11 @@ def _read(
     field: str | None,
     scale: float,
     sensors: dict[str, tuple[float, ...]],
-    time: Sequence[str],
-    gaps: Gaps,
+    dialect: Dialect,
+    window: TimeWindow,
 ) -> Measurements:
     data = bytes_of(path)
-    table = sensor_table(data, sensors, time, gaps) if sensors else parse_table(data, field, time, gaps)
+    table = sensor_table(data, sensors, dialect) if sensors else parse_table(data, field, dialect)
     weights = table.columns.get("weight", np.ones(len(table.rows)))
     if len(negative := np.flatnonzero(weights < 0)):
         raise InputError(f"row {table.rows[negative[0]]}: the weight {weights[negative[0]]:g} is negative")
@@ -166,12 +178,12 @@ def _read(
         logging.getLogger(DATA).warning(
             "%s: these columns are not used: %s%s.", path.name, ", ".join(table.unused), advice
         )
-    values, times = table.columns["value"], table.columns.get("t")
+    values = table.columns["value"]
+    times, is_wanted = window.apply(table.columns.get("t"), len(values))
     names = np.array(list(sensors))[table.columns["sensor"]] if sensors else None
-    is_valid = ~np.isnan(values if times is None else values + times)
-    _report_gaps(
-        path, np.full(len(values), field or "value") if names is None else names, table.rows, is_valid
-    )
+    is_valid = is_wanted & ~np.isnan(values if times is None else values + times)
+    columns = np.full(len(values), field or "value") if names is None else names
+    _report_gaps(path, columns[is_wanted], table.rows[is_wanted], is_valid[is_wanted])
     return Measurements(
         (1.0 if sensors else scale) * table.points[is_valid],
         values[is_valid],
@@ -181,7 +193,7 @@ def _read(
         path,
         sensors,
         None if names is None else names[is_valid],
-        int(np.count_nonzero(~is_valid)),
+        int(np.count_nonzero(is_wanted & ~is_valid)),
     )
 
 

@@ -20,9 +20,10 @@ _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([., '])\d{3}(?:\2\d{3})*)((?!\2)[.,]\
 class NumberReader:
     """Converts the columns of one table, piece by piece. All of them must use one decimal mark."""
 
-    def __init__(self) -> None:
+    def __init__(self, decimal: str | None = None) -> None:
+        self._decimal = decimal
         self._first_with: dict[str, str] = {}  # for each decimal mark, the first cell that has it
-        self._is_comma_certain = False
+        self._is_comma_certain = decimal == ","
 
     def column(
         self, name: str, cells: Sequence[str], rows: Sequence[int], may_lack: bool = False, advice: str = ""
@@ -61,10 +62,12 @@ class NumberReader:
                 f"{first[',']} has a comma, but {first['.']} a point. Use one decimal mark throughout, "
                 "and no separator of thousands"
             )
+        if self._decimal and first.keys() - {self._decimal}:
+            raise InputError(f'{min(first.values())} does not have the decimal mark "{self._decimal}"')
         if "," in first and not self._is_comma_certain:
             raise InputError(
                 f"{first[',']} is ambiguous: its comma may be a decimal mark or separate thousands. "
-                "Write decimal points, and no separator of thousands"
+                'Write decimal points, and no separator of thousands, or give measurements decimal=","'
             )
 
 

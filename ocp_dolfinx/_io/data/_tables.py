@@ -1,12 +1,11 @@
 """A CSV file of points and values, as people and spreadsheets save it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ocp_dolfinx._io.data._columns import Gaps, read_columns
+from ocp_dolfinx._io.data._columns import PLAIN, Dialect, read_columns
 from ocp_dolfinx._io.data._csv import (
     Header,
     bare,
@@ -49,17 +48,14 @@ def read_table(path: Path, field: str | None = None) -> Table:
     return parse_table(bytes_of(path), field)
 
 
-def parse_table(
-    data: bytes, field: str | None = None, time: Sequence[str] = (), gaps: Gaps | None = None
-) -> Table:
-    """`time` names the columns of the time, if they are not the usual one."""
+def parse_table(data: bytes, field: str | None = None, dialect: Dialect = PLAIN) -> Table:
     lines = lines_of(data)
     header = _find_header(lines, field)
     positions = _positions(header, field)
     usual = [positions.pop("t")] if "t" in positions else []
-    at_time, value = [position_of(header, name) for name in time] or usual, positions["value"]
+    at_time, value = [position_of(header, name) for name in dialect.time] or usual, positions["value"]
     exact = [position for position in positions.values() if position != value]
-    found = read_columns(lines, header, exact, [value], at_time, gaps or Gaps())
+    found = read_columns(lines, header, exact, [value], at_time, dialect)
     columns = {meaning: found.numbers[position] for meaning, position in positions.items()}
     unused = [
         name or f"number {k + 1}"

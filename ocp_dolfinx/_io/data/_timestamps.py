@@ -1,6 +1,7 @@
 """A column of timestamps as seconds from the earliest."""
 
 import datetime
+import logging
 import re
 from collections.abc import Callable, Sequence
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ocp_dolfinx._io.messages import shown
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import DATA
 
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<first>\d+):(?P<second>[0-5]?\d)(?::(?P<third>[0-5]?\d|60))?(?:[.,](?P<fraction>\d+)|:(?P<milli>\d{3}))?"
@@ -17,7 +19,7 @@ _CLOCK = re.compile(
 _DATE = re.compile(r"\d+([-/.])\w+\1\d+\.?$|\d+\W*[a-z]{3}|[a-z]{3}\w*\W+\d+\W+\d", re.IGNORECASE)
 _YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = "%Y %m %d", ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
 _WITH_WORDS = [f"{order} {year}" for order in ("%d %b", "%d %B", "%b %d", "%B %d") for year in ("%Y", "%y")]
-_DAY = 86_400
+_HOUR, _DAY = 3600, 86_400
 
 
 def is_timestamp(cell: str) -> bool:
@@ -42,12 +44,27 @@ def seconds(cells: Sequence[str], places: Callable[[int], str]) -> np.ndarray:
             f"{places(first)}: the time {shown(cells[first])} is out of order. If the clock was set, as at "
             f"the end of summer time, give seconds or the time zone"
         )
+    # A clock that runs on over midnight shows which number is the day.
+    ordered = [times for times in ordered if np.abs(np.diff(times)).max(initial=0) < _DAY / 2] or ordered
     if any(np.abs(other - ordered[0]).max() > 1 for other in ordered):
         raise InputError(
             f"{places(0)}: the date {shown(cells[0])} is ambiguous, as the day or the month may come first. "
             f"Write the dates as 2026-12-24"
         )
+    if not has_zone[0]:
+        _report_skipped_hour(ordered[0], places)
     return ordered[0].round(9)
+
+
+def _report_skipped_hour(times: np.ndarray, places: Callable[[int], str]) -> None:
+    pauses = np.abs(np.diff(times))
+    is_long = pauses > _HOUR
+    usual = pauses[~is_long].max(initial=0)
+    if is_long.sum() == 1 and pauses.max() - _HOUR <= usual < _HOUR / 2:
+        logging.getLogger(DATA).warning(
+            "%s: the time jumps by an hour. If summer time has begun, give the time zone.",
+            places(int(pauses.argmax()) + 1),
+        )
 
 
 def _is_ordered(times: np.ndarray) -> bool:
@@ -80,7 +97,7 @@ def _readings_of_days(
         return [np.append(0, np.cumsum(np.diff(clocks) < -_DAY / 2))]
     distinct, first_rows, numbers = np.unique(dates, return_index=True, return_inverse=True)
     words = [" ".join(re.findall(r"\d+|[^\W\d]+", date)) for date in distinct]
-    numeric = _DAY_FIRST if "." in distinct[-1] else _DAY_FIRST + _MONTH_FIRST
+    numeric = _DAY_FIRST if "." in distinct[-1] else (*_DAY_FIRST, *_MONTH_FIRST, "%y %m %d")
     tried = [
         [_day(text, form) for text in words]
         for form in (_YEAR_FIRST, *numeric, *_WITH_WORDS, "%Y %b %d", "%Y%m%d")

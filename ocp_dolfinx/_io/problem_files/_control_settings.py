@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from ocp_dolfinx._io.messages import spelling, unknown
+from ocp_dolfinx._io.problem_files import _kinds as kinds
 from ocp_dolfinx._io.problem_files._definitions import TIME, check_name
 from ocp_dolfinx._io.problem_files._keys import COEFFICIENT_KINDS, CONTROL_KINDS, INTEGRALS
 from ocp_dolfinx._io.problem_files._lookup import (
@@ -22,6 +23,7 @@ from ocp_dolfinx._problem.parameters import checked_entry_names
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.reporting import about
 
+_ABSENT_ENTRIES = {"cost": 0, "prior": 0, "lower": "-inf", "upper": "inf", "start": None}
 _INAPPLICABLE = {
     **dict.fromkeys(("neumann", "robin", "distributed"), ("components", "names")),
     "dirichlet": ("components", "names"),
@@ -73,6 +75,25 @@ def _check_names_of_entries(settings: Settings, section: str) -> None:
                 raise InputError(f"{name} has another meaning in this file; choose another name")
         if control.setdefault("components", float(len(control["names"]))) != len(control["names"]):
             raise InputError("there must be as many as components")
+
+
+def with_named_entries_listed(section: str, keys: dict[str, Any]) -> dict[str, Any]:
+    """A section's typed keys, with a list for each table such as `lower = { k = 0 }`."""
+    if not section.startswith("control") or "names" not in keys:
+        return keys
+    with about(f"{section}.names"):
+        names, keys = kinds.names(keys["names"]), dict(keys)
+    for key, absent in _ABSENT_ENTRIES.items():
+        if not isinstance(keys.get(key), dict):
+            continue
+        with about(f"{section}.{key}"):
+            given = {spelling(name, names): value for name, value in keys[key].items()}
+            for name in given.keys() - names:
+                raise unknown("name", name, names)
+            if absent is None and (lacking := [name for name in names if name not in given]):
+                raise InputError(f"needs a value for {lacking[0]} too")
+            keys[key] = [given.get(name, absent) for name in names]
+    return keys
 
 
 def drop_unused_controls(settings: Settings, optional: Collection[str]) -> None:

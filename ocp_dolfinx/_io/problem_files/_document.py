@@ -152,6 +152,9 @@ def _override(document: dict[str, Any], override: str) -> list[str]:
     key = spelling(_key(section, steps[0]), table)
     if f"{section}.{key}" == "objective.points" and isinstance(table.get(key), str):
         table[key] = {"file": table[key]}
+    is_other_file = f"{section}.{key}" == POINTS and not steps[1:] and isinstance(value, str)
+    if is_other_file and (old := _points(table.get(key))).keys() - FILE_KEYS:  # It has the same sensors.
+        value = old | {"file": value}
     _set_entry(table, key, steps[1:], value)
     return [] if value is None else [f"{section}.{key}"]
 

@@ -21,6 +21,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.reporting import about
 
 SECTION = "experiments"
+_OF_THE_FILE = ("solver.", "uncertainty.samples", "uncertainty.seed")
 
 
 class Documents(NamedTuple):
@@ -58,10 +59,11 @@ def documents_of(tables: dict[str, Any], overrides: Sequence[str]) -> dict[str, 
     for name, entries in given.items():
         with about(f"{SECTION}.{name}"):
             document, own = replaced(common, entries, for_one[name])
-            if any(key.startswith("solver.") for key in own):
-                raise InputError(
-                    "solver: all experiments are solved together, so these keys belong to the file"
-                )
+            for key in own:
+                if key.startswith(_OF_THE_FILE):
+                    raise InputError(
+                        f"{key}: all experiments are solved together, so this belongs to the file"
+                    )
             found[name] = Documents(document, changed, own)
     for key in changed if found else ():
         if key != POINTS and all(key in each.own for each in found.values()):

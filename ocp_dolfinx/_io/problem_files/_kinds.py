@@ -18,7 +18,18 @@ from ocp_dolfinx._runtime.reporting import about
 type Kind = Callable[[Any], Any]
 
 FILE_KEYS = ("file", "field", "scale")
-POINTS_KEYS = (*FILE_KEYS, "sensors", "time", "missing", "sigma", "loss")
+POINTS_KEYS = (
+    *FILE_KEYS,
+    "sensors",
+    "time",
+    "missing",
+    "sigma",
+    "loss",
+    "decimal",
+    "time_origin",
+    "time_scale",
+    "time_end",
+)
 
 
 def word(value: Any) -> str:
@@ -140,7 +151,20 @@ def keyed(value: Any, kinds: Mapping[str, Kind], needed: Sequence[str], example:
 def points_file(value: Any) -> dict[str, Any]:
     """A `data_file` of measurements, with the keywords of `read_points` and `PointMisfit`."""
     value = _inline_table(value)
-    kinds = (text, text, _scale, sensors, _columns, _missing, _sigma, choice(*LOSSES))
+    kinds = (
+        text,
+        text,
+        _scale,
+        sensors,
+        _columns,
+        _missing,
+        _sigma,
+        choice(*LOSSES),
+        text,
+        _plain_number,
+        _scale,
+        _scale,
+    )
     return keyed(
         value if isinstance(value, dict) else {"file": value},
         dict(zip(POINTS_KEYS, kinds, strict=True)),

@@ -1,6 +1,6 @@
 """The checks of tables, measurements and [uncertainty] that need no mesh."""
 
-from ocp_dolfinx._io.messages import unknown
+from ocp_dolfinx._io.messages import spelling, unknown
 from ocp_dolfinx._io.problem_files._keys import POINTS, READING
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, is_table
 from ocp_dolfinx._problem.tables import checked_nodes
@@ -43,8 +43,10 @@ def check_measurements(settings: Settings) -> None:
         with about(key):
             if not sensors:
                 raise InputError(f"a table by sensors needs {POINTS}.sensors")
-            for name in by_sensor.keys() - sensors:
-                raise unknown("sensor", name, sensors)
+            for name in list(by_sensor):
+                if spelling(name, sensors) not in sensors:
+                    raise unknown("sensor", name, sensors)
+                by_sensor[spelling(name, sensors)] = by_sensor.pop(name)
             if key != READING and (lacking := [name for name in sensors if name not in by_sensor]):
                 raise InputError(f"needs a value for {lacking[0]} too")
     if "sensors" in asked and not isinstance(asked.get("sigma", points.get("sigma")), float | str):

@@ -13,6 +13,7 @@ from ocp_dolfinx._io.problem_files._control_settings import (
     check_costs,
     choose_discretizations,
     drop_unused_controls,
+    with_named_entries_listed,
 )
 from ocp_dolfinx._io.problem_files._definitions import COORDINATES, check_name
 from ocp_dolfinx._io.problem_files._keys import (
@@ -96,6 +97,7 @@ def normal_section(section: str, entries: dict[str, Any]) -> dict[str, Any]:
             with about(f"{section}.{name}"):
                 check_name(name if section != "constraints" else f"_{name.replace('-', '_')}")
         return {name: normal_section(f"{section}.{name}", table) for name, table in entries.items()}
+    entries = with_named_entries_listed(section, entries)
     normal, keys = {}, KEYS.get(section.partition(".")[0], {})
     for name in entries if section in NAMED_SECTIONS else keys:
         with about(f"{section}.{name}"):
