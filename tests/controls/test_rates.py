@@ -70,6 +70,7 @@ def test_no_admissible_chain_descends_from_the_projection(seed, steps, is_whole)
         (None, 500, 40_660_519.50, 910.201),
     ],
 )
+@pytest.mark.many_sweeps
 def test_the_slab_has_the_minima_that_slsqp_finds(cap, rate, objective, hottest):
     result = ocp.solve(slab(cap, rate), state_tolerance=1e-6)
     assert result.objective == pytest.approx(objective, abs=0.01)

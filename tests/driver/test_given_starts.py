@@ -54,6 +54,7 @@ def dimmed_plate():
         pytest.param(lambda: slab(cap=905, times=EVEN), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.many_sweeps
 def test_a_shifted_start_takes_less_than_half_the_solves(build):
     first = ocp.solve(build())
     dt = first.problem.time.times[1]
@@ -101,6 +102,7 @@ def test_a_loaded_result_needs_no_further_step(shared_tmp_path, is_steady):
 
 @pytest.mark.slow
 @pytest.mark.parallel
+@pytest.mark.many_sweeps
 def test_a_loaded_result_brings_its_multipliers_and_they_do_not_hold_a_raised_cap(shared_tmp_path):
     plan = ocp.solve(replace(dimmed_plate(), state_upper=1.1))
     ocp.save_result(plan, shared_tmp_path)

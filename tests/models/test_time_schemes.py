@@ -192,6 +192,7 @@ def test_the_last_check_finds_wrong_data_in_any_one_step(monkeypatch, step, is_l
 
 
 @pytest.mark.parallel
+@pytest.mark.many_sweeps
 def test_a_nonlinear_problem_factorizes_far_less_often_than_it_solves(monkeypatch):
     def solved(memory):
         problem = heating(square(4), 10, {"memory": memory}, cost=1e-4)

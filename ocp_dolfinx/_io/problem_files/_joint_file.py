@@ -29,7 +29,7 @@ class JointFile:
         self.settings = self._first.settings | {
             "experiments": {name: file.settings for name, file in files.items()}
         }
-        self._domains: dict[str, Domain] = {}
+        self._domains: dict[str, dict[int, Domain]] = {}  # By experiment and level.
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._first, name)
@@ -40,13 +40,16 @@ class JointFile:
         twin = list(self.files)[meshes.index(_defining(file))]
         if self.files[twin] is self._first:
             return first
-        level = file.settings["mesh"]["level"] + first.level - self._first.settings["mesh"]["level"]
-        domain = self._domains[twin] = self._domains.get(twin) or file.domain()
-        while domain.level < level:
-            domain = self._domains[twin] = domain.refine()
-        while domain.level > level and (below := level_below(domain)) is not None:
-            domain = below
-        return domain
+        level = max(file.settings["mesh"]["level"] + first.level - self._first.settings["mesh"]["level"], 0)
+        made = self._domains.setdefault(twin, {})
+        if level not in made:
+            domain = made[min(made, key=lambda known: abs(known - level))] if made else file.domain(level)
+            while domain.level < level:
+                domain = domain.refine()
+            while domain.level > level:
+                domain = level_below(domain) or file.domain(level)
+            made[level] = domain
+        return made[level]
 
     def build(self, domain: Domain) -> dict[str, Problem]:
         problems, made = {}, dict[str, Control]()
