@@ -36,6 +36,15 @@ SPREAD, LENGTH, TIME_SMOOTHING = 0.3, 0.7, 5.0
 GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 
+def rounded_table(x, heights):
+    """Linear between the nodes, with a parabola across each corner."""
+    reach = 1e-4 * np.diff(NODES).min()
+    turns = np.diff(np.diff(heights) / np.diff(NODES), prepend=0, append=0)
+    return np.interp(x, NODES, heights) + np.maximum(reach - abs(x[..., None] - NODES), 0) ** 2 @ turns / (
+        4 * reach
+    )
+
+
 @dataclass
 class Experiment:
     """A steady one has no `steps`. Only one on the first mesh has the field m, and with its steps q."""
@@ -88,7 +97,7 @@ class Case:
 
         def residual(y, old, step):
             values = at_points(y)
-            k = np.interp(values, NODES, p[:4]).mean(axis=1) if "table" in self.has else p[0]
+            k = rounded_table(values, p[:4]).mean(axis=1) if "table" in self.has else p[0]
             source = each.load + m + (q[step] * at_points(x) if len(q) and each.steps == STEPS else 0)
             loads, flux = (
                 (each.steps * (values - at_points(old)) + values - source) @ basis.T / (2 * n),
