@@ -9,6 +9,7 @@ import ocp_dolfinx as ocp
 TOPICS = {
     "problems": ("Problems and controls", ["_problem", "_fem"]),
     "solving": ("Solving and results", ["_driver"]),
+    "uncertainty": ("Error bars", ["_uncertainty"]),
     "studies": ("Studies, sweeps and adaptivity", ["_studies", "_adaptivity"]),
     "files": ("Files", ["_io"]),
     "errors": ("Errors", ["_runtime"]),
