@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from ocp_dolfinx._driver.result import Fit, Result, Step
 from ocp_dolfinx._fem.assembler import Assembler
@@ -31,13 +32,18 @@ class Settings:
     progress: Callable[[Step], object] = id  # It shows a step, and does not communicate.
 
 
-def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, steps: int) -> dict[str, Any]:
-    """The fields of a `Result` that problems with and without a control share."""
-    mesh, comm = assembler.mesh, assembler.comm
+def largest_diameter(mesh: Mesh) -> float:
+    """That of the cells on all ranks. Collective."""
     dim = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     # In pieces, as DOLFINx's work arrays would otherwise set the peak of the memory.
-    h = max(float(mesh.h(dim, piece).max(initial=0)) for piece in np.array_split(cells, 16))
+    own = max(float(mesh.h(dim, piece).max(initial=0)) for piece in np.array_split(cells, 16))
+    return mesh.comm.allreduce(own, op=MPI.MAX)
+
+
+def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, steps: int) -> dict[str, Any]:
+    """The fields of a `Result` that problems with and without a control share."""
+    mesh, comm = assembler.mesh, assembler.comm
     state = assembler.solution(point.state, "state")
     low, high = state.x.array.min(initial=np.inf), state.x.array.max(initial=-np.inf)
     return {
@@ -45,7 +51,7 @@ def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, ste
         "state_range": (comm.allreduce(float(low), op=MPI.MIN), comm.allreduce(float(high), op=MPI.MAX)),
         "problem": assembler.problem,
         "_extra_fields": assembler.extra_fields(),
-        "h": comm.allreduce(h, op=MPI.MAX),
+        "h": largest_diameter(mesh),
         "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(len(point.control))},
         "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},
     }

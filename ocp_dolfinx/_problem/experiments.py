@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mpi4py import MPI
-
 from ufl.algorithms import extract_coefficients
 
 from ocp_dolfinx._problem.controls import Control, checked_name, original_of
@@ -19,6 +17,7 @@ from ocp_dolfinx._problem.statement import (
     variables_of,
 )
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import have_same_ranks
 
 type Problems = Problem | Sequence[Problem] | Mapping[str, Problem]
 type Named = dict[str, Problem]
@@ -50,7 +49,7 @@ def require_independent(named: Named) -> None:
     """What one experiment varies would be data to another, and change behind its back."""
     comm = next(iter(named.values())).y.function_space.mesh.comm
     for name, problem in named.items():
-        if problem.y.function_space.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        if not have_same_ranks(problem.y.function_space.mesh.comm, comm):
             raise InputError("all experiments must live on the same communicator")
         own = {id(function) for function in variables_of(problem).values()}
         data = [*named_forms(problem).values(), *dirichlet_expressions(problem)]

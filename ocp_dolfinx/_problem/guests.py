@@ -4,8 +4,6 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 import ufl
 from dolfinx import fem
 
@@ -16,6 +14,7 @@ from ocp_dolfinx._problem.parameters import ParameterControl, ParameterSpace
 from ocp_dolfinx._problem.statement import Statement, listed
 from ocp_dolfinx._problem.terms import IntegralBound, PointMisfit
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import have_same_ranks
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx._ufl.dependencies import holds
 from ocp_dolfinx.mesh._domain import Domain, as_domain
@@ -61,9 +60,7 @@ def guest_fields(problem: Statement) -> dict[str, Any]:
     foreign = [c for c in controls if isinstance(c, ParameterControl) and not same(c.domain.mesh, mesh)]
     if not foreign:
         return {}
-    if any(
-        control.domain.mesh.comm.Compare(mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT) for control in foreign
-    ):
+    if any(not have_same_ranks(control.domain.mesh.comm, mesh.comm) for control in foreign):
         raise InputError("a parameter and the state y live on different communicators")
     domains = [each.domain for each in (*controls, problem.time) if each is not None]
     domain = next((each for each in domains if same(each.mesh, mesh)), None) or as_domain(mesh)

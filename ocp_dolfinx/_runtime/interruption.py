@@ -9,7 +9,7 @@ from threading import current_thread, main_thread
 from mpi4py import MPI
 
 from ocp_dolfinx._runtime.exceptions import OcpError
-from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.parallel import anywhere, have_same_ranks, shared_failure
 
 type Check = Callable[[], None]
 
@@ -102,7 +102,7 @@ def raise_deferred_ctrl_c(comm: MPI.Comm) -> None:
 def _check_for(comm: MPI.Comm, block: ContextVar[tuple[MPI.Comm, Check] | None]) -> Check:
     """The check of the enclosing `block`, if that has the same ranks as `comm`."""
     checked_on, check = block.get() or (comm, _no_check)
-    return check if checked_on.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT) else _no_check
+    return check if have_same_ranks(checked_on, comm) else _no_check
 
 
 def stop_if_asked() -> None:

@@ -59,6 +59,10 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
     return comm.allreduce(bool(condition), op=MPI.LOR)
 
 
+def have_same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
+    return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
 def require_communicators(comm: MPI.Comm, count: int = _COMMUNICATORS_PER_SOLVE) -> None:
     """Raise unless MPI has `count` communicators left, without which PETSc and MUMPS fail obscurely."""
     taken: list[MPI.Comm] = []

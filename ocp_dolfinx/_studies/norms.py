@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -17,6 +15,7 @@ from ocp_dolfinx._driver.result import Result, first_experiment
 from ocp_dolfinx._pointwise import Region, evaluate_at
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.parallel import have_same_ranks
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx._studies.norm_names import FIELD_NORMS, FIELDS, checked_names, labels, norm_names, varies
 from ocp_dolfinx._studies.squared_errors import FINE_DEGREE, Given, SquaredErrors, inward
@@ -308,7 +307,7 @@ def _require_comparable(result: Result, reference: Result) -> None:
     if kind(result) != kind(reference):
         raise InputError("the reference has another dimension, shape of state, or name or kind of control")
     meshes = [part.state.function_space.mesh for part in (result, reference)]
-    if meshes[0].comm.Compare(meshes[1].comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    if not have_same_ranks(meshes[0].comm, meshes[1].comm):
         raise InputError("the reference must be solved on the same ranks")
     volume, covered = (Region.of_cells(mesh).integrate(1, 1) for mesh in meshes)
     if volume > _VOLUME_SLACK * covered:

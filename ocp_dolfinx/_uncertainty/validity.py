@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ocp_dolfinx._driver.result import Result, experiments_of
+from ocp_dolfinx._driver.settings import largest_diameter
 from ocp_dolfinx._driver.unknowns import Unknowns
 from ocp_dolfinx._problem.controls import entry_labels
 from ocp_dolfinx._problem.losses import LOSSES
@@ -61,12 +62,8 @@ def of_bounds(result: Result, at: Linearized) -> Iterator[str]:
 
 def of_priors(program: Unknowns) -> Iterator[str]:
     for unknown in program.unknowns:
-        if not (prior := unknown.declared.covariance):
-            continue
-        mesh = unknown.space.space.mesh
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        size = program.comm.allreduce(mesh.h(mesh.topology.dim, cells).max(initial=0), op=max)
-        if prior.length < size:
+        prior = unknown.declared.covariance
+        if prior and prior.length < (size := largest_diameter(unknown.space.space.mesh)):
             yield (
                 f"The prior of {unknown.name} has the length {prior.length:g}, but its cells measure up to "
                 f"{size:.3g}, so its error bars are too narrow. Take a finer mesh."

@@ -19,7 +19,7 @@ from ocp_dolfinx._io.problem_files import load
 from ocp_dolfinx._io.problem_files._decoding import parse_toml
 from ocp_dolfinx._io.problem_files._document import assemble
 from ocp_dolfinx._io.problem_files._keys import KEYS
-from ocp_dolfinx._io.problem_files._settings import normalise
+from ocp_dolfinx._io.problem_files._settings import check_used, normalise
 from ocp_dolfinx._runtime.inputs import first_changed
 from ocp_dolfinx._runtime.parallel import on_root
 
@@ -287,7 +287,9 @@ VALUES += ["{file = 'f'}", "{file = 1}", "{a = {top = 1}, B = {file = 'f'}}", "{
 )
 def test_any_overrides_are_normalised_or_refused(overrides):
     try:
-        found, _ = normalise(assemble(parse_toml(ROD), overrides)[0])
+        document, changed = assemble(parse_toml(ROD), overrides)
+        found, used = normalise(document)
+        check_used(found.get("parameters", {}), used, changed)
     except ocp.InputError:
         return
     assert normalise(json.loads(json.dumps(found, allow_nan=False)))[0] == found

@@ -17,7 +17,7 @@ from ocp_dolfinx._io.problem_files import example_description, example_names, ex
 from ocp_dolfinx._io.problem_files._decoding import parse_toml
 from ocp_dolfinx._io.problem_files._document import assemble
 from ocp_dolfinx._io.problem_files._keys import KEYS
-from ocp_dolfinx._io.problem_files._settings import normalise
+from ocp_dolfinx._io.problem_files._settings import check_used, normalise
 from ocp_dolfinx._pointwise import Region
 
 COMM = MPI.COMM_WORLD
@@ -230,7 +230,9 @@ DOTTED = [
 def test_any_document_is_normalised_or_refused(overrides, insertion):
     place, inserted = insertion
     try:
-        found, _ = normalise(assemble(parse_toml(CLEAN[:place] + inserted + CLEAN[place:]), overrides)[0])
+        document, changed = assemble(parse_toml(CLEAN[:place] + inserted + CLEAN[place:]), overrides)
+        found, used = normalise(document)
+        check_used(found.get("parameters", {}), used, changed)
     except ocp.InputError:
         return
     assert normalise(json.loads(json.dumps(found, allow_nan=False)))[0] == found

@@ -27,7 +27,7 @@ from ocp_dolfinx._pointwise.bounding_boxes import bounding_box
 from ocp_dolfinx._pointwise.locator import ARC_SLACK
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.inputs import as_input
-from ocp_dolfinx._runtime.parallel import on_root, shared_failure
+from ocp_dolfinx._runtime.parallel import have_same_ranks, on_root, shared_failure
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx._runtime.reporting import DATA, about, point_text, report
 
@@ -123,7 +123,7 @@ def open_source(
         name, function, slack = f"the function '{origin.name}'", origin, ARC_SLACK
     else:
         raise InputError(f"data come from a path, a result or a fem.Function, not {type(origin).__name__}")
-    if function.function_space.mesh.comm.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    if not have_same_ranks(function.function_space.mesh.comm, comm):
         raise InputError("the data must live on the same ranks as the space")
     with about(name):
         return Source(MeshData(function, slack), name, scale)

@@ -1,7 +1,6 @@
 """A CSV file of points and values, as people and spreadsheets save it."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from ocp_dolfinx._io.data._columns import PLAIN, Dialect, read_columns
 from ocp_dolfinx._io.data._csv import (
     Header,
     bare,
-    bytes_of,
     columns_named,
     described,
     is_t,
@@ -41,11 +39,6 @@ class Table:
     @property
     def points(self) -> np.ndarray:
         return np.column_stack([self.columns[name] for name in COORDINATES if name in self.columns])
-
-
-def read_table(path: Path, field: str | None = None) -> Table:
-    """Read a CSV file. `field` names the column that holds the values."""
-    return parse_table(bytes_of(path), field)
 
 
 def parse_table(data: bytes, field: str | None = None, dialect: Dialect = PLAIN) -> Table:

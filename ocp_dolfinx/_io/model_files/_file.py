@@ -19,7 +19,7 @@ from ocp_dolfinx._problem.experiments import Problems, named_problems
 from ocp_dolfinx._problem.problem import Problem, require_real_scalars
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.inputs import Digests, named_from
-from ocp_dolfinx._runtime.parallel import on_root
+from ocp_dolfinx._runtime.parallel import have_same_ranks, on_root
 from ocp_dolfinx._runtime.private_api import same
 from ocp_dolfinx.mesh import Domain, as_domain
 from ocp_dolfinx.mesh._domain import numbered_as
@@ -51,7 +51,7 @@ class ModelFile:
         made = self._call("domain", self.comm, **({"level": level} if self.makes_each_level else {}))
         with self.watch(), about("`domain`"):
             domain = as_domain(made)
-            if domain.mesh.comm.Compare(self.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            if not have_same_ranks(domain.mesh.comm, self.comm):
                 raise InputError("its mesh must be made on the communicator that it is given.")
         with about(self.watch.source), about("mesh.level"):
             return _on_level(domain, level, self.makes_each_level)

@@ -17,7 +17,7 @@ from ocp_dolfinx._io.problem_files._keys import (
     SYNONYMS,
     mesh_keys,
 )
-from ocp_dolfinx._io.problem_files._kinds import FILE_KEYS, POINTS_KEYS, is_data_file, text, word
+from ocp_dolfinx._io.problem_files._kinds import FILE_KEYS, POINTS_KINDS, is_data_file, text, word
 from ocp_dolfinx._io.problem_files._syntax import tidy
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.reporting import about
@@ -150,7 +150,7 @@ def _override(document: dict[str, Any], override: str) -> list[str]:
         return [f"{section}.{key}" for key in holder[name]] if section.partition(".")[0] in KEYS else []
     table = holder.setdefault(name, {})
     key = spelling(_key(section, steps[0]), table)
-    if f"{section}.{key}" == "objective.points" and isinstance(table.get(key), str):
+    if f"{section}.{key}" == POINTS and isinstance(table.get(key), str):
         table[key] = {"file": table[key]}
     is_other_file = f"{section}.{key}" == POINTS and not steps[1:] and isinstance(value, str)
     if is_other_file and (old := _points(table.get(key))).keys() - FILE_KEYS:  # It has the same sensors.
@@ -168,7 +168,7 @@ def _set_entry(table: dict[str, Any], key: str, steps: list[str], value: Any) ->
     """`steps` lead into a table such as state.dirichlet. The name of a part may hold dots."""
     while steps:
         is_part = is_data_file(table.get(key)) and word(steps[0]) not in (
-            POINTS_KEYS if key == "points" else FILE_KEYS
+            POINTS_KINDS if key == "points" else FILE_KEYS
         )
         if is_part or not isinstance(table.get(key), dict):
             table[key] = {}

@@ -18,18 +18,6 @@ from ocp_dolfinx._runtime.reporting import about
 type Kind = Callable[[Any], Any]
 
 FILE_KEYS = ("file", "field", "scale")
-POINTS_KEYS = (
-    *FILE_KEYS,
-    "sensors",
-    "time",
-    "missing",
-    "sigma",
-    "loss",
-    "decimal",
-    "time_origin",
-    "time_scale",
-    "time_end",
-)
 
 
 def word(value: Any) -> str:
@@ -127,7 +115,11 @@ def is_data_file(value: Any) -> bool:
 
 def data_file(value: Any) -> dict[str, Any]:
     """The name of a file, or a table with that, and perhaps a field and a scale."""
-    value, kinds = _inline_table(value), dict(zip(FILE_KEYS, (text, text, _scale), strict=True))
+    return _file_with(value, _FILE_KINDS)
+
+
+def _file_with(value: Any, kinds: Mapping[str, Kind]) -> dict[str, Any]:
+    value = _inline_table(value)
     return keyed(
         value if isinstance(value, dict) else {"file": value}, kinds, ["file"], '{ file = "scan.csv" }'
     )
@@ -150,27 +142,7 @@ def keyed(value: Any, kinds: Mapping[str, Kind], needed: Sequence[str], example:
 
 def points_file(value: Any) -> dict[str, Any]:
     """A `data_file` of measurements, with the keywords of `read_points` and `PointMisfit`."""
-    value = _inline_table(value)
-    kinds = (
-        text,
-        text,
-        _scale,
-        sensors,
-        _columns,
-        _missing,
-        _sigma,
-        choice(*LOSSES),
-        text,
-        _plain_number,
-        _scale,
-        _scale,
-    )
-    return keyed(
-        value if isinstance(value, dict) else {"file": value},
-        dict(zip(POINTS_KEYS, kinds, strict=True)),
-        ["file"],
-        '{ file = "scan.csv" }',
-    )
+    return _file_with(value, POINTS_KINDS)
 
 
 def sensors(value: Any) -> dict[str, list[float]]:
@@ -334,3 +306,17 @@ class Coordinates(Number):
         if depth == self.depth or not isinstance(value, list | tuple):
             raise InputError(f"must be {self.wanted}")
         return [self.checked(item, depth + 1) for item in value]
+
+
+_FILE_KINDS: dict[str, Kind] = dict(zip(FILE_KEYS, (text, text, _scale), strict=True))
+POINTS_KINDS: dict[str, Kind] = _FILE_KINDS | {
+    "sensors": sensors,
+    "time": _columns,
+    "missing": _missing,
+    "sigma": _sigma,
+    "loss": choice(*LOSSES),
+    "decimal": text,
+    "time_origin": _plain_number,
+    "time_scale": _scale,
+    "time_end": _scale,
+}
