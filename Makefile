@@ -42,11 +42,21 @@ docs: $(VENV)/.has-docs
 	$(VENV)/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/site-source/.doctrees build/site-source build/site
 	@echo "The site is at build/site/index.html"
 
+# Every figure of docs/performance.md, in about an hour. Run nothing else meanwhile.
+benchmark: export OMP_NUM_THREADS := 1
 benchmark: $(VENV)/.has-run
-	python benchmarks/workloads --repeats 1
-	python benchmarks/workloads --repeats 1 --scaling
+	python benchmarks/speed --repeats 1 --only ratios,peer,ranks,scaling,startup
+	python benchmarks/workloads --repeats 1 quadratic bisection elastic quadratic-3d own-3d own-2d \
+		semilinear state-bounds nearly-reached
 	python benchmarks/peers
-	python benchmarks/time_dependent --peer none
+	python benchmarks/inverse --limit 60
+	python benchmarks/stokes.py
+	python benchmarks/hp.py --repeat 1
+	python benchmarks/blocks.py
+	python benchmarks/edges_and_energy.py energy
+	python benchmarks/workloads --repeats 1 --scaling
+	python benchmarks/time_dependent
+	python benchmarks/time_dependent --memory
 
 check-install: $(VENV)/.has-dev
 	bash .ci/check-install

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import sysconfig
 import time
 import venv
 from pathlib import Path
@@ -36,13 +37,15 @@ def add_peer_option(parser, name="peer-venv"):
 
 
 def peer_python(folder):
-    """The interpreter of the peer's environment, which is first brought up to its requirements."""
+    """The interpreter of the peer's environment, which sees our packages: both run on one DOLFINx."""
     requirements = HERE / "peer-requirements.txt"
     python, installed = folder / "bin/python", folder / "installed-requirements.txt"
-    if not installed.exists() or installed.read_text() != requirements.read_text():
-        venv.create(folder, with_pip=True, symlinks=True)
-        install = [python, "-m", "pip", "install"]
-        timed(*install, "dolfinx-solver-real==0.11.0.post0", "scipy", "sympy", "h5py", "packaging")
-        timed(*install, "--no-deps", "-r", requirements)
-        installed.write_text(requirements.read_text())
+    wanted = f"{sys.prefix}\n{requirements.read_text()}"
+    if not installed.exists() or installed.read_text() != wanted:
+        venv.create(folder, with_pip=True, symlinks=True, clear=installed.exists())
+        packages = Path(sysconfig.get_path("purelib", vars={"base": folder}))
+        ours = sysconfig.get_path("purelib")
+        (packages / "ours.pth").write_text(f"import site; site.addsitedir({ours!r})\n")
+        timed(python, "-m", "pip", "install", "--no-deps", "-r", requirements)
+        installed.write_text(wanted)
     return python
