@@ -1,4 +1,4 @@
-"""The table of docs/inverse-problems.md: the time to identify a coefficient, beside dolfinx-adjoint.
+"""For docs/performance.md: the time to identify a coefficient, beside dolfinx-adjoint.
 
     python benchmarks/inverse [--small] [--limit SECONDS] [--peer-environment FOLDER]
 

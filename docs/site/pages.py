@@ -13,33 +13,28 @@ ROOT = Path(__file__).resolve().parents[2]
 WRITTEN_PAGES = ["README.md", "CONTRIBUTING.md", "docs/*.md", "benchmarks/**/*.md"]
 # A bare name is a page under docs/. Sphinx warns of a page that is missing here.
 NAVIGATION = {
-    "Get started": [
-        "installation",
-        "tutorial",
+    "Get started": ["installation", "tutorial", "meshes", "what-works", "/demos/README"],
+    "Reproduce a paper": ["published-results", "studies", "adaptivity", "hp-elements", "edges-and-energy"],
+    "Control a process": ["controls", "time", "flow"],
+    "Calibrate a model": [
         "tutorial-measurements",
         "tutorial-coefficient",
-        "coming-from",
-        "/demos/README",
-    ],
-    "State a problem": [
-        "api",
-        "problem-files",
-        "model-files",
-        "controls",
-        "dirichlet-control",
-        "time",
-        "flow",
-        "inverse-problems",
         "calibration",
         "data",
+        "sweeps",
+        "uncertainty",
     ],
-    "Make a mesh": ["meshes", "adaptivity", "hp-elements", "edges-and-energy"],
-    "Solve": ["command-line", "choosing-a-solver", "clusters", "forms"],
-    "Use the results": ["results", "uncertainty", "pictures", "studies", "sweeps"],
-    "Background": ["theory", "performance", "published-results"],
-    "Measurements": ["/benchmarks/README", "/benchmarks/published/README"],
+    "Bring your own program": ["forms", "api", "coming-from"],
+    "Run on a cluster": ["clusters", "model-files", "choosing-a-solver", "performance"],
+    "Look up": ["problem-files", "command-line", "results", "theory"],
     "API reference": [f"/reference/{name}" for name in reference()],
-    "Develop": ["/CONTRIBUTING", "architecture"],
+    "Develop": [
+        "/CONTRIBUTING",
+        "architecture",
+        "formats",
+        "/benchmarks/README",
+        "/benchmarks/published/README",
+    ],
 }
 
 

@@ -3,6 +3,7 @@
 import ast
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from ocp_dolfinx._io.problem_files import load
 ROOT = Path(__file__).parents[2]
 PATTERNS = ["README.md", "CONTRIBUTING.md", "docs/*.md", "demos/README.md", "benchmarks/**/*.md"]
 PAGES = [page for pattern in PATTERNS for page in sorted(ROOT.glob(pattern))]
+WITH_OWN_TESTS = ["model-files", "tutorial-coefficient", "tutorial-measurements"]
 
 
 def blocks(page, language):
@@ -34,6 +36,31 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert all(value.converged for value in names.values() if isinstance(value, ocp.Result))
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [line for line in lines if re.match(r"(mpirun -n 2 )?ocp-dolfinx |printf ", line)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page.stem not in WITH_OWN_TESTS and commands(page) + blocks(page, "toml")],
+    ids=lambda page: page.name,
+)
+def test_files_and_commands_run(page, cli, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = commands(page)
+    for block in blocks(page, "toml"):
+        name = re.match(r"# (\S+\.toml)\n", block)[1]
+        Path(name).write_text(block)
+        lines += [f"ocp-dolfinx solve {name}"] * (name not in "".join(lines))
+    for line in lines:
+        if line.startswith("ocp-dolfinx") and ">" not in line:
+            cli(*shlex.split(line)[1:])  # Quicker than a process.
+        else:
+            run("sh", "-c", line)
 
 
 def test_the_tutorials_problem_file_is_its_python_problem(tmp_path):
