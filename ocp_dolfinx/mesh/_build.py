@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
-from typing import TypedDict
+from typing import TypedDict, cast
 
 from mpi4py import MPI
 
@@ -17,7 +17,7 @@ from ocp_dolfinx._runtime.exchange import fetch
 from ocp_dolfinx._runtime.interruption import root_alone
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx._runtime.reporting import point_text
-from ocp_dolfinx.mesh._coarse import Coarse
+from ocp_dolfinx.mesh._coarse import DIMENSIONS, Coarse
 from ocp_dolfinx.mesh._domain import Domain, from_patch
 from ocp_dolfinx.mesh._grading.anisotropic import EdgeGrading, VertexGrading
 from ocp_dolfinx.mesh._grading.corners import Boundary
@@ -80,6 +80,18 @@ class MeshOptions(CornerOptions, total=False):
 
 
 @dataclass(frozen=True)
+class _Request:
+    """The `MeshOptions` of one call."""
+
+    grading: GradingStrength
+    radius: float | None
+    method: str | None
+    regions: Mapping[str, Condition]
+    dirichlet: On
+    norm: str
+
+
+@dataclass(frozen=True)
 class Source:
     """A geometry: how to make its level 0, and how gmsh meshes it anew. Both functions run on rank 0."""
 
@@ -88,6 +100,62 @@ class Source:
     apex: Corner | None = None  # the one corner that a plain number grades towards, if there is one
     edge_ends: tuple[tuple[float, ...], ...] = ()  # of the edges from the origin that "anisotropic" grades
     arc: str | None = None  # the part that lies on the unit circle
+
+    def arc_labels(self, parts: Parts) -> tuple[int, ...]:
+        return parts[1, self.arc] if self.arc else ()
+
+    def plan(self, coarse: Coarse, request: _Request) -> tuple[Grading, float]:
+        """The grading of its level 0, and about how many cells that will have. It runs on rank 0."""
+        dim, size, is_graded = coarse.patch.dim, float(coarse.patch.lengths().max()), request.grading != 1
+        default = "bisection" if is_graded and (dim == 3 or request.norm == "flux") else "transform"
+        method, arc = request.method or default, self.arc_labels(coarse.parts)
+        boundary = Boundary(coarse, request.regions, request.dirichlet, arc)
+        if method == "anisotropic":
+            return self._anisotropic(boundary, request, size), len(coarse.cells)
+        self._require_method(method, dim, is_graded)
+        radius = request.radius or (_APEX_RADIUS if self.apex else _RADIUS_SHARE * boundary.extent)
+        corners = _graded_corners(boundary, request, self.apex, radius)
+        if method == "transform":
+            limits = boundary.clearances(corners) if corners else []
+            corners = [replace(c, radius=min(c.radius, r)) for c, r in zip(corners, limits, strict=True)]
+            return Grading(method, tuple(corners), size, arc), len(coarse.cells)
+        # At least this many regular simplices of that size fill the domain.
+        count = np.abs(signed_volumes(coarse.x, coarse.cells)).sum() / size**dim / _REGULAR_VOLUME[dim]
+        return Grading(method, tuple(corners), size, arc), float(count)
+
+    def _require_method(self, method: str, dim: int, is_graded: bool) -> None:
+        cannot_remesh = method == "gmsh" and self.remesh is None
+        if dim == 3 and method != "bisection" and (is_graded or cannot_remesh):
+            other = '"anisotropic"' if self.edge_ends else "adaptivity"
+            raise InputError(
+                f'Method "{method}" grades plane meshes only. In 3D use "bisection", or {other}.'
+            )
+        if cannot_remesh:
+            raise InputError(
+                'Method "gmsh" needs a shape or a .geo file, or STEP. For a finished mesh use "bisection".'
+            )
+
+    def _anisotropic(self, boundary: Boundary, request: _Request, size: float) -> Grading:
+        """The transform across the edges. A vertex where they meet is graded at least as strongly."""
+        if not self.edge_ends:
+            other = "bisection" if boundary.coarse.patch.dim == 3 else "transform"
+            raise InputError(f'Method "anisotropic" grades the shapes prism and fichera only. Use "{other}".')
+        if (radius := request.radius or 1.0) > 1:
+            raise InputError(
+                'With method "anisotropic" the radius must be at most 1, the distance of the walls.'
+            )
+        edges = tuple(_graded_corners(boundary, request, self.apex, radius))
+        for edge in edges:
+            if any(edge.position) or edge.end not in self.edge_ends:
+                raise InputError(
+                    f'Method "anisotropic" cannot grade the edge from {point_text(edge.position)} to '
+                    f'{point_text(edge.end or ())}. Use "bisection", or a number as the grading.'
+                )
+        if len(self.edge_ends) == 1:
+            return EdgeGrading("transform", edges, size)
+        bound = _VERTEX_EXPONENTS[request.dirichlet not in (None, (), [])] / 2 if request.norm == "max" else 1
+        own = _SAFETY * bound if request.grading == "auto" else 1
+        return VertexGrading("transform", edges, size, vertex_grading=min([own, *(e.grading for e in edges)]))
 
 
 def build(
@@ -110,48 +178,8 @@ def build(
         if level > 0 or grading != 1:
             require_refinable(cell, degree)
         return _unrefinable(comm, coarse, cell, degree, parts).with_regions(regions)
-    dim = 2 if cell == "triangle" else 3
-    method = method or ("bisection" if (dim == 3 or norm == "flux") and grading != 1 else "transform")
-    if method == "anisotropic" and not source.edge_ends:
-        other = "bisection" if dim == 3 else "transform"
-        raise InputError(f'Method "anisotropic" grades the shapes prism and fichera only. Use "{other}".')
-    if method == "anisotropic" and (radius or 1) > 1:
-        raise InputError('With method "anisotropic" the radius must be at most 1, the distance of the walls.')
-    is_plane_method = method in ("transform", "gmsh")
-    if dim == 3 and is_plane_method and (grading != 1 or (method == "gmsh" and not source.remesh)):
-        other = '"anisotropic"' if source.edge_ends else "adaptivity"
-        raise InputError(f'Method "{method}" grades plane meshes only. In 3D use "bisection", or {other}.')
-    if method == "gmsh" and source.remesh is None:
-        raise InputError(
-            'Method "gmsh" needs a shape or a .geo file, or STEP. For a finished mesh use "bisection".'
-        )
-
-    def plan() -> tuple[Grading, float]:
-        """The grading, and about how many cells level 0 has. It runs on rank 0."""
-        assert coarse
-        arc = parts[1, source.arc] if source.arc else ()
-        corners, size = [], float(coarse.patch.lengths().max())
-        if grading != 1:
-            boundary = Boundary(coarse, regions, dirichlet, arc)
-            extent = np.ptp(coarse.x, axis=0).max()
-            corners = _graded_corners(boundary.corners(), grading, norm, source.apex, extent)
-            reach = radius or (_APEX_RADIUS if source.apex else _RADIUS_SHARE * extent)
-            if method == "anisotropic":
-                reach = radius or 1.0
-            limits = (
-                boundary.clearances(corners) if corners and method == "transform" else [reach] * len(corners)
-            )
-            corners = [replace(c, radius=float(min(reach, r))) for c, r in zip(corners, limits, strict=True)]
-        count: float = len(coarse.cells)
-        if method == "anisotropic":
-            bound = _VERTEX_EXPONENTS[dirichlet not in (None, (), [])] / 2 if norm == "max" else 1
-            vertex_grading = _SAFETY * bound if grading == "auto" else 1
-            return _anisotropic(source, corners, size, vertex_grading), count
-        if method != "transform":  # at least this many regular simplices of that size fill the domain
-            count = np.abs(signed_volumes(coarse.x, coarse.cells)).sum() / size**dim / _REGULAR_VOLUME[dim]
-        return Grading(method, tuple(corners), size, arc), float(count)
-
-    rule, count = on_root(comm, plan)
+    dim, request = DIMENSIONS[cell], _Request(grading, radius, method, regions, dirichlet, norm)
+    rule, count = on_root(comm, lambda: source.plan(cast(Coarse, coarse), request))
     require_room(comm, count * 2.0 ** (dim * min(level, COUNTABLE_LEVELS)), dim, level)
     rule.require_resolvable(level)
 
@@ -160,31 +188,17 @@ def build(
         made = root_alone(comm, partial(source.remesh, h, corners))
         return from_root(comm, made.patch if made else None), comm.bcast(made and made.parts)
 
-    if method == "gmsh":
+    if rule.method == "gmsh":
         patch, parts = remesh(rule.h(level), rule.corners)
-        rule = replace(rule, remesh=remesh, arc=parts[1, source.arc] if source.arc else ())
+        rule = replace(rule, remesh=remesh, arc=source.arc_labels(parts))
         return from_patch(comm, patch, parts, level, rule)[0].with_regions(regions)
     patch = from_root(comm, coarse.patch if coarse else None)
-    if method == "bisection":
+    if rule.method == "bisection":
         patch = rule.bisect(comm, patch, 0)[0]
     domain = from_patch(comm, patch, parts, 0, rule)[0]
     for _ in range(level):
         domain = domain.refine()
     return domain.with_regions(regions)
-
-
-def _anisotropic(source: Source, edges: list[Corner], size: float, vertex_grading: float) -> Grading:
-    """The transform across the edges. Where they meet, the vertex is graded at least as strongly as they."""
-    for edge in edges:
-        if any(edge.position) or edge.end not in source.edge_ends:
-            raise InputError(
-                f'Method "anisotropic" cannot grade the edge from {point_text(edge.position)} to '
-                f'{point_text(edge.end or ())}. Use "bisection", or a number as the grading.'
-            )
-    if len(source.edge_ends) == 1:
-        return EdgeGrading("transform", tuple(edges), size)
-    strongest = min([vertex_grading, *(edge.grading for edge in edges)])
-    return VertexGrading("transform", tuple(edges), size, vertex_grading=strongest)
 
 
 def needed_grading(corner: Corner, norm: str) -> float:
@@ -201,17 +215,20 @@ def needed_grading(corner: Corner, norm: str) -> float:
 
 
 def _graded_corners(
-    found: list[Corner], grading: GradingStrength, norm: str, apex: Corner | None, extent: float
+    boundary: Boundary, request: _Request, apex: Corner | None, radius: float
 ) -> list[Corner]:
-    """The corners among `found` that the user's `grading` applies to, each with its own strength."""
-    found = sorted(found, key=lambda corner: corner.position)
+    """The corners that the user's grading applies to, each with its own strength."""
+    grading, norm = request.grading, request.norm
+    if grading == 1:
+        return []
+    found = sorted(boundary.corners(), key=lambda corner: corner.position)
     if isinstance(grading, str):
         graded = [replace(corner, grading=needed_grading(corner, norm)) for corner in found]
     elif isinstance(grading, Mapping):
         graded = [
             replace(c, grading=float(value))
             for point, value in grading.items()
-            for c in _corners_at(found, point, extent)
+            for c in _corners_at(found, point, boundary.extent)
         ]
     else:
         if apex:
@@ -220,7 +237,7 @@ def _graded_corners(
         if not found:
             raise InputError("The mesh has no corner to grade towards. Set the grading to 1.")
         graded = [replace(corner, grading=float(grading)) for corner in singular or found]
-    return [corner for corner in graded if corner.grading < 1]
+    return [replace(corner, radius=float(radius)) for corner in graded if corner.grading < 1]
 
 
 def _corners_at(corners: list[Corner], point: tuple[float, ...], extent: float) -> list[Corner]:

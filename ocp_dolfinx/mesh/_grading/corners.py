@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -30,6 +31,11 @@ class Boundary:
     regions: Mapping[str, Condition]
     dirichlet: On
     arc: tuple[int, ...]
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the box around the mesh."""
+        return float(np.ptp(self.coarse.x, axis=0).max())
 
     def facets(self) -> tuple[np.ndarray, np.ndarray]:
         """The vertices and the label of each boundary facet."""
@@ -134,7 +140,7 @@ class Boundary:
             t = np.clip(-(start * along).sum(axis=1) / length**2, 0, 1)
             to_edges = np.linalg.norm(start + t[:, None] * along, axis=1)[askew]
             distances = np.concatenate([to_edges, corner.distance(points), corner.distance(others) / 2])
-            return float(distances[distances > 1e-12 * np.ptp(x, axis=0).max() + round_off(x)].min())
+            return float(distances[distances > 1e-12 * self.extent + round_off(x)].min())
 
         return [clearance(corner) for corner in corners]
 
