@@ -18,17 +18,17 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import free_safely
 from ocp_dolfinx.mesh._grading.grading import Corner, Grading
 from ocp_dolfinx.mesh._interior import paired_sides, sides_around, with_plus_side
-from ocp_dolfinx.mesh._level import Level, Record
+from ocp_dolfinx.mesh._level import Bisection, Level, Record
 from ocp_dolfinx.mesh._parts import On, Parts
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
 from ocp_dolfinx.mesh._refinement.ghosts import with_ghost_cells, with_ghost_rows, without_ghost_cells
 from ocp_dolfinx.mesh._refinement.limits import require_room
 from ocp_dolfinx.mesh._refinement.moves import follow_move, require_refinable_after_move
-from ocp_dolfinx.mesh._refinement.nesting import Bisection, adaptive_bisection, local_parents
+from ocp_dolfinx.mesh._refinement.nesting import adaptive_bisection, local_parents
 from ocp_dolfinx.mesh._refinement.split import longest_edges, split_all, split_edges
 from ocp_dolfinx.mesh._regions import Condition
 from ocp_dolfinx.mesh._tags import Outside, Subdomains, Tags
-from ocp_dolfinx.mesh._wrap import cell_facets, read_tags, to_patch
+from ocp_dolfinx.mesh._wrap import cell_facets, read_labels, times_listed, to_patch
 
 type MeshLike = Domain | dolfinx.mesh.Mesh | dolfinx.io.gmsh.MeshData
 
@@ -300,12 +300,7 @@ class Domain(Level):
         ):
             raise InputError("The marked cells must be given as indices of local cells.")
         cell_map = self.mesh.topology.index_map(self._dim)
-        if anywhere(comm, (marked >= self._owned).any()):
-            flags = dolfinx.la.vector(cell_map)
-            flags.array[marked.astype(int)] = 1
-            flags.scatter_reverse(dolfinx.la.InsertMode.add)
-            marked = np.flatnonzero(flags.array[: self._owned])
-        marked = marked.astype(int)
+        marked = np.flatnonzero(times_listed(self.mesh, self._dim, marked.astype(int))[: self._owned])
         require_room(comm, cell_map.size_global + comm.allreduce(len(marked)), self._dim, self.level)
         grading = self.record.grading.ungraded()
         edges = patch.edges(marked) if all_edges else longest_edges(patch, marked)
@@ -435,7 +430,7 @@ def as_domain(source: MeshLike) -> Domain:
         follow_move(source)
         return source
     if isinstance(source, dolfinx.mesh.Mesh):
-        return Domain(source, *read_tags(source))
+        return Domain(source, *read_labels(source))
     if hasattr(source, "facet_tags"):
-        return Domain(source.mesh, *read_tags(source.mesh, source))
+        return Domain(source.mesh, *read_labels(source.mesh, source))
     raise InputError(f"Expected a Domain, a dolfinx Mesh or a MeshData, not {type(source).__name__}.")

@@ -6,7 +6,7 @@ import numpy as np
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.exchange import global_indices
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx.mesh._wrap import cell_facets
+from ocp_dolfinx.mesh._wrap import cell_facets, times_listed
 
 
 def paired_sides(mesh: dolfinx.mesh.Mesh, sides: np.ndarray) -> np.ndarray:
@@ -41,9 +41,5 @@ def with_plus_side(mesh: dolfinx.mesh.Mesh, pairs: np.ndarray, cells: np.ndarray
 def sides_around(mesh: dolfinx.mesh.Mesh, cells: np.ndarray) -> np.ndarray:
     """All sides of the facets that belong to just one of the `cells`. Collective."""
     facets, dim = cell_facets(mesh), mesh.topology.dim
-    counts = dolfinx.la.vector(mesh.topology.index_map(dim - 1))
     owned = cells[cells < mesh.topology.index_map(dim).size_local]
-    counts.array[:] = np.bincount(facets[owned].ravel(), minlength=len(counts.array))
-    counts.scatter_reverse(dolfinx.la.InsertMode.add)
-    counts.scatter_forward()
-    return np.flatnonzero(counts.array[facets] == 1)
+    return np.flatnonzero(times_listed(mesh, dim - 1, facets[owned].ravel())[facets] == 1)

@@ -22,23 +22,24 @@ def cell_facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return topology.connectivity(topology.dim, topology.dim - 1).array.reshape(-1, width)
 
 
-def read_tags(mesh: dolfinx.mesh.Mesh, data: Any = None) -> tuple[np.ndarray, Parts]:
+def times_listed(mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    """How often each local entity of that dimension is among the `entities` of all ranks. Collective."""
+    counts = dolfinx.la.vector(mesh.topology.index_map(dim))
+    counts.array[:] = np.bincount(entities, minlength=len(counts.array))
+    counts.scatter_reverse(dolfinx.la.InsertMode.add)
+    counts.scatter_forward()
+    return counts.array.copy()
+
+
+def read_labels(mesh: dolfinx.mesh.Mesh, data: Any = None) -> tuple[np.ndarray, Parts]:
     """Labels for the boundary, and for the tags of a `MeshData` by number and by name."""
     dim, facets = mesh.topology.dim, cell_facets(mesh)
 
     def everywhere(found: list) -> list:
         return [item for items in mesh.comm.allgather(found) for item in items]
 
-    def count(entity_dim: int, entities: np.ndarray) -> np.ndarray:
-        """How often each local entity is listed, on all ranks together."""
-        counts = dolfinx.la.vector(mesh.topology.index_map(entity_dim))
-        counts.array[:] = np.bincount(entities, minlength=len(counts.array))
-        counts.scatter_reverse(dolfinx.la.InsertMode.add)
-        counts.scatter_forward()
-        return counts.array.copy()
-
     def index(entity_dim: int, entities: np.ndarray) -> tuple:
-        inside = count(entity_dim, entities) > 0
+        inside = times_listed(mesh, entity_dim, entities) > 0
         return (np.flatnonzero(inside), -1) if entity_dim == dim else np.nonzero(inside[facets])
 
     members = {}
@@ -49,7 +50,7 @@ def read_tags(mesh: dolfinx.mesh.Mesh, data: Any = None) -> tuple[np.ndarray, Pa
         if (entity_dim, str(number)) in members:
             members[entity_dim, name] = members[entity_dim, str(number)]
     owned = facets[: mesh.topology.index_map(dim).size_local]
-    members[dim - 1, ""] = np.nonzero((count(dim - 1, owned.ravel()) == 1)[facets])
+    members[dim - 1, ""] = np.nonzero((times_listed(mesh, dim - 1, owned.ravel()) == 1)[facets])
     return label((len(facets), facets.shape[1] + 1), members, everywhere)
 
 

@@ -1,13 +1,12 @@
 """Mesh files."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 from mpi4py import MPI
 
@@ -72,20 +71,38 @@ def read(
     if isinstance(scale, bool) or not isinstance(scale, Real) or not 1e-30 <= scale <= 1e30:
         raise InputError(f"The scale must be a positive number between 1e-30 and 1e30, not {scale!r}.")
     file, listed = Path(path).absolute(), [tags] if isinstance(tags, str | PathLike) else tags
-    tag_files = None if listed is None else [Path(name).absolute() for name in listed]
-    load = partial(_load_scaled, partial(_load, _MeshFile(file, tag_files, name), str(path)), float(scale))
+    tag_files = None if listed is None else [Path(each).absolute() for each in listed]
+    load = _MeshFile(file, str(path), tag_files, name, float(scale)).load
     return build(comm, Source(load, load if suffix_of(file) in MESHERS else None), level, **options)
 
 
 @dataclass(frozen=True)
 class _MeshFile:
-    """A file, those with its tags, and the name of the mesh in it."""
+    """A file with the arguments of `read`. Messages show its path as it was `typed`."""
 
     path: Path
+    typed: str
     tags: list[Path] | None
     name: str | None
+    scale: float
 
-    def parse(self, *size: Any) -> Coarse:
+    def load(self, h: float | None = None, corners: tuple[Corner, ...] = ()) -> Coarse:
+        """Level 0 or, with h, a geometry's mesh of that size. gmsh and messages use the file's own units."""
+        scale = self.scale
+        corners = tuple(
+            replace(c, position=tuple(np.divide(c.position, scale)), radius=c.radius / scale) for c in corners
+        )
+        try:
+            coarse = self._parse(None if h is None else h / scale, corners)
+        except OSError as error:
+            raise InputError(f"Mesh file {self.typed}: {error.strerror}.") from error
+        except InputError as error:
+            raise InputError(f"Mesh file {self.typed}: {error}") from error
+        if h is None:
+            _warn_of_contact(self.typed, coarse)
+        return replace(coarse, x=coarse.x * scale)
+
+    def _parse(self, h: float | None, corners: tuple[Corner, ...]) -> Coarse:
         path, suffix = self.path, suffix_of(self.path)
         if not path.is_file():
             raise InputError("This is a folder." if path.is_dir() else "The file does not exist.")
@@ -96,36 +113,15 @@ class _MeshFile:
         if self.name is not None and suffix not in NAMED_MESH_READERS:
             raise InputError("Only a .med file has meshes to choose by name.")
         if suffix in MESHERS:
-            return MESHERS[suffix](path, *size)
+            return MESHERS[suffix](path, h, corners)
         x, blocks = (
             MESH_READERS[suffix](path) if self.name is None else NAMED_MESH_READERS[suffix](path, self.name)
         )
         return assembled(path, x, blocks + read_tags(path, self.tags, x, blocks))
 
 
-def _load_scaled(
-    load: Callable[..., Coarse], scale: float, h: float | None = None, corners: tuple[Corner, ...] = ()
-) -> Coarse:
-    """Load in the file's own coordinates, which gmsh and the messages use, and scale afterwards."""
-    if h is None:
-        coarse = load()
-    else:
-        unscaled = [
-            replace(c, position=tuple(np.divide(c.position, scale)), radius=c.radius / scale) for c in corners
-        ]
-        coarse = load(h / scale, tuple(unscaled))
-    return replace(coarse, x=coarse.x * scale)
-
-
-def _load(file: _MeshFile, name: str, *size: Any) -> Coarse:
-    """Parse a file, name it in errors, and warn of bodies that are not glued. `size` is h and corners."""
-    try:
-        coarse = file.parse(*size)
-    except OSError as error:
-        raise InputError(f"Mesh file {name}: {error.strerror}.") from error
-    except InputError as error:
-        raise InputError(f"Mesh file {name}: {error}") from error
-    if not size and (place := unglued_contact(coarse)) is not None:
+def _warn_of_contact(name: str, coarse: Coarse) -> None:
+    if (place := unglued_contact(coarse)) is not None:
         kind = "Surface" if len(place) == 2 else "Volume"
         _log.warning(
             "Mesh file %s: two bodies touch or overlap at %s without sharing nodes, so nothing flows between "
@@ -134,4 +130,3 @@ def _load(file: _MeshFile, name: str, *size: Any) -> Coarse:
             "use Clean to Grid.",
             *(name, point_text(place), kind),
         )
-    return coarse

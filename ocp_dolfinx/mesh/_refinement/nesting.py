@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from ocp_dolfinx._runtime.exchange import Route, fetch, global_indices, offset, owner_ranks
 from ocp_dolfinx.mesh._level import Bisection, Level, VertexWeights
 
-_ROUND_OFF = 1e-6  # Of a barycentric coordinate, also in the tiny cells of a graded mesh.
+_LEAST_WEIGHT = 1e-6  # A smaller barycentric coordinate is round-off, also in the cells of a graded mesh.
 _LEAST_GROWTH = 2.0  # Of the number of cells, from one adaptive mesh of a hierarchy to the next.
 # Multigrid pays on an adaptive mesh of this size, by dimension, if the coarsest is this much smaller.
 _LEAST_ADAPTIVE_CELLS, _LEAST_COARSENING = {1: np.inf, 2: 200_000, 3: 50_000}, 6
@@ -89,7 +89,7 @@ def _barycentric_weights(domain: Level, bisection: Bisection) -> VertexWeights:
     edges, offsets = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2), domain.record.x - corners[:, 0]
     weights = np.linalg.solve(edges, offsets[..., None])[..., 0]
     weights = np.column_stack([1 - weights.sum(axis=1), weights])
-    weights[np.abs(weights) < _ROUND_OFF] = 0
+    weights[np.abs(weights) < _LEAST_WEIGHT] = 0
     numbers = global_indices(coarse.mesh.topology.index_map(0))
     vertices = fetch(comm, owned_corners(coarse.mesh), parents, through=numbers)
     return VertexWeights(vertices, weights / weights.sum(axis=1, keepdims=True))
