@@ -155,7 +155,9 @@ class Domain(Level):
                 and name not in self._tags.regions
                 and set(labels).isdisjoint(self._tags.labelled[dim, ""])
             ):
-                raise InputError(f"Part '{name}' lies inside the domain, not on its boundary.")
+                raise InputError(
+                    f"Part '{name}' lies inside the domain, not on its boundary. In a form its measure is dS."
+                )
         sides = np.intersect1d(self._tags.members(dim, names), self._tags.members(dim, [""]))
         cells, facets = np.divmod(sides, self._tags.labels.shape[1] - 1)
         return self._measure("ds", names, np.column_stack([cells, facets])[cells < self._owned].ravel())
@@ -195,7 +197,7 @@ class Domain(Level):
         inside = {name: np.setdiff1d(self._tags.members(dim, [name]), boundary) for name in names}
         for name, sides in inside.items():
             if not anywhere(self.mesh.comm, len(sides)):
-                raise InputError(f"Part '{name}' has no facets inside the domain.")
+                raise InputError(f"Part '{name}' has no facets inside the domain. On the boundary use ds.")
         pairs = paired_sides(self.mesh, np.concatenate(list(inside.values())))
         return (
             self._measure("dS", names, pairs) if plus is None else self._ordered_measure(names, pairs, plus)
@@ -216,7 +218,7 @@ class Domain(Level):
             A domain with the same mesh. This one stays as it is.
 
         Raises:
-            InputError: A name is "boundary" or that of another region, or a condition has the wrong shape.
+            InputError: A name is "boundary" or that of another region, or a condition returns anything else.
         """
         follow_move(self)
         return add_regions(self, regions)
@@ -298,7 +300,9 @@ class Domain(Level):
         if anywhere(comm, len(marked) and marked.dtype.kind not in "iu") or anywhere(
             comm, ((marked < 0) | (marked >= len(self._tags.labels))).any()
         ):
-            raise InputError("The marked cells must be given as indices of local cells.")
+            raise InputError(
+                "The marked cells must be given as indices of local cells; for a mask, np.flatnonzero(mask)."
+            )
         cell_map = self.mesh.topology.index_map(self._dim)
         marked = np.flatnonzero(times_listed(self.mesh, self._dim, marked.astype(int))[: self._owned])
         require_room(comm, cell_map.size_global + comm.allreduce(len(marked)), self._dim, self.level)

@@ -20,6 +20,11 @@ def evaluate_condition(name: str, condition: Condition, points: np.ndarray) -> n
     values = np.asarray(condition(x)) if callable(condition) else None
     if values is None or values.shape not in ((), (len(points),)):
         raise InputError(f"Region '{name}' must be a function from points (3, n) to n truth values.")
+    if values.dtype.kind not in "biu" and not (is_truth_value := np.isin(values, (0, 1))).all():
+        raise InputError(
+            f"Region '{name}' must return truth values, as a comparison such as x[0] > 0.5 does, "
+            f"not {values[~is_truth_value][0]}."
+        )
     return np.broadcast_to(values.astype(bool), len(points))
 
 

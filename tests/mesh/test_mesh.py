@@ -243,6 +243,8 @@ def test_tags_of_a_ghosted_mesh_become_parts(cell):
         (lambda: mesh.rectangle(WORLD).ds([]), "empty"),
         (lambda: mesh.rectangle(WORLD, regions={"boundary": np.sum}), "name of its own"),
         (lambda: mesh.rectangle(WORLD, regions={"a": lambda x: x > 0}), "Region 'a'"),
+        (lambda: mesh.rectangle(WORLD, regions={"a": lambda x: None}), "truth values.* not None"),
+        (lambda: mesh.rectangle(WORLD, regions={"a": lambda x: x[0] - 0.5}), "must return truth values"),
         (lambda: mesh.rectangle(WORLD, 0, [(0, 0), (0, 1)]), "differ in every coordinate"),
         (lambda: mesh.box(WORLD, 0, [(0, 0), (1, 1)]), "3 finite coordinates"),
         (lambda: mesh.lshape(3), "communicator"),

@@ -85,8 +85,8 @@ def _chosen(keys: list[str | bytes], name: str | None) -> str | bytes:
 def _block(kind: str, elements: Any) -> Block:
     if kind not in _CELLS or "NOD" not in elements:
         raise InputError(
-            f"The elements {kind} are not supported: polygons, polyhedra and descending connectivities are "
-            "not. Split them into triangles or tetrahedra that list their nodes."
+            f"The elements {kind} are not supported: they are polygons or polyhedra, or have a descending "
+            "connectivity. Split them into triangles or tetrahedra that list their nodes."
         )
     nodes = elements["NOD"]
     return vtk_block(_CELLS[kind], nodes[()].reshape(-1, int(nodes.attrs["NBR"])).T - 1)
