@@ -46,6 +46,11 @@ def _forms(declared: FieldControl, found: ControlResult) -> dict[str, Any]:
     return {"discrete": found.values} | ({"postprocessed": found.projection} if is_projected else {})
 
 
+def discrete_control(declared: FieldControl, found: ControlResult) -> Any:
+    """The control that acts on the state; if it varies in time, a function of the time."""
+    return found.projection if declared.discretization == "variational" else found.values
+
+
 def _map_blocks(name: str, declared: FieldControl, found: ControlResult) -> list[Block]:
     region, prefix = declared.layout.region, "" if name == "control" else f"{name}, "
     titles = (name, f"{prefix}postprocessed")
@@ -80,7 +85,7 @@ def _along_curve(declared: FieldControl, found: ControlResult, at: tuple[int, ..
 
 
 def _arrows_on_curve(name: str, declared: FieldControl, found: ControlResult) -> Panel:
-    mesh, u = declared.domain.mesh, next(iter(_forms(declared, found).values()))
+    mesh, u = declared.domain.mesh, discrete_control(declared, found)
     columns = {"x1": (x := ufl.SpatialCoordinate(mesh))[0], "x2": x[1], "u1": u[0], "u2": u[1]}
     arranged = _curves.sample(declared.layout.region, columns)
 

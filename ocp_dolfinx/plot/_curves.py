@@ -23,7 +23,7 @@ _STYLES = {"discrete": {"color": BLUE, "linewidth": 2}, "postprocessed": _KINKED
 _CORNER_COSINE = 0.9  # Segments meet in a corner if the cosine between their tangents is below this.
 _BREAK = 1e-3  # Segments are apart if their ends differ by this share of a segment's length.
 _GAP = 0.04  # The space between unconnected parts, as a share of the whole length.
-_ROUND_OFF = 1e-9  # Positions within this share of the whole length are equal.
+_SAME_PLACE = 1e-9  # Positions within this share of the whole length are equal.
 _INFINITE = 1e100  # Larger values, such as those that stand for an absent bound, are not drawn.
 # Ends of segments are matched on a grid with this many steps up to the largest coordinate.
 _MATCHING_GRID = 1e13
@@ -37,6 +37,16 @@ class Curves:
     s: np.ndarray
     values: dict[str, np.ndarray]
     corners: dict[float, np.ndarray]
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """Whether each segment but the last is apart from the next."""
+        return self.s[1:, 0] - self.s[:-1, -1] > _SAME_PLACE * np.ptp(self.s)
+
+    @property
+    def are_points(self) -> bool:
+        """Whether the segments have no length, as the ends of an interval."""
+        return not (self.s[:, -1] > self.s[:, 0]).any()
 
 
 def line(region: Region, expression: Any, title: str) -> Panel:
@@ -136,8 +146,7 @@ def _walk(starts: np.ndarray) -> list[int]:
 def plot(axes: Any, curves: Curves, name: str, **style: Any) -> None:
     """One line, lifted where the segments are apart."""
     s, values = curves.s, np.where(np.abs(curves.values[name]) < _INFINITE, curves.values[name], np.nan)
-    apart = (np.flatnonzero(s[1:, 0] - s[:-1, -1] > _ROUND_OFF * np.ptp(s)) + 1) * s.shape[1]
-    marker = "o" if not (s[:, -1] > s[:, 0]).any() else ""
+    apart, marker = (np.flatnonzero(curves.gaps) + 1) * s.shape[1], "o" if curves.are_points else ""
     axes.plot(np.insert(s, apart, np.nan), np.insert(values, apart, np.nan), marker=marker, **style)
 
 
@@ -162,9 +171,7 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
     if active.any():
         s = curves.s.ravel()
         runs = active.ravel()[:-1] & active.ravel()[1:]
-        runs[curves.s.shape[1] - 1 :: curves.s.shape[1]] &= curves.s[1:, 0] - curves.s[
-            :-1, -1
-        ] <= _ROUND_OFF * np.ptp(s)
+        runs[curves.s.shape[1] - 1 :: curves.s.shape[1]] &= ~curves.gaps
         ends = s[np.flatnonzero(np.diff(runs, prepend=False, append=False))].reshape(-1, 2)
         style = {"transform": axes.get_xaxis_transform(), "color": GREY, "alpha": 0.18, "linewidth": 0}
         axes.broken_barh([(a, b - a) for a, b in ends], (0, 1), label="active set", **style)

@@ -14,12 +14,12 @@ from ocp_dolfinx.plot import _arrows
 from ocp_dolfinx.plot._figure import BLUE, INK, ORANGE, Panel
 from ocp_dolfinx.plot._raster import Image, View, rasterize
 
-_EYE = np.array([1.0, 0.62, 0.6])  # The direction from which a solid is seen.
+EYE = np.array([1.0, 0.62, 0.6])  # The direction from which a solid is seen.
 _NAMED = (BLUE, "#fbf3d5", ORANGE)  # The colours of an active set: lower, free and upper.
 _SMALLEST_CELL = 5  # In pixels. Finer meshes are shown by the size of their cells.
 _PAPER = np.array([0.94, 0.96, 0.99])  # The colour of a plain body, as RGB.
 _LIGHT = np.array([0.45, 0.15, 0.88])  # The direction of the light on a surface.
-_DEPTH_TOLERANCE = 1e-3  # In pixels. A layer this little behind the body is still seen.
+DEPTH_TOLERANCE = 1e-3  # In pixels. A layer this little behind the body is still seen.
 _BOTH_SIGNS = 0.2  # Values get a diverging colour map if each sign reaches this share of the largest.
 _CONSTANT = 1e-10  # Values whose range is below this share of the largest count as constant.
 
@@ -55,7 +55,7 @@ def maps_on_one_scale(mesh: Any, titled: Sequence[tuple[Layer | None, str]]) -> 
     """The views of each layer. Collective."""
     views = [
         [
-            (_shoot(body, View.of(mesh, eye), shown), layer, heading)
+            (shoot(body, View.of(mesh, eye), shown), layer, heading)
             for body, eye, shown, heading in _scenes(mesh, layer, title)
         ]
         for layer, title in titled
@@ -74,27 +74,20 @@ def maps_on_one_scale(mesh: Any, titled: Sequence[tuple[Layer | None, str]]) -> 
 def _scenes(mesh: Any, layer: Layer | None, title: str) -> list[tuple[Region, Any, Layer | None, str]]:
     """For each view the body, the eye, what is shown on the body, and the title."""
     cells = Region.of_cells(mesh)
-    scenes: list[tuple[Region, Any, Layer | None, str]]
-    if mesh.geometry.dim == 2:
-        scenes = [(cells, None, layer, title)]
-    elif mesh.topology.dim == 2:
-        scenes = [(cells, _EYE, layer, title)]
-    else:
-        surface = _surface(mesh)
-        if layer and layer.region.facets is not None:
-            scenes = [(surface, _EYE, layer, title), (surface, -_EYE, layer, f"{title}, from behind")]
-        elif layer and layer.region.submesh:
-            scenes = [(cells, None, layer, f"{title}, cut")]
-        else:
-            outside = layer and replace(layer, region=surface)
-            scenes = [(surface, _EYE, outside, title), (cells, None, layer, f"{title}, cut")]
-    return scenes
+    if mesh.topology.dim == 2:
+        return [(cells, EYE if mesh.geometry.dim == 3 else None, layer, title)]
+    surface, cut = _surface(mesh), (cells, None, layer, f"{title}, cut")
+    if layer and layer.region.facets is not None:
+        return [(surface, EYE, layer, title), (surface, -EYE, layer, f"{title}, from behind")]
+    if layer and layer.region.submesh:
+        return [cut]
+    return [(surface, EYE, layer and replace(layer, region=surface), title), cut]
 
 
 def silhouette(mesh: Any, draw: Callable[[Any, View], None], title: str) -> Panel:
     """The plain body, on which `draw(axes, view)` marks something. Collective."""
     body = _surface(mesh) if mesh.topology.dim == 3 else Region.of_cells(mesh)
-    view, image, _ = _shoot(body, View.of(mesh, _EYE if mesh.geometry.dim == 3 else None), None)
+    view, image, _ = shoot(body, View.of(mesh, EYE if mesh.geometry.dim == 3 else None), None)
 
     def draw_both(axes: Any) -> None:
         _show(axes, view, image, _PAPER)
@@ -112,7 +105,7 @@ def _width(view: View) -> float:
     return float(np.clip(3.3 * view.size[0] / view.size[1], 1.5, 8)) + 1.4
 
 
-def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, np.ndarray]:
+def shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, np.ndarray]:
     """Rasterize the body, with its brightness as the first value, and the layer where it is not hidden."""
     light = 1.0
     if body.facets is not None:
@@ -122,7 +115,7 @@ def _shoot(body: Region, view: View, layer: Layer | None) -> tuple[View, Image, 
     if layer is None or whole:
         return view, image, image.values[1:] if whole else image.values
     part = rasterize(layer.region, view, layer.scalars)
-    return view, image, np.where(part.depth >= image.depth - _DEPTH_TOLERANCE, part.values, np.nan)
+    return view, image, np.where(part.depth >= image.depth - DEPTH_TOLERANCE, part.values, np.nan)
 
 
 def colour_scale(
@@ -183,20 +176,24 @@ def _draw(
 
 def _show(axes: Any, view: View, body: Image, rgb: np.ndarray) -> None:
     """The lit body in these colours, with its axes."""
-    rgb = (rgb * np.nan_to_num(body.values[0])[..., None]).clip(0, 1)
-    thin = view.size[:2].min() < 0.1 * view.size[:2].max()
-    picture = np.dstack([rgb, body.covered])
-    axes.imshow(picture, origin="lower", extent=view.extent, aspect="auto" if thin else "equal")
+    paint(axes, view, body, rgb * np.nan_to_num(body.values[0])[..., None])
     if not np.array_equal(view.axes, np.eye(len(view.axes))):
-        return _tripod(axes, view)
-    _outline(axes, view, body)
+        return tripod(axes, view)
+    outline(axes, view, body)
     heights = np.round(view.origin[2:] / view.size[2:], 6) * view.size[2:] + 0
     axes.set_xlabel("x₁" + "".join(f"   (x₃ = {height:.3g})" for height in heights))
     axes.set_ylabel("x₂", rotation=0, labelpad=10, va="center")
     axes.locator_params(nbins=5)
 
 
-def _outline(axes: Any, view: View, body: Image) -> None:
+def paint(axes: Any, view: View, body: Image, rgb: np.ndarray) -> None:
+    """Colour the pixels that the body covers. A thin one is stretched."""
+    is_thin = view.size[:2].min() < 0.1 * view.size[:2].max()
+    picture = np.dstack([rgb.clip(0, 1), body.covered])
+    axes.imshow(picture, origin="lower", extent=view.extent, aspect="auto" if is_thin else "equal")
+
+
+def outline(axes: Any, view: View, body: Image) -> None:
     x, y = (view.origin[k] + view.pixel[k] * (np.arange(-1, view.shape[1 - k] + 1) + 0.5) for k in (0, 1))
     if body.covered.any():
         axes.contour(x, y, np.pad(body.covered, 1), [0.5], colors=INK, linewidths=0.7)
@@ -204,7 +201,7 @@ def _outline(axes: Any, view: View, body: Image) -> None:
     axes.set(xlim=(x[0] - margin[0], x[-1] + margin[0]), ylim=(y[0] - margin[1], y[-1] + margin[1]))
 
 
-def _tripod(axes: Any, view: View) -> None:
+def tripod(axes: Any, view: View) -> None:
     """Draw three arrows for the coordinate directions, in place of the axes."""
     axes.set_axis_off()
     foot = np.array([0.0, 0.03])

@@ -15,7 +15,7 @@ from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
 from ocp_dolfinx.mesh._survey import Part, parts_of, region_of
 from ocp_dolfinx.mesh._wrap import cell_facets
 from ocp_dolfinx.plot._figure import INK, VERBATIM, Panel, Target, render
-from ocp_dolfinx.plot._maps import _EYE, _outline, _shoot, _tripod
+from ocp_dolfinx.plot._maps import DEPTH_TOLERANCE, EYE, outline, paint, shoot, tripod
 from ocp_dolfinx.plot._raster import Image, View
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ _LONGEST_LABEL = 28  # In characters.
 _PANEL_WIDTH = 6.5  # In inches.
 _COARSENING = 1.6  # of the pixels, as each part costs a picture of its own
 _LABEL_HEIGHT = 0.07  # as a share of a panel's
-_DEPTH_TOLERANCE = 1e-3  # In pixels. A part this little behind the body is still seen.
 
 
 @dataclass(frozen=True)
@@ -113,19 +112,15 @@ def _view(mesh: Any, eye: Any = None) -> View:
 
 def _scene(body: Region, view: View, parts: Sequence[Part], through_body: bool = False) -> _Scene:
     """Rasterize the parts, and keep at each pixel the one nearest to the viewer."""
-    image = _shoot(body, view, None)[1]
-    depth = np.full(view.shape, -np.inf) if through_body else image.depth - _DEPTH_TOLERANCE
+    image = shoot(body, view, None)[1]
+    depth = np.full(view.shape, -np.inf) if through_body else image.depth - DEPTH_TOLERANCE
     owner, light = np.full(view.shape, -1), image.values[0].copy()
     gap = np.full(view.shape, np.nan) if through_body else image.gap.copy()
     for k, part in enumerate(parts):
-        own = _shoot(_visible_region(body.mesh, part), view, None)[1]
+        own = shoot(_visible_region(body.mesh, part), view, None)[1]
         front = own.depth > depth
-        owner[front], depth[front], light[front], gap[front] = (
-            k,
-            own.depth[front],
-            own.values[0][front],
-            own.gap[front],
-        )
+        owner[front], depth[front] = k, own.depth[front]
+        light[front], gap[front] = own.values[0][front], own.gap[front]
     return _Scene(view, image, parts, owner, light, gap)
 
 
@@ -151,7 +146,7 @@ def _plane_panel(domain: Domain, cells: list[Part], facets: list[Part]) -> Panel
 def _solid_panels(domain: Domain, layer: list[Part]) -> Iterator[Panel]:
     mesh, kind = domain.mesh, "volumes" if layer[0].dimension == 3 else "surfaces"
     surface, hidden = Region.of_facets(mesh, domain.facets()), np.ones(len(layer), bool)
-    for eye, title in ((_EYE, kind), (-_EYE, f"{kind}, from behind and below")):
+    for eye, title in ((EYE, kind), (-EYE, f"{kind}, from behind and below")):
         if kind == "volumes" and not hidden.any():
             break
         scene = _scene(surface, _view(mesh, eye), layer)
@@ -160,7 +155,7 @@ def _solid_panels(domain: Domain, layer: list[Part]) -> Iterator[Panel]:
             yield Panel(partial(_draw, scene, []), title, _PANEL_WIDTH)
     left = [part for part, is_hidden in zip(layer, hidden, strict=True) if is_hidden]
     while left:
-        scene = _scene(surface, _view(mesh, _EYE), left, through_body=True)
+        scene = _scene(surface, _view(mesh, EYE), left, through_body=True)
         behind = [part for k, part in enumerate(left) if not scene.shows(k)]
         is_last = len(behind) == len(left)  # These are too small to see, and get their labels alone.
         yield Panel(partial(_draw, scene, [], label_all=is_last), f"hidden {kind}", _PANEL_WIDTH)
@@ -179,9 +174,7 @@ def _draw(scene: _Scene, lines: list[tuple[Part, np.ndarray]], axes: Any, label_
         np.nan_to_num(scene.body.size) / view.pixel.max() / 30
     ).clip(0, 0.3)
     rgb = (rgb + edges[..., None] * (colors.to_rgb(INK) - rgb)) * np.nan_to_num(scene.light)[..., None]
-    is_thin = view.size[:2].min() < 0.1 * view.size[:2].max()
-    picture = np.dstack([rgb.clip(0, 1), scene.body.covered])
-    axes.imshow(picture, origin="lower", extent=view.extent, aspect="auto" if is_thin else "equal")
+    paint(axes, view, scene.body, rgb)
     labels = [
         (part, _anchor(scene, k), fills[k])
         for k, part in enumerate(scene.parts)
@@ -194,10 +187,10 @@ def _draw(scene: _Scene, lines: list[tuple[Part, np.ndarray]], axes: Any, label_
         middles = points.mean(axis=1)
         labels.append((part, middles[np.linalg.norm(middles - part.centre, axis=1).argmin()], colour))
     if is_plane:
-        _outline(axes, view, scene.body)
+        outline(axes, view, scene.body)
         axes.locator_params(nbins=5)
     else:
-        _tripod(axes, view)
+        tripod(axes, view)
     _annotate(axes, view, labels)
 
 

@@ -11,7 +11,7 @@ from ocp_dolfinx._driver.series import Series, knots_of
 from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx.plot import _curves
-from ocp_dolfinx.plot._controls import ACTIVE, component, labelled
+from ocp_dolfinx.plot._controls import ACTIVE, component, discrete_control, labelled
 from ocp_dolfinx.plot._figure import BLUE, INK, Block, Panel, side_by_side
 from ocp_dolfinx.plot._maps import colour_bar, colour_scale
 from ocp_dolfinx.plot._snapshots import evenly, snapshot_block, snapshot_indices
@@ -31,17 +31,12 @@ def varying_blocks(name: str, declared: Control, found: ControlResult, grid: Tim
         if declared.layout.space.dimension <= 1:
             return [[_along_curve(name, declared, found, at)] for at in np.ndindex(declared.shape)]
         region = declared.layout.region
-        shown = _discrete(declared, found)
+        shown = discrete_control(declared, found)
         times = values.times[evenly(len(values), _MOST_TIMES)]
         squares = [region.integrate(ufl.inner(u, u), 2, across_kinks=False) for u in map(shown, times)]
         snapshots = {time: shown(time) for time in values.times[snapshot_indices(values)]}
     norm = Panel(partial(_draw_norm, _edges(values, times), np.sqrt(squares)), f"{name}, L² norm in space")
     return [snapshot_block(region, snapshots, name), side_by_side([[norm]])]
-
-
-def _discrete(declared: FieldControl, found: ControlResult) -> Any:
-    """The control as a function of the time."""
-    return found.projection if declared.discretization == "variational" else found.values
 
 
 def _draw_norm(edges: np.ndarray, norms: np.ndarray, axes: Any) -> None:
@@ -130,7 +125,7 @@ def _draw_over_curve(
 ) -> None:
     curves = arranged()
     s, rows = curves.s, np.array(list(curves.values.values()))
-    if not (s[:, -1] > s[:, 0]).any():  # The ends of an interval.
+    if curves.are_points:
         for place, values in zip(s[:, 0], rows[..., 0].T, strict=True):
             axes.stairs(values, edges, baseline=None, linewidth=1.5, label=f"x₁ = {place:.3g}")
         axes.set(xlabel="t", xlim=(edges[0], edges[-1]))
