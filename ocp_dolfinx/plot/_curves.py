@@ -12,7 +12,7 @@ import ufl
 
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.parallel import shared_failure
-from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, Panel
+from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, VERBATIM, Panel
 
 _SAMPLES = 4000  # About this many along a curve, with 2 to 100 on each segment.
 _LABELLED_CORNERS = 12  # With more corners, none is labelled.
@@ -127,16 +127,15 @@ def _walk(starts: np.ndarray) -> list[int]:
     `starts` has the start of each segment, and then that of each segment reversed. These serve only
     where the directions do not agree, as on a submesh.
     """
-    count = len(starts) // 2
-    points = list(
-        map(tuple, np.rint(_MATCHING_GRID / np.abs(starts).max() * starts + _OFF_THE_HALF).tolist())
-    )
+    count, starts = len(starts) // 2, starts / np.abs(starts).max()
+    points = list(map(tuple, np.rint(_MATCHING_GRID * starts + _OFF_THE_HALF).tolist()))
     leaving = defaultdict(list)
     for k, point in enumerate(points):
         leaving[point].append(k)
-    inner, backwards = [len(leaving[point]) > 1 for point in points], np.arange(2 * count) >= count
+    inner = np.array([len(leaving[point]) > 1 for point in points])
+    far_end = ~inner & (np.arange(2 * count) >= count)
     order: dict[int, int] = {}
-    for k in np.lexsort([*starts.T, np.linalg.norm(starts, axis=1).round(12), backwards, inner]):
+    for k in np.lexsort([*starts.T, np.linalg.norm(starts, axis=1).round(12), far_end, inner]):
         while k % count not in order:
             order[k % count] = k
             k = next((other for other in leaving[points[k - count]] if other % count not in order), k)
@@ -183,7 +182,9 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
 def label_positions(axes: Any, curves: Curves, dim: int) -> None:
     axes.set_xlabel("x₁" if dim == 1 else "arc length along the boundary")
     if 0 < len(curves.corners) <= _LABELLED_CORNERS:
-        labels = ["({:.3g}, {:.3g})".format(*(x.round(12) + 0)) for x in curves.corners.values()]
+        points = np.array(list(curves.corners.values()))
+        points[np.abs(points) < _SAME_PLACE * np.ptp(curves.s)] = 0
+        labels = ["({:.3g}, {:.3g})".format(*x) for x in points]
         top = axes.secondary_xaxis("top")
         top.set_xticks(list(curves.corners), labels, size=8, rotation=0 if len(labels) < 9 else 45)
         for position in curves.corners:
@@ -203,7 +204,9 @@ def _cut_off_poles(axes: Any, curves: Curves) -> None:
 
 
 def legend_below(axes: Any) -> None:
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False)
+    legend = axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False)
+    for text in legend.get_texts():
+        text.set(**VERBATIM)
 
 
 @contextmanager

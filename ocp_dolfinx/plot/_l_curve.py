@@ -56,7 +56,7 @@ def l_curve(
         raise InputError("expected what a sweep returns, or the JSON document of its command") from None
     if not points:
         raise InputError(
-            f"an L-curve needs two or more values of a cost or a smoothing, and {name} is neither"
+            f"an L-curve needs two or more values of a cost or a smoothing, which this sweep of {name} lacks"
         )
     weights, misfits, norms = np.array(points).T
     chosen = weights == (discrepancy["value"] if discrepancy else np.nan)

@@ -12,7 +12,7 @@ from problems import lshape, tracking
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx.plot import _raster
+from ocp_dolfinx.plot import _curves, _raster
 from ocp_dolfinx.plot._raster import View, rasterize
 
 COMM = MPI.COMM_WORLD
@@ -144,6 +144,13 @@ def test_a_function_on_the_boundary_alone_is_one_curve():
     if ROOT:  # The values are the same in both directions round the L-shape.
         s, values = figure.axes[0].lines[0].get_xydata().T
         assert values == pytest.approx(np.interp(s, [0, 1, 4, 7, 8], [0, 1, -2, 1, 0]), abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-14])
+def test_a_loop_starts_nearest_to_the_origin_whichever_way_its_segments_point(unit):
+    corners = unit * np.array([(1, 1), (2, 1), (2, 2), (1, 2)])
+    segments = corners[[[1, 0], [1, 2], [2, 3], [3, 0]]]
+    assert _curves._arrange([segments], 2, []).corners[0].tolist() == [unit, unit]
 
 
 def test_a_vector_is_drawn_as_its_length():

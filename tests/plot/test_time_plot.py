@@ -53,12 +53,13 @@ def test_a_distributed_control_has_snapshots_and_a_norm():
     assert len(axes) == 5 and axes[-1].patches[0].get_data().values == pytest.approx([3] * 4)
 
 
-def test_measurements_are_drawn_over_time_beside_their_fit():
+def test_measurements_are_drawn_over_time_beside_their_fit(tmp_path):
     plain = heating(square(2), 4)
     points, times = np.tile([[0.2, 0.3], [0.9, 0.5]], (3, 1)), np.repeat([1.0, 0.25, 0.5], 2)
-    J = ocp.PointMisfit(plain.y, points, times * points[:, 0], times=times)
+    sensors = {r"$\nosuch$": (0.2, 0.3)}  # A user's text is not read as mathematics.
+    J = ocp.PointMisfit(plain.y, points, times * points[:, 0], times=times, sensors=sensors)
     result = ocp.solve(ocp.Problem(plain.F, J, plain.y, plain.control, time=plain.time, mass=plain.mass))
-    *_, values, residuals = ocp.plot.fit(result).axes
+    *_, values, residuals = ocp.plot.fit(result, tmp_path / "fit.png").axes
     measured, fitted = values.lines[2:]
     assert residuals.lines[1].get_ydata() == pytest.approx(fitted.get_ydata() - measured.get_ydata())
     assert measured.get_xydata() == pytest.approx(np.outer([0.25, 0.5, 1], [1, 0.9]))
