@@ -35,7 +35,7 @@ control = ocp.DirichletControl(channel, W.sub(0), on="hole1", cost=10)
 F = (inner(grad(v), grad(w)) - p * div(w) - div(v) * q) * dx
 J = 0.5 * inner(grad(v), grad(v)) * dx
 result = ocp.solve(ocp.Problem(F, J, y, control, [fem.dirichletbc(inflow, dofs, W.sub(0))]))
-ocp.plot.field(result.state, "flow_past_cylinder.png")
+ocp.plot.field(result.state, "flow_past_cylinder.png", names=["velocity", "pressure"])
 
 if MPI.COMM_WORLD.rank == 0:
     print(f"objective {result.objective:.3f}; without the control {result.history[0].objective:.3f}")

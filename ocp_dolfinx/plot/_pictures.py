@@ -1,20 +1,23 @@
 """Which panels show a mesh, a function or a result."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from dolfinx import fem
 
 from ocp_dolfinx._driver.result import Result, experiments_of, mesh_of, problems_of
 from ocp_dolfinx._driver.series import Series, template_of
-from ocp_dolfinx._io.storage.nodal import Lagrange, unmixed
+from ocp_dolfinx._io.storage.nodal import Lagrange
 from ocp_dolfinx._io.storage.stored import StoredResult
 from ocp_dolfinx._pointwise import Region
+from ocp_dolfinx._pointwise.interpolation import pieces_of
 from ocp_dolfinx._problem.experiments import declared_controls
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._ufl.blocks import StackedFunction, State, as_one, part_swaps, parts_of
+from ocp_dolfinx._ufl.blocks import StackedFunction, State, as_one
 from ocp_dolfinx.mesh._domain import MeshLike, as_domain
 from ocp_dolfinx.plot import _curves
 from ocp_dolfinx.plot._charts import history
@@ -27,6 +30,8 @@ from ocp_dolfinx.plot._time_controls import varying_blocks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_UNNAMED = ("f", "state")  # What DOLFINx calls a function by default, and a problem file its state.
 
 
 def mesh(
@@ -58,6 +63,7 @@ def field(
     *,
     title: str | None = None,
     times: Sequence[float] | None = None,
+    names: Sequence[str] | None = None,
 ) -> "Figure | None":
     """Draw a function, with a panel for each part of a mixed one. Collective.
 
@@ -69,30 +75,37 @@ def field(
         path: The file to write, if any. Its ending picks the format.
         title: Shown as typed, in place of the function's name.
         times: For a series: it shows the times that the series holds nearest to these. By default four.
+        names: One for each part, such as `["velocity", "pressure"]`. By default the functions of a list have
+            their own names, and other parts are numbered.
 
     Returns:
         The Matplotlib figure on rank 0, and None elsewhere.
 
     Raises:
-        InputError: `function` is no function on a mesh, or `times` are given without a series.
+        InputError: `function` is no function on a mesh, `times` are given without a series, or the `names`
+            are not one for each part.
 
     Example:
         >>> wave = fem.Function(fem.functionspace(ocp.mesh.rectangle(MPI.COMM_WORLD, 3).mesh, ("P", 1)))
         >>> wave.interpolate(lambda x: np.sin(6 * x[0]))
         >>> figure = ocp.plot.field(wave, title="wave")
     """
-    if isinstance(function, Series) and (template := template_of(function)) is not None:
-        block = _series_block(function, template.name if title is None else title, times)
-        return render(template.function_space.mesh.comm, block, path, None)
-    if not isinstance(function := as_one(function), fem.Function | StackedFunction):
+    one = template_of(function) if isinstance(function, Series) else as_one(function)
+    if not isinstance(one, fem.Function | StackedFunction):
+        hint = "; draw parameters with plot.control" * isinstance(function, Series | np.ndarray)
         raise InputError(
-            f"expected a dolfinx.fem.Function, such as result.state, not {type(function).__name__}"
+            f"expected a dolfinx.fem.Function, such as result.state, not {type(function).__name__}{hint}"
         )
-    if times is not None:
+    if title is None:
+        title = one.name if names is None else ""
+    if isinstance(function, Series):
+        rows = _series_block(function, title, names, times)
+    elif times is not None:
         raise InputError('times need a series of functions, such as result.series["state"]')
-    block = field_block(function, function.name if title is None else title)
-    rows = block if function.ufl_element().is_mixed else [[panel for row in block for panel in row]]
-    return render(function.function_space.mesh.comm, rows, path, None)
+    else:
+        block = field_block(one, title, names)
+        rows = block if one.ufl_element().is_mixed else [[panel for row in block for panel in row]]
+    return render(one.function_space.mesh.comm, rows, path, None)
 
 
 def control(result: Result, path: Target = None, *, title: str | None = None) -> "Figure | None":
@@ -154,19 +167,22 @@ def fit(result: Result, path: Target = None, *, title: str | None = None) -> "Fi
     return render(comm, _fit_rows(result), path, title)
 
 
-def solution(result: Result, path: Target = None, *, title: str | None = None) -> "Figure | None":
+def solution(
+    result: Result, path: Target = None, *, title: str | None = None, names: Sequence[str] | None = None
+) -> "Figure | None":
     """Draw mesh, state, adjoint, controls and measured points in one figure. Collective.
 
     Args:
         result: What `solve` has returned.
         path: The file to write, if any. Its ending picks the format.
         title: Shown as typed above the figure.
+        names: One for each part of the state, as for `field`. By default those of the problem's functions.
 
     Returns:
         The Matplotlib figure on rank 0, and None elsewhere.
 
     Raises:
-        InputError: `result` is no `Result`, or the format is unknown.
+        InputError: `result` is no `Result`, the format is unknown, or the `names` are not one for each part.
 
     Example:
         >>> V = fem.functionspace(ocp.mesh.rectangle(MPI.COMM_WORLD).mesh, ("Lagrange", 1))
@@ -179,26 +195,28 @@ def solution(result: Result, path: Target = None, *, title: str | None = None) -
     blocks = []
     for where, part in experiments_of(result).items():
         blocks.append(side_by_side([_mesh_panels(mesh_of(part))]))
-        for name in ("state", "adjoint"):
-            if name in part.series:
-                blocks.append(_series_block(part.series[name], _of(where, name)))
-            elif (shown := getattr(part, name)) is not None:
-                blocks.append(field_block(as_one(shown), _of(where, name)))
+        for role in ("state", "adjoint"):
+            heading = _of(where, _with_state_name(role, part) if names is None else role)
+            if role in part.series:
+                blocks.append(_series_block(part.series[role], heading, names))
+            elif (shown := getattr(part, role)) is not None:
+                blocks.append(field_block(as_one(shown), heading, names))
     return render(comm, packed(blocks) + packed(_control_blocks(result)) + _fit_rows(result), path, title)
 
 
-def save_all(result: Result, folder: str | os.PathLike) -> list[Path]:
+def save_all(result: Result, folder: str | os.PathLike, *, names: Sequence[str] | None = None) -> list[Path]:
     """Write each picture that a result has as a PNG file. Collective.
 
     Args:
         result: What `solve` has returned.
         folder: Where to write; it is created if need be.
+        names: One for each part of the state, as for `solution`.
 
     Returns:
         The paths of the files, on all ranks.
 
     Raises:
-        InputError: `result` is no `Result`.
+        InputError: `result` is no `Result`, or the `names` are not one for each part.
 
     Example:
         >>> V = fem.functionspace(ocp.mesh.rectangle(MPI.COMM_WORLD).mesh, ("Lagrange", 1))
@@ -209,22 +227,25 @@ def save_all(result: Result, folder: str | os.PathLike) -> list[Path]:
         ['mesh.png', 'state.png']
     """
     _comm(result)
-    pictures: dict[str, tuple[Any, Any]] = {}
+    pictures: dict[str, Callable[[Path], Any]] = {}
     for where, part in experiments_of(result).items():
         prefix = f"experiment-{where}/" * bool(where)
-        pictures[f"{prefix}mesh"] = (mesh, part)
-        for name in ("state", "adjoint", "multiplier", "degree"):
-            if (shown := getattr(part, name, part.fields.get(name))) is not None:
-                pictures[prefix + name] = (field, part.series.get(name, shown))
+        pictures[f"{prefix}mesh"] = partial(mesh, part)
+        for role in ("state", "adjoint", "multiplier"):
+            if (shown := getattr(part, role)) is not None:
+                title = _with_state_name(role, part) if names is None else role
+                pictures[prefix + role] = partial(field, part.series.get(role, shown), title=title, names=names)
+        if "degree" in part.fields:
+            pictures[f"{prefix}degree"] = partial(field, part.fields["degree"])
     if result.controls:
-        pictures["control"] = (control, result)
+        pictures["control"] = partial(control, result)
     if result.fits:
-        pictures["fit"] = (fit, result)
+        pictures["fit"] = partial(fit, result)
     if result.history:
-        pictures["history"] = (history, result)
+        pictures["history"] = partial(history, result)
     paths = [Path(folder, f"{name}.png") for name in pictures]
-    for path, (draw, subject) in zip(paths, pictures.values(), strict=True):
-        draw(subject, path, title=path.stem if draw is field else None)
+    for path, draw in zip(paths, pictures.values(), strict=True):
+        draw(path)
     return paths
 
 
@@ -240,29 +261,55 @@ def _mesh_panels(mesh: Any) -> list[Panel]:
     return maps(mesh, None, f"mesh, {mesh.topology.index_map(mesh.topology.dim).size_global:,} cells")
 
 
-def field_block(function: fem.Function, title: str) -> Block:
+def field_block(function: fem.Function, title: str, names: Sequence[str] | None = None) -> Block:
     """A column for each part of a mixed function."""
-    return side_by_side([_field_panels(part, name) for name, part in _titled_parts(function, title)])
+    return side_by_side([_field_panels(part, own) for own, part in _titled_parts(function, title, names)])
 
 
-def _titled_parts(function: fem.Function, title: str) -> list[tuple[str, fem.Function]]:
-    """The functions of a list keep the names that the user has given them."""
-    names = [part.name for part in part_swaps(function)]
-    if "f" in names or len(set(names)) < max(len(names), 1):  # DOLFINx calls any function f by default.
-        return list(unmixed({title: function}))
-    return list(unmixed({f"{title}: {part.name}": part for part in parts_of(function)}))
+def _with_state_name(role: str, result: Result) -> str:
+    """A result calls its functions by their role, so the user's name for the state is that in the problem."""
+    name = as_one(result.problem.y).name
+    return role if name in _UNNAMED else f"{role}: {name}"
 
 
-def _series_block(series: Series, title: str, times: Sequence[float] | None = None) -> Block:
+def _titled_parts(
+    function: fem.Function, title: str, names: Sequence[str] | None
+) -> list[tuple[str, fem.Function]]:
+    """The parts of a function, or the function alone, each with the title of its panel. Collective."""
+    titled = list(_by_own_names(function, title))
+    if names is None:
+        return titled
+    if np.shape(names) != (len(titled),):
+        raise InputError(f"names must be a list of {len(titled)}, one for each part, not {names!r}")
+    return [(_after(title, f": {name}"), part) for name, (_, part) in zip(names, titled, strict=True)]
+
+
+def _after(title: str, ending: str) -> str:
+    return title + ending if title else ending.lstrip(":, ")
+
+
+def _by_own_names(function: fem.Function, title: str) -> Iterator[tuple[str, fem.Function]]:
+    """The functions of a list have the names that the user has given them. Other parts are numbered."""
+    if not function.ufl_element().is_mixed:
+        yield title, function
+        return
+    pieces = pieces_of(function)
+    for number, piece in enumerate(pieces, 1):
+        is_named = isinstance(function, StackedFunction) and piece.name not in _UNNAMED
+        own = f": {piece.name}" if is_named else f", part {number} of {len(pieces)}"
+        yield from _by_own_names(piece, _after(title, own))
+
+
+def _series_block(
+    series: Series, title: str, names: Sequence[str] | None, times: Sequence[float] | None = None
+) -> Block:
     """Rows for each part of a mixed function."""
-    parts: dict[str, dict[float, fem.Function]] = {}
-    for index in snapshot_indices(series, times):
-        for name, part in _titled_parts(as_one(series[index]), title):
-            parts.setdefault(name, {})[series.times[index]] = _drawable(part)
-    cells = {
-        name: Region.of_cells(next(iter(own.values())).function_space.mesh) for name, own in parts.items()
-    }
-    return [row for name, snapshots in parts.items() for row in snapshot_block(cells[name], snapshots, name)]
+    indices, rows = snapshot_indices(series, times), []
+    for over_time in zip(*(_titled_parts(as_one(series[k]), title, names) for k in indices), strict=True):
+        titles, parts = zip(*over_time, strict=True)
+        snapshots = dict(zip(series.times[indices], map(_drawable, parts), strict=True))
+        rows += snapshot_block(Region.of_cells(parts[0].function_space.mesh), snapshots, titles[0])
+    return rows
 
 
 def _drawable(function: fem.Function) -> fem.Function:

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from problems import lshape, tracking
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._pointwise import Region
-from ocp_dolfinx.plot import _curves, _raster
+from ocp_dolfinx.plot import _curves, _pictures, _raster
 from ocp_dolfinx.plot._raster import View, rasterize
 
 COMM = MPI.COMM_WORLD
@@ -158,6 +159,42 @@ def test_a_vector_is_drawn_as_its_length():
     figure = ocp.plot.field(interpolated(mesh, lambda x: [3 * x[0] ** 2, 4 * x[0] ** 2], (2,)))
     x, length = figure.axes[0].lines[0].get_xydata().T
     assert length == pytest.approx(5 * x**2, abs=1e-8)
+
+
+def titles(figure):
+    return [axes.get_title() for axes in figure.axes]
+
+
+def projection(y, unknowns, tests):
+    """The result of a problem whose solution is 1."""
+    F = sum((u - 1) * v * ufl.dx for u, v in zip(unknowns, tests, strict=True))
+    return ocp.solve(ocp.Problem(F, None, y))
+
+
+def test_the_parts_of_a_mixed_state_are_numbered_unless_they_are_given_names():
+    element = basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2)
+    y = fem.Function(fem.functionspace(lshape(0).mesh, element))
+    result = projection(y, ufl.split(y), ufl.TestFunctions(y.function_space))
+    assert titles(ocp.plot.field(result.state)) == ["state, part 1 of 2", "state, part 2 of 2"]
+    assert titles(ocp.plot.field(result.state, names=["salt", "heat"])) == ["salt", "heat"]
+    assert titles(ocp.plot.solution(result, names=["salt", "heat"]))[1:] == ["state: salt", "state: heat"]
+    for wrong in (["salt"], "pq"):
+        with pytest.raises(ocp.InputError, match="a list of 2"):
+            ocp.plot.field(result.state, names=wrong)
+
+
+def test_a_state_has_the_names_of_its_functions(monkeypatch):
+    V = fem.functionspace(lshape(0).mesh, ("P", 1))
+    y = [fem.Function(V, name="salt"), fem.Function(V.clone())]
+    listed = projection(y, y, ufl.TestFunctions(ufl.MixedFunctionSpace(V, y[1].function_space)))
+    assert titles(ocp.plot.field(listed.state)) == ["state: salt", "state, part 2 of 2"]
+    alone = projection(y[0], y[:1], [ufl.TestFunction(V)])
+    assert titles(ocp.plot.solution(alone))[1:] == ["state: salt"] and alone.state.name == "state"
+    drawn = []
+    monkeypatch.setattr(_pictures, "render", lambda comm, rows, *_: drawn.append(rows[0][0].title))
+    ocp.plot.save_all(alone, "")
+    ocp.plot.save_all(alone, "", names=["brine"])
+    assert drawn[1::2] == ["state: salt", "state: brine"]
 
 
 def levels(**more):
