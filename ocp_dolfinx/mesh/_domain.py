@@ -18,17 +18,17 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.private_api import free_safely
 from ocp_dolfinx.mesh._grading.grading import Corner, Grading
 from ocp_dolfinx.mesh._interior import paired_sides, sides_around, with_plus_side
-from ocp_dolfinx.mesh._level import Level, Record
+from ocp_dolfinx.mesh._level import Bisection, Level, Record
 from ocp_dolfinx.mesh._parts import On, Parts
 from ocp_dolfinx.mesh._patch import Patch, balanced, numbered, to_mesh
 from ocp_dolfinx.mesh._refinement.ghosts import with_ghost_cells, with_ghost_rows, without_ghost_cells
 from ocp_dolfinx.mesh._refinement.limits import require_room
 from ocp_dolfinx.mesh._refinement.moves import follow_move, require_refinable_after_move
-from ocp_dolfinx.mesh._refinement.nesting import Bisection, adaptive_bisection, local_parents
+from ocp_dolfinx.mesh._refinement.nesting import adaptive_bisection, local_parents
 from ocp_dolfinx.mesh._refinement.split import longest_edges, split_all, split_edges
 from ocp_dolfinx.mesh._regions import Condition
 from ocp_dolfinx.mesh._tags import Outside, Subdomains, Tags
-from ocp_dolfinx.mesh._wrap import cell_facets, read_tags, to_patch
+from ocp_dolfinx.mesh._wrap import cell_facets, read_labels, times_listed, to_patch
 
 type MeshLike = Domain | dolfinx.mesh.Mesh | dolfinx.io.gmsh.MeshData
 
@@ -155,7 +155,9 @@ class Domain(Level):
                 and name not in self._tags.regions
                 and set(labels).isdisjoint(self._tags.labelled[dim, ""])
             ):
-                raise InputError(f"Part '{name}' lies inside the domain, not on its boundary.")
+                raise InputError(
+                    f"Part '{name}' lies inside the domain, not on its boundary. In a form its measure is dS."
+                )
         sides = np.intersect1d(self._tags.members(dim, names), self._tags.members(dim, [""]))
         cells, facets = np.divmod(sides, self._tags.labels.shape[1] - 1)
         return self._measure("ds", names, np.column_stack([cells, facets])[cells < self._owned].ravel())
@@ -195,7 +197,7 @@ class Domain(Level):
         inside = {name: np.setdiff1d(self._tags.members(dim, [name]), boundary) for name in names}
         for name, sides in inside.items():
             if not anywhere(self.mesh.comm, len(sides)):
-                raise InputError(f"Part '{name}' has no facets inside the domain.")
+                raise InputError(f"Part '{name}' has no facets inside the domain. On the boundary use ds.")
         pairs = paired_sides(self.mesh, np.concatenate(list(inside.values())))
         return (
             self._measure("dS", names, pairs) if plus is None else self._ordered_measure(names, pairs, plus)
@@ -216,7 +218,7 @@ class Domain(Level):
             A domain with the same mesh. This one stays as it is.
 
         Raises:
-            InputError: A name is "boundary" or that of another region, or a condition has the wrong shape.
+            InputError: A name is "boundary" or that of another region, or a condition returns anything else.
         """
         follow_move(self)
         return add_regions(self, regions)
@@ -298,14 +300,11 @@ class Domain(Level):
         if anywhere(comm, len(marked) and marked.dtype.kind not in "iu") or anywhere(
             comm, ((marked < 0) | (marked >= len(self._tags.labels))).any()
         ):
-            raise InputError("The marked cells must be given as indices of local cells.")
+            raise InputError(
+                "The marked cells must be given as indices of local cells; for a mask, np.flatnonzero(mask)."
+            )
         cell_map = self.mesh.topology.index_map(self._dim)
-        if anywhere(comm, (marked >= self._owned).any()):
-            flags = dolfinx.la.vector(cell_map)
-            flags.array[marked.astype(int)] = 1
-            flags.scatter_reverse(dolfinx.la.InsertMode.add)
-            marked = np.flatnonzero(flags.array[: self._owned])
-        marked = marked.astype(int)
+        marked = np.flatnonzero(times_listed(self.mesh, self._dim, marked.astype(int))[: self._owned])
         require_room(comm, cell_map.size_global + comm.allreduce(len(marked)), self._dim, self.level)
         grading = self.record.grading.ungraded()
         edges = patch.edges(marked) if all_edges else longest_edges(patch, marked)
@@ -435,7 +434,7 @@ def as_domain(source: MeshLike) -> Domain:
         follow_move(source)
         return source
     if isinstance(source, dolfinx.mesh.Mesh):
-        return Domain(source, *read_tags(source))
+        return Domain(source, *read_labels(source))
     if hasattr(source, "facet_tags"):
-        return Domain(source.mesh, *read_tags(source.mesh, source))
+        return Domain(source.mesh, *read_labels(source.mesh, source))
     raise InputError(f"Expected a Domain, a dolfinx Mesh or a MeshData, not {type(source).__name__}.")

@@ -12,7 +12,7 @@ import ufl
 
 from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._runtime.parallel import shared_failure
-from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, Panel
+from ocp_dolfinx.plot._figure import BLUE, GREY, INK, ORANGE, VERBATIM, Panel
 
 _SAMPLES = 4000  # About this many along a curve, with 2 to 100 on each segment.
 _LABELLED_CORNERS = 12  # With more corners, none is labelled.
@@ -23,7 +23,7 @@ _STYLES = {"discrete": {"color": BLUE, "linewidth": 2}, "postprocessed": _KINKED
 _CORNER_COSINE = 0.9  # Segments meet in a corner if the cosine between their tangents is below this.
 _BREAK = 1e-3  # Segments are apart if their ends differ by this share of a segment's length.
 _GAP = 0.04  # The space between unconnected parts, as a share of the whole length.
-_ROUND_OFF = 1e-9  # Positions within this share of the whole length are equal.
+_SAME_PLACE = 1e-9  # Positions within this share of the whole length are equal.
 _INFINITE = 1e100  # Larger values, such as those that stand for an absent bound, are not drawn.
 # Ends of segments are matched on a grid with this many steps up to the largest coordinate.
 _MATCHING_GRID = 1e13
@@ -37,6 +37,16 @@ class Curves:
     s: np.ndarray
     values: dict[str, np.ndarray]
     corners: dict[float, np.ndarray]
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """Whether each segment but the last is apart from the next."""
+        return self.s[1:, 0] - self.s[:-1, -1] > _SAME_PLACE * np.ptp(self.s)
+
+    @property
+    def are_points(self) -> bool:
+        """Whether the segments have no length, as the ends of an interval."""
+        return not (self.s[:, -1] > self.s[:, 0]).any()
 
 
 def line(region: Region, expression: Any, title: str) -> Panel:
@@ -117,16 +127,15 @@ def _walk(starts: np.ndarray) -> list[int]:
     `starts` has the start of each segment, and then that of each segment reversed. These serve only
     where the directions do not agree, as on a submesh.
     """
-    count = len(starts) // 2
-    points = list(
-        map(tuple, np.rint(_MATCHING_GRID / np.abs(starts).max() * starts + _OFF_THE_HALF).tolist())
-    )
+    count, starts = len(starts) // 2, starts / np.abs(starts).max()
+    points = list(map(tuple, np.rint(_MATCHING_GRID * starts + _OFF_THE_HALF).tolist()))
     leaving = defaultdict(list)
     for k, point in enumerate(points):
         leaving[point].append(k)
-    inner, backwards = [len(leaving[point]) > 1 for point in points], np.arange(2 * count) >= count
+    inner = np.array([len(leaving[point]) > 1 for point in points])
+    far_end = ~inner & (np.arange(2 * count) >= count)
     order: dict[int, int] = {}
-    for k in np.lexsort([*starts.T, np.linalg.norm(starts, axis=1).round(12), backwards, inner]):
+    for k in np.lexsort([*starts.T, np.linalg.norm(starts, axis=1).round(12), far_end, inner]):
         while k % count not in order:
             order[k % count] = k
             k = next((other for other in leaving[points[k - count]] if other % count not in order), k)
@@ -136,8 +145,7 @@ def _walk(starts: np.ndarray) -> list[int]:
 def plot(axes: Any, curves: Curves, name: str, **style: Any) -> None:
     """One line, lifted where the segments are apart."""
     s, values = curves.s, np.where(np.abs(curves.values[name]) < _INFINITE, curves.values[name], np.nan)
-    apart = (np.flatnonzero(s[1:, 0] - s[:-1, -1] > _ROUND_OFF * np.ptp(s)) + 1) * s.shape[1]
-    marker = "o" if not (s[:, -1] > s[:, 0]).any() else ""
+    apart, marker = (np.flatnonzero(curves.gaps) + 1) * s.shape[1], "o" if curves.are_points else ""
     axes.plot(np.insert(s, apart, np.nan), np.insert(values, apart, np.nan), marker=marker, **style)
 
 
@@ -162,9 +170,7 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
     if active.any():
         s = curves.s.ravel()
         runs = active.ravel()[:-1] & active.ravel()[1:]
-        runs[curves.s.shape[1] - 1 :: curves.s.shape[1]] &= curves.s[1:, 0] - curves.s[
-            :-1, -1
-        ] <= _ROUND_OFF * np.ptp(s)
+        runs[curves.s.shape[1] - 1 :: curves.s.shape[1]] &= ~curves.gaps
         ends = s[np.flatnonzero(np.diff(runs, prepend=False, append=False))].reshape(-1, 2)
         style = {"transform": axes.get_xaxis_transform(), "color": GREY, "alpha": 0.18, "linewidth": 0}
         axes.broken_barh([(a, b - a) for a, b in ends], (0, 1), label="active set", **style)
@@ -176,7 +182,9 @@ def _draw_control(arranged: Any, dim: int, axes: Any) -> None:
 def label_positions(axes: Any, curves: Curves, dim: int) -> None:
     axes.set_xlabel("x₁" if dim == 1 else "arc length along the boundary")
     if 0 < len(curves.corners) <= _LABELLED_CORNERS:
-        labels = ["({:.3g}, {:.3g})".format(*(x.round(12) + 0)) for x in curves.corners.values()]
+        points = np.array(list(curves.corners.values()))
+        points[np.abs(points) < _SAME_PLACE * np.ptp(curves.s)] = 0
+        labels = ["({:.3g}, {:.3g})".format(*x) for x in points]
         top = axes.secondary_xaxis("top")
         top.set_xticks(list(curves.corners), labels, size=8, rotation=0 if len(labels) < 9 else 45)
         for position in curves.corners:
@@ -196,7 +204,9 @@ def _cut_off_poles(axes: Any, curves: Curves) -> None:
 
 
 def legend_below(axes: Any) -> None:
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False)
+    legend = axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False)
+    for text in legend.get_texts():
+        text.set(**VERBATIM)
 
 
 @contextmanager
