@@ -5,39 +5,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ocp_dolfinx._io.model_files import ModelFile
-from ocp_dolfinx._io.problem_files import ProblemFile
-from ocp_dolfinx._io.problem_files._joint_file import JointFile
+from ocp_dolfinx._cli.loading import LoadedFile
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.inputs import as_input, digest, first_changed
+from ocp_dolfinx._runtime.inputs import first_changed
 from ocp_dolfinx._runtime.parallel import on_root
-from ocp_dolfinx.mesh._formats.tag_files import named_files
 
 
-def identity(file: ProblemFile | JointFile | ModelFile, command: str) -> dict[str, Any]:
+def identity(file: LoadedFile, command: str) -> dict[str, Any]:
     """The entries of a record that say what was solved."""
     entries = {"command": command, "name": file.name, "problem": json.loads(json.dumps(file.settings))}
-    # `inputs` is no copy, since it grows as files are read.
-    if isinstance(file, ModelFile):
-        return entries | {"model_sha256": file.digest, "inputs": file.inputs}
-    parts = list(file.files.values()) if isinstance(file, JointFile) else [file]
-    if file.mesh_file is not None:
-        entries["inputs"] = file.inputs
-    return entries | on_root(file.comm, lambda: _digests(parts))
+    return entries | file.digests()
 
 
-def _digests(parts: list[ProblemFile]) -> dict[str, str | None]:
-    files: dict[str, list[Path]] = {"mesh_sha256": [], "tags_sha256": [], "data_sha256": []}
-    for file in parts:
-        mesh, tags = ([], []) if file.mesh_file is None else named_files(file.mesh_file, file.tag_files)
-        for listed, own in zip(files.values(), (mesh, tags, file.data.files), strict=True):
-            listed += own
-    return {key: digest(map(as_input, listed)) for key, listed in files.items() if listed}
-
-
-def require_same_problem(
-    path: Path, stored: dict[str, Any], ours: dict[str, Any], file: ProblemFile | JointFile | ModelFile
-) -> None:
+def require_same_problem(path: Path, stored: dict[str, Any], ours: dict[str, Any], file: LoadedFile) -> None:
     """Refuse a record of another problem. Solver settings may change, and files may move. Collective."""
     change = _first_change(dict(_defining(stored)), dict(_defining(ours)))
     # Files with tags do not concern a run that was stored without any.

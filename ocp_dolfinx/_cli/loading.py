@@ -7,14 +7,16 @@ from contextlib import suppress
 from mpi4py import MPI
 
 from ocp_dolfinx._io.model_files import ModelFile, is_model, load_model
-from ocp_dolfinx._io.problem_files import ProblemFile, load, number_value, parse_value
-from ocp_dolfinx._io.problem_files._joint_file import JointFile
+from ocp_dolfinx._io.problem_files import JointFile, ProblemFile, load, number_value, parse_value
 from ocp_dolfinx._runtime.exceptions import InputError
+
+# The command line uses only what all three offer, and never asks which it has.
+type LoadedFile = ProblemFile | JointFile | ModelFile
 
 _OPENING, _CLOSING = "([{", ")]}"
 
 
-def load_file(comm: MPI.Comm, source: str, overrides: Sequence[str]) -> ProblemFile | JointFile | ModelFile:
+def load_file(comm: MPI.Comm, source: str, overrides: Sequence[str]) -> LoadedFile:
     """Read it and apply the overrides KEY=VALUE. Collective."""
     loader = load_model if is_model(source) else load
     try:

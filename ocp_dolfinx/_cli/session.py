@@ -16,25 +16,17 @@ from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.error_bars import wants_error_bars
 from ocp_dolfinx._cli.identity import identity, require_same_problem
 from ocp_dolfinx._cli.library_log import log_shown
-from ocp_dolfinx._cli.loading import load_file
+from ocp_dolfinx._cli.loading import LoadedFile, load_file
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests, is_signal
 from ocp_dolfinx._driver.functional import second_order_check
 from ocp_dolfinx._driver.nested import Build, solve
 from ocp_dolfinx._driver.record import describe, plain
 from ocp_dolfinx._driver.result import Result, Start, Step
 from ocp_dolfinx._driver.start import blank_start
-from ocp_dolfinx._io.model_files import ModelFile
-from ocp_dolfinx._io.model_files._overrides import with_overrides
-from ocp_dolfinx._io.problem_files import ProblemFile, solver_keywords
-from ocp_dolfinx._io.problem_files._joint_file import JointFile
+from ocp_dolfinx._io.problem_files import solver_keywords
 from ocp_dolfinx._io.storage.archive import Archive
 from ocp_dolfinx._io.storage.checkpoints import cell_count, read_start
-from ocp_dolfinx._io.storage.folder import (
-    claimed,
-    earlier_records,
-    read_record,
-    restart_file,
-)
+from ocp_dolfinx._io.storage.folder import claimed, earlier_records, read_record, restart_file
 from ocp_dolfinx._io.storage.results import write_result
 from ocp_dolfinx._runtime.exceptions import ConvergenceError
 from ocp_dolfinx._runtime.inputs import recorded_inputs
@@ -94,14 +86,12 @@ class Session:
     Each solve has a `place`: the name of its folder within the output folder, "" for that itself.
     """
 
-    file: ProblemFile | JointFile | ModelFile
+    file: LoadedFile
     identity: dict[str, Any]
     _options: Namespace
     console: Console
     _requests: StopRequests
-    earlier: dict[str, dict[str, Any]] = field(
-        default_factory=dict
-    )  # the records of an earlier run, by place
+    earlier: dict[str, dict[str, Any]] = field(default_factory=dict)  # an earlier run's records, by place
     _domain: Domain = field(init=False)  # of the last solve
 
     @property
@@ -119,11 +109,7 @@ class Session:
     def varied(self, value: float | str, typed: str) -> "Session":
         """The session for one value of a sweep."""
         key, options = self.identity["vary"], self._options
-        overrides = [*options.set, f"{key}={typed}"]
-        if isinstance(self.file, ModelFile):
-            file: ProblemFile | JointFile | ModelFile = with_overrides(self.file, overrides)
-        else:
-            file = load_file(self.comm, options.problem, overrides)
+        file = self.file.with_overrides([*options.set, f"{key}={typed}"])
         entries = identity(file, options.name) | {"vary": key, "value": value, "typed": typed}
         return Session(file, entries, options, self.console, self._requests)
 

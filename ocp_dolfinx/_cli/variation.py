@@ -1,13 +1,10 @@
-"""The values of `--vary`, and which of them can share a mesh."""
+"""The values of `--vary`."""
 
 import math
-import re
-from typing import Any
 
 from ocp_dolfinx._cli.loading import is_number, listed
-from ocp_dolfinx._io.model_files import ModelFile
-from ocp_dolfinx._io.problem_files import ProblemFile, number_value, parse_value, shown
-from ocp_dolfinx._io.problem_files._joint_file import JointFile
+from ocp_dolfinx._io.messages import shown
+from ocp_dolfinx._io.problem_files import number_value, parse_value
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies.sweep import checked_values
 
@@ -26,16 +23,3 @@ def _value(typed: str) -> float | str:
     if is_number(typed) and math.isfinite(number := number_value(parsed)):
         return parsed if type(parsed) is int else number
     return parsed if isinstance(parsed, str) else typed
-
-
-def mesh_settings(file: ProblemFile | JointFile | ModelFile) -> Any:
-    """The settings that the domain may depend on. Runs in which they are equal share a mesh."""
-    settings = file.settings
-    if isinstance(file, ModelFile):
-        return settings["mesh"]
-    regions, state = settings.get("regions", {}), settings["state"]
-    defined = {*settings.get("parameters", ()), "cost", "sparsity", "smoothing", "lower", "upper", "end"}
-    if state["degree"] == "hp" or defined.intersection(re.findall(r"\w+", str(list(regions.values())))):
-        return settings
-    dirichlet = state.get("dirichlet")  # Its parts steer the grading.
-    return settings["mesh"], regions, list(dirichlet) if isinstance(dirichlet, dict) else dirichlet is None

@@ -130,3 +130,9 @@ def test_a_table_is_fitted_and_an_experiment_may_have_its_own_control(cli, tmp_p
 )
 def test_mistakes_name_the_key_and_the_cause(cli, key, cause):
     assert cause in cli("solve", *with_keys(key), code=2).stderr
+
+
+def test_an_experiment_cannot_change_a_table_of_a_shared_control(cli):
+    table = "tables.f={ nodes = [0, 1], values = [1, 2] }"
+    keys = (table, "controls.p.prior=f(0)", "experiments.ramp.tables.f.values=[3, 4]")
+    assert "shares that control" in cli("solve", *with_keys(*keys), code=2).stderr

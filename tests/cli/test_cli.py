@@ -105,6 +105,31 @@ def test_automatic_grading_reports_its_corners(cli):
     )
 
 
+@pytest.mark.parametrize(
+    ("region", "key", "values"),
+    [("x1 < Width", "parameters.width", (1, 0.5)), ("x1 < f(0)", "tables.f.values", ("[1,0]", "[0.5,0]"))],
+)
+def test_a_sweep_makes_a_region_anew_when_its_meaning_changes(cli, tmp_path, region, key, values):
+    (tmp_path / "a.toml").write_text(
+        f"""
+        mesh = {{ shape = "rectangle", level = 1 }}
+        parameters.width = 1
+        tables.f = {{ nodes = [0, 1], values = [1, 0] }}
+        regions.hot = "{region}"
+        state = {{ reaction = "y", source = {{ hot = 1 }} }}
+        """
+    )
+    runs = cli("sweep", tmp_path / "a.toml", "--vary", f"{key}={values[0]},{values[1]}", "--json").document
+    assert [max(run["state_range"]) > 0.9 for run in runs["runs"]] == [True, False]
+
+
+def test_a_sweep_grades_anew_for_another_norm_of_a_dirichlet_control(cli):
+    problem = ("dirichlet-energy", *settings("mesh.level=1", "exact="), "--json")
+    swept = cli("sweep", *problem, "--vary", "control.norm=energy,l2").document["runs"][-1]
+    alone = cli("solve", *problem, *settings("control.norm=l2")).document
+    assert swept["objective"] == pytest.approx(alone["objective"])
+
+
 def test_a_printed_example_is_a_problem_file(cli, tmp_path):
     assert re.search(r"^neumann-lshape +\w", cli("examples").stdout, re.MULTILINE)
     (tmp_path / "mine.toml").write_text(cli("examples", "neumann-lshape").stdout)

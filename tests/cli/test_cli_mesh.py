@@ -56,7 +56,7 @@ def test_the_mesh_of_a_problem_has_its_regions(cli, tmp_path):
     [
         (["missing.vtu"], "missing.vtu: The file does not exist"),
         (["a.msh", "--set", "control.cost=1"], "Known: mesh.level"),
-        (["a.msh", "--set", "mesh.scale=-1"], "scale must be a positive number"),
+        (["a.msh", "--set", "mesh.scale=-1"], "mesh.scale: must be a positive number"),
         (["neumann-lshape", "--plot"], "needs a folder"),
     ],
 )

@@ -154,6 +154,18 @@ def test_a_resumed_run_notices_a_change_in_an_included_file(cli, write, name, te
     assert "has changed" in cli(*command, code=2).stderr
 
 
+def test_a_resumed_run_notices_a_change_in_a_file_that_a_later_experiment_includes(cli, write):
+    first = '[experiments.a]\nmesh = { shape = "rectangle", level = 0 }\n'
+    later = '[experiments.b]\nmesh.file = "a.inp"\ncontrol.cost = 1\n'
+    problem = write("a.toml", PHYSICS + "objective.target = 1\n" + first + later)
+    write("a.inp", "*INCLUDE, INPUT=nodes.inp\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n")
+    write("nodes.inp", NODES.format(1))
+    command = ("solve", problem, "--output", problem.parent, "--resume")
+    cli(*command)
+    write("nodes.inp", NODES.format(2))
+    assert "nodes.inp, which the run has read, has changed" in cli(*command, code=2).stderr
+
+
 def test_a_resumed_run_notices_a_file_that_hides_an_included_one(cli, write):
     problem = write("a.toml", PHYSICS + 'objective.target = 1\nmesh.file = "a.inp"\n')
     write("a.inp", "*INCLUDE, INPUT=more/b.inp\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n")

@@ -16,11 +16,13 @@ from ocp_dolfinx._cli.library_log import log_shown
 from ocp_dolfinx._cli.loading import load_file
 from ocp_dolfinx._cli.stopping import Stopped, StopRequests
 from ocp_dolfinx._driver.record import FORMAT, to_json
-from ocp_dolfinx._io.problem_files import about, key_value, number_value, parse_value, unknown
+from ocp_dolfinx._io.messages import unknown
+from ocp_dolfinx._io.problem_files import key_value, parse_value
 from ocp_dolfinx._io.storage.atomic import guarded_by, require_free, staged
 from ocp_dolfinx._io.storage.ledger import Ledger
 from ocp_dolfinx._runtime.interruption import interruptible
 from ocp_dolfinx._runtime.parallel import shared_failure
+from ocp_dolfinx._runtime.reporting import about
 from ocp_dolfinx.mesh._formats.suffixes import SUFFIXES, suffix_of
 from ocp_dolfinx.mesh._survey import Part, parts_of, size_of
 from ocp_dolfinx.plot._figure import require_matplotlib
@@ -84,10 +86,7 @@ def _keyword(override: str) -> tuple[str, Any]:
     if key not in _KEYS_OF_A_FILE:
         raise unknown("setting for a mesh file", key, _KEYS_OF_A_FILE)
     with about(key):
-        value = parse_value(typed)
-        return key.removeprefix("mesh."), number_value(value) if key == "mesh.scale" else key_value(
-            key, value
-        )
+        return key.removeprefix("mesh."), key_value(key, parse_value(typed))
 
 
 def _measures(domain: mesh.Domain, parts: list[Part]) -> dict[str, dict]:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ocp_dolfinx import plot
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.session import Session, session
-from ocp_dolfinx._cli.variation import mesh_settings, varied
+from ocp_dolfinx._cli.variation import varied
 from ocp_dolfinx._driver.record import FORMAT, to_json
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._io.storage.atomic import staged
@@ -146,7 +146,7 @@ class _Runs:
         return self._places.setdefault(value, next(free))
 
     def _domain(self, job: Session) -> Domain:
-        settings = mesh_settings(job.file)
+        settings = job.file.domain_settings()
         if self._meshed is None or self._meshed[0] != settings:
             self._meshed = settings, job.domain()
         return self._meshed[1]

@@ -8,31 +8,25 @@ from numbers import Integral, Real
 from pathlib import Path, PurePath
 from typing import Any
 
+from ocp_dolfinx._io.messages import shown, unknown
 from ocp_dolfinx._io.model_files._program import Program
 from ocp_dolfinx._io.problem_files import (
     Settings,
-    about,
     flag,
     key_value,
     number_value,
     parse_value,
-    shown,
     solver_settings,
-    unknown,
 )
 from ocp_dolfinx._runtime.exceptions import InputError
+from ocp_dolfinx._runtime.reporting import about
 
 _REQUIRED = inspect.Parameter.empty
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """The settings of a model file.
-
-    `keywords` are those to call each function with, but for the level and the time.
-
-    `settings` is for records.
-    """
+    """The `keywords` of each function, but for the level and the time, and the same as `settings`."""
 
     keywords: dict[str, dict[str, Any]]
     takes_level: bool

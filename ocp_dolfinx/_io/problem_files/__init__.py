@@ -1,12 +1,12 @@
 """Problem files: TOML with expressions, to domains and forms.
 
 Bytes become tables (_decoding, _document), then settings (_keys, _kinds, _settings, _control_settings,
-_time_settings), which _lookup searches. These give a domain (_domains), data (_inputs, _places, _data,
-_finite), and the problem (_nodal, _forms, _building). An expression becomes a tree (_syntax), is checked
-(_definitions) and evaluated (_scope, _operations). Model files read settings alike (_values).
+_time_settings, _measurement_settings), which _lookup searches. These give a domain (_domains, _interfaces),
+data (_inputs, _places, _data, _finite), and the problem (_nodal, _forms, _readings, _building). _loading does
+this for each of the _experiments. An expression becomes a tree (_syntax), is checked (_definitions) and
+evaluated (_scope, _operations). Model files read settings alike (_values).
 """
 
-from ocp_dolfinx._io.messages import shown, unknown
 from ocp_dolfinx._io.problem_files._decoding import decode, parse_value
 from ocp_dolfinx._io.problem_files._examples import example_description, example_names, example_text
 from ocp_dolfinx._io.problem_files._file import ProblemFile
@@ -16,13 +16,11 @@ from ocp_dolfinx._io.problem_files._loading import load
 from ocp_dolfinx._io.problem_files._lookup import Settings
 from ocp_dolfinx._io.problem_files._settings import solver_keywords
 from ocp_dolfinx._io.problem_files._values import key_value, number_value, solver_settings
-from ocp_dolfinx._runtime.reporting import about
 
 __all__ = [
     "JointFile",
     "ProblemFile",
     "Settings",
-    "about",
     "decode",
     "example_description",
     "example_names",
@@ -32,8 +30,6 @@ __all__ = [
     "load",
     "number_value",
     "parse_value",
-    "shown",
     "solver_keywords",
     "solver_settings",
-    "unknown",
 ]

@@ -102,6 +102,11 @@ class Definitions:
                 )
         return resolved
 
+    def meaning(self, expression: Expression) -> tuple[Tree, dict[str, Tree]]:
+        """Its tree and those of the names in it, with their tables: equal ones give equal values."""
+        resolved = self.resolve(expression)
+        return resolved.tree, {name: self.lookup(name).tree for name in self.entries.keys() & resolved.names}
+
     def varies(self, expression: Expression) -> bool:
         """Whether it depends on more than numbers."""
         resolved = self.resolve(expression)

@@ -66,8 +66,7 @@ def make_domain(
         options["dirichlet"] = [
             name for key, typed in dirichlet for name in part_names(coarsest, key, typed, on_facets=True)
         ]
-        controls = [entry(settings, section) for section in controls_of(settings).values()]
-        if any(own["kind"] == "dirichlet" and own.get("norm") != "energy" for own in controls):
+        if _has_l2_dirichlet_control(settings):
             # With an L² cost it has a pole at a re-entrant corner. The transform's cells grow so abruptly
             # there that it gives a worse objective than a uniform mesh.
             options = {"method": "bisection", "norm": "flux"} | options
@@ -79,6 +78,26 @@ def make_domain(
     towards = interfaces(settings, domain)
     with about(blamed):
         return mesh.concentrated(domain, level, towards)
+
+
+def domain_settings(settings: Settings) -> Any:
+    """All that `make_domain` depends on."""
+    if settings["state"]["degree"] == "hp":
+        return settings
+    is_graded = settings["mesh"]["grading"] != 1
+    steering = (dirichlet_parts(settings), _has_l2_dirichlet_control(settings)) if is_graded else None
+    return mesh_and_regions(settings), steering
+
+
+def mesh_and_regions(settings: Settings) -> Any:
+    """The section [mesh], and what each region means."""
+    meaning = definitions_of(settings).meaning
+    return settings["mesh"], {name: meaning(text) for name, text in settings.get("regions", {}).items()}
+
+
+def _has_l2_dirichlet_control(settings: Settings) -> bool:
+    controls = (entry(settings, section) for section in controls_of(settings).values())
+    return any(own["kind"] == "dirichlet" and own.get("norm") != "energy" for own in controls)
 
 
 def _regions(settings: Settings) -> dict[str, Callable[[np.ndarray], np.ndarray]]:

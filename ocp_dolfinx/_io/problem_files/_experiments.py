@@ -94,18 +94,15 @@ def shared_controls(
             section = controls_of(settings[name])[control]
             if seen.setdefault(control, meaning := _meaning(settings[name], section)) != meaning:
                 raise InputError(
-                    f"{SECTION}.{name}: it changes a parameter that [{section}] uses, but shares that "
-                    f"control. Use another parameter, or give the experiment a key of the control, which "
+                    f"{SECTION}.{name}: it changes a parameter or table that [{section}] uses, but shares "
+                    f"that control. Use another one, or give the experiment a key of the control, which "
                     f"makes it its own"
                 )
     return shared
 
 
 def _meaning(settings: Settings, section: str) -> tuple[Any, ...]:
-    """A control's keys, and the definitions of the names in them."""
-    definitions = definitions_of(settings)
+    """A control's keys, and what their expressions mean."""
+    meaning = definitions_of(settings).meaning
     keys = [key for key in data_keys(settings) if key.startswith(f"{section}.")]
-    names = {
-        name for key in keys for *_, text in pieces(settings, key) for name in definitions.resolve(text).names
-    }
-    return entry(settings, section), {name: definitions.entries.get(name) for name in names}
+    return entry(settings, section), [meaning(text) for key in keys for *_, text in pieces(settings, key)]

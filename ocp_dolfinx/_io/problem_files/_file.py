@@ -1,6 +1,6 @@
 """A problem file, read and checked."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
@@ -14,7 +14,7 @@ from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._io.messages import blame
 from ocp_dolfinx._io.problem_files._building import build_problem, new_state
 from ocp_dolfinx._io.problem_files._data import Data
-from ocp_dolfinx._io.problem_files._domains import make_domain
+from ocp_dolfinx._io.problem_files._domains import domain_settings, make_domain
 from ocp_dolfinx._io.problem_files._finite import check_data
 from ocp_dolfinx._io.problem_files._inputs import Inputs
 from ocp_dolfinx._io.problem_files._keys import SECTIONS
@@ -26,7 +26,8 @@ from ocp_dolfinx._problem.experiments import LONE
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.time_grid import TimeGrid
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.inputs import named_from, recorded_inputs
+from ocp_dolfinx._runtime.inputs import as_input, digest, named_from, recorded_inputs
+from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx._runtime.reporting import about
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.mesh._formats.tag_files import named_files
@@ -44,18 +45,20 @@ class ProblemFile:
     """A problem that a TOML file states.
 
     `settings` is the problem in normal form; `source` is what messages call the file. `inputs` gains the
-    digests of the further files that those of the mesh refer to, named from `input_folder`.
+    digests of the further files that those of the mesh refer to, named from `input_folder`; the experiments
+    of a file share both. `with_overrides` reads the whole file again, with other KEY=VALUE settings.
     """
 
     comm: MPI.Comm
     name: str
     source: str
-    description: str
     settings: Settings
     mesh_file: Path | None
     tag_files: list[Path] | None
     data: Inputs
-    inputs: dict[str, str | None] = field(default_factory=dict, compare=False)
+    inputs: dict[str, str | None]
+    input_folder: Path
+    with_overrides: Callable[[Sequence[str]], Any]
     _latest: list[Data] = field(default_factory=list, repr=False, compare=False)
     # The t of each mesh, which its problems and its exact solution share.
     _times: WeakValueDictionary = field(default_factory=WeakValueDictionary, repr=False, compare=False)
@@ -67,12 +70,14 @@ class ProblemFile:
         return solver_keywords(self.settings)
 
     @property
-    def input_folder(self) -> Path:
-        return Path() if self.mesh_file is None else self.mesh_file.parent
-
-    @property
     def has_exact(self) -> bool:
         return "exact" in self.settings
+
+    def digests(self) -> dict[str, Any]:
+        return digests_of([self])
+
+    def domain_settings(self) -> Any:
+        return domain_settings(self.settings)
 
     def domain(self, level: int | None = None) -> Domain:
         with about(self.source), recorded_inputs() as read:
@@ -133,3 +138,18 @@ class ProblemFile:
                     check_data(self._latest[0], everywhere=True)
                 with about(blame(_BLAMED, str(error)) or self.source):
                     raise
+
+
+def digests_of(experiments: Sequence[ProblemFile]) -> dict[str, Any]:
+    """The entries of a record that tell a changed file. `inputs` is no copy, as it grows. Collective."""
+
+    def read() -> dict[str, str | None]:
+        files: dict[str, list[Path]] = {"mesh_sha256": [], "tags_sha256": [], "data_sha256": []}
+        for file in experiments:
+            mesh, tags = ([], []) if file.mesh_file is None else named_files(file.mesh_file, file.tag_files)
+            for listed, own in zip(files.values(), (mesh, tags, file.data.files), strict=True):
+                listed += own
+        return {key: digest(map(as_input, listed)) for key, listed in files.items() if listed}
+
+    found = on_root(experiments[0].comm, read)
+    return {"inputs": experiments[0].inputs, **found} if "mesh_sha256" in found else found

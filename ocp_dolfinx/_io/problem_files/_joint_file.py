@@ -4,8 +4,8 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from ocp_dolfinx._driver.result import Result
-from ocp_dolfinx._io.problem_files._file import ProblemFile
-from ocp_dolfinx._io.problem_files._lookup import definitions_of
+from ocp_dolfinx._io.problem_files._domains import mesh_and_regions
+from ocp_dolfinx._io.problem_files._file import ProblemFile, digests_of
 from ocp_dolfinx._io.problem_files._places import dirichlet_parts
 from ocp_dolfinx._io.problem_files._readings import Questions
 from ocp_dolfinx._problem.controls import Control
@@ -22,10 +22,9 @@ class JointFile:
     Each of the `files` has the controls in its entry of `shared` in common with the others.
     """
 
-    makes_each_level = False
-
-    def __init__(self, files: dict[str, ProblemFile], shared: dict[str, list[str]]) -> None:
-        self.files, self._shared, self._first = files, shared, next(iter(files.values()))
+    def __init__(self, source: str, files: dict[str, ProblemFile], shared: dict[str, list[str]]) -> None:
+        self.source, self.files, self._shared = source, files, shared
+        self._first = next(iter(files.values()))
         self.settings = self._first.settings | {
             "experiments": {name: file.settings for name, file in files.items()}
         }
@@ -33,6 +32,9 @@ class JointFile:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._first, name)
+
+    def digests(self) -> dict[str, Any]:
+        return digests_of(list(self.files.values()))
 
     def _domain_of(self, name: str, first: Domain) -> Domain:
         """That of an experiment, as many levels from its own as the `first` is."""
@@ -62,25 +64,17 @@ class JointFile:
         return problems
 
     def explained(self) -> AbstractContextManager[None]:
-        return about(self._first.source.rpartition(": ")[0])
+        return about(self.source)
 
     def questions(self, result: Result) -> dict[str, Questions]:
         return {name: self.files[name].questions(part)[LONE] for name, part in result.experiments.items()}
 
 
 def _defining(file: ProblemFile) -> Any:
-    """What a file's domain is made from. Experiments in which that is equal have the same one."""
-    settings, definitions = file.settings, definitions_of(file.settings)
-    regions = settings.get("regions", {})
-    used = {
-        name: definitions.entries.get(name)
-        for text in regions.values()
-        for name in definitions.resolve(text).names
-    }
+    """Experiments in which this is equal get the domain of the first of them."""
+    settings = file.settings
     is_adapted = settings["state"]["degree"] == "hp" or settings["mesh"].get("grading") == "auto"
     return (
-        settings["mesh"],
-        regions,
-        used,
+        mesh_and_regions(settings),
         is_adapted and (settings["state"]["degree"], [parts for _, parts in dirichlet_parts(settings)]),
     )

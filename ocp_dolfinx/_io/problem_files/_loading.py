@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -46,24 +47,27 @@ def load(
     require_real_scalars()
     source, files = os.fspath(name_or_path), dict[str, ProblemFile]()
     with about(source):
-        name, description, found, shared = on_root(comm, lambda: _read(source, overrides))
-        times: WeakValueDictionary = WeakValueDictionary()
+        name, found, shared = on_root(comm, lambda: _read(source, overrides))
+        common: dict[str, Any] = {
+            "inputs": {},
+            "input_folder": next((own.mesh_file.parent for own in found.values() if own.mesh_file), Path()),
+            "with_overrides": partial(load, comm, source),
+            "_times": WeakValueDictionary(),
+        }
         for where, (settings, _, mesh_file, tag_files, paths) in found.items():
             with _about_experiment(where):
-                inputs = read_inputs(comm, settings, paths)
+                data = read_inputs(comm, settings, paths)
             place = f"{source}: experiments.{where}" if where else source
-            files[where] = ProblemFile(
-                comm, name, place, description, settings, mesh_file, tag_files, inputs, _times=times
-            )
-    return files.get(LONE) or JointFile(files, shared)
+            files[where] = ProblemFile(comm, name, place, settings, mesh_file, tag_files, data, **common)
+    return files.get(LONE) or JointFile(source, files, shared)
 
 
 def _about_experiment(name: str) -> AbstractContextManager[None]:
     return about(f"experiments.{name}") if name else nullcontext()
 
 
-def _read(source: str, overrides: Sequence[str]) -> tuple[str, str, dict[str, _Found], dict[str, list[str]]]:
-    """The name, the description, and for each experiment what was found and the controls that it shares."""
+def _read(source: str, overrides: Sequence[str]) -> tuple[str, dict[str, _Found], dict[str, list[str]]]:
+    """The name, and for each experiment what was found and the controls that it shares."""
     path = Path(os.path.expanduser(source))
     # A folder with an example's name is most likely the output of an earlier run.
     if os.path.exists(path) and not os.path.isdir(path):
@@ -85,7 +89,7 @@ def _read(source: str, overrides: Sequence[str]) -> tuple[str, str, dict[str, _F
         if not any(control in controls_of(each.settings) for each in found.values()):
             raise InputError(f"controls.{control}: no expression of any experiment uses it")
     shared = shared_controls({where: each.settings for where, each in found.items()}, documents)
-    return name, str(first.get("description", "")), found, shared
+    return name, found, shared
 
 
 def _found(folder: Path, given: Documents, is_lone: bool) -> _Found:
