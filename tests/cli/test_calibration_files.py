@@ -132,6 +132,22 @@ def test_mistakes_name_the_key_and_the_cause(cli, key, cause):
     assert cause in cli("solve", *with_keys(key), code=2).stderr
 
 
+@pytest.mark.parametrize(("key", "value"), [("objective.points", "ramp.csv"), ("objective.points.sigma", 1)])
+def test_a_key_of_the_measurements_that_each_experiment_has_cannot_be_set_for_all(cli, key, value):
+    keys = [f"{start}{key}={value}" for start in ("", "experiments.steady.", "experiments.ramp.")]
+    assert "each experiment has its own" in cli("solve", *with_keys(*keys), code=2).stderr
+
+
+def test_a_file_for_one_experiment_may_lie_in_the_working_folder(cli, tmp_path, monkeypatch):
+    shutil.copy(SAMPLE / "ramp.csv", tmp_path / "day2.csv")
+    monkeypatch.chdir(tmp_path)
+    cli("mesh", *with_keys("experiments.ramp.objective.points=day2.csv"))
+
+
+def test_an_expression_may_use_a_list_of_costs(cli):
+    cli("mesh", *with_keys("controls.p.cost=[0, 0, 1]", "controls.p.prior=cost"))
+
+
 def test_an_experiment_cannot_change_a_table_of_a_shared_control(cli):
     table = "tables.f={ nodes = [0, 1], values = [1, 2] }"
     keys = (table, "controls.p.prior=f(0)", "experiments.ramp.tables.f.values=[3, 4]")

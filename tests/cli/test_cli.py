@@ -14,6 +14,8 @@ import pytest
 import ufl
 from dolfinx import fem
 
+import ocp_dolfinx as ocp
+from ocp_dolfinx._io.problem_files import load
 from ocp_dolfinx._io.storage import load_result
 from ocp_dolfinx._runtime.parallel import on_root
 
@@ -128,6 +130,15 @@ def test_a_sweep_grades_anew_for_another_norm_of_a_dirichlet_control(cli):
     swept = cli("sweep", *problem, "--vary", "control.norm=energy,l2").document["runs"][-1]
     alone = cli("solve", *problem, *settings("control.norm=l2")).document
     assert swept["objective"] == pytest.approx(alone["objective"])
+
+
+def test_a_tilde_is_the_home_folder_for_results_too(tmp_path, monkeypatch):
+    file = load(WORLD, "poisson-corner", ["mesh.level=1"])
+    result = ocp.solve(file.build(file.domain()))
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    ocp.save_result(result, "~/run")
+    assert (tmp_path / "run" / "result.ocp").exists() and load_result(WORLD, "~/run").converged
 
 
 def test_a_printed_example_is_a_problem_file(cli, tmp_path):

@@ -113,6 +113,12 @@ def test_doubtful_times_get_a_warning(tmp_path, caplog, text, warning):
     assert warning in caplog.text
 
 
+@pytest.mark.parametrize(("last", "keywords"), [(3, {"time_scale": 0.1}), (100.4, {"time_origin": 100.1})])
+def test_round_off_does_not_drop_the_reading_at_time_end(tmp_path, last, keywords):
+    found = read(tmp_path, f"t,A,B\n{last - 0.1},1,2\n{last},3,4\n{last + 0.1},5,6\n", time_end=0.3, **keywords)
+    assert found.values.tolist() == [1, 2, 3, 4] and found.times[-1] == 0.3
+
+
 def test_a_dead_sensor_is_refused(tmp_path):
     with pytest.raises(ocp.InputError, match="the column B has no valid reading"):
         read(tmp_path, "t,A,B\n0,1,OPEN\n1,2,OPEN\n", missing="skip")

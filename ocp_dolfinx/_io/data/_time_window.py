@@ -30,6 +30,9 @@ class TimeWindow:
                 raise InputError("time_origin, time_scale and time_end need a column of times")
             return None, np.ones(count, dtype=bool)
         own = (times - (self.origin or 0)) * (self.scale or 1)
+        if self.end is not None:  # 3 * 0.1 > 0.3, and yet that reading is wanted.
+            round_off = 4 * np.finfo(float).eps * (np.abs(times) * (self.scale or 1) + self.end)
+            own = np.where(np.abs(own - self.end) <= round_off, self.end, own)
         is_outside = (own > (self.end or math.inf)) | ((own < 0) & (self.origin is not None))
         if (is_outside | np.isnan(own)).all():
             span = f"{np.nanmin(own):g} to {np.nanmax(own):g}"

@@ -162,11 +162,7 @@ class Definitions:
             return call
         if len(call.operands) != 1:
             raise InputError(f"the table {call.name} takes 1 argument, not {len(call.operands)}")
-        columns = (table["nodes"], table["values"])
-        trees = (
-            Call("[]", tuple(map(_tree, each))) if isinstance(each, list) else _tree(each) for each in columns
-        )
-        return Call(TABLE, (*call.operands, *trees))
+        return Call(TABLE, (*call.operands, _tree(table["nodes"]), _tree(table["values"])))
 
     def _spelt(self, name: str) -> str:
         # An undefined R, N or T is more likely a forgotten parameter than r, n or t.
@@ -203,7 +199,9 @@ def check_name(name: str) -> None:
         raise InputError(f"{name} has a fixed meaning in expressions; choose another name")
 
 
-def _tree(expression: Expression) -> Tree:
+def _tree(expression: Expression | list[Expression]) -> Tree:
+    if isinstance(expression, list):
+        return Call("[]", tuple(map(_tree, expression)))
     if isinstance(expression, dict):
         return DataFile(**expression)
     return parse(expression) if isinstance(expression, str) else float(expression)

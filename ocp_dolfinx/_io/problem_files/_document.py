@@ -38,8 +38,8 @@ def assemble(tables: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str
 
 def replaced(
     common: dict[str, Any], tables: dict[str, Any], overrides: Sequence[str]
-) -> tuple[dict[str, Any], list[str]]:
-    """A copy of a document with the keys of these tables and overrides, and their dotted names."""
+) -> tuple[dict[str, Any], list[str], list[str]]:
+    """A copy of a document with the keys of these tables and overrides, and the dotted names of each."""
     document, changed = deepcopy(common), list[str]()
 
     def take(holder: dict[str, Any], name: str, entries: dict[str, Any], section: str) -> None:
@@ -48,17 +48,20 @@ def replaced(
             if section in REPEATED_SECTIONS:
                 take(table, key, value, f"{section}.{spelling(key, table)}")
                 continue
-            changed.append(f"{section}.{(key := spelling(key, table))}")
-            if changed[-1] == POINTS and key in table:  # Another file has the same sensors.
+            key = spelling(key, table)
+            if f"{section}.{key}" == POINTS and key in table:  # Another file has the same sensors.
+                changed.extend(f"{POINTS}.{own}" for own in _points(value))
                 value = _points(table[key]) | _points(value)
+            else:
+                changed.append(f"{section}.{key}")
             table[key] = value
 
     for typed, entries in tables.items():
         if (section := _section(typed)) != "description":
             take(document, section, _entries(section, entries), section)
-    changed += [key for override in overrides for key in _override(document, override)]
-    _drop_replaced(document, changed)
-    return document, changed
+    overridden = [key for override in overrides for key in _override(document, override)]
+    _drop_replaced(document, changed + overridden)
+    return document, changed, overridden
 
 
 def _points(value: Any) -> dict[str, Any]:
@@ -150,13 +153,18 @@ def _override(document: dict[str, Any], override: str) -> list[str]:
         return [f"{section}.{key}" for key in holder[name]] if section.partition(".")[0] in KEYS else []
     table = holder.setdefault(name, {})
     key = spelling(_key(section, steps[0]), table)
-    if f"{section}.{key}" == POINTS and isinstance(table.get(key), str):
-        table[key] = {"file": table[key]}
-    is_other_file = f"{section}.{key}" == POINTS and not steps[1:] and isinstance(value, str)
-    if is_other_file and (old := _points(table.get(key))).keys() - FILE_KEYS:  # It has the same sensors.
-        value = old | {"file": value}
+    changed = f"{section}.{key}"
+    if changed == POINTS:
+        if isinstance(table.get(key), str):
+            table[key] = {"file": table[key]}
+        if steps[1:]:
+            changed += f".{word(steps[1])}"
+        elif isinstance(value, str):
+            changed += ".file"
+            if (old := _points(table.get(key))).keys() - FILE_KEYS:  # The other file has the same sensors.
+                value = old | {"file": value}
     _set_entry(table, key, steps[1:], value)
-    return [] if value is None else [f"{section}.{key}"]
+    return [] if value is None else [changed]
 
 
 def _adds_one(steps: list[str], value: Any) -> bool:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from ocp_dolfinx._io.messages import spelling, unknown
 from ocp_dolfinx._io.problem_files._document import assemble, replaced
-from ocp_dolfinx._io.problem_files._keys import POINTS
 from ocp_dolfinx._io.problem_files._kinds import word
 from ocp_dolfinx._io.problem_files._lookup import (
     Settings,
@@ -58,15 +57,16 @@ def documents_of(tables: dict[str, Any], overrides: Sequence[str]) -> dict[str, 
     found = {}
     for name, entries in given.items():
         with about(f"{SECTION}.{name}"):
-            document, own = replaced(common, entries, for_one[name])
+            document, written, overridden = replaced(common, entries, for_one[name])
+            own = written + overridden
             for key in own:
                 if key.startswith(_OF_THE_FILE):
                     raise InputError(
                         f"{key}: all experiments are solved together, so this belongs to the file"
                     )
-            found[name] = Documents(document, changed, own)
+            found[name] = Documents(document, changed + overridden, own)
     for key in changed if found else ():
-        if key != POINTS and all(key in each.own for each in found.values()):
+        if all(key in each.own for each in found.values()):
             raise InputError(
                 f"{key}: each experiment has its own, so --set has no effect; set {SECTION}.NAME.{key}"
             )

@@ -98,7 +98,7 @@ def _found(folder: Path, given: Documents, is_lone: bool) -> _Found:
     def located(key: str, name: str, exists: Callable[[Path], bool] = os.path.isfile) -> Path:
         typed = Path(os.path.expanduser(name.replace("\\", "/")))
         file = folder / typed
-        is_changed = any(f"{key}.".startswith(f"{each}.") for each in changed)
+        is_changed = any(f"{key}.file.".startswith(f"{each}.") for each in changed)
         if is_changed and not os.path.exists(file) and os.path.exists(typed):
             file = typed
         if not exists(file):

@@ -66,7 +66,7 @@ def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = Fal
         >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
         >>> ocp.save_result(result, "heater", overwrite=True)
     """
-    comm, folder = mesh_of(result).comm, Path(folder)
+    comm, folder = mesh_of(result).comm, Path(folder).expanduser()
     names = file_names(result)
     refresh_lookup(folder / RECORD)
     taken = on_root(comm, lambda: [name for name in names if (folder / name).exists()])
@@ -167,7 +167,7 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
         >>> round(stored.objective, 6), np.allclose(stored.state.x.array, 0.5)
         (0.25, True)
     """
-    archive = Archive(comm, on_root(comm, lambda: fields_file(Path(path))))
+    archive = Archive(comm, on_root(comm, lambda: fields_file(Path(path).expanduser())))
     if not archive.content.keys() & {"mesh", "owners"}:
         raise InputError(f"{path} is a checkpoint, not a result. Finish its run with --resume.")
     if not (parts := {name: _loaded(part) for name, part in archive.experiments().items()}):
