@@ -18,6 +18,10 @@ _EXIT_CODES = """exit codes:
   3  stopped by a signal or the time limit; continue with --resume
 
 Put `mpirun -n RANKS` in front of a command to run it in parallel."""
+_DESCRIPTION = """Optimal control and inverse problems for PDEs. To begin:
+
+  ocp-dolfinx examples neumann-lshape > problem.toml
+  ocp-dolfinx solve problem.toml --output run --plot"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,12 +43,7 @@ class _Once(argparse.Action):
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """The options, with the function to run as `command`. Like argparse, it may raise SystemExit."""
     style: dict[str, Any] = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    parser = _Parser(
-        "ocp-dolfinx",
-        description="Optimal control and inverse problems for PDEs.",
-        epilog=_EXIT_CODES,
-        **style,
-    )
+    parser = _Parser("ocp-dolfinx", description=_DESCRIPTION, epilog=_EXIT_CODES, **style)
     parser.add_argument("--version", action="version", version=versions()["ocp_dolfinx"])
     commands = parser.add_subparsers(dest="name", metavar="COMMAND")
 
@@ -57,18 +56,31 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     solve = add("solve", "solve a problem", solves=True).add_argument
     solve("--uncertainty", action="store_true", help="give the controls error bars")
-    study = add("study", "solve on several levels, and tabulate errors and rates", solves=True).add_argument
+    study = add("study", "solve on several mesh levels; tabulate errors and rates", solves=True).add_argument
     study("--levels", type=_levels, required=True, metavar="FIRST:LAST", help="such as 1:7, or a list: 2,4,6")
-    study("--reference-level", type=_count, metavar="N", help="compare with the solution on this finer level")
     study(
-        "--refine", choices=CHOICES, help="what each level refines; by default both if the problem has time"
+        "--reference-level",
+        type=_count,
+        metavar="N",
+        help="measure errors against the solution on this finer level (default: against the exact one)",
     )
+    study("--refine", choices=CHOICES, help="what each level refines (default: space, and time if any)")
     adapt = add("adapt", "refine the mesh where an error estimate calls for it", solves=True).add_argument
     positive = _number(float, math.ulp(0), "a positive number")
-    adapt("--tolerance", type=positive, metavar="E", help="end when the estimate is below this")
-    adapt("--max-dofs", type=_count, metavar="N", help="end before a mesh with more state unknowns")
-    adapt("--max-cycles", type=_count, metavar="N", help="end after this many solves")
-    adapt("--fraction", type=positive, metavar="F", help="refine the cells with this share of the indicators")
+    adapt("--tolerance", type=positive, metavar="E", help="end when the estimated error is below this")
+    adapt(
+        "--max-dofs",
+        type=_count,
+        metavar="N",
+        help="end before a mesh with more state unknowns (default: 100000, or 2000000 with --tolerance)",
+    )
+    adapt("--max-cycles", type=_count, metavar="N", help="end after this many solves (default: 100)")
+    adapt(
+        "--fraction",
+        type=positive,
+        metavar="F",
+        help="refine the worst cells, which together hold this share of the error indicators (default: 0.5)",
+    )
     sweep = add(
         "sweep", "solve for several values of a setting, or find the weight that fits the noise", solves=True
     ).add_argument
@@ -83,7 +95,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     )
     _add_mesh_options(add("mesh", "list the size, the extent and the parts of a mesh, and draw them"))
     examples = add("examples", "list the packaged problems, or print one to start from")
-    examples.add_argument("example", nargs="?", metavar="NAME")
+    examples.add_argument("example", nargs="?", metavar="NAME", help="print this one as a problem file")
     info = add("info", "show versions, the MPI library, the scalar type and the available solvers")
     info.add_argument("--json", action="store_true", help="print one JSON document")
 
@@ -103,11 +115,11 @@ def _add_run_options(command: argparse.ArgumentParser, has_table: bool) -> None:
     add(
         "problem",
         metavar="PROBLEM",
-        help="a problem file, a Python model (*.py, which is run), or the name of a packaged example",
+        help="a problem file (TOML), a model (*.py, which is run), or a name from `ocp-dolfinx examples`",
     )
     _add_set_option(command)
-    add("--output", type=_folder, metavar="DIR", help="write results and checkpoints to this folder")
-    add("--plot", action="store_true", help="draw pictures into that folder")
+    add("--output", type=_folder, metavar="DIR", help="write results and checkpoints here (default: nowhere)")
+    add("--plot", action="store_true", help="draw PNG pictures into DIR")
     printed = command.add_mutually_exclusive_group().add_argument
     printed("--json", action="store_true", help="print one JSON document, and nothing else")
     if has_table:
@@ -119,7 +131,7 @@ def _add_run_options(command: argparse.ArgumentParser, has_table: bool) -> None:
         "--time-limit",
         type=_duration,
         metavar="SECONDS",
-        help="stop at the first chance after this time (or H:MM:SS)",
+        help="stop at the first chance after this time (also H:MM:SS), leaving a checkpoint in DIR",
     )
 
 
@@ -133,7 +145,7 @@ def _add_mesh_options(command: argparse.ArgumentParser) -> None:
 
 
 def _add_set_option(command: argparse.ArgumentParser) -> None:
-    explanation = "change a setting, such as mesh.level=6"
+    explanation = "change a setting, such as mesh.level=6; may be repeated"
     command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=explanation)
 
 

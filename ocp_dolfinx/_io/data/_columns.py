@@ -20,7 +20,7 @@ _ROWS_PER_BATCH = 500  # Few enough that the garbage collector hardly ever meets
 _MOST_UNIT_ROWS = 3
 _OTHER_TIME_UNIT = re.compile(r"[mμun]s|min(ute)?s?|h|hrs?|hours?|d|days?", re.IGNORECASE)
 _DATUM = re.compile(r"[-+−\s]*([.,]?\d(?!/)|#|(n/?a|nan|inf|null|none)$)", re.IGNORECASE)  # And so no unit.
-_SKIP_ADVICE = '; to leave out such readings give missing="skip"'
+_SKIP_ADVICE = '; if these are measurements, missing="skip" leaves out such readings'
 
 
 class Gaps(NamedTuple):

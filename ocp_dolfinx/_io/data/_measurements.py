@@ -138,8 +138,10 @@ def read_points(
         k: tuple(scale * x for x in point)
         for k, point in checked_sensors({} if sensors is None else sensors).items()
     }
-    if sensors is not None and (field is not None or not points):
-        raise InputError("sensors must name one or more columns, and so field has nothing to choose")
+    if sensors is not None and not points:
+        raise InputError('sensors is empty; give the point of each column, such as {"TC1": [0.5, 0.5]}')
+    if sensors is not None and field is not None:
+        raise InputError("sensors and field both choose the columns with the values; give only one of them")
     if not all(isinstance(name, str) for name in listed(time)):
         raise InputError(f"time must be the name of a column, not {time!r}")
     if decimal not in (None, ",", "."):

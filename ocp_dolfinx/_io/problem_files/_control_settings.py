@@ -73,8 +73,10 @@ def _check_names_of_entries(settings: Settings, section: str) -> None:
                 name == TIME and "time" in settings
             ):
                 raise InputError(f"{name} has another meaning in this file; choose another name")
+        if len(control["names"]) == 1:
+            raise InputError(f"needs two or more; for one number write [controls.{control['names'][0]}]")
         if control.setdefault("components", float(len(control["names"]))) != len(control["names"]):
-            raise InputError("there must be as many as components")
+            raise InputError(f"their number differs from {section}.components, which may be left out")
 
 
 def with_named_entries_listed(section: str, keys: dict[str, Any]) -> dict[str, Any]:

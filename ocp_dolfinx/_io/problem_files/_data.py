@@ -166,7 +166,10 @@ class Data:
     def _require_values_of(self, name: str, place: Place, datum: Datum) -> None:
         own = self.control_places[name]
         if datum.nodal and entry(self.settings, controls_of(self.settings)[name])["kind"] != "parameter":
-            raise InputError(f"depends on the control {name}, but values at nodes may hold parameters alone")
+            raise InputError(
+                f'depends on the control {name}, but only one of kind "parameter" may stand in Dirichlet and '
+                'initial values; to control these values themselves, use the kind "dirichlet" or "initial"'
+            )
         if not own.holds(place):
             parts = ", ".join(own.on or ["the boundary"])
             if datum.where in ("objective", "constraints"):

@@ -42,8 +42,9 @@ _MENDS = {
     "angle": "it exists for lshape, corner, sector and prism; otherwise define it under [parameters]",
 }
 _ONLY = {
-    "y": "y is the state, and may stand only in state.reaction, state.boundary_reaction, state.diffusion and "
-    + f"constraints; {_COORDINATES_ARE}, so write x2 for the second",
+    "y": "y is the state, and may stand only in state.reaction, boundary_reaction, diffusion, capacity and "
+    "enthalpy, in objective.reading, and in the integrands of constraints and [uncertainty]; "
+    f"{_COORDINATES_ARE}, so write x2 for the second",
     "n": "the normal n, which dn uses too, exists only in data on the boundary, such as state.flux",
 }
 

@@ -243,8 +243,12 @@ def fields_file(path: Path) -> Path:
     if not folder.is_dir():
         return path
     numbered = [file for kind in ("level", "cycle") for file in folder.glob(f"{kind}-[0-9]*/{FIELDS}")]
-    if not numbered or (folder / FIELDS).exists():
+    if (folder / FIELDS).exists():
         return folder / FIELDS
+    if not numbered:
+        raise InputError(
+            f"{folder} holds no result. Finish a stopped run with --resume; of a sweep name a folder value-N."
+        )
     return max(numbered, key=lambda file: (len(file.parent.name), file.parent.name))
 
 
@@ -252,5 +256,8 @@ def read_marked(folder: Path, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """The local cells that were stored as marked, with a result on this mesh. Collective."""
     archive = Archive(mesh.comm, folder / FIELDS)
     if "mesh/marked" not in archive:
-        raise InputError(f"{archive.path} ends its run, and yet a later cycle is there.")
+        raise InputError(
+            f"--resume: {folder} holds the last cycle of its run, so the later ones are those of another. "
+            "Remove them, or start afresh with --overwrite."
+        )
     return read_entities(archive, "mesh/marked", mesh, mesh.topology.dim)
