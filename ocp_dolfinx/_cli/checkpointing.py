@@ -98,7 +98,7 @@ class Checkpoints:
                 save()
                 self.stop_for(reason)
             elif is_signal(reason) or not must_advance:
-                self._stop_in_vain(reason)
+                self._stop_without_progress(reason)
 
         def save() -> None:
             nonlocal unsaved
@@ -109,7 +109,7 @@ class Checkpoints:
         with ExitStack() as stack:
             yield build_level, after_step
 
-    def _stop_in_vain(self, reason: str) -> None:
+    def _stop_without_progress(self, reason: str) -> None:
         """Stop a solve that has nothing new to save. After a time limit, leave the mark `_STALLED`."""
         if self._output is None:
             return self.stop_for(reason)

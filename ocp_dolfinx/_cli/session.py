@@ -37,9 +37,8 @@ from ocp_dolfinx.plot import save_all
 from ocp_dolfinx.plot._figure import require_matplotlib
 
 # What each command writes besides its results, and what --plot adds.
-_TABLES = {"solve": [], "sweep": ["sweep.csv", "sweep.tex"]} | dict.fromkeys(
-    ("study", "adapt"), ["convergence.csv", "convergence.tex"]
-)
+_CONVERGENCE = ["convergence.csv", "convergence.tex"]
+_TABLES = {"solve": [], "sweep": ["sweep.csv", "sweep.tex"], "study": _CONVERGENCE, "adapt": _CONVERGENCE}
 _PICTURES = {"solve": [], "sweep": ["l-curve.png"]} | dict.fromkeys(("study", "adapt"), ["convergence.png"])
 
 

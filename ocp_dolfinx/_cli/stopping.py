@@ -10,6 +10,7 @@ from ocp_dolfinx._runtime.exceptions import OcpError, SolverError
 from ocp_dolfinx._runtime.signals import STOP_SIGNALS
 
 _TIME_LIMIT = 1  # below the number of each signal
+_TIME_IS_UP = "the time limit was reached"
 
 
 class Stopped(OcpError):
@@ -18,7 +19,7 @@ class Stopped(OcpError):
 
 def is_signal(reason: str | None) -> bool:
     """Whether a reason from `StopRequests.reason` is a signal, and not the time limit."""
-    return reason is not None and "SIG" in reason
+    return reason not in (None, _TIME_IS_UP)
 
 
 class StopRequests:
@@ -55,9 +56,7 @@ class StopRequests:
         cause = self._comm.allreduce(mine, op=MPI.MAX)
         if not cause:
             return None
-        return (
-            "the time limit was reached" if cause == _TIME_LIMIT else f"received {signal.Signals(cause).name}"
-        )
+        return _TIME_IS_UP if cause == _TIME_LIMIT else f"received {signal.Signals(cause).name}"
 
     def _receive(self, number: int, frame: Any) -> None:
         self._received = number

@@ -12,7 +12,7 @@ from ocp_dolfinx._runtime.reporting import point_text
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.mesh._survey import Part
 
-_ROUND_OFF = 1e-12  # A coordinate below this share of the mesh's extent is printed as 0.
+_PRINTED_AS_ZERO = 1e-12  # A coordinate below this share of the mesh's extent is printed as 0.
 
 
 def mesh(name: str, domain: Domain) -> str:
@@ -67,7 +67,7 @@ def survey(size: dict[str, Any], parts: list[Part]) -> str:
             else {"boundary facet": outer, "inner facet": part.inner_count}
         )
         made_of = ", ".join(f"{count:,} {kind}{'s' * (count > 1)}" for kind, count in counts.items() if count)
-        is_round_off = np.abs(part.centre) < _ROUND_OFF * np.abs(extent).max()
+        is_round_off = np.abs(part.centre) < _PRINTED_AS_ZERO * np.abs(extent).max()
         centre = point_text(np.where(is_round_off, 0, part.centre)) if part.count else ""
         names = "".join(sign if sign.isprintable() else " " for sign in ", ".join(part.names))
         rows.append((names, str(part.dimension), f"{part.measure:.6g}", made_of or "nothing", centre))

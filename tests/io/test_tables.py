@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._io.data import _csv
+from ocp_dolfinx._io.data._columns import Dialect
 from ocp_dolfinx._io.data._tables import parse_table
 
 COMM = MPI.COMM_WORLD
@@ -16,8 +17,12 @@ FUZZ = settings(derandomize=True, deadline=None, max_examples=150, database=None
 EXPECTED = {"x1": [0.25, 1], "x2": [0.5, -2], "value": [1234.5, 7]}
 
 
+def parsed(data, field=None):
+    return parse_table(data, field, Dialect())
+
+
 def columns(text, field=None):
-    return {name: column.tolist() for name, column in parse_table(text.encode(), field).columns.items()}
+    return {name: column.tolist() for name, column in parsed(text.encode(), field).columns.items()}
 
 
 @FUZZ
@@ -45,7 +50,7 @@ def test_every_dialect_gives_the_same_numbers(
         lines += [] if gap is None else [3 * separator if gap == "separators" else gap]
         lines.append(line([*(repr(number).replace(".", mark) for number in entry), "#1, or 2; ö"]))
         rows.append(len(lines))
-    table = parse_table(line_end.join(lines).encode(encoding))
+    table = parsed(line_end.join(lines).encode(encoding))
     assert np.column_stack([table.points, table.columns["value"]]).tolist() == list(map(list, numbers))
     assert table.rows.tolist() == rows
 
@@ -55,7 +60,7 @@ def test_every_dialect_gives_the_same_numbers(
 def test_any_text_is_read_or_refused(inserted, place):
     clean = "x,y,value\n0.25,0.5,3\n1,-2,7\n"
     try:
-        table = parse_table((clean[:place] + inserted + clean[place:]).encode())
+        table = parsed((clean[:place] + inserted + clean[place:]).encode())
     except ocp.InputError:
         return
     assert all(np.isfinite(c).all() and c.shape == table.rows.shape for c in table.columns.values())
@@ -138,7 +143,7 @@ def test_all_ranks_get_the_points_or_the_error(shared_tmp_path):
 )
 def test_a_time_and_a_temperature_are_told_apart(time, other, order, separator):
     rows = [[time, other, "x", "value"], ["600", "20", "0.5", "6"]]
-    table = parse_table("\n".join(separator.join(row[k] for k in order) for row in rows).encode())
+    table = parsed("\n".join(separator.join(row[k] for k in order) for row in rows).encode())
     assert (table.columns["t"].tolist(), table.unused) == ([600], [other])
 
 

@@ -95,10 +95,8 @@ def _solve(
     kept = job.domain() if refinement.keeps_mesh else None
     measure: dict[str, Any] = {"exact": job.file.exact}
     if reference_level is not None:  # It comes first, so that each level can be finished and stored in turn.
-        is_stored, build = (
-            job.finished(_REFERENCE) is not None,
-            refinement.on_level(job.file.build, reference_level),
-        )
+        is_stored = job.finished(_REFERENCE) is not None
+        build = refinement.on_level(job.file.build, reference_level)
         reference = job.solve(kept or job.domain(reference_level), _REFERENCE, build=build)
         if not is_stored:
             entries = {"level": reference_level} | refinement.entries(reference.problem)

@@ -53,9 +53,6 @@ class Dialect(NamedTuple):
     has_time_scale: bool = False
 
 
-PLAIN = Dialect()
-
-
 class Columns(NamedTuple):
     """The `numbers` by their position, with NaN for a gap; the `times`; and each entry's row in the file."""
 

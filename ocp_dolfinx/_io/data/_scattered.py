@@ -16,7 +16,7 @@ from ocp_dolfinx._runtime.reporting import DATA, point_text, report
 
 # Points count as lying in a plane or on a line if they leave it by this share of their spacing at most.
 _FLATNESS = 0.05
-_ROUND_OFF = 1e-9  # An extent below this share of the data's diameter counts as none.
+_LEAST_EXTENT = 1e-9  # An extent below this share of the data's diameter counts as none.
 # A curved surface bulges out of the hull of its points. A point just outside is moved towards the centre,
 # by these shares of its distance from the nearest data point, until it is inside.
 _INWARD_STEPS = (1e-10, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
@@ -93,11 +93,11 @@ def _spacing(points: np.ndarray) -> float:
 
 def _spanning_axes(centred: np.ndarray, diameter: float) -> np.ndarray:
     """Orthonormal rows that span the line, plane or space of the points; coordinate axes if they do."""
-    varies = np.ptp(centred, axis=0) > _ROUND_OFF * diameter
+    varies = np.ptp(centred, axis=0) > _LEAST_EXTENT * diameter
     principal = np.linalg.eigh(centred.T @ centred)[1].T[::-1]
     for count in range(1, varies.sum()):
         thickness = np.abs(centred @ principal[count:].T).max()
-        if thickness <= _ROUND_OFF * diameter or (
+        if thickness <= _LEAST_EXTENT * diameter or (
             thickness <= _FLATNESS * diameter
             and thickness <= _FLATNESS * _spacing(centred @ principal[:count].T)
         ):

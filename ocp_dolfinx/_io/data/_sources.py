@@ -37,7 +37,7 @@ _GRID_READERS = {".vtu": read_vtu, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods")  # The last three get advice.
 # Data that are this many times larger than the mesh are most likely in other units, such as cm for m.
 _SUSPECT_RATIO = 50
-_ROUND_OFF = 1e-9  # A coordinate below this share of the data's diameter counts as zero.
+_LEAST_EXTENT = 1e-9  # A coordinate below this share of the data's diameter counts as zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Source:
         Plane data serve a plane mesh at any height, and a mesh in space where its x3 is 0.
         """
         x, low, high = x / (self.scale or 1), self.data.low, self.data.high
-        dimension, tolerance = x.shape[1], _ROUND_OFF * np.linalg.norm(high - low)
+        dimension, tolerance = x.shape[1], _LEAST_EXTENT * np.linalg.norm(high - low)
         if (np.abs(x[:, len(low) :]) > tolerance).any() or ((high - low)[dimension:] > tolerance).any():
             raise InputError(f"the data have {len(low)} coordinates, but the mesh has {dimension}")
         return np.hstack([x[:, : len(low)], np.tile(low[dimension:], (len(x), 1))])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp_dolfinx._io.data._columns import PLAIN, Dialect, read_columns
+from ocp_dolfinx._io.data._columns import Dialect, read_columns
 from ocp_dolfinx._io.data._csv import (
     Header,
     bare,
@@ -41,7 +41,7 @@ class Table:
         return np.column_stack([self.columns[name] for name in COORDINATES if name in self.columns])
 
 
-def parse_table(data: bytes, field: str | None = None, dialect: Dialect = PLAIN) -> Table:
+def parse_table(data: bytes, field: str | None, dialect: Dialect) -> Table:
     lines = lines_of(data)
     header = _find_header(lines, field)
     positions = _positions(header, field)

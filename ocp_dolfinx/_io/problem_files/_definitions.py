@@ -30,7 +30,7 @@ BUILT_IN = (*COORDINATES, "n", "y", "pi", "inf")
 FILES, CONTROLS = "{ file }", "{ control }"
 TIME = "t"  # Only with a section [time]; other files may define the name.
 _COORDINATES_ARE = "the coordinates are x1, x2 and x3"
-_MENDS = {
+_ADVICE = {
     **dict.fromkeys(("x", "z", "x0", "x_1", "x_2", "x_3"), _COORDINATES_ARE),
     "e": "write exp(1), or exp(a) for e^a",
     "ln": "the natural logarithm is log",
@@ -215,6 +215,6 @@ def _too_deep() -> InputError:
 
 
 def _unknown(what: str, name: str, known: Collection[str]) -> InputError:
-    if name.casefold() in _MENDS:
-        return InputError(f"unknown {what} {shown(name)}: {_MENDS[name.casefold()]}")
+    if name.casefold() in _ADVICE:
+        return InputError(f"unknown {what} {shown(name)}: {_ADVICE[name.casefold()]}")
     return unknown(what, name, known)

@@ -16,7 +16,7 @@ from ocp_dolfinx._io.messages import blame
 from ocp_dolfinx._io.problem_files._interfaces import interfaces
 from ocp_dolfinx._io.problem_files._keys import SHAPES
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, definitions_of, entry
-from ocp_dolfinx._io.problem_files._places import dirichlet_parts, part_names
+from ocp_dolfinx._io.problem_files._places import dirichlet_names, dirichlet_parts
 from ocp_dolfinx._io.problem_files._scope import Scope
 from ocp_dolfinx._pointwise import evaluate_at
 from ocp_dolfinx._runtime.reporting import about
@@ -63,9 +63,7 @@ def make_domain(
         # Grading depends on these parts, and only a mesh can tell how they are spelt.
         with about(blamed):
             coarsest = make(level=0)
-        options["dirichlet"] = [
-            name for key, typed in dirichlet for name in part_names(coarsest, key, typed, on_facets=True)
-        ]
+        options["dirichlet"] = dirichlet_names(coarsest, dirichlet)
         if _has_l2_dirichlet_control(settings):
             # With an L² cost it has a pole at a re-entrant corner. The transform's cells grow so abruptly
             # there that it gives a worse objective than a uniform mesh.

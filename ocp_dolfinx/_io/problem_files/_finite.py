@@ -16,6 +16,7 @@ from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._problem.time_grid import TimeGrid, stages_of
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
+from ocp_dolfinx._runtime.reporting import point_text
 
 _DEGREE = 4  # Of the quadrature rule at whose points data are checked.
 _SAMPLE = 2000  # The cells or facets that each rank checks.
@@ -36,7 +37,7 @@ _STEPS = (1e-4, 1e-5, 1e-6)
 _STEADY_ORDER = 0.01  # The orders of growth towards a pole differ by less than this.
 _LEAST_POLE = 1e-3  # Smaller values are not taken for a pole.
 _ORDER_MARGIN = 0.005  # An order this near to the limit of integrability counts as reaching it.
-_ROUND_OFF = 1e-14  # A coordinate below this share of the largest is printed as 0.
+_PRINTED_AS_ZERO = 1e-14  # A coordinate below this share of the largest is printed as 0.
 
 
 def check_data(data: Data, everywhere: bool = False) -> None:
@@ -53,7 +54,7 @@ def check_data(data: Data, everywhere: bool = False) -> None:
 
 
 def _at_times(data: Data, piece: Piece, count: int) -> Iterator[None]:
-    """Set t to some of the times at which the solver reads a piece. It ends at the first."""
+    """Set t to some of the times at which the solver reads a piece, and afterwards to the first stage's."""
     if data.time is None or not data.varies_in_time(piece):
         yield
         return
@@ -168,5 +169,5 @@ def _check_poles(piece: Piece, region: Region, entities: np.ndarray, power: int)
 
 def _point(x: np.ndarray, index: np.ndarray) -> str:
     coordinates = x[(slice(None), *index[: x.ndim - 1])]
-    plain = np.where(np.abs(coordinates) > _ROUND_OFF * np.abs(x).max(), coordinates, 0)
-    return f"x = ({', '.join(f'{value:.4g}' for value in plain)})"
+    plain = np.where(np.abs(coordinates) > _PRINTED_AS_ZERO * np.abs(x).max(), coordinates, 0)
+    return f"x = {point_text(plain, 4)}"

@@ -44,10 +44,8 @@ class Forms:
 
     def __init__(self, data: Data, values: Mapping[str, Any]) -> None:
         self._data, self._values = data, values
-        self._test_function, self._degree = (
-            ufl.TestFunction(data.state.function_space),
-            data.state.ufl_element().degree,
-        )
+        self._test_function = ufl.TestFunction(data.state.function_space)
+        self._degree = data.state.ufl_element().degree
         self._data_degree = data.settings["state"].get("quadrature_degree", 2 * self._degree + 3)
 
     def state_equation(self) -> ufl.Form:

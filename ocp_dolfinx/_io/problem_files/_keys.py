@@ -99,7 +99,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "shape": Key(kinds.choice(*SHAPES)),
         "file": Key(kinds.text),
         "name": Key(kinds.text),
-        "tags": Key(kinds.files),
+        "tags": Key(kinds.texts),
         "scale": Key(_POSITIVE),
         "angle": Key(Number("an angle in radians between 0 and 2*pi", lambda angle: 0 < angle < math.tau)),
         "height": Key(_POSITIVE),
@@ -159,9 +159,9 @@ KEYS: dict[str, dict[str, Key]] = {
     },
     "tables": {
         "nodes": Key(kinds.Coordinates("a list of numbers, such as [20, 400, 900]", math.isfinite, depth=1)),
-        "values": Key(kinds.heights),
+        "values": Key(kinds.expressions),
         "file": Key(kinds.text),
-        "columns": Key(kinds.files),
+        "columns": Key(kinds.texts),
     },
     "uncertainty": {
         "integrals": Datum(kinds.table(kinds.expression), where="named", names=("y", CONTROLS)),

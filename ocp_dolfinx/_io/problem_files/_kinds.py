@@ -47,19 +47,10 @@ def expression(value: Any, depth: int = 0) -> str | float:
 
 
 def flag(value: Any) -> bool:
-    truth = {
-        "true": True,
-        "yes": True,
-        "on": True,
-        "1": True,
-        "false": False,
-        "no": False,
-        "off": False,
-        "0": False,
-    }
-    if word(value) not in truth:
+    true, false = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
+    if word(value) not in true + false:
         raise InputError(f"needs true or false, not {shown(value)}")
-    return truth[word(value)]
+    return word(value) in true
 
 
 def choice(*choices: str) -> Kind:
@@ -80,8 +71,8 @@ def parts(value: Any) -> list[str]:
     return list(dict.fromkeys(text(str(item)) for item in items))
 
 
-def files(value: Any) -> list[str]:
-    """The name of a file, or a list of them."""
+def texts(value: Any) -> list[str]:
+    """One text, or a list of them."""
     return [text(item) for item in _listed(value)]
 
 
@@ -113,12 +104,8 @@ def is_data_file(value: Any) -> bool:
     )
 
 
-def data_file(value: Any) -> dict[str, Any]:
-    """The name of a file, or a table with that, and perhaps a field and a scale."""
-    return _file_with(value, _FILE_KINDS)
-
-
 def _file_with(value: Any, kinds: Mapping[str, Kind]) -> dict[str, Any]:
+    """The name of a file, or a table with that and some of these keys."""
     value = _inline_table(value)
     return keyed(
         value if isinstance(value, dict) else {"file": value}, kinds, ["file"], '{ file = "scan.csv" }'
@@ -141,7 +128,7 @@ def keyed(value: Any, kinds: Mapping[str, Kind], needed: Sequence[str], example:
 
 
 def points_file(value: Any) -> dict[str, Any]:
-    """A `data_file` of measurements, with the keywords of `read_points` and `PointMisfit`."""
+    """A file of measurements, with the keywords of `read_points` and `PointMisfit`."""
     return _file_with(value, POINTS_KINDS)
 
 
@@ -171,11 +158,11 @@ def _sigma(value: Any) -> float | dict[str, float]:
 
 
 def names(value: Any) -> list[str]:
-    return [tidy(text(item)) for item in _listed(value)]
+    return list(map(tidy, texts(value)))
 
 
-def heights(value: Any) -> Any:
-    """The values of a table: an expression for each, or one for the vector of all."""
+def expressions(value: Any) -> Any:
+    """A list with an expression for each entry, or one expression for the vector of all."""
     return list(map(expression, value)) if isinstance(value, list) else expression(value)
 
 
@@ -195,7 +182,7 @@ def _inline_table(value: Any) -> Any:
 def function(value: Any) -> Any:
     """A function of space: an expression, or data from a file."""
     if isinstance(value := _inline_table(value), dict):
-        return data_file(value)
+        return _file_with(value, _FILE_KINDS)
     if isinstance(value, str) and re.search(r"\w\.(csv|vtu|xdmf)$", value.strip(), re.IGNORECASE):
         raise InputError(f'for data from a file write {{ file = "{value.strip()}" }}')
     return expression(value)
@@ -273,7 +260,7 @@ class Range(Number):
     """A lower and an upper end, each one number or a list for the components. An infinite one stays text."""
 
     def __call__(self, value: Any) -> Any:
-        return list(map(expression, value)) if isinstance(value, list) else expression(value)
+        return expressions(value)
 
     def checked(self, value: Any) -> Any:
         if not isinstance(value, list | tuple) or len(value) != 2:

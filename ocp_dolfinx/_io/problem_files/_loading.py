@@ -129,9 +129,8 @@ def _table_in(path: Path, name: str, keys: dict[str, Any]) -> dict[str, Any]:
         if len(keys.get("columns", "xy")) != 2:
             raise InputError("columns: needs two names, that of the nodes and that of the values")
         with about(str(path)):
-            return dict(
-                zip(("nodes", "values"), nodes_and_values(bytes_of(path), keys.get("columns")), strict=True)
-            )
+            nodes, values = nodes_and_values(bytes_of(path), keys.get("columns"))
+    return {"nodes": nodes, "values": values}
 
 
 def _text_of(path: Path) -> str:

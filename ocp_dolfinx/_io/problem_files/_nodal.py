@@ -1,4 +1,4 @@
-"""Data that count at the nodes of the state: Dirichlet values, and its start."""
+"""Data that count at the nodes of the state: Dirichlet and initial values, and its start."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +19,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import shared_failure
 from ocp_dolfinx._runtime.reporting import about
 
-_ROUND_OFF = 1e-15  # A dof's coordinate within this share of the largest from a node's is set to that.
+_SNAP_DISTANCE = 1e-15  # A dof's coordinate within this share of the largest from a node's is set to that.
 
 
 def zero_condition(place: Place, space: fem.FunctionSpace) -> fem.DirichletBC:
@@ -69,9 +69,8 @@ def _filling(data: Data, function: fem.Function, piece: Piece, dofs: np.ndarray)
         }
 
     def terminals(node: Any, component: Component) -> np.ndarray:
-        return (x if isinstance(node, classes.SpatialCoordinate) else np.moveaxis(sampled[node], 0, -1))[
-            component
-        ]
+        values = x if isinstance(node, classes.SpatialCoordinate) else np.moveaxis(sampled[node], 0, -1)
+        return values[component]
 
     def fill() -> None:
         with shared_failure(mesh.comm):
@@ -90,7 +89,7 @@ def _coordinates(space: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
     x = space.tabulate_dof_coordinates()[dofs].T
     if len(dofs):
         for axis, nodes in zip(x, np.sort(space.mesh.geometry.x.T), strict=True):
-            slack = _ROUND_OFF * np.abs(nodes).max()
+            slack = _SNAP_DISTANCE * np.abs(nodes).max()
             nearest = nodes[np.searchsorted(nodes, axis - slack).clip(max=len(nodes) - 1)]
             np.copyto(axis, nearest, where=np.abs(axis - nearest) <= slack)
     return x

@@ -45,7 +45,7 @@ class Place:
         return not anywhere(self.domain.mesh.comm, len(np.setdiff1d(other.entities(), self.entities())))
 
 
-def part_names(domain: Domain, key: str, typed: list[str], on_facets: bool) -> tuple[str, ...]:
+def _part_names(domain: Domain, key: str, typed: list[str], on_facets: bool) -> tuple[str, ...]:
     """The parts that are meant, which must exist as cells or as facets."""
     if len(typed) == 1 and typed[0] not in domain.parts:
         typed = typed[0].split(",")
@@ -57,7 +57,7 @@ def part_names(domain: Domain, key: str, typed: list[str], on_facets: bool) -> t
 
 def named_place(domain: Domain, key: str, typed: list[str], on_facets: bool, inside: bool = False) -> Place:
     """Parts that are not empty. Facets must lie on the boundary, unless they may lie `inside`."""
-    names, comm = part_names(domain, key, typed, on_facets), domain.mesh.comm
+    names, comm = _part_names(domain, key, typed, on_facets), domain.mesh.comm
     interior = tuple(name for name in names if on_facets and inside and _is_interior(domain, name))
     place = Place(domain, on_facets, names, interior)
     if not interior:
@@ -88,7 +88,7 @@ def control_place(settings: Settings, domain: Domain, name: str) -> Place:
         return named_place(domain, key, control["on"], on_facets)
     if control["kind"] in ("distributed", "field", "parameter", "initial"):
         return named_place(domain, key, control["on"], False) if "on" in control else Place(domain, False)
-    fixed = _prescribed_parts(settings, domain, with_controls=control["kind"] != "dirichlet")
+    fixed = dirichlet_names(domain, dirichlet_parts(settings, with_controls=control["kind"] != "dirichlet"))
     if "on" in control:
         place = named_place(domain, key, control["on"], True)
     elif fixed:
@@ -100,9 +100,9 @@ def control_place(settings: Settings, domain: Domain, name: str) -> Place:
     return place
 
 
-def _prescribed_parts(settings: Settings, domain: Domain, with_controls: bool) -> list[str]:
-    typed = dirichlet_parts(settings, with_controls)
-    return [name for key, parts in typed for name in part_names(domain, key, parts, on_facets=True)]
+def dirichlet_names(domain: Domain, typed: list[tuple[str, list[str]]]) -> list[str]:
+    """What the domain calls the parts that `dirichlet_parts` gives."""
+    return [name for key, parts in typed for name in _part_names(domain, key, parts, on_facets=True)]
 
 
 def dirichlet_parts(settings: Settings, with_controls: bool = True) -> list[tuple[str, list[str]]]:

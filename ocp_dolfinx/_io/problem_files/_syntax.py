@@ -25,10 +25,10 @@ _SYMBOLS = str.maketrans(
 )
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
 # The precedence of each binary operator.
-_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
 _NOT = 3  # The precedence of `not`.
 _SIGN = 7  # That of a sign.
-_MENDS = {
+_ADVICE = {
     "=": "compare with ==",
     "&": "write 'and'",
     "|": "write 'or', or abs(...)",
@@ -112,39 +112,39 @@ class _Parser:
 
     def expect(self, token: str) -> None:
         if self.next != token:
-            raise self.surprise(token)
+            raise self.unexpected(token)
         self.position += 1
 
-    def expression(self, binding: int, depth: int) -> Tree:
-        """The longest expression whose operators bind more tightly than `binding`."""
+    def expression(self, above: int, depth: int) -> Tree:
+        """The longest expression whose operators have a precedence `above` the given one."""
         if depth > MAX_DEPTH:
             raise InputError(f"the expression is nested too deeply; the limit is {MAX_DEPTH} levels")
         left = self.operand(depth + 1)
-        while (strength := _BINDING.get(self.next, 0)) > binding:
+        while (precedence := _PRECEDENCE.get(self.next, 0)) > above:
             if self.next == "^":  # To the right, and with a sign: 2^-x^2 is 2^(-(x^2)).
                 left = Call(self.take(), (left, self.expression(_SIGN, depth + 1)))
             elif self.next in "+-":
-                rest = self.chain(strength, depth + 1)
+                rest = self.chain(precedence, depth + 1)
                 left = _sum([left, *(term if sign == "+" else Call("-", (term,)) for sign, term in rest)])
             elif self.next in COMPARISONS:
                 links = []
-                for relation, right in self.chain(strength, depth + 1):
+                for relation, right in self.chain(precedence, depth + 1):
                     links.append(Call(relation, (left, right)))
                     left = right
                 left = links[0]
                 for link in links[1:]:
                     left = Call("and", (left, link))
             else:
-                left = Call(self.take(), (left, self.expression(strength, depth + 1)))
+                left = Call(self.take(), (left, self.expression(precedence, depth + 1)))
         return left
 
-    def chain(self, strength: int, depth: int) -> Iterator[tuple[str, Tree]]:
-        while _BINDING.get(self.next) == strength:
-            yield self.take(), self.expression(strength, depth)
+    def chain(self, precedence: int, depth: int) -> Iterator[tuple[str, Tree]]:
+        while _PRECEDENCE.get(self.next) == precedence:
+            yield self.take(), self.expression(precedence, depth)
 
     def operand(self, depth: int) -> Tree:
         if not (_starts_value(self.next) or self.next in ("[", "+", "-", "not")):
-            raise self.surprise(None)
+            raise self.unexpected(None)
         token = self.take()
         if token in ("+", "-", "not"):
             inner = self.expression(_NOT if token == "not" else _SIGN, depth)
@@ -180,7 +180,7 @@ class _Parser:
         self.expect(closer)
         return tuple(items)
 
-    def surprise(self, wanted: str | None) -> InputError:
+    def unexpected(self, wanted: str | None) -> InputError:
         """The error for the next token, where `wanted` (None for a value) should have come."""
         token, before = self.next, self.tokens[self.position - 1]
         if not token:
@@ -190,7 +190,7 @@ class _Parser:
         elif wanted is not None and _starts_value(token):
             cause = f"an operator is missing; for a product write {shown(f'{before}*{token}')}"
         else:
-            cause = f"unexpected {shown(token)}" + (f"; {_MENDS[token]}" if token in _MENDS else "")
+            cause = f"unexpected {shown(token)}" + (f"; {_ADVICE[token]}" if token in _ADVICE else "")
         return InputError(f"in {shown(self.text)}: {cause}")
 
 

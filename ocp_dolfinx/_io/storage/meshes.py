@@ -32,10 +32,8 @@ def mesh_tables(mesh: dolfinx.mesh.Mesh, name: str = "mesh") -> tuple[dict, dict
 
 def read_mesh(archive: Archive, name: str = "mesh") -> dolfinx.mesh.Mesh:
     """The stored mesh, of which each rank reads an equal share. Collective."""
-    comm, stored = (
-        archive.comm,
-        archive.content["mesh"] if name == "mesh" else archive.content["meshes"][name],
-    )
+    comm = archive.comm
+    stored = archive.content["mesh"] if name == "mesh" else archive.content["meshes"][name]
     x = archive.table(f"{name}/nodes")
     cells = np.array(own_share(comm, archive.table(f"{name}/cells")))
     if stored["degree"] == 1 and stored["cell"] in SIMPLICES.values():  # Far quicker than `create_mesh`.

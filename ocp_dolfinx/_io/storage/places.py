@@ -14,7 +14,7 @@ from ocp_dolfinx._runtime.parallel import anywhere
 # coincide: those of discontinuous elements, and those on the two sides of a slit. Part of the format.
 _INWARDS = 0.137
 _MATCH_DISTANCE = 1e-5  # A stored point matches within this share of the cell's size,
-_ROUND_OFF = 1e-14  # plus this share of its largest coordinate.
+_COORDINATE_ERROR = 1e-14  # plus this share of its largest coordinate.
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Places:
         found = np.zeros(count, bool)
         values = np.zeros((count, archive.table(name).shape[1] - width))
         if count:
-            tolerance = _MATCH_DISTANCE * self.sizes + _ROUND_OFF * np.abs(self.points).max(axis=1)
+            tolerance = _MATCH_DISTANCE * self.sizes + _COORDINATE_ERROR * np.abs(self.points).max(axis=1)
             margin = 2 * tolerance.max() + 1e-100
             tree = KDTree(self.points, balanced_tree=False, compact_nodes=False)
             for rows in archive.rows_within(name, tree.mins - margin, tree.maxes + margin):

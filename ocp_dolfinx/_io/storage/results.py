@@ -189,10 +189,8 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
 def _loaded(archive: Archive) -> StoredResult:
     content = archive.content
     mesh = read_mesh(archive)
-    meshes, entity_maps = (
-        {None: mesh} | {name: read_mesh(archive, name) for name in content.get("meshes", ())},
-        [],
-    )
+    meshes = {None: mesh} | {name: read_mesh(archive, name) for name in content.get("meshes", ())}
+    entity_maps = []
     for table, dim in content["submeshes"].items():
         entities = read_entities(archive, table, mesh, dim)
         meshes[table], entity_map = dolfinx.mesh.create_submesh(mesh, dim, entities)[:2]

@@ -111,10 +111,8 @@ def read_series(archive: Archive, name: str, template: fem.Function | None) -> S
 
 def _read_rows(archive: Archive, name: str, template: fem.Function, count: int) -> np.ndarray:
     """The block of each rank that wrote holds its nodes for one time after the other."""
-    nodal, stored = (
-        Lagrange.holding(template.function_space).interpolant(template),
-        archive.table(f"{name}:values"),
-    )
+    nodal = Lagrange.holding(template.function_space).interpolant(template)
+    stored = archive.table(f"{name}:values")
     if stored.shape[1] != nodal.function_space.dofmap.index_map_bs:
         raise InputError(f"{archive.path} holds no series '{name}' that fits this problem.")
     numbers = node_places(nodal.function_space).read(archive, f"{name}:nodes")[:, 0].astype(np.int64)
