@@ -30,7 +30,7 @@ BUILT_IN = (*COORDINATES, "n", "y", "pi", "inf")
 FILES, CONTROLS = "{ file }", "{ control }"
 TIME = "t"  # Only with a section [time]; other files may define the name.
 _COORDINATES_ARE = "the coordinates are x1, x2 and x3"
-_MENDS = {
+_ADVICE = {
     **dict.fromkeys(("x", "z", "x0", "x_1", "x_2", "x_3"), _COORDINATES_ARE),
     "e": "write exp(1), or exp(a) for e^a",
     "ln": "the natural logarithm is log",
@@ -42,8 +42,9 @@ _MENDS = {
     "angle": "it exists for lshape, corner, sector and prism; otherwise define it under [parameters]",
 }
 _ONLY = {
-    "y": "y is the state, and may stand only in state.reaction, state.boundary_reaction, state.diffusion and "
-    + f"constraints; {_COORDINATES_ARE}, so write x2 for the second",
+    "y": "y is the state, and may stand only in state.reaction, boundary_reaction, diffusion, capacity and "
+    "enthalpy, in objective.reading, and in the integrands of constraints and [uncertainty]; "
+    f"{_COORDINATES_ARE}, so write x2 for the second",
     "n": "the normal n, which dn uses too, exists only in data on the boundary, such as state.flux",
 }
 
@@ -102,6 +103,11 @@ class Definitions:
                 )
         return resolved
 
+    def meaning(self, expression: Expression) -> tuple[Tree, dict[str, Tree]]:
+        """Its tree and those of the names in it, with their tables: equal ones give equal values."""
+        resolved = self.resolve(expression)
+        return resolved.tree, {name: self.lookup(name).tree for name in self.entries.keys() & resolved.names}
+
     def varies(self, expression: Expression) -> bool:
         """Whether it depends on more than numbers."""
         resolved = self.resolve(expression)
@@ -157,11 +163,7 @@ class Definitions:
             return call
         if len(call.operands) != 1:
             raise InputError(f"the table {call.name} takes 1 argument, not {len(call.operands)}")
-        columns = (table["nodes"], table["values"])
-        trees = (
-            Call("[]", tuple(map(_tree, each))) if isinstance(each, list) else _tree(each) for each in columns
-        )
-        return Call(TABLE, (*call.operands, *trees))
+        return Call(TABLE, (*call.operands, _tree(table["nodes"]), _tree(table["values"])))
 
     def _spelt(self, name: str) -> str:
         # An undefined R, N or T is more likely a forgotten parameter than r, n or t.
@@ -198,7 +200,9 @@ def check_name(name: str) -> None:
         raise InputError(f"{name} has a fixed meaning in expressions; choose another name")
 
 
-def _tree(expression: Expression) -> Tree:
+def _tree(expression: Expression | list[Expression]) -> Tree:
+    if isinstance(expression, list):
+        return Call("[]", tuple(map(_tree, expression)))
     if isinstance(expression, dict):
         return DataFile(**expression)
     return parse(expression) if isinstance(expression, str) else float(expression)
@@ -211,6 +215,6 @@ def _too_deep() -> InputError:
 
 
 def _unknown(what: str, name: str, known: Collection[str]) -> InputError:
-    if name.casefold() in _MENDS:
-        return InputError(f"unknown {what} {shown(name)}: {_MENDS[name.casefold()]}")
+    if name.casefold() in _ADVICE:
+        return InputError(f"unknown {what} {shown(name)}: {_ADVICE[name.casefold()]}")
     return unknown(what, name, known)

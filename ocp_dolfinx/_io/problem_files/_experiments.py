@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from ocp_dolfinx._io.messages import spelling, unknown
 from ocp_dolfinx._io.problem_files._document import assemble, replaced
-from ocp_dolfinx._io.problem_files._keys import POINTS
 from ocp_dolfinx._io.problem_files._kinds import word
 from ocp_dolfinx._io.problem_files._lookup import (
     Settings,
@@ -58,15 +57,16 @@ def documents_of(tables: dict[str, Any], overrides: Sequence[str]) -> dict[str, 
     found = {}
     for name, entries in given.items():
         with about(f"{SECTION}.{name}"):
-            document, own = replaced(common, entries, for_one[name])
+            document, written, overridden = replaced(common, entries, for_one[name])
+            own = written + overridden
             for key in own:
                 if key.startswith(_OF_THE_FILE):
                     raise InputError(
                         f"{key}: all experiments are solved together, so this belongs to the file"
                     )
-            found[name] = Documents(document, changed, own)
+            found[name] = Documents(document, changed + overridden, own)
     for key in changed if found else ():
-        if key != POINTS and all(key in each.own for each in found.values()):
+        if all(key in each.own for each in found.values()):
             raise InputError(
                 f"{key}: each experiment has its own, so --set has no effect; set {SECTION}.NAME.{key}"
             )
@@ -94,18 +94,15 @@ def shared_controls(
             section = controls_of(settings[name])[control]
             if seen.setdefault(control, meaning := _meaning(settings[name], section)) != meaning:
                 raise InputError(
-                    f"{SECTION}.{name}: it changes a parameter that [{section}] uses, but shares that "
-                    f"control. Use another parameter, or give the experiment a key of the control, which "
+                    f"{SECTION}.{name}: it changes a parameter or table that [{section}] uses, but shares "
+                    f"that control. Use another one, or give the experiment a key of the control, which "
                     f"makes it its own"
                 )
     return shared
 
 
 def _meaning(settings: Settings, section: str) -> tuple[Any, ...]:
-    """A control's keys, and the definitions of the names in them."""
-    definitions = definitions_of(settings)
+    """A control's keys, and what their expressions mean."""
+    meaning = definitions_of(settings).meaning
     keys = [key for key in data_keys(settings) if key.startswith(f"{section}.")]
-    names = {
-        name for key in keys for *_, text in pieces(settings, key) for name in definitions.resolve(text).names
-    }
-    return entry(settings, section), {name: definitions.entries.get(name) for name in names}
+    return entry(settings, section), [meaning(text) for key in keys for *_, text in pieces(settings, key)]

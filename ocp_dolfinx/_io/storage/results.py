@@ -66,7 +66,7 @@ def save_result(result: Result, folder: str | PathLike, *, overwrite: bool = Fal
         >>> result = ocp.solve(ocp.Problem(F, 0.5 * (y - 1) ** 2 * ufl.dx, y, u))
         >>> ocp.save_result(result, "heater", overwrite=True)
     """
-    comm, folder = mesh_of(result).comm, Path(folder)
+    comm, folder = mesh_of(result).comm, Path(folder).expanduser()
     names = file_names(result)
     refresh_lookup(folder / RECORD)
     taken = on_root(comm, lambda: [name for name in names if (folder / name).exists()])
@@ -167,7 +167,7 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
         >>> round(stored.objective, 6), np.allclose(stored.state.x.array, 0.5)
         (0.25, True)
     """
-    archive = Archive(comm, on_root(comm, lambda: fields_file(Path(path))))
+    archive = Archive(comm, on_root(comm, lambda: fields_file(Path(path).expanduser())))
     if not archive.content.keys() & {"mesh", "owners"}:
         raise InputError(f"{path} is a checkpoint, not a result. Finish its run with --resume.")
     if not (parts := {name: _loaded(part) for name, part in archive.experiments().items()}):
@@ -189,10 +189,8 @@ def load_result(comm: MPI.Comm, path: str | PathLike) -> StoredResult:
 def _loaded(archive: Archive) -> StoredResult:
     content = archive.content
     mesh = read_mesh(archive)
-    meshes, entity_maps = (
-        {None: mesh} | {name: read_mesh(archive, name) for name in content.get("meshes", ())},
-        [],
-    )
+    meshes = {None: mesh} | {name: read_mesh(archive, name) for name in content.get("meshes", ())}
+    entity_maps = []
     for table, dim in content["submeshes"].items():
         entities = read_entities(archive, table, mesh, dim)
         meshes[table], entity_map = dolfinx.mesh.create_submesh(mesh, dim, entities)[:2]
@@ -243,8 +241,12 @@ def fields_file(path: Path) -> Path:
     if not folder.is_dir():
         return path
     numbered = [file for kind in ("level", "cycle") for file in folder.glob(f"{kind}-[0-9]*/{FIELDS}")]
-    if not numbered or (folder / FIELDS).exists():
+    if (folder / FIELDS).exists():
         return folder / FIELDS
+    if not numbered:
+        raise InputError(
+            f"{folder} holds no result. Finish a stopped run with --resume; of a sweep name a folder value-N."
+        )
     return max(numbered, key=lambda file: (len(file.parent.name), file.parent.name))
 
 
@@ -252,5 +254,8 @@ def read_marked(folder: Path, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """The local cells that were stored as marked, with a result on this mesh. Collective."""
     archive = Archive(mesh.comm, folder / FIELDS)
     if "mesh/marked" not in archive:
-        raise InputError(f"{archive.path} ends its run, and yet a later cycle is there.")
+        raise InputError(
+            f"--resume: {folder} holds the last cycle of its run, so the later ones are those of another. "
+            "Remove them, or start afresh with --overwrite."
+        )
     return read_entities(archive, "mesh/marked", mesh, mesh.topology.dim)
