@@ -14,9 +14,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ocp_dolfinx._controls.extensions import FluxEnergy, TraceEnergy
+from ocp_dolfinx._controls.extensions import Energy, FluxEnergy, TraceEnergy
 from ocp_dolfinx._controls.obstacle import SobolevProduct
-from ocp_dolfinx._controls.unknown import Quadratic, Unknown
+from ocp_dolfinx._controls.unknown import Quadratic, Unknown, diameter_of_box
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.matrices import multiply, selection_matrix
 from ocp_dolfinx._pointwise import Region
@@ -39,7 +39,7 @@ class EnergyUnknown(Unknown):
         self._energy_costs, self.costs = self.costs, np.zeros(len(self.costs))
 
     @property
-    def _energies(self) -> Sequence[FluxEnergy | TraceEnergy]:
+    def _energies(self) -> Sequence[Energy]:
         """That of each component."""
         raise NotImplementedError
 
@@ -52,7 +52,7 @@ class EnergyUnknown(Unknown):
 
     def missed_by_norm(self, index: int) -> list[Quadratic]:
         added = self.metric_costs[index] * self._energies[index].masses
-        return [Quadratic([-added], np.full(self.space.size, self.pieces[index].prior))]
+        return [Quadratic([-added], self._prior(index))]
 
     def smoothing_gradient(self, deviation: Vector) -> Vector:
         parts = zip(self.pieces, self.metric_costs, self._energies, strict=True)
@@ -150,7 +150,7 @@ class TraceUnknown(EnergyUnknown):
         nodes = matching_dofs(self.space, space).ravel()
         trace = assembler.own(selection_matrix(assembler.comm, nodes, self._extension.size))
         stiffness, dim = self._laplacian(space, 0), self._extension.dimension
-        extent = self._extent(space.mesh)
+        extent = diameter_of_box(space.mesh)
         return [
             assembler.own(TraceEnergy(stiffness, trace, is_wall, self.weights, extent, dim))
             for is_wall, _ in self._walls

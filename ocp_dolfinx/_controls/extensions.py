@@ -1,12 +1,11 @@
 """The energies of extensions from the boundary, as `SobolevProduct`s.
 
-Their matrices are dense, so a product or a solve with one is a sparse solve in the domain. Each class is the
-energy over its `unit`, plus the diagonal `masses`; `exact` multiplies without these.
+Their matrices are dense, so a product or a solve with one is a sparse solve in the domain.
 """
 
 from collections import deque
 from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 
 from mpi4py import MPI
 
@@ -49,13 +48,43 @@ class _Remembered:
         return image.copy()
 
 
+class Energy:
+    """The energy over its `unit`, plus the diagonal `masses`; `exact` multiplies without these.
+
+    The `extender` solves for the extension. `new_solver` makes a solver for the whole product.
+    """
+
+    unit: float
+    masses: Vector
+    diagonal: Vector
+
+    def __init__(
+        self, comm: MPI.Comm, extender: DefiniteSolver, new_solver: Callable[[], "_Woodbury | _Robin"]
+    ) -> None:
+        self._comm, self.exact = comm, _Remembered(comm, self._exact)
+        self._extender, self._free, self.constrained = extender, new_solver(), new_solver()
+
+    def _exact(self, values: Vector) -> Vector:
+        raise NotImplementedError
+
+    def apply(self, values: Vector) -> Vector:
+        return self.exact(values) + self.masses * values
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        return self._free.solve(loads)
+
+    def destroy(self) -> None:
+        for solver in (self._extender, self._free, self.constrained):
+            solver.destroy()
+
+
 class _Woodbury:
     """Solves with the free rows and columns of the `energy`, which is `Bᵀ A⁻¹ B + diag(masses)`."""
 
     def __init__(self, energy: "FluxEnergy", operator: PETSc.Mat, load: PETSc.Mat, dimension: int) -> None:
         self._operator, self._load, self._masses, self._dimension = operator, load, energy.masses, dimension
         self._energy, self._comm = energy, operator.comm.tompi4py()
-        self._compliance = np.full(len(self._masses), np.nan)
+        self._inverses = np.full(len(self._masses), np.nan)  # Of the diagonal that the solver was made for.
         self._owned: tuple[DefiniteSolver, PETSc.Mat] | None = None
 
     def solve(
@@ -70,14 +99,14 @@ class _Woodbury:
 
     def _roughly(self, load: np.ndarray, is_free: np.ndarray | bool, added: np.ndarray | float) -> np.ndarray:
         entries = is_free * self._masses + added
-        compliance = is_free / entries
-        if anywhere(self._comm, self._owned is None or not np.array_equal(compliance, self._compliance)):
+        inverses = is_free / entries
+        if anywhere(self._comm, self._owned is None or not np.array_equal(inverses, self._inverses)):
             self.destroy()
-            robin = product(self._load, compliance, transposed(self._load))
+            robin = product(self._load, inverses, transposed(self._load))
             matrix = explicit_sum(self._comm, [self._operator, robin])
-            self._owned, self._compliance = (DefiniteSolver(matrix, self._dimension), matrix), compliance
+            self._owned, self._inverses = (DefiniteSolver(matrix, self._dimension), matrix), inverses
         assert self._owned
-        extension = self._owned[0].solve(_each(self._load, compliance * load))
+        extension = self._owned[0].solve(_each(self._load, inverses * load))
         return (load - is_free * _each(self._load, extension, True)) / entries
 
     def destroy(self) -> None:
@@ -86,7 +115,7 @@ class _Woodbury:
         self._owned = None
 
 
-class FluxEnergy:
+class FluxEnergy(Energy):
     """`Bᵀ A⁻¹ B`, the Neumann-to-Dirichlet map of the `operator` A for the `load` matrix B.
 
     `volumes` are A times a constant. They split off the mean, as A is nearly singular on a small domain.
@@ -95,32 +124,22 @@ class FluxEnergy:
     unit = 1.0
 
     def __init__(self, operator: PETSc.Mat, load: PETSc.Mat, volumes: Vector, dimension: int) -> None:
-        self._load, self._inverse = load, DefiniteSolver(operator, dimension)
-        self._sum, self._volumes = operator.comm.tompi4py().allreduce, volumes
+        comm = operator.comm.tompi4py()
+        self._load, self._sum, self._volumes = load, comm.allreduce, volumes
         self._volume = self._sum(float(volumes.sum()))
-        self.exact = _Remembered(operator.comm.tompi4py(), self._exact)
         self.diagonal = _jacobi(operator, load)
         self.masses = _FLUX_MASS * self.diagonal
-        self._free, self.constrained = (_Woodbury(self, operator, load, dimension) for _ in range(2))
+        new_solver = partial(_Woodbury, self, operator, load, dimension)
+        super().__init__(comm, DefiniteSolver(operator, dimension), new_solver)
         flux = self._sum(float(multiply(load, np.ones(len(self.masses))).sum()))
         self.needs_refinement = flux**2 / self._volume > _CANCELLATION * self._sum(float(self.masses.sum()))
 
     def _exact(self, values: Vector) -> Vector:
         load = multiply(self._load, values)
         mean = self._sum(float(load.sum())) / self._volume
-        rest = self._inverse.solve(load - mean * self._volumes)
+        rest = self._extender.solve(load - mean * self._volumes)
         rest -= self._sum(float(rest @ self._volumes)) / self._volume
         return multiply(self._load, rest + mean, transpose=True)
-
-    def apply(self, values: Vector) -> Vector:
-        return self.exact(values) + self.masses * values
-
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        return self._free.solve(loads)
-
-    def destroy(self) -> None:
-        for solver in (self._inverse, self._free, self.constrained):
-            solver.destroy()
 
 
 def _jacobi(operator: PETSc.Mat, load: PETSc.Mat) -> Vector:
@@ -153,7 +172,7 @@ class _Robin:
         self._solver.destroy()
 
 
-class TraceEnergy:
+class TraceEnergy(Energy):
     """The Schur complement of the `stiffness` on the dofs that `trace` selects: the Steklov-Poincaré map.
 
     The extension vanishes where `is_wall`. `masses` are the lumped ones, and `extent` is the domain's.
@@ -169,25 +188,20 @@ class TraceEnergy:
         dimension: int,
     ) -> None:
         self.stiffness, self.trace, self.masses, self.dimension = stiffness, trace, masses, dimension
-        self.unit, self._comm = _TRACE_MASS / extent, stiffness.comm.tompi4py()
+        self.unit = _TRACE_MASS / extent
         is_control = self.lifted(np.ones(len(masses))) > 0
         self.is_wall, self._is_inner = is_wall & ~is_control, ~(is_wall | is_control)
         self.stiffness_diagonal = diagonal(stiffness)
-        self.exact = _Remembered(self._comm, self._exact)
-        self._harmonic = DefiniteSolver(stiffness, dimension)
-        self._free, self.constrained = _Robin(self), _Robin(self)
-
-    @cached_property
-    def diagonal(self) -> Vector:
-        """An upper bound."""
-        return multiply(self.trace, self.stiffness_diagonal) / self.unit + self.masses
+        self.diagonal = multiply(trace, self.stiffness_diagonal) / self.unit + masses  # An upper bound.
+        comm = stiffness.comm.tompi4py()
+        super().__init__(comm, DefiniteSolver(stiffness, dimension), partial(_Robin, self))
 
     def lifted(self, values: np.ndarray) -> np.ndarray:
         return _each(self.trace, values, transpose=True)
 
     def _extended(self, given: Vector, is_free: np.ndarray) -> Vector:
         load = is_free * multiply(self.stiffness, given)
-        return given - is_free * self._harmonic.solve(load, is_free, ~is_free * self.stiffness_diagonal)
+        return given - is_free * self._extender.solve(load, is_free, ~is_free * self.stiffness_diagonal)
 
     def least(self, at_walls: Vector) -> tuple[Vector, float]:
         """The trace with the least energy if the extension has these values at the walls, and that energy."""
@@ -200,13 +214,3 @@ class TraceEnergy:
     def _exact(self, values: Vector) -> Vector:
         extension = self._extended(self.lifted(values), self._is_inner)
         return multiply(self.trace, multiply(self.stiffness, extension)) / self.unit
-
-    def apply(self, values: Vector) -> Vector:
-        return self.exact(values) + self.masses * values
-
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        return self._free.solve(loads)
-
-    def destroy(self) -> None:
-        for solver in (self._harmonic, self._free, self.constrained):
-            solver.destroy()

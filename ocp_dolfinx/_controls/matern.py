@@ -96,7 +96,7 @@ class MaternUnknown(Unknown):
         matrices = [self.field, product(-float(self.metric_costs[0]), self._product.factors)]
         matrices += [product(float(self.costs[index]), self.mass_matrix)] if self.costs[index] else []
         matrices += [product(self.smoothing, self.stiffness)] if self.smoothing else []
-        return [Quadratic(matrices, np.full(self.space.size, self.pieces[index].prior))]
+        return [Quadratic(matrices, self._prior(index))]
 
     def _precision(self, values: Vector) -> Vector:
         return self.joined([self.field.apply(values[piece.dofs]) for piece in self.pieces])

@@ -72,12 +72,6 @@ class SobolevControlSet:
             else self.obstacle.solve_shifted(loads, inverse_weights)
         )
 
-    def inner(self, first: Vector, second: Vector) -> float:
-        return self.sum(float(self.mass(first) @ second))
-
-    def norm(self, values: Vector) -> float:
-        return max(self.inner(values, values), 0.0) ** 0.5
-
     def probe(self) -> Vector:
         return self.riesz(self.nodal.mass(self.nodal.probe()))
 
@@ -121,8 +115,9 @@ class SobolevProjection:
 
     def control_term(self, cost: float) -> float:
         nodal = self._control.nodal
+        square = max(nodal.sum(float(self._control.mass(self.deviation) @ self.deviation)), 0.0)
         absolute = nodal.sum(float(nodal.weights @ np.abs(self.values)))
-        return cost / 2 * self._control.norm(self.deviation) ** 2 + nodal.sparsity * absolute
+        return cost / 2 * square + nodal.sparsity * absolute
 
     def derivative(self, change: Vector) -> Vector:
         """The orthogonal projection onto the functions that vanish on the active set."""

@@ -21,12 +21,18 @@ from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._interfaces import BoundedValues, Vector
 from ocp_dolfinx._linalg.matrices import multiply
 from ocp_dolfinx._linalg.products import explicit_sum, product
+from ocp_dolfinx._pointwise.bounding_boxes import bounding_box
 from ocp_dolfinx._pointwise.region_space import require_ordered
 from ocp_dolfinx._problem.controls import Control, FieldControl, bounds_in, control_weights, data_pieces
 from ocp_dolfinx._problem.state_values import StateValues
 from ocp_dolfinx._runtime.parallel import anywhere
 
 _LEAST_MASS = 0.1  # Over the least curvature of the smoothing. Less makes its matrix nearly singular.
+
+
+def diameter_of_box(mesh: Mesh) -> float:
+    """That of the mesh's bounding box. Collective."""
+    return math.dist(*bounding_box(mesh))
 
 
 class Quadratic(NamedTuple):
@@ -208,7 +214,11 @@ class Unknown:
             return []
         exact = product(self.of_piece(self.costs, index), self.mass_matrix)
         lumped = self.of_piece(self.metric_costs, index) * self.weights
-        return [Quadratic([exact, -lumped], np.full(self.space.size, self.pieces[index].prior))]
+        return [Quadratic([exact, -lumped], self._prior(index))]
+
+    def _prior(self, index: int) -> Vector:
+        """That of a piece, as a new vector."""
+        return np.full(self.space.size, self.pieces[index].prior)
 
     def first_change(self, index: int) -> list[Quadratic]:
         """The smoothing in time between a piece's previous value and its first step, if it has that."""
@@ -216,12 +226,7 @@ class Unknown:
 
     def _least_curvature(self) -> float:
         """Roughly that of the smoothing, on functions that are not constant."""
-        return self.smoothing / self._extent(self.space.space.mesh) ** 2
-
-    def _extent(self, mesh: Mesh) -> float:
-        comm, x = self.space.comm, mesh.geometry.x
-        ends = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
-        return float(np.linalg.norm(ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0)))
+        return self.smoothing / diameter_of_box(self.space.space.mesh) ** 2
 
     @property
     def _cellwise_space(self) -> Any:

@@ -12,7 +12,7 @@ from ocp_dolfinx._controls.chains import Chains
 from ocp_dolfinx._controls.nodal import Bound
 from ocp_dolfinx._controls.rate_limited import RateLimitedSet
 from ocp_dolfinx._controls.repeated_space import RepeatedSpace
-from ocp_dolfinx._controls.unknown import Quadratic, Unknown
+from ocp_dolfinx._controls.unknown import Quadratic, Unknown, diameter_of_box
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Vector
 from ocp_dolfinx._linalg.matrices import multiply
@@ -34,7 +34,7 @@ class VaryingUnknown(Unknown):
 
     def __init__(self, assembler: Assembler, name: str, declared: Control, space: RepeatedSpace) -> None:
         super().__init__(assembler, name, declared, space)
-        self._in_space, self._in_time = control_weights(declared)[2:]
+        self._in_space, self._in_time = self.smoothing, control_weights(declared).time_smoothing
         self.smoothing = self._in_space or self._in_time
         self.previous = self._previous(declared.previous)
 
@@ -61,7 +61,7 @@ class VaryingUnknown(Unknown):
     def first_change(self, index: int) -> list[Quadratic]:
         if not (self.previous and self._in_time):
             return []
-        centre = np.full(self.space.size, self.pieces[index].prior)
+        centre = self._prior(index)
         centre[: self.base.size] += self.previous[index] - self._at_time_zero("prior")[index]
         return [Quadratic([self._first_link], centre)]
 
@@ -99,7 +99,7 @@ class VaryingUnknown(Unknown):
 
     def _least_curvature(self) -> float:
         weights = [self._in_time / self.space.steps.end**2]
-        weights.append(self._in_space / self._extent(self.base.space.mesh) ** 2 if self._in_space else 0.0)
+        weights.append(self._in_space / diameter_of_box(self.base.space.mesh) ** 2 if self._in_space else 0.0)
         return min(weight for weight in weights if weight)
 
     def _in_steps(self, in_time: Any, in_space: PETSc.Mat) -> PETSc.Mat:
@@ -174,6 +174,5 @@ class RateLimitedUnknown(VaryingUnknown):
     def missed_by_norm(self, index: int) -> list[Quadratic]:
         terms = super().missed_by_norm(index)
         if self.smoothing:
-            prior = np.full(self.space.size, self.pieces[index].prior)
-            terms.append(Quadratic([product(self.smoothing, self.stiffness)], prior))
+            terms.append(Quadratic([product(self.smoothing, self.stiffness)], self._prior(index)))
         return terms
