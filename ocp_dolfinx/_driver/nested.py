@@ -152,12 +152,10 @@ def _solve(
                 logging.INFO,
                 f"the start from coarser levels fails: {error}",
             )
-    if isinstance(problem, Problem | list | tuple | Mapping):
+    if not callable(problem):
         return _solve_level(named_problems(problem), domain, options, settings, start)
-    if domain is None or not callable(problem):
-        raise InputError(
-            "solve takes a Problem, a list of them, or a function from a domain to a Problem and that domain"
-        )
+    if domain is None:
+        raise InputError("a function that builds the problem needs its domain: solve(build, domain)")
     start = _nested_start(problem, _coarse_levels(domain, start), domain, options, settings, start)
     return _solve_level(named_problems(problem(domain)), domain, options, settings, start)
 

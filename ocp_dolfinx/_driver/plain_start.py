@@ -6,14 +6,14 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Vector
-from ocp_dolfinx._problem.controls import pieces_of_data
+from ocp_dolfinx._problem.controls import interpolant
+from ocp_dolfinx._problem.statement import expressions_in
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx._runtime.private_api import same
@@ -28,7 +28,7 @@ def plain_start(assembler: Assembler, unknown: Unknown, given: Any, times: np.nd
         if isinstance(given, Series):
             raise InputError("a Series does not fit a steady control")
         if _is_expression(given):
-            return _interpolated(unknown, unknown.space, given)
+            return interpolant(unknown.declared, unknown.space, "it", given)
         return unknown.tiled(_at_one_time(assembler, unknown, given))
     except InputError as error:
         raise InputError(f"the start of the control '{unknown.name}': {error}") from error
@@ -36,8 +36,7 @@ def plain_start(assembler: Assembler, unknown: Unknown, given: Any, times: np.nd
 
 def _is_expression(given: Any) -> bool:
     """Whether it is UFL, which may hold the time."""
-    parts = given if isinstance(given, list | tuple) else [given]
-    return not isinstance(given, fem.Function) and any(isinstance(part, ufl.core.expr.Expr) for part in parts)
+    return not isinstance(given, fem.Function) and bool(expressions_in(given))
 
 
 def _by_step(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarray) -> Any:
@@ -85,10 +84,10 @@ def _at_one_time(assembler: Assembler, unknown: Unknown, given: Any) -> Vector:
     elif isinstance(given, fem.Function):
         given = declared.layout.space.shared(assembler.read(given))
     if callable(given) and unknown.is_field:
-        return _interpolated(unknown, unknown.base, given)
+        return interpolant(declared, unknown.base, "it", given)
     numbers = _numbers(assembler, given)
     if not anywhere(assembler.comm, numbers.shape not in ((), declared.shape)):
-        return _interpolated(unknown, unknown.base, numbers.tolist())
+        return interpolant(declared, unknown.base, "it", numbers.tolist())
     function, size = declared.function.copy(), owned_size(declared.function.function_space)
     fits = unknown.is_field and numbers.shape in ((size,), function.x.array.shape)
     if anywhere(assembler.comm, not fits):
@@ -108,8 +107,3 @@ def _numbers(assembler: Assembler, given: Any) -> np.ndarray:
         if not np.isfinite(numbers).all():
             raise InputError("its values are not finite")
     return numbers
-
-
-def _interpolated(unknown: Unknown, space: Any, given: Any) -> Vector:
-    pieces = pieces_of_data(unknown.declared, "it", given)
-    return np.column_stack([np.full(space.size, space.interpolate("it", data)) for data in pieces]).ravel()

@@ -68,12 +68,8 @@ def _blank_start(problem: Problem) -> Start:
 
 def first_state(assembler: Assembler, start: Start | None) -> np.ndarray:
     """The start's state on this mesh, or else the values in `y`."""
-    has_state = start is not None and "state" in start.fields
-    state = (
-        assembler.transfer(start.fields["state"])
-        if start and has_state
-        else assembler.read(assembler.problem.y)
-    )
+    given = start.fields.get("state") if start else None
+    state = assembler.read(assembler.problem.y) if given is None else assembler.transfer(given)
     _require_finite(assembler, state)
     return state
 

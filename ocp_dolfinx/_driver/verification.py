@@ -16,9 +16,9 @@ from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import as_vector, multiply_sum, total
 from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, verify_state
 from ocp_dolfinx._optimize.normal_map import Iterate
-from ocp_dolfinx._problem.controls import FieldControl, bounds_in
+from ocp_dolfinx._problem.controls import FieldControl, bounds_in, is_python_function
 from ocp_dolfinx._problem.experiments import LONE
-from ocp_dolfinx._problem.statement import named_bounds
+from ocp_dolfinx._problem.statement import listed, named_bounds
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import derivative
@@ -112,8 +112,7 @@ def _geometric_round_off(discrete: DiscreteProblem) -> float:
 def _require_fixed_bounds(discrete: DiscreteProblem, outcome: Outcome) -> None:
     """Refuse bounds whose values have changed, as those of a Python function that reads the state."""
     given = named_bounds(discrete.problem).values()
-    bounds = [part for bound in given for part in (bound if isinstance(bound, list | tuple) else [bound])]
-    if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):
+    if not any(is_python_function(part) for bound in given for part in listed(bound)):
         return
     discrete.publish(outcome.evaluation.point)
     before: list[Any] = [

@@ -11,10 +11,11 @@ from ocp_dolfinx._problem.conditions import block_of
 from ocp_dolfinx._problem.controls import (
     Control,
     FieldControl,
+    check_regularizer,
     control_weights,
     data_pieces,
+    nonlocal_term,
     rate_ends,
-    require_smoothable,
 )
 from ocp_dolfinx._problem.dirichlet import DirichletControl
 from ocp_dolfinx._problem.state_values import StateValues
@@ -47,8 +48,6 @@ def check_controls(problem: Statement) -> None:
                 "the control and the state y live on different meshes. For a submesh pass entity_maps; for "
                 "any other mesh make the control on the state's domain, with space="
             )
-        if control.covariance is not None and not isinstance(control, FieldControl):
-            raise InputError(f"{label} has no covariance: give parameters the cost 1 / std**2")
         if isinstance(control, StateValues):
             rule = "a Dirichlet or initial control needs the space of y, or a subspace that is not collapsed"
             block_of(problem, control.space, rule)
@@ -71,10 +70,8 @@ def check_controls(problem: Statement) -> None:
 
 def _check_field(problem: Statement, control: FieldControl, label: str) -> None:
     """Refuse a control that is read, or differentiated, where that goes wrong."""
-    u, integrals = (
-        control.function,
-        [part for form in named_forms(problem).values() for part in form.integrals()],
-    )
+    u = control.function
+    integrals = [part for form in named_forms(problem).values() for part in form.integrals()]
     is_on_facets = any(part.integral_type() != "cell" and holds(part, u) for part in integrals)
     if is_on_facets and control.layout.region.facets is None and control.discretization == "variational":
         raise InputError(
@@ -101,29 +98,38 @@ def _check_field(problem: Statement, control: FieldControl, label: str) -> None:
         )
 
 
-def require_well_posed(problem: Statement) -> None:
-    """Refuse a function as control that has no weight and no bound, and that J sees only through the PDE."""
+def check_own_terms(problem: Statement) -> None:
+    """Check each control's terms in the objective. A user may set them anew between solves."""
     for name, control in problem.controls.items():
-        if not isinstance(control, FieldControl):
-            continue
-        require_smoothable(control)
-        cost, *others = control_weights(control)
-        is_held = np.all(cost) or any(others) or control.covariance or _is_bounded(control)
-        if is_held or not control.layout.space.dimension:
-            continue
-        # The state's energy holds any control, and its values on the boundary hold a Dirichlet one.
-        is_seen = any(
-            is_differentiated(part.integrand(), problem.y)
-            or (isinstance(control, DirichletControl) and part.integral_type() == "exterior_facet")
-            for part in objective_integrals(problem).integrals()
-            if holds(part, problem.y)
-        )
-        if not is_seen and not holds(goal_integrals(problem), control.function):
+        label = control_label(problem, name)
+        if isinstance(control, FieldControl):
+            check_regularizer(control)
+            _require_well_posed(problem, control, label)
+        elif term := nonlocal_term(control) or ("smoothing" if control_weights(control).smoothing else None):
             raise InputError(
-                f"the problem is not well posed: {control_label(problem, name)} has the cost 0, and nothing "
-                "else holds it. The cost must be positive, unless the control has bounds, smoothing or "
-                "sparsity"
+                f"{label} is a ParameterControl, and only a function in space can have {term}; "
+                "give it a cost, for a Gaussian prior 1 / std**2"
             )
+
+
+def _require_well_posed(problem: Statement, control: FieldControl, label: str) -> None:
+    """Refuse a function that has no weight and no bound, and that J sees only through the PDE."""
+    cost, *others = control_weights(control)
+    is_held = np.all(cost) or any(others) or nonlocal_term(control) or _is_bounded(control)
+    if is_held or not control.layout.space.dimension:
+        return
+    # The state's energy holds any control, and its values on the boundary hold a Dirichlet one.
+    is_seen = any(
+        is_differentiated(part.integrand(), problem.y)
+        or (isinstance(control, DirichletControl) and part.integral_type() == "exterior_facet")
+        for part in objective_integrals(problem).integrals()
+        if holds(part, problem.y)
+    )
+    if not is_seen and not holds(goal_integrals(problem), control.function):
+        raise InputError(
+            f"the problem is not well posed: {label} has the cost 0, and nothing else holds it. "
+            "The cost must be positive, unless the control has bounds, smoothing or sparsity"
+        )
 
 
 def _is_bounded(control: Control) -> bool:

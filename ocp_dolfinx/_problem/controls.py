@@ -69,6 +69,11 @@ def as_number(name: str, value: Any) -> float:
         raise InputError(f"{name} must be a number, not {value!r:.80}") from None
 
 
+def is_python_function(data: Any) -> bool:
+    """UFL expressions are callable too."""
+    return callable(data) and not isinstance(data, ufl.core.expr.Expr)
+
+
 def checked_name(name: Any) -> str | None:
     """The name, if it is fit for files and for columns of tables."""
     if name is not None and not (isinstance(name, str) and re.fullmatch(r"\w[\w-]{0,63}", name)):
@@ -202,7 +207,7 @@ class FieldControl(Control):
         return place
 
     def _make_function(self) -> None:
-        require_smoothable(self)
+        check_regularizer(self)
         super()._make_function()
 
     def _locate(self, on: Any) -> tuple[ufl.Measure, ControlRegion]:
@@ -211,11 +216,9 @@ class FieldControl(Control):
 
     @property
     def cost_form(self) -> ufl.Form:
-        if self.covariance is not None:
-            raise InputError("a Matern prior is no integral, so it has no cost_form; use a ReducedFunctional")
-        if self.norm == "energy":
+        if term := nonlocal_term(self):
             raise InputError(
-                "the energy is no integral of the control, so it has no cost_form; use a ReducedFunctional"
+                f"the control has {term}, which is no integral, and so no cost_form; use a ReducedFunctional"
             )
         deviation, space = self.function, self.layout.space
         if self.prior is not None:
@@ -231,7 +234,7 @@ class FieldControl(Control):
     def _prior_in_forms(self) -> ufl.core.expr.Expr:
         """The prior as UFL: as it is given for a discontinuous control, if possible, else interpolated."""
         pieces, space = data_pieces(self, "prior"), self.layout.space
-        if space.continuous or any(callable(p) and not isinstance(p, ufl.core.expr.Expr) for p in pieces):
+        if space.continuous or any(map(is_python_function, pieces)):
             space = space if space.continuous else self.layout.place.space("DG", space.degree + 3)
             return space.function(prior_in(self, space), "prior", self.shape)
         pieces = [0.0 if piece is None else piece for piece in pieces]
@@ -276,7 +279,7 @@ def pieces_of_data(control: Control, name: str, given: Any) -> list[Any]:
     shape = given.shape if isinstance(given, np.ndarray) else shape
     if shape not in ((), control.shape):
         raise InputError(f"{name} has the shape {shape}, but the control has {control.shape}")
-    if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+    if is_python_function(given):
         return [partial(_component, given, k, name, control.shape[0]) for k in range(*control.shape)]
     return [given[k] if shape else given for k in range(*control.shape)]
 
@@ -308,18 +311,25 @@ def rates_in(control: Control, space: Any) -> list[tuple[Any, Any]]:
 
 
 def prior_in(control: Control, space: Any) -> np.ndarray:
-    """The prior's interpolant in `space`, node by node."""
-    pieces = [
-        np.broadcast_to(space.interpolate("the prior", p), space.size) for p in data_pieces(control, "prior")
-    ]
-    return np.column_stack(pieces).ravel()
+    return interpolant(control, space, "the prior", control.prior)
+
+
+def interpolant(control: Control, space: Any, name: str, given: Any) -> np.ndarray:
+    """That of data of the control's shape in `space`, node by node. A message calls them `name`."""
+    pieces = pieces_of_data(control, name, given)
+    return np.column_stack([np.full(space.size, space.interpolate(name, data)) for data in pieces]).ravel()
+
+
+def nonlocal_term(control: Control) -> str | None:
+    """What a message calls the control's regularizer if that is no integral; else None."""
+    if control.covariance is not None:
+        return "a covariance"
+    return None if control.norm == "l2" else f'the norm "{control.norm}"'
 
 
 def is_smoothed(control: Control) -> bool:
     """Whether its own terms couple its values in space."""
-    return (
-        bool(control_weights(control).smoothing) or control.covariance is not None or control.norm == "energy"
-    )
+    return bool(control_weights(control).smoothing or nonlocal_term(control))
 
 
 def original_of(control: Control) -> Control:
@@ -332,7 +342,8 @@ def entry_labels(name: str, control: Control) -> list[str]:
     return list(control.names or [f"{name}[{k}]" for k in range(*control.shape or [0])] or [name])
 
 
-def require_smoothable(control: FieldControl) -> None:
+def check_regularizer(control: FieldControl) -> None:
+    """Refuse a smoothing, a covariance or a norm that does not fit the control."""
     if not isinstance(control.covariance, Matern | None):
         raise InputError(f"covariance must be an ocp.Matern, not {type(control.covariance).__name__}")
     if control.norm != "l2":

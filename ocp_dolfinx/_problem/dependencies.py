@@ -4,11 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from ocp_dolfinx._problem.conditions import prescribed_values
-from ocp_dolfinx._problem.statement import Statement, parameter_functions, symbols_of, variables_of
+from ocp_dolfinx._problem.statement import (
+    Statement,
+    expressions_in,
+    parameter_functions,
+    symbols_of,
+    variables_of,
+)
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.blocks import own_values, owned_size
@@ -17,10 +22,8 @@ from ocp_dolfinx._ufl.dependencies import has_view, holds
 
 def require_independent_bound(bound: Any, name: str, variables: Mapping[str, fem.Function]) -> None:
     """Refuse a bound or a prior that holds the state or a control."""
-    for part in bound if isinstance(bound, list | tuple) else ():
-        require_independent_bound(part, name, variables)
-    for variable, function in variables.items() if isinstance(bound, ufl.core.expr.Expr) else ():
-        if holds(bound, function) or has_view(bound, function):
+    for variable, function in variables.items():
+        if any(holds(part, function) or has_view(part, function) for part in expressions_in(bound)):
             raise InputError(
                 f"{name} depends on {variable}, but must be fixed data. For its present values "
                 f"pass {variable}.copy(); for a mixed constraint such as u <= g(y), add a penalty like "

@@ -12,7 +12,7 @@ from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise.interpolation import interpolate
 from ocp_dolfinx._problem.conditions import prescribed_values
-from ocp_dolfinx._problem.controls import control_weights
+from ocp_dolfinx._problem.controls import control_weights, is_python_function
 from ocp_dolfinx._problem.losses import LOSSES
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.schemes import SCHEMES
@@ -29,7 +29,6 @@ from ocp_dolfinx._problem.statement import (
 )
 from ocp_dolfinx._problem.terms import range_of
 from ocp_dolfinx._problem.time_grid import TimeGrid, stages_of
-from ocp_dolfinx._problem.timeline import is_python_function
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.blocks import own_values, part_swaps
 

@@ -12,7 +12,7 @@ from dolfinx.mesh import EntityMap
 
 from ocp_dolfinx._problem.blocked import blocked_fields, require_all_blocks
 from ocp_dolfinx._problem.conditions import condition_blocks
-from ocp_dolfinx._problem.control_checks import check_controls, require_well_posed
+from ocp_dolfinx._problem.control_checks import check_controls, check_own_terms
 from ocp_dolfinx._problem.controls import Control, original_of
 from ocp_dolfinx._problem.dependencies import (
     require_independent_bound,
@@ -190,9 +190,9 @@ def with_objective(problem: Problem, term: Term | None) -> Problem:
 
 def _check_data(problem: Problem) -> None:
     """The checks of what a user may change between solves."""
+    check_own_terms(problem)
     check_time(problem)
     check_time_data(problem)
-    require_well_posed(problem)
     for expression in expressions_in(problem.initial):
         require_parameters_alone(expression, "the initial value", problem, "an InitialControl")
     for expression in dirichlet_expressions(problem):

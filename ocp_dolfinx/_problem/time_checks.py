@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ocp_dolfinx._problem.controls import Control, control_weights
+from ocp_dolfinx._problem.controls import Control, control_weights, is_python_function, nonlocal_term
 from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._problem.statement import (
     Statement,
@@ -21,7 +21,6 @@ from ocp_dolfinx._problem.statement import (
 )
 from ocp_dolfinx._problem.submeshes import is_known_mesh
 from ocp_dolfinx._problem.time_grid import TimeGrid, check_grid
-from ocp_dolfinx._problem.timeline import is_python_function
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
@@ -44,13 +43,6 @@ def check_time(problem: Statement) -> None:
         _check_changes(control, label)
         if not control.steady:
             _require_varying_allowed(problem, control, label)
-        final = [
-            final_integrals(problem),
-            inner_integrals(problem.final),
-            *(misfit.expression for misfit in final_misfits(problem)),
-        ]
-        if not control.steady and any(holds(term, control.function) for term in final):
-            raise InputError(f"the final term holds {label}, which varies in time and has no final value")
     if any(misfit.times is not None for misfit in final_misfits(problem)):
         raise InputError("a PointMisfit with times belongs into J, and not into the final term")
     for misfit in misfits_of(problem):
@@ -74,18 +66,21 @@ def check_time(problem: Statement) -> None:
 
 
 def _require_varying_allowed(problem: Statement, control: Control, label: str) -> None:
+    advice = "so it cannot vary in time: give it steady=True"
+    if term := nonlocal_term(control):
+        raise InputError(f"{label} has {term}, {advice}")
     timed = [misfit.expression for misfit in misfits_of(problem) if misfit.times is not None]
-    uses = {
-        "has a covariance": control.covariance is not None,
-        'has the norm "energy"': control.norm == "energy",
-        "stands in the initial value": any(
-            holds(e, control.function) for e in expressions_in(problem.initial)
-        ),
-        "stands in a PointMisfit with times": any(holds(e, control.function) for e in timed),
-    }
-    for use, is_made in uses.items():
-        if is_made:
-            raise InputError(f"{label} {use}, so it cannot vary in time: give it steady=True")
+    places = {"the initial value": expressions_in(problem.initial), "a PointMisfit with times": timed}
+    for place, expressions in places.items():
+        if any(holds(expression, control.function) for expression in expressions):
+            raise InputError(f"{label} stands in {place}, {advice}")
+    final = [final_integrals(problem), inner_integrals(problem.final)]
+    final += [misfit.expression for misfit in final_misfits(problem)]
+    if any(holds(part, control.function) for part in final):
+        raise InputError(
+            f"the final term holds {label}, which varies in time and has no final value; move that part "
+            "into J, or give the control steady=True"
+        )
 
 
 def _terms_on_changes(control: Control) -> list[str]:
@@ -132,9 +127,7 @@ def _reads(time: TimeGrid, follower: fem.Function, variable: fem.Function) -> bo
     """Whether a function of time reads a variable. Of a Python function only its values can tell."""
     values = time.timeline.followers[follower]
     if not is_python_function(values):
-        parts = values if isinstance(values, list | tuple) else [values]
-        expressions = [part for part in parts if isinstance(part, ufl.core.expr.Expr)]
-        return any(holds(part, variable) or has_view(part, variable) for part in expressions)
+        return any(holds(part, variable) or has_view(part, variable) for part in expressions_in(values))
     kept, now, found = variable.x.array.copy(), float(time.t.value), [follower.copy(), follower.copy()]
     try:
         time.t.value = float(time.end)

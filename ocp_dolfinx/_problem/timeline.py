@@ -13,6 +13,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise.interpolation import interpolate
+from ocp_dolfinx._problem.controls import is_python_function
 from ocp_dolfinx._problem.dirichlet_value import value_of_condition
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.private_api import drop_unused, identity, same
@@ -80,10 +81,6 @@ class _InPlace:
     """Stands for the values of a function that `fill` brings to the present `t`."""
 
     fill: Callable[[], None]
-
-
-def is_python_function(values: Any) -> bool:
-    return callable(values) and not isinstance(values, ufl.core.expr.Expr)
 
 
 def _holders(data: Any) -> list[Any]:
