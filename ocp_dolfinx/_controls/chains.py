@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp_dolfinx._controls.nodal import project
 
-_ROUND_OFF = 4 * np.finfo(float).eps  # What each link may add to the relative error of a value.
+_LINK_ERROR = 4 * np.finfo(float).eps  # What each link may add to the relative error of a value.
 _BATCH = 2**17  # The values that are worked on at once, so that the polylines stay in the cache.
 
 
@@ -31,7 +31,7 @@ class Chains:
     @property
     def round_off(self) -> float:
         """The relative error of a projection."""
-        return _ROUND_OFF * len(self.lengths)
+        return _LINK_ERROR * len(self.lengths)
 
     def slack(self, values: np.ndarray) -> np.ndarray:
         """For each chain, the distance within which a value or a change counts as on its bound."""
@@ -105,7 +105,7 @@ class Chains:
 
 
 def _are_crossed(low: np.ndarray, high: np.ndarray, links: int) -> bool:
-    return bool((low - high > _ROUND_OFF * links * np.minimum(np.abs(low), np.abs(high))).any())
+    return bool((low - high > _LINK_ERROR * links * np.minimum(np.abs(low), np.abs(high))).any())
 
 
 class _Polylines(NamedTuple):

@@ -20,7 +20,7 @@ _FIRST_STEPS = 4  # Active-set steps before the penalties are tried.
 _STEPS_PER_PENALTY = 3  # Steps with each penalty.
 _LAST_STEPS = 300  # Steps after the penalties, before it gives up.
 _REACH_FACTOR = 4  # A penalty of 1/reach² times the diagonal moves the edge by about `reach` cells.
-_ROUND_OFF = 1e-13  # Steps also end if the next active set changes the values by less than this share.
+_SETTLED = 1e-13  # Steps also end if the next active set changes the values by less than this share.
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Obstacle:
                 contact = self._next(values, multipliers, weights, thresholds)
                 contact = contact if thresholds is None else _stopped_at_zero(last, contact)
                 mismatch = nodal.max(np.abs(contact.values - values).max(initial=0))
-                if self._is_same(contact, last) or mismatch <= _ROUND_OFF * nodal.max(
+                if self._is_same(contact, last) or mismatch <= _SETTLED * nodal.max(
                     np.abs(values).max(initial=0)
                 ):
                     # The rounded prediction must not replace what was solved for.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ocp_dolfinx._problem.losses import OUTLIER
 from ocp_dolfinx._problem.time_grid import steps_of
 from ocp_dolfinx._runtime.reporting import point_text
 
@@ -56,7 +57,7 @@ def overview(record: dict[str, Any]) -> dict[str, str]:
     def listed(entries: dict[str, Any], style: str) -> str:
         return ", ".join(f"{name} {value:{style}}" for name, value in entries.items() if value is not None)
 
-    rows = {
+    return {
         "converged": "yes" if record["converged"] else "no",
         **{
             name: f"{record[name]:{style}}"
@@ -70,7 +71,6 @@ def overview(record: dict[str, Any]) -> dict[str, str]:
         **{f"error {name}": f"{value:.4e}" for name, value in record["errors"].items() if value is not None},
         "seconds": listed(record["seconds"], ".2f"),
     }
-    return rows
 
 
 def _time_grid(time: dict[str, Any]) -> str:
@@ -92,7 +92,7 @@ def _solution(record: dict[str, Any]) -> dict[str, str]:
         best = sorted(gains, key=gains.get, reverse=True)[:_MOST_LISTED]
         rows["next sensor"] = ", ".join(f"{name} gains {gains[name]:.4g}" for name in best)
     for number, fit in enumerate(fits := record.get("fits", []), start=1):
-        beyond = f", {fit['outliers']:,} beyond 4 sigma" * bool(fit["outliers"])
+        beyond = f", {fit['outliers']:,} beyond {OUTLIER:g} sigma" * bool(fit["outliers"])
         sensors = " of " + ", ".join(names) if len(fits) > 1 and (names := fit.get("sensors")) else ""
         rows["fit" + f" {number}" * (len(fits) > 1)] = (
             f"{fit['readings']:,} reading{'s' * (fit['readings'] != 1)}{sensors}, rms {fit['rms']:.3g} "

@@ -10,7 +10,7 @@ from ocp_dolfinx._models.transient.stages import linear_interpolation, step_at
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._ufl.blocks import State, as_shown, set_own_values
 
-_ROUND_OFF = 1e-9
+_SAME_TIME = 1e-9  # Times that differ by less than this share of the final one count as equal.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Series:
         return self._shown(self.values[index])
 
     def __call__(self, time: float) -> State | np.ndarray:
-        if not -_ROUND_OFF * self.end <= time <= (1 + _ROUND_OFF) * self.end:
+        if not -_SAME_TIME * self.end <= time <= (1 + _SAME_TIME) * self.end:
             raise InputError(f"the time {time:g} is not in [0, {self.end:g}]")
         time = float(time)
         return self._shown(interpolated_row(self, time) if self._exact is None else self._exact(time))
@@ -88,8 +88,8 @@ def knots_of(series: Series) -> np.ndarray:
     signs = (-1.0) ** np.arange(len(series))
     ends = np.append(0, 2 * signs * np.cumsum(signs * series.times))
     even = np.linspace(0, series.end, len(series) + 1)
-    are_middles = (np.diff(ends) > 0).all() and abs(ends[-1] - series.end) <= _ROUND_OFF * series.end
-    return ends if are_middles and np.abs(ends - even).max() > _ROUND_OFF * series.end else even
+    are_middles = (np.diff(ends) > 0).all() and abs(ends[-1] - series.end) <= _SAME_TIME * series.end
+    return ends if are_middles and np.abs(ends - even).max() > _SAME_TIME * series.end else even
 
 
 def template_of(series: Series) -> fem.Function | None:

@@ -18,6 +18,8 @@ from ocp_dolfinx._ufl.blocks import as_one, own_values
 
 type Callback = Callable[[Step, Callable[[], Result]], None]
 
+ACCURACY_PER_TOLERANCE = 0.03  # The first accuracy of the solves without a control, over the tolerance.
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ocp_dolfinx._driver.result import Result, Start
-from ocp_dolfinx._driver.settings import Settings, common_entries, fit_of
+from ocp_dolfinx._driver.settings import ACCURACY_PER_TOLERANCE, Settings, common_entries, fit_of
 from ocp_dolfinx._driver.start import first_state
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.operators import Assembled, Variables
@@ -20,16 +20,13 @@ def solve_state(assembler: Assembler, settings: Settings, start: Start | None) -
     problem, variables = assembler.problem, Variables(assembler)
     state, F = first_state(assembler, start), assembler.prepare(problem.F)
     equation = StateEquation(variables, F)
-    accuracy, residual = 0.03 * settings.tolerance, 0.0
+    accuracy, residual = ACCURACY_PER_TOLERANCE * settings.tolerance, 0.0
     while True:
         state = equation.solve(NO_CONTROL, Guess(state), accuracy).values
         point = Point(state, NO_CONTROL)
         try:
-            residual = (
-                verify_state(Assembled(variables, F), equation, point, settings.tolerance)
-                if settings.is_final
-                else 0.0
-            )
+            if settings.is_final:
+                residual = verify_state(Assembled(variables, F), equation, point, settings.tolerance)
             break
         except VerificationError as error:
             accuracy = sturdier_accuracy(equation.solver, accuracy, error)

@@ -23,7 +23,7 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import derivative
 
-_ROUND_OFF = 1e-12  # Of the gradient's formula, relative to the residual's scale.
+_GRADIENT_NOISE = 1e-12  # Of the gradient's formula, relative to the residual's scale.
 
 
 def _fresh_gradient(
@@ -73,11 +73,11 @@ def verify_optimum(discrete: DiscreteProblem, iterate: Iterate, tolerance: float
         )
     # `cost (z - deviation)` is the multiplier of the bounds.
     defects = control.norms(control.riesz(gradient) + iterate.cost * (iterate.projection.z - deviation))
-    allowed = (
-        (1.2 if discrete.weights.all() else 2.2) * tolerance + _ROUND_OFF + _geometric_round_off(discrete)
-    )
+    # Without a cost, the proximal terms may add the tolerance once more.
+    allowed = (1.2 if discrete.weights.all() else 2.2) * tolerance
+    allowed += _GRADIENT_NOISE + _geometric_round_off(discrete)
     # The gradient may vanish altogether. The cost's terms still leave their round-off.
-    scales = np.maximum(iterate.scales, _ROUND_OFF / tolerance * iterate.cost * control.norms(deviation))
+    scales = np.maximum(iterate.scales, _GRADIENT_NOISE / tolerance * iterate.cost * control.norms(deviation))
     if not (defects <= allowed * scales).all():
         residual = ratio(defects, scales).max()
         raise VerificationError(

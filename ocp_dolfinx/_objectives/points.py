@@ -146,7 +146,7 @@ class PointTerm:
         """Those of the sensors in units of their noise, from the expression's values at the points."""
         return self._roots * (multiply(product(self._mean), fitted) - self._values)
 
-    def _forces(self, fitted: np.ndarray) -> np.ndarray:
+    def _by_expression(self, fitted: np.ndarray) -> np.ndarray:
         """The term's derivative in the expression at each point, from its values there."""
         return multiply(product(self._mean), self._roots * self._loss.slope(self._residuals(fitted)), True)
 
@@ -159,10 +159,10 @@ class PointTerm:
         if not any(feature.name == name for feature in self._features):
             return 0.0
         fitted, *slopes = self._evaluate(point, self._expression, *self._slopes)
-        forces = self._forces(fitted)
+        outer = self._by_expression(fitted)
         pairs = zip(self._features, slopes, strict=True)
         return total(
-            multiply(f.matrix, forces * slope, transpose=True) for f, slope in pairs if f.name == name
+            multiply(f.matrix, outer * slope, transpose=True) for f, slope in pairs if f.name == name
         )
 
     def by_state(self, point: Point) -> Values:
@@ -180,7 +180,7 @@ class PointTerm:
 
     def _second_derivatives(self, point: Point, is_exact: bool) -> SecondDerivatives:
         fitted, *slopes = self._evaluate(point, self._expression, *self._slopes)
-        found, forces = SecondDerivatives([], [], []), is_exact * self._forces(fitted)
+        found, outer = SecondDerivatives([], [], []), is_exact * self._by_expression(fitted)
         weights = self._roots**2 * (self._loss.curvature if is_exact else self._loss.secant)(
             self._residuals(fitted)
         )
@@ -195,7 +195,7 @@ class PointTerm:
             ):
                 blocks.get((left.name, right.name), []).extend(
                     product(transposed(left.matrix), middle, right.matrix)
-                    for middle in self._between_features(slope, weights, other, forces * curvature)
+                    for middle in self._between_features(slope, weights, other, outer * curvature)
                 )
         return found
 

@@ -17,7 +17,7 @@ from ocp_dolfinx._problem.statement import listed
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 
-_ROUND_OFF = 1e-12  # Dirichlet data may pass the bounds by this share of their size.
+_DATA_SLACK = 1e-12  # Dirichlet data may pass the bounds by this share of their size.
 _SAME_BOUND = 1e-9  # Over the largest: dolfinx_mpc finds its factors by interpolation.
 _HUGE = 1e150  # Stands for an infinite bound in a product.
 _NEEDS_SCALARS = (
@@ -127,7 +127,7 @@ def penalized_state_bounds(assembler: Assembler, are_inherited: bool = True) -> 
     fixed, prescribed = fixed[~is_set[fixed]], assembler.fixed_values[~is_set[fixed]]
     violation = largest(prescribed - np.clip(prescribed, lower[fixed], upper[fixed]))
     size = max(largest(prescribed), largest(np.minimum(np.abs(lower), np.abs(upper))))
-    if violation > _ROUND_OFF * size:
+    if violation > _DATA_SLACK * size:
         when = f" at the time {assembler.clock.now:g}" if assembler.clock else ""
         raise InputError(f"the Dirichlet data violate the bounds on the state by {violation:.3g}{when}")
     lower[fixed], upper[fixed] = -np.inf, np.inf

@@ -21,7 +21,7 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._ufl.blocks import CompoundSpace
 
-_ROUND_OFF = 1e-12  # Of a basis function at a node where it vanishes.
+_ZERO_BASIS = 1e-12  # Of a basis function at a node where it vanishes.
 _INSIDE = 1e-8  # A midpoint this far from a cell, relative to its size, lies in it.
 _EXTRA_DEGREE_IF_CUT = 14  # Of the rule on a cell in which the control has kinks or jumps.
 _ENTRIES_PER_BATCH = 2_000_000
@@ -103,7 +103,7 @@ def _projection(own: RegionSpace, broken: fem.FunctionSpace) -> Any:
                 np.ravel, np.broadcast_arrays(by_point[..., None] * basis[:, None], *indices)
             )
             rows += sparse.csr_array((values, tuple(places)), shape)
-    rows.data[np.abs(rows.data) < _ROUND_OFF] = 0
+    rows.data[np.abs(rows.data) < _ZERO_BASIS] = 0
     rows.eliminate_zeros()
     return rows
 

@@ -14,7 +14,7 @@ from ocp_dolfinx._problem.losses import LOSSES
 from ocp_dolfinx._problem.timed import carried_times
 from ocp_dolfinx._runtime.exceptions import InputError
 
-_FARTHEST = 1e10
+_FARTHEST = 1e10  # From the median of the readings, in sigmas.
 
 
 class RowSource(NamedTuple):

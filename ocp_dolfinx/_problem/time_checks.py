@@ -26,7 +26,7 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._ufl.dependencies import has_view, holds
 
-_ROUND_OFF = 1e-6  # Of the final time: what a time loses if it is stored with seven digits.
+_TIME_SLACK = 1e-6  # Of the final time: what a time loses if it is stored with seven digits.
 
 
 def check_time(problem: Statement) -> None:
@@ -59,7 +59,7 @@ def check_time(problem: Statement) -> None:
             )
         if misfit.times is not None:
             end = float(time.end)
-            is_outside = np.abs(misfit.times - end / 2) > (0.5 + _ROUND_OFF) * end
+            is_outside = np.abs(misfit.times - end / 2) > (0.5 + _TIME_SLACK) * end
             if is_outside.any():
                 row, describe = int(is_outside.argmax()), misfit.source.describe_row
                 raise InputError(f"{describe(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]")

@@ -13,7 +13,7 @@ from ocp_dolfinx._problem.statement import has_nonlinear_mass
 from ocp_dolfinx._runtime.reporting import report
 
 _SAMPLES = 101  # Values between the least and the largest of the state. A step may leap over a bad range.
-_ROUND_OFF = 1e-9
+_MASS_NOISE = 1e-9  # A change below this share of the largest total mass has no sign.
 
 
 def warn_of_falling_enthalpy(discrete: TransientProblem, states: StateRecorder) -> None:
@@ -27,7 +27,7 @@ def warn_of_falling_enthalpy(discrete: TransientProblem, states: StateRecorder) 
     one = 1.0 * ~assembler.is_slave
     totals = [np.sum(one * mass(Point(value * one, NO_CONTROL))) for value in values]
     changes = np.diff(totals := assembler.comm.allreduce(np.array(totals)))
-    noise = _ROUND_OFF * np.abs(totals).max()
+    noise = _MASS_NOISE * np.abs(totals).max()
     if changes.min() < -noise and changes.max() > noise:
         report(
             assembler.comm,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ocp_dolfinx._driver.result import Result, Start
-from ocp_dolfinx._driver.settings import Settings, common_entries
+from ocp_dolfinx._driver.settings import ACCURACY_PER_TOLERANCE, Settings, common_entries
 from ocp_dolfinx._driver.transient.capacity import warn_of_falling_enthalpy
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._driver.transient.result import fits_of
@@ -18,14 +18,12 @@ from ocp_dolfinx._models.transient.stage_equation import History
 from ocp_dolfinx._models.verification import VerificationError, sturdier_accuracy, verify_state
 from ocp_dolfinx._runtime.exceptions import InputError
 
-_ACCURACY_PER_TOLERANCE = 0.03  # The first accuracy of the solves, over the tolerance.
-
 
 def simulate(assembler: Assembler, settings: Settings, start: Start | None) -> Result:
     """Step through the state equation. If the last check fails, do so again with more accurate solves."""
     if not settings.is_final:
         raise InputError("a simulation needs no start from a coarser level")
-    discrete, accuracy = TransientProblem(assembler), _ACCURACY_PER_TOLERANCE * settings.tolerance
+    discrete, accuracy = TransientProblem(assembler), ACCURACY_PER_TOLERANCE * settings.tolerance
     while True:
         try:
             return _simulated(discrete, settings, accuracy)
