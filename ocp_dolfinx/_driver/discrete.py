@@ -50,7 +50,9 @@ from ocp_dolfinx._ufl.system import lagrangian_of
 
 
 def require_controls(problem: Problem) -> None:
-    if not isinstance(problem, Problem) or not problem.controls:
+    if not isinstance(problem, Problem):
+        raise InputError(f"this needs a single Problem with a control, not {type(problem).__name__}")
+    if not problem.controls:
         raise InputError("this needs a Problem with a control")
 
 

@@ -332,7 +332,7 @@ class Result:
             multipliers. The next problem may have other steps and another end.
 
         Raises:
-            InputError: The result has no time or no control, or `dt` is not one of its times.
+            InputError: The result has no time or no control, or `dt` is not between 0 and its end.
         """
         return shifted_start(self.restart, dt)
 

@@ -33,7 +33,7 @@ def block_of(problem: Statement, space: Any, misfit: str = "a space is not that 
 
 @cached_for_problem
 def condition_blocks(problem: Statement) -> list[int]:
-    rule = "bcs must hold Dirichlet conditions on y's space"
+    rule = "bcs must list Dirichlet conditions on y's space, or on a subspace that is not collapsed"
     if not all(isinstance(condition, fem.DirichletBC) for condition in problem.bcs):
         raise InputError(rule)
     return [block_of(problem, condition.function_space, rule) for condition in problem.bcs]

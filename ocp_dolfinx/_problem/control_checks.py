@@ -64,7 +64,8 @@ def check_controls(problem: Statement) -> None:
     variational = [c.function for c in problem.controls.values() if c.discretization == "variational"]
     if variational and not all(has_degree(form, variational, 1) for form in forms):
         raise InputError(
-            "variational discretization needs F, J and the constraints to be linear in the control"
+            "variational discretization needs F, J and the constraints to be linear in the control. solve "
+            "adds the control's cost to J by itself; for other terms choose 'constant' or 'linear'"
         )
 
 

@@ -1,5 +1,6 @@
 """An optimal control problem, checked for the mistakes that would give a wrong answer silently."""
 
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -104,6 +105,8 @@ class Problem(Statement):
     elements: Elements | None = field(default=None, kw_only=True)  # The base cannot name its type.
 
     def __post_init__(self) -> None:
+        if not isinstance(self.bcs, Iterable | None):
+            raise InputError(f"bcs must be a list, such as [condition], not {type(self.bcs).__name__}")
         object.__setattr__(self, "bcs", tuple(self.bcs or ()))
         for name in ("constraints", "entity_maps"):
             object.__setattr__(self, name, listed(getattr(self, name)))

@@ -251,8 +251,12 @@ def _by_name[T](items: Sequence[T], default: str) -> dict[str, T]:
         name = getattr(item, "name") or (default if len(items) == 1 else f"{default}{place}")  # noqa: B009
         if any(item is other for other in named.values()):
             raise InputError(f"a {default} is listed twice")
-        if name.casefold() in map(str.casefold, named) or _RESERVED.fullmatch(name):
-            raise InputError(f"the name '{name}' is taken; give each {default} a name of its own")
+        if _RESERVED.fullmatch(name):
+            raise InputError(f"the name '{name}' is taken by a field of the result; rename the {default}")
+        if name.casefold() in map(str.casefold, named):
+            raise InputError(
+                f"the name '{name}' is taken; give each {default} one of its own, whatever the letter case"
+            )
         named[name] = item
     return named
 

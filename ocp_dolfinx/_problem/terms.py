@@ -173,7 +173,8 @@ def _require_resolved(misfit: PointMisfit) -> None:
         row = int(distances.argmax())
         raise InputError(
             f"{misfit.source.describe_row(row)}: the value {misfit.values[row]:g} is over {_FARTHEST:g} "
-            f"sigma from the others. If it marks a gap, list it in `missing`"
+            "sigma from the others. If it marks a gap, mask it, or list it in `missing` where the table is "
+            "read"
         )
 
 

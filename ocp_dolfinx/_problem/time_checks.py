@@ -44,7 +44,7 @@ def check_time(problem: Statement) -> None:
         if not control.steady:
             _require_varying_allowed(problem, control, label)
     if any(misfit.times is not None for misfit in final_misfits(problem)):
-        raise InputError("a PointMisfit with times belongs into J, and not into the final term")
+        raise InputError("a PointMisfit with times belongs in J, and not in the final term")
     for misfit in misfits_of(problem):
         if misfit.source.has_implied_times and misfit.times is None:
             raise InputError(
