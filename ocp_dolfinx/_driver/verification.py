@@ -16,14 +16,14 @@ from ocp_dolfinx._linalg.fields import ratio
 from ocp_dolfinx._linalg.matrices import as_vector, multiply_sum, total
 from ocp_dolfinx._models.verification import VerificationError, verify_adjoint, verify_state
 from ocp_dolfinx._optimize.normal_map import Iterate
-from ocp_dolfinx._problem.controls import FieldControl, bounds_in
+from ocp_dolfinx._problem.controls import FieldControl, bounds_in, is_python_function
 from ocp_dolfinx._problem.experiments import LONE
-from ocp_dolfinx._problem.statement import named_bounds
+from ocp_dolfinx._problem.statement import listed, named_bounds
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import derivative
 
-_ROUND_OFF = 1e-12  # Of the gradient's formula, relative to the residual's scale.
+_GRADIENT_NOISE = 1e-12  # Of the gradient's formula, relative to the residual's scale.
 
 
 def _fresh_gradient(
@@ -73,11 +73,11 @@ def verify_optimum(discrete: DiscreteProblem, iterate: Iterate, tolerance: float
         )
     # `cost (z - deviation)` is the multiplier of the bounds.
     defects = control.norms(control.riesz(gradient) + iterate.cost * (iterate.projection.z - deviation))
-    allowed = (
-        (1.2 if discrete.weights.all() else 2.2) * tolerance + _ROUND_OFF + _geometric_round_off(discrete)
-    )
+    # Without a cost, the proximal terms may add the tolerance once more.
+    allowed = (1.2 if discrete.weights.all() else 2.2) * tolerance
+    allowed += _GRADIENT_NOISE + _geometric_round_off(discrete)
     # The gradient may vanish altogether. The cost's terms still leave their round-off.
-    scales = np.maximum(iterate.scales, _ROUND_OFF / tolerance * iterate.cost * control.norms(deviation))
+    scales = np.maximum(iterate.scales, _GRADIENT_NOISE / tolerance * iterate.cost * control.norms(deviation))
     if not (defects <= allowed * scales).all():
         residual = ratio(defects, scales).max()
         raise VerificationError(
@@ -112,8 +112,7 @@ def _geometric_round_off(discrete: DiscreteProblem) -> float:
 def _require_fixed_bounds(discrete: DiscreteProblem, outcome: Outcome) -> None:
     """Refuse bounds whose values have changed, as those of a Python function that reads the state."""
     given = named_bounds(discrete.problem).values()
-    bounds = [part for bound in given for part in (bound if isinstance(bound, list | tuple) else [bound])]
-    if not any(callable(bound) and not isinstance(bound, ufl.core.expr.Expr) for bound in bounds):
+    if not any(is_python_function(part) for bound in given for part in listed(bound)):
         return
     discrete.publish(outcome.evaluation.point)
     before: list[Any] = [

@@ -1,5 +1,6 @@
 """An optimal control problem, checked for the mistakes that would give a wrong answer silently."""
 
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -12,7 +13,7 @@ from dolfinx.mesh import EntityMap
 
 from ocp_dolfinx._problem.blocked import blocked_fields, require_all_blocks
 from ocp_dolfinx._problem.conditions import condition_blocks
-from ocp_dolfinx._problem.control_checks import check_controls, require_well_posed
+from ocp_dolfinx._problem.control_checks import check_controls, check_own_terms
 from ocp_dolfinx._problem.controls import Control, original_of
 from ocp_dolfinx._problem.dependencies import (
     require_independent_bound,
@@ -104,6 +105,8 @@ class Problem(Statement):
     elements: Elements | None = field(default=None, kw_only=True)  # The base cannot name its type.
 
     def __post_init__(self) -> None:
+        if not isinstance(self.bcs, Iterable | None):
+            raise InputError(f"bcs must be a list, such as [condition], not {type(self.bcs).__name__}")
         object.__setattr__(self, "bcs", tuple(self.bcs or ()))
         for name in ("constraints", "entity_maps"):
             object.__setattr__(self, name, listed(getattr(self, name)))
@@ -190,9 +193,9 @@ def with_objective(problem: Problem, term: Term | None) -> Problem:
 
 def _check_data(problem: Problem) -> None:
     """The checks of what a user may change between solves."""
+    check_own_terms(problem)
     check_time(problem)
     check_time_data(problem)
-    require_well_posed(problem)
     for expression in expressions_in(problem.initial):
         require_parameters_alone(expression, "the initial value", problem, "an InitialControl")
     for expression in dirichlet_expressions(problem):

@@ -14,7 +14,7 @@ from ocp_dolfinx._problem.losses import LOSSES
 from ocp_dolfinx._problem.timed import carried_times
 from ocp_dolfinx._runtime.exceptions import InputError
 
-_FARTHEST = 1e10
+_FARTHEST = 1e10  # From the median of the readings, in sigmas.
 
 
 class RowSource(NamedTuple):
@@ -173,7 +173,8 @@ def _require_resolved(misfit: PointMisfit) -> None:
         row = int(distances.argmax())
         raise InputError(
             f"{misfit.source.describe_row(row)}: the value {misfit.values[row]:g} is over {_FARTHEST:g} "
-            f"sigma from the others. If it marks a gap, list it in `missing`"
+            "sigma from the others. If it marks a gap, mask it, or list it in `missing` where the table is "
+            "read"
         )
 
 
