@@ -60,6 +60,11 @@ class Newton:
         self._choices, self._trust, self._log = list(choices), trust, log
         self._gains, self._coarse_misses = Gains(), 0
 
+    @property
+    def methods(self) -> list[str]:
+        """Those of the solvers that have not given up."""
+        return [choice.method for choice in self._choices]
+
     def steps(self, iterate: Iterate, is_enough: Callable[[Iterate], bool]) -> Steps:
         """Yield each step until one converges or `is_enough`, and return the last iterate."""
         while True:
@@ -84,6 +89,7 @@ class Newton:
             if len(self._choices) > 1:
                 self._move_on(outcome.reason)
             elif trial := search(ProjectedPath(iterate, iterate.projection, -iterate.defect / iterate.cost)):
+                self._log(f"a gradient step stands in for {self.methods[0]}: {outcome.reason}")
                 return Progress(self._accept(iterate, trial, iterate), "gradient", trial.length)
             else:
                 raise Stalled(outcome.reason, iterate)
@@ -110,6 +116,7 @@ class Newton:
             outcome = self._attempt_with(iterate, exact, has_fallback=True)
             if isinstance(outcome, Progress) or not outcome.is_indefinite:
                 return outcome
+            self._log(f"{self.methods[0]} tries again: {outcome.reason}")
             if not outcome.lacking:
                 break
             self._trust = replace(

@@ -1,6 +1,5 @@
 """The optimality condition as an equation: Robinson's normal map `N(z) = cost z + ∇f(Π z)` vanishes."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +22,7 @@ class NormalMap:
     """The problem of one stage. `memory` is the bytes that a step solver's vectors may take on a rank.
 
     If there is an `allowed_violation` for given values of the state, a step may choose the penalty by it.
+    `log` gets the reason why a trial control has no state.
     """
 
     composite: Composite
@@ -30,6 +30,7 @@ class NormalMap:
     tolerance: float
     memory: float = np.inf
     allowed_violation: Callable[[Vector], float] | None = None
+    log: Callable[[str], None] = lambda _: None
 
     def start(
         self, projection: Projection, take_guess: Callable[[], Any], accuracy: float = 0.0
@@ -164,7 +165,7 @@ class Iterate:
         except MemoryError:
             raise
         except SolverError as error:
-            logging.getLogger(__name__).debug("a trial control is rejected: %s", error)
+            self.problem.log(f"a trial control is rejected: {error}")
             return None
 
     def successor(self, projection: Projection, evaluation: CompositeEvaluation) -> "Iterate":

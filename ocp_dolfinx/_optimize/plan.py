@@ -1,7 +1,6 @@
 """The choice of step solvers, as a pure function of a few facts about a stage."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 from ocp_dolfinx._interfaces import Traits
@@ -55,10 +54,9 @@ class Facts:
 
 
 class Choice(NamedTuple):
-    """A step solver and why it is tried. With the coarse Hessian a step leaves the share `least_gain`."""
+    """A step solver. With the coarse Hessian a step leaves the share `least_gain`."""
 
     solver: StepSolver
-    reason: str
     least_gain: float = 0.0
 
     @property
@@ -72,19 +70,19 @@ class Choice(NamedTuple):
 
 def plan(facts: Facts) -> list[Choice]:
     """The step solvers in the order in which they are tried. Each serves until it gives up or stalls."""
-    last = Choice(ConjugateGradients(is_last=True), "nothing else is left")
-    if reason := why_not_cg(facts):
-        first = _model_solvers(facts, reason)
-        if facts.traits.is_convex:
-            return [*first, last]
-        return [
-            *first,
-            *_cg(facts, "it can follow negative curvature", False),
-            *_model_solvers(facts, "CG is slow"),
-            last,
-        ]
-    reason = f"the Hessian is only {facts.condition:.2g} times the cost"
-    return [*_cg(facts, reason, facts.has_coarse_hessian), *_model_solvers(facts, "CG is slow"), last]
+    cg, last = Choice(ConjugateGradients()), Choice(ConjugateGradients(is_last=True))
+    if not why_not_cg(facts):
+        coarse = Choice(ConjugateGradients(tightest=TIGHT_FORCING), _coarse_error(facts))
+        return [coarse] * facts.has_coarse_hessian + [cg, *_model_solvers(facts), last]
+    if facts.traits.is_convex:
+        return [*_model_solvers(facts), last]
+    # CG can follow negative curvature. Where that is slow, the others get a fresh start.
+    return [*_model_solvers(facts), cg, *_model_solvers(facts), last]
+
+
+def why_first(facts: Facts) -> str:
+    """Why the first solver of the `plan` comes first."""
+    return why_not_cg(facts) or f"the Hessian is only {facts.condition:.2g} times the cost"
 
 
 def why_not_cg(facts: Facts) -> str | None:
@@ -115,27 +113,19 @@ def _coarse_error(facts: Facts) -> float:
     return TIGHT_FORCING if facts.dimension < 2 else LOOSE_FORCING
 
 
-def _cg(facts: Facts, reason: str, with_coarse: bool) -> list[Choice]:
-    coarse = Choice(ConjugateGradients(tightest=TIGHT_FORCING), reason, _coarse_error(facts))
-    return [coarse] * with_coarse + [Choice(ConjugateGradients(), reason)]
-
-
-def _model_solvers(facts: Facts, reason: str) -> list[Choice]:
+def _model_solvers(facts: Facts) -> list[Choice]:
     """A Hessian of low rank first, up to the price of a factorization."""
     traits, rank = facts.traits, facts.affordable_rank
     if facts.has_smoothing:
-        return [Choice(Modes(min(2 * rank, _MAX_RANK)), reason)]
+        return [Choice(Modes(min(2 * rank, _MAX_RANK)))]
     if facts.is_factorizable:
         rank = 0 if facts.has_state_bounds else min(rank, traits.factorization_price)
     # With few parameters or readings the whole Jacobian is formed, and so is a model that is f itself.
     is_complete = min(facts.size, traits.readings) <= FEW or (traits.is_quadratic and facts.is_exact)
-    low_rank = partial(LowRank, rank, TIGHT_FORCING**3 if is_complete else TIGHT_FORCING)
-    choices = (
-        [Choice(LowRank(rank), reason, _coarse_error(facts))] if rank and facts.has_coarse_hessian else []
-    )
-    choices += [Choice(low_rank(), reason)] if rank else []
-    choices += [Choice(AllAtOnce(), reason)] if facts.is_factorizable else []
+    choices = [Choice(LowRank(rank), _coarse_error(facts))] if rank and facts.has_coarse_hessian else []
+    choices += [Choice(LowRank(rank, TIGHT_FORCING**3 if is_complete else TIGHT_FORCING))] if rank else []
+    choices += [Choice(AllAtOnce())] if facts.is_factorizable else []
     # Only in a volume may an all-at-once step find neither a multigrid cycle nor a factorization that works.
     if facts.dimension == 3 and rank < facts.affordable_rank:
-        choices.append(Choice(LowRank(facts.affordable_rank), reason))
+        choices.append(Choice(LowRank(facts.affordable_rank)))
     return choices

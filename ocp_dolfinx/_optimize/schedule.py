@@ -21,7 +21,7 @@ from ocp_dolfinx._optimize.continuations.weak_means import WeakMeans
 from ocp_dolfinx._optimize.monitoring import Trust
 from ocp_dolfinx._optimize.newton import Newton, Progress, Stalled, Steps
 from ocp_dolfinx._optimize.normal_map import Iterate, NormalMap
-from ocp_dolfinx._optimize.plan import Facts, plan
+from ocp_dolfinx._optimize.plan import Facts, plan, why_first
 from ocp_dolfinx._runtime.exceptions import SolverError
 
 _MAX_STAGES = 60
@@ -65,7 +65,7 @@ class Schedule:
     ) -> None:
         self._program, self._origin, self._state_tolerance, self._log = program, origin, state_tolerance, log
         self._continuations: list[Continuation] = []
-        self._weights, self._plan = first_weights(program), ""
+        self._weights = first_weights(program)
         self._start: Iterate | None = None
         self._newton: Newton | None = None
         self._rejects_coarse = False
@@ -85,6 +85,7 @@ class Schedule:
 
     def steps(self, start: Iterate) -> Steps:
         """Yield the start, an iterate of the `first_problem`, and each step. Raises `SolverError`."""
+        start = replace(start, problem=replace(start.problem, log=self._log))
         is_warm = self._origin.is_warm or (bool(self._program.weights.all()) and start.is_close)
         self._continuations = self._needed(start, is_warm)
         self._start = None if start.problem.composite.is_convex else start
@@ -142,10 +143,11 @@ class Schedule:
         facts = Facts.of(iterate, iterate.cost, is_warm)
         # Later stages are stiffer, and would trust it in vain.
         self._rejects_coarse |= bool(self._newton and self._newton.rejects_coarse)
-        choices = plan(replace(facts, has_coarse_hessian=False) if self._rejects_coarse else facts)
-        if (methods := ", then ".join(choice.method for choice in choices)) != self._plan:
-            self._log(f"plan: {methods}; the first because {choices[0].reason}")
-        self._plan = methods
+        facts = replace(facts, has_coarse_hessian=False) if self._rejects_coarse else facts
+        choices = plan(facts)
+        methods = [choice.method for choice in choices]
+        if not self._newton or methods != self._newton.methods:
+            self._log(f"plan: {', then '.join(methods)}; the first because {why_first(facts)}")
         return Newton(
             choices,
             Trust(1.0, False) if is_warm else Trust(None, True, self._first_damping(iterate)),

@@ -3,6 +3,7 @@
 import ast
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -107,14 +108,34 @@ def test_a_solver_that_gives_up_is_logged_and_the_next_takes_over(monkeypatch):
         raise SolverError("its matrix is singular")
 
     planned, broken = schedule.plan, [Broken(lambda model: GaveUp("it is tired")), Broken(failing)]
-    monkeypatch.setattr(
-        schedule, "plan", lambda facts: [Choice(each, "") for each in broken] + planned(facts)
-    )
+    monkeypatch.setattr(schedule, "plan", lambda facts: [*map(Choice, broken), *planned(facts)])
     program = DenseProgram(DenseModel(NEARLY_REACHED), 1e-2)
     assert methods(program.solve()[1]) == ["cg"]
     assert program.log[1:3] == [
         "broken takes over from broken: it is tired",
         "cg takes over from broken: its matrix is singular",
+    ]
+    staged = DenseProgram(DenseModel(NEARLY_REACHED), 0.0, -0.5, 0.5)
+    staged.solve()
+    assert staged.log[3].startswith("plan: broken")  # The next stage goes back to it.
+
+
+def test_the_log_says_why_a_gradient_step_or_a_short_one_is_taken(monkeypatch):
+    def step(_):
+        return GaveUp("it is tired")
+
+    def at(control, *others):
+        if control.any() and not any("rejected" in line for line in program.log):
+            raise SolverError("there is no state")
+        return DenseModel.at(program.model, control, *others)
+
+    monkeypatch.setattr(schedule, "plan", lambda _: [Choice(SimpleNamespace(method="broken", step=step))])
+    program = DenseProgram(DenseModel(NEARLY_REACHED), 10.0)
+    monkeypatch.setitem(vars(program.model), "at", at)
+    assert methods(program.solve()[1]) == ["gradient"]
+    assert program.log[1:3] == [
+        "a trial control is rejected: there is no state",
+        "a gradient step stands in for broken: it is tired",
     ]
 
 
@@ -214,6 +235,6 @@ def test_the_optimizer_imports_neither_dolfinx_nor_petsc():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported |= {getattr(node, "module", None) or alias.name for alias in node.names}
     others = {name for name in imported if not name.startswith("ocp_dolfinx._optimize")}
-    standard = {"collections.abc", "dataclasses", "functools", "itertools", "logging", "typing"}
+    standard = {"collections.abc", "dataclasses", "functools", "itertools", "typing"}
     libraries = {"numpy", "scipy.sparse", "scipy.sparse.linalg"}
     assert others - standard - libraries == {"ocp_dolfinx._interfaces", "ocp_dolfinx._runtime.exceptions"}

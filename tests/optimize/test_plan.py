@@ -8,7 +8,7 @@ from problems import lshape, tracking
 
 import ocp_dolfinx as ocp
 from ocp_dolfinx._interfaces import Traits
-from ocp_dolfinx._optimize.plan import Facts, plan
+from ocp_dolfinx._optimize.plan import Facts, plan, why_first
 
 LINEAR = Traits(is_quadratic=True, is_convex=True, is_state_affine=True, factorization_price=80)
 NONLINEAR = LINEAR._replace(is_quadratic=False, is_convex=False, is_state_affine=False)
@@ -46,9 +46,9 @@ IN_TIME = replace(DISTRIBUTED, is_factorizable=False)
     ],
 )
 def test_the_order_of_the_methods(facts, changes, methods):
-    choices = plan(replace(facts, **changes))
-    assert ", ".join(choice.method for choice in choices) == methods
-    assert all(choice.reason for choice in choices)
+    facts = replace(facts, **changes)
+    assert ", ".join(choice.method for choice in plan(facts)) == methods
+    assert ("is only" in why_first(facts)) == methods.startswith(("cg", "coarse cg"))
 
 
 @pytest.mark.parametrize(("cost", "method"), [(1.0, "cg"), (1e-8, "low-rank")])

@@ -28,6 +28,8 @@ class LowRank:
         self._actions, self._unexplored_norm = 0, 0.0
 
     def step(self, model: QuadraticModel) -> Step | GaveUp:
+        if not self._rank:
+            return GaveUp("its active set takes many steps to find")
         if self._actions >= self._rank:
             return GaveUp(f"the rank {self._rank} is not enough")
         if self._hessian is None or not model.iterate.problem.composite.is_quadratic:
