@@ -124,7 +124,7 @@ class BlockSystem:
             method = dict(self._method)
             if method.get("pc_factor_mat_solver_type") == "mumps":
                 method["mat_mumps_icntl_14"] = self._workspaces[0]
-            self._ksp = Ksp("ocp_block_system_", method, self._matrix, [], by_steps=False)
+            self._ksp = Ksp("ocp_block_system_", method, self._matrix, [], system="the optimality system")
         self._ksp.set_up(self._matrix)
         if self._comm.allreduce(bool(self._ksp.petsc.pc.getFailedReason()), op=MPI.LOR):
             self._ksp.destroy()

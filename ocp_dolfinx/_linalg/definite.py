@@ -13,6 +13,7 @@ from ocp_dolfinx._runtime.parallel import anywhere
 _ACCURACY = 1e-13  # The relative tolerance of each solve.
 # Each matrix gets dozens of accurate solves, so in 3D a factorization pays for longer than for the state.
 _DIRECT_BELOW = DIRECT_BELOW_AMG | {3: 100_000}
+_SYSTEM = "a control's smoothing, covariance or energy norm"
 
 
 class DefiniteSolver:
@@ -43,7 +44,7 @@ class DefiniteSolver:
             return self._solve_rows(load, is_free, added)
         solution = self._ksp.solve(load, _ACCURACY, 0.0)
         if failure := self._ksp.failure:
-            raise SolverError(f"a system with the smoothing's matrix could not be solved: {failure}")
+            raise SolverError(f"the linear solver for {_SYSTEM} failed with {failure}")
         return solution
 
     def _solve_rows(
@@ -79,7 +80,7 @@ class DefiniteSolver:
         self._known = (is_free, added)
 
     def _factorize(self) -> None:
-        self._ksp = self._ksp or Ksp("ocp_smoothing_", self._methods[0], self._matrix, [], by_steps=False)
+        self._ksp = self._ksp or Ksp("ocp_smoothing_", self._methods[0], self._matrix, [], system=_SYSTEM)
         try:
             self._ksp.set_up(self._matrix)
         except SolverError:  # Round-off may have left a nearly singular matrix indefinite.

@@ -23,7 +23,7 @@ class SplitKsp(Ksp):
     def __init__(
         self, prefix: str, method: Method, matrix: PETSc.Mat, split: Split, schur: SchurInverse
     ) -> None:
-        super().__init__(prefix, method, matrix, [], by_steps=False)
+        super().__init__(prefix, method, matrix, [])
         self._split, self._schur = split, schur
         self._iterations = 0
 

@@ -1,5 +1,6 @@
 """A PETSc KSP on NumPy vectors, with checks of its success."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,8 +12,9 @@ from ocp_dolfinx._linalg.options import MEMORY_ADVICE, in_database
 from ocp_dolfinx._linalg.stopping import StepTest
 from ocp_dolfinx._runtime.exceptions import OutOfMemoryError
 from ocp_dolfinx._runtime.parallel import anywhere
+from ocp_dolfinx._runtime.reporting import report
 
-_ROUND_OFF = 1e-14  # The least relative tolerance that the true residual is held to.
+_LEAST_TOLERANCE = 1e-14  # The true residual is held to no smaller a relative one.
 _OVERSHOOT = 10  # A preconditioned residual of this many times the solution shows a bad preconditioner.
 # MUMPS's INFOG(1) where the system, or the limit ICNTL(23), refused memory. More workspace would not help.
 _MUMPS_ALLOCATION_ERRORS = (-5, -7, -13, -19)
@@ -20,6 +22,11 @@ _MUMPS_ALLOCATION_ERRORS = (-5, -7, -13, -19)
 
 def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def described(method: Mapping[str, Any]) -> str:
+    package = method.get("pc_factor_mat_solver_type")
+    return "ksp_type {ksp_type} with pc_type {pc_type}".format_map(method) + f" ({package})" * bool(package)
 
 
 def set_levels(pc: PETSc.PC, prolongations: Sequence[PETSc.Mat]) -> None:
@@ -32,7 +39,7 @@ def set_levels(pc: PETSc.PC, prolongations: Sequence[PETSc.Mat]) -> None:
 class Ksp:
     """One method for matrices of one pattern. `prolongations`, coarsest first, serve `pc_type = mg`.
 
-    `by_steps` replaces the convergence test of CG with a `StepTest`.
+    `by_steps` replaces the convergence test of CG with a `StepTest`. The log names the `system`.
     """
 
     _residual_margin = 10  # How far the true residual may exceed the tolerance.
@@ -43,8 +50,11 @@ class Ksp:
         method: Mapping[str, Any],
         matrix: PETSc.Mat,
         prolongations: Sequence[PETSc.Mat],
-        by_steps: bool,
+        by_steps: bool = False,
+        system: str = "the state equation",
     ) -> None:
+        choice = f"{system}, {matrix.getSize()[0]:,} unknowns: {described(method)}"
+        report(matrix.comm.tompi4py(), logging.DEBUG, choice)
         self._prefix, self._method, self._unread = prefix, method, method
         self.petsc = PETSc.KSP().create(matrix.comm)
         self._solution, self._load = matrix.createVecs()
@@ -157,7 +167,7 @@ class Ksp:
         residual.scale(-1.0)
         matrix.multAdd(self._solution, residual, residual)
         residual.array[:] /= np.where(row_sums > 0, row_sums, 1.0)
-        tolerance = max(self.petsc.atol, max(self.petsc.rtol, _ROUND_OFF) * self._solution.norm())
+        tolerance = max(self.petsc.atol, max(self.petsc.rtol, _LEAST_TOLERANCE) * self._solution.norm())
         return not residual.norm() <= self._residual_margin * tolerance
 
     def _overshoots(self) -> bool:

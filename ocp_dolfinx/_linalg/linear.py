@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.coarse_flow import CoarseFlow
 from ocp_dolfinx._linalg.field_split import SplitKsp
-from ocp_dolfinx._linalg.ksp import Ksp
+from ocp_dolfinx._linalg.ksp import Ksp, described
 from ocp_dolfinx._linalg.matrices import multiply, set_near_null_space
 from ocp_dolfinx._linalg.multipliers import FreeConstants
 from ocp_dolfinx._linalg.options import UserOptions
@@ -163,16 +163,11 @@ class LinearSolver:
         """Go on with the next method of the plan, if there is one."""
         if self._failures + 1 >= len(self._plan):
             return False
-        failed = self._description()
+        failure = f"{described(self._method)} failed ({cause})"
         self._failures += 1
         self.release()
-        report(
-            self._fields.comm, logging.INFO, f"{failed} failed ({cause}); going on with {self._description()}"
-        )
+        report(self._fields.comm, logging.INFO, f"{failure}; going on with {described(self._method)}")
         return True
-
-    def _description(self) -> str:
-        return "ksp_type {ksp_type} with pc_type {pc_type}".format_map(self._method)
 
     def release(self) -> None:
         """Free the preconditioners. The next solve sets them up again."""
@@ -201,7 +196,6 @@ class LinearSolver:
         else:
             matrix = (self._matrix.thin if self.is_split else self._matrix.full)(transposed)
         if key not in self._ksps:
-            report(self._fields.comm, logging.DEBUG, f"{matrix.getSize()[0]} unknowns: {self._description()}")
             self._ksps[key] = self._new_ksp(matrix, prolongations, transposed, coarse)
         try:
             self._ksps[key].set_up(matrix)
@@ -241,7 +235,8 @@ class LinearSolver:
             return UserSplitKsp(prefix, method, matrix, splits)
         if coarse and not prolongations:
             method = coarse_method(self.structure, self.symmetric, matrix.getSize()[0])
-        ksp = Ksp(prefix, method, matrix, prolongations, by_steps=not self.options.choices)
+        system = "the coarse state equation" if coarse else "the state equation"
+        ksp = Ksp(prefix, method, matrix, prolongations, by_steps=not self.options.choices, system=system)
         is_algebraic = "gamg" in (
             method["pc_type"],
             method["pc_type"] == "mg" and method.get("mg_coarse_pc_type"),

@@ -69,8 +69,8 @@ class PairMultigrid:
         coarsest = levels[-1][0].convert("aij")
         levels[-1] = coarsest, coarsest
         doubled = [kronecker(matrix, 2) for matrix in self._prolongations]
-        self._matrix = levels[0][0]
-        self._ksp = Ksp("ocp_pair_", pair_multigrid(self._line > 1, comm.size), self._matrix, doubled, False)
+        self._matrix, method = levels[0][0], pair_multigrid(self._line > 1, comm.size)
+        self._ksp = Ksp("ocp_pair_", method, self._matrix, doubled, system="the optimality system")
         self._objects += [self._ksp, *doubled]
         self._ksp.set_up(self._matrix, levels[::-1] if doubled else ())
 

@@ -96,7 +96,7 @@ class SchurInverse:
         shift = matrix.getDiagonal()
         shift.scale(1 + _SHIFT)
         matrix.setDiagonal(shift)
-        self._inverses.append(Ksp("ocp_schur_", method, matrix, [], by_steps=False))
+        self._inverses.append(Ksp("ocp_schur_", method, matrix, [], system="the pressure's preconditioner"))
         self._inverses[-1].set_up(matrix)
         shift.destroy()
         matrix.destroy()  # The KSP holds its own reference.

@@ -64,7 +64,7 @@ class UserSplitKsp(Ksp):
         self, prefix: str, method: Mapping[str, Any], matrix: PETSc.Mat, splits: list[Group]
     ) -> None:
         own = {key: value for key, value in method.items() if not key.endswith("_fields")}
-        super().__init__(prefix, own, matrix, [], by_steps=False)
+        super().__init__(prefix, own, matrix, [])
         self._splits = splits
 
     def _configure(self) -> None:

@@ -1,6 +1,7 @@
 """A user's own PETSc options, given as a dictionary or through PETSc's database."""
 
 import logging
+import re
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -176,3 +177,11 @@ def test_the_log_shows_steps_and_changes_of_method(caplog):
         )
     assert caplog.text.count("objective") == len(result.history)
     assert "ksp_type cg with pc_type mg failed" in caplog.text
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="it needs MUMPS")
+def test_the_log_names_each_system_and_the_package_that_factorizes_it(caplog):
+    with caplog.at_level(logging.DEBUG, "ocp_dolfinx.solver"):
+        ocp.solve(tracking(lshape(4), "distributed", cost=1e-8))
+    assert "the state equation, " in caplog.text
+    assert re.search(r"the optimality system, [\d,]+ unknowns: .* pc_type cholesky \(mumps\)", caplog.text)
