@@ -10,9 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.ksp import Ksp
-from ocp_dolfinx._linalg.matrices import multiply, scale
+from ocp_dolfinx._linalg.matrices import add_to_diagonal, multiply, scale
 from ocp_dolfinx._linalg.plan import Method
 from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.parallel import anywhere
 
 _REFINEMENTS = 4  # The most solves in iterative refinement.
 _SMALL_RESIDUAL = 1e-11  # The relative residual at which refinement ends.
@@ -93,7 +94,7 @@ class BlockSystem:
         parts = [(block.row, block.column, self._entries(block)) for block in blocks]
         pattern = [(i, j, _checksum(e.rows), _checksum(e.columns)) for i, j, e in parts]
         parts += [(j, i, _Entries(e.columns, e.rows, e.values)) for i, j, e in parts if i != j]
-        if self._comm.allreduce(pattern != self._pattern, op=MPI.LOR):
+        if anywhere(self._comm, pattern != self._pattern):
             self.destroy()
             self._allocate(parts)
             self._pattern = pattern
@@ -101,10 +102,7 @@ class BlockSystem:
         self._scales[fixed] = 0
         self._matrix.setValuesCOO(np.concatenate([*(part.values for *_, part in parts), 0 * self._scales]))
         scale(self._matrix, self._scales, self._scales)
-        ones = self._matrix.createVecLeft()
-        ones.array_w[:] = self._scales == 0
-        self._matrix.setDiagonal(ones, PETSc.InsertMode.ADD)
-        ones.destroy()
+        add_to_diagonal(self._matrix, self._scales == 0)
         self._factorize()
 
     def _allocate(self, blocks: Sequence[tuple[int, int, _Entries]]) -> None:
@@ -126,7 +124,7 @@ class BlockSystem:
                 method["mat_mumps_icntl_14"] = self._workspaces[0]
             self._ksp = Ksp("ocp_block_system_", method, self._matrix, [], system="the optimality system")
         self._ksp.set_up(self._matrix)
-        if self._comm.allreduce(bool(self._ksp.petsc.pc.getFailedReason()), op=MPI.LOR):
+        if anywhere(self._comm, self._ksp.petsc.pc.getFailedReason()):
             self._ksp.destroy()
             self._ksp = None
             if len(self._workspaces) == 1:

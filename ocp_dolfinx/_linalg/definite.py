@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.ksp import Ksp
-from ocp_dolfinx._linalg.matrices import scale
+from ocp_dolfinx._linalg.matrices import add_to_diagonal, scale
 from ocp_dolfinx._linalg.plan import ALGEBRAIC_MULTIGRID, definite_factorizations, factorization
 from ocp_dolfinx._linalg.structure import DIRECT_BELOW_AMG
 from ocp_dolfinx._runtime.exceptions import SolverError
@@ -72,10 +72,7 @@ class DefiniteSolver:
         else:
             self._given.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         scale(self._matrix, np.asarray(is_free), np.asarray(is_free))
-        diagonal = self._matrix.createVecLeft()
-        diagonal.array_w[:] = added
-        self._matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD)
-        diagonal.destroy()
+        add_to_diagonal(self._matrix, added)
         self._factorize()
         self._known = (is_free, added)
 

@@ -79,6 +79,13 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
     return entries
 
 
+def add_to_diagonal(matrix: PETSc.Mat, entries: np.ndarray | float) -> None:
+    vector = matrix.createVecLeft()
+    vector.array_w[:] = entries
+    matrix.setDiagonal(vector, PETSc.InsertMode.ADD)
+    vector.destroy()
+
+
 def scale(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> None:
     """Multiply rows and columns by factors, in place."""
     right, left = matrix.createVecs()

@@ -17,6 +17,8 @@ from ocp_dolfinx._linalg.interleaving import Interleaving
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import (
     absolute_sums,
+    add_to_diagonal,
+    diagonal,
     injected,
     multiply,
     own_rows,
@@ -80,12 +82,10 @@ class PairMultigrid:
         own = [each for each in blocks if (each.row, each.column) == place and each.factor]
         summands = [product(float(unit * each.factor), each.matrix) for each in own]
         matrix = explicit_sum(self._comm, summands or [0 * is_free])
-        kept = matrix.getDiagonal()
+        kept = (1 - is_free) * diagonal(matrix)
         scale(matrix, is_free, is_free)
         if place == _OPERATOR:
-            kept.array[:] *= 1 - is_free
-            matrix.setDiagonal(kept, PETSc.InsertMode.ADD)
-        kept.destroy()
+            add_to_diagonal(matrix, kept)
         return matrix
 
     def solve(self, loads: Sequence[np.ndarray], accuracy: float = 0.0) -> list[np.ndarray]:

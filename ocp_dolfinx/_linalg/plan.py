@@ -74,8 +74,8 @@ def plan(structure: Structure, symmetric: bool, is_saddle_point: bool, split: Sp
         preconditioner = _multigrid(structure, symmetric, structure.prolongations)
         if tuned and size <= DIRECT_BELOW_AMG[dim]:
             preconditioner["ksp_max_it"] = _HOPELESS_ITERATIONS
-    elif not structure.needs_factorization:
-        preconditioner = algebraic_multigrid(size, dim)
+    elif size > DIRECT_BELOW_AMG[dim] and not structure.needs_factorization:
+        preconditioner = ALGEBRAIC_MULTIGRID
     krylov = ["cg", "gmres"] if symmetric and not split else ["gmres"]
     iterative = (
         [{"ksp_type": name, "ksp_max_it": _MAX_ITERATIONS} | preconditioner for name in krylov]
@@ -167,8 +167,8 @@ def coarse_method(structure: Structure, symmetric: bool, size: int) -> Method:
     """An approximate inverse for a scalar or coarse operator of that size."""
     if size <= _SMALL_COARSE_GRID and not structure.user_options:
         return REPLICATED
-    if algebraic := algebraic_multigrid(size, structure.dim):
-        return {"ksp_type": "preonly"} | algebraic
+    if size > DIRECT_BELOW_AMG[structure.dim]:
+        return {"ksp_type": "preonly"} | ALGEBRAIC_MULTIGRID
     return factorization(symmetric, structure.dim, structure.fields.comm.size)
 
 
@@ -238,23 +238,12 @@ def definite_factorizations(dim: int, ranks: int) -> list[Method]:
     return [_SUPERNODAL | ordering] if ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod") else []
 
 
-def algebraic_multigrid(size: int, dim: int) -> Method | None:
-    """The options of algebraic multigrid, or None where a factorization is faster."""
-    return dict(ALGEBRAIC_MULTIGRID) if size > DIRECT_BELOW_AMG[dim] else None
-
-
 def _overridden(defaults: list[Method], options: Method, symmetric: bool) -> list[Method]:
     """The user's options on top of the first default; there is no fallback from a user's own solver."""
     if not {"ksp_type", "pc_type"} & set(options):
         return [default | options for default in defaults]
     first = defaults[0]
     if options.get("pc_type", first["pc_type"]) != first["pc_type"]:
-        exact = options["pc_type"] in ("lu", "cholesky")
-        first = {
-            "ksp_type": "preonly"
-            if exact
-            else "cg"
-            if symmetric and options["pc_type"] != "fieldsplit"
-            else "gmres"
-        }
+        krylov = "cg" if symmetric and options["pc_type"] != "fieldsplit" else "gmres"
+        first = {"ksp_type": "preonly" if options["pc_type"] in ("lu", "cholesky") else krylov}
     return [first | options]

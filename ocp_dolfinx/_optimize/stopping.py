@@ -30,6 +30,10 @@ class Magnitude:
         return float(np.linalg.norm(self.curvatures))
 
 
+def max_norm(control: ControlSet, values: Vector) -> float:
+    return control.max(np.abs(values).max(initial=0))
+
+
 def row_norms(control: ControlSet, hessian: Hessian, probe: Vector | None = None) -> Vector:
     """For each component the norm of its rows of H, from below, by one step of the power method."""
     probe = control.probe() if probe is None else probe

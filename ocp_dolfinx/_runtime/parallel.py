@@ -63,11 +63,11 @@ def have_same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
     return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
-def require_communicators(comm: MPI.Comm, count: int = _COMMUNICATORS_PER_SOLVE) -> None:
-    """Raise unless MPI has `count` communicators left, without which PETSc and MUMPS fail obscurely."""
+def require_communicators(comm: MPI.Comm) -> None:
+    """Raise unless MPI has communicators left for a solve, without which PETSc and MUMPS fail obscurely."""
     taken: list[MPI.Comm] = []
     try:
-        while len(taken) < count:
+        while len(taken) < _COMMUNICATORS_PER_SOLVE:
             taken.append(comm.Dup())
     except MPI.Exception:
         raise SolverError(

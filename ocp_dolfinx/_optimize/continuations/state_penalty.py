@@ -13,6 +13,7 @@ from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Vector
 from ocp_dolfinx._optimize.constants import ESTIMATE, GROWTH, LOOSE_FORCING, PATIENCE
 from ocp_dolfinx._optimize.continuations.stage import Continuation, Stage, cannot_be_met
 from ocp_dolfinx._optimize.normal_map import Iterate
+from ocp_dolfinx._optimize.stopping import max_norm
 
 _RELATIVE_VIOLATION = 1e-5  # The default `state_tolerance`, over the state's range.
 _STIFF = 1e3  # A penalty with this many times the curvature of all the rest counts as that.
@@ -46,9 +47,8 @@ class StatePenalty(Continuation):
             control.riesz(iterate.evaluation.lagrangian.gradient())
             + stage.projection.cost * stage.projection.values
         )
-        reach = control.norm(slope) / curvature * _largest(control, response.state) + _largest(
-            control, bounded.excess
-        )
+        reach = control.norm(slope) / curvature * max_norm(control, response.state)
+        reach += max_norm(control, bounded.excess)
         self._least_size = ESTIMATE * min(smallest_bound, ESTIMATE * reach) or np.finfo(float).tiny ** 0.5
         is_sought = iterate.evaluation.hessian.all_at_once is not None and control.smoothing is None
         # Along a curved bound, a stiff penalty allows only short steps.
@@ -75,7 +75,7 @@ class StatePenalty(Continuation):
         if len(members) == 1:
             return float(defaults[0])
         excess = replace(bounds, values=values).excess
-        violations = np.array([_largest(control, excess[own]) for own in members])
+        violations = np.array([max_norm(control, excess[own]) for own in members])
         worst = (violations / defaults).max()
         return float(violations.max() / worst if worst else defaults.max())
 
@@ -86,7 +86,7 @@ class StatePenalty(Continuation):
 
     def shortfall(self, iterate: Iterate) -> str | None:
         bounded = _bounded(iterate)
-        violation = _largest(iterate.problem.control, bounded.excess)
+        violation = max_norm(iterate.problem.control, bounded.excess)
         return (
             None
             if violation <= self._allowed(iterate.problem.control, bounded, bounded.values)
@@ -107,7 +107,7 @@ class StatePenalty(Continuation):
         self._squares.append(term / bounded.penalty)
         is_dominant = term > _DOMINANT * abs(iterate.objective - iterate.evaluation.penalties)
         if iterate.is_converged and is_dominant and _has_levelled_off(self._squares):
-            evidence = f"their violation stays at {_largest(iterate.problem.control, bounded.excess):.3g}"
+            evidence = f"their violation stays at {max_norm(iterate.problem.control, bounded.excess):.3g}"
             raise cannot_be_met("the bounds on the state", evidence, composite.has_convex_constraints)
         raised = stage.problem.composite.with_penalty(GROWTH * bounded.penalty)
         return replace(stage, problem=replace(stage.problem, composite=raised, allowed_violation=None))
@@ -151,8 +151,8 @@ class PredictedContact(Continuation):
             return stage
         composite, control = replace(stage.problem.composite, state_bounds=given), iterate.problem.control
         # The penalty must not magnify what a nonlinear state has added to the step.
-        growth = _largest(control, replace(given, values=_bounded(iterate).values).excess) * given.penalty
-        growth /= GROWTH * _largest(control, self._multipliers)
+        growth = max_norm(control, replace(given, values=_bounded(iterate).values).excess) * given.penalty
+        growth /= GROWTH * max_norm(control, self._multipliers)
         relief = 1.0 if composite.model.traits.is_state_affine else float(np.clip(growth, 1, _STIFF))
         return stage.with_composite(composite.with_penalty(given.penalty / relief))
 
@@ -160,10 +160,6 @@ class PredictedContact(Continuation):
 def _bounded(iterate: Iterate) -> BoundedValues:
     assert iterate.evaluation.bounded is not None
     return iterate.evaluation.bounded
-
-
-def _largest(control: ControlSet, values: Vector) -> float:
-    return control.max(np.abs(values).max(initial=0))
 
 
 def _has_levelled_off(squares: list[float]) -> bool:

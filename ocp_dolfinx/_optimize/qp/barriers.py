@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ocp_dolfinx._interfaces import BoundedValues, ControlSet, Vector
+from ocp_dolfinx._optimize.stopping import max_norm
 
 _SIDES = np.array([[1.0], [-1.0]])  # A slack is side * (value - bound), for the lower and the upper bound.
 _KEPT_PART = 0.03  # The least share of a slack or a multiplier that a damped step leaves.
@@ -111,10 +112,8 @@ class ElasticBounds:
 
     def adapt_penalty(self, control: ControlSet, allowed: float) -> bool:
         """Aim at a violation somewhat below `allowed`, and tell whether the penalty had to change."""
-        multipliers = np.abs(np.where(self.box.is_movable, self.box.net_multiplier(), self.multiplier))
-        wanted = max(
-            control.max(multipliers.max(initial=0)) / (_AIMED_VIOLATION * allowed), self.least_penalty
-        )
+        multipliers = np.where(self.box.is_movable, self.box.net_multiplier(), self.multiplier)
+        wanted = max(max_norm(control, multipliers) / (_AIMED_VIOLATION * allowed), self.least_penalty)
         if wanted / 2 <= self.penalty <= _PENALTY_EXCESS * wanted:
             return False
         self.penalty = wanted

@@ -43,9 +43,8 @@ def dual_newton(
     It gives up after `max_steps` that gain little, or once a quarter as many were very short.
     """
     control, cost = program.control, program.cost
-    defect: Vector | None = cost * projection.z + gradient
-    if control.norm(cost * projection.z + gradient) <= goal / 4:
-        defect = None
+    first_defect = cost * projection.z + gradient
+    defect = None if control.norm(first_defect) <= goal / 4 else first_defect
     best, short, gainful = np.inf, 0, 0
     forcing = EXACT  # The first step may be the last, and then no other makes up for its error.
     for steps in itertools.count():

@@ -16,6 +16,7 @@ import numpy as np
 from ocp_dolfinx._interfaces import BoundedValues, Forcing, NewtonSolve, Projection, Vector
 from ocp_dolfinx._optimize.qp.barriers import Box, ElasticBounds
 from ocp_dolfinx._optimize.qp.program import STEP_ACCURACY, QuadraticProgram, left_after
+from ocp_dolfinx._optimize.stopping import max_norm
 
 MAX_ITERATIONS = 100  # Each takes one factorization.
 _MARGINS = (1e-4, 1e-2)  # The least part of a slack that a step leaves: at the end, and before.
@@ -95,9 +96,9 @@ class InteriorPoint:
         self._size = (control.norm(program.anchor) + control.norm(program.gradient) / curvature) / root_volume
         if bounded:
             probe = control.probe()
-            effect = np.abs(program.hessian.apply(probe).state)
-            gain = control.max(effect.max(initial=0)) * root_volume / control.norm(probe) or 1.0
-            self._size += control.max(np.abs(bounded.excess).max(initial=0)) / gain
+            effect = max_norm(control, program.hessian.apply(probe).state)
+            gain = effect * root_volume / control.norm(probe) or 1.0
+            self._size += max_norm(control, bounded.excess) / gain
         self._size = distance * self._size or 1.0  # Without a size, zero is the minimum.
 
         lower, upper = samples.lower, samples.upper
@@ -112,7 +113,7 @@ class InteriorPoint:
         self._size = min(self._size, control.max(np.max(upper - lower, initial=0))) or self._size
         # The slope of the control's term in each part, but for `cost * part`.
         self._offset = np.ravel(samples.sparsity - program.cost * self._signs * samples.prior)
-        slope = control.norm(self._gradient) / root_volume + control.max(np.abs(self._offset).max(initial=0))
+        slope = control.norm(self._gradient) / root_volume + max_norm(control, self._offset)
         slope += smoothing**2 * curvature * self._size
 
         self._boxes = [self._parts]
@@ -150,8 +151,8 @@ class InteriorPoint:
     def _is_settled(self, needs_contact: bool) -> bool:
         """A stiff penalty would magnify what snapping to the bounds does to the state."""
         control, parts = self._control, self._parts
-        moved = control.max(np.abs(parts.snapped(self._program.cost) - parts.values).max(initial=0))
-        if moved > _SNAP * control.max(np.abs(parts.values).max(initial=0)):
+        moved = max_norm(control, parts.snapped(self._program.cost) - parts.values)
+        if moved > _SNAP * max_norm(control, parts.values):
             return False
         return not (needs_contact and self._state and control.sum(self._state.undecided()))
 

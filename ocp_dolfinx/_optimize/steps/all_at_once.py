@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ocp_dolfinx._interfaces import Hessian, Vector
-from ocp_dolfinx._optimize import stopping
 from ocp_dolfinx._optimize.constants import LOOSE_FORCING, PATIENCE, SHORT_STEP, TIGHT_FORCING
 from ocp_dolfinx._optimize.line_search import chord_slope
 from ocp_dolfinx._optimize.qp.dual_newton import dual_newton
@@ -13,6 +12,7 @@ from ocp_dolfinx._optimize.qp.interior_point import InteriorPoint
 from ocp_dolfinx._optimize.qp.program import WARM_STEPS, QuadraticProgram
 from ocp_dolfinx._optimize.qp.solver import ProgramSolver
 from ocp_dolfinx._optimize.steps.model import GaveUp, QuadraticModel, Step, indefinite
+from ocp_dolfinx._optimize.stopping import max_norm, row_norms
 
 _MAX_LINEARIZATIONS = 20  # For the interior point method, in one stage.
 
@@ -57,7 +57,7 @@ class AllAtOnce:
             return False
         self._short_steps += (model.last_length or 1.0) < SHORT_STEP
         if self._knows_contact or (model.last_length and not self._linearizations):
-            is_violated = _largest(model, bounded.excess) > allowed(bounded.values)
+            is_violated = max_norm(model.control, bounded.excess) > allowed(bounded.values)
             is_blocked = is_violated or (model.last_length or 1.0) < 1
             return self._short_steps >= PATIENCE or (is_blocked and not self._knows_contact)
         return True
@@ -67,7 +67,7 @@ class AllAtOnce:
         control, iterate = model.control, model.iterate
         free = iterate.evaluation.without_state_penalty()
         hessian, gradient = free.gauss_newton or free.hessian, control.riesz(free.lagrangian.gradient())
-        curvature = float(np.linalg.norm(stopping.row_norms(control, hessian)))
+        curvature = float(np.linalg.norm(row_norms(control, hessian)))
         program = _program(model, hessian, model.changed(gradient), curvature)
         is_warm, is_exact = bool(model.last_length), iterate.problem.composite.model.traits.is_quadratic
         method = InteriorPoint(program, free.bounded, iterate.problem.allowed_violation, is_warm)
@@ -80,8 +80,8 @@ class AllAtOnce:
         if (trial := iterate.attempt(segment.end.values)) is None or trial.bounded is None:
             return Step(segment, found.iterations)
         # The state is not quite the predicted one, and the penalty must not magnify the difference.
-        mismatch = _largest(model, trial.inner.state - found.bounded)
-        expected = _largest(model, replace(trial.bounded, values=found.bounded).excess)
+        mismatch = max_norm(control, trial.inner.state - found.bounded)
+        expected = max_norm(control, replace(trial.bounded, values=found.bounded).excess)
         penalty = max(
             found.penalty * (expected / mismatch if mismatch > expected else 1), found.least_penalty
         )
@@ -104,7 +104,3 @@ class AllAtOnce:
 def _program(model: QuadraticModel, hessian: Hessian, gradient: Vector, curvature: float) -> QuadraticProgram:
     assert hessian.all_at_once is not None
     return QuadraticProgram(model.control, model.cost, model.anchor, gradient, hessian.all_at_once, curvature)
-
-
-def _largest(model: QuadraticModel, values: Vector) -> float:
-    return model.control.max(np.abs(values).max(initial=0))
