@@ -1,1 +1,1 @@
-"""Optimization methods for a `Model` and a `ControlSet`, in NumPy alone. `strategy` chooses among them."""
+"""Optimization methods for a `Model` and a `ControlSet`, without PETSc. `plan` chooses among them."""

@@ -12,7 +12,7 @@ from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._optimize.schedule import Origin, first_weights
 from ocp_dolfinx._optimize.steps.conjugate_gradients import newton_system
 
-_HOLDING_STIFFNESS = 1e5  # Of the penalty that keeps the directions from changing an active integral.
+_PENALTY_RATIO = 1e5  # Such a penalty keeps the directions from changing an active integral.
 
 
 def lowest_curvature(
@@ -28,7 +28,7 @@ def lowest_curvature(
         stage = ProximalTerms(program, share=1.0).begin(stage, start)
     if program.constraints:
         outer = AugmentedLagrangian(program.constraints, origin.multipliers, 0 * origin.multipliers)
-        stage = Multipliers(outer, _HOLDING_STIFFNESS).begin(stage, start)
+        stage = Multipliers(outer, _PENALTY_RATIO).begin(stage, start)
     iterate, control = start.under(stage.problem, stage.projection), stage.problem.control
     system = newton_system(iterate, iterate.projection, iterate.evaluation.hessian.apply, TIGHT_FORCING**3)
     added = control.spread(iterate.cost - has_cost * program.cost)  # By proximal terms or a raised cost.

@@ -62,7 +62,7 @@ class MaternFields:
 
 
 class Prior:
-    """Splits the vector of a `program` into the `fields`, the `count` dense values, and those that are fixed.
+    """Splits the vector of all controls into the `fields`, the `count` dense values, and the fixed ones.
 
     `spans` has the places among the dense values of each control that is there.
     """

@@ -28,14 +28,14 @@ def interior_solution(program: QuadraticProgram) -> InteriorSolution:
     control, cost, links = program.control, program.cost, program.control.links()
     if links is None or not control.sum(len(links.weights)):
         return InteriorPoint(program).solve()
-    stiffest = program.curvature + cost
-    size = (control.norm(program.anchor) + control.norm(program.gradient) / stiffest) / control.volume**0.5
+    curvature = program.curvature + cost
+    size = (control.norm(program.anchor) + control.norm(program.gradient) / curvature) / control.volume**0.5
     bounded = BoundedValues(links.matrix @ program.anchor, links.lower, links.upper, links.weights, 0.0)
     linked = replace(program, hessian=_LinkedHessian(program.hessian, links))
     found = InteriorPoint(linked, bounded, lambda _: NEGLIGIBLE * (size or 1.0)).solve()
     # A short projected gradient step puts the values and changes on the bounds that hold them.
     gradient, deviation = program.gradient_at(found.values), control.nearest(found.values, cost).deviation
-    pressed = control.project(deviation - (gradient + cost * deviation) / stiffest, stiffest)
+    pressed = control.project(deviation - (gradient + cost * deviation) / curvature, curvature)
     return replace(found, projection=pressed.with_cost(cost).aligned_with(gradient), gradient=gradient)
 
 
@@ -60,14 +60,14 @@ class _LinkedHessian:
             after: Response | None = None,
             forcing: Forcing = EXACT,
         ) -> Response:
-            preload = 0.0 if state_rhs is None else state_rhs / barrier_weights
-            stretch = matrix @ offset + preload + (matrix @ after.control - after.state if after else 0.0)
-            moved = offset - inverse_hessian(matrix.T @ inverse.forces(stretch))
+            shift = 0.0 if state_rhs is None else state_rhs / barrier_weights
+            rhs = matrix @ offset + shift + (matrix @ after.control - after.state if after else 0.0)
+            moved = offset - inverse_hessian(matrix.T @ inverse.multipliers(rhs))
             last[:] = [found := solve_plain(moved, after=last[0] if after else None)]
-            forces = inverse.forces(stretch - matrix @ inverse_hessian(found.gradient))
-            # From the forces, as stiff links would magnify the control's round-off.
-            changes = forces / barrier_weights - preload
-            return Response(found.control, found.gradient + matrix.T @ forces, changes)
+            multipliers = inverse.multipliers(rhs - matrix @ inverse_hessian(found.gradient))
+            # From the multipliers, as large barrier weights would magnify the control's round-off.
+            changes = multipliers / barrier_weights - shift
+            return Response(found.control, found.gradient + matrix.T @ multipliers, changes)
 
         return solve
 
@@ -83,15 +83,15 @@ class _LinkedInverse:
         from scipy.sparse.linalg import splu
 
         self._plain, self._matrix, self.size = plain, links.matrix, plain.size
-        yielding = links.matrix @ scipy.sparse.diags_array(plain(np.ones(plain.size))) @ links.matrix.T
-        # Between two held values the forces along a run are not unique.
-        shifts = 1 / weights + _SHIFT * yielding.diagonal()
-        compliance = (yielding + scipy.sparse.diags_array(shifts)).tocsc()
-        self.forces = splu(compliance).solve if len(weights) else np.asarray
+        gram = links.matrix @ scipy.sparse.diags_array(plain(np.ones(plain.size))) @ links.matrix.T
+        # Between two held values the multipliers along a run are not unique.
+        shifts = 1 / weights + _SHIFT * gram.diagonal()
+        capacitance = (gram + scipy.sparse.diags_array(shifts)).tocsc()
+        self.multipliers = splu(capacitance).solve if len(weights) else np.asarray
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         free = self._plain(values)
-        return free - self._plain(self._matrix.T @ self.forces(self._matrix @ free))
+        return free - self._plain(self._matrix.T @ self.multipliers(self._matrix @ free))
 
     def on_span(self, rows: np.ndarray) -> tuple[np.ndarray, Callable[[Vector], Vector]]:
         images = self(rows.T)

@@ -103,7 +103,7 @@ class LowRankHessian:
         self, inverse_hessian: InverseHessian, barrier_weights: Vector | None = None
     ) -> NewtonSolve:
         columns, total = self.factor, self._control.sum
-        gram, yielding = inverse_hessian.on_span(columns)
+        gram, inverse_times = inverse_hessian.on_span(columns)
         capacitance = np.eye(self.rank) + total(gram)
         scales = np.diag(capacitance) ** -0.5
         eigenvalues, eigenvectors = np.linalg.eigh(scales[:, None] * capacitance * scales)
@@ -119,7 +119,7 @@ class LowRankHessian:
             weights, change = np.zeros(self.rank), offset
             for _ in range(2):  # Refine once, as the capacitance matrix has the condition ‖H‖ / cost.
                 correction = root @ (root.T @ (total(columns @ change) + missed - weights))
-                weights, change = weights + correction, change - yielding(correction)
+                weights, change = weights + correction, change - inverse_times(correction)
             return Response(change, weights @ columns, weights)
 
         return solve
