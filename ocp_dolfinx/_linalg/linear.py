@@ -291,6 +291,8 @@ class LinearSolver:
                 solution[self.structure.fixed_dofs] = 0  # No residual would undo what GAMG leaks into them.
                 return self._unscaled(solution, transpose)
             if not self.fall_back(failure):
+                if self.options.choices:
+                    failure += f": it was {described(self._method)}; change petsc_options, or leave them out"
                 raise SolverError(f"the linear solver failed with {failure}")
 
     def solve_coarsely(self, load: np.ndarray, accuracy: float, transpose: bool = False) -> np.ndarray:

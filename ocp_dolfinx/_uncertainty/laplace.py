@@ -190,9 +190,9 @@ class Uncertainty:
         else:
             owners = [name for k, name in enumerate(problems) if name and experiment in (k, name)]
         if len(owners) != 1:
-            raise InputError(
-                f"say with experiment= which one is meant: {', '.join(problems) or 'there are none'}"
-            )
+            cause = "several experiments fit" if owners else f"the result has no experiment {experiment!r}"
+            names = ", ".join(problems) or "there are none, so leave it out"
+            raise InputError(f"{cause}; say with experiment= which one is meant: {names}")
         changed = {
             name: with_objective(each, term if name in owners else None) for name, each in problems.items()
         }

@@ -26,6 +26,7 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import raise_quadrature
 from ocp_dolfinx._uncertainty.linearized import linearized
 
+_NO_ESTIMATE = "there is no estimate with {}, so compare with the result on a finer mesh"
 _ACCURACY = 1e-9
 _ALL_FIXED = 1 - 1e-9  # An indicator's value at a node among Dirichlet nodes, but for round-off.
 
@@ -45,11 +46,9 @@ def refined_gradient(result: Result, options: Options) -> Vector:
 
 def _refined(problem: Problem) -> Problem:
     if problem.elements or any(isinstance(control, StateValues) for control in problem.controls.values()):
-        raise InputError("hp elements, Dirichlet controls and initial controls cannot take a degree more")
+        raise InputError(_NO_ESTIMATE.format("hp elements, Dirichlet controls or initial controls"))
     if not is_plain(problem) or functions_of_integrals(problem.J, problem.final):
-        raise InputError(
-            "lists of states, other meshes, mpc and functions of integrals cannot take a degree more"
-        )
+        raise InputError(_NO_ESTIMATE.format("lists of states, other meshes, mpc or functions of integrals"))
     y = fem.Function(
         fem.functionspace(problem.y.function_space.mesh, enriched_element(problem.y.ufl_element()))
     )

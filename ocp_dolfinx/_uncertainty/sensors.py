@@ -16,10 +16,11 @@ from ocp_dolfinx._uncertainty.priors import Prior
 def candidate_readings(expression: Any, points: Any, sigma: Any, times: Any) -> tuple[PointMisfit, int]:
     """The readings of all candidates, those of one after the other, and the number of candidates."""
     try:
-        count, moments = len(points), None if times is None else np.array(times, dtype=float).ravel()
+        count, places = len(points), np.asarray(points, dtype=float)
+        moments = None if times is None else np.array(times, dtype=float).ravel()
     except (TypeError, ValueError):
-        raise InputError("points must list the candidates, and times must be numbers") from None
-    each = PointMisfit(expression, np.asarray(points), np.zeros(count), sigma=sigma)
+        raise InputError("points must list the candidates' coordinates, and times must be numbers") from None
+    each = PointMisfit(expression, places, np.zeros(count), sigma=sigma)
     if moments is None:
         return each, count
     rows = np.arange(count).repeat(len(moments))

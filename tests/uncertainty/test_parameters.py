@@ -136,6 +136,7 @@ def test_a_changed_problem_and_wrong_arguments_are_refused():
         (lambda: found.of(problem.y * ufl.dx, experiment="a"), "there are none"),
         (lambda: found.sample(-1), "whole number"),
         (lambda: found.rank_sensors(problem.y, [[3, 3]], 0.1), "outside"),
+        (lambda: found.rank_sensors(problem.y, [[0.5, 0.5], [0.5]], 0.1), "coordinates"),
     ]:
         with pytest.raises(ocp.InputError, match=cause):
             call()

@@ -17,6 +17,7 @@ from ocp_dolfinx._optimize.plan import Facts, why_not_cg
 
 _BAND_DOFS = {1: 12, 2: 3, 3: 2}  # Layers of inactive dofs that count as resolved, by dimension.
 _LEAST_COST = 1e-15  # Over ‖H‖. Below it the cost drowns in the Hessian's round-off.
+_STILL_RAISED = "the cost, which is lowered in stages, has not yet reached the given one"
 
 
 class FallingCost(Continuation):
@@ -47,7 +48,7 @@ class FallingCost(Continuation):
         return self._skipping(stage, iterate)
 
     def shortfall(self, iterate: Iterate) -> str | None:
-        return "the cost is still raised" if self._is_running else None
+        return _STILL_RAISED if self._is_running else None
 
     def is_ready(self, iterate: Iterate) -> bool:
         return iterate.is_close
@@ -86,7 +87,7 @@ class LeastCost(Continuation):
             return None
         wanted = self._measured(iterate)  # The Hessian may have shrunk on the way.
         self._wanted = wanted if (wanted < self._factors / 2).any() else self._factors
-        return None if self._wanted is self._factors else "the cost is still raised"
+        return None if self._wanted is self._factors else _STILL_RAISED
 
     def advance(self, stage: Stage, iterate: Iterate) -> Stage:
         if np.array_equal(self._wanted, self._factors):
