@@ -17,6 +17,8 @@ from ocp_dolfinx._linalg.interleaving import Interleaving
 from ocp_dolfinx._linalg.ksp import Ksp
 from ocp_dolfinx._linalg.matrices import (
     absolute_sums,
+    add_to_diagonal,
+    diagonal,
     injected,
     multiply,
     own_rows,
@@ -69,8 +71,8 @@ class PairMultigrid:
         coarsest = levels[-1][0].convert("aij")
         levels[-1] = coarsest, coarsest
         doubled = [kronecker(matrix, 2) for matrix in self._prolongations]
-        self._matrix = levels[0][0]
-        self._ksp = Ksp("ocp_pair_", pair_multigrid(self._line > 1, comm.size), self._matrix, doubled, False)
+        self._matrix, method = levels[0][0], pair_multigrid(self._line > 1, comm.size)
+        self._ksp = Ksp("ocp_pair_", method, self._matrix, doubled, system="the optimality system")
         self._objects += [self._ksp, *doubled]
         self._ksp.set_up(self._matrix, levels[::-1] if doubled else ())
 
@@ -80,12 +82,10 @@ class PairMultigrid:
         own = [each for each in blocks if (each.row, each.column) == place and each.factor]
         summands = [product(float(unit * each.factor), each.matrix) for each in own]
         matrix = explicit_sum(self._comm, summands or [0 * is_free])
-        kept = matrix.getDiagonal()
+        kept = (1 - is_free) * diagonal(matrix)
         scale(matrix, is_free, is_free)
         if place == _OPERATOR:
-            kept.array[:] *= 1 - is_free
-            matrix.setDiagonal(kept, PETSc.InsertMode.ADD)
-        kept.destroy()
+            add_to_diagonal(matrix, kept)
         return matrix
 
     def solve(self, loads: Sequence[np.ndarray], accuracy: float = 0.0) -> list[np.ndarray]:
