@@ -20,11 +20,10 @@ from ocp_dolfinx._driver.record import describe, plain
 from ocp_dolfinx._driver.result import Result, Start
 from ocp_dolfinx._fem.assembler import Options
 from ocp_dolfinx._problem.experiments import LONE, named_problems
-from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._studies import tables
-from ocp_dolfinx._studies.levels import Exact, Study, _exact_on
+from ocp_dolfinx._studies.levels import Exact, Study, exact_on, require_functions
 from ocp_dolfinx._studies.norm_names import checked_names
 from ocp_dolfinx._studies.norms import errors
 from ocp_dolfinx.mesh._domain import Domain, MeshLike, as_domain
@@ -149,7 +148,8 @@ def run_cycles(
     first: int = 0,
 ) -> Iterator[Cycle]:
     """Cycles from number `first` on. `solve(domain, start)` may replace the solve with `options`."""
-    _check(build, exact, tolerance, fraction, max_dofs=max_dofs, max_cycles=max_cycles)
+    require_functions(build, exact, "adaptivity")
+    _check(tolerance, fraction, max_dofs=max_dofs, max_cycles=max_cycles)
     checked_names(names)
     max_dofs = max_dofs or (_MAX_DOFS if tolerance is None else _MAX_DOFS_FOR_TOLERANCE)
     keywords, domain = dict(options or {}), as_domain(domain)
@@ -167,7 +167,7 @@ def run_cycles(
         began = time.perf_counter()
         found = estimate(result, build, domain, compiling)
         estimated = time.perf_counter()
-        known = _exact_on(domain, exact, result.problem)
+        known = exact_on(domain, exact, result.problem)
         measured = errors(result, **known, names=names) if known else {}
         seconds = {"mesh": meshing, **result.seconds, "estimate": estimated - began}
         began = time.perf_counter()
@@ -211,13 +211,7 @@ def run_cycles(
         domain = refined
 
 
-def _check(build: Any, exact: Any, tolerance: Any, fraction: Any, **counts: Any) -> None:
-    if isinstance(build, Problem) or not callable(build):
-        raise InputError("adaptivity needs a function from a domain to a Problem, to build it on each mesh")
-    if exact is not None and not callable(exact):
-        raise InputError(
-            "exact must be a function from a domain to a dict, since each cycle has its own mesh"
-        )
+def _check(tolerance: Any, fraction: Any, **counts: Any) -> None:
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < math.inf):
         raise InputError(f"tolerance must be a positive number, not {tolerance!r}")
     if not isinstance(fraction, Real) or not 0 < float(fraction) <= 1:

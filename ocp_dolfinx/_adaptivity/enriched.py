@@ -13,6 +13,7 @@ from ocp_dolfinx._driver.nested import Build
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.enrichment import EXTRA_QUADRATURE, enriched_element
 from ocp_dolfinx._fem.transfer import transfer
+from ocp_dolfinx._linalg.matrices import scale
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import raise_quadrature
@@ -38,15 +39,11 @@ class EnrichedAssembler(Assembler):
         if anywhere(self.comm, len(plain.fixed_dofs)):
             self._prescribe(build, domain)
 
-    def embed(self, function: fem.Function) -> np.ndarray:
-        """The vector in this space of a function of the ordinary space."""
-        return self.transfer(function)
-
     def surplus(self, values: np.ndarray) -> np.ndarray:
         """The hierarchical surplus: a vector of this space minus its interpolant in the ordinary space."""
         interpolant = self._plain.problem.y.copy()
         transfer(self.function(values, "enriched"), interpolant, None)
-        return values - self.embed(interpolant)
+        return values - self.transfer(interpolant)
 
     def per_cell(self, values: np.ndarray) -> np.ndarray:
         """Share each dof's value equally among the owned cells around it."""
@@ -76,7 +73,7 @@ class EnrichedAssembler(Assembler):
         for condition in finer.bcs:
             condition.set(values.x.array)
             flags.x.array[condition.dof_indices()[0]] = 1
-        found = [self.function(self.embed(plain.problem.y), "values"), fem.Function(space)]
+        found = [self.function(self.transfer(plain.problem.y), "values"), fem.Function(space)]
         _interpolate([values, flags], found, cells.astype(np.int32))
         self.is_fixed = found[1].x.array > 0.5
         self.fixed_dofs = np.flatnonzero(self.is_fixed[: self.size])
@@ -93,12 +90,9 @@ class EnrichedAssembler(Assembler):
             petsc.interpolation_matrix(plain.problem.y.function_space, self.problem.y.function_space)
         )
         free.assemble()
-        fixed = self.own(free.copy())
-        columns, rows = map(self.own, free.createVecs())
-        for matrix, kept in ((free, False), (fixed, True)):
-            columns.array_w[:] = plain.is_fixed[: plain.size] == kept
-            rows.array_w[:] = self.is_fixed[: self.size] == kept
-            matrix.diagonalScale(rows, columns)
+        fixed, rows, columns = self.own(free.copy()), self.is_fixed[: self.size], plain.is_fixed[: plain.size]
+        scale(free, ~rows, ~columns)
+        scale(fixed, rows, columns)
         free.axpy(1.0, fixed, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return [free]
 

@@ -52,10 +52,9 @@ def require_estimable(problem: Problem) -> None:
     """Raise `InputError` if the estimate does not cover the problem."""
     if problem.elements is not None:
         raise InputError("hp elements come with their own mesh, so they cannot be adapted; choose a degree")
-    if has_state_bounds(problem):
-        raise InputError("the error estimate does not cover bounds on the state; use a study instead")
     controls = problem.controls.values()
     uncovered = {
+        "bounds on the state": has_state_bounds(problem),
         "time": problem.time,
         "several controls": len(controls) > 1,
         "parameters": any(isinstance(control, ParameterControl) for control in controls),

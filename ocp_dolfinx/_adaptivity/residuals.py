@@ -36,7 +36,7 @@ def weighted_residuals(
     rich: EnrichedAssembler, result: Result, adjoint: fem.Function
 ) -> dict[str, np.ndarray]:
     """The state's residual weighted by the adjoint's error, and the adjoint's weighted by the state's."""
-    problem, y, p = rich.problem, rich.embed(as_one(result.state)), rich.embed(adjoint)
+    problem, y, p = rich.problem, rich.transfer(as_one(result.state)), rich.transfer(adjoint)
     variables = Variables(rich)
     equation = StateEquation(variables, problem.F)
     slope = Assembled(variables, derivative(lagrangian_of(problem.F, problem.J, rich.adjoint), problem.y))
@@ -88,7 +88,7 @@ def _optimum(rich: EnrichedAssembler, result: Result) -> tuple[np.ndarray, np.nd
 
 def energy_residuals(rich: EnrichedAssembler, state: fem.Function) -> np.ndarray:
     """`F(y; e) - F(state; e)` for the error `e`: the square of its energy norm."""
-    y, variables = rich.embed(state), Variables(rich)
+    y, variables = rich.transfer(state), Variables(rich)
     residual = Assembled(variables, rich.problem.F)
     better = StateEquation(variables, rich.problem.F).solve(NO_CONTROL, Guess(y), _STATE_ACCURACY).values
     return (residual(Point(better, NO_CONTROL)) - residual(Point(y, NO_CONTROL))) * rich.surplus(better)

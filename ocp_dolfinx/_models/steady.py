@@ -34,9 +34,10 @@ from ocp_dolfinx._ufl.system import lagrangian_of
 
 FULL_ACCURACY = 1e-12
 CONSTRAINT_ACCURACY = 1e-9  # Their gradients enter the Hessian alone.
+MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
+ERROR_PER_ACCURACY = 10  # The state's error after an iterative solve, over its accuracy.
 _SMALL = 5_000  # Unknowns of the state.
 _VALUE_ROUND_OFF = 1e-13  # Of the objective, relative to it.
-_MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
 _TANGENT_ACCURACY = 3e-4  # Of the coarse solves that predict a state and an adjoint.
 
 
@@ -210,6 +211,14 @@ def with_liftings(second: SecondDerivatives, liftings: Sequence[Any]) -> SecondD
     return SecondDerivatives(second.yy, second.yu + lifted, second.uu + uu)
 
 
+def require_finite_values(objective: float, integrals: np.ndarray, is_first: bool) -> None:
+    """In the first evaluation the input is to blame, and later a step that went too far."""
+    if not np.isfinite([objective, *integrals]).all():
+        error = InputError if is_first else SolverError
+        origin = "a constraint" if np.isfinite(objective) else "the objective"
+        raise error(f"the data of {origin} are not finite: NaN or infinite somewhere")
+
+
 class SteadyEvaluation:
     """The `Evaluation` of a `SteadyModel`. The adjoint is solved for when it is first needed."""
 
@@ -224,10 +233,7 @@ class SteadyEvaluation:
         self._point = Point(self.state, control)
         self.value = sum(term.value(self._point) for term in model.summands)
         self.integrals = np.array([sum(term.value(self._point) for term in c) for c in model.integrals])
-        if not np.isfinite([self.value, *self.integrals]).all():
-            error = InputError if near.is_first else SolverError
-            origin = "a constraint" if np.isfinite(self.value) else "the objective"
-            raise error(f"the data of {origin} are not finite: NaN or infinite somewhere")
+        require_finite_values(self.value, self.integrals, near.is_first)
 
     def guess_at(self, control: np.ndarray) -> Near:
         """With multigrid, tangents from the coarse level cost less than the cycles that they save."""
@@ -302,7 +308,7 @@ class SteadyEvaluation:
         return self.model.comm.allreduce(float(np.sum(np.abs(self._adjoint_load() * self.state))))
 
     def value_error(self) -> float:
-        accuracy = FULL_ACCURACY if self.model.is_exact else 10 * self._accuracy
+        accuracy = FULL_ACCURACY if self.model.is_exact else ERROR_PER_ACCURACY * self._accuracy
         return accuracy * self._sensitivity + _VALUE_ROUND_OFF * abs(self.value)
 
     def gradient_magnitude(self) -> np.ndarray:
@@ -311,7 +317,7 @@ class SteadyEvaluation:
         load = np.abs(self._adjoint_load()) + sum(np.abs(multiply(part, self.state)) for part in second.yy)
         equation.linearize(point)
         adjoint = equation.solver.solve_coarsely(
-            equation.constrained(load), _MAGNITUDE_ACCURACY, transpose=True
+            equation.constrained(load), MAGNITUDE_ACCURACY, transpose=True
         )
         parts: list[Values] = [term.by_control(point) for term in self.model.terms]
         parts += [multiply(part, self.control) for part in second.uu]

@@ -112,7 +112,7 @@ class _Interpreter:
 
 def interpret(expression: Any, terminals: Terminals, shape: tuple[int, ...]) -> np.ndarray:
     """Values of shape `(*shape, *expression.ufl_shape)`; `terminals` supplies functions and geometry."""
-    lowered = _lower(ufl.as_ufl(expression))
+    lowered = lower(ufl.as_ufl(expression))
     is_condition = isinstance(lowered, classes.Condition)
     value_shape = () if is_condition else lowered.ufl_shape
     values = np.empty(shape + value_shape, dtype=bool if is_condition else float)
@@ -124,7 +124,7 @@ def interpret(expression: Any, terminals: Terminals, shape: tuple[int, ...]) -> 
     return values
 
 
-def _lower(expression: Any) -> Any:
+def lower(expression: Any) -> Any:
     """Expand derivatives and compound operators such as `dot` into index notation, if there are any."""
     compound = (classes.Derivative, classes.CompoundTensorOperator)
     if any(isinstance(node, compound) for node in unique_pre_traversal(expression)):
@@ -146,7 +146,7 @@ def evaluate_at(expression: Any, x: np.ndarray) -> np.ndarray:
 def kinks(expression: Any) -> list[Any]:
     """Expressions whose zeros are where `expression` switches between its smooth branches."""
     found: dict[Any, None] = {}
-    for node in unique_pre_traversal(_lower(ufl.as_ufl(expression))):
+    for node in unique_pre_traversal(lower(ufl.as_ufl(expression))):
         if isinstance(node, classes.Abs):
             sides = (node.ufl_operands[0], ufl.zero())
         elif isinstance(

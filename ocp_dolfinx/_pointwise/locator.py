@@ -255,10 +255,8 @@ class Locator:
             miss = x[:, left] - points.x[..., 0]
             reached[left] = np.linalg.norm(miss, axis=0) <= _INSIDE * self._sizes[entities[left]]
             going = ~reached[left]
-            left, miss, tangents = left[going], miss[:, going], points.jacobian[going, 0]
-            if (frames := self._region.frames) is not None:
-                frames = frames[entities[left]]
-                tangents = tangents @ (frames[:, 1:] - frames[:, :1]).swapaxes(1, 2)
+            tangents = self._region.tangents(entities[left], points)[going, 0]
+            left, miss = left[going], miss[:, going]
             step = np.einsum("ntg,gn->tn", np.linalg.pinv(tangents), miss)
             reference[:, left] += step
             if len(left := left[np.abs(step).max(axis=0) > _INSIDE / 100]) == 0:

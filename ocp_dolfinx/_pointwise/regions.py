@@ -70,12 +70,16 @@ class Region:
         in_cell = frames[:, :1] + reference @ (frames[:, 1:] - frames[:, :1])
         return Points(self.mesh, self.cells[entities], in_cell, self.facets[entities], twin)
 
+    def tangents(self, entities: np.ndarray, points: Points) -> np.ndarray:
+        """The Jacobian of the entities' own maps at `points`, of shape (entity, point, gdim, dim)."""
+        if self.frames is None:
+            return points.jacobian
+        frames = self.frames[entities]
+        return points.jacobian @ (frames[:, 1:] - frames[:, :1]).transpose(0, 2, 1)[:, None]
+
     def density(self, entities: np.ndarray, points: Points) -> np.ndarray:
         """Physical over reference measure at `points`; affine cells have a single column."""
-        tangents = points.jacobian
-        if self.frames is not None:
-            frames = self.frames[entities]
-            tangents = tangents @ (frames[:, 1:] - frames[:, :1]).transpose(0, 2, 1)[:, None]
+        tangents = self.tangents(entities, points)
         if tangents.shape[-2:] == (2, 2):
             return np.abs(
                 tangents[..., 0, 0] * tangents[..., 1, 1] - tangents[..., 0, 1] * tangents[..., 1, 0]

@@ -190,14 +190,9 @@ def run_levels(
     levels = checked_levels(levels, reference_level)
     refinement = refinement or Refinement()
     checked_names(names)
-    if isinstance(build, Problem) or not callable(build):
-        raise InputError("a study needs a function from a domain to a Problem, to build it on each level")
     if sum(choice is not None for choice in (exact, reference_level, reference)) > 1:
         raise InputError("give only one of exact, reference_level and reference")
-    if exact is not None and not callable(exact):
-        raise InputError(
-            "exact must be a function from a domain to a dict, since each level has its own mesh"
-        )
+    require_functions(build, exact, "a study")
     if not isinstance(reference, Result | None):
         reference = as_domain(reference)
     if refinement.keeps_mesh and (callable(domain) or isinstance(reference, Domain)):
@@ -210,7 +205,7 @@ def run_levels(
         entries: dict, here: Domain, meshing: float, result: Result
     ) -> tuple[dict[str, Any], Result]:
         began = time.perf_counter()
-        known = _exact_on(here, exact, result.problem)
+        known = exact_on(here, exact, result.problem)
         found = errors(result, **known, reference=reference, names=names) if known or reference else {}
         seconds = {"mesh": meshing, **result.seconds, "errors": time.perf_counter() - began}
         more = entries | {"errors": found, "seconds": seconds | {"total": sum(seconds.values())}}
@@ -230,6 +225,14 @@ def run_levels(
         level = reference_level or max(finest.level, levels[-1] + 1)
         reference = solve(refinement.on_level(build, level), finest, level, start=start)
         yield from (measured(*entry) for entry in waiting)
+
+
+def require_functions(build: Any, exact: Any, task: str) -> None:
+    """Refuse a problem or an exact solution that belongs to one mesh. The message names the `task`."""
+    if isinstance(build, Problem) or not callable(build):
+        raise InputError(f"{task} needs a function from a domain to a Problem, to build it on each mesh")
+    if exact is not None and not callable(exact):
+        raise InputError("exact must be a function from a domain to a dict, to write it on each mesh")
 
 
 def checked_levels(levels: Iterable[int], reference_level: int | None = None) -> list[int]:
@@ -261,7 +264,7 @@ def _domains(source: Any, levels: list[int]) -> Iterator[tuple[Domain, float]]:
         yield domain, time.perf_counter() - began
 
 
-def _exact_on(domain: Domain, exact: Exact | None, problem: Problem) -> Mapping[str, Any]:
+def exact_on(domain: Domain, exact: Exact | None, problem: Problem) -> Mapping[str, Any]:
     if exact is None:
         return {}
     known = exact(domain, problem.time.t) if problem.time and _needs_two_arguments(exact) else exact(domain)

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from ocp_dolfinx._pointwise import Points, Region
-from ocp_dolfinx._pointwise.interpreter import _lower
+from ocp_dolfinx._pointwise.interpreter import lower
 from ocp_dolfinx._pointwise.locator import vertices_of
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx.mesh._round_off import round_off
@@ -85,7 +85,7 @@ class SquaredErrors:
 
     @cached_property
     def _vector(self) -> Any:
-        return _lower(ufl.as_vector(list(self.squares.values())))
+        return lower(ufl.as_vector(list(self.squares.values())))
 
     def _vertices(self) -> np.ndarray:
         vertices = vertices_of(self.region)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ocp_dolfinx._studies.tables import Record, _escaped, _inert, _math, _printable
+from ocp_dolfinx._studies.tables import Record, aligned, as_math, escaped, inert, printable, tabular
 
 _COLUMNS_PER_BLOCK = 8
 # What only the CSV has: these columns, and all errors but the main ones.
@@ -16,10 +16,7 @@ _MAIN_ERRORS = {"state_l2", "control_l2"}
 
 def to_text(records: Sequence[Record], name: str, discrepancy: Mapping[str, Any] | None = None) -> str:
     """Tables that fit a terminal, and the weight that the noise has chosen."""
-    tables = []
-    for rows in _rounded_blocks(records, _printable(name)):
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        tables.append("".join("  ".join(map(str.rjust, row, widths)).rstrip() + "\n" for row in rows))
+    tables = list(map(aligned, _rounded_blocks(records, printable(name))))
     if discrepancy:
         value, misfit, aim, noise = (discrepancy[key] for key in ("value", "misfit", "aim", "noise"))
         tables.append(
@@ -31,9 +28,9 @@ def to_text(records: Sequence[Record], name: str, discrepancy: Mapping[str, Any]
 def to_csv(records: Sequence[Record], name: str) -> str:
     """A row for each run, with all numbers at full precision."""
     text, columns = io.StringIO(), _columns(records)
-    values = [_inert(run["value"]) if isinstance(run["value"], str) else run["value"] for run in records]
+    values = [inert(run["value"]) if isinstance(run["value"], str) else run["value"] for run in records]
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_inert, [name, *columns]))
+    writer.writerow(map(inert, [name, *columns]))
     writer.writerows(zip(values, *columns.values(), strict=True))
     return text.getvalue()
 
@@ -42,13 +39,11 @@ def to_latex(records: Sequence[Record], name: str) -> str:
     """`tabular` environments that need no package."""
     tables = []
     for heads, *rows in _rounded_blocks(records, name):
-        lines = [" & ".join(map(_escaped, heads))]
-        for record, (value, *numbers) in zip(records, rows, strict=True):
-            first = _escaped(value) if isinstance(record["value"], str) else _math(value)
-            lines.append(" & ".join([first, *map(_math, numbers)]))
-        head, *body = (line + r" \\" for line in lines)
-        begin = rf"\begin{{tabular}}{{{'r' * len(heads)}}}"
-        tables.append("\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]))
+        body = [
+            [escaped(value) if isinstance(record["value"], str) else as_math(value), *map(as_math, numbers)]
+            for record, (value, *numbers) in zip(records, rows, strict=True)
+        ]
+        tables.append(tabular(list(map(escaped, heads)), body))
     return "\n".join(tables)
 
 
@@ -109,4 +104,4 @@ def _rounded_blocks(records: Sequence[Record], name: str) -> Iterator[list[list[
 
 
 def _rounded(entry: Any) -> str:
-    return _printable(f"{entry:.6g}" if isinstance(entry, float) else "" if entry is None else str(entry))
+    return printable(f"{entry:.6g}" if isinstance(entry, float) else "" if entry is None else str(entry))

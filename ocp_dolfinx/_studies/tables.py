@@ -49,17 +49,21 @@ def to_text(records: Sequence[Record]) -> str:
     tables = []
     for names in _blocks(records):
         heads = [*_leading(records), *(head for name in names for head in (name, "rate"))]
-        rows = [heads, *(_rounded(record, records, names) for record in records)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        tables.append("".join("  ".join(map(str.rjust, row, widths)).rstrip() + "\n" for row in rows))
+        tables.append(aligned([heads, *(_rounded(record, records, names) for record in records)]))
     return "\n".join(tables)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Lines of text, with each column flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "".join("  ".join(map(str.rjust, row, widths)).rstrip() + "\n" for row in rows)
 
 
 def to_csv(records: Sequence[Record], name: str | None = None) -> str:
     """All numbers at full precision; `name` fills a first column `problem`."""
     names, text = _names(records), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    label = {} if name is None else {"problem": _inert(name)}
+    label = {} if name is None else {"problem": inert(name)}
     for index, record in enumerate(records):
         row = label | {key: _entry(record, key) for key in _leading(records)}
         row |= {"control_dofs": record["dofs"].get("control"), "objective": record.get("objective")}
@@ -74,15 +78,21 @@ def to_latex(records: Sequence[Record], name: str | None = None) -> str:
     tables = []
     for names in _blocks(records):
         heads = [
-            {"h": "$h$", "dofs": "$N$", "step_length": r"$\Delta t$"}.get(head) or _escaped(head)
+            {"h": "$h$", "dofs": "$N$", "step_length": r"$\Delta t$"}.get(head) or escaped(head)
             for head in _leading(records)
         ]
         heads += [head for error in names for head in (_formula(error), "rate")]
-        rows = [" & ".join(map(_math, _rounded(record, records, names))) + r" \\" for record in records]
-        title = [] if name is None else [rf"\multicolumn{{{len(heads)}}}{{l}}{{{_escaped(name)}}} \\"]
-        lines = [rf"\begin{{tabular}}{{{'r' * len(heads)}}}", *title, r"\hline", " & ".join(heads) + r" \\"]
-        tables.append("\n".join([*lines, r"\hline", *rows, r"\hline", r"\end{tabular}", ""]))
+        rows = [list(map(as_math, _rounded(record, records, names))) for record in records]
+        tables.append(tabular(heads, rows, name))
     return "\n".join(tables)
+
+
+def tabular(heads: Sequence[str], rows: Sequence[Sequence[str]], name: str | None = None) -> str:
+    """One environment, from cells that are LaTeX already."""
+    head, *body = (" & ".join(row) + r" \\" for row in (heads, *rows))
+    title = [] if name is None else [rf"\multicolumn{{{len(heads)}}}{{l}}{{{escaped(name)}}} \\"]
+    begin = rf"\begin{{tabular}}{{{'r' * len(heads)}}}"
+    return "\n".join([begin, *title, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
 
 
 def _h(record: Record) -> float:
@@ -123,7 +133,7 @@ def _rounded(record: Record, records: Sequence[Record], names: Sequence[str]) ->
     return ["" if value is None else format(value, style) for value, style in cells]
 
 
-def _math(number: str) -> str:
+def as_math(number: str) -> str:
     digits, _, exponent = number.partition("e")
     return rf"${digits} \cdot 10^{{{int(exponent)}}}$" if exponent else number and f"${number}$"
 
@@ -131,20 +141,20 @@ def _math(number: str) -> str:
 def _formula(name: str) -> str:
     field, _, norm = name.partition("_")
     if field not in _FIELDS or norm not in _NORMS:
-        return _escaped(name)
+        return escaped(name)
     discrete = r"\tilde u" if field == "postprocessed" else _FIELDS[field]
     return rf"$\|{_FIELDS[field]} - {discrete}_h\|_{{{_NORMS[norm]}}}$"
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(sign if sign.isprintable() else " " for sign in text)
 
 
-def _escaped(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in _printable(text))
+def escaped(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in printable(text))
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """The text, with an apostrophe before it if a spreadsheet would run it as a formula."""
-    text = _printable(text)
+    text = printable(text)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

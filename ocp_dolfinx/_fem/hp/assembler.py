@@ -62,11 +62,7 @@ class HpAssembler(Assembler):
 
     def function(self, values: np.ndarray, name: str) -> fem.Function:
         """The linear interpolant, which is all that a start needs."""
-        function = self.problem.y.copy()
-        function.name = name
-        function.x.array[: self._vertices] = values[: self._vertices]
-        function.x.scatter_forward()
-        return function
+        return super().function(values[: self._vertices], name)
 
     def solution(self, values: np.ndarray, name: str) -> fem.Function:
         return self.space.function(values, name)

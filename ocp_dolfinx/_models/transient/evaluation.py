@@ -10,7 +10,13 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import BoundedValues, Point, Vector
 from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
-from ocp_dolfinx._models.steady import CONSTRAINT_ACCURACY, SteadyModel
+from ocp_dolfinx._models.steady import (
+    CONSTRAINT_ACCURACY,
+    ERROR_PER_ACCURACY,
+    MAGNITUDE_ACCURACY,
+    SteadyModel,
+    require_finite_values,
+)
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
 from ocp_dolfinx._models.transient.readers import Reader, ReadTerm
 from ocp_dolfinx._models.transient.stage_equation import History
@@ -18,12 +24,9 @@ from ocp_dolfinx._models.transient.stepping import TimeStepping, TimeTerms
 from ocp_dolfinx._models.transient.sweeps import AdjointStage, AdjointSweep, Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
 from ocp_dolfinx._objectives.state_bounds import StatePenalty
-from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 
 _SAMPLES = 6  # The stages that give the sizes of terms.
 _ROUND_OFF = 1e-12  # The relative error of the value, and of the states after direct solves.
-_ERROR_PER_ACCURACY = 10  # The states' error after iterative solves, over their accuracy.
-_MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
 
 
 @dataclass(eq=False)
@@ -93,11 +96,7 @@ class Sweeps:
         self.misfit = float(sums[0]) + measured + sum(term.value(point) for term in model.terms.final)
         self._whole = Point(point.state, control)
         self.value = self.misfit + sum(term.value(self._whole) for term in model.terms.corrections)
-        if not np.isfinite([self.value, *self.integrals]).all():
-            error = InputError if is_first else SolverError
-            raise error(
-                "the data of the objective or of a constraint are not finite: NaN or infinite somewhere"
-            )
+        require_finite_values(self.value, self.integrals, is_first)
 
     @property
     def states(self) -> Trajectory[History]:
@@ -233,7 +232,7 @@ class Sweeps:
         return sweep.finished()
 
     def value_error(self) -> float:
-        accuracy = _ROUND_OFF if self.model.is_exact else _ERROR_PER_ACCURACY * self.accuracy
+        accuracy = _ROUND_OFF if self.model.is_exact else ERROR_PER_ACCURACY * self.accuracy
         return accuracy * self._derivatives.sensitivity + _ROUND_OFF * abs(self.value)
 
     def _rough_stages(self, last: LinearStage) -> Iterator[tuple[int, LinearStage]]:
@@ -241,7 +240,7 @@ class Sweeps:
         model = self.model
         if not model.equation.is_constant:
             for index, point, _ in self.points(backwards=True):
-                yield index, ExactStage(model.stage, point, _MAGNITUDE_ACCURACY)
+                yield index, ExactStage(model.stage, point, MAGNITUDE_ACCURACY)
             return
         for index, stage in reversed(list(enumerate(model.stages.solved))):
             model.pulse("backward", stage.step)
@@ -270,7 +269,7 @@ class Sweeps:
             for term in model.terms.final
         ]
         model.enter(stages[-1], "backward")
-        exact, direct = ExactStage(model.stage, self.last, _MAGNITUDE_ACCURACY), np.zeros(len(self.control))
+        exact, direct = ExactStage(model.stage, self.last, MAGNITUDE_ACCURACY), np.zeros(len(self.control))
         last = model.coarse_stage(stages[-1]) if model.has_coarse_stages else exact
         load = last.restricted(derivatives.typical_load)
         sweep.begin(last.restricted(sum(map(np.abs, final), 0.0)), 0.0)
