@@ -7,7 +7,7 @@ import numpy as np
 _BINS_PER_OCTAVE = 16
 _OCTAVES = 64
 _BIN_SHIFT = 0.381966  # 2 minus the golden ratio. It keeps simple fractions away from the edges of the bins.
-_ROUND_OFF = 1e-9  # Of the sum of the shares.
+_SUM_SLACK = 1e-9  # The marked shares may fall short of the fraction by this round-off.
 
 
 def mark(comm: MPI.Comm, indicators: np.ndarray, fraction: float) -> np.ndarray:
@@ -23,5 +23,5 @@ def mark(comm: MPI.Comm, indicators: np.ndarray, fraction: float) -> np.ndarray:
     bins = (-_BINS_PER_OCTAVE * np.log2(shares) + _BIN_SHIFT).astype(int)
     sums = np.bincount(bins, shares, _OCTAVES * _BINS_PER_OCTAVE + 1).astype(float)
     comm.Allreduce(MPI.IN_PLACE, sums)
-    last = np.searchsorted(np.cumsum(sums), fraction - _ROUND_OFF)
+    last = np.searchsorted(np.cumsum(sums), fraction - _SUM_SLACK)
     return np.flatnonzero(bins <= last).astype(np.int32)

@@ -176,7 +176,7 @@ class Assembler:
         return np.ones(self.size)
 
     def transfer(self, function: fem.Function) -> np.ndarray:
-        """The vector of a function: its interpolant on this mesh, and from another one a starting guess."""
+        """The vector of a function's interpolant. From another mesh it is only good enough to start from."""
         target = self.function(np.zeros(self.size), "guess")
         transfer(function, target, self.domain)
         return self.read(target)

@@ -22,7 +22,7 @@ from ocp_dolfinx._ufl.blocks import part_swaps
 from ocp_dolfinx.mesh._domain import Domain
 
 
-class Assembly(Protocol):
+class _Assembler(Protocol):
     """What the parts need of an `Assembler`."""
 
     domain: Domain | None
@@ -40,7 +40,7 @@ class Assembly(Protocol):
 class MixedParts:
     """The `Parts` of an assembler's space. Each is built when it is first asked for."""
 
-    def __init__(self, assembler: Assembly, space: fem.FunctionSpace) -> None:
+    def __init__(self, assembler: _Assembler, space: fem.FunctionSpace) -> None:
         self._assembler, self._space = assembler, space
         self._multipliers: dict[int, tuple[fem.FunctionSpace, np.ndarray, PETSc.Mat]] = {}
         self._splits: dict[int, Split] = {}

@@ -33,7 +33,7 @@ _INWARD_SHIFT = 1e-8  # Of a node, as a share of its distance from the cell's ce
 
 def same_dofs(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
     """Whether two spaces are one, or one is the other built again."""
-    same = (
+    is_same = (
         first is second
         or len(blocks_of(first)) == len(blocks_of(second))
         and all(
@@ -43,7 +43,7 @@ def same_dofs(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
             for one, other in zip(blocks_of(first), blocks_of(second), strict=True)
         )
     )
-    return not anywhere(first.mesh.comm, not same)
+    return not anywhere(first.mesh.comm, not is_same)
 
 
 def transfer(source: fem.Function, target: fem.Function, domain: Domain | None) -> None:

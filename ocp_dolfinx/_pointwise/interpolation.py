@@ -45,13 +45,10 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
     elif is_expression or is_number or callable(data):
 
         def at(x: np.ndarray) -> np.ndarray:
-            values = (
-                evaluate_at(data, x).reshape(x.shape[1], -1).T
-                if is_expression
-                else data
-                if is_number
-                else data(x)
-            )
+            if is_expression:
+                values = evaluate_at(data, x).reshape(x.shape[1], -1).T
+            else:
+                values = data if is_number else data(x)
             return np.broadcast_to(values, (count, x.shape[1])).astype(float)
 
         with shared_failure(space.mesh.comm):

@@ -133,7 +133,7 @@ def lower(expression: Any) -> Any:
 
 
 def evaluate_at(expression: Any, x: np.ndarray) -> np.ndarray:
-    """Values of an expression of the coordinates alone, at `x` of shape (3, n)."""
+    """Values of an expression of the coordinates and of constants, at `x` of shape (3, n)."""
 
     def coordinates(node: Any, component: Component) -> np.ndarray:
         if isinstance(node, classes.SpatialCoordinate):

@@ -221,20 +221,13 @@ class Points:
         if (key := (space.ufl_element(), has_slopes)) not in self._tables:
             table = oriented_basis(space, self.cells, self.reference, int(has_slopes))
             element = space.ufl_element().basix_element
-            self._tables[key] = mapped = np.array(
-                [pushed_forward(element, part, self.jacobian) for part in table]
-            )
-            is_affine = self.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-            for slope, step in (
-                zip(mapped[1:], _STEP * np.eye(len(table) - 1), strict=True) if not is_affine else ()
-            ):
-                ahead, behind = (
-                    pushed_forward(
-                        element, table[0], Points(self.mesh, self.cells, self.reference + shift).jacobian
-                    )
-                    for shift in (step, -step)
-                )
-                slope += (ahead - behind) / (2 * _STEP)  # The map itself varies over the cell.
+            mapped = np.array([pushed_forward(element, part, self.jacobian) for part in table])
+            if not self.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+                for slope, step in zip(mapped[1:], _STEP * np.eye(len(table) - 1), strict=True):
+                    moved = (Points(self.mesh, self.cells, self.reference + shift) for shift in (step, -step))
+                    ahead, behind = (pushed_forward(element, table[0], each.jacobian) for each in moved)
+                    slope += (ahead - behind) / (2 * _STEP)  # The map itself varies over the cell.
+            self._tables[key] = mapped
         return self._tables[key]
 
     def taken(self, rows: np.ndarray) -> "Points":

@@ -16,10 +16,10 @@ from ocp_dolfinx.mesh._domain import Domain
 
 @dataclass(frozen=True)
 class HpElements:
-    """Boundary-concentrated elements, for a problem in a linear `y` on a mesh from `mesh.concentrated`.
+    """Boundary-concentrated elements, for a `y` of degree 1 on a mesh from `mesh.concentrated`.
 
-    A cell of diameter d has the degree `1 + slope * ln(d / h)`, rounded up, where h is the largest
-    diameter at the boundary.
+    A cell of diameter d has the degree `1 + slope * ln(d / h)`, rounded up and at most 10, where h is the
+    largest diameter at the boundary.
 
     Args:
         slope: How fast the degree rises with the size of the cells; positive.

@@ -22,7 +22,7 @@ def needed_closing(assembler: Assembler, scheme: Scheme, steps: Steps, initial: 
         return Closing.PARABOLA if assembler.held_in_time([problem.F, *problem.bcs]) else Closing.HALF_STEP
     values, varying = dirichlet_expressions(problem), [c for c in problem.controls.values() if not c.steady]
     may_jump = assembler.held_in_time(values) or any(holds(g, c.function) for g in values for c in varying)
-    if assembler.traces or may_jump or _do_walls_ring(assembler, scheme, steps):
+    if assembler.traces or may_jump or _dirichlet_values_ring(assembler, scheme, steps):
         return Closing.HALF_STEP
     return Closing.NOTHING
 
@@ -36,7 +36,7 @@ def _has_algebraic_part(assembler: Assembler, initial: Vector) -> bool:
     return anywhere(assembler.comm, is_empty.any())
 
 
-def _do_walls_ring(assembler: Assembler, scheme: Scheme, steps: Steps) -> bool:
+def _dirichlet_values_ring(assembler: Assembler, scheme: Scheme, steps: Steps) -> bool:
     """Whether the results miss the Dirichlet data by more than order 1 allows, as after a jump."""
     if not assembler.held_in_time(list(assembler.problem.bcs)):
         return False

@@ -55,7 +55,7 @@ class Sweeps:
     """The states and adjoints at a control. Making one is a sweep forwards.
 
     `final` has the final state. `state` has that too, or all if they have bounds. `misfit` is the value
-    without corrections. `visit` gets the index, the point and the history of each stage, with its result.
+    without corrections. `visit` is called with what `points` yields for each stage.
     """
 
     def __init__(
@@ -126,7 +126,7 @@ class Sweeps:
             self.control,
             self.stage_model.terms,
             self.accuracy,
-            [each.with_forces(each.term.by_state(each.point)) for each in self.read_terms()],
+            [each.with_duals(each.term.by_state(each.point)) for each in self.read_terms()],
         )
         model.enter_end()
         sweep.begin(
@@ -257,8 +257,8 @@ class Sweeps:
         for each in self.read_terms():
             term, point = each.term, each.point
             second = term.second_derivatives(point)
-            forces = [term.by_state(point), *(multiply(part, point.state) for part in second.yy)]
-            readings.append(each.with_forces(sum(map(np.abs, forces))))
+            duals = [term.by_state(point), *(multiply(part, point.state) for part in second.yy)]
+            readings.append(each.with_duals(sum(map(np.abs, duals))))
             by_control += [multiply(part, point.control) for part in second.uu]
             by_control += [multiply(part, point.state, transpose=True) for part in second.yu]
         sweep = Backward(model, self.control, readings)

@@ -78,10 +78,10 @@ def hessian_action(
 
     readings, direct = [], list[Values]()
     for each, changes in read:
-        forces, slope = _action(
+        duals, slope = _action(
             second_derivatives_of(each.term, each.point, not is_exact), changes, direction
         )
-        readings.append(each.with_forces(forces))
+        readings.append(each.with_duals(duals))
         direct.append(slope)
     sweep, adjoints = Backward(model, control, readings), evaluation.stored_adjoints or {}
     first_order = evaluation.adjoint_sweep() if needs_loads or (needs_adjoints and not adjoints) else None

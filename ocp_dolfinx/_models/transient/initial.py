@@ -33,17 +33,15 @@ class InitialState(NamedTuple):
         return self.given + self.liftings.values(controls)
 
 
-def initial_state(assembler: Assembler, places: Places, length: int, walls_at: float | None) -> InitialState:
+def initial_state(assembler: Assembler, places: Places, length: int, dirichlet_time: float | None) -> InitialState:
     """`places` has each control's function with its dofs in the first step, among the `length` of all.
 
-    If `walls_at` is a time, the conditions' values at that time replace the initial ones.
+    With a `dirichlet_time`, the conditions' values at that time replace the initial ones.
     """
     problem, comm = assembler.problem, assembler.comm
     assert problem.time is not None and assembler.clock is not None
-    function, is_wall = (
-        problem.y.copy(),
-        ((assembler.condition_of_dof >= 0) | assembler.is_slave) & (walls_at is not None),
-    )
+    function = problem.y.copy()
+    is_fixed = ((assembler.condition_of_dof >= 0) | assembler.is_slave) & (dirichlet_time is not None)
     data, expressions = _without_parameters(
         Subspace(problem.y.function_space, 0), problem.initial, parameter_functions(problem)
     )
@@ -59,7 +57,7 @@ def initial_state(assembler: Assembler, places: Places, length: int, walls_at: f
             is_set += multiply(restriction, np.ones(part.stop - part.start), transpose=True)
             matrices.append(
                 product(
-                    1.0 - is_wall,
+                    1.0 - is_fixed,
                     assembler.states.inverse,
                     transposed(restriction),
                     Selection(comm, part, length),
@@ -67,12 +65,12 @@ def initial_state(assembler: Assembler, places: Places, length: int, walls_at: f
             )
     if anywhere(comm, (is_set > 1).any()):
         raise InputError("two initial controls set the same part of the state")
-    given, is_left = np.where(is_set, 0.0, given), (is_set == 0) & ~is_wall & ~assembler.is_slave
+    given, is_left = np.where(is_set, 0.0, given), (is_set == 0) & ~is_fixed & ~assembler.is_slave
     pieces = {0.0: [piece for space, value in expressions for piece in at_nodes(space, value, is_left)]}
-    if walls_at is not None:
-        assembler.set_time(walls_at)
-        given = np.where(is_wall, assembler.prescribed()[: assembler.size], given)
-        pieces[walls_at] = dirichlet_expressions_at_nodes(assembler)
+    if dirichlet_time is not None:
+        assembler.set_time(dirichlet_time)
+        given = np.where(is_fixed, assembler.prescribed()[: assembler.size], given)
+        pieces[dirichlet_time] = dirichlet_expressions_at_nodes(assembler)
     parametric = [
         ParametricValues(assembler, own, places, length, time) for time, own in pieces.items() if own
     ]

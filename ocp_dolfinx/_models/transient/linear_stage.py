@@ -129,7 +129,7 @@ class CoarseStage:
         return multiply(self._prolongation, load, transpose=True) if isinstance(load, np.ndarray) else load
 
 
-def stand_in_levels(prolongations: Callable[[], list[PETSc.Mat]], size: int) -> list[PETSc.Mat]:
+def coarse_levels(prolongations: Callable[[], list[PETSc.Mat]], size: int) -> list[PETSc.Mat]:
     """The prolongations from a level that suits a `CoarseStage`, coarsest first; there may be none."""
     found = prolongations() if size >= _COARSENING * _SMALLEST else []
     sizes = [matrix.getSize()[1] for matrix in found]

@@ -76,10 +76,10 @@ class Measurements(PointTerm):
                 readings, k * len(self._place_rows) + entries, shares * multiply(matrix, state)[distinct]
             )
 
-    def load(self, end: int, forces: Vector) -> Values:
+    def load(self, end: int, duals: Vector) -> Values:
         (entries, distinct, shares), count = self._of(end), len(self._distinct[0].cells)
         sums = (
-            np.bincount(distinct, shares * forces[k * len(self._place_rows) + entries], count).astype(float)
+            np.bincount(distinct, shares * duals[k * len(self._place_rows) + entries], count).astype(float)
             for k in range(len(self._matrices))
         )
         return total(multiply(matrix, own, True) for matrix, own in zip(self._matrices, sums, strict=True))

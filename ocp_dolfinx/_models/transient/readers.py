@@ -17,15 +17,15 @@ class Reader(Protocol):
     def add_readings(self, end: int, state: Vector, readings: Vector) -> None:
         """Add the share of the state at one end to the `readings`."""
 
-    def load(self, end: int, forces: Vector) -> Values:
+    def load(self, end: int, duals: Vector) -> Values:
         """The transpose of `add_readings`."""
 
 
-class Reading(NamedTuple):
-    """The `forces` on the readings of a `reader`: the derivative of a term in them."""
+class DualReadings(NamedTuple):
+    """`duals` is the derivative of a term in the readings of a `reader`."""
 
     reader: Reader
-    forces: Vector
+    duals: Vector
 
 
 class ReadTerm(NamedTuple):
@@ -35,13 +35,13 @@ class ReadTerm(NamedTuple):
     term: ObjectiveTerm
     point: Point
 
-    def with_forces(self, forces: Values) -> Reading:
-        return Reading(self.reader, as_vector(forces, self.reader.size))
+    def with_duals(self, duals: Values) -> DualReadings:
+        return DualReadings(self.reader, as_vector(duals, self.reader.size))
 
 
-def load_at(end: int | None, readings: Sequence[Reading]) -> Values:
+def load_at(end: int | None, readings: Sequence[DualReadings]) -> Values:
     """The derivative of all these terms in the state at an end, if there is one."""
-    return 0.0 if end is None else total(each.reader.load(end, each.forces) for each in readings)
+    return 0.0 if end is None else total(each.reader.load(end, each.duals) for each in readings)
 
 
 @dataclass(frozen=True)
@@ -59,5 +59,5 @@ class AllStates:
         if end:
             readings[(end - 1) * self.dofs : end * self.dofs] += state
 
-    def load(self, end: int, forces: Vector) -> Values:
-        return forces[(end - 1) * self.dofs : end * self.dofs] if end else 0.0
+    def load(self, end: int, duals: Vector) -> Values:
+        return duals[(end - 1) * self.dofs : end * self.dofs] if end else 0.0

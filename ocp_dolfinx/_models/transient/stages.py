@@ -17,7 +17,7 @@ import numpy as np
 
 from ocp_dolfinx._problem.schemes import Scheme, Stage, Steps
 
-_ROUND_OFF = 1e-12  # A time within this share of the final time after a step's end belongs to that step.
+_TIME_SLACK = 1e-12  # A time within this share of the final time after a step's end belongs to that step.
 
 
 class Closing(IntEnum):
@@ -132,7 +132,7 @@ def _constant_on_steps(steps: Steps, times: np.ndarray) -> tuple[np.ndarray, np.
 
 def step_at(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The step that each time lies in. Each step holds its end, and the first its start too."""
-    return np.clip(np.searchsorted(grid, times - _ROUND_OFF * grid[-1]) - 1, 0, len(grid) - 2)
+    return np.clip(np.searchsorted(grid, times - _TIME_SLACK * grid[-1]) - 1, 0, len(grid) - 2)
 
 
 def linear_interpolation(nodes: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from ocp_dolfinx._interfaces import ObjectiveTerm, Point, Traits, Vector
 from ocp_dolfinx._models.state_equation import Guess
 from ocp_dolfinx._models.steady import SteadyModel
 from ocp_dolfinx._models.transient.initial import InitialState
-from ocp_dolfinx._models.transient.linear_stage import CoarseStage, stand_in_levels
+from ocp_dolfinx._models.transient.linear_stage import CoarseStage, coarse_levels
 from ocp_dolfinx._models.transient.measurements import Measurements
 from ocp_dolfinx._models.transient.readers import AllStates
 from ocp_dolfinx._models.transient.stage_equation import History, StageEquation
@@ -130,7 +130,7 @@ class TimeStepping:
         if solver.options.choices or not all(map(self.is_affine, range(len(self.integrals)))):
             return []
         structure = solver.structure
-        return stand_in_levels(lambda: structure.prolongations or structure.hierarchy(), structure.size)
+        return coarse_levels(lambda: structure.prolongations or structure.hierarchy(), structure.size)
 
     @property
     def has_coarse_stages(self) -> bool:

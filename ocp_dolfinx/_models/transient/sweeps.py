@@ -10,7 +10,7 @@ from ocp_dolfinx._interfaces import ObjectiveTerm, Point, Vector
 from ocp_dolfinx._linalg.matrices import Values, as_vector, multiply_sum, total
 from ocp_dolfinx._models.state_equation import Guess
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
-from ocp_dolfinx._models.transient.readers import Reading, load_at
+from ocp_dolfinx._models.transient.readers import DualReadings, load_at
 from ocp_dolfinx._models.transient.stepping import TimeStepping
 
 
@@ -20,7 +20,7 @@ class Backward:
     `pulls` are the derivatives of all later terms in the history after the current stage.
     """
 
-    def __init__(self, model: TimeStepping, controls: Vector, readings: Sequence[Reading] = ()) -> None:
+    def __init__(self, model: TimeStepping, controls: Vector, readings: Sequence[DualReadings] = ()) -> None:
         self._model, self._controls, self._readings = model, controls, readings
         self.gradient = np.zeros(len(controls))
         self.pulls: list[Values] = [0.0] * model.stages.depth
@@ -82,7 +82,7 @@ class AdjointSweep(Backward):
         controls: Vector,
         terms: Sequence[ObjectiveTerm],
         accuracy: float,
-        readings: Sequence[Reading] = (),
+        readings: Sequence[DualReadings] = (),
     ) -> None:
         super().__init__(model, controls, readings)
         self._terms, self._accuracy, self._last = terms, accuracy, np.zeros(model.equation.assembler.size)
