@@ -106,6 +106,9 @@ def _neumann_series(ties: PETSc.Mat, own: Own) -> PETSc.Mat:
     powers = [ties]
     while powers[-1].norm():
         if len(powers) > _LONGEST_CHAIN:
-            raise InputError("the constraint mpc goes round in a circle: a dof is among its own masters")
+            raise InputError(
+                "the constraint mpc makes a dof its own master, or chains more than "
+                f"{_LONGEST_CHAIN} slaves; tie each slave to masters that are no slaves"
+            )
         powers.append(own(detached(ties.matMult(powers[-1]))))
     return explicit_sum(ties.comm.tompi4py(), [np.ones(ties.getLocalSize()[0]), *powers[:-1]])

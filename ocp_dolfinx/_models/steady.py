@@ -264,7 +264,10 @@ class SteadyEvaluation:
         """State, control and adjoint."""
         load, guess = self._adjoint_load(), self._adjoint_guess
         if anywhere(self.model.comm, not np.isfinite(load).all()):
-            raise SolverError("the derivative of the objective is not finite")
+            raise SolverError(
+                "the derivative of the objective in the state is not finite; if J has a root, as in a norm, "
+                "keep its argument above zero: write sqrt(s**2 + width**2)"
+            )
         start = Guess(guess.values, None if guess.load is None else guess.load - load)
         guess = self._adjoint_guess = _AdjointGuess(guess.values)  # This solve sets the peak of the memory.
         found = self._equation.solve_adjoint(self._point, load, start, self._accuracy)

@@ -23,7 +23,7 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
     space, count = function.function_space, int(np.prod(function.ufl_shape))
     is_expression, is_number = isinstance(data, ufl.core.expr.Expr), isinstance(data, int | float | np.number)
     if is_expression and data.ufl_shape not in ((), function.ufl_shape):
-        raise InputError(f"{name} has the shape {data.ufl_shape}, and not {function.ufl_shape}")
+        raise InputError(f"{name} has the shape {data.ufl_shape}, but needs {function.ufl_shape}")
     if isinstance(data, fem.Function) and data.function_space == space:
         function.x.array[:] = data.x.array
     elif space.ufl_element().is_real and isinstance(data, list | tuple | np.ndarray):
@@ -67,8 +67,10 @@ def by_subspace(space: fem.FunctionSpace, data: Any, name: str) -> list[Any]:
         return [data] * len(shapes)
     if isinstance(data, ufl.core.expr.Expr):
         return cut_into(data, shapes) if data.ufl_shape else [data] * len(shapes)
+    if not shapes:
+        raise InputError(f"{name} must be one number, UFL expression or function, and not a list or an array")
     if not isinstance(data, list | tuple | np.ndarray) or len(data) != len(shapes):
-        raise InputError(f"{name} must have one entry for each of the state's {len(shapes)} parts")
+        raise InputError(f"{name} must be a list with one entry for each of its {len(shapes)} parts")
     return list(data)
 
 

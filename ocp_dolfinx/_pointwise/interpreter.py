@@ -138,7 +138,7 @@ def evaluate_at(expression: Any, x: np.ndarray) -> np.ndarray:
     def coordinates(node: Any, component: Component) -> np.ndarray:
         if isinstance(node, classes.SpatialCoordinate):
             return x[component[0]]
-        raise InputError(f"only the coordinates can be used here, not {type(node).__name__}")
+        raise InputError(f"this expression may hold only coordinates and constants, not {node}")
 
     return interpret(expression, coordinates, x.shape[1:])
 

@@ -162,7 +162,8 @@ class Points:
                 return self.function_values(node, component, None)
             case classes.Grad(ufl_operands=(classes.Coefficient() as function,)):
                 return self.function_values(function, component[:-1], component[-1])
-        raise InputError(f"cannot evaluate {type(node).__name__} pointwise")
+        what = "a second derivative of a function" if isinstance(node, classes.Grad) else type(node).__name__
+        raise InputError(f"cannot evaluate {what} at points; interpolate it into a function, and use that")
 
     def function_values(
         self, function: fem.Function, component: Component, direction: int | None

@@ -343,24 +343,21 @@ def _degree(result: Result) -> int:
 
 
 def _require_comparable(result: Result, reference: Result) -> None:
-    def kind(of: Result) -> tuple:
-        mesh = mesh_of(of)
-        declared = of.problem.controls
-        controls = {
-            labels(of.problem, name): (type(each), each.shape, varies(of.problem, name))
-            for name, each in declared.items()
+    def traits(of: Result) -> dict[str, Any]:
+        return {
+            "dimension": (mesh_of(of).topology.dim, mesh_of(of).geometry.dim),
+            "shape of state": [part.ufl_shape for part in parts_of(as_one(of.state))],
+            "name or kind of control": {
+                labels(of.problem, name): (type(each), each.shape, varies(of.problem, name))
+                for name, each in of.problem.controls.items()
+            },
         }
-        return (
-            [part.ufl_shape for part in parts_of(as_one(of.state))],
-            mesh.topology.dim,
-            mesh.geometry.dim,
-            controls,
-        )
 
     if (result.problem.time is None) != (reference.problem.time is None):
         raise InputError("only one of the result and its reference has time")
-    if kind(result) != kind(reference):
-        raise InputError("the reference has another dimension, shape of state, or name or kind of control")
+    for what, own in traits(result).items():
+        if own != traits(reference)[what]:
+            raise InputError(f"the reference has another {what} than the result")
     meshes = [mesh_of(part) for part in (result, reference)]
     if not have_same_ranks(meshes[0].comm, meshes[1].comm):
         raise InputError("the reference must be solved on the same ranks")

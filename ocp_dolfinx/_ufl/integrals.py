@@ -191,7 +191,10 @@ def entities_of(integral: Any) -> np.ndarray | None:
     if number == "everywhere":
         return None
     if data is None:
-        raise InputError(f"the measure with subdomain id {number} has no subdomain_data")
+        raise InputError(
+            f"the measure with subdomain id {number} has no subdomain_data; give it the mesh tags, or take "
+            "it from the domain, as in domain.dx(part) or domain.ds(part)"
+        )
     numbers = list(number) if isinstance(number, tuple) else [number]
     parts = get_integration_domains(fem.IntegralType[integral.integral_type()], data, numbers)
     selected = [np.ravel(entities) for tag, entities in parts if tag in numbers]

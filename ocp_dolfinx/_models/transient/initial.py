@@ -86,7 +86,8 @@ def _without_parameters(
     space = subspace.space
     if not isinstance(data, list | tuple):
         if data.ufl_shape not in ((), space.value_shape):
-            raise InputError(f"the initial value has the shape {data.ufl_shape}, and not {space.value_shape}")
+            shapes = f"the shape {data.ufl_shape}, but needs {space.value_shape}"
+            raise InputError(f"the initial value has {shapes}")
         if not space.ufl_element().is_mixed:
             return 0.0, [(subspace, data)]
     entries, starts = by_subspace(space, data, "the initial value"), [each.first for each in members(space)]
