@@ -10,7 +10,13 @@ import numpy as np
 
 from ocp_dolfinx._interfaces import BoundedValues, Point, Vector
 from ocp_dolfinx._linalg.matrices import Values, multiply, multiply_sum, total
-from ocp_dolfinx._models.steady import CONSTRAINT_ACCURACY, SteadyModel
+from ocp_dolfinx._models.steady import (
+    CONSTRAINT_ACCURACY,
+    ERROR_PER_ACCURACY,
+    MAGNITUDE_ACCURACY,
+    SteadyModel,
+    require_finite_values,
+)
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
 from ocp_dolfinx._models.transient.readers import Reader, ReadTerm
 from ocp_dolfinx._models.transient.stage_equation import History
@@ -18,12 +24,9 @@ from ocp_dolfinx._models.transient.stepping import TimeStepping, TimeTerms
 from ocp_dolfinx._models.transient.sweeps import AdjointStage, AdjointSweep, Backward
 from ocp_dolfinx._models.transient.trajectory import Trajectory
 from ocp_dolfinx._objectives.state_bounds import StatePenalty
-from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 
 _SAMPLES = 6  # The stages that give the sizes of terms.
 _ROUND_OFF = 1e-12  # The relative error of the value, and of the states after direct solves.
-_ERROR_PER_ACCURACY = 10  # The states' error after iterative solves, over their accuracy.
-_MAGNITUDE_ACCURACY = 0.3  # Of a solve that only gives an order of magnitude.
 
 
 @dataclass(eq=False)
@@ -52,7 +55,7 @@ class Sweeps:
     """The states and adjoints at a control. Making one is a sweep forwards.
 
     `final` has the final state. `state` has that too, or all if they have bounds. `misfit` is the value
-    without corrections. `visit` gets the index, the point and the history of each stage, with its result.
+    without corrections. `visit` is called with what `points` yields for each stage.
     """
 
     def __init__(
@@ -93,11 +96,7 @@ class Sweeps:
         self.misfit = float(sums[0]) + measured + sum(term.value(point) for term in model.terms.final)
         self._whole = Point(point.state, control)
         self.value = self.misfit + sum(term.value(self._whole) for term in model.terms.corrections)
-        if not np.isfinite([self.value, *self.integrals]).all():
-            error = InputError if is_first else SolverError
-            raise error(
-                "the data of the objective or of a constraint are not finite: NaN or infinite somewhere"
-            )
+        require_finite_values(self.value, self.integrals, is_first)
 
     @property
     def states(self) -> Trajectory[History]:
@@ -127,7 +126,7 @@ class Sweeps:
             self.control,
             self.stage_model.terms,
             self.accuracy,
-            [each.with_forces(each.term.by_state(each.point)) for each in self.read_terms()],
+            [each.with_duals(each.term.by_state(each.point)) for each in self.read_terms()],
         )
         model.enter_end()
         sweep.begin(
@@ -233,7 +232,7 @@ class Sweeps:
         return sweep.finished()
 
     def value_error(self) -> float:
-        accuracy = _ROUND_OFF if self.model.is_exact else _ERROR_PER_ACCURACY * self.accuracy
+        accuracy = _ROUND_OFF if self.model.is_exact else ERROR_PER_ACCURACY * self.accuracy
         return accuracy * self._derivatives.sensitivity + _ROUND_OFF * abs(self.value)
 
     def _rough_stages(self, last: LinearStage) -> Iterator[tuple[int, LinearStage]]:
@@ -241,7 +240,7 @@ class Sweeps:
         model = self.model
         if not model.equation.is_constant:
             for index, point, _ in self.points(backwards=True):
-                yield index, ExactStage(model.stage, point, _MAGNITUDE_ACCURACY)
+                yield index, ExactStage(model.stage, point, MAGNITUDE_ACCURACY)
             return
         for index, stage in reversed(list(enumerate(model.stages.solved))):
             model.pulse("backward", stage.step)
@@ -258,8 +257,8 @@ class Sweeps:
         for each in self.read_terms():
             term, point = each.term, each.point
             second = term.second_derivatives(point)
-            forces = [term.by_state(point), *(multiply(part, point.state) for part in second.yy)]
-            readings.append(each.with_forces(sum(map(np.abs, forces))))
+            duals = [term.by_state(point), *(multiply(part, point.state) for part in second.yy)]
+            readings.append(each.with_duals(sum(map(np.abs, duals))))
             by_control += [multiply(part, point.control) for part in second.uu]
             by_control += [multiply(part, point.state, transpose=True) for part in second.yu]
         sweep = Backward(model, self.control, readings)
@@ -270,7 +269,7 @@ class Sweeps:
             for term in model.terms.final
         ]
         model.enter(stages[-1], "backward")
-        exact, direct = ExactStage(model.stage, self.last, _MAGNITUDE_ACCURACY), np.zeros(len(self.control))
+        exact, direct = ExactStage(model.stage, self.last, MAGNITUDE_ACCURACY), np.zeros(len(self.control))
         last = model.coarse_stage(stages[-1]) if model.has_coarse_stages else exact
         load = last.restricted(derivatives.typical_load)
         sweep.begin(last.restricted(sum(map(np.abs, final), 0.0)), 0.0)
