@@ -39,7 +39,7 @@ class ReducedFunctional:
     It leaves out bounds, sparsity and constraints. Each call uses the problem's present data: a changed
     `Constant`, `Function`, Dirichlet value, cost or mesh is followed, at the price of a new set-up.
     Afterwards `y` and `control.function` hold the state and the control of that call. Use `close` or `with`
-    to free PETSc's objects.
+    to free PETSc's objects. In a closed flow, any net flux of the control is spread over the domain.
 
     A control is a `fem.Function` in the space of `control.function`, or an array of the rank's own dofs.
     Several are a list or a dictionary of these, or one array that holds one after the other. A control that

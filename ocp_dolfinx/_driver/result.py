@@ -36,7 +36,7 @@ class Step:
         cost: The control's cost in this stage of the continuation.
         step_length: The share of the Newton step that was taken.
         active: The share of the control's region at a bound, or held at zero by sparsity.
-        cg_iterations: The inner iterations of the step.
+        cg_iterations: Its inner iterations: Hessian actions, or for "all-at-once" linear systems.
         penalty: The penalty for bounds on the state in this stage.
         method: How the step was found: "cg", "low-rank" or "all-at-once", with "coarse " before it if the
             Hessian was that of a coarser level; "negative curvature" or "gradient". Empty for the start.
@@ -246,11 +246,11 @@ class Result:
         problem: The problem as solved.
         converged: False for a snapshot, and for the last iterate in a `ConvergenceError`.
         objective: The sum of the `terms`; None without `J`.
-        residual: The relative defect of the optimality condition.
+        residual: The relative defect of the optimality condition; without a control, of the state equation.
         history: A `Step` for the start and each Newton step on the finest mesh.
         h: The largest cell diameter.
         dofs: The numbers of unknowns of `state` and `control`, on all ranks.
-        iterations: The counts `newton`, `pde_solves` and `linear`.
+        iterations: The counts `newton`, `pde_solves` and `linear`, which is that of Krylov iterations.
         seconds: The times `compile` and `solve`.
         restart: What another solve starts from.
         state: The state; with time, the final one. If `y` is a list, so are this, `adjoint` and `multiplier`.

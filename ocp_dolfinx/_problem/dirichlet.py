@@ -95,6 +95,8 @@ class DirichletControl(StateValues):
     def restrict(self, vector: fem.Function | np.ndarray) -> np.ndarray:
         """The entries at the controlled nodes, for `ocp_dolfinx.forms`. Collective.
 
+        Of the assembled `forms.gradient(F, J, y, p)`, they are the derivative of J in this control.
+
         Args:
             vector: A state, or an array that begins with the rank's own dofs of one.
 

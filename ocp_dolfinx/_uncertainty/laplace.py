@@ -83,7 +83,7 @@ class Uncertainty:
         covariance: Their covariance matrix.
         correlation: Their correlation matrix.
         eigenvalues: Those of the misfit's Hessian against the prior, largest first, as far as they matter.
-            Each direction without a prior has an infinite one.
+            Those above 1 count the directions that the data determine; one without a prior is infinite.
         discretization_error: Like `std`: by about how much the mesh and the time steps have moved each
             control. It is empty if that is not known.
         warnings: A sentence for each reason why the error bars may not hold.

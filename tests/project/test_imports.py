@@ -27,3 +27,8 @@ def imported_by(path):
 def test_imports_have_no_cycle():
     graph = {name: imported_by(path) for name, path in MODULES.items()}
     graphlib.TopologicalSorter(graph).prepare()  # Its CycleError lists the modules of a cycle.
+
+
+def test_importing_the_package_loads_no_heavy_library(run):
+    loaded = run("python", "-c", "import sys, ocp_dolfinx; print(*sys.modules)").stdout.split()
+    assert {"scipy.io", "scipy.sparse", "gmsh", "matplotlib", "h5py"}.isdisjoint(loaded)

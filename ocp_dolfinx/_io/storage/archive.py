@@ -1,6 +1,6 @@
 """The container of checkpoints and stored results: a JSON header, then tables of numbers.
 
-Each rank writes its own block of each table. docs/results.md describes the layout.
+Each rank writes its own block of each table. docs/formats.md describes the layout.
 """
 
 import json

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import netcdf_file
 
 from ocp_dolfinx._runtime.inputs import as_input
 from ocp_dolfinx.mesh._formats.reading import optional_library
@@ -34,6 +33,8 @@ def read_variables(path: Path, names: re.Pattern[str]) -> dict[str, Variable]:
 
 
 def _from_classic(path: Path, names: re.Pattern[str]) -> dict[str, Variable]:
+    from scipy.io import netcdf_file
+
     with path.open("rb") as stream, netcdf_file(stream, mmap=True) as file:
         wanted = filter(names.fullmatch, list(file.variables))
         return {name: _copy(file.variables[name].data, vars(file.variables[name])) for name in wanted}
