@@ -12,6 +12,8 @@ HERE = Path(__file__).resolve().parent
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 ENVIRONMENT = os.environ | {
     "OMP_NUM_THREADS": "1",
+    # Plain DOLFINx lists the whole form cache for each form, so a crowded one would slow the peers.
+    "XDG_CACHE_HOME": str(CACHE / "ocp-dolfinx" / "benchmarks"),
     "PYTHONDONTWRITEBYTECODE": "",  # As after an installation, imports do not compile.
     "PYTHONPATH": os.pathsep.join(filter(None, [str(HERE.parents[1]), os.environ.get("PYTHONPATH")])),
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",

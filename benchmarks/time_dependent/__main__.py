@@ -19,16 +19,14 @@ import tempfile
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
-from benchmarks.shared.processes import CACHE, add_peer_option, peer_python, timed
+from benchmarks.shared.processes import add_peer_option, peer_python, timed
 
 HERE = Path(__file__).resolve().parent
 MAX_YARDSTICKS, LEAST_LEAD, PATIENCE, MAX_GROWTH = 10, 10, 12, 1.5
-# The peer looks up forms in each step, which is slow in a crowded cache.
-OWN_FORM_CACHE = f"XDG_CACHE_HOME={CACHE / 'ocp-dolfinx' / 'time-dependent'}"
 
 
 def run(script, *arguments, python=sys.executable):
-    return json.loads(timed("env", OWN_FORM_CACHE, python, HERE / script, *arguments)[1])
+    return json.loads(timed(python, HERE / script, *arguments)[1])
 
 
 def say(line):

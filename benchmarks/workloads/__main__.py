@@ -14,17 +14,15 @@ meanwhile.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
 HERE = Path(__file__).resolve().parent
-ENVIRONMENT = os.environ | {
-    "OMP_NUM_THREADS": "1",
-    "PYTHONPATH": os.pathsep.join(filter(None, [str(HERE.parents[1]), os.environ.get("PYTHONPATH")])),
-}
+sys.path.insert(1, str(HERE.parents[1]))
+
+from benchmarks.shared.processes import ENVIRONMENT  # noqa: E402
 
 
 class Sizes(NamedTuple):

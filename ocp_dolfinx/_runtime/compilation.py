@@ -3,6 +3,8 @@
 FFCx locks a cache entry while it compiles: a killed job leaves the lock behind, and jobs that start
 together give up waiting for each other. Here a form is compiled in a private folder, and the finished
 files are renamed into the cache. Two jobs may do the same work, but neither waits.
+
+FFCx also lists an entry's whole folder to load it, so the entries are spread over 256 folders.
 """
 
 import functools
@@ -81,16 +83,22 @@ def _folder_with_entry(form: ufl.Form, comm: MPI.Comm, options: dict, build: dic
     """The folder in which this rank finds the compiled form."""
     global _seconds
     name = cache_entry_name(form, options, build)
-    folder = build["cache_dir"].absolute()
+    cache = build["cache_dir"].absolute()
+    folder = _shard(cache, name)
     if anywhere(comm, not _is_cached(folder, name)):
         started = time.perf_counter()
         # Rank 0 goes first. The others compile only if they do not share its file system.
         for my_turn in (comm.rank == 0, comm.rank != 0):
             with shared_failure(comm):
                 if my_turn:
-                    folder = _find_or_compile(form, name, folder, options, build)
+                    folder = _find_or_compile(form, name, cache, options, build)
         _seconds += time.perf_counter() - started
     return folder
+
+
+def _shard(cache: Path, name: str) -> Path:
+    """The folder of an entry, whose name ends in a hash."""
+    return cache / f"ocp-{name[-2:]}"
 
 
 def _is_cached(folder: Path, name: str) -> bool:
@@ -103,10 +111,10 @@ def _is_cached(folder: Path, name: str) -> bool:
 
 
 def _find_or_compile(form: ufl.Form, name: str, cache: Path, options: dict, build: dict) -> Path:
-    """The folder with the entry: `cache`, or the spare one if that cannot be written."""
-    for choose_folder in (lambda: cache, _spare_cache):
+    """The folder with the entry: in `cache`, or in the spare one if that cannot be written."""
+    for choose_cache in (lambda: cache, _spare_cache):
         try:
-            folder = choose_folder()
+            folder = _shard(choose_cache(), name)
             if not _is_cached(folder, name):
                 _compile(form, name, folder, options, build)
             return folder

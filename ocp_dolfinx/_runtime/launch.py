@@ -17,6 +17,11 @@ from ocp_dolfinx._runtime import signals
 from ocp_dolfinx._runtime.launcher import count, read_launch
 
 _NETWORK_MODULE = "MPIR_CVAR_CH4_NETMOD"
+# A waiting rank gives way after so many polls. With 4096, three ranks on two cores take 1.7 times as long.
+_THROTTLE = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
+}
 _VERSION_LENGTH = 8192  # MPI_MAX_LIBRARY_VERSION_STRING in MPICH; other libraries need less.
 
 
@@ -40,7 +45,7 @@ def default_environment(
         defaults["OMP_NUM_THREADS"] = str(cores_per_task or 1)
     # Otherwise waiting ranks spin, and starve the one they wait for. Open MPI sees to that itself.
     if launch.tasks_here > shared_cores and "OMPI_COMM_WORLD_SIZE" not in environment:
-        defaults["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+        defaults |= _THROTTLE
     if may_hang_between_nodes(environment, library) and "ofi" in _network_modules(library):
         defaults[_NETWORK_MODULE] = "ofi"
     if wheel and not _spans_nodes(environment):  # The wheel's UCX dies on the devices of some cloud hosts.

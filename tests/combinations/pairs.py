@@ -60,9 +60,9 @@ def controls_of(has, domain, space):
     if has & {"Distributed control", "Control on its own mesh"}:
         return [ocp.DistributedControl(domain, **keywords)]
     if "Dirichlet control" in has:
-        return [ocp.DirichletControl(domain, space, "right", **keywords)]
+        return [ocp.DirichletControl(domain, space, on="right", **keywords)]
     sides = ("right", "top") if "Several controls" in has else ("right",)
-    return [ocp.BoundaryControl(domain, side, name=side, **keywords) for side in sides]
+    return [ocp.BoundaryControl(domain, on=side, name=side, **keywords) for side in sides]
 
 
 def state_of(has, space):
@@ -93,7 +93,7 @@ def problem_of(has, domain, space, controls):
     if "`FunctionOfIntegrals`" in has:
         J.append(ocp.FunctionOfIntegrals(lambda mean: (mean - 2) ** 2, first * dx))
     if "`DirichletValue`" in has:
-        more["bcs"] = [ocp.DirichletValue(domain, space, 1, "left")]
+        more["bcs"] = [ocp.DirichletValue(domain, space, 1, on="left")]
     if "`mpc`" in has:
         more["mpc"] = periodic(space, axis=1)
     if "Time" in has:

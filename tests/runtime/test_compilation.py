@@ -1,6 +1,8 @@
 """The form cache under the conditions of batch jobs."""
 
+import posix
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -43,11 +45,19 @@ def test_a_form_is_compiled_once_and_a_stale_lock_is_replaced(square, shared_tmp
     assert before < once == compile_seconds()
     assert options == {"jit_options": {"cache_dir": shared_tmp_path}, "form_compiler_options": {}}
     if square.comm.rank == 0:
-        (ready,) = shared_tmp_path.glob("*.c.cached")
+        (ready,) = shared_tmp_path.glob("*/*.c.cached")
         ready.unlink()
     square.comm.barrier()
     assert integral(square, **options) == pytest.approx(0.5)
     assert compile_seconds() > once
+
+
+def test_loading_a_form_does_not_list_the_whole_cache(square, tmp_path, monkeypatch):
+    integral(square, jit_options={"cache_dir": tmp_path})
+    listed, listdir = [], posix.listdir
+    monkeypatch.setattr(posix, "listdir", lambda folder: listed.append(Path(folder)) or listdir(folder))
+    assert integral(square, jit_options={"cache_dir": tmp_path}) == pytest.approx(0.5)
+    assert [folder.parent for folder in listed] == [tmp_path]
 
 
 @pytest.mark.parallel
@@ -81,5 +91,5 @@ def test_jobs_start_together_on_the_cache_of_a_killed_one(start, run, tmp_path):
 def test_an_unwritable_cache_gives_way_to_a_private_temporary_one(run, tmp_path):
     (tmp_path / "file").touch()  # Permissions would not stop root, but a file in place of a folder does.
     run("python", "-c", AREA, env={"XDG_CACHE_HOME": tmp_path / "file", "TMPDIR": tmp_path}, ranks=2)
-    (ready,) = tmp_path.glob("*/*.c.cached")
-    assert ready.parent.stat().st_mode & 0o077 == 0
+    (ready,) = tmp_path.glob("*/*/*.c.cached")
+    assert ready.parents[1].stat().st_mode & 0o077 == 0

@@ -15,6 +15,7 @@ MPICH = (
     "MPICH Version:      {}\nMPICH Device:       ch4:{}\nMPICH configure: --with-device=ch4:ucx,ofi\n".format
 )
 SMALL = ("solve", "poisson-corner", "--set", "mesh.level=2")
+THROTTLED = {THROTTLE: "1", f"{THROTTLE}_NO_PROGRESS_COUNT": "64"}
 
 
 def hydra(tasks, here):
@@ -37,13 +38,13 @@ def srun(tasks, layout, node=0, **more):
         (hydra(4, 2), 2, False, {THREADS: "1"}),
         (hydra(2, 1) | {MODULE: "ucx"}, 2, True, {}),
         (hydra(2, 2) | {"MPIR_CVAR_NOLOCAL": "1"}, 2, True, {THREADS: "1"} | SEVERAL_NODES),
-        (hydra(3, 3) | {THREADS: "2"}, 2, False, {THROTTLE: "1"}),
+        (hydra(3, 3) | {THREADS: "2"}, 2, False, THROTTLED),
         (hydra(8, 8) | {"HYDRA_USER_PROVIDED_BINDING": "1"}, 1, False, {THREADS: "1"}),
-        (hydra(9, 9) | {"HYDRA_USER_PROVIDED_BINDING": "1"}, 1, False, {THREADS: "1", THROTTLE: "1"}),
+        (hydra(9, 9) | {"HYDRA_USER_PROVIDED_BINDING": "1"}, 1, False, {THREADS: "1"} | THROTTLED),
         (hydra(8, 4) | srun(2, "1(x2)"), 8, False, {THREADS: "1"}),  # mpirun in a Slurm job
         ({"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, 2, False, {THREADS: "1"}),
         (srun(4, "4", CPUS_ON_NODE=4) | {"PMI_SIZE": "4"}, 1, True, {THREADS: "1"} | ONE_NODE),
-        (srun(9, "4(x2),1", node=1, CPUS_ON_NODE=2), 2, True, {THREADS: "1", THROTTLE: "1"} | SEVERAL_NODES),
+        (srun(9, "4(x2),1", node=1, CPUS_ON_NODE=2), 2, True, {THREADS: "1"} | THROTTLED | SEVERAL_NODES),
         (srun(9, "4(x2),1", node=2), 8, True, SEVERAL_NODES),
         (srun(2, "2", CPUS_PER_TASK=4), 8, False, {THREADS: "4"}),
         (srun(2, "2", CPUS_PER_TASK=4), 1, False, {THREADS: "1"}),  # The step got fewer than the job.
