@@ -115,7 +115,9 @@ def test_doubtful_times_get_a_warning(tmp_path, caplog, text, warning):
 
 @pytest.mark.parametrize(("last", "keywords"), [(3, {"time_scale": 0.1}), (100.4, {"time_origin": 100.1})])
 def test_round_off_does_not_drop_the_reading_at_time_end(tmp_path, last, keywords):
-    found = read(tmp_path, f"t,A,B\n{last - 0.1},1,2\n{last},3,4\n{last + 0.1},5,6\n", time_end=0.3, **keywords)
+    found = read(
+        tmp_path, f"t,A,B\n{last - 0.1},1,2\n{last},3,4\n{last + 0.1},5,6\n", time_end=0.3, **keywords
+    )
     assert found.values.tolist() == [1, 2, 3, 4] and found.times[-1] == 0.3
 
 
