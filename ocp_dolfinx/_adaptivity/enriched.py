@@ -14,6 +14,9 @@ from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._fem.enrichment import EXTRA_QUADRATURE, enriched_element
 from ocp_dolfinx._fem.transfer import transfer
 from ocp_dolfinx._linalg.matrices import scale
+from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._pointwise.locator import Locator, interpreted
+from ocp_dolfinx._pointwise.points import scalar_part
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._ufl.integrals import raise_quadrature
@@ -73,11 +76,16 @@ class EnrichedAssembler(Assembler):
         for condition in finer.bcs:
             condition.set(values.x.array)
             flags.x.array[condition.dof_indices()[0]] = 1
-        found = [self.function(self.transfer(plain.problem.y), "values"), fem.Function(space)]
-        _interpolate([values, flags], found, cells.astype(np.int32))
-        self.is_fixed = found[1].x.array > 0.5
+        region, found = Region.of_cells(refined.mesh), np.zeros((len(self.is_fixed), 2))
+        locator = Locator(region, 1)  # DOLFINx's search has tolerances with units.
+        for component, at in enumerate(np.ndindex(space.value_shape)):
+            element, dofs = scalar_part(space, component, cells)
+            x = Points(self.mesh, cells, element.points).x
+            evaluate = interpreted(region, [values[at], flags[at]])
+            found[dofs.ravel()] = locator.sample(x.reshape(len(x), -1), evaluate)
+        self.is_fixed = found[:, 1] > 0.5
         self.fixed_dofs = np.flatnonzero(self.is_fixed[: self.size])
-        self.fixed_values = found[0].x.array[self.fixed_dofs]
+        self.fixed_values = found[self.fixed_dofs, 0]
 
     def prolongations(self) -> list[PETSc.Mat]:
         """Two levels, of which the ordinary space is the coarse one. Fixed and free dofs stay apart."""
@@ -95,20 +103,3 @@ class EnrichedAssembler(Assembler):
         scale(fixed, rows, columns)
         free.axpy(1.0, fixed, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return [free]
-
-
-def _interpolate(sources: list[fem.Function], targets: list[fem.Function], cells: np.ndarray) -> None:
-    """Interpolate each source, which lives on another mesh, into its target on the given cells."""
-    old, new = sources[0].function_space, targets[0].function_space
-    if new.ufl_element().is_mixed:
-        for part in range(new.num_sub_spaces):
-            pieces = [target.sub(part).collapse() for target in targets]
-            _interpolate([source.sub(part).collapse() for source in sources], pieces, cells)
-            for target, piece in zip(targets, pieces, strict=True):
-                target.sub(part).interpolate(piece)
-    else:
-        located = fem.create_interpolation_data(new, old, cells, padding=1e-14)
-        for source, target in zip(sources, targets, strict=True):
-            target.interpolate_nonmatching(source, cells, located)
-    for target in targets:
-        target.x.scatter_forward()

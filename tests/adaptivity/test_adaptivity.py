@@ -142,6 +142,23 @@ def test_without_a_goal_the_energy_error_is_estimated():
     assert run.stop == "max_cycles" and column(run, "cycle").tolist() == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize(("origin", "size"), [(0, 1e-9), (1000.3, 1)])
+def test_the_estimate_with_dirichlet_data_has_no_unit_of_length(origin, size):
+    def estimate(origin, size):
+        def build(domain):
+            y, v, _ = unknowns(domain)
+            data = fem.Function(y.function_space)
+            data.interpolate(lambda x: harmonic((x - origin) / size))
+            domain.mesh.topology.create_connectivity(1, 2)
+            bcs = [fem.dirichletbc(data, fem.locate_dofs_topological(y.function_space, 1, domain.facets()))]
+            return ocp.Problem(ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx, None, y, bcs=bcs)
+
+        square = ocp.mesh.rectangle(COMM, 2, [[origin] * 2, [origin + size] * 2])
+        return ocp.adapt(build, square, max_cycles=1).records[0]["estimate"]
+
+    assert estimate(origin, size) == pytest.approx(estimate(0, 1), rel=1e-6)
+
+
 def test_cancellation_does_not_end_the_loop():
     def build(domain):
         y, v, x = unknowns(domain)
