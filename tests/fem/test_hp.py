@@ -135,6 +135,17 @@ def test_robin_control_is_as_near_to_quadratic_elements_as_linear_ones_are():
     assert 0 < gaps[0]["control_l2"] < gaps[1]["control_l2"] < 1e-3
 
 
+def test_a_vector_valued_control_acts_like_the_scalar_one_that_it_amounts_to():
+    def objective(shape, flux):
+        domain = ocp.mesh.concentrated(ocp.mesh.lshape(WORLD), 3)
+        (y, v, x), u = unknowns(domain), ocp.BoundaryControl(domain, cost=0.1, shape=shape)
+        F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx - flux(u.function) * v * u.measure
+        J = 0.5 * (y - x[0]) ** 2 * ufl.dx
+        return ocp.solve(ocp.Problem(F, J, y, u, elements=ocp.HpElements())).objective
+
+    assert objective((2,), lambda u: 0.6 * u[0] + 0.8 * u[1]) == pytest.approx(objective((), lambda u: u))
+
+
 def test_derivatives_and_second_order_check_of_a_nonlinear_problem():
     problem = hp_tracking(3, "robin", cubic=True)
     problem.control.function.x.array[:] = 1

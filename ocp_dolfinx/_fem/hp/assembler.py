@@ -19,6 +19,7 @@ from ocp_dolfinx._fem.hp.space import Group, HpSpace
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.parallel import shared_failure
 from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._ufl.blocks import owned_size
 from ocp_dolfinx.mesh._domain import Domain
 
 
@@ -161,7 +162,7 @@ class HpAssembler(Assembler):
             pairs = zip((rows, columns), spaces, strict=True)
             ours = [self.space.from_linear(dofs) if self._is_state(space) else dofs for dofs, space in pairs]
             pattern.append(np.array(ours, PETSc.IntType))
-        sizes = [self.size if self._is_state(s) else s.dofmap.index_map.size_local for s in spaces]
+        sizes = [self.size if self._is_state(space) else owned_size(space) for space in spaces]
         matrix = self.own(PETSc.Mat().create(self.comm))
         matrix.setSizes([(size, None) for size in sizes])
         matrix.setType("aij")
