@@ -151,12 +151,11 @@ class NonlinearState:
             residual = self.residual(origin)
             if not self._is_finite(residual) or (lifted := self._lifted(origin, target)) is None:
                 continue
-            try:
+            end = None
+            with self._optional("a continuation in the data"):
                 tangent = lifted - origin - self.solver.solve(residual, _NEAR)
                 end = follow_homotopy(self, origin, target, tangent)
-            except SolverError as error:
-                report(self._fields.comm, logging.INFO, f"the state equation: {error}")
-            else:
+            if end is not None:
                 yield "the end of a continuation in the data", end, True
 
     def _lifted(self, guess: np.ndarray, start: np.ndarray) -> np.ndarray | None:
