@@ -49,7 +49,7 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
                 values = evaluate_at(data, x).reshape(x.shape[1], -1).T
             else:
                 values = data if is_number else data(x)
-            return np.broadcast_to(values, (count, x.shape[1])).astype(float)
+            return broadcast_values(values, (count, x.shape[1]), name).astype(float)
 
         with shared_failure(space.mesh.comm):
             function.interpolate(at)
@@ -58,6 +58,16 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
             f"{name} must be a number, a UFL expression or a function, not {type(data).__name__}"
         )
     function.x.scatter_forward()
+
+
+def broadcast_values(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    """What a user's function of points has returned, in the `shape` whose last axis has the points."""
+    try:
+        return np.broadcast_to(values, shape)
+    except ValueError:
+        raise InputError(
+            f"{name} must return an array of shape {shape} for points x of shape (3, {shape[-1]})"
+        ) from None
 
 
 def by_subspace(space: fem.FunctionSpace, data: Any, name: str) -> list[Any]:

@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise import Points, Region
+from ocp_dolfinx._pointwise.interpolation import broadcast_values
 from ocp_dolfinx._pointwise.points import tabulate
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
@@ -179,7 +180,7 @@ class RegionSpace:
             for batch in region.batches(len(weights)):
                 points = region.points(batch, reference)
                 weighted = weights * region.density(batch, points)
-                rest = _at(points, data) - cells[batch] @ basis.T
+                rest = _at(points, data, name) - cells[batch] @ basis.T
                 change = np.einsum("cij,cj->ci", self.inverse_blocks(batch), (weighted * rest) @ basis)
                 cells[batch] += change
                 square += float(np.sum(weighted * (rest - change @ basis.T) ** 2))
@@ -194,7 +195,7 @@ class RegionSpace:
             nodes = nodes + _INWARD_SHIFT * (nodes.mean(axis=0) - nodes)
         values = np.empty(self.dofs.shape)
         for batch in self.region.batches(len(nodes)):
-            values[batch] = _at(self.region.points(batch, nodes), data)
+            values[batch] = _at(self.region.points(batch, nodes), data, name)
         return values
 
     def bound_expression(self, bound: Any, at_nodes: Bound) -> Any:
@@ -209,13 +210,13 @@ class RegionSpace:
         return at_nodes if np.isfinite(at_nodes) else None
 
 
-def _at(points: Points, data: Any) -> np.ndarray:
+def _at(points: Points, data: Any, name: str) -> np.ndarray:
     """UFL, or a function of points of shape (3, n), at the `points`; of shape (cell, point)."""
     if isinstance(data, ufl.core.expr.Expr):
         return points.evaluate(data)
     x = np.zeros((3, *points.shape))
     x[: len(points.x)] = points.x
-    return np.broadcast_to(data(x.reshape(3, -1)), x[0].size).reshape(points.shape)
+    return broadcast_values(data(x.reshape(3, -1)), (x[0].size,), name).reshape(points.shape)
 
 
 def checked(comm: MPI.Comm, name: str, values: Bound, absent: float) -> Bound:

@@ -103,3 +103,9 @@ def test_pointwise_values_are_those_of_a_compiled_expression():
     reference, indices = np.array([[0.2, 0.3], [0.9, 0.6]]), np.arange(4, dtype=np.int32)
     expected = fem.Expression(expression, reference).eval(cells, indices)
     assert Points(cells, indices, reference).evaluate(expression) == pytest.approx(expected)
+
+
+def test_a_function_of_points_that_returns_another_shape_is_named():
+    space = ocp.DistributedControl(ocp.mesh.rectangle(MPI.COMM_SELF, 1)).layout.space
+    with pytest.raises(ocp.InputError, match=r"the bound lower must return an array of shape \(8,\)"):
+        space.bounds(lambda x: x, None)

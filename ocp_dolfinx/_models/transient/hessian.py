@@ -78,9 +78,7 @@ def hessian_action(
 
     readings, direct = [], list[Values]()
     for each, changes in read:
-        duals, slope = _action(
-            second_derivatives_of(each.term, each.point, not is_exact), changes, direction
-        )
+        duals, slope = _action(second_derivatives_of(each.term, each.point, not is_exact), changes, direction)
         readings.append(each.with_duals(duals))
         direct.append(slope)
     sweep, adjoints = Backward(model, control, readings), evaluation.stored_adjoints or {}

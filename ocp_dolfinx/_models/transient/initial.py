@@ -33,7 +33,9 @@ class InitialState(NamedTuple):
         return self.given + self.liftings.values(controls)
 
 
-def initial_state(assembler: Assembler, places: Places, length: int, dirichlet_time: float | None) -> InitialState:
+def initial_state(
+    assembler: Assembler, places: Places, length: int, dirichlet_time: float | None
+) -> InitialState:
     """`places` has each control's function with its dofs in the first step, among the `length` of all.
 
     With a `dirichlet_time`, the conditions' values at that time replace the initial ones.
