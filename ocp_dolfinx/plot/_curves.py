@@ -127,8 +127,9 @@ def _walk(starts: np.ndarray) -> list[int]:
     `starts` has the start of each segment, and then that of each segment reversed. These serve only
     where the directions do not agree, as on a submesh.
     """
-    count, starts = len(starts) // 2, starts / np.abs(starts).max()
-    points = list(map(tuple, np.rint(_MATCHING_GRID * starts + _OFF_THE_HALF).tolist()))
+    count = len(starts) // 2
+    starts = np.rint(_MATCHING_GRID / np.abs(starts).max() * starts + _OFF_THE_HALF) / _MATCHING_GRID
+    points = list(map(tuple, starts.tolist()))
     leaving = defaultdict(list)
     for k, point in enumerate(points):
         leaving[point].append(k)

@@ -234,7 +234,9 @@ def save_all(result: Result, folder: str | os.PathLike, *, names: Sequence[str] 
         for role in ("state", "adjoint", "multiplier"):
             if (shown := getattr(part, role)) is not None:
                 title = _with_state_name(role, part) if names is None else role
-                pictures[prefix + role] = partial(field, part.series.get(role, shown), title=title, names=names)
+                pictures[prefix + role] = partial(
+                    field, part.series.get(role, shown), title=title, names=names
+                )
         if "degree" in part.fields:
             pictures[f"{prefix}degree"] = partial(field, part.fields["degree"])
     if result.controls:
