@@ -127,19 +127,20 @@ class TraceUnknown(EnergyUnknown):
         is_given, given = np.zeros((2, assembler.size))
         is_given[assembler.fixed_dofs], given[assembler.fixed_dofs] = 1, assembler.fixed_values
         is_given[assembler.is_slave] = 0  # A constraint is no wall.
-        is_expressed = 1.0 * assembler.is_expressed[: assembler.size]
+        in_time = [k for k, each in enumerate(assembler.problem.bcs) if assembler.held_in_time(each)]
+        varies = 1.0 * (assembler.is_expressed | np.isin(assembler.condition_of_dof, in_time))
         for trace in assembler.traces:
             is_given -= multiply(trace.matrix, np.ones(len(trace.pinned)), transpose=True)
         state, block = assembler.problem.y.function_space, block_of(assembler.problem, own)
         walls = []
         for dofs in matching_dofs(self._extension, own).T:
             select = selection_matrix(assembler.comm, stacked_numbers(state, block, dofs), assembler.size)
-            is_wall, values, is_varying = (multiply(select, part) for part in (is_given, given, is_expressed))
+            is_wall, values, is_varying = (multiply(select, part) for part in (is_given, given, varies))
             select.destroy()
             if anywhere(assembler.comm, is_varying.any()):
                 raise InputError(
                     'the norm "energy" needs fixed values on the other walls: give a dolfinx.fem.dirichletbc '
-                    "in place of the DirichletValue, or write the state's energy into J"
+                    "that does not follow the time, and no DirichletValue; or write the state's energy into J"
                 )
             walls.append((is_wall > 0, values))
         return walls

@@ -20,8 +20,10 @@ from ufl.core.expr import Expr
 
 from ocp_dolfinx._fem.transfer import coarsen
 from ocp_dolfinx._problem.conditions import block_of, condition_blocks
-from ocp_dolfinx._problem.controls import Control, control_weights, original_of, prior_in
-from ocp_dolfinx._problem.field_controls import DistributedControl
+from ocp_dolfinx._problem.controls import Control, control_weights, prior_in
+from ocp_dolfinx._problem.dirichlet import DirichletControl
+from ocp_dolfinx._problem.field_controls import BoundaryControl, DistributedControl
+from ocp_dolfinx._problem.initial import InitialControl
 from ocp_dolfinx._problem.parameters import ParameterControl
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.state_values import StateValues
@@ -49,6 +51,7 @@ from ocp_dolfinx.mesh._domain import Domain, as_domain, measure_like
 # Unknowns of the state. Below this, setting up further levels costs more than they save.
 _LARGE, _LARGE_IF_EASY = 10_000, 100_000
 _ALL_FIXED = 1 - 1e-9  # An indicator's value at a node among Dirichlet nodes, but for round-off.
+_KINDS = (BoundaryControl, DirichletControl, DistributedControl, InitialControl, ParameterControl)
 
 
 def domain_to_coarsen(problem: Problem) -> Domain | None:
@@ -188,7 +191,9 @@ class _Twins:
     def _new_control(self, control: Control) -> Control:
         """The same control on the coarse domain. Its attributes have the names of its kind's arguments."""
         weights, keywords = control_weights(control)._asdict(), dict[str, Any]()
-        for name in list(signature(kind := type(original_of(control))).parameters)[1:]:
+        # A user's subclass may take other arguments.
+        kind = next(kind for kind in _KINDS if isinstance(control, kind))
+        for name in list(signature(kind).parameters)[1:]:
             given = (
                 weights[name]
                 if name in weights

@@ -74,13 +74,13 @@ class ReducedFunctional:
         require_controls(problem)
         self._problem, self._options = problem, Options(**options)
         self._set_up()
-        self.size: int = self._discrete.size
-        self.slices: dict[str, slice] = dict(zip(problem.controls, self._discrete.parts, strict=True))
 
     def _set_up(self) -> None:
         self._assembler = assembler_for(self._problem, self._options)
         fingerprint = Fingerprint(self._problem)
         self._discrete = discretization_of(self._problem).discrete(self._assembler, is_bare=True)
+        self.size: int = self._discrete.size
+        self.slices: dict[str, slice] = dict(zip(self._problem.controls, self._discrete.parts, strict=True))
         self._last: SteadyEvaluation | None = None
         self._fingerprint = fingerprint
         self._pinned = np.concatenate([u.pinned for u in self._discrete.unknowns])
@@ -112,7 +112,8 @@ class ReducedFunctional:
             if sizes not in ([(self.size,)], [(u.size,) for u in unknowns]) or not all(
                 np.isfinite(a).all() for a in arrays
             ):
-                raise InputError(f"expected finite values for the control's {self.size} dofs on this rank")
+                wanted = ", ".join(f"{u.size} for '{u.name}'" for u in unknowns)
+                raise InputError(f"expected finite values for the control's dofs on this rank: {wanted}")
         return np.concatenate(arrays)
 
     def _by_control(self, method: str, values: np.ndarray) -> np.ndarray:
@@ -122,9 +123,8 @@ class ReducedFunctional:
     @contextmanager
     def _at(self, control: Controls) -> Iterator[SteadyEvaluation]:
         """The evaluation at a control. Afterwards `y` and `control.function` hold its state and control."""
-        values = self._dofs(control)
-        self._follow_data()
-        assembler, last, values = self._assembler, self._last, np.where(self._is_free, values, self._pinned)
+        assembler, last = self._assembler, self._last
+        values = np.where(self._is_free, self._dofs(control), self._pinned)
         if last is None or anywhere(assembler.comm, not np.array_equal(values, last.control)):
             near = last or FirstGuess(first_state(assembler, None), np.zeros(assembler.size))
             self._last = last = self._discrete.model.at(values, _ACCURACY, near)
@@ -147,6 +147,7 @@ class ReducedFunctional:
             InputError: The control has the wrong size, or is not finite.
             SolverError: The state equation could not be solved.
         """
+        self._follow_data()
         with self._at(control) as here:
             deviation = self._by_control("deviation", here.control)
             missed = sum(unknown.missed_cost for unknown in self._discrete.unknowns)
@@ -169,6 +170,7 @@ class ReducedFunctional:
             InputError: The control has the wrong size, or is not finite.
             SolverError: The state or the adjoint equation could not be solved.
         """
+        self._follow_data()
         with self._at(control) as here:
             own = self._by_control("regularization", self._by_control("deviation", here.control))
             return self._is_free * (here.gradient() + own)
@@ -187,9 +189,9 @@ class ReducedFunctional:
             InputError: An argument has the wrong size, or is not finite.
             SolverError: An equation could not be solved.
         """
-        change = self._dofs(direction)
+        self._follow_data()
+        change = self._is_free * self._dofs(direction)
         with self._at(control) as here:
-            change *= self._is_free
             return self._is_free * (
                 here.hessian.apply(change, _ACCURACY).gradient + self._by_control("regularization", change)
             )

@@ -42,7 +42,7 @@ def _fresh_gradient(
     parts.append(
         multiply_sum(variables.liftings.at(point.control), as_vector(by_state, len(point.state)), True)
     )
-    _require_fixed_bounds(discrete, outcome)
+    require_fixed_bounds(discrete, outcome)
     return total(parts) + np.zeros(len(point.control))
 
 
@@ -109,7 +109,7 @@ def _geometric_round_off(discrete: DiscreteProblem) -> float:
     return np.finfo(float).eps * farthest / min(widths)
 
 
-def _require_fixed_bounds(discrete: DiscreteProblem, outcome: Outcome) -> None:
+def require_fixed_bounds(discrete: DiscreteProblem, outcome: Outcome) -> None:
     """Refuse bounds whose values have changed, as those of a Python function that reads the state."""
     given = named_bounds(discrete.problem).values()
     if not any(is_python_function(part) for bound in given for part in listed(bound)):
@@ -127,5 +127,6 @@ def _require_fixed_bounds(discrete: DiscreteProblem, outcome: Outcome) -> None:
     if anywhere(discrete.assembler.comm, not all(map(np.array_equal, before, now))):
         raise InputError(
             "a bound is a function whose values have changed during the solve, perhaps because it reads the "
-            "state; bounds are fixed data, so put a mixed constraint into J as a penalty"
+            "state or the time; bounds are fixed data, so put a mixed constraint into J as a penalty, and "
+            "write one that varies as UFL in time.t, or with time.function"
         )

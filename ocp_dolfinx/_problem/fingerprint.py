@@ -87,6 +87,7 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
     for control in problem.controls.values():
         yield "the control's cost, smoothing or sparsity", np.hstack(control_weights(control))
         yield "the control's norm", control.norm == "energy"
+        yield "the control's attribute steady", control.steady
         yield "the control's covariance", [getattr(control.covariance, key, 0) for key in ("std", "length")]
     for name, given in data.items():
         for bound in given if isinstance(given, list | tuple) else [given]:

@@ -145,3 +145,16 @@ def test_controls_of_all_kinds_and_their_constraints_have_twins(small_is_large):
     assert result.constraints["mean"].multiplier and result.seconds["compile"] == 0
     assert result.history[0].objective == pytest.approx(cold.objective, rel=0.1)
     assert cold.history[0].objective != pytest.approx(cold.objective, rel=0.5)
+
+
+def test_a_users_own_class_of_control_has_a_twin():
+    class Heater(ocp.DistributedControl):
+        def __init__(self, domain, watts):
+            super().__init__(domain, upper=watts)
+
+    heater = Heater(domain := lshape(2), 3)
+    y = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+    problem = ocp.Problem(
+        (y - heater.function) * ufl.TestFunction(y.function_space) * dx, y**2 * dx, y, heater
+    )
+    assert coarsened(problem, lshape(1)).control.upper == 3

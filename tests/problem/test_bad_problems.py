@@ -52,9 +52,20 @@ def test_wrong_forms_are_refused():
         ({"J": good.J + u * good.control.domain.ds("side2")}, "outside the control's region"),
         ({"control": other.control}, "different meshes"),
         ({"bcs": [0.0]}, "Dirichlet conditions"),
+        ({"bcs": ocp.DirichletValue(good.control.domain, good.y.function_space, 0)}, "bcs must be a list"),
     ]:
         with pytest.raises(ocp.InputError, match=message):
             replace(good, **changes)
+
+
+@pytest.mark.parametrize("term", [{"smoothing": 1}, {"norm": "energy"}, {"covariance": ocp.Matern(1, 1)}])
+def test_a_parameter_cannot_be_given_the_terms_of_a_function(term):
+    y, v, _ = unknowns(domain := lshape(1))
+    lamp, ((name, value),) = ocp.ParameterControl(domain), term.items()
+    problem = ocp.Problem((y - lamp.function) * v * ufl.dx, y**2 * ufl.dx, y, lamp)
+    setattr(lamp, name, value)
+    with pytest.raises(ocp.InputError, match=f"only a function in space can have .*{name}"):
+        ocp.solve(problem)
 
 
 def test_interior_facets_give_the_serial_answer_or_ask_for_ghost_cells():

@@ -4,6 +4,8 @@ import gc
 import math
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -92,6 +94,35 @@ def test_an_open_functional_follows_the_data_of_a_python_function(time):
         assert j([3.0]) > 1
         slope[0] = 3.0
         assert j([3.0]) < 1e-12
+
+
+def test_an_open_functional_follows_the_number_of_its_values(time):
+    u = ocp.ParameterControl(time.domain, cost=2)
+    block = heated_block(time, u.function)
+    with ocp.ReducedFunctional(replace(block, J=2 * block.y * ufl.dx, control=u)) as j:
+        time.steps = 2
+        assert (j(np.ones(2)), j.size) == (pytest.approx(2.5), 2)
+        u.steady = True
+        assert j.gradient([1.0]) == pytest.approx([3.5])
+
+
+@pytest.mark.parallel
+def test_a_python_function_that_reads_the_time_is_no_bound(time):
+    u = ocp.DistributedControl(time.domain, upper=lambda x: time.t.value + 0 * x[0])
+    block = heated_block(time, u.function)
+    with pytest.raises(ocp.InputError, match="whose values have changed"):
+        ocp.solve(replace(block, J=(block.y - 1) ** 2 * ufl.dx, control=u))
+
+
+def test_the_energy_norm_refuses_walls_that_follow_the_time():
+    time = ocp.TimeGrid(ocp.mesh.rectangle(MPI.COMM_WORLD, 1), 1.0, 4)
+    block = heated_block(time, 1.0)
+    V = block.y.function_space
+    u = ocp.DirichletControl(time.domain, V, on="top", norm="energy", steady=True)
+    dofs = fem.locate_dofs_topological(V, 1, time.domain.facets("bottom"))
+    bcs = [fem.dirichletbc(time.function(V, time.t), dofs)]
+    with pytest.raises(ocp.InputError, match="fixed values on the other walls"):
+        ocp.solve(replace(block, J=block.y**2 * ufl.dx, control=u, bcs=bcs))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ import ufl
 
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._driver.unknowns import Outcome
-from ocp_dolfinx._driver.verification import require_small_error
+from ocp_dolfinx._driver.verification import require_fixed_bounds, require_small_error
 from ocp_dolfinx._fem.operators import Assembled, ControlGradient, Variables
 from ocp_dolfinx._interfaces import Point, Vector
 from ocp_dolfinx._linalg.matrices import Values, multiply_sum, total
@@ -142,4 +142,5 @@ def gradient_error_in_time(discrete: TransientProblem, outcome: Outcome, toleran
             raise VerificationError("the mass form, assembled afresh, passes another adjoint back in time")
         for index in batch:
             model.layout.add(model.stages[index].step, error, model.stages[index].length * missed[:controls])
+    require_fixed_bounds(discrete, outcome)
     return error
