@@ -83,10 +83,6 @@ class FluxUnknown(EnergyUnknown):
         energy = FluxEnergy(operator, load, masses, volumes.dimension)
         return [assembler.own(energy)] * len(self.pieces)
 
-    @property
-    def missed_cost(self) -> float:
-        return 0.0
-
 
 class TraceUnknown(EnergyUnknown):
     """The energy is that of the harmonic function with the control's values, and those of the conditions.

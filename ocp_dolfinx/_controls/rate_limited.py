@@ -52,10 +52,8 @@ class RateLimitedSet(NodalControlSet):
 
         least, most = self.chains.least.ravel(), self.chains.most.ravel()
         size, stride = len(self.weights), self.chains.lower.shape[1]
-        earlier, identity = (
-            np.flatnonzero(np.isfinite(least) | np.isfinite(most)),
-            scipy.sparse.eye_array(size, format="csr"),
-        )
+        earlier = np.flatnonzero(np.isfinite(least) | np.isfinite(most))
+        identity = scipy.sparse.eye_array(size, format="csr")
         differences = identity[earlier + stride] - identity[earlier]
         return Links(differences, least[earlier], most[earlier], self.weights[earlier])
 

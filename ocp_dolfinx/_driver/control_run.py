@@ -174,6 +174,9 @@ class ControlRun:
         scalars = {"cost": iterate.cost} | {
             f"multiplier:{n}": m for n, m in zip(names, settled.tolist(), strict=True)
         }
+        if bounded := outcome.bounded:
+            scalars["penalty"] = bounded.penalty
+            entries["violation"] = self._comm.allreduce(float(abs(bounded.excess).max(initial=0)), op=max)
         entries["restart"] = replace(
             entries["restart"], scalars=scalars | entries["restart"].scalars, curvature=self._curvature()
         )

@@ -44,14 +44,13 @@ def steady_entries(
     )
     if bounded := outcome.bounded:
         entries["multiplier"] = as_shown(assembler.function(bounded.penalty * bounded.excess, "multiplier"))
-        entries["violation"] = assembler.comm.allreduce(float(abs(bounded.excess).max(initial=0)), op=max)
     return entries
 
 
 def _restart(discrete: DiscreteProblem, outcome: Outcome) -> Start:
     assembler, point = discrete.assembler, outcome.evaluation.point
     fields = {name: assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
-    scalars = {"penalty": bounded.penalty} if (bounded := outcome.bounded) else {}
+    scalars: dict[str, float] = {}
     for own, (unknown, pieces) in zip(discrete.problem.controls, outcome.controls, strict=True):
         values = restart_values(unknown, pieces)
         if unknown.is_field:

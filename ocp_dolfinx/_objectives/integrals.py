@@ -43,10 +43,8 @@ def _is_convex(variables: Variables, form: ufl.Form) -> bool:
     def is_nonnegative(datum: Any) -> bool:
         if isinstance(datum, ufl.classes.Indexed):
             domain, axis = extract_unique_domain(datum), int(datum.ufl_operands[1][0])
-            geometry, is_straight = (
-                mesh_of_domain(domain).geometry,
-                domain.ufl_coordinate_element().embedded_superdegree == 1,
-            )
+            geometry = mesh_of_domain(domain).geometry
+            is_straight = domain.ufl_coordinate_element().embedded_superdegree == 1
             return is_straight and not anywhere(assembler.comm, (geometry.x[:, axis] < 0).any())
         if assembler.held_in_time(datum):
             return False

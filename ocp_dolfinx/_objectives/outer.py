@@ -13,6 +13,7 @@ from ocp_dolfinx._fem.operators import Variables
 from ocp_dolfinx._interfaces import Point, SecondDerivatives
 from ocp_dolfinx._linalg.matrices import as_vector
 from ocp_dolfinx._objectives.integrals import Integral, Weighted
+from ocp_dolfinx._objectives.points import is_same_point
 from ocp_dolfinx._pointwise.interpreter import interpret
 from ocp_dolfinx._problem.outer import FunctionOfIntegrals
 from ocp_dolfinx._runtime.exceptions import SolverError
@@ -101,12 +102,7 @@ class OuterTerm:
 
     def _at(self, point: Point) -> _Expansion:
         known, time = self._known, clock.now if (clock := self._assembler.clock) else None
-        if not (
-            known
-            and known.time == time
-            and known.point.state is point.state
-            and known.point.control is point.control
-        ):
+        if known is None or known.time != time or not is_same_point(known.point, point):
             self._known = known = _Expansion(self, point, time)
         return known
 

@@ -92,10 +92,8 @@ class PointTerm:
 
         The `factors` take the variable's vector to the dofs of that `function`.
         """
-        mesh, matrix = (
-            self._assembler.mesh,
-            partial(self._matrix, function.function_space, self._points_for(variable)),
-        )
+        mesh = self._assembler.mesh
+        matrix = partial(self._matrix, function.function_space, self._points_for(variable))
         count, directions = int(np.prod(function.ufl_shape)), [None, *range(mesh.geometry.dim)]
         symbols = scalar_symbols(mesh.ufl_domain(), (count, len(directions)))
         swaps = {function: as_tensor(symbols[:, 0], function.ufl_shape)}
@@ -174,7 +172,7 @@ class PointTerm:
     def second_derivatives(self, point: Point, is_exact: bool = True) -> SecondDerivatives:
         """Unless they are to be exact: without the expression's curvature, and with the loss's secants."""
         known = self._known.get(is_exact)
-        if known is None or self._in_time or not (self.is_quadratic or _is_same(known[0], point)):
+        if known is None or self._in_time or not (self.is_quadratic or is_same_point(known[0], point)):
             known = self._known[is_exact] = point, self._second_derivatives(point, is_exact)
         return known[1]
 
@@ -209,5 +207,5 @@ class PointTerm:
         return [gauss_newton] if self.is_convex else [gauss_newton, curvature]
 
 
-def _is_same(first: Point, second: Point) -> bool:
+def is_same_point(first: Point, second: Point) -> bool:
     return first.state is second.state and first.control is second.control

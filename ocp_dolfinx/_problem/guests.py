@@ -38,10 +38,8 @@ class GuestParameter(ParameterControl):
     def __init__(self, host: Control, domain: Domain) -> None:
         space = ParameterSpace(domain.mesh, host.shape)
         layout = _GuestLayout(space, space.function(None, host.function.name), host)
-        vars(self).update(
-            host=host, domain=domain, measure=domain.dx(), layout=layout, function=layout.function
-        )
-        vars(self).update(names=host.names)
+        vars(self).update(host=host, domain=domain, measure=domain.dx(), names=host.names)
+        vars(self).update(layout=layout, function=layout.function)
         layout.follow_mesh()
 
     def __getattr__(self, name: str) -> Any:

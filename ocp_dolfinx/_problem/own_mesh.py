@@ -67,11 +67,8 @@ def _projection(own: RegionSpace, broken: fem.FunctionSpace) -> Any:
     """That of one component, by quadrature on the cells of the broken space."""
     from scipy import sparse
 
-    cells, element, locator = (
-        Region.of_cells(broken.mesh),
-        broken.ufl_element().basix_element,
-        Locator(own.region, ARC_SLACK),
-    )
+    cells, element = Region.of_cells(broken.mesh), broken.ufl_element().basix_element
+    locator = Locator(own.region, ARC_SLACK)
 
     def dofs_and_basis(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
         return np.hstack([global_dofs(own.space, own.dofs[found]), tabulate(own.element, reference)[0]])
@@ -141,7 +138,5 @@ def entities_in(own: Mesh, mesh: Mesh) -> np.ndarray | None:
     inside = entities[
         np.isfinite(Locator(cells, _INSIDE).search(x, lambda found, _: np.zeros((len(found), 0)))[0])
     ]
-    covered = (Region.of_cells if dim == mesh.topology.dim else Region.of_facets)(mesh, inside).integrate(
-        1, 2
-    )
-    return inside if math.isclose(covered, cells.integrate(1, 2), rel_tol=_INSIDE) else None
+    covered = (Region.of_cells if dim == mesh.topology.dim else Region.of_facets)(mesh, inside)
+    return inside if math.isclose(covered.integrate(1, 2), cells.integrate(1, 2), rel_tol=_INSIDE) else None

@@ -36,7 +36,7 @@ def transient_entries(
         entries |= _series_entries(discrete, evaluation, list(gradients.values()))
     elif gradients:
         _add_adjoints(evaluation, list(gradients.values()), None)
-    restart, controls, scalars = {}, {}, {}
+    restart, controls = {}, {}
     for name, (unknown, own) in zip(discrete.problem.controls, outcome.controls, strict=True):
         gradient = gradients.get(name)
         restart[name] = stepwise(discrete, unknown, restart_values(unknown, own))
@@ -48,19 +48,12 @@ def transient_entries(
             controls[name] = _varying_result(discrete, unknown, own, unprojected)
         elif unprojected and unknown.follows_gradient:  # It is the better start on a finer mesh.
             restart[name] = unprojected[1]
-    if bounded := outcome.bounded:
-        scalars["penalty"] = bounded.penalty
-        entries["violation"] = discrete.assembler.comm.allreduce(
-            float(abs(bounded.excess).max(initial=0)), op=max
-        )
-        if "series" in entries:
-            entries["series"]["multiplier"] = _multiplier(discrete, bounded)
+    if outcome.bounded and "series" in entries:
+        entries["series"]["multiplier"] = _multiplier(discrete, outcome.bounded)
     point = evaluation.point
     fields = {name: discrete.assembler.function(getattr(point, name), name) for name in ("state", "adjoint")}
     return entries | {
-        "restart": Start(
-            fields, scalars, series=restart, multiplier=entries.get("series", {}).get("multiplier")
-        ),
+        "restart": Start(fields, series=restart, multiplier=entries.get("series", {}).get("multiplier")),
         "controls": controls,
         "fits": fits_of(discrete, evaluation),
     }
@@ -110,10 +103,8 @@ def _add_adjoints(evaluation: Sweeps, gradients: list[Any], recorder: AdjointRec
 def _series_entries(discrete: TransientProblem, evaluation: Sweeps, gradients: list[Any]) -> dict[str, Any]:
     """The last sweeps, which give the states and adjoints, and add up the `gradients`."""
     evaluation.states.restrict(discrete.model.checkpoints)  # The series need the room.
-    adjoints, states = (
-        AdjointRecorder(discrete),
-        StateRecorder(discrete, evaluation.control, evaluation.accuracy),
-    )
+    adjoints = AdjointRecorder(discrete)
+    states = StateRecorder(discrete, evaluation.control, evaluation.accuracy)
     _add_adjoints(evaluation, gradients, adjoints)
     for index, before, after in evaluation.states.forwards():
         states.add(index, (after[0], *before))
