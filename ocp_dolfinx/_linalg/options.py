@@ -43,7 +43,9 @@ def read_options(comm: MPI.Comm, prefix: str | None, given: Mapping[str, Any] | 
     # Ranks that disagree on whether options are set would take different paths, and wait for each other.
     found = comm.allreduce(found, op=operator.or_) | found
     monitors = {key: value for key, value in found.items() if _WATCHING.search(key)}
-    return UserOptions(prefix, {key: found[key] for key in found if key not in monitors}, monitors)
+    # PETSc would take true and false for the names of viewers.
+    shown = {key: None if value is True else value for key, value in monitors.items() if value is not False}
+    return UserOptions(prefix, {key: found[key] for key in found if key not in monitors}, shown)
 
 
 @contextmanager

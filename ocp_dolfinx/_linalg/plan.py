@@ -30,6 +30,7 @@ _SUPERNODAL: Method = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "cholmod",
     "mat_cholmod_factor": "supernodal",
+    "mat_cholmod_print": 0,  # It would warn of that pivot on standard output.
 }
 # Also where PETSc has hypre, which is slower: see benchmarks/algebraic_multigrid.py.
 ALGEBRAIC_MULTIGRID: Method = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}

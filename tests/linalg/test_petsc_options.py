@@ -167,6 +167,18 @@ def test_a_monitor_shows_the_default_solver_and_leaves_it_as_it_is(solve, option
     assert printed in MPI.COMM_WORLD.bcast(capfd.readouterr().out)
 
 
+@pytest.mark.parametrize("is_on", [True, False])
+def test_true_and_false_switch_a_viewer(is_on, capfd):
+    ocp.solve(first_moment(1), petsc_options={"ksp_view": is_on})
+    assert ("KSP Object" in capfd.readouterr().out) == is_on
+
+
+def test_an_indefinite_matrix_is_factorized_in_silence(capfd):
+    y, v, x = unknowns(lshape(3))
+    ocp.solve(ocp.Problem((ufl.dot(ufl.grad(y), ufl.grad(v)) - 300 * (y - x[0]) * v) * ufl.dx, None, y))
+    assert not capfd.readouterr().out
+
+
 def test_the_log_shows_steps_and_changes_of_method(caplog):
     domain = lshape(6)
     y, v, x = unknowns(domain)
