@@ -65,7 +65,7 @@ fluxes.set(xlabel="time in s", ylabel="heat flux in kW/m²")
 temperatures.set(xlabel="time in s", ylabel="coldest to hottest point, in K")
 fluxes.legend()
 temperatures.legend()
-ocp.plot.field(plan.series["state"], "furnace-state.png", times=[200, 400, 1200])
+ocp.plot.field(plan.series["state"], "furnace-state.png", title="temperature", times=[200, 400, 1200])
 if comm.rank == 0:
     figure.savefig("furnace-plan.png", dpi=100)
     for name, result in (("plan", plan), ("new plan", new_plan)):

@@ -123,8 +123,7 @@ class TraceUnknown(EnergyUnknown):
         is_given, given = np.zeros((2, assembler.size))
         is_given[assembler.fixed_dofs], given[assembler.fixed_dofs] = 1, assembler.fixed_values
         is_given[assembler.is_slave] = 0  # A constraint is no wall.
-        in_time = [k for k, each in enumerate(assembler.problem.bcs) if assembler.held_in_time(each)]
-        varies = 1.0 * (assembler.is_expressed | np.isin(assembler.condition_of_dof, in_time))
+        varies = 1.0 * assembler.is_expressed[: assembler.size]
         for trace in assembler.traces:
             is_given -= multiply(trace.matrix, np.ones(len(trace.pinned)), transpose=True)
         state, block = assembler.problem.y.function_space, block_of(assembler.problem, own)
@@ -136,7 +135,7 @@ class TraceUnknown(EnergyUnknown):
             if anywhere(assembler.comm, is_varying.any()):
                 raise InputError(
                     'the norm "energy" needs fixed values on the other walls: give a dolfinx.fem.dirichletbc '
-                    "that does not follow the time, and no DirichletValue; or write the state's energy into J"
+                    "in place of the DirichletValue, or write the state's energy into J"
                 )
             walls.append((is_wall > 0, values))
         return walls

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ocp_dolfinx._problem.losses import OUTLIER
-from ocp_dolfinx._problem.time_grid import steps_of
+from ocp_dolfinx._problem.time_grid import TimeGrid, steps_of
 from ocp_dolfinx._runtime.reporting import point_text
 
 _MOST_LISTED = 5  # Of the places for a further sensor.
@@ -21,14 +21,17 @@ _FIGURES = {
 }
 
 
+def figures_of_grid(time: TimeGrid) -> dict[str, Any]:
+    """The entry `time` of result.json."""
+    uneven = {"times": time.times} if np.ptp(steps_of(time).lengths) else {}
+    return {"end": float(time.end), "steps": time.steps, "scheme": time.scheme, **uneven}
+
+
 def figures_of(result: Any) -> dict[str, Any]:
     """The entries of result.json that come from a `Result` alone, but for its history."""
     attributes = ("converged", "objective", "residual", "violation", "h", "dofs", "iterations", "seconds")
-    grid: dict[str, Any] = {}
-    if (time := result.problem.time) is not None:
-        grid = {"time": {"end": float(time.end), "steps": time.steps, "scheme": time.scheme}}
-        grid["time"] |= {"times": time.times} if np.ptp(steps_of(time).lengths) else {}
-        grid["time_error"] = result.time_error
+    solved = dict(result._grid)  # noqa: SLF001  This module is that class's own text.
+    grid = {"time": solved, "time_error": result.time_error} if solved else {}
     judged = [fit for fit in result.fits if fit.has_sigma]
     parts = {name: figures_of(part) for name, part in result.experiments.items()}
     return {

@@ -311,6 +311,7 @@ class Result:
     _fingerprint: Fingerprint | None = None
     time_error: float | None = None
     experiments: Experiments["Result"] = Experiments()
+    _grid: Mapping[str, Any] = field(default_factory=dict)  # As solved: a user may change `problem.time`.
 
     def __repr__(self) -> str:
         return aligned(self._overview())

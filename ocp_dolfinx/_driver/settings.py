@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ocp_dolfinx._driver.overview import figures_of_grid
 from ocp_dolfinx._driver.result import Fit, Result, Step
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Point
@@ -55,6 +56,7 @@ def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, ste
         "state_range": (comm.allreduce(float(low), op=MPI.MIN), comm.allreduce(float(high), op=MPI.MAX)),
         "problem": assembler.problem,
         "_extra_fields": assembler.extra_fields(),
+        "_grid": figures_of_grid(assembler.problem.time) if assembler.problem.time else {},
         "h": largest_diameter(mesh),
         "dofs": {"state": comm.allreduce(assembler.size), "control": comm.allreduce(len(point.control))},
         "iterations": {"newton": steps, "pde_solves": solver.solves, "linear": solver.iterations},

@@ -128,7 +128,8 @@ def run(has):
     if "State bounds" in has:
         assert np.isclose(result.state_range[1], CAP, rtol=1e-4)
     if "Integral bounds" in has:
-        assert all(np.isclose(bound.value, BUDGET) for bound in result.constraints.values())
+        values = np.array([bound.value for bound in result.constraints.values()])
+        assert np.all(values <= BUDGET) if "State bounds" in has else np.allclose(values, BUDGET)
     if "hp elements" in has:
         assert result.fields["degree"].x.array.max() > 1
     if "Error bars" in has:

@@ -12,7 +12,7 @@ HEADER, _, *ROWS = (line for line in PAGE.splitlines() if line.startswith("|"))
 
 
 def test_the_table_has_these_rows_and_columns():
-    assert HEADER == f"| | {' | '.join(USES)} |"
+    assert f"| | {' | '.join(USES)} |" == HEADER
     assert tuple(line.split("|")[1].strip() for line in ROWS) == FEATURES
 
 

@@ -191,9 +191,16 @@ def test_each_control_part_and_fit_has_its_panel(result, monkeypatch):
     if (figure := ocp.plot.solution(result)) is None:
         return
     panels = {axes.get_title(): axes for axes in figure.axes}
-    assert {"state_1", "|adjoint_0|", "rim[0]", "|force|", "force, active set[1]", "h"} < set(panels)
+    assert {
+        "state, part 2 of 2",
+        "|adjoint, part 1 of 2|",
+        "rim[0]",
+        "|force|",
+        "force, active set[1]",
+        "h",
+    } < set(panels)
     assert "force, active set[0]" not in panels
-    for title in ("|state_0|", "rim"):
+    for title in ("|state, part 1 of 2|", "rim"):
         arrows = panels[title].collections[-1]
         angles = np.arctan2(arrows.V, arrows.U) - np.arctan2(-arrows.Y, arrows.X**2)
         assert np.median(np.abs(angles)) < 0.03 and len(angles) > 10

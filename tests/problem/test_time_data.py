@@ -4,8 +4,6 @@ import gc
 import math
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import ufl
@@ -114,15 +112,22 @@ def test_a_python_function_that_reads_the_time_is_no_bound(time):
         ocp.solve(replace(block, J=(block.y - 1) ** 2 * ufl.dx, control=u))
 
 
-def test_the_energy_norm_refuses_walls_that_follow_the_time():
-    time = ocp.TimeGrid(ocp.mesh.rectangle(MPI.COMM_WORLD, 1), 1.0, 4)
-    block = heated_block(time, 1.0)
-    V = block.y.function_space
-    u = ocp.DirichletControl(time.domain, V, on="top", norm="energy", steady=True)
-    dofs = fem.locate_dofs_topological(V, 1, time.domain.facets("bottom"))
-    bcs = [fem.dirichletbc(time.function(V, time.t), dofs)]
-    with pytest.raises(ocp.InputError, match="fixed values on the other walls"):
-        ocp.solve(replace(block, J=block.y**2 * ufl.dx, control=u, bcs=bcs))
+def test_a_result_keeps_the_grid_on_which_it_was_solved(time):
+    result = ocp.solve(heated_block(time, 1.0))
+    solved = f"0 to {float(time.end):g} in {time.steps} steps"
+    time.end, time.steps = 500, 7
+    assert solved in repr(result)
+
+
+@pytest.mark.parametrize("unit", [0.0, 1e-5, 1e5])
+def test_a_large_part_of_the_state_hides_no_error_from_the_steps(time, unit):
+    """Two Euler steps of y' = 20 (1 - y) miss the first value by 9%, and those of z' = unit nothing."""
+    time.end, time.steps, time.scheme = 1, 2, "euler"
+    space = fem.functionspace(time.domain.mesh, ("Lagrange", 1, (2,)))
+    y, v = fem.Function(space), ufl.TestFunction(space)
+    F = (20 * (y[0] - 1) * v[0] - fem.Constant(space.mesh, unit) * v[1]) * ufl.dx
+    result = ocp.solve(ocp.Problem(F, None, y, time=time, mass=ufl.dot(y, v) * ufl.dx))
+    assert result.time_error == pytest.approx(2 * (1 / 11 - 1 / 36) / (1 - 1 / 121), rel=1e-4)
 
 
 @pytest.mark.parametrize(

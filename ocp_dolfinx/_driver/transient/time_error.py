@@ -1,7 +1,7 @@
 """The error from the length of the steps, by Richardson's estimate from a simulation with half of it."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -20,25 +20,26 @@ _NOISE = 1e3  # A change of the state below this many times the accuracy of the 
 
 
 def time_error(discrete: TransientProblem, states: StateRecorder) -> float | None:
-    """The largest error of the states over their largest change, in a norm of the dofs. It may warn."""
+    """The largest error over the largest change, in the dofs of the worst component. It may warn."""
     comm, solver = discrete.assembler.comm, discrete.model.equation.solver
     fields = solver.structure.fields
     units = np.abs(solver.field_scales[1])
 
-    def norm(values: Vector) -> float:
-        return float(np.linalg.norm(fields.norms(values) / units))
+    def largest(vectors: Iterable[Vector]) -> Vector:
+        """The largest norm of each component."""
+        return np.max([fields.norms(values) for values in vectors], axis=0) / units
 
     rows = np.unique(np.linspace(0, len(states.kept) - 1, _COMPARED + 1).round().astype(int))[1:]
     compared = {int(states.kept[row]): states.rows[row] for row in rows}
-    size = max(map(norm, compared.values()))
-    change = max(
-        *(norm(state - states.rows[0]) for state in compared.values()), _NOISE * states.accuracy * size
-    )
-    if not change:
+    size = float(np.linalg.norm(largest(compared.values())))
+    changes = largest(state - states.rows[0] for state in compared.values())
+    # The solver's error in one component reaches the others.
+    changes = np.maximum(changes, _NOISE * states.accuracy * max(size, changes.max()))
+    if not changes.any():
         return 0.0
     try:
-        accuracy = max(states.accuracy, _ACCURACY * change / max(size, change))
-        difference = max(map(norm, _differences(discrete, states.control, accuracy, compared)))
+        accuracy = max(states.accuracy, _ACCURACY * changes.min() / max(size, changes.max()))
+        differences = largest(_differences(discrete, states.control, accuracy, compared))
     except MemoryError:
         raise
     except (InputError, SolverError) as error:
@@ -46,7 +47,7 @@ def time_error(discrete: TransientProblem, states: StateRecorder) -> float | Non
             comm, logging.WARNING, f"The error from the time steps is not known. With half of each, {error}"
         )
         return None
-    error_share = difference / (1 - 2.0**-discrete.scheme.order) / change
+    error_share = float((differences / changes).max()) / (1 - 2.0**-discrete.scheme.order)
     if error_share > _LARGE:
         report(
             comm,

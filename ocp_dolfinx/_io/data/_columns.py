@@ -18,7 +18,9 @@ from ocp_dolfinx._runtime.reporting import DATA
 
 _ROWS_PER_BATCH = 500  # Few enough that the garbage collector hardly ever meets them.
 _MOST_UNIT_ROWS = 3
-_OTHER_TIME_UNIT = re.compile(r"[mμun]s|min(ute)?s?|h|hrs?|hours?|d|days?", re.IGNORECASE)
+_OTHER_TIME_UNIT = re.compile(
+    r"[mμun]s|min(ute)?s?|h|hrs?|hours?|d|days?|weeks?|months?|a|y|yrs?|years?", re.I
+)
 _DATUM = re.compile(r"[-+−\s]*([.,]?\d(?!/)|#|(n/?a|nan|inf|null|none)$)", re.IGNORECASE)  # And so no unit.
 _SKIP_ADVICE = '; if these are measurements, missing="skip" leaves out such readings'
 

@@ -236,4 +236,4 @@ def _check_partition(key: str, places: list[Place], must_cover: bool) -> None:
     if anywhere(domain.mesh.comm, distinct < len(entities)):
         raise InputError(f"{key}: its parts overlap, so two values would hold in one place")
     if must_cover and anywhere(domain.mesh.comm, distinct < len(domain.cells())):
-        raise InputError(f"{key}: its parts must cover the whole domain")
+        raise InputError(f"{key}: its parts must cover the whole domain; `ocp-dolfinx mesh` lists them")

@@ -36,7 +36,8 @@ _ADVICE = {
     "ln": "the natural logarithm is log",
     "nan": "data must be numbers, not NaN",
     "pow": "write a^b",
-    TIME: "the time is t and the final time is end, in a problem with a section [time]",
+    TIME: "the time is t and the final time is end, in a problem with a section [time]; "
+    "the state, such as a temperature, is y",
     "theta": "the polar angle is phi",
     "u": "a control enters through its kind, or by the NAME of its section [controls.NAME]",
     "angle": "it exists for lshape, corner, sector and prism; otherwise define it under [parameters]",
