@@ -57,6 +57,8 @@ benchmark: $(VENV)/.has-run
 	python benchmarks/workloads --repeats 1 --scaling
 	python benchmarks/time_dependent
 	python benchmarks/time_dependent --memory
+	python benchmarks/algebraic_multigrid.py
+	python benchmarks/speed --only collectives
 
 check-install: $(VENV)/.has-dev
 	bash .ci/check-install

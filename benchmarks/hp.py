@@ -1,6 +1,6 @@
 """hp elements against linear elements on `mixed-exact`: unknowns, time and memory for a control error.
 
-    python benchmarks/hp.py [--error 1e-6] [--repeat 3] [--picture docs/images/hp-work.png]
+    python benchmarks/hp.py [--error 1e-6] [--repeat 3] [--picture FILE]
 
 Both take the default path of a problem file, on one rank. Each level runs in a process of its own,
 after a small solve that loads the forms. The time is that of meshing, building the forms and solving.

@@ -102,6 +102,7 @@ def peer():
 
         for size in (3, level):
             run("reference", size, folder)
+        run("loose", level, folder)  # It compiles the forms of a start from coarser levels.
         for variant in PEER_VARIANTS:
             run_peer(variant, 3)
         jobs = [partial(run_peer, variant, level) for variant in PEER_VARIANTS]
