@@ -30,7 +30,8 @@ def blocks(page, language):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 @pytest.mark.slow_variants
-def test_python_examples_run(page, tmp_path, monkeypatch):
+def test_python_examples_run(page, tmp_path, monkeypatch, caplog):
+    caplog.set_level("NOTSET", "ocp_dolfinx.solver")  # So pytest takes back an example's level.
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page, "python"):
