@@ -90,8 +90,8 @@ class System:
         arguments = list(F.arguments()) if isinstance(F, ufl.Form) else []
         if len(arguments) != 1 or arguments[0].ufl_shape != y.ufl_shape:
             raise InputError(
-                f"F must be a form with one test function of {name}'s space and no trial function, for which "
-                f"the state's function stands. If F has blocks, {name} must be a list of functions"
+                f"F must be a form with one test function of {name}'s space and no trial function: write the "
+                f"function y in place of that. If F has blocks, {name} must be a list of functions"
             )
         self.F, self.y, self._spaces = F, y, blocks_of(y.ufl_function_space())
 

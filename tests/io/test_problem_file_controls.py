@@ -120,7 +120,7 @@ def test_grading_brings_a_dirichlet_control_nearer_to_the_limit():
 
 @pytest.mark.slow
 def test_the_manuals_coefficient_and_lamp_are_recovered(write):
-    path = write("lamp.toml", re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1])
+    path = write("lamp.toml", re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[0])
     result, _ = solved(path, "controls.M.smoothing=1e-6", level=3)
     mesh = result.state.function_space.mesh
     assert norm(result.controls["m"].values - (ufl.SpatialCoordinate(mesh)[0] - 0.5), mesh) < 0.02
