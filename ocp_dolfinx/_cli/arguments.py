@@ -120,6 +120,7 @@ def _add_run_options(command: argparse.ArgumentParser, has_table: bool) -> None:
     _add_set_option(command)
     add("--output", type=_folder, metavar="DIR", help="write results and checkpoints here (default: nowhere)")
     add("--plot", action="store_true", help="draw PNG pictures into DIR")
+    add("--verbose", action="store_true", help="also print which methods the solver chooses, and why")
     printed = command.add_mutually_exclusive_group().add_argument
     printed("--json", action="store_true", help="print one JSON document, and nothing else")
     if has_table:

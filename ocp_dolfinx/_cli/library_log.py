@@ -1,21 +1,21 @@
 """The library's log records, as lines of the command line."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 from ocp_dolfinx._cli.console import Console
-from ocp_dolfinx._runtime.reporting import SWEEPS
+from ocp_dolfinx._runtime.reporting import SOLVER, SWEEPS
 
 _PROGRESS = ("ocp_dolfinx.mesh", SWEEPS)  # The solver's steps are printed by its callback.
 
 
 class _Lines(logging.Handler):
-    """Each warning once, though every level repeats it, and the progress of meshing and of sweeps."""
+    """Each warning once, though every level repeats it, and as progress the records of the `shown` logs."""
 
-    def __init__(self, console: Console) -> None:
+    def __init__(self, console: Console, shown: Collection[str]) -> None:
         super().__init__()
-        self._console = console
+        self._console, self._shown = console, shown
         self._warned: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -24,19 +24,20 @@ class _Lines(logging.Handler):
             if message not in self._warned:
                 self._warned.add(message)
                 self._console.say(f"warning: {message}")
-        elif record.name in _PROGRESS:
+        elif record.name in self._shown:
             self._console.progress(message)
 
 
 @contextmanager
-def log_shown(console: Console) -> Iterator[None]:
-    """Show the library's records on `console` alone while the block runs."""
-    library, lines = logging.getLogger("ocp_dolfinx"), _Lines(console)
-    propagate, levels = library.propagate, {log: log.level for log in map(logging.getLogger, _PROGRESS)}
+def log_shown(console: Console, verbose: bool = False) -> Iterator[None]:
+    """Show the library's records on `console` alone while the block runs; if `verbose`, the solver's too."""
+    shown = dict.fromkeys(_PROGRESS, logging.INFO) | ({SOLVER: logging.DEBUG} if verbose else {})
+    library, lines = logging.getLogger("ocp_dolfinx"), _Lines(console, shown)
+    propagate, levels = library.propagate, {log: log.level for log in map(logging.getLogger, shown)}
     library.addHandler(lines)
     library.propagate = False
     for log in levels:
-        log.setLevel(logging.INFO)
+        log.setLevel(shown[log.name])
     try:
         yield
     finally:

@@ -51,7 +51,11 @@ def session(
     `overrides` follow those of --set. `defining` are the options that a resumed run must share with the
     earlier one.
     """
-    with StopRequests(comm, options.time_limit) as requests, log_shown(console), ExitStack() as stack:
+    with (
+        StopRequests(comm, options.time_limit) as requests,
+        log_shown(console, options.verbose),
+        ExitStack() as stack,
+    ):
         stack.enter_context(interruptible(comm, partial(_stop_meshing_for_signal, requests)))
         with recorded_inputs() as inputs:
             file, folder = load_file(comm, options.problem, [*options.set, *overrides]), options.output
@@ -199,6 +203,7 @@ class Session:
 
     def draw(self, result: Result, record: dict[str, Any]) -> None:
         """Draw a result with the record's history: one that was only reloaded has none of its own."""
+        self.console.progress(f"drawing the pictures in {self._output}")
         self.console.doing("drawing")
         history = tuple(Step(**step) for step in record["history"])
         save_all(replace(result, history=history), self._output or "")

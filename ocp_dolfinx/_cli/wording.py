@@ -8,6 +8,7 @@ import numpy as np
 from ocp_dolfinx._driver.overview import aligned, overview, span
 from ocp_dolfinx._driver.result import Step
 from ocp_dolfinx._io.storage.checkpoints import cell_count
+from ocp_dolfinx._problem.losses import MOST_OUTLIERS, OUTLIER
 from ocp_dolfinx._runtime.reporting import point_text
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.mesh._survey import Part
@@ -72,6 +73,17 @@ def survey(size: dict[str, Any], parts: list[Part]) -> str:
         names = "".join(sign if sign.isprintable() else " " for sign in ", ".join(part.names))
         rows.append((names, str(part.dimension), f"{part.measure:.6g}", made_of or "nothing", centre))
     return aligned(facts) + "\n" + aligned(rows)
+
+
+def bad_fits(record: dict[str, Any]) -> list[str]:
+    """Converged does not mean a good fit. Error bars have a sharper test of their own."""
+    return [
+        f"warning: the result misses {fit['outliers']:,} of {fit['readings']:,} readings by over {OUTLIER:g} "
+        "sigma. The noise is larger, the model or a unit is wrong, a bound or a cost holds the fit back, or "
+        "the minimum is a local one."
+        for fit in record.get("fits", ())
+        if fit["outliers"] > max(MOST_OUTLIERS * fit["readings"], 1)
+    ]
 
 
 def summary(record: dict[str, Any]) -> str:

@@ -145,10 +145,11 @@ class RateLimitedUnknown(VaryingUnknown):
         self._chains = [self._chained(*pair) for pair in enumerate(rates_in(declared, space))]
         is_blocked = space.comm.allreduce(sum(chains.are_blocked() for chains in self._chains))
         if is_blocked.any():
+            from_previous = " from its previous value. Widen the rate, or move previous or the bounds"
             raise InputError(
                 f"the bounds on the rate of the control '{name}' cannot be met: at the time "
                 f"{space.steps.middles[np.flatnonzero(is_blocked)[0]]:g} they let it reach no value between "
-                f"lower and upper{' from its previous value' * bool(self.previous)}"
+                f"lower and upper{from_previous * bool(self.previous)}"
             )
 
     def _chained(self, index: int, rates: tuple[Bound, Bound]) -> Chains:

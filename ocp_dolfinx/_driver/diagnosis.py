@@ -114,4 +114,5 @@ def undetermined_parameters(discrete: Unknowns, iterate: Iterate) -> str | None:
         f"the problem is not well posed: it does not determine {listed}, "
         "which can change without changing the objective; add measurements, or give them a cost and a prior"
         + ("; or give a function of t a time_smoothing, or make it steady" if varies else "")
+        + ". A start of the wrong order of magnitude, where the readings do not respond, does this too"
     )

@@ -1,5 +1,6 @@
 """The reduced functional for other optimizers, and checks of its derivatives."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from ocp_dolfinx._problem.fingerprint import Fingerprint
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
+from ocp_dolfinx._runtime.reporting import report
 
 type Controls = ControlValues | Sequence[ControlValues] | Mapping[str, ControlValues]
 
@@ -94,6 +96,8 @@ class ReducedFunctional:
     def _dofs(self, control: Controls) -> np.ndarray:
         unknowns = self._discrete.unknowns
         with shared_failure(self._assembler.comm):
+            if isinstance(control, Mapping) and set(control) != {u.name for u in unknowns}:
+                self._check_names(control)
             parts: Any = [control.get(u.name) for u in unknowns] if isinstance(control, Mapping) else control
             if not isinstance(parts, list | tuple) or all(isinstance(part, int | float) for part in parts):
                 parts = [parts]
@@ -115,6 +119,14 @@ class ReducedFunctional:
                 wanted = ", ".join(f"{u.size} for '{u.name}'" for u in unknowns)
                 raise InputError(f"expected finite values for the control's dofs on this rank: {wanted}")
         return np.concatenate(arrays)
+
+    def _check_names(self, given: Mapping[str, Any]) -> None:
+        if missing := [name for name in self.slices if name not in given]:
+            raise InputError(
+                f"expected finite values for the control '{missing[0]}', but got only {list(given)}"
+            )
+        others = ", ".join(repr(name) for name in given if name not in self.slices)
+        report(self._assembler.comm, logging.WARNING, f"{others} names no control, and has no effect.")
 
     def _by_control(self, method: str, values: np.ndarray) -> np.ndarray:
         pairs = zip(self._discrete.unknowns, self._discrete.parts, strict=True)

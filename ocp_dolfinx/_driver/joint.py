@@ -1,5 +1,7 @@
 """Experiments that share controls: discretized together, started and checked."""
 
+import logging
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from copy import copy
@@ -28,7 +30,9 @@ from ocp_dolfinx._optimize.normal_map import Iterate
 from ocp_dolfinx._problem.experiments import LONE, Named, distinct_names, joint_controls
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx._runtime.reporting import about
+from ocp_dolfinx._runtime.reporting import about, report
+
+_SAME_TERM = 1e-6  # Values that differ by a smaller share count as equal.
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,12 @@ class JointProblem(Unknowns):
                     f"the experiments {uses[0][0]} and {where} cannot share the control '{name}': "
                     f"{max(first.space.comm.allgather(difference))}"
                 )
+            if first.is_field and not math.isclose(_own_term(first), _own_term(other), rel_tol=_SAME_TERM):
+                message = (
+                    f"The conditions of the experiments {uses[0][0]} and {where} give the control '{name}' "
+                    f"different energies. Only that of {uses[0][0]} counts."
+                )
+                report(first.space.comm, logging.WARNING, message)
         for each in found:
             each.is_shared = bool(others)
         renamed = copy(first)
@@ -139,6 +149,12 @@ def _difference(first: Unknown, other: Unknown) -> str:
     bounds = [[end for piece in each.pieces for end in (piece.lower, piece.upper)] for each in (first, other)]
     is_same = all(map(np.array_equal, *bounds))
     return "" if is_same else "their conditions or their bounds on the state give it different bounds"
+
+
+def _own_term(unknown: Unknown) -> float:
+    """What a constant control pays beyond its cost in L². Other walls make a Dirichlet energy differ."""
+    square = unknown.smoothing_square(unknown.deviation(np.ones(unknown.size)))
+    return unknown.space.comm.allreduce(square) / 2 + unknown.missed_cost
 
 
 def _concatenated(parts: Sequence[BoundedValues]) -> BoundedValues:

@@ -45,6 +45,7 @@ def joint_result(parts: Mapping[str, Result], constraint_names: Sequence[str], c
         constraints=dict(zip(constraint_names, constraints, strict=True)),
         fits=tuple(fit for part in results for fit in part.fits),
         state_range=(float(lows_and_highs.min()), float(lows_and_highs.max())),
+        _state_parts=(),
         dofs={"state": sum(part.dofs["state"] for part in results), "control": control_dofs},
         iterations={**first.iterations, **counts},
         seconds=results[-1].seconds,

@@ -14,9 +14,10 @@ from ocp_dolfinx._driver.control_run import ControlRun
 from ocp_dolfinx._driver.discretization import discretization_of
 from ocp_dolfinx._driver.joint import discretized
 from ocp_dolfinx._driver.notebook import notebook_progress
-from ocp_dolfinx._driver.result import Result, Start
+from ocp_dolfinx._driver.result import Result, Start, mesh_of
 from ocp_dolfinx._driver.settings import Callback, Settings
 from ocp_dolfinx._fem.assembler import Options, assembler_for
+from ocp_dolfinx._linalg.options import unread_among
 from ocp_dolfinx._problem.experiments import LONE, Named, Problems, joint_controls, named_problems
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._problem.statement import variables_of
@@ -106,11 +107,18 @@ def solve(
     options = Options(petsc_options, petsc_options_prefix, jit_options, form_compiler_options)
     settings = Settings(tolerance, state_tolerance, max_iterations, callback, _stopwatch())
     try:
-        with notebook_progress() as progress:
+        with notebook_progress() as progress, unread_among(petsc_options) as unread:
             domain = None if domain is None else as_domain(domain)
-            return _solve(problem, domain, options, replace(settings, progress=progress), _as_start(start))
+            result = _solve(problem, domain, options, replace(settings, progress=progress), _as_start(start))
     except _Stopped as stop:
         return stop.result
+    if unread:
+        message = (
+            f"PETSc has not read {', '.join(unread)} in petsc_options: misspelt, or meant for a solver that "
+            "did not run."
+        )
+        report(mesh_of(result).comm, logging.WARNING, message)
+    return result
 
 
 def _as_start(given: Any) -> Start | None:

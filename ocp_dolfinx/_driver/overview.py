@@ -12,6 +12,7 @@ from ocp_dolfinx._problem.time_grid import TimeGrid, steps_of
 from ocp_dolfinx._runtime.reporting import point_text
 
 _MOST_LISTED = 5  # Of the places for a further sensor.
+_AT_BOUND = {-1: ", at its lower bound", 0: "", 1: ", at its upper bound"}
 _FIGURES = {
     "objective": ".12g",
     "residual": ".2e",
@@ -30,7 +31,7 @@ def figures_of_grid(time: TimeGrid) -> dict[str, Any]:
 def figures_of(result: Any) -> dict[str, Any]:
     """The entries of result.json that come from a `Result` alone, but for its history."""
     attributes = ("converged", "objective", "residual", "violation", "h", "dofs", "iterations", "seconds")
-    solved = dict(result._grid)  # noqa: SLF001  This module is that class's own text.
+    solved, ranges = dict(result._grid), list(result._state_parts)  # noqa: SLF001  This is that class's text.
     grid = {"time": solved, "time_error": result.time_error} if solved else {}
     judged = [fit for fit in result.fits if fit.has_sigma]
     parts = {name: figures_of(part) for name, part in result.experiments.items()}
@@ -39,6 +40,7 @@ def figures_of(result: Any) -> dict[str, Any]:
         **grid,
         "terms": result.terms,
         "state_range": result.state_range,
+        **({"state_parts": ranges} if ranges else {}),
         "controls": {name: control.summary for name, control in result.controls.items()},
         "constraints": {name: asdict(constraint) for name, constraint in result.constraints.items()},
         **({"fits": list(map(_fit_figures, judged))} if judged else {}),
@@ -86,7 +88,9 @@ def _solution(record: dict[str, Any]) -> dict[str, str]:
     if controls:
         shown = {name: value for name, value in record["terms"].items() if value or name == "misfit"}
         rows["terms"] = ", ".join(f"{name} {_figure(value)}" for name, value in shown.items())
-    if record.get("state_range"):
+    for number, part in enumerate(record.get("state_parts", ())):
+        rows[f"state_{number} {part['name'] or ''}".rstrip()] = span(part["min"], part["max"])
+    if record.get("state_range") and "state_parts" not in record:
         rows["state"] = span(*record["state_range"])
     rows |= control_rows(controls)
     for name, found in record.get("uncertainty", {}).get("integrals", {}).items():
@@ -124,14 +128,16 @@ def control_rows(controls: dict[str, dict[str, Any]]) -> dict[str, str]:
 
 
 def _parameters(label: str, control: dict[str, Any]) -> dict[str, str]:
-    """One row for all, or one for each if they have names or error bars."""
+    """One row for all, or one for each if they have names, error bars or active bounds."""
     values, spreads = np.ravel(control["value"]).tolist(), np.ravel(control.get("std", [])).tolist()
-    if not (spreads or "names" in control):
+    if not (spreads or control.keys() & {"names", "at_bound"}):
         return {label: _figure(control["value"])}
     numbered = [f"{label}[{k}]" for k in range(len(values))] if np.ndim(control["value"]) else [label]
     labels = [f"{label} {name}" for name in control.get("names", ())] or numbered
     bars = [f" ± {_figure(spread, 3)}" for spread in spreads] or [""] * len(values)
-    return {name: _figure(value) + bar for name, value, bar in zip(labels, values, bars, strict=True)}
+    held = [_AT_BOUND[side] for side in np.ravel(control.get("at_bound", [0] * len(values)))]
+    rows = zip(labels, values, bars, held, strict=True)
+    return {name: _figure(value) + bar + bound for name, value, bar, bound in rows}
 
 
 def _figure(value: float | list[float], digits: int = 6) -> str:

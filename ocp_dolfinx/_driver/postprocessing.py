@@ -109,6 +109,7 @@ def control_result(unknown: Unknown, pieces: list[Any], gradient: tuple[Any, Vec
     if not isinstance(declared := unknown.declared, FieldControl):
         values, active = (unknown.space.shared(part).reshape(declared.shape) for part in (values, active))
         numbers = {"value": values.tolist()} | named_entries(declared)
+        numbers |= {"at_bound": active.astype(int).tolist()} if active.any() else {}
         return ControlResult(values, values, active, as_expression(values), numbers, terms)
 
     space, threshold = unknown.space, unknown.sparsity / costs_of(unknown, pieces)

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ocp_dolfinx._driver.overview import aligned, figures_of, html_table, overview
-from ocp_dolfinx._driver.series import Series
+from ocp_dolfinx._driver.series import NamedSeries, Series
 from ocp_dolfinx._problem.controls import as_number
 from ocp_dolfinx._problem.experiments import LONE, Named
 from ocp_dolfinx._problem.fingerprint import Fingerprint
@@ -124,8 +124,8 @@ class ControlResult:
             control.
         active_set: -1 at the lower bound, 1 at the upper bound, else 0.
         projection: `postprocessed` with its kinks, as a UFL expression.
-        summary: `min`, `max` and `integral`, for a vector as lists, and `l2`; for parameters `value`.
-            With `names` for their entries, those too.
+        summary: `min`, `max` and `integral`, for a vector as lists, and `l2`; for parameters `value`, and
+            `at_bound` if a bound is active. With `names` for their entries, those too.
         terms: Its own `cost`, `smoothing` and `sparsity` in the objective. A covariance counts as smoothing.
 
     Example:
@@ -306,12 +306,13 @@ class Result:
     constraints: Mapping[str, ConstraintResult] = field(default_factory=dict)
     fits: tuple[Fit, ...] = ()
     state_range: tuple[float, float] | None = None
-    series: Mapping[str, Series] = field(default_factory=dict)
+    series: Mapping[str, Series] = field(default_factory=NamedSeries)
     _extra_fields: Mapping[str, fem.Function] = field(default_factory=dict)
     _fingerprint: Fingerprint | None = None
     time_error: float | None = None
     experiments: Experiments["Result"] = Experiments()
     _grid: Mapping[str, Any] = field(default_factory=dict)  # As solved: a user may change `problem.time`.
+    _state_parts: Sequence[Mapping[str, Any]] = ()  # The entry `state_parts` of result.json.
 
     def __repr__(self) -> str:
         return aligned(self._overview())

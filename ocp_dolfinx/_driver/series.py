@@ -58,6 +58,10 @@ class Series:
         return self._shown(self.values[index])
 
     def __call__(self, time: float) -> State | np.ndarray:
+        if np.size(time) != 1:
+            raise InputError(
+                "a Series is a function of one time, and not of points: pass series(t) or series[-1] for it"
+            )
         if not -_SAME_TIME * self.end <= time <= (1 + _SAME_TIME) * self.end:
             raise InputError(f"the time {time:g} is not in [0, {self.end:g}]")
         time = float(time)
@@ -70,6 +74,14 @@ class Series:
         function.name = self._template.name
         set_own_values(function, row)
         return as_shown(function)
+
+
+class NamedSeries(dict[str, Series]):
+    """The series of a result, which says what it has if a name is missing."""
+
+    def __missing__(self, name: str) -> Series:
+        known = f"only {', '.join(self)}" if self else "none: only a converged result with time has them"
+        raise KeyError(f"there is no series {name!r}; this result has {known}")
 
 
 def interpolated_row(series: Series, time: float) -> np.ndarray:

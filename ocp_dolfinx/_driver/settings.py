@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ocp_dolfinx._driver.overview import figures_of_grid
+from ocp_dolfinx._driver.ranges import range_entries
 from ocp_dolfinx._driver.result import Fit, Result, Step
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Point
@@ -50,10 +51,9 @@ def common_entries(assembler: Assembler, solver: LinearSolver, point: Point, ste
     mesh, comm = assembler.mesh, assembler.comm
     state = assembler.solution(point.state, "state")
     values = own_values(as_one(state))
-    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
     return {
         "state": state,
-        "state_range": (comm.allreduce(float(low), op=MPI.MIN), comm.allreduce(float(high), op=MPI.MAX)),
+        **range_entries(assembler.problem.y, values, values),
         "problem": assembler.problem,
         "_extra_fields": assembler.extra_fields(),
         "_grid": figures_of_grid(assembler.problem.time) if assembler.problem.time else {},

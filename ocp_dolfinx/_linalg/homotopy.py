@@ -56,6 +56,8 @@ def _correct(system: NonlinearSystem, state: np.ndarray, load: np.ndarray) -> tu
             if not np.isfinite(solver.norm(residual)):
                 break
             simplified = solver.solve(residual, _STEP_ACCURACY)
+        except MemoryError:
+            raise
         except SolverError:
             break
         error = solver.scaled_norm(simplified)

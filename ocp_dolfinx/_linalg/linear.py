@@ -27,7 +27,7 @@ from ocp_dolfinx._linalg.scaling import RowSums
 from ocp_dolfinx._linalg.schur import SchurInverse
 from ocp_dolfinx._linalg.structure import Split, Structure
 from ocp_dolfinx._linalg.user_split import UserSplitKsp, user_splits
-from ocp_dolfinx._runtime.exceptions import OutOfMemoryError, SolverError
+from ocp_dolfinx._runtime.exceptions import OutOfMemoryError, SingularOperatorError, SolverError
 from ocp_dolfinx._runtime.reporting import report
 
 _SINGULAR_CONDITION = 1e14  # A matrix whose estimated condition number reaches this counts as singular.
@@ -255,7 +255,7 @@ class LinearSolver:
         growth = self.norm(ksp.precondition(load)) / self.structure.size**0.5
         if not growth < _SINGULAR_CONDITION:
             self.release()  # MUMPS would keep the failed analysis for the next matrix.
-            raise SolverError(
+            raise SingularOperatorError(
                 "the state operator is singular; check its coefficients and boundary conditions"
             )
 

@@ -5,6 +5,7 @@ import operator
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ MEMORY_ADVICE = (
     'the state operator by multigrid: petsc_options = {"pc_type": "gamg"}'
 )
 _numbers = itertools.count()
+_read: ContextVar[set[str]] = ContextVar("options_read")
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class UserOptions:
 def read_options(comm: MPI.Comm, prefix: str | None, given: Mapping[str, Any] | None) -> UserOptions:
     """The user's options under a prefix. PETSc's database wins over `given`, and ignores case."""
     prefix = prefix or f"ocp{next(_numbers)}_"
-    found = {key.lstrip("-").lower(): value for key, value in (given or {}).items()}
+    found = {_plain(key): value for key, value in (given or {}).items()}
     for key, value in PETSc.Options().getAll().items():
         if key.lower().startswith(prefix.lower()):
             found[key[len(prefix) :].lower()] = value
@@ -46,6 +48,23 @@ def read_options(comm: MPI.Comm, prefix: str | None, given: Mapping[str, Any] | 
     # PETSc would take true and false for the names of viewers.
     shown = {key: None if value is True else value for key, value in monitors.items() if value is not False}
     return UserOptions(prefix, {key: found[key] for key in found if key not in monitors}, shown)
+
+
+@contextmanager
+def unread_among(given: Mapping[str, Any] | None) -> Iterator[list[str]]:
+    """After the block, the list has the `given` options that no PETSc object on this rank has asked for."""
+    unread, token = list[str](), _read.set(read := set[str]())
+    try:
+        yield unread
+    finally:
+        _read.reset(token)
+    for key, value in (given or {}).items():
+        if _plain(key) not in read and not (value is False and _WATCHING.search(_plain(key))):
+            unread.append(key)
+
+
+def _plain(key: str) -> str:
+    return key.lstrip("-").lower()
 
 
 @contextmanager
@@ -71,5 +90,7 @@ def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
             f"PETSc could not set up or run its solver; check petsc_options: {cause}"
         ) from error
     finally:
+        # Unlike the other methods, `used` does not add the prefix.
+        _read.get(set()).update(key for key in options if key not in added or database.used(prefix + key))
         for key in added:
             del database[key]

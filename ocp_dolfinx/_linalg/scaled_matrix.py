@@ -11,7 +11,7 @@ from ocp_dolfinx._linalg.multipliers import FreeConstants, annihilates, find_mul
 from ocp_dolfinx._linalg.scaling import RowSums
 from ocp_dolfinx._linalg.structure import Structure
 from ocp_dolfinx._linalg.thinning import without_zeros
-from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.exceptions import NonFiniteOperatorError, SingularOperatorError
 
 _UNSCALED = np.ones(1), np.ones(1)
 
@@ -50,7 +50,7 @@ class ScaledMatrix:
             matrix = self._copies["thin"] = without_zeros(matrix)
             self._sums = {transpose: RowSums(matrix, fields, transpose) for transpose in (False, True)}
         if not np.isfinite(fields.maxima(self.row_sums().by_field.sum(axis=0))).all():
-            raise SolverError("the linearized state equation is not finite")
+            raise NonFiniteOperatorError("the linearized state equation is not finite")
         self.multipliers = self.multipliers or find_multipliers(
             matrix, fields, structure.constant, structure.parts.scalars
         )
@@ -85,7 +85,7 @@ class ScaledMatrix:
             if field in self.multipliers:
                 advice = "fix its value at one node"
             cause = f"it maps constants in {fields.name(field)} to zero"
-            raise SolverError(f"the state operator is singular: {cause}; {advice}")
+            raise SingularOperatorError(f"the state operator is singular: {cause}; {advice}")
 
     def row_sums(self, transpose: bool = False) -> RowSums:
         """The absolute row sums of the given matrix, or of its transpose."""

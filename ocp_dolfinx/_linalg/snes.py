@@ -5,7 +5,8 @@ each field over its own size.
 """
 
 import sys
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -106,11 +107,11 @@ class _Scaled:
         return _Reason.DIVERGED_MAX_IT if steps >= snes.max_it else _Reason.ITERATING
 
 
-def solve_with_snes(system: NonlinearSystem, guess: np.ndarray, damped: bool = True) -> np.ndarray:
-    """Newton steps from `guess` until `system.is_near` holds; full ones unless `damped`."""
+def solve_with_snes(system: NonlinearSystem, guess: np.ndarray, steps: Mapping[str, Any]) -> np.ndarray:
+    """Newton steps from `guess` until `system.is_near` holds. `steps` are SNES's options for their kind."""
     user = system.solver.options
     options = {key: value for key, value in (user.choices | user.monitors).items() if key.startswith("snes")}
-    with in_database(user.prefix, ({} if damped else {"snes_linesearch_type": "basic"}) | options):
+    with in_database(user.prefix, {**steps, **options}):
         for _ in range(_MAX_RESCALINGS):
             scaled = _Scaled(system, guess)
             guess = _run(scaled, user.prefix)

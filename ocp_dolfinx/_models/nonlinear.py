@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,7 +15,12 @@ from ocp_dolfinx._linalg.matrices import multiply_sum
 from ocp_dolfinx._linalg.refinement import Solution
 from ocp_dolfinx._linalg.snes import solve_with_snes
 from ocp_dolfinx._models.state_operator import StateOperator
-from ocp_dolfinx._runtime.exceptions import InputError, SolverError
+from ocp_dolfinx._runtime.exceptions import (
+    InputError,
+    NonFiniteOperatorError,
+    SingularOperatorError,
+    SolverError,
+)
 from ocp_dolfinx._runtime.reporting import report
 
 _NEAR = 1e-4  # From this relative error on, corrections with the last Jacobian gain digits fast.
@@ -23,6 +29,16 @@ _CHORD_CONTRACTION = 8  # Steps with an old Jacobian must shrink by this factor 
 _LARGE_JUMP = 0.1  # From the guess to the Dirichlet values, relative to the field's size.
 _SHIFTS = 10.0 ** np.arange(-24, 25)  # The constants that are tried as a start.
 _MERIT_TIE = 0.1  # Residuals whose logarithms differ by less count as equal.
+_DAMPED: dict[str, Any] = {}
+_FULL = {"snes_linesearch_type": "basic"}
+_FEW_FULL = _FULL | {"snes_max_it": 8}  # More could wander to another solution than the last state's.
+
+type _Attempt = tuple[str, np.ndarray, dict[str, Any]]  # A start's name and values, and the kind of steps.
+
+
+def _from_last_state(values: np.ndarray) -> list[_Attempt]:
+    """A line search crawls if one field drives another exponentially. Full steps solve them in turn."""
+    return [("the last state", values, _DAMPED), ("the last state, with full steps", values, _FEW_FULL)]
 
 
 class NonlinearState:
@@ -60,6 +76,8 @@ class NonlinearState:
         """Whether the error, estimated with the last Jacobian, is small enough to keep that Jacobian."""
         try:
             errors = self._fields.norms(self.solver.estimate(residual))
+        except MemoryError:
+            raise
         except SolverError:
             return False
         is_near = errors <= _NEAR * self._fields.norms(state)
@@ -95,14 +113,12 @@ class NonlinearState:
             if self.is_near(start.values, start.residual):
                 return start
         failures: list[SolverError] = []
-        attempts = (
-            self._attempts(guess, start.values) if is_first else [("the last state", start.values, True)]
-        )
-        for name, values, damped in attempts:
+        attempts = self._attempts(guess, start.values) if is_first else _from_last_state(start.values)
+        for name, values, steps in attempts:
             if not self._is_finite(self.residual(values)):
                 continue
             try:
-                state = solve_with_snes(self, values, damped)
+                state = solve_with_snes(self, values, steps)
                 return Solution(state, self.residual(state))
             except SolverError as error:
                 if isinstance(error, MemoryError) or isinstance(error.__cause__, PETSc.Error):
@@ -112,37 +128,36 @@ class NonlinearState:
                 failures.append(error)
         if not failures or not self._is_finite(start.residual):
             self.require_finite(start.residual, is_first)
-        if all("not finite" in str(failure) for failure in failures):
+        if all(isinstance(failure, NonFiniteOperatorError) for failure in failures):
             raise SolverError(
                 "the derivative of the state equation is not finite. UFL gives NaN for that of a root at "
                 "zero, also in abs(s)**0.25 * s; write (s**2 + width**2)**0.125 * s instead"
             )
-        if all("singular" in str(failure) for failure in failures):
+        if all(isinstance(failure, SingularOperatorError) for failure in failures):
             raise SolverError(f"the state equation may have no solution, or many: {failures[-1]}")
         cause = str(failures[0]).split(":")[0]  # Advice for a linear equation would mislead.
         message = f"the state equation may have no solution; from the start, {cause}"
         raise SolverError(message) from failures[0]
 
-    def _attempts(self, guess: np.ndarray, start: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
-        """Each start's name and values, and whether to damp the steps."""
+    def _attempts(self, guess: np.ndarray, start: np.ndarray) -> Iterator[_Attempt]:
         jump, lifted = start - guess, None
         has_jump = (self._fields.maxima(jump) > _LARGE_JUMP * self._fields.maxima(start)).any()
         if has_jump and (lifted := self._lifted(guess, start)) is not None:
-            yield "the lifted Dirichlet values", lifted, True
+            yield "the lifted Dirichlet values", lifted, _DAMPED
             yield from self._continuations(guess, start)
-        yield "the given values", start, True
+        yield "the given values", start, _DAMPED
         if lifted is None:
             yield from self._continuations(guess, start)
         if has_jump:
             mean = self._fields.spread(ratio(self._fields.sums(jump), self._fields.sums(jump != 0)))
             shift = mean * self.solver.structure.constant
             near = self._lifted(guess + np.where(jump != 0, mean, shift), start + shift)
-            yield "the mean Dirichlet value", start + shift if near is None else near, True
+            yield "the mean Dirichlet value", start + shift if near is None else near, _DAMPED
         for sign in (1, -1):
-            yield "a constant", self._shifted(start, sign), True
-        yield "the given values, with full steps", start if lifted is None else lifted, False
+            yield "a constant", self._shifted(start, sign), _DAMPED
+        yield "the given values, with full steps", start if lifted is None else lifted, _FULL
 
-    def _continuations(self, guess: np.ndarray, start: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
+    def _continuations(self, guess: np.ndarray, start: np.ndarray) -> Iterator[_Attempt]:
         """The ends of the homotopies from the guess, and from zero: a coarse mesh may give a bad guess."""
         origins = [guess, np.zeros(len(guess))] if self._fields.maxima(guess).any() else [guess]
         for origin in origins:
@@ -156,7 +171,7 @@ class NonlinearState:
                 tangent = lifted - origin - self.solver.solve(residual, _NEAR)
                 end = follow_homotopy(self, origin, target, tangent)
             if end is not None:
-                yield "the end of a continuation in the data", end, True
+                yield "the end of a continuation in the data", end, _DAMPED
 
     def _lifted(self, guess: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         """Spread a jump to the Dirichlet values over the domain, by the linearization at the guess."""

@@ -65,6 +65,8 @@ def as_number(name: str, value: Any) -> float:
     """A number or a `fem.Constant` as a float, or an `InputError` that calls it `name`."""
     try:
         return float(value)
+    except InputError:  # The time says so itself, with advice for forms.
+        raise InputError(f"{name} must be a number, and cannot follow the time") from None
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number, not {value!r:.80}") from None
 
@@ -248,7 +250,7 @@ def control_weights(control: Control) -> Weights:
 
 def _weight(control: Control, name: str) -> Any:
     given = getattr(control, name)
-    given = given.value if isinstance(given, fem.Constant) else given
+    given = given.value if isinstance(given, fem.Constant) and given.ufl_shape else given
     is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 0)
     if is_list and name != "cost":
         raise InputError(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 OUTLIER = 4.0  # A reading this many standard deviations off is marked.
+MOST_OUTLIERS = 0.1  # If a larger share of the readings are outliers, the fit is bad.
 
 
 @dataclass(frozen=True)

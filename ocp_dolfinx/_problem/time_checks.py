@@ -63,10 +63,21 @@ def check_time(problem: Statement) -> None:
             if is_outside.any():
                 row, describe = int(is_outside.argmax()), misfit.source.describe_row
                 raise InputError(f"{describe(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]")
+            _warn_of_short_record(problem, misfit.times, float(time.times[1]))
+
+
+def _warn_of_short_record(problem: Statement, times: np.ndarray, first_step: float) -> None:
+    if len(np.unique(times)) > 1 and times.max() < first_step:
+        report(
+            problem.y.function_space.mesh.comm,
+            logging.WARNING,
+            f"All readings lie within the first time step: the last is at {times.max():g}, and the step ends "
+            f"at {first_step:g}. Check the unit of their times, which time_scale converts.",
+        )
 
 
 def _require_varying_allowed(problem: Statement, control: Control, label: str) -> None:
-    advice = "so it cannot vary in time: give it steady=True"
+    advice = "so it cannot vary in time: give it steady=True (in a problem file, steady = true)"
     if term := nonlocal_term(control):
         raise InputError(f"{label} has {term}, {advice}")
     timed = [misfit.expression for misfit in misfits_of(problem) if misfit.times is not None]

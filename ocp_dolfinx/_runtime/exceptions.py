@@ -56,6 +56,14 @@ class OutOfMemoryError(SolverError, MemoryError):
     """A solver could not get its memory. No other start or shorter step helps, so no retry hides this."""
 
 
+class SingularOperatorError(SolverError):
+    """The linearized state equation has no inverse."""
+
+
+class NonFiniteOperatorError(SolverError):
+    """The linearized state equation has an entry that is NaN or infinite."""
+
+
 class ConvergenceError(SolverError):
     """The optimizer did not converge, or the bounds on the state or on integrals cannot be met.
 

@@ -9,12 +9,13 @@ from mpi4py import MPI
 
 from ocp_dolfinx._runtime.exceptions import InputError
 
-_SOLVER = "ocp_dolfinx.solver"
-SWEEPS = f"{_SOLVER}.sweeps"
+SOLVER = "ocp_dolfinx.solver"
+SWEEPS = f"{SOLVER}.sweeps"
+PROBLEM_FILES = "ocp_dolfinx.problem_files"
 DATA = "ocp_dolfinx.data"
 
 
-def report(comm: MPI.Comm, level: int, message: str, logger: str = _SOLVER) -> None:
+def report(comm: MPI.Comm, level: int, message: str, logger: str = SOLVER) -> None:
     """Log what all ranks know, once."""
     if comm.rank == 0:
         logging.getLogger(logger).log(level, message)

@@ -121,6 +121,7 @@ def study(
         refine: "space", "time" or "both"; by default all that the problem has. With "both" the problem's
             steps belong to the level of `domain`, or for a function to the first level, and double with
             each level. With "time" the mesh stays `domain`, and level n has 2ⁿ times the problem's steps.
+            A `TimeGrid` that all levels share is left with the steps of the last solve.
         options: Keywords for `solve`.
 
     Returns:

@@ -1,5 +1,6 @@
 """Errors of a result against an exact solution or a reference solution."""
 
+import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,6 +18,7 @@ from ocp_dolfinx._problem.controls import Control, FieldControl
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import have_same_ranks
 from ocp_dolfinx._runtime.private_api import same
+from ocp_dolfinx._runtime.reporting import report
 from ocp_dolfinx._studies.norm_names import FIELD_NORMS, FIELDS, checked_names, labels, norm_names, varies
 from ocp_dolfinx._studies.squared_errors import FINE_DEGREE, Given, SquaredErrors, inward
 from ocp_dolfinx._studies.stand_ins import StandIns
@@ -95,6 +97,11 @@ def errors(
         found = _against_reference(result, reference, wanted)
     if broken := [name for name, value in found.items() if not np.isfinite(value)]:
         raise InputError(f"the exact solution is not finite: {broken[0]} is NaN or infinite")
+    if names is not None and (
+        lacking := ", ".join(sorted(checked_names(names, result.problem) - set(found)))
+    ):
+        message = f"No error is measured for {lacking}: the exact solution or the result lacks that field."
+        report(as_one(result.state).function_space.mesh.comm, logging.WARNING, message)
     return {name: found[name] for name in norm_names(result.problem) if name in wanted and name in found}
 
 

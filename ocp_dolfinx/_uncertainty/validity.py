@@ -8,7 +8,7 @@ from ocp_dolfinx._driver.result import Result, experiments_of
 from ocp_dolfinx._driver.settings import largest_diameter
 from ocp_dolfinx._driver.unknowns import Unknowns
 from ocp_dolfinx._problem.controls import entry_labels
-from ocp_dolfinx._problem.losses import LOSSES
+from ocp_dolfinx._problem.losses import LOSSES, MOST_OUTLIERS
 from ocp_dolfinx._problem.statement import (
     final_misfits,
     has_points_alone,
@@ -19,7 +19,6 @@ from ocp_dolfinx._uncertainty.priors import free_dofs
 
 _CHANCE = 1e-3  # A misfit that sigma makes less likely than this is suspect,
 _NOISE_MARGIN = 1.15  # if it also puts the noise off by this factor.
-_MOST_OUTLIERS = 0.1  # The share of readings that a robust loss may pass over.
 _MOST_NAMED = 6
 
 
@@ -89,7 +88,7 @@ def of_misfit(result: Result, eigenvalues: np.ndarray) -> Iterator[str]:
         for misfit, fit in zip([*read, *final_misfits(problem)], part.fits, strict=True):
             is_robust = not LOSSES[misfit.loss].is_quadratic
             count, marked = np.count_nonzero(fit.weights), int(fit.outliers.sum())
-            if is_robust and marked > max(_MOST_OUTLIERS * count, 1):
+            if is_robust and marked > max(MOST_OUTLIERS * count, 1):
                 yield (
                     f"{marked:,} of {count:,} readings lie beyond 4 sigma, so the error bars are too narrow: "
                     "the noise is larger, or the model is wrong."
@@ -105,9 +104,10 @@ def of_misfit(result: Result, eigenvalues: np.ndarray) -> Iterator[str]:
     factor, chance = (square / freedom) ** 0.5, min(chi2.cdf(square, freedom), chi2.sf(square, freedom))
     if chance < _CHANCE / 2 and not 1 / _NOISE_MARGIN < factor < _NOISE_MARGIN:
         cause = "too narrow: the noise is larger, or the model is wrong" if factor > 1 else "too wide"
-        advice = f' {outliers:,} readings lie beyond 4 sigma; against outliers use loss="huber".' * bool(
-            outliers
-        )
+        advice = ""
+        if 0 < outliers <= max(MOST_OUTLIERS * len(counted), 1):  # More are a bad fit, and no outliers.
+            some = "One reading lies" if outliers == 1 else f"{outliers:,} readings lie"
+            advice = f' {some} beyond 4 sigma; against outliers use loss="huber".'
         yield (
             f"The residuals are {factor:.3g} times what sigma allows, so the error bars are {cause}.{advice}"
         )

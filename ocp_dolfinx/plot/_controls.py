@@ -15,6 +15,7 @@ from ocp_dolfinx.plot._raster import View
 
 ACTIVE = {-1: "lower", 0: "free", 1: "upper"}
 _LABELLED_PARAMETERS = 8  # Up to this many bars show their values.
+_SHORTEST_BAR = 0.01  # As a share of the longest in its chart.
 _ARROWS_ON_CURVE = 48  # At most.
 _LONGEST_ARROW = 0.2  # As a share of the domain's shorter side.
 
@@ -22,7 +23,7 @@ _LONGEST_ARROW = 0.2  # As a share of the domain's shorter side.
 def control_blocks(name: str, declared: Control, found: ControlResult) -> list[Block]:
     """The panels of a control that does not vary in time. Collective."""
     if not isinstance(declared, FieldControl):
-        return [[[_parameter_chart(name, declared, found)]]]
+        return [[[panel]] for panel in _parameter_charts(name, declared, found)]
     if declared.layout.space.dimension > 1:
         return _map_blocks(name, declared, found)
     panels = [
@@ -102,11 +103,27 @@ def _arrows_on_curve(name: str, declared: FieldControl, found: ControlResult) ->
     return silhouette(mesh, draw, name)
 
 
-def _parameter_chart(name: str, declared: Control, found: ControlResult) -> Panel:
+def _parameter_charts(name: str, declared: Control, found: ControlResult) -> list[Panel]:
+    """Named parameters may have any units, so each order of magnitude gets a chart of its own."""
     space = declared.layout.space
     bounds = [space.shared(bound) for bound in space.bounds(declared.lower, declared.upper)]
     values, active = (np.asarray(part).ravel() for part in (found.values, found.active_set))
-    return Panel(partial(_draw_parameters, values, active, bounds, declared.names), name)
+    charts = _by_magnitude(values) if declared.names else [np.arange(len(values))]
+    names = [declared.names and [declared.names[k] for k in own] for own in charts]
+    return [
+        Panel(partial(_draw_parameters, values[own], active[own], [end[own] for end in bounds], labels), name)
+        for own, labels in zip(charts, names, strict=True)
+    ]
+
+
+def _by_magnitude(values: np.ndarray) -> list[np.ndarray]:
+    """Groups of indices in which no bar is too short to see. Zeros join the smallest values."""
+    groups: list[list[int]] = []
+    for index in np.argsort(-np.abs(values), kind="stable"):
+        if not groups or 0 < abs(values[index]) < _SHORTEST_BAR * abs(values[groups[-1][0]]):
+            groups.append([])
+        groups[-1].append(index)
+    return [np.array(group) for group in sorted(map(sorted, groups))]
 
 
 def _draw_parameters(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
+from ocp_dolfinx._driver.ranges import UNNAMED
 from ocp_dolfinx._driver.result import Result, experiments_of, mesh_of, problems_of
 from ocp_dolfinx._driver.series import Series, template_of
 from ocp_dolfinx._io.storage.nodal import Lagrange
@@ -30,8 +31,6 @@ from ocp_dolfinx.plot._time_controls import varying_blocks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_UNNAMED = ("f", "state")  # What DOLFINx calls a function by default, and a problem file its state.
 
 
 def mesh(
@@ -253,7 +252,8 @@ def save_all(result: Result, folder: str | os.PathLike, *, names: Sequence[str] 
 
 def _comm(result: Result) -> Any:
     if not isinstance(result, Result):
-        raise InputError(f"expected the Result of a solve, not {type(result).__name__}")
+        hint = "; draw its fields and series with plot.field" * isinstance(result, StoredResult)
+        raise InputError(f"expected the Result of a solve, not {type(result).__name__}{hint}")
     return mesh_of(result).comm
 
 
@@ -271,7 +271,7 @@ def field_block(function: fem.Function, title: str, names: Sequence[str] | None 
 def _with_state_name(role: str, result: Result) -> str:
     """A result calls its functions by their role, so the user's name for the state is that in the problem."""
     name = as_one(result.problem.y).name
-    return role if name in _UNNAMED else f"{role}: {name}"
+    return role if name in UNNAMED else f"{role}: {name}"
 
 
 def _titled_parts(
@@ -297,7 +297,7 @@ def _by_own_names(function: fem.Function, title: str) -> Iterator[tuple[str, fem
         return
     pieces = pieces_of(function)
     for number, piece in enumerate(pieces, 1):
-        is_named = isinstance(function, StackedFunction) and piece.name not in _UNNAMED
+        is_named = isinstance(function, StackedFunction) and piece.name not in UNNAMED
         own = f": {piece.name}" if is_named else f", part {number} of {len(pieces)}"
         yield from _by_own_names(piece, _after(title, own))
 

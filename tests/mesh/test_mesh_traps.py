@@ -74,14 +74,16 @@ def test_unglued_bodies_get_a_warning_whose_advice_works(shared_tmp_path, caplog
         assert warnings(caplog) == []
 
 
-def test_gaps_slits_and_glued_materials_get_no_warning(shared_tmp_path, caplog):
+def test_a_gap_is_no_contact_and_slits_and_glued_materials_get_no_warning(shared_tmp_path, caplog):
     slit = BY_HAND.replace("99 9 9 9", "99 1 0 0").replace("5\n70", "6\n11 0.5 -1 0\n70")
     slit = slit.replace("\n3\n4 1 2 5 0 25 10", "\n4\n1 2 2 1 0 10 11 99\n2 2 2 1 0 10 70 11")
     slit = slit.replace("9 2 2 2", "9 2 2 1").replace("11 0.5 -1", "11 -1 -1")
     assert size(mesh.read(WORLD, write(shared_tmp_path / "slit.msh", slit)), "boundary") > 8
-    mesh.read(WORLD, write(shared_tmp_path / "gap.geo", SQUARES.replace("{1, 0", "{1.001, 0")))
     mesh.read(WORLD, write(shared_tmp_path / "glued.geo", TAGGED))
     assert warnings(caplog) == []
+    mesh.read(WORLD, write(shared_tmp_path / "gap.geo", SQUARES.replace("{1, 0", "{1.001, 0")))
+    (warning,) = warnings(caplog)
+    assert "gap.geo: it has 2 bodies with a gap between them" in warning
 
 
 def test_a_number_of_both_a_curve_and_a_surface_gets_one_warning(cli, shared_tmp_path):

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -46,3 +47,29 @@ def test_bounds_that_cross_only_after_the_middle_of_the_last_step_keep_the_resul
     problem.control.upper = 1e5 * (0.95 - problem.time.t / END)
     control = ocp.solve(problem).control
     np.testing.assert_allclose(control.values, 1e5 * (0.95 - control.times / END))
+
+
+@pytest.mark.parallel
+def test_a_field_that_grows_exponentially_with_another_takes_long_steps():
+    """The lethality of a heat treatment. After another control, the value is that of a fresh start."""
+    can = ocp.mesh.rectangle(MPI.COMM_WORLD, level=2, corners=[[0, 0], [0.02, 0.02]])
+    W = fem.functionspace(
+        can.mesh, basix.ufl.mixed_element([basix.ufl.element("Lagrange", "triangle", 1)] * 2)
+    )
+
+    def treated(bath):
+        y, (v, w) = fem.Function(W), ufl.TestFunctions(W)
+        T, lethality = ufl.split(y)
+        F = 0.6 * ufl.dot(ufl.grad(T), ufl.grad(v)) * ufl.dx + 500 * (T - bath.function) * v * ufl.ds
+        F -= 10 ** ((T - 70) / 7) / 60 * w * ufl.dx(degree=4)
+        time, mass = (
+            ocp.TimeGrid(can, 2400.0, 8, scheme="crank-nicolson"),
+            (4e6 * T * v + lethality * w) * ufl.dx,
+        )
+        return ocp.Problem(F, None, y, bath, time=time, mass=mass, initial=[20, 0], final=lethality * ufl.dx)
+
+    def values(temperatures):
+        with ocp.ReducedFunctional(treated(ocp.ParameterControl(can, cost=0, steady=True))) as j:
+            return [j([temperature]) for temperature in temperatures]
+
+    assert values([60.0, 90.0])[1] == pytest.approx(values([90.0])[0], rel=1e-7)

@@ -198,3 +198,16 @@ def test_a_run_with_a_bound_on_an_integral_resumes_from_amid_a_stage(cli, tmp_pa
     cli(*command, "--output", tmp_path, "--set", f"solver.max_iterations={steps}", code=1)
     resumed = cli(*command, "--output", tmp_path, "--resume").document
     assert resumed["objective"] == pytest.approx(cli(*command).document["objective"], rel=1e-5)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("weight", [1e-6, 1e-12])
+def test_bounds_hold_the_mean_of_a_control_with_only_time_smoothing(weight):
+    """With y' = u the gradient is (1 - t)(1/6 - t/2), so the control switches at the time 1/3."""
+    square = ocp.mesh.rectangle(MPI.COMM_WORLD, level=1)
+    V, time = fem.functionspace(square.mesh, ("Lagrange", 1)), ocp.TimeGrid(square, 1.0, 6)
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    u = ocp.ParameterControl(square, cost=0, time_smoothing=weight, lower=-1, upper=1)
+    F, J = (ufl.dot(ufl.grad(y), ufl.grad(v)) - u.function * v) * ufl.dx, (2 / 3 - time.t) * y * ufl.dx
+    result = ocp.solve(ocp.Problem(F, J, y, u, time=time, mass=y * v * ufl.dx))
+    assert result.control.values == pytest.approx([-1, -1, 1, 1, 1, 1])

@@ -26,6 +26,9 @@ def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
             job.draw(result := result or job.solve(job.domain()), record)
         if has_bars:  # The result is stored by now, whatever they run into.
             record = _with_error_bars(job, result or job.solve(job.domain()), record, options.plot)
+        else:
+            for line in wording.bad_fits(record):
+                console.say(line)
     console.result(to_json(record) if options.json else wording.summary(record))
 
 

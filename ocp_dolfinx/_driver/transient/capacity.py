@@ -23,7 +23,8 @@ def warn_of_falling_enthalpy(discrete: TransientProblem, states: StateRecorder) 
         return
     assert problem.mass is not None
     mass = Assembled(Variables(assembler), assembler.prepare(problem.mass))
-    values = np.linspace(*states.range(), _SAMPLES)
+    low, high = states.ranges()["state_range"]
+    values = np.linspace(low, high, _SAMPLES)
     one = 1.0 * ~assembler.is_slave
     totals = [np.sum(one * mass(Point(value * one, NO_CONTROL))) for value in values]
     changes = np.diff(totals := assembler.comm.allreduce(np.array(totals)))

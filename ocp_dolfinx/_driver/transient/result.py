@@ -11,7 +11,7 @@ from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver import postprocessing
 from ocp_dolfinx._driver.postprocessing import control_result, has_pointwise_gradient
 from ocp_dolfinx._driver.result import ControlResult, Fit, Start
-from ocp_dolfinx._driver.series import Series, interpolated_row
+from ocp_dolfinx._driver.series import NamedSeries, Series, interpolated_row
 from ocp_dolfinx._driver.settings import fit_of
 from ocp_dolfinx._driver.start import restart_values
 from ocp_dolfinx._driver.transient.capacity import warn_of_falling_enthalpy
@@ -110,8 +110,8 @@ def _series_entries(discrete: TransientProblem, evaluation: Sweeps, gradients: l
         states.add(index, (after[0], *before))
     warn_of_falling_enthalpy(discrete, states)
     return {
-        "series": {"state": states.series("state"), "adjoint": adjoints.series("adjoint")},
-        "state_range": states.range(),
+        "series": NamedSeries(state=states.series("state"), adjoint=adjoints.series("adjoint")),
+        **states.ranges(),
         "time_error": time_error(discrete, states),
     }
 

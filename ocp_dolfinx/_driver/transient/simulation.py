@@ -3,6 +3,7 @@
 import numpy as np
 
 from ocp_dolfinx._driver.result import Result, Start
+from ocp_dolfinx._driver.series import NamedSeries
 from ocp_dolfinx._driver.settings import ACCURACY_PER_TOLERANCE, Settings, common_entries
 from ocp_dolfinx._driver.transient.capacity import warn_of_falling_enthalpy
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
@@ -47,7 +48,7 @@ def _simulated(discrete: TransientProblem, settings: Settings, accuracy: float) 
     error = time_error(discrete, recorder)
     discrete.publish(point)
     return Result(
-        **common_entries(assembler, model.equation.solver, point, 0) | {"state_range": recorder.range()},
+        **common_entries(assembler, model.equation.solver, point, 0) | recorder.ranges(),
         converged=True,
         objective=evaluation.misfit if has_objective else None,
         terms=dict.fromkeys(("cost", "smoothing", "sparsity"), 0.0) | {"misfit": evaluation.misfit}
@@ -58,6 +59,6 @@ def _simulated(discrete: TransientProblem, settings: Settings, accuracy: float) 
         seconds=settings.seconds(),
         restart=Start({"state": assembler.function(point.state, "state")}),
         fits=fits,
-        series={"state": recorder.series("state")},
+        series=NamedSeries(state=recorder.series("state")),
         time_error=error,
     )

@@ -1,7 +1,10 @@
 """The series of states and adjoints that a result keeps."""
 
+from typing import Any
+
 import numpy as np
 
+from ocp_dolfinx._driver.ranges import range_entries
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._interfaces import Vector
@@ -35,7 +38,8 @@ class StateRecorder(_Rows):
     def __init__(self, discrete: TransientProblem, control: Vector, accuracy: float) -> None:
         super().__init__(discrete)
         self.control, self.accuracy = control, accuracy
-        self._low, self._high = np.inf, -np.inf
+        self._lows: Any = np.inf
+        self._highs: Any = -np.inf
         self._keep(0, discrete.model.initial.at(control))
 
     def add(self, index: int, history: History) -> None:
@@ -48,11 +52,11 @@ class StateRecorder(_Rows):
         if self.kept[row := np.searchsorted(self.kept, end)] == end:
             self.rows[row] = state
         dofs = self._discrete.assembler.states.dofs(state)
-        self._low, self._high = dofs.min(initial=self._low), dofs.max(initial=self._high)
+        self._lows, self._highs = np.minimum(dofs, self._lows), np.maximum(dofs, self._highs)
 
-    def range(self) -> tuple[float, float]:
-        comm = self._discrete.assembler.comm
-        return comm.allreduce(float(self._low), op=min), comm.allreduce(float(self._high), op=max)
+    def ranges(self) -> dict[str, Any]:
+        """Those fields of a `Result`, over all times."""
+        return range_entries(self._discrete.problem.y, self._lows, self._highs)
 
 
 class AdjointRecorder(_Rows):

@@ -12,6 +12,7 @@ from ocp_dolfinx._driver.nested import solve
 from ocp_dolfinx._fem.hp import HpElements
 from ocp_dolfinx._io.messages import blame
 from ocp_dolfinx._io.problem_files._data import Data, Piece
+from ocp_dolfinx._io.problem_files._doubts import warn_of_data
 from ocp_dolfinx._io.problem_files._finite import check_data, stage_times
 from ocp_dolfinx._io.problem_files._forms import CONTROL_TERMS, Forms
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_by_control, keys_using
@@ -60,6 +61,7 @@ def build_problem(data: Data, solver: dict[str, Any], shared: Mapping[str, Contr
         set_at_nodes(data, y, piece)
     initial = _start_time(data)
     check_data(data)
+    warn_of_data(data)
     elements = HpElements(state["slope"]) if state["degree"] == "hp" else None
     controls = {
         name: _adopted(data, shared[name]) if name in shared else _control(data, name)

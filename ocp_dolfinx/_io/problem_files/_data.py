@@ -232,8 +232,22 @@ def _number(value: Value) -> float | tuple[float, ...] | None:
 
 def _check_partition(key: str, places: list[Place], must_cover: bool) -> None:
     domain, entities = places[0].domain, np.concatenate([place.entities() for place in places])
-    distinct = len(np.unique(entities))
-    if anywhere(domain.mesh.comm, distinct < len(entities)):
-        raise InputError(f"{key}: its parts overlap, so two values would hold in one place")
-    if must_cover and anywhere(domain.mesh.comm, distinct < len(domain.cells())):
-        raise InputError(f"{key}: its parts must cover the whole domain; `ocp-dolfinx mesh` lists them")
+    comm, (distinct, counts) = domain.mesh.comm, np.unique(entities, return_counts=True)
+
+    def holding(marked: np.ndarray, candidates: list[Place]) -> str:
+        found = [place for place in candidates if anywhere(comm, np.isin(place.entities(), marked).any())]
+        return ", ".join(name for place in found for name in place.on or ())
+
+    if anywhere(comm, (counts > 1).any()):
+        both = holding(distinct[counts > 1], places)
+        raise InputError(f"{key}: its parts overlap, so two values would hold in one place: see {both}")
+    if must_cover and anywhere(comm, len(left := np.setdiff1d(domain.cells(), distinct))):
+        parts = [
+            Place(domain, False, (name,))
+            for name, dim in domain.parts.items()
+            if dim == domain.mesh.topology.dim
+        ]
+        lacking = f", but leave out cells of {names}" if (names := holding(left, parts)) else ""
+        raise InputError(
+            f"{key}: its parts must cover the whole domain{lacking}; `ocp-dolfinx mesh` lists them"
+        )

@@ -45,6 +45,7 @@ _ADVICE = {
 _ONLY = {
     "y": "y is the state, and may stand only in state.reaction, boundary_reaction, diffusion, capacity and "
     "enthalpy, in objective.reading, and in the integrands of constraints and [uncertainty]; "
+    'a flux that depends on y, such as "10*(y - 20)" for cooling, is a boundary_reaction; '
     f"{_COORDINATES_ARE}, so write x2 for the second",
     "n": "the normal n, which dn uses too, exists only in data on the boundary, such as state.flux",
 }

@@ -1,5 +1,6 @@
 """The tables as typed: their keys brought to one spelling, and `--set` applied."""
 
+import logging
 import re
 from collections.abc import Sequence
 from copy import deepcopy
@@ -20,7 +21,7 @@ from ocp_dolfinx._io.problem_files._keys import (
 from ocp_dolfinx._io.problem_files._kinds import FILE_KEYS, POINTS_KINDS, is_data_file, text, word
 from ocp_dolfinx._io.problem_files._syntax import tidy
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.reporting import about
+from ocp_dolfinx._runtime.reporting import PROBLEM_FILES, about
 
 
 def assemble(tables: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
@@ -163,7 +164,9 @@ def _override(document: dict[str, Any], override: str) -> list[str]:
             changed += ".file"
             if (old := _points(table.get(key))).keys() - FILE_KEYS:  # The other file has the same sensors.
                 value = old | {"file": value}
-    _set_entry(table, key, steps[1:], value)
+    is_users_name = section in NAMED_SECTIONS or bool(steps[1:])  # The spelling of other keys is checked.
+    if not _set_entry(table, key, steps[1:], value) and is_users_name:
+        logging.getLogger(PROBLEM_FILES).warning(f"--set {override}: there is no such entry to remove.")
     return [] if value is None else [changed]
 
 
@@ -172,8 +175,11 @@ def _adds_one(steps: list[str], value: Any) -> bool:
     return value is not None and word(steps[0]) in ("kind", "integrand")
 
 
-def _set_entry(table: dict[str, Any], key: str, steps: list[str], value: Any) -> None:
-    """`steps` lead into a table such as state.dirichlet. The name of a part may hold dots."""
+def _set_entry(table: dict[str, Any], key: str, steps: list[str], value: Any) -> bool:
+    """Set or remove an entry; False if there was none to remove.
+
+    `steps` lead into a table such as state.dirichlet. The name of a part may hold dots.
+    """
     while steps:
         is_part = is_data_file(table.get(key)) and word(steps[0]) not in (
             POINTS_KINDS if key == "points" else FILE_KEYS
@@ -189,9 +195,9 @@ def _set_entry(table: dict[str, Any], key: str, steps: list[str], value: Any) ->
         else:
             key, steps = spelling(".".join(steps), table), []
     if value is None:
-        table.pop(key, None)
-    else:
-        table[key] = value
+        return table.pop(key, None) is not None
+    table[key] = value
+    return True
 
 
 def _change_shape(document: dict[str, Any], changed: list[str]) -> None:

@@ -15,7 +15,7 @@ from ocp_dolfinx._io.problem_files._lookup import controls_of
 from ocp_dolfinx._pointwise import Points, Region
 from ocp_dolfinx._problem.time_grid import TimeGrid, stages_of
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._runtime.parallel import shared_failure
+from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
 from ocp_dolfinx._runtime.reporting import point_text
 
 _DEGREE = 4  # Of the quadrature rule at whose points data are checked.
@@ -91,11 +91,29 @@ def _check_piece(data: Data, key: str, piece: Piece, everywhere: bool) -> None:
             if key in _SIGNED:
                 _check_sign(piece.key, values, points.x, advice, may_vanish=_SIGNED[key])
             if key == "state.enthalpy" and "y" in piece.names:
-                slope = expand_derivatives(ufl.derivative(piece.symbol, data.state, ufl.as_ufl(1.0)))
-                slopes = _at_start(points, replace(piece, symbol=slope), start)
+                slopes = _at_start(points, _slope(data, piece), start)
                 _check_sign(f"{piece.key}: its slope", slopes, points.x, advice, may_vanish=True)
             if key in _POWERS and not start and region.cell_type != basix.CellType.point:
                 _check_poles(piece, region, entities, _POWERS[key])
+
+
+def falls_with_state(data: Data, piece: Piece) -> bool:
+    """Whether a term on facets has a negative derivative in y somewhere, at the start. Collective."""
+    if "y" not in piece.names:
+        return False
+    region, falls = Region.of_facets(data.domain.mesh, piece.place.entities()), False
+    start = data.starts(piece)
+    with shared_failure(region.mesh.comm), np.errstate(all="ignore"):
+        if len(entities := _sample(region)):
+            points = region.points(entities, region.rule(_DEGREE)[0])
+            falls = bool((_at_start(points, _slope(data, piece), start) < 0).any())
+    return anywhere(region.mesh.comm, falls)
+
+
+def _slope(data: Data, piece: Piece) -> Piece:
+    return replace(
+        piece, symbol=expand_derivatives(ufl.derivative(piece.symbol, data.state, ufl.as_ufl(1.0)))
+    )
 
 
 def _at_start(points: Points, piece: Piece, start: dict[Any, Any]) -> np.ndarray:

@@ -192,6 +192,8 @@ SYNONYMS = {
     **dict.fromkeys(("alpha", "nu", "regularization"), "control.cost"),
     **dict.fromkeys(("f", "rhs"), "state.source"),
     "bounds": "control.lower and control.upper",
+    **dict.fromkeys(("conductivity", "diffusivity", "permeability"), "state.diffusion"),
+    **dict.fromkeys(("robin", "cooling"), "state.boundary_reaction"),
     "dt": "time.steps",
     "mu": "mesh.grading",
     "loss": "objective.points.loss",

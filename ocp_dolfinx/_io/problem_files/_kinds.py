@@ -1,5 +1,6 @@
 """The kinds of value that keys take. Each brings what was typed to one normal, JSON-able form."""
 
+import difflib
 import math
 import re
 import unicodedata
@@ -182,6 +183,15 @@ def _inline_table(value: Any) -> Any:
 def function(value: Any) -> Any:
     """A function of space: an expression, or data from a file."""
     if isinstance(value := _inline_table(value), dict):
+        if (
+            value
+            and not difflib.get_close_matches(word(next(iter(value))), _FILE_KINDS)
+            and not is_data_file(value)
+        ):
+            raise InputError(
+                'takes no table by part. Write one expression, such as "where(x1 < 0.5, 1, 2)", or name a '
+                'data file as { file = "scan.csv" }'
+            )
         return _file_with(value, _FILE_KINDS)
     if isinstance(value, str) and re.search(r"\w\.(csv|vtu|xdmf)$", value.strip(), re.IGNORECASE):
         raise InputError(f'for data from a file write {{ file = "{value.strip()}" }}')

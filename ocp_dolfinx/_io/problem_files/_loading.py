@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ocp_dolfinx._io.data._csv import bytes_of
 from ocp_dolfinx._io.data._wide import nodes_and_values
 from ocp_dolfinx._io.problem_files._decoding import MAX_BYTES, decode, parse_toml
+from ocp_dolfinx._io.problem_files._doubts import warn_of_settings
 from ocp_dolfinx._io.problem_files._examples import example_name, example_text
 from ocp_dolfinx._io.problem_files._experiments import Documents, documents_of, shared_controls
 from ocp_dolfinx._io.problem_files._file import ProblemFile
@@ -114,6 +115,7 @@ def _found(folder: Path, given: Documents, is_lone: bool) -> _Found:
     ]
     settings, used = normalise(document, optional)
     check_used(settings.get("parameters", {}), used, own)
+    warn_of_settings(settings)
     mesh = settings["mesh"]
     mesh_file = located("mesh.file", mesh["file"]) if "file" in mesh else None
     tag_files = [located("mesh.tags", name) for name in mesh["tags"]] if "tags" in mesh else None

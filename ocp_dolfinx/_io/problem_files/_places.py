@@ -10,10 +10,10 @@ from ocp_dolfinx._io.messages import spelling, unknown
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_using, pieces
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere
-from ocp_dolfinx._runtime.reporting import about
+from ocp_dolfinx._runtime.reporting import PROBLEM_FILES, about
 from ocp_dolfinx.mesh import Domain
 
-_log = logging.getLogger("ocp_dolfinx.problem_files")
+_log = logging.getLogger(PROBLEM_FILES)
 _FREE_BOUNDARY = "boundary without Dirichlet data"
 
 

@@ -226,8 +226,8 @@ def _check_reactions(settings: Settings) -> None:
                 )
             elif expression != 0:
                 raise InputError(
-                    f"{place}: is the whole term and must hold y: "
-                    f"write ({expression})*y, or move it to {instead}"
+                    f"{place}: is the whole term and must hold y: write ({expression})*y, or for an exchange "
+                    f"with surroundings at 20 ({expression})*(y - 20); or move it to {instead}"
                 )
     if not anchored and "time" not in settings:
         raise InputError(

@@ -189,6 +189,8 @@ class _Parser:
             cause = advice
         elif wanted is not None and _starts_value(token):
             cause = f"an operator is missing; for a product write {shown(f'{before}*{token}')}"
+            if re.fullmatch(r"[-+]?[0-9.]+(e[-+]?[0-9]+)? +[^\W\d][\w/^]*", self.text):
+                cause += ". Numbers take no unit: convert them all to one system, such as SI"
         else:
             cause = f"unexpected {shown(token)}" + (f"; {_ADVICE[token]}" if token in _ADVICE else "")
         return InputError(f"in {shown(self.text)}: {cause}")

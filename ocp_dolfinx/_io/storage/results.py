@@ -15,6 +15,7 @@ from dolfinx import fem
 from ocp_dolfinx._driver.overview import figures_of
 from ocp_dolfinx._driver.record import describe, plain, to_json
 from ocp_dolfinx._driver.result import Experiments, Result, joint_start, mesh_of, problems_of
+from ocp_dolfinx._driver.series import NamedSeries
 from ocp_dolfinx._io.storage.archive import Archive, Contents, with_experiments, write_archive
 from ocp_dolfinx._io.storage.atomic import staged
 from ocp_dolfinx._io.storage.checkpoints import RESTART, loaded_start, restart_tables
@@ -209,7 +210,9 @@ def _loaded(archive: Archive) -> StoredResult:
         if not name.startswith(RESTART)
     }
     controls, fits = read_controls(archive, fields | series), read_fits(archive)
-    states = {name.removeprefix(SERIES): own for name, own in series.items() if name.startswith(SERIES)}
+    states = NamedSeries(
+        (name.removeprefix(SERIES), own) for name, own in series.items() if name.startswith(SERIES)
+    )
     lists = _lists(content.get("functions", 0), fields, mesh)
     restart = loaded_start(
         archive, fields | lists, {name: control.values for name, control in controls.items()}

@@ -22,7 +22,7 @@ class Pulse:
         stop_together_if_asked(self._comm)
         if time.monotonic() - self._last > _SECONDS_BETWEEN_REPORTS:
             self._last = time.monotonic()
-            progress = f"{sweep} sweep at {(step + 1) / self._count:.0%} of the time"
+            progress = f"{sweep} sweep at time step {step + 1} of {self._count}"
             report(self._comm, logging.INFO, progress, SWEEPS)
 
 

@@ -25,7 +25,9 @@ class WeakMeans(Continuation):
             return None
         flat, norms = np.ones(len(iterate.gradient)), iterate.problem.control.norms
         system = newton_system(iterate, iterate.projection, iterate.evaluation.hessian.apply, TIGHT_FORCING)
-        curvature = np.min(norms(flat + system.hessian(flat) / iterate.cost) / norms(flat))
+        curvatures = norms(flat + system.hessian(flat) / iterate.cost) / norms(flat)
+        is_free = norms(flat - iterate.projection.derivative(flat)) == 0  # Else a bound holds the mean.
+        curvature = np.min(curvatures, where=is_free | (curvatures >= NEGLIGIBLE), initial=np.inf)
         if curvature < NEGLIGIBLE:
             raise SolverError(
                 "the objective hardly depends on the mean of a control with smoothing, so round-off "

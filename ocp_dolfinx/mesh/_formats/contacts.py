@@ -1,4 +1,4 @@
-"""Finding bodies that touch or overlap without sharing nodes, so that nothing flows between them."""
+"""Finding bodies that share no nodes, so that nothing flows between them."""
 
 from itertools import chain
 
@@ -47,6 +47,18 @@ def unglued_contact(coarse: Coarse) -> np.ndarray | None:
         if len(hits := near[_inside(coarse.x[facets[around]], centres[around], probes[near])]):
             return middles[hits[0]]
     return None
+
+
+def separate_bodies(coarse: Coarse) -> np.ndarray:
+    """A point in each set of cells that shares no node with the others."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    cells = coarse.cells[:, : len(reference_entities(coarse.cell, 0))]
+    ends = cells[:, 0].repeat(cells.shape[1]), cells.ravel()
+    links = coo_array((np.ones(cells.size, dtype=bool), ends), (len(coarse.x),) * 2)
+    body_of_cell = connected_components(links, directed=False)[1][cells[:, 0]]
+    return coarse.x[cells[np.unique(body_of_cell, return_index=True)[1]]].mean(axis=1)
 
 
 def _bodies(facets: np.ndarray, materials: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from ocp_dolfinx._runtime.reporting import point_text
 from ocp_dolfinx.mesh._build import MeshOptions, Source, build
 from ocp_dolfinx.mesh._coarse import Coarse
 from ocp_dolfinx.mesh._domain import Domain
-from ocp_dolfinx.mesh._formats.contacts import unglued_contact
+from ocp_dolfinx.mesh._formats.contacts import separate_bodies, unglued_contact
 from ocp_dolfinx.mesh._formats.elements import assembled
 from ocp_dolfinx.mesh._formats.suffixes import MESH_READERS, MESHERS, NAMED_MESH_READERS, SUFFIXES, suffix_of
 from ocp_dolfinx.mesh._formats.tag_files import TAG_ENDINGS, read_tags
@@ -129,4 +129,10 @@ def _warn_of_contact(name: str, coarse: Coarse) -> None:
             "'BooleanFragments{ %s{:}; Delete; }{}' before the physical groups. In ParaView, "
             "use Clean to Grid.",
             *(name, point_text(place), kind),
+        )
+    elif len(places := separate_bodies(coarse)) > 1:
+        _log.warning(
+            "Mesh file %s: it has %d bodies with a gap between them, as at %s and %s, so nothing flows from "
+            "one to another.",
+            *(name, len(places), point_text(places[0]), point_text(places[1])),
         )

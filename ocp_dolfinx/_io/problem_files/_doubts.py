@@ -1,0 +1,68 @@
+"""Warnings about a problem file that is valid, but most likely not what was meant."""
+
+import logging
+
+from ocp_dolfinx._io.problem_files._data import Data
+from ocp_dolfinx._io.problem_files._finite import falls_with_state
+from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_using
+from ocp_dolfinx._runtime.reporting import PROBLEM_FILES, report
+
+_TARGETS = {"target", "target_control", "final_target"}
+
+
+def warn_of_settings(settings: Settings) -> None:
+    """What needs no mesh. Call it on one rank."""
+    log, objective, mesh = logging.getLogger(PROBLEM_FILES), settings.get("objective", {}), settings["mesh"]
+    for key in ("on", "kind"):
+        if key in objective and not objective.keys() & _TARGETS:
+            log.warning(f"objective.{key}: has no effect without a target; all points count.")
+    if mesh.get("file", "").lower().endswith((".step", ".stp")) and "scale" not in mesh:
+        log.warning(
+            "mesh.file: a STEP file is read in millimetres. Set mesh.scale = 1e-3 for metres, or 1 to keep "
+            "them."
+        )
+
+
+def warn_of_data(data: Data) -> None:
+    """What needs the mesh. Collective."""
+    for doubt in (*_of_cooling(data), *_of_control_regions(data), *_of_integrands(data)):
+        report(data.domain.mesh.comm, logging.WARNING, doubt, PROBLEM_FILES)
+
+
+def _of_cooling(data: Data) -> list[str]:
+    return [
+        f"{piece.key}: falls as y rises, so this boundary heats the more, the hotter it is. Cooling to 20 is "
+        '"10*(y - 20)".'
+        for piece in data["state.boundary_reaction"]
+        if falls_with_state(data, piece)
+    ]
+
+
+def _of_control_regions(data: Data) -> list[str]:
+    """A user who gives some faces a flux of their own hardly wants a heater on them too."""
+    faces = [name for piece in data["state.boundary_reaction"] for name in piece.place.on or ()]
+    return [
+        f"{section}.on is not given, so the control acts on all of the boundary without Dirichlet data, also "
+        f"on {', '.join(faces)}."
+        for section in controls_of(data.settings).values()
+        if faces and (keys := entry(data.settings, section))["kind"] == "neumann" and "on" not in keys
+    ]
+
+
+def _of_integrands(data: Data) -> list[str]:
+    """A parameter has no region. The whole domain is right only for one that is a source there."""
+    doubts, sections = [], controls_of(data.settings)
+    for name, keys in data.settings.get("constraints", {}).items():
+        (piece,) = data[f"constraints.{name}.integrand"]
+        used = data.controls_in(piece.names)
+        are_numbers = all(entry(data.settings, sections[each])["kind"] == "parameter" for each in used)
+        if "on" in keys or "y" in piece.names or not are_numbers:
+            continue
+        sources = [own.names for own in data["state.source"] if own.place.on is None]
+        if others := [each for each in used if not any(each in names for names in sources)]:
+            places = ", ".join(key for key in keys_using(data.settings, others[0]) if key != piece.key)
+            doubts.append(
+                f"constraints.{name}: the bounds hold for the integral over the whole domain, though "
+                f"{others[0]} stands in {places}. Name a face or a part with the key on."
+            )
+    return doubts
