@@ -3,7 +3,7 @@
 import itertools
 import operator
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -63,6 +63,11 @@ def unread_among(given: Mapping[str, Any] | None) -> Iterator[list[str]]:
             unread.append(key)
 
 
+def mark_as_read(keys: Iterable[str]) -> None:
+    """Tell the enclosing `unread_among`, if there is one."""
+    _read.get(set()).update(keys)
+
+
 def _plain(key: str) -> str:
     return key.lstrip("-").lower()
 
@@ -91,6 +96,6 @@ def in_database(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
         ) from error
     finally:
         # Unlike the other methods, `used` does not add the prefix.
-        _read.get(set()).update(key for key in options if key not in added or database.used(prefix + key))
+        mark_as_read(key for key in options if key not in added or database.used(prefix + key))
         for key in added:
             del database[key]

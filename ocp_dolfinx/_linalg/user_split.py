@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ocp_dolfinx._linalg.ksp import Ksp
+from ocp_dolfinx._linalg.options import mark_as_read
 from ocp_dolfinx._linalg.structure import Group
 from ocp_dolfinx._runtime.exceptions import InputError
 
@@ -38,6 +39,7 @@ def _joined(options: Mapping[str, Any], groups: list[Group]) -> list[Group]:
     """Those of options such as `pc_fieldsplit_0_fields 0,2`."""
     lists: list[list[str]] = []
     while (key := f"pc_fieldsplit_{len(lists)}_fields") in options:
+        mark_as_read([key])
         lists.append([entry.strip() for entry in str(options[key]).split(",")])
     if lists and sorted(sum(lists, [])) != sorted(map(str, range(len(groups)))):
         raise InputError(f"pc_fieldsplit_N_fields must list each of the fields 0 to {len(groups) - 1} once")
