@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._driver.diagnosis import divergence_advice, kink_advice, undetermined_parameters
+from ocp_dolfinx._driver.diagnosis import (
+    divergence_advice,
+    kink_advice,
+    options_advice,
+    undetermined_parameters,
+)
 from ocp_dolfinx._driver.discrete import DiscreteProblem
 from ocp_dolfinx._driver.discretization import discretization_of
 from ocp_dolfinx._driver.joint import Discretized
@@ -133,6 +138,7 @@ class ControlRun:
         result, tolerance = self.result(converged=False), self._iterate.problem.tolerance
         message = f"not converged: {cause}; the residual is {result.residual:.2e}"
         advice = [kink_advice(member.problem) for member in self._members.values()]
+        advice += map(options_advice, self._members.values())
         advice.append(divergence_advice(self._history))
         for name, outcome in self._discrete.outcomes(self._iterate).items():
             member = self._members[name]

@@ -39,6 +39,13 @@ def kink_advice(problem: Problem) -> str | None:
     return None
 
 
+def options_advice(discrete: DiscreteProblem) -> str | None:
+    """Advice for an error message, if the user has chosen the state equation's solver."""
+    if not discrete.model.equation.solver.options.choices:
+        return None
+    return "Your petsc_options may not suit the equation: try without them"
+
+
 def divergence_advice(history: Sequence[Step]) -> str | None:
     """Advice for an error message, if a negative objective has grown by many orders in the last steps."""
     if not history:

@@ -54,6 +54,7 @@ from ocp_dolfinx._ufl.integrals import (
     cheapen_quadrature,
     multiply_out_powers,
     pin_quadrature,
+    split_conditionals,
     unify_subdomains,
 )
 from ocp_dolfinx.mesh._domain import Domain
@@ -184,6 +185,7 @@ class Assembler:
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compile a block, after the rewrites that make its kernel cheaper and avoid FFCx's faults."""
         form = mended_on_facets(cheapen_quadrature(form), self._coordinates)
+        form = split_conditionals(form)
         return compile_form(
             unify_subdomains(multiply_out_powers(avoid_one_point_rules(form))),
             comm=self.comm,

@@ -44,7 +44,7 @@ class Fields:
 
     def part(self, values: np.ndarray, field: int) -> np.ndarray:
         """The vector with all other fields set to zero."""
-        return values if self.numbers is None else values * (self.numbers == field)
+        return values if self.numbers is None else np.where(self.numbers == field, values, 0.0)
 
     def _reduce(self, local: list | np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.array(local, dtype=float)

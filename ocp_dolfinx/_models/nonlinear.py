@@ -136,7 +136,8 @@ class NonlinearState:
         if all(isinstance(failure, SingularOperatorError) for failure in failures):
             raise SolverError(f"the state equation may have no solution, or many: {failures[-1]}")
         cause = str(failures[0]).split(":")[0]  # Advice for a linear equation would mislead.
-        message = f"the state equation may have no solution; from the start, {cause}"
+        doubt = ", or your petsc_options do not suit it" * bool(self.solver.options.choices)
+        message = f"the state equation may have no solution{doubt}; from the start, {cause}"
         raise SolverError(message) from failures[0]
 
     def _attempts(self, guess: np.ndarray, start: np.ndarray) -> Iterator[_Attempt]:

@@ -1,6 +1,7 @@
 """Filling a function of any space from data, and the pieces of a mixed one."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
             if is_expression:
                 values = evaluate_at(data, x).reshape(x.shape[1], -1).T
             else:
-                values = data if is_number else data(x)
+                values = data if is_number else called_at(data, x, name)
             return broadcast_values(values, (count, x.shape[1]), name).astype(float)
 
         with shared_failure(space.mesh.comm):
@@ -58,6 +59,29 @@ def interpolate(function: fem.Function, data: Any, name: str) -> None:
             f"{name} must be a number, a UFL expression or a function, not {type(data).__name__}"
         )
     function.x.scatter_forward()
+
+
+def called_at(function: Callable[..., Any], x: np.ndarray, name: str) -> Any:
+    """A user's function at the points x."""
+    try:
+        return function(x)
+    except TypeError:
+        if not needs_two_arguments(function):
+            raise
+    raise InputError(
+        f"{name} must be a function of the points alone. For one of x and t give "
+        "time.function(space, lambda x, t: ...), or a UFL expression in time.t"
+    )
+
+
+def needs_two_arguments(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return True
+    except ValueError:  # A compiled function may have no signature.
+        pass
+    return False
 
 
 def broadcast_values(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from ufl.algorithms import extract_type
 
 from ocp_dolfinx._pointwise import Points, Region
-from ocp_dolfinx._pointwise.interpolation import broadcast_values
+from ocp_dolfinx._pointwise.interpolation import broadcast_values, called_at
 from ocp_dolfinx._pointwise.points import tabulate
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import anywhere, shared_failure
@@ -216,7 +216,7 @@ def _at(points: Points, data: Any, name: str) -> np.ndarray:
         return points.evaluate(data)
     x = np.zeros((3, *points.shape))
     x[: len(points.x)] = points.x
-    return broadcast_values(data(x.reshape(3, -1)), (x[0].size,), name).reshape(points.shape)
+    return broadcast_values(called_at(data, x.reshape(3, -1), name), (x[0].size,), name).reshape(points.shape)
 
 
 def checked(comm: MPI.Comm, name: str, values: Bound, absent: float) -> Bound:

@@ -1,6 +1,7 @@
 """Checks of what a problem says about time."""
 
 import logging
+from numbers import Real
 
 import numpy as np
 import ufl
@@ -62,7 +63,11 @@ def check_time(problem: Statement) -> None:
             is_outside = np.abs(misfit.times - end / 2) > (0.5 + _TIME_SLACK) * end
             if is_outside.any():
                 row, describe = int(is_outside.argmax()), misfit.source.describe_row
-                raise InputError(f"{describe(row)}: the time {misfit.times[row]:g} is not in [0, {end:g}]")
+                raise InputError(
+                    f"{describe(row)}: the time {misfit.times[row]:g} "
+                    f"is not in [0, {end:g}]. Of a file's times, time_scale converts "
+                    "the unit, and time_origin and time_end choose a part"
+                )
             _warn_of_short_record(problem, misfit.times, float(time.times[1]))
 
 
@@ -167,6 +172,9 @@ def check_time_forms(problem: Statement) -> None:
         )
     if final_integrals(problem).arguments():
         raise InputError("the final term must be an integral without test or trial functions")
+    if problem.y.ufl_element().is_mixed and isinstance(problem.initial, Real) and problem.initial != 0:
+        message = f"initial={problem.initial} sets every part of the state. A list gives each its own value."
+        report(problem.y.function_space.mesh.comm, logging.WARNING, message)
 
 
 def _require_steady(problem: Statement) -> None:

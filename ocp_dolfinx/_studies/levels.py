@@ -1,6 +1,5 @@
 """`study`: one problem on a sequence of levels, with its errors and their rates."""
 
-import inspect
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
@@ -16,6 +15,7 @@ from dolfinx.mesh import exterior_facet_indices
 from ocp_dolfinx._driver.nested import Build, solve
 from ocp_dolfinx._driver.record import FORMAT, describe, plain, to_json
 from ocp_dolfinx._driver.result import Result, mesh_of
+from ocp_dolfinx._pointwise.interpolation import needs_two_arguments
 from ocp_dolfinx._problem.problem import Problem
 from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._studies import tables
@@ -268,18 +268,10 @@ def _domains(source: Any, levels: list[int]) -> Iterator[tuple[Domain, float]]:
 def exact_on(domain: Domain, exact: Exact | None, problem: Problem) -> Mapping[str, Any]:
     if exact is None:
         return {}
-    known = exact(domain, problem.time.t) if problem.time and _needs_two_arguments(exact) else exact(domain)
+    known = exact(domain, problem.time.t) if problem.time and needs_two_arguments(exact) else exact(domain)
     if not isinstance(known, Mapping) or not set(known) <= {"state", "adjoint", "control"}:
         raise InputError("exact must return a dict with the keys state, adjoint or control")
     return known
-
-
-def _needs_two_arguments(function: Callable[..., Any]) -> bool:
-    try:
-        inspect.signature(function).bind(None)
-    except TypeError:
-        return True
-    return False
 
 
 def _boundary_size(result: Result) -> dict[str, float]:

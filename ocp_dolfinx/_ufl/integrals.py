@@ -185,6 +185,27 @@ def multiply_out_powers(form: ufl.Form) -> ufl.Form:
     return map_integrand_dags(rewrite, form)
 
 
+def split_conditionals(form: ufl.Form) -> ufl.Form:
+    """Write a conditional with arguments in both branches as the sum of two that have a zero in the other.
+
+    FFCx 0.11 fails if the branches hold different arguments, unless the integrand has a literal zero.
+    """
+    with_argument: set[Any] = set()
+
+    def rewrite(node: Any, *operands: Any) -> Any:
+        if isinstance(node, classes.Conditional) and with_argument.issuperset(operands[1:]):
+            condition, true, false = operands
+            zero = classes.Zero(true.ufl_shape, true.ufl_free_indices, true.ufl_index_dimensions)
+            node = ufl.conditional(condition, true, zero) + ufl.conditional(condition, zero, false)
+        else:
+            node = MultiFunction.reuse_if_untouched(None, node, *operands)
+        if isinstance(node, classes.Argument) or not with_argument.isdisjoint(operands):
+            with_argument.add(node)
+        return node
+
+    return map_integrand_dags(rewrite, form)
+
+
 def entities_of(integral: Any) -> np.ndarray | None:
     """The integration entities of an integral over a part; None if it covers the whole mesh."""
     number, data = integral.subdomain_id(), integral.subdomain_data()

@@ -54,6 +54,7 @@ def line(region: Region, expression: Any, title: str) -> Panel:
 
     def draw(axes: Any) -> None:
         plot(axes, curves(), "field", color=BLUE)
+        axes.locator_params(axis="x", nbins=5)  # Labels such as 0.0125 need the room.
         axes.set_xlabel("x₁" if region.mesh.geometry.dim == 1 else "arc length")
 
     return Panel(draw, title)

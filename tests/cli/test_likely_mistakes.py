@@ -88,6 +88,69 @@ def test_readings_in_hours_against_steps_in_seconds_get_a_warning(solve, shared_
     assert "first time step" not in solve(*keys, "objective.points.time_scale=3600").stderr
 
 
+@pytest.fixture
+def logged(solve, shared_tmp_path):
+    """A run of two hours, with a table `air` whose file has these times."""
+
+    def logged(times, call="air(t)", *keys):
+        rows = "".join(f"2026-06-13 {hour}:00,0.2,0.05,80\n" for hour in ("08", "09", "10"))
+        (shared_tmp_path / "readings.csv").write_text("time,x1,x2,value\n" + rows)
+        (shared_tmp_path / "air.csv").write_text("time,T\n" + "".join(f"{time},60\n" for time in times))
+        in_time = ("time.end=7200", "time.steps=4", "controls.q.steady=true", "tables.air.file=air.csv")
+        done = solve(*in_time, f"state.boundary_reaction.left=3000*(y - {call})", *keys)
+        return [line for line in done.stderr.splitlines() if "warning: tables.air" in line]
+
+    return logged
+
+
+def test_a_table_on_another_clock_gets_the_shift_to_write(logged):
+    early = ["13.06.2026 07:56", "13.06.2026 09:00", "13.06.2026 10:00"]
+    assert logged(early)[0].endswith("is not on the clock of objective.points. Write air(t + 240).")
+    assert logged(early, "air(t)", "objective.points.time_origin=60")[0].endswith("air(t + 300).")
+    assert logged(["08:01", "09:00", "10:00"])[0].endswith("air(t - 60).")
+    assert logged(early, "air(t + 240)") == logged(["13.06.2026 08:00", *early[1:]]) == []
+
+
+def test_a_table_that_ends_early_gets_a_warning(logged):
+    assert "covers the times 0 to 2, but the run lasts from 0 to 7200" in logged([0, 1, 2])[0]
+    assert logged([0, 1, 2], "air(t/3600)") == logged([0, 3600, 7000]) == []
+
+
+def test_a_mark_of_a_failed_reading_gets_a_warning(solve, shared_tmp_path):
+    (shared_tmp_path / "readings.csv").write_text(READINGS + "0.2,0.05,-9999\n")
+    assert "row 5 has the value -9999. If that marks a failed reading" in solve().stderr
+    assert "marks a failed" not in solve("objective.points.missing=-9999").stderr
+
+
+def test_a_conductivity_that_varies_in_time_by_default_gets_a_warning(solve):
+    keys = (
+        "time.end=1",
+        "time.steps=2",
+        "state.diffusion=50 + q^2",
+        "controls.q.cost=1",
+        "objective={target=60}",
+    )
+    assert "controls.q: it stands in state.diffusion, and gets a value for each" in solve(*keys).stderr
+    assert "gets a value for each" not in solve(*keys, "controls.q.steady=false").stderr
+
+
+@pytest.mark.parallel
+def test_an_integrand_by_parts_bounds_the_sum_of_two_heaters(solve):
+    keys = ["controls=", "state.flux=", "objective={ target = 500 }"]
+    for name, face in (("lamp", "top"), ("stove", "bottom")):
+        keys += [f"controls.{name}.kind=neumann", f"controls.{name}.on={face}", f"controls.{name}.cost=1e-9"]
+    assert (
+        'by parts: { top = "lamp"'
+        in solve(
+            *keys, "constraints.sum={ integrand = 'lamp + stove', on = 'bottom', upper = 1 }", code=2
+        ).stderr
+    )
+    keys.append("constraints.sum={ integrand = { top = 'lamp', bottom = 'stove' }, upper = 300 }")
+    heaters = solve(*keys, "--json").document["controls"].values()
+    assert sum(heater["integral"] for heater in heaters) == pytest.approx(300, rel=1e-7)
+    assert "constraints.sum.on: has no effect" in solve(*keys, "constraints.sum.on=top", code=2).stderr
+
+
 def test_a_step_file_without_a_scale_gets_a_warning(solve, shared_tmp_path):
     (shared_tmp_path / "part.STEP").write_text("")
     warning = "warning: mesh.file: a STEP file is read in millimetres"

@@ -1,5 +1,7 @@
 """What a result says of its parts, and input that would otherwise be dropped in silence."""
 
+import dataclasses
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -48,13 +50,54 @@ def test_each_part_of_the_state_has_its_range_and_a_missing_series_names_the_oth
         {"name": "temperature" if is_list else None, "min": pytest.approx(300), "max": pytest.approx(302)},
         {"name": None, "min": pytest.approx(-2e-3), "max": 0},
     ]
-    assert "300 to 302" in repr(result) and result.state_range == pytest.approx((-2e-3, 302))
+    assert "300 to 302" in repr(result) and "300 to 302" in repr(stored)
+    assert result.state_range == pytest.approx((-2e-3, 302))
     with pytest.raises(KeyError, match="only state_0, state_1"):
         stored.series["state"]
     with pytest.raises(ocp.InputError, match=r"plot\.field"):
         ocp.plot.solution(stored)
     with pytest.raises(ocp.InputError, match=r"pass series\(t\)"):
         ocp.solve(ramps(square, is_list, stored.series["state_0"]))
+
+
+def test_one_initial_number_for_several_parts_gets_a_warning(square, caplog):
+    ocp.solve(dataclasses.replace(ramps(square, False), initial=300))
+    assert warnings(caplog) == ["initial=300 sets every part of the state. A list gives each its own value."]
+
+
+def cooling(square, reaction=lambda y: y, steps=8, **keywords):
+    """y' = u - reaction(y) from 1."""
+    V, u = fem.functionspace(square.mesh, ("Lagrange", 1)), ocp.ParameterControl(square, cost=1)
+    y, v, time = fem.Function(V), ufl.TestFunction(V), ocp.TimeGrid(square, 1.0, steps)
+    F = (ufl.dot(ufl.grad(y), ufl.grad(v)) + (reaction(y) - u.function) * v) * ufl.dx
+    return ocp.Problem(F, y**2 * ufl.dx, y, u, time=time, mass=y * v * ufl.dx, initial=1, **keywords)
+
+
+def test_an_unfinished_result_has_the_range_of_all_times(square):
+    def stop(step, snapshot):
+        raise ocp.StopSolve
+
+    result = ocp.solve(cooling(square), callback=stop)
+    assert not result.converged and result.state_range == pytest.approx((np.exp(-1), 1), rel=0.03)
+    with pytest.raises(KeyError, match="only a converged result with time has them"):
+        result.series["state"]
+
+
+def test_errors_in_time_name_the_likely_cause(square):
+    with pytest.raises(ocp.InputError, match=r"points alone\. For one of x and t give time\.function"):
+        ocp.solve(cooling(square, state_upper=lambda x, t: 2 + t + x[0]))
+    with pytest.raises(ocp.OcpError, match=r"at the time .*more (time )?steps"):
+        ocp.solve(cooling(square, lambda y: 1e3 * y**1.5, steps=6))
+    with pytest.raises(ocp.SolverError, match="petsc_options do not suit it"):
+        ocp.solve(cooling(square, lambda y: 1e3 * y**5), petsc_options={"snes_max_it": 0})
+
+
+def test_a_conditional_may_choose_between_parameters(square):
+    p, x = ocp.ParameterControl(square, names=["a", "b"], cost=0), ufl.SpatialCoordinate(square.mesh)
+    y = fem.Function(V := fem.functionspace(square.mesh, ("DG", 0)))
+    F = (y - ufl.conditional(x[0] < 0.5, p["a"], p["b"])) * ufl.TestFunction(V) * ufl.dx
+    result = ocp.solve(ocp.Problem(F, (y - x[0]) ** 2 * ufl.dx, y, p))
+    assert result.control == pytest.approx([0.25, 0.75])
 
 
 def heated(square, control, **keywords):

@@ -59,7 +59,7 @@ def test_the_tutorials_export(caplog):
 def test_any_timestamps_count_from_the_first(first, pauses, spelling):
     milliseconds = np.cumsum([0, *pauses])
     cells = [(first + timedelta(milliseconds=int(each))).strftime(spelling) for each in milliseconds]
-    assert seconds(cells, str) == pytest.approx(milliseconds / 1000, abs=1e-6)
+    assert seconds(cells, str)[0] == pytest.approx(milliseconds / 1000, abs=1e-6)
 
 
 @pytest.mark.parametrize(

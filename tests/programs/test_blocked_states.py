@@ -207,7 +207,7 @@ def test_a_flow_as_a_list_is_that_of_a_mixed_element_with_any_split(is_mixed, op
 
 
 @pytest.mark.parametrize("is_mixed", [True, False])
-def test_a_users_split_gets_the_fields(is_mixed):
+def test_a_users_split_gets_the_fields(is_mixed, caplog):
     def solved(**options):
         return ocp.solve(
             ocp.Problem(*coupled(is_mixed=is_mixed)), petsc_options={"pc_type": "fieldsplit"} | options
@@ -216,6 +216,7 @@ def test_a_users_split_gets_the_fields(is_mixed):
     exact = {"ksp_type": "gmres", "fieldsplit_0_pc_type": "lu", "fieldsplit_1_pc_type": "lu"}
     for options in ({}, exact, exact | {"pc_fieldsplit_0_fields": 1, "pc_fieldsplit_1_fields": "0"}):
         assert solved(**options).objective == pytest.approx(0.0332539605, abs=1e-9)
+    assert "has not read" not in caplog.text
     with pytest.raises(ocp.InputError, match="its fields are 0, 1"):
         solved(fieldsplit_2_pc_type="lu")
 

@@ -10,6 +10,7 @@ from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._controls.varying import VaryingUnknown
 from ocp_dolfinx._driver import postprocessing
 from ocp_dolfinx._driver.postprocessing import control_result, has_pointwise_gradient
+from ocp_dolfinx._driver.ranges import range_entries
 from ocp_dolfinx._driver.result import ControlResult, Fit, Start
 from ocp_dolfinx._driver.series import NamedSeries, Series, interpolated_row
 from ocp_dolfinx._driver.settings import fit_of
@@ -31,6 +32,7 @@ def transient_entries(
     """The counterpart of `steady_entries`. Unless the solve `is_done`, it skips the costly sweeps."""
     evaluation = outcome.evaluation
     entries: dict[str, Any] = {"misfit": evaluation.misfit}
+    entries |= range_entries(discrete.problem.y, evaluation.lows, evaluation.highs)
     gradients = _gradients(discrete, outcome) if is_done else {}
     if is_done and is_shown:
         entries |= _series_entries(discrete, evaluation, list(gradients.values()))

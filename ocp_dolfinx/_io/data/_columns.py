@@ -56,11 +56,15 @@ class Dialect(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """The `numbers` by their position, with NaN for a gap; the `times`; and each entry's row in the file."""
+    """The `numbers` by their position, with NaN for a gap; the `times`; and each entry's row in the file.
+
+    The `epoch` is the earliest timestamp, as in `Measurements`.
+    """
 
     numbers: dict[int, np.ndarray]
     times: np.ndarray | None
     rows: np.ndarray
+    epoch: float | None
 
 
 def read_columns(
@@ -87,13 +91,13 @@ def read_columns(
         rows.append(np.array(row_numbers))
     if len(rows) == 1:
         raise InputError(f"there are no data below the header in row {header.row}")
-    numbers, times = np.concatenate(rows), None
+    numbers, times, epoch = np.concatenate(rows), None, None
     if time:
         names = [header.names[position] for position in time]
         in_units = [unit_of(names[0]), *(row[time[0]].strip("()[] ") for row in units)]
-        times = _times(reader, " and ".join(names), in_units, stamps, numbers, dialect)
+        times, epoch = _times(reader, " and ".join(names), in_units, stamps, numbers, dialect)
     reader.require_one_reading()
-    return Columns({position: np.concatenate(own) for position, own in pieces.items()}, times, numbers)
+    return Columns({position: np.concatenate(own) for position, own in pieces.items()}, times, numbers, epoch)
 
 
 def _below_units(
@@ -111,7 +115,7 @@ def _below_units(
 
 def _times(
     reader: NumberReader, name: str, units: list[str], cells: list[str], rows: np.ndarray, dialect: Dialect
-) -> np.ndarray:
+) -> tuple[np.ndarray, float | None]:
     if not is_timestamp(next(filter(str.strip, cells), "")):
         for unit in filter(_OTHER_TIME_UNIT.fullmatch, () if dialect.has_time_scale else units):
             logging.getLogger(DATA).warning(
@@ -120,11 +124,13 @@ def _times(
                 name,
                 unit,
             )
-        return reader.column(name, cells, rows.tolist(), dialect.gaps.are_skipped)
+        return reader.column(name, cells, rows.tolist(), dialect.gaps.are_skipped), None
     is_given = np.array(list(map(is_timestamp, cells)))
     if not (dialect.gaps.are_skipped or is_given.all()):
         first = int(is_given.argmin())
         raise InputError(f"row {rows[first]}, column {name}: {shown(cells[first])} is not a timestamp")
     times, given = np.full(len(cells), np.nan), rows[is_given]
-    times[is_given] = seconds(list(compress(cells, is_given)), lambda k: f"row {given[k]}, column {name}")
-    return times
+    times[is_given], epoch = seconds(
+        list(compress(cells, is_given)), lambda k: f"row {given[k]}, column {name}"
+    )
+    return times, epoch

@@ -26,6 +26,9 @@ from ocp_dolfinx._runtime.exceptions import InputError
 from ocp_dolfinx._runtime.parallel import on_root
 from ocp_dolfinx._runtime.reporting import DATA, about
 
+_GAP_CODES = (999, 999.9, 6999, 7999, 9999, 9999.9, 99999, 999999, 9.9e37, 9.91e37)
+_WILD = 2  # Such a value gets a warning if it is this many times as large as all others.
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
@@ -43,6 +46,7 @@ class Measurements:
         sensors: The point of each sensor, if the table has a column for each.
         names: Then the sensor of each measurement, of shape (n,).
         skipped: The number of readings that were left out as gaps.
+        epoch: With timestamps, the earliest in seconds since 1970, or without dates since midnight.
     """
 
     points: np.ndarray
@@ -54,6 +58,7 @@ class Measurements:
     sensors: Mapping[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)
     names: np.ndarray | None = None
     skipped: int = 0
+    epoch: float | None = None
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.points, self.values, self.weights))
@@ -186,6 +191,7 @@ def _read(
     is_valid = is_wanted & ~np.isnan(values if times is None else values + times)
     columns = np.full(len(values), field or "value") if names is None else names
     _report_gaps(path, columns[is_wanted], table.rows[is_wanted], is_valid[is_wanted])
+    _report_codes(path, values[is_valid], table.rows[is_valid])
     return Measurements(
         (1.0 if sensors else scale) * table.points[is_valid],
         values[is_valid],
@@ -196,7 +202,22 @@ def _read(
         sensors,
         None if names is None else names[is_valid],
         int(np.count_nonzero(is_wanted & ~is_valid)),
+        table.epoch,
     )
+
+
+def _report_codes(path: Path, values: np.ndarray, rows: np.ndarray) -> None:
+    """A logger's usual marks of a failed reading, if they lie far from the other values."""
+    is_code = np.isin(np.abs(values), _GAP_CODES)
+    if is_code.all() or not is_code.any():
+        return
+    is_wild = is_code & (np.abs(values) > _WILD * np.abs(values[~is_code]).max())
+    if is_wild.any():
+        code = values[is_wild][0]
+        logging.getLogger(DATA).warning(
+            "%s: row %d has the value %g. If that marks a failed reading, give missing = %g.",
+            *(path.name, rows[is_wild][0], code, code),
+        )
 
 
 def _report_gaps(path: Path, columns: np.ndarray, rows: np.ndarray, is_valid: np.ndarray) -> None:

@@ -29,12 +29,13 @@ _MEANINGS = dict(zip("xyz", COORDINATES, strict=True)) | {
 class Table:
     """The `columns` among x1, x2, x3, t, value, weight and sensor, and for each entry its row in the file.
 
-    `unused` names the other columns.
+    `unused` names the other columns. The `epoch` is as in `Measurements`.
     """
 
     columns: dict[str, np.ndarray]
     rows: np.ndarray
     unused: list[str]
+    epoch: float | None
 
     @property
     def points(self) -> np.ndarray:
@@ -55,7 +56,9 @@ def parse_table(data: bytes, field: str | None, dialect: Dialect) -> Table:
         for k, name in enumerate(header.names)
         if k not in (*found.numbers, *at_time)
     ]
-    return Table(columns | ({} if found.times is None else {"t": found.times}), found.rows, unused)
+    return Table(
+        columns | ({} if found.times is None else {"t": found.times}), found.rows, unused, found.epoch
+    )
 
 
 def _find_header(lines: list[str], field: str | None) -> Header:

@@ -20,14 +20,15 @@ _DATE = re.compile(r"\d+([-/.])\w+\1\d+\.?$|\d+\W*[a-z]{3}|[a-z]{3}\w*\W+\d+\W+\
 _YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = "%Y %m %d", ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
 _WITH_WORDS = [f"{order} {year}" for order in ("%d %b", "%d %B", "%b %d", "%B %d") for year in ("%Y", "%y")]
 _HOUR, _DAY = 3600, 86_400
+_UNIX_DAY = datetime.date(1970, 1, 1).toordinal()
 
 
 def is_timestamp(cell: str) -> bool:
     return bool(_CLOCK.search(cell := cell.strip()) or _DATE.match(cell))
 
 
-def seconds(cells: Sequence[str], places: Callable[[int], str]) -> np.ndarray:
-    """`places` tells where a cell stands, for messages."""
+def seconds(cells: Sequence[str], places: Callable[[int], str]) -> tuple[np.ndarray, float]:
+    """The seconds from the earliest, and the `epoch` of that. `places` tells messages where a cell stands."""
     dates, clocks, has_zone = zip(
         *(_split(cell.strip(), places, k) for k, cell in enumerate(cells)), strict=True
     )
@@ -35,25 +36,32 @@ def seconds(cells: Sequence[str], places: Callable[[int], str]) -> np.ndarray:
         raise InputError(
             f"{places(has_zone.index(not has_zone[0]))}: only some timestamps name their time zone"
         )
-    readings = [days * _DAY + np.array(clocks) for days in _readings_of_days(dates, clocks, places)]
-    ordered = [times - times.min() for times in readings if _is_ordered(times)]
+    readings = [_from_earliest(days, clocks) for days in _readings_of_days(dates, clocks, places)]
+    ordered = [reading for reading in readings if _is_ordered(reading[0])]
     if not ordered:
-        steps = np.diff(readings[0])
+        steps = np.diff(readings[0][0])
         first = 1 + int(np.argmax(steps * np.sign(np.median(np.sign(steps)) or 1) < 0))
         raise InputError(
             f"{places(first)}: the time {shown(cells[first])} is out of order. If the clock was set, as at "
             f"the end of summer time, give seconds or the time zone"
         )
     # A clock that runs on over midnight shows which number is the day.
-    ordered = [times for times in ordered if np.abs(np.diff(times)).max(initial=0) < _DAY / 2] or ordered
-    if any(np.abs(other - ordered[0]).max() > 1 for other in ordered):
+    ordered = [each for each in ordered if np.abs(np.diff(each[0])).max(initial=0) < _DAY / 2] or ordered
+    times, epoch = ordered[0]
+    if any(np.abs(other - times).max() > 1 for other, _ in ordered):
         raise InputError(
             f"{places(0)}: the date {shown(cells[0])} is ambiguous, as the day or the month may come first. "
             f"Write the dates as 2026-12-24"
         )
     if not has_zone[0]:
-        _report_skipped_hour(ordered[0], places)
-    return ordered[0].round(9)
+        _report_skipped_hour(times, places)
+    return times.round(9), epoch
+
+
+def _from_earliest(days: np.ndarray, clocks: Sequence[float]) -> tuple[np.ndarray, float]:
+    """The days are taken off first, so that fractions of a second keep their digits."""
+    times = (days - days.min()) * _DAY + np.array(clocks)
+    return times - times.min(), float(days.min() * _DAY + times.min())
 
 
 def _report_skipped_hour(times: np.ndarray, places: Callable[[int], str]) -> None:
@@ -103,7 +111,7 @@ def _readings_of_days(
         for form in (_YEAR_FIRST, *numeric, *_WITH_WORDS, "%Y %b %d", "%Y%m%d")
     ]
     if found := [np.array(days)[numbers] for days in tried if None not in days]:
-        return [days - days.min() for days in found]
+        return found
     best = min(tried, key=lambda days: days.count(None))
     row = int(min(row for row, day in zip(first_rows, best, strict=True) if day is None))
     raise InputError(
@@ -113,6 +121,6 @@ def _readings_of_days(
 
 def _day(text: str, form: str) -> int | None:
     try:
-        return datetime.datetime.strptime(text, form).toordinal()
+        return datetime.datetime.strptime(text, form).toordinal() - _UNIX_DAY
     except ValueError:
         return None

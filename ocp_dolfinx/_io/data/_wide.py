@@ -32,11 +32,16 @@ def sensor_table(data: bytes, sensors: Mapping[str, Sequence[float]], dialect: D
     columns = dict(zip(COORDINATES, np.array(list(sensors.values()))[sensor].T, strict=False))
     columns |= {"value": np.column_stack(list(found.numbers.values())).ravel(), "sensor": sensor}
     columns |= {} if found.times is None else {"t": found.times.repeat(len(positions))}
-    return Table(columns, found.rows.repeat(len(positions)), [])
+    return Table(columns, found.rows.repeat(len(positions)), [], found.epoch)
 
 
-def nodes_and_values(data: bytes, names: Sequence[str] | None) -> list[list[float]]:
-    """The two columns of a table of material data, by rising nodes. With more, their `names` choose."""
+def nodes_and_values(
+    data: bytes, names: Sequence[str] | None
+) -> tuple[list[float], list[float], float | None]:
+    """The two columns of a table of material data, by rising nodes, and the epoch of its timestamps.
+
+    If there are more columns, their `names` choose.
+    """
     lines = lines_of(data)
     header = likely_header(lines) if names is None else header_with(lines, names)
     if header is None:
@@ -48,4 +53,4 @@ def nodes_and_values(data: bytes, names: Sequence[str] | None) -> list[list[floa
     found = read_columns(lines, header, positions[1:], [], positions[:1], Dialect(has_time_scale=True))
     nodes = cast(np.ndarray, found.times)
     order = np.argsort(nodes, kind="stable")
-    return [nodes[order].tolist(), found.numbers[positions[1]][order].tolist()]
+    return nodes[order].tolist(), found.numbers[positions[1]][order].tolist(), found.epoch

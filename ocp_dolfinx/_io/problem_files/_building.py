@@ -217,6 +217,6 @@ def _target_problem(data: Data, elements: HpElements | None) -> Problem:
 
 
 def _constraint(data: Data, forms: Forms, name: str) -> IntegralBound:
-    keys, (piece,) = data.settings["constraints"][name], data[f"constraints.{name}.integrand"]
-    form = forms.integral(forms.expression(piece), piece.place)
+    keys, pieces = data.settings["constraints"][name], data[f"constraints.{name}.integrand"]
+    form = sum(forms.integral(forms.expression(piece), piece.place) for piece in pieces)
     return IntegralBound(form, lower=keys.get("lower"), upper=keys.get("upper"), name=name)

@@ -179,8 +179,11 @@ def check_constraints(settings: Settings) -> None:
         section = f"constraints.{name}"
         if "integrand" not in constraint:
             raise InputError(f'{section}.integrand is missing: give an expression, such as "y"')
-        if not definitions.resolve(constraint["integrand"]).names & {"y", *definitions.controls}:
-            raise InputError(f"{section}.integrand: depends on neither y nor a control")
+        for key, part, expression in pieces(settings, f"{section}.integrand"):
+            if not definitions.resolve(expression).names & {"y", *definitions.controls}:
+                raise InputError(f"{key}: depends on neither y nor a control")
+            if part is not None and "on" in constraint:
+                raise InputError(f"{section}.on: has no effect, as the integrand names its parts")
         lower, upper = constraint.get("lower"), constraint.get("upper")
         if lower is None and upper is None:
             raise InputError(f"{section}.upper is missing: give lower, upper or both")

@@ -40,6 +40,8 @@ from ocp_dolfinx._runtime.parallel import anywhere
 from ocp_dolfinx._runtime.reporting import about
 from ocp_dolfinx.mesh import Domain
 
+_INTEGRANDS = ("constraints", "named")  # Those data whose place follows from the controls in them.
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -128,24 +130,35 @@ class Data:
     def _evaluate(self, key: str) -> list[Piece]:
         datum, given, found = self.keys[key], list(pieces(self.settings, key)), []
         for dotted, part, expression in given:
-            place = self._default_place(datum, expression)
-            if part is not None and datum.where != "named":
-                place = named_place(self.domain, dotted, [part], place.on_boundary, inside=datum.nodal)
+            place = self._place(dotted, datum, part, expression)
             with about(dotted):
                 found.append(self._piece(dotted, datum, place, expression))
-        if not datum.nodal and datum.where != "named" and any(part is not None for _, part, _ in given):
+        if (
+            not datum.nodal
+            and datum.where not in _INTEGRANDS
+            and any(part is not None for _, part, _ in given)
+        ):
             _check_partition(key, [piece.place for piece in found], must_cover=datum.default is not None)
         return found
 
-    def _default_place(self, datum: Datum, expression: Expression) -> Place:
-        if datum.where == "control":
-            return self.control_places[datum.owner]
-        if datum.where in ("constraints", "named"):
+    def _place(self, key: str, datum: Datum, part: str | None, expression: Expression) -> Place:
+        if datum.where in _INTEGRANDS:
             names = self.controls_in(self._scope.definitions.resolve(expression).names)
             of_controls = [self.control_places[name] for name in names]
             if datum.where == "named":
                 return integral_place(self.domain, of_controls)
-            return constraint_place(self.settings, self.domain, datum.owner, of_controls)
+            if part is not None:
+                return constraint_place(self.domain, key, [part], of_controls)
+            key = f"constraints.{datum.owner}.on"
+            return constraint_place(self.domain, key, entry(self.settings, key), of_controls)
+        place = self._default_place(datum)
+        return (
+            place if part is None else named_place(self.domain, key, [part], place.on_boundary, datum.nodal)
+        )
+
+    def _default_place(self, datum: Datum) -> Place:
+        if datum.where == "control":
+            return self.control_places[datum.owner]
         return self.observed if datum.where == "objective" else Place(self.domain, datum.where == "boundary")
 
     def _piece(self, key: str, datum: Datum, place: Place, expression: Expression) -> Piece:
@@ -174,6 +187,8 @@ class Data:
             parts = ", ".join(own.on or ["the boundary"])
             if datum.where in ("objective", "constraints"):
                 advice = "choose its parts with the key on"
+                if datum.where == "constraints" and own.on:
+                    advice += f', or for a sum give the integrand by parts: {{ {own.on[0]} = "{name}", ... }}'
             elif own.on_boundary and not place.on_boundary:
                 advice = "it may stand in data on the boundary, such as state.flux"
             else:

@@ -8,6 +8,7 @@ from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, 
 from ocp_dolfinx._runtime.reporting import PROBLEM_FILES, report
 
 _TARGETS = {"target", "target_control", "final_target"}
+_MATERIAL_DATA = ("state.diffusion", "state.capacity", "state.enthalpy")
 
 
 def warn_of_settings(settings: Settings) -> None:
@@ -16,6 +17,13 @@ def warn_of_settings(settings: Settings) -> None:
     for key in ("on", "kind"):
         if key in objective and not objective.keys() & _TARGETS:
             log.warning(f"objective.{key}: has no effect without a target; all points count.")
+    for name, section in controls_of(settings).items() if "time" in settings else ():
+        materials = [key for key in keys_using(settings, name) if key in _MATERIAL_DATA]
+        if materials and "steady" not in entry(settings, section):
+            log.warning(
+                f"{section}: it stands in {materials[0]}, and gets a value for each time step. Set steady = "
+                "true for a constant, or false if that is meant."
+            )
     if mesh.get("file", "").lower().endswith((".step", ".stp")) and "scale" not in mesh:
         log.warning(
             "mesh.file: a STEP file is read in millimetres. Set mesh.scale = 1e-3 for metres, or 1 to keep "
@@ -52,11 +60,11 @@ def _of_control_regions(data: Data) -> list[str]:
 def _of_integrands(data: Data) -> list[str]:
     """A parameter has no region. The whole domain is right only for one that is a source there."""
     doubts, sections = [], controls_of(data.settings)
-    for name, keys in data.settings.get("constraints", {}).items():
-        (piece,) = data[f"constraints.{name}.integrand"]
+    for name in data.settings.get("constraints", {}):
+        piece = data[f"constraints.{name}.integrand"][0]
         used = data.controls_in(piece.names)
         are_numbers = all(entry(data.settings, sections[each])["kind"] == "parameter" for each in used)
-        if "on" in keys or "y" in piece.names or not are_numbers:
+        if piece.place.on is not None or "y" in piece.names or not are_numbers:
             continue
         sources = [own.names for own in data["state.source"] if own.place.on is None]
         if others := [each for each in used if not any(each in names for names in sources)]:

@@ -152,7 +152,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "boundary_weight": Datum(kinds.piecewise, where="boundary", names=("n", CONTROLS)),
     },
     "constraints": {
-        "integrand": Datum(kinds.function, where="constraints", names=("y", "n", CONTROLS)),
+        "integrand": Datum(kinds.piecewise, where="constraints", names=("y", "n", CONTROLS)),
         "on": Key(kinds.parts),
         "lower": Key(_FINITE),
         "upper": Key(_FINITE),
@@ -195,6 +195,8 @@ SYNONYMS = {
     **dict.fromkeys(("conductivity", "diffusivity", "permeability"), "state.diffusion"),
     **dict.fromkeys(("robin", "cooling"), "state.boundary_reaction"),
     "dt": "time.steps",
+    **dict.fromkeys(("max", "maximum"), "upper"),
+    **dict.fromkeys(("min", "minimum"), "lower"),
     "mu": "mesh.grading",
     "loss": "objective.points.loss",
     "noise": "objective.points.sigma",

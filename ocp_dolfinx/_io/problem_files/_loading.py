@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ocp_dolfinx._io.data._csv import bytes_of
 from ocp_dolfinx._io.data._wide import nodes_and_values
+from ocp_dolfinx._io.problem_files._clocks import warn_of_clocks
 from ocp_dolfinx._io.problem_files._decoding import MAX_BYTES, decode, parse_toml
 from ocp_dolfinx._io.problem_files._doubts import warn_of_settings
 from ocp_dolfinx._io.problem_files._examples import example_name, example_text
@@ -32,13 +33,17 @@ from ocp_dolfinx.mesh._formats.suffixes import SUFFIXES, suffix_of
 
 
 class _Found(NamedTuple):
-    """The settings of one problem, the names that they have `used`, and the paths of its files."""
+    """The settings of one problem, the names that they have `used`, and the paths of its files.
+
+    `epochs` has the earliest timestamp, if any, of each table from a file.
+    """
 
     settings: Settings
     used: set[str]
     mesh_file: Path | None
     tag_files: list[Path] | None
     paths: dict[DataFile, Path]
+    epochs: dict[str, float | None]
 
 
 def load(
@@ -55,9 +60,11 @@ def load(
             "with_overrides": partial(load, comm, source),
             "_times": WeakValueDictionary(),
         }
-        for where, (settings, _, mesh_file, tag_files, paths) in found.items():
+        for where, (settings, _, mesh_file, tag_files, paths, epochs) in found.items():
             with _about_experiment(where):
                 data = read_inputs(comm, settings, paths)
+            if comm.rank == 0:
+                warn_of_clocks(settings, epochs, data.measurements)
             place = f"{source}: experiments.{where}" if where else source
             files[where] = ProblemFile(comm, name, place, settings, mesh_file, tag_files, data, **common)
     return files.get(LONE) or JointFile(source, files, shared)
@@ -106,10 +113,13 @@ def _found(folder: Path, given: Documents, is_lone: bool) -> _Found:
             raise InputError(f"{key}: no such file: {file}")
         return file.absolute()
 
+    epochs = {}
     for name, table in document.get("tables", {}).items():
         if "file" in table:
             keys = normal_section(f"tables.{name}", table)
-            document["tables"][name] = _table_in(located(f"tables.{name}.file", keys["file"]), name, keys)
+            document["tables"][name], epochs[name] = _table_in(
+                located(f"tables.{name}.file", keys["file"]), name, keys
+            )
     optional = [
         name for name in document.get("controls", ()) if not is_lone and given.shares(f"controls.{name}")
     ]
@@ -120,19 +130,19 @@ def _found(folder: Path, given: Documents, is_lone: bool) -> _Found:
     mesh_file = located("mesh.file", mesh["file"]) if "file" in mesh else None
     tag_files = [located("mesh.tags", name) for name in mesh["tags"]] if "tags" in mesh else None
     paths = {file: located(key, file.file, os.path.exists) for key, file in data_files(settings)}
-    return _Found(settings, used, mesh_file, tag_files, paths)
+    return _Found(settings, used, mesh_file, tag_files, paths, epochs)
 
 
-def _table_in(path: Path, name: str, keys: dict[str, Any]) -> dict[str, Any]:
-    """The keys of a table with the content of its file, which thus becomes a part of the settings."""
+def _table_in(path: Path, name: str, keys: dict[str, Any]) -> tuple[dict[str, Any], float | None]:
+    """The keys of a table with the content of its file, which thus joins the settings; and its epoch."""
     with about(f"tables.{name}"):
         if keys.keys() & {"nodes", "values"}:
             raise InputError("give either nodes and values, or a file")
         if len(keys.get("columns", "xy")) != 2:
             raise InputError("columns: needs two names, that of the nodes and that of the values")
         with about(str(path)):
-            nodes, values = nodes_and_values(bytes_of(path), keys.get("columns"))
-    return {"nodes": nodes, "values": values}
+            nodes, values, epoch = nodes_and_values(bytes_of(path), keys.get("columns"))
+    return {"nodes": nodes, "values": values}, epoch
 
 
 def _text_of(path: Path) -> str:

@@ -141,13 +141,12 @@ def integral_place(domain: Domain, of_controls: list[Place]) -> Place:
     return next(narrow, Place(domain, False))
 
 
-def constraint_place(settings: Settings, domain: Domain, name: str, of_controls: list[Place]) -> Place:
-    constraint, key = settings["constraints"][name], f"constraints.{name}.on"
-    if "on" not in constraint:
+def constraint_place(domain: Domain, key: str, on: list[str] | None, of_controls: list[Place]) -> Place:
+    if on is None:
         return integral_place(domain, of_controls)
-    first = _first_part(domain, key, constraint["on"])
+    first = _first_part(domain, key, on)
     on_facets = _is_side(domain, first) or any(place.on_boundary for place in of_controls)
-    return named_place(domain, key, constraint["on"], on_facets, inside=True)
+    return named_place(domain, key, on, on_facets, inside=True)
 
 
 def _first_part(domain: Domain, key: str, typed: list[str]) -> str:

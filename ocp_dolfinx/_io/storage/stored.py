@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from ocp_dolfinx._driver.overview import aligned, overview
 from ocp_dolfinx._driver.result import (
     ConstraintResult,
     ControlValues,
@@ -44,7 +45,7 @@ class StoredControl:
     summary: Mapping[str, float | list[float]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class StoredResult:
     """A result as it was stored. Entries of the record and fields are attributes too: `.objective`, `.state`.
 
@@ -70,6 +71,9 @@ class StoredResult:
     restart: Start = field(default_factory=lambda: Start({}))
     experiments: Experiments["StoredResult"] = Experiments()
     _lists: dict[str, State] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return aligned(list(overview(self.record).items()))
 
     def shifted(self, dt: float) -> Start:
         """A start for a problem that begins later, as from `Result.shifted`.

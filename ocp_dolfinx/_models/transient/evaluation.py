@@ -55,7 +55,8 @@ class Sweeps:
     """The states and adjoints at a control. Making one is a sweep forwards.
 
     `final` has the final state. `state` has that too, or all if they have bounds. `misfit` is the value
-    without corrections. `visit` is called with what `points` yields for each stage.
+    without corrections. `visit` is called with what `points` yields for each stage. `lows` and `highs` are
+    each dof's extremes over the stages.
     """
 
     def __init__(
@@ -78,7 +79,11 @@ class Sweeps:
         for reader, readings in read:
             reader.add_readings(0, initial, readings)
         sums = np.zeros(1 + len(model.integrals))
+        dofs_of = model.equation.assembler.states.dofs
+        self.lows, self.highs = dofs_of(initial).copy(), dofs_of(initial).copy()
         for index, point, history in self.points():
+            np.minimum(self.lows, dofs := dofs_of(history[0]), out=self.lows)
+            np.maximum(self.highs, dofs, out=self.highs)
             if weight := model.stages[index].weight:
                 sums += weight * np.array(
                     [sum(term.value(point) for term in own) for own in (model.stage.misfit, *model.integrals)]

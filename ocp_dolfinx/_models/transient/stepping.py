@@ -18,7 +18,7 @@ from ocp_dolfinx._models.transient.stage_equation import History, StageEquation
 from ocp_dolfinx._models.transient.stages import Stages
 from ocp_dolfinx._models.transient.trajectory import Pulse
 from ocp_dolfinx._problem.schemes import Stage
-from ocp_dolfinx._runtime.exceptions import SolverError
+from ocp_dolfinx._runtime.exceptions import InputError, SolverError
 
 # States, adjoints, their changes in a Hessian action, and a result's series.
 _TRAJECTORIES = 4
@@ -197,6 +197,13 @@ class TimeStepping:
                 value = solve(True).values
         except MemoryError:
             raise
+        except InputError as error:
+            if self.equation.is_affine or is_very_first:
+                raise
+            raise InputError(
+                f"at the time {stage.time:g}, {error}. If a step has carried the state out of the range in "
+                "which F is defined, take more steps, or the scheme 'euler'"
+            ) from error
         except SolverError as error:
             advice = "" if self.equation.is_affine else "; more time steps may help"
             raise SolverError(f"at the time {stage.time:g}, {error}{advice}") from error
