@@ -45,7 +45,8 @@ docs: $(VENV)/.has-docs
 # Every figure of docs/performance.md, in about an hour. Run nothing else meanwhile.
 benchmark: export OMP_NUM_THREADS := 1
 benchmark: $(VENV)/.has-run
-	python benchmarks/speed --repeats 1 --only ratios,peer,ranks,scaling,startup
+	python benchmarks/speed --repeats 1 --only ratios,peer,scaling,startup
+	python benchmarks/speed --repeats 3 --only ranks
 	python benchmarks/workloads --repeats 1 quadratic bisection elastic quadratic-3d own-3d own-2d \
 		semilinear state-bounds nearly-reached
 	python benchmarks/peers
