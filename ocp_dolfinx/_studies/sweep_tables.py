@@ -72,6 +72,7 @@ def _entries(record: Record) -> Iterator[tuple[str, Any]]:
 
 def _by_names(summary: Mapping[str, Any]) -> Mapping[str, Any]:
     """A control's figures, with those of each entry under its name if it has one."""
+    summary = {key: own for key, own in summary.items() if key != "at_bound"}  # No figure, so no column.
     if not (names := summary.get("names")):
         return summary
     figures = {

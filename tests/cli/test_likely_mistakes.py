@@ -81,6 +81,16 @@ def test_the_summary_says_that_a_parameter_is_at_its_bound(solve):
     assert solve("controls.q.lower=15010", "--json").document["controls"]["q"]["at_bound"] == -1
 
 
+def test_a_bound_adds_no_column_to_a_sweep(solve, cli, shared_tmp_path):
+    def heads(bounds):
+        done = cli(
+            "sweep", shared_tmp_path / "plate.toml", "--vary", f"controls.q.upper={bounds}", "--table=csv"
+        )
+        return done.stdout.splitlines()[0]
+
+    assert heads("14000,16000") == heads("16000,17000")
+
+
 def test_readings_in_hours_against_steps_in_seconds_get_a_warning(solve, shared_tmp_path):
     (shared_tmp_path / "readings.csv").write_text("t,x1,x2,value\n0.5,0.2,0.05,80\n1,0.2,0.05,95\n")
     keys = ("time.end=3600", "time.steps=4", "controls.q.steady=true")
