@@ -42,7 +42,7 @@ docs: $(VENV)/.has-docs
 	$(VENV)/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/site-source/.doctrees build/site-source build/site
 	@echo "The site is at build/site/index.html"
 
-# Every figure of docs/performance.md, in about an hour. Run nothing else meanwhile.
+# Every figure of docs/performance.md, in about 40 minutes. Run nothing else meanwhile.
 benchmark: export OMP_NUM_THREADS := 1
 benchmark: $(VENV)/.has-run
 	python benchmarks/speed --repeats 1 --only ratios,peer,scaling,startup
