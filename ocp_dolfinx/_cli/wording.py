@@ -1,14 +1,14 @@
-"""The text of the command line's progress lines and summaries."""
+"""The text of the command line's progress lines, listings and warnings."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from ocp_dolfinx._driver.overview import aligned, overview, span
+from ocp_dolfinx._driver.overview import aligned, span
 from ocp_dolfinx._driver.result import Step
 from ocp_dolfinx._io.storage.checkpoints import cell_count
-from ocp_dolfinx._problem.losses import MOST_OUTLIERS, OUTLIER
+from ocp_dolfinx._problem.losses import OUTLIER, is_bad_fit
 from ocp_dolfinx._runtime.reporting import point_text
 from ocp_dolfinx.mesh import Domain
 from ocp_dolfinx.mesh._survey import Part
@@ -82,10 +82,5 @@ def bad_fits(record: dict[str, Any]) -> list[str]:
         "sigma. The noise is larger, the model or a unit is wrong, a bound or a cost holds the fit back, or "
         "the minimum is a local one."
         for fit in record.get("fits", ())
-        if fit["outliers"] > max(MOST_OUTLIERS * fit["readings"], 1)
+        if is_bad_fit(fit["outliers"], fit["readings"])
     ]
-
-
-def summary(record: dict[str, Any]) -> str:
-    """The main entries of a record, one a line."""
-    return aligned(list(overview(record).items()))

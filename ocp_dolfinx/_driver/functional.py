@@ -96,9 +96,9 @@ class ReducedFunctional:
     def _dofs(self, control: Controls) -> np.ndarray:
         unknowns = self._discrete.unknowns
         with shared_failure(self._assembler.comm):
-            if isinstance(control, Mapping) and set(control) != {u.name for u in unknowns}:
+            if isinstance(control, Mapping):
                 self._check_names(control)
-            parts: Any = [control.get(u.name) for u in unknowns] if isinstance(control, Mapping) else control
+            parts: Any = [control[u.name] for u in unknowns] if isinstance(control, Mapping) else control
             if not isinstance(parts, list | tuple) or all(isinstance(part, int | float) for part in parts):
                 parts = [parts]
             arrays = [
@@ -125,8 +125,8 @@ class ReducedFunctional:
             raise InputError(
                 f"expected finite values for the control '{missing[0]}', but got only {list(given)}"
             )
-        others = ", ".join(repr(name) for name in given if name not in self.slices)
-        report(self._assembler.comm, logging.WARNING, f"{others} names no control, and has no effect.")
+        if others := ", ".join(repr(name) for name in given if name not in self.slices):
+            report(self._assembler.comm, logging.WARNING, f"{others} names no control, and has no effect.")
 
     def _by_control(self, method: str, values: np.ndarray) -> np.ndarray:
         pairs = zip(self._discrete.unknowns, self._discrete.parts, strict=True)

@@ -78,6 +78,11 @@ def overview(record: dict[str, Any]) -> dict[str, str]:
     }
 
 
+def summary(record: dict[str, Any]) -> str:
+    """The same as text, one a line."""
+    return aligned(list(overview(record).items()))
+
+
 def _time_grid(time: dict[str, Any]) -> str:
     return f"{span(0, time['end'])} in {time['steps']:,} step{'s' * (time['steps'] > 1)}, {time['scheme']}"
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from ocp_dolfinx._controls.unknown import Unknown
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._fem.assembler import Assembler
 from ocp_dolfinx._interfaces import Vector
+from ocp_dolfinx._pointwise.interpolation import needs_two_arguments
 from ocp_dolfinx._problem.controls import interpolant
 from ocp_dolfinx._problem.statement import expressions_in
 from ocp_dolfinx._runtime.exceptions import InputError
@@ -47,7 +47,7 @@ def _by_step(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarr
         return None
     if callable(given) and not unknown.is_field:
         return map(given, times.tolist())
-    if callable(given) and _needs_time(given):
+    if callable(given) and needs_two_arguments(given):
         return (partial(_at_points, given, time) for time in times.tolist())
     if not isinstance(given, list | tuple | np.ndarray):
         return None
@@ -56,17 +56,6 @@ def _by_step(assembler: Assembler, unknown: Unknown, given: Any, times: np.ndarr
     if anywhere(assembler.comm, len(given) != len(times)):
         raise InputError(f"it has values for {len(given)} steps, but there are {len(times)}")
     return given
-
-
-def _needs_time(function: Callable[..., Any]) -> bool:
-    """Whether it takes the time after the points, as one for `time.function` does."""
-    try:
-        signature(function).bind("points")
-    except TypeError:
-        return True
-    except ValueError:  # A compiled function may not tell.
-        pass
-    return False
 
 
 def _at_points(function: Callable[..., Any], time: float, x: np.ndarray) -> Any:

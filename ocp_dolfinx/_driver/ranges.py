@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from ocp_dolfinx._pointwise.interpolation import pieces_of
-from ocp_dolfinx._ufl.blocks import StackedFunction, own_values, set_own_values
-
-UNNAMED = ("f", "state")  # What DOLFINx calls a function by default, and a problem file its state.
+from ocp_dolfinx._ufl.blocks import given_name, own_values, set_own_values
 
 
 def range_entries(y: Any, lows: np.ndarray, highs: np.ndarray) -> dict[str, Any]:
@@ -25,6 +23,5 @@ def range_entries(y: Any, lows: np.ndarray, highs: np.ndarray) -> dict[str, Any]
     parts = []
     if y.ufl_element().is_mixed:
         for given, (low, high) in zip(y.split(), map(extremes, by_part(lows), by_part(highs)), strict=True):
-            is_named = isinstance(y, StackedFunction) and given.name not in UNNAMED
-            parts.append({"name": given.name if is_named else None, "min": low, "max": high})
+            parts.append({"name": given_name(y, given), "min": low, "max": high})
     return {"state_range": extremes(lows, highs), "_state_parts": parts}

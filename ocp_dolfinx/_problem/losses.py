@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 OUTLIER = 4.0  # A reading this many standard deviations off is marked.
-MOST_OUTLIERS = 0.1  # If a larger share of the readings are outliers, the fit is bad.
+_MOST_OUTLIERS = 0.1  # As a share of the readings.
+
+
+def is_bad_fit(outliers: int, readings: int) -> bool:
+    """Whether there are too many outliers to blame the single readings."""
+    return outliers > max(_MOST_OUTLIERS * readings, 1)
 
 
 @dataclass(frozen=True)

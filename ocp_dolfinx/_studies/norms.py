@@ -101,7 +101,7 @@ def errors(
         lacking := ", ".join(sorted(checked_names(names, result.problem) - set(found)))
     ):
         message = f"No error is measured for {lacking}: the exact solution or the result lacks that field."
-        report(as_one(result.state).function_space.mesh.comm, logging.WARNING, message)
+        report(mesh_of(result).comm, logging.WARNING, message)
     return {name: found[name] for name in norm_names(result.problem) if name in wanted and name in found}
 
 

@@ -24,6 +24,8 @@ from ocp_dolfinx._runtime.tensors import cut_into
 
 type State = fem.Function | list[fem.Function]
 
+UNNAMED = ("f", "state")  # What DOLFINx calls a function by default, and a problem file its state.
+
 
 class CompoundSpace(ufl.FunctionSpace):
     """A space whose functions have `parts`: one in each of the DOLFINx spaces `blocks`."""
@@ -102,6 +104,11 @@ def as_shown(function: Any) -> State:
 def as_one(shown: Any) -> fem.Function:
     """The inverse of `as_shown`."""
     return getattr(shown, "whole", shown)
+
+
+def given_name(whole: Any, part: fem.Function) -> str | None:
+    """The user's name for a part of a function. Only those of a list can have one."""
+    return part.name if isinstance(whole, StackedFunction) and part.name not in UNNAMED else None
 
 
 def blocks_of(space: Any) -> tuple[fem.FunctionSpace, ...]:

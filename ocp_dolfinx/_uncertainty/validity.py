@@ -8,7 +8,7 @@ from ocp_dolfinx._driver.result import Result, experiments_of
 from ocp_dolfinx._driver.settings import largest_diameter
 from ocp_dolfinx._driver.unknowns import Unknowns
 from ocp_dolfinx._problem.controls import entry_labels
-from ocp_dolfinx._problem.losses import LOSSES, MOST_OUTLIERS
+from ocp_dolfinx._problem.losses import LOSSES, is_bad_fit
 from ocp_dolfinx._problem.statement import (
     final_misfits,
     has_points_alone,
@@ -88,7 +88,7 @@ def of_misfit(result: Result, eigenvalues: np.ndarray) -> Iterator[str]:
         for misfit, fit in zip([*read, *final_misfits(problem)], part.fits, strict=True):
             is_robust = not LOSSES[misfit.loss].is_quadratic
             count, marked = np.count_nonzero(fit.weights), int(fit.outliers.sum())
-            if is_robust and marked > max(MOST_OUTLIERS * count, 1):
+            if is_robust and is_bad_fit(marked, int(count)):
                 yield (
                     f"{marked:,} of {count:,} readings lie beyond 4 sigma, so the error bars are too narrow: "
                     "the noise is larger, or the model is wrong."
@@ -105,7 +105,7 @@ def of_misfit(result: Result, eigenvalues: np.ndarray) -> Iterator[str]:
     if chance < _CHANCE / 2 and not 1 / _NOISE_MARGIN < factor < _NOISE_MARGIN:
         cause = "too narrow: the noise is larger, or the model is wrong" if factor > 1 else "too wide"
         advice = ""
-        if 0 < outliers <= max(MOST_OUTLIERS * len(counted), 1):  # More are a bad fit, and no outliers.
+        if outliers and not is_bad_fit(outliers, len(counted)):
             some = "One reading lies" if outliers == 1 else f"{outliers:,} readings lie"
             advice = f' {some} beyond 4 sigma; against outliers use loss="huber".'
         yield (

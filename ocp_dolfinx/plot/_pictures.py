@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._driver.ranges import UNNAMED
 from ocp_dolfinx._driver.result import Result, experiments_of, mesh_of, problems_of
 from ocp_dolfinx._driver.series import Series, template_of
 from ocp_dolfinx._io.storage.nodal import Lagrange
@@ -18,7 +17,7 @@ from ocp_dolfinx._pointwise import Region
 from ocp_dolfinx._pointwise.interpolation import pieces_of
 from ocp_dolfinx._problem.experiments import declared_controls
 from ocp_dolfinx._runtime.exceptions import InputError
-from ocp_dolfinx._ufl.blocks import StackedFunction, State, as_one
+from ocp_dolfinx._ufl.blocks import UNNAMED, StackedFunction, State, as_one, given_name
 from ocp_dolfinx.mesh._domain import MeshLike, as_domain
 from ocp_dolfinx.plot import _curves
 from ocp_dolfinx.plot._charts import history
@@ -297,8 +296,8 @@ def _by_own_names(function: fem.Function, title: str) -> Iterator[tuple[str, fem
         return
     pieces = pieces_of(function)
     for number, piece in enumerate(pieces, 1):
-        is_named = isinstance(function, StackedFunction) and piece.name not in UNNAMED
-        own = f": {piece.name}" if is_named else f", part {number} of {len(pieces)}"
+        name = given_name(function, piece)
+        own = f": {name}" if name is not None else f", part {number} of {len(pieces)}"
         yield from _by_own_names(piece, _after(title, own))
 
 

@@ -10,6 +10,7 @@ from ocp_dolfinx._cli import wording
 from ocp_dolfinx._cli.console import Console
 from ocp_dolfinx._cli.error_bars import error_bar_files, wants_error_bars, with_error_bars
 from ocp_dolfinx._cli.session import Session, session
+from ocp_dolfinx._driver.overview import summary
 from ocp_dolfinx._driver.record import to_json
 from ocp_dolfinx._driver.result import Result
 from ocp_dolfinx._studies.norms import errors
@@ -29,7 +30,7 @@ def run(comm: MPI.Comm, options: Namespace, console: Console) -> None:
         else:
             for line in wording.bad_fits(record):
                 console.say(line)
-    console.result(to_json(record) if options.json else wording.summary(record))
+    console.result(to_json(record) if options.json else summary(record))
 
 
 def _solve(job: Session) -> tuple[dict[str, Any], Result]:

@@ -32,12 +32,13 @@ def transient_entries(
     """The counterpart of `steady_entries`. Unless the solve `is_done`, it skips the costly sweeps."""
     evaluation = outcome.evaluation
     entries: dict[str, Any] = {"misfit": evaluation.misfit}
-    entries |= range_entries(discrete.problem.y, evaluation.lows, evaluation.highs)
     gradients = _gradients(discrete, outcome) if is_done else {}
     if is_done and is_shown:
         entries |= _series_entries(discrete, evaluation, list(gradients.values()))
-    elif gradients:
-        _add_adjoints(evaluation, list(gradients.values()), None)
+    else:
+        entries |= range_entries(discrete.problem.y, evaluation.extremes.lows, evaluation.extremes.highs)
+        if gradients:
+            _add_adjoints(evaluation, list(gradients.values()), None)
     restart, controls = {}, {}
     for name, (unknown, own) in zip(discrete.problem.controls, outcome.controls, strict=True):
         gradient = gradients.get(name)

@@ -8,6 +8,7 @@ from ocp_dolfinx._driver.ranges import range_entries
 from ocp_dolfinx._driver.series import Series
 from ocp_dolfinx._driver.transient.discrete import TransientProblem
 from ocp_dolfinx._interfaces import Vector
+from ocp_dolfinx._models.transient.extremes import Extremes
 from ocp_dolfinx._models.transient.stage_equation import History
 
 
@@ -38,9 +39,8 @@ class StateRecorder(_Rows):
     def __init__(self, discrete: TransientProblem, control: Vector, accuracy: float) -> None:
         super().__init__(discrete)
         self.control, self.accuracy = control, accuracy
-        self._lows: Any = np.inf
-        self._highs: Any = -np.inf
-        self._keep(0, discrete.model.initial.at(control))
+        self.rows[0] = initial = discrete.model.initial.at(control)
+        self._extremes = Extremes(discrete.assembler.states, initial)
 
     def add(self, index: int, history: History) -> None:
         """Take in a stage, with its result followed by the history before."""
@@ -51,12 +51,11 @@ class StateRecorder(_Rows):
     def _keep(self, end: int, state: Vector) -> None:
         if self.kept[row := np.searchsorted(self.kept, end)] == end:
             self.rows[row] = state
-        dofs = self._discrete.assembler.states.dofs(state)
-        self._lows, self._highs = np.minimum(dofs, self._lows), np.maximum(dofs, self._highs)
+        self._extremes.add(state)
 
     def ranges(self) -> dict[str, Any]:
         """Those fields of a `Result`, over all times."""
-        return range_entries(self._discrete.problem.y, self._lows, self._highs)
+        return range_entries(self._discrete.problem.y, self._extremes.lows, self._extremes.highs)
 
 
 class AdjointRecorder(_Rows):

@@ -19,7 +19,7 @@ _CLOCK = re.compile(
 _DATE = re.compile(r"\d+([-/.])\w+\1\d+\.?$|\d+\W*[a-z]{3}|[a-z]{3}\w*\W+\d+\W+\d", re.IGNORECASE)
 _YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = "%Y %m %d", ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
 _WITH_WORDS = [f"{order} {year}" for order in ("%d %b", "%d %B", "%b %d", "%B %d") for year in ("%Y", "%y")]
-_HOUR, _DAY = 3600, 86_400
+_HOUR, DAY = 3600, 86_400
 _UNIX_DAY = datetime.date(1970, 1, 1).toordinal()
 
 
@@ -46,7 +46,7 @@ def seconds(cells: Sequence[str], places: Callable[[int], str]) -> tuple[np.ndar
             f"the end of summer time, give seconds or the time zone"
         )
     # A clock that runs on over midnight shows which number is the day.
-    ordered = [each for each in ordered if np.abs(np.diff(each[0])).max(initial=0) < _DAY / 2] or ordered
+    ordered = [each for each in ordered if np.abs(np.diff(each[0])).max(initial=0) < DAY / 2] or ordered
     times, epoch = ordered[0]
     if any(np.abs(other - times).max() > 1 for other, _ in ordered):
         raise InputError(
@@ -60,8 +60,8 @@ def seconds(cells: Sequence[str], places: Callable[[int], str]) -> tuple[np.ndar
 
 def _from_earliest(days: np.ndarray, clocks: Sequence[float]) -> tuple[np.ndarray, float]:
     """The days are taken off first, so that fractions of a second keep their digits."""
-    times = (days - days.min()) * _DAY + np.array(clocks)
-    return times - times.min(), float(days.min() * _DAY + times.min())
+    times = (days - days.min()) * DAY + np.array(clocks)
+    return times - times.min(), float(days.min() * DAY + times.min())
 
 
 def _report_skipped_hour(times: np.ndarray, places: Callable[[int], str]) -> None:
@@ -102,7 +102,7 @@ def _readings_of_days(
 ) -> list[np.ndarray]:
     """The number of each row's day, in each way that all dates can be read."""
     if not any(dates):  # A clock alone begins again at midnight.
-        return [np.append(0, np.cumsum(np.diff(clocks) < -_DAY / 2))]
+        return [np.append(0, np.cumsum(np.diff(clocks) < -DAY / 2))]
     distinct, first_rows, numbers = np.unique(dates, return_index=True, return_inverse=True)
     words = [" ".join(re.findall(r"\d+|[^\W\d]+", date)) for date in distinct]
     numeric = _DAY_FIRST if "." in distinct[-1] else (*_DAY_FIRST, *_MONTH_FIRST, "%y %m %d")

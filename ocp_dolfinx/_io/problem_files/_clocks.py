@@ -8,11 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ocp_dolfinx._io.data import Measurements
+from ocp_dolfinx._io.data._timestamps import DAY
 from ocp_dolfinx._io.problem_files._keys import POINTS
 from ocp_dolfinx._io.problem_files._lookup import Settings, data_keys, entry, pieces
 from ocp_dolfinx._runtime.reporting import PROBLEM_FILES
 
-_DAY = 86_400
 _SAME_INSTANT = 1e-3  # Seconds. Timestamps have no finer digits that count here.
 
 _log = logging.getLogger(PROBLEM_FILES)
@@ -36,8 +36,8 @@ def warn_of_clocks(
         keys = entry(settings, POINTS)
         leader, zero, scale = POINTS, measured.epoch + keys.get("time_origin", 0), keys.get("time_scale", 1.0)
     for name, epoch in stamped.items():
-        has_dates = min(zero, epoch) > 2 * _DAY
-        lead = zero - epoch if has_dates else math.remainder(zero - epoch, _DAY)
+        has_dates = min(zero, epoch) > 2 * DAY
+        lead = zero - epoch if has_dates else math.remainder(zero - epoch, DAY)
         if abs(lead) > _SAME_INSTANT or scale != 1:
             seconds = "t" if scale == 1 else f"t*{1 / scale:.12g}"
             _log.warning(

@@ -1,11 +1,14 @@
 """Warnings about a problem file that is valid, but most likely not what was meant."""
 
 import logging
+from pathlib import Path
 
 from ocp_dolfinx._io.problem_files._data import Data
 from ocp_dolfinx._io.problem_files._finite import falls_with_state
 from ocp_dolfinx._io.problem_files._lookup import Settings, controls_of, entry, keys_using
 from ocp_dolfinx._runtime.reporting import PROBLEM_FILES, report
+from ocp_dolfinx.mesh._formats.geometries import mesh_cad
+from ocp_dolfinx.mesh._formats.suffixes import MESHERS, suffix_of
 
 _TARGETS = {"target", "target_control", "final_target"}
 _MATERIAL_DATA = ("state.diffusion", "state.capacity", "state.enthalpy")
@@ -24,7 +27,7 @@ def warn_of_settings(settings: Settings) -> None:
                 f"{section}: it stands in {materials[0]}, and gets a value for each time step. Set steady = "
                 "true for a constant, or false if that is meant."
             )
-    if mesh.get("file", "").lower().endswith((".step", ".stp")) and "scale" not in mesh:
+    if MESHERS.get(suffix_of(Path(mesh.get("file", "")))) is mesh_cad and "scale" not in mesh:
         log.warning(
             "mesh.file: a STEP file is read in millimetres. Set mesh.scale = 1e-3 for metres, or 1 to keep "
             "them."

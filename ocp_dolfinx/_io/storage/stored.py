@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from ocp_dolfinx._driver.overview import aligned, overview
+from ocp_dolfinx._driver.overview import summary
 from ocp_dolfinx._driver.result import (
     ConstraintResult,
     ControlValues,
@@ -73,7 +73,7 @@ class StoredResult:
     _lists: dict[str, State] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return aligned(list(overview(self.record).items()))
+        return summary(self.record)
 
     def shifted(self, dt: float) -> Start:
         """A start for a problem that begins later, as from `Result.shifted`.

@@ -17,6 +17,7 @@ from ocp_dolfinx._models.steady import (
     SteadyModel,
     require_finite_values,
 )
+from ocp_dolfinx._models.transient.extremes import Extremes
 from ocp_dolfinx._models.transient.linear_stage import ExactStage, LinearStage
 from ocp_dolfinx._models.transient.readers import Reader, ReadTerm
 from ocp_dolfinx._models.transient.stage_equation import History
@@ -55,8 +56,8 @@ class Sweeps:
     """The states and adjoints at a control. Making one is a sweep forwards.
 
     `final` has the final state. `state` has that too, or all if they have bounds. `misfit` is the value
-    without corrections. `visit` is called with what `points` yields for each stage. `lows` and `highs` are
-    each dof's extremes over the stages.
+    without corrections. `visit` is called with what `points` yields for each stage. The `extremes` are those
+    of the stages' results.
     """
 
     def __init__(
@@ -79,11 +80,9 @@ class Sweeps:
         for reader, readings in read:
             reader.add_readings(0, initial, readings)
         sums = np.zeros(1 + len(model.integrals))
-        dofs_of = model.equation.assembler.states.dofs
-        self.lows, self.highs = dofs_of(initial).copy(), dofs_of(initial).copy()
+        self.extremes = Extremes(model.equation.assembler.states, initial)
         for index, point, history in self.points():
-            np.minimum(self.lows, dofs := dofs_of(history[0]), out=self.lows)
-            np.maximum(self.highs, dofs, out=self.highs)
+            self.extremes.add(history[0])
             if weight := model.stages[index].weight:
                 sums += weight * np.array(
                     [sum(term.value(point) for term in own) for own in (model.stage.misfit, *model.integrals)]

@@ -51,25 +51,25 @@ def unglued_contact(coarse: Coarse) -> np.ndarray | None:
 
 def separate_bodies(coarse: Coarse) -> np.ndarray:
     """A point in each set of cells that shares no node with the others."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     cells = coarse.cells[:, : len(reference_entities(coarse.cell, 0))]
-    ends = cells[:, 0].repeat(cells.shape[1]), cells.ravel()
-    links = coo_array((np.ones(cells.size, dtype=bool), ends), (len(coarse.x),) * 2)
-    body_of_cell = connected_components(links, directed=False)[1][cells[:, 0]]
+    body_of_cell = _components(len(coarse.x), cells[:, 0].repeat(cells.shape[1]), cells.ravel())[cells[:, 0]]
     return coarse.x[cells[np.unique(body_of_cell, return_index=True)[1]]].mean(axis=1)
 
 
 def _bodies(facets: np.ndarray, materials: np.ndarray) -> np.ndarray:
     """A number from 0 for each cell, shared by those of one material that are joined through facets."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     order, _, group = group_rows(np.sort(facets.reshape(-1, facets.shape[2]), axis=1))
     cells = order // facets.shape[1]
     joined = (np.diff(group[order]) == 0) & (materials[cells[1:]] == materials[cells[:-1]])
-    links = coo_array((np.ones(joined.sum()), (cells[1:][joined], cells[:-1][joined])), (len(facets),) * 2)
+    return _components(len(facets), cells[1:][joined], cells[:-1][joined])
+
+
+def _components(count: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The number of the connected component of each vertex, in a graph with these edges."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    links = coo_array((np.ones(len(starts), dtype=bool), (starts, ends)), (count, count))
     return connected_components(links, directed=False)[1]
 
 
